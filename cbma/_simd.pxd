@@ -1,0 +1,65 @@
+# vector/ops.h documents these types; the headers beside it document each routine.
+cdef extern from "vector/ops.h" nogil:
+    enum:
+        PAD "CBMA_PAD"
+        SHIFT "CBMA_SHIFT"
+        SQUARE "CBMA_SQUARE"
+        SPREAD "CBMA_SPREAD"
+        FIRST "CBMA_FIRST"
+        PROJECTION "CBMA_PROJECTION"
+        DIRECTION_GROUP "CBMA_DIRECTION_GROUP"
+
+    const double SINGLE_ERROR "CBMA_SINGLE_ERROR"
+    const double DEEP_CODE "CBMA_DEEP_CODE"
+
+    ctypedef struct Draws "cbma_draws":
+        Py_ssize_t count, padded, row_stride
+        int directions, weighted
+        double log_prob, root_norm, scale
+        const double* half_log
+        const float* basis
+        const double* table
+        const double* row_log
+        const double* summary
+        const double* detail
+
+    ctypedef struct Bound "cbma_bound":
+        double first_low, first_high, rest
+
+    ctypedef struct Register "cbma_register":
+        double* values
+        Py_ssize_t step
+
+    ctypedef struct Ops "cbma_ops":
+        const char* name
+        int lanes
+        void (*sweep)(
+            const Draws*, const char*, Py_ssize_t, int, Py_ssize_t, int, double*, Py_ssize_t
+        ) noexcept nogil
+        void (*gather)(
+            const char*, Py_ssize_t, Py_ssize_t, int, Py_ssize_t, int, double*, Py_ssize_t
+        ) noexcept nogil
+        void (*extremes)(const double*, Py_ssize_t, double*, double*) noexcept nogil
+        double (*peak)(const double*, const double*, Py_ssize_t) noexcept nogil
+        void (*weigh)(
+            const Draws*, const double*, double, float*, double*, Py_ssize_t
+        ) noexcept nogil
+        void (*project)(const Draws*, const float*, double*, Py_ssize_t) noexcept nogil
+        void (*weigh_exactly)(
+            const double*, const double*, Py_ssize_t, double, double*
+        ) noexcept nogil
+        void (*bound_rows)(
+            const Draws*, const Bound*, int, Py_ssize_t, Py_ssize_t, double*, double*
+        ) noexcept nogil
+        Py_ssize_t (*classify)(
+            const double*, const double*, Py_ssize_t, double, double, Py_ssize_t*, Py_ssize_t*
+        ) noexcept nogil
+        double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
+        void (*add_products)(
+            const double*, Py_ssize_t, const double*, int, const double*, Py_ssize_t,
+            const double*, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t
+        ) noexcept nogil
+        void (*run_formula)(const int*, Py_ssize_t, const Register*, Py_ssize_t) noexcept nogil
+
+
+cdef const Ops* current_ops() noexcept nogil

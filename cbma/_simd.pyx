@@ -1,0 +1,60 @@
+"""Chooses, at run time, which instruction set's vector routines the kernels call."""
+
+cdef extern from *:
+    """
+    /* Lists the tables that this processor can run, slowest first. */
+    static int cbma_runnable(const cbma_ops **tables) {
+        int count = 0;
+        tables[count++] = &cbma_ops_portable;
+    #if CBMA_X86
+        if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+            tables[count++] = &cbma_ops_avx2;
+            if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+                tables[count++] = &cbma_ops_avx512;
+        }
+    #endif
+        return count;
+    }
+    """
+    int cbma_runnable(const Ops** tables)
+
+cdef extern from "vector/ops.h":
+    enum:
+        CBMA_ADD, CBMA_SUBTRACT, CBMA_MULTIPLY, CBMA_DIVIDE, CBMA_MAXIMUM, CBMA_SCALE, CBMA_BELL
+        CBMA_ABSOLUTE, CBMA_SQRT, CBMA_EXP, CBMA_LOG, CBMA_LOG1P, CBMA_LOG_GAMMA
+    const char* __VERSION__
+
+cdef const Ops* tables[3]
+cdef int table_count = cbma_runnable(tables)
+cdef const Ops* chosen = tables[table_count - 1]
+
+COMPILER = __VERSION__.decode()
+PADDING = PAD
+DIRECTION_STEP = DIRECTION_GROUP
+OPCODES = {
+    "add": CBMA_ADD, "subtract": CBMA_SUBTRACT, "multiply": CBMA_MULTIPLY, "divide": CBMA_DIVIDE,
+    "maximum": CBMA_MAXIMUM, "scale": CBMA_SCALE, "bell": CBMA_BELL, "absolute": CBMA_ABSOLUTE,
+    "sqrt": CBMA_SQRT, "exp": CBMA_EXP, "log": CBMA_LOG, "log1p": CBMA_LOG1P,
+    "gammaln": CBMA_LOG_GAMMA,
+}
+
+
+cdef const Ops* current_ops() noexcept nogil:
+    return chosen
+
+
+def available():
+    """The names of the instruction sets that this processor runs, slowest first."""
+    return [tables[i].name.decode() for i in range(table_count)]
+
+
+def in_use():
+    return chosen.name.decode()
+
+
+def select(name):
+    global chosen
+    names = available()
+    if name not in names:
+        raise ValueError(f"CBMA_SIMD is {name!r}, but this processor runs only {names}.")
+    chosen = tables[<int>names.index(name)]

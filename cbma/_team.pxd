@@ -1,0 +1,28 @@
+from cbma._simd cimport Ops
+
+
+cdef struct Progress:
+    Py_ssize_t next_task
+    Py_ssize_t finished_workers
+    Py_ssize_t halted
+
+
+cdef class Arena:
+    cdef list blocks
+    cdef void* take(self, Py_ssize_t size) except NULL
+    cdef double* doubles(self, Py_ssize_t count) except NULL
+
+
+cdef class Worker(Arena):
+    cdef const Ops* ops
+    cdef Progress* progress
+    cdef bint watches_signals
+    cdef double last_watch
+    cdef object interruption
+    cdef void run(self, Py_ssize_t task) noexcept nogil
+    cdef void halt(self) noexcept nogil
+    cdef bint halted(self) noexcept nogil
+    cdef void work(self, Py_ssize_t tasks, bint leads, int team_size) noexcept nogil
+
+
+cdef bint run_team(list workers, Py_ssize_t tasks) except -1

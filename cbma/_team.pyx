@@ -1,0 +1,116 @@
+"""Shares numbered tasks among OpenMP threads, and stops them all on Ctrl-C or bad input."""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.ref cimport PyObject
+from cython.parallel cimport parallel, threadid
+from libc.stdint cimport uintptr_t
+
+from cbma._simd cimport current_ops
+
+cdef extern from * nogil:
+    """
+    #include <sched.h>
+    #include <time.h>
+    #ifdef _OPENMP
+    #include <omp.h>
+    #define CBMA_OPENMP _OPENMP
+    #define cbma_team_size() omp_get_num_threads()
+    #else
+    #define CBMA_OPENMP 0
+    #define cbma_team_size() 1
+    #endif
+    #define cbma_increment(counter) __atomic_fetch_add(counter, 1, __ATOMIC_ACQ_REL)
+    #define cbma_read(counter) __atomic_load_n(counter, __ATOMIC_ACQUIRE)
+    static double cbma_seconds(void) {
+        struct timespec now;
+        clock_gettime(CLOCK_MONOTONIC, &now);
+        return now.tv_sec + 1e-9 * now.tv_nsec;
+    }
+    """
+    int CBMA_OPENMP
+    int team_size "cbma_team_size"()
+    Py_ssize_t increment "cbma_increment"(Py_ssize_t* counter)
+    Py_ssize_t read "cbma_read"(Py_ssize_t* counter)
+    double seconds "cbma_seconds"()
+    int sched_yield()
+
+OPENMP_VERSION = CBMA_OPENMP
+
+cdef double WATCH_EVERY = 0.05
+cdef Py_ssize_t CACHE_LINE = 64
+
+
+cdef class Arena:
+    """Hands out uninitialised, cache-aligned buffers that live as long as it does."""
+
+    def __cinit__(self):
+        self.blocks = []
+
+    cdef void* take(self, Py_ssize_t size) except NULL:
+        cdef unsigned char[::1] block = np.empty(size + CACHE_LINE, dtype=np.uint8)
+        self.blocks.append(block)
+        return &block[(CACHE_LINE - <uintptr_t>&block[0] % CACHE_LINE) % CACHE_LINE]
+
+    cdef double* doubles(self, Py_ssize_t count) except NULL:
+        return <double*>self.take(count * sizeof(double))
+
+
+cdef class Worker(Arena):
+    """One thread's buffers. A subclass's `run` does one task, and polls `halted` as it goes."""
+
+    def __cinit__(self):
+        self.ops = current_ops()
+
+    cdef void run(self, Py_ssize_t task) noexcept nogil:
+        self.halt()
+
+    cdef void halt(self) noexcept nogil:
+        increment(&self.progress.halted)
+
+    cdef bint halted(self) noexcept nogil:
+        if self.watches_signals and seconds() - self.last_watch > WATCH_EVERY:
+            with gil:
+                try:
+                    PyErr_CheckSignals()
+                except BaseException as error:
+                    self.interruption = error
+                    self.halt()
+            self.last_watch = seconds()
+        return read(&self.progress.halted) != 0
+
+    cdef void work(self, Py_ssize_t tasks, bint leads, int team_size) noexcept nogil:
+        cdef Py_ssize_t task
+        self.watches_signals = leads
+        self.last_watch = seconds()
+        while not self.halted():
+            task = increment(&self.progress.next_task)
+            if task >= tasks:
+                break
+            self.run(task)
+        increment(&self.progress.finished_workers)
+        # Only the calling thread sees signals, so it keeps watch until the others finish.
+        while leads and read(&self.progress.finished_workers) < team_size and not self.halted():
+            sched_yield()
+
+
+cdef bint run_team(list workers, Py_ssize_t tasks) except -1:
+    """Runs tasks 0 to `tasks` - 1, a thread a worker. False where a worker called `halt`."""
+    cdef Progress progress = Progress(0, 0, 0)
+    cdef int _threads = len(workers)
+    cdef Worker worker, leader = workers[0]
+    cdef PyObject** team = <PyObject**>leader.take(_threads * sizeof(PyObject*))
+    for position, worker in enumerate(workers):
+        worker.progress = &progress
+        team[<int>position] = <PyObject*>worker
+    if _threads == 1:
+        # No OpenMP call at all: its thread pool does not survive a fork.
+        with nogil:
+            leader.work(tasks, True, 1)
+    else:
+        with nogil, parallel(num_threads=_threads):
+            (<Worker>team[threadid()]).work(tasks, threadid() == 0, team_size())
+    if leader.interruption is not None:
+        raise leader.interruption
+    return progress.halted == 0

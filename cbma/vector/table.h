@@ -1,0 +1,23 @@
+/* Compiles every routine for the including file's instruction set and lists them in OPS_TABLE. */
+#include "lanes.h"
+#include "elementary.h"
+#include "moments.h"
+#include "products.h"
+#include "formula.h"
+
+const cbma_ops OPS_TABLE = {
+    .name = OPS_NAME,
+    .lanes = DOUBLES,
+    .sweep = sweep,
+    .gather = gather,
+    .extremes = extremes,
+    .peak = peak,
+    .weigh = weigh,
+    .project = project,
+    .weigh_exactly = weigh_exactly,
+    .bound_rows = bound_rows,
+    .classify = classify,
+    .dot = dot,
+    .add_products = add_products,
+    .run_formula = run_formula,
+};

@@ -1,0 +1,78 @@
+"""Builds the compiled kernels, with OpenMP where the compiler has it."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+# The last two flags change no result: they only drop errno and floating-point traps.
+COMPILE_FLAGS = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
+OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+
+
+class BuildKernels(build_ext):
+    def build_extensions(self) -> None:
+        compile_flags, link_flags = self.openmp_flags()
+        for extension in self.extensions:
+            if extension.name == "cbma._team":
+                extension.extra_compile_args = [*COMPILE_FLAGS, *compile_flags]
+                extension.extra_link_args = link_flags
+        self.parallel = self.parallel or os.cpu_count()
+        super().build_extensions()
+
+    def openmp_flags(self) -> tuple[list[str], list[str]]:
+        """The first compiler and linker flags that build an OpenMP program, or none."""
+        if os.environ.get("CBMA_OPENMP") == "0":
+            return [], []
+        candidates = [(["-fopenmp"], ["-fopenmp"])]
+        if sys.platform == "darwin":
+            candidates.append((["-Xpreprocessor", "-fopenmp"], ["-lomp"]))
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text(OPENMP_PROBE)
+            for compile_flags, link_flags in candidates:
+                try:
+                    objects = self.compiler.compile(
+                        [str(source)], output_dir=folder, extra_postargs=compile_flags
+                    )
+                    self.compiler.link_executable(
+                        objects, "probe", output_dir=folder, extra_postargs=link_flags
+                    )
+                except (CompileError, LinkError):
+                    continue
+                return compile_flags, link_flags
+        print("cbma: the compiler has no OpenMP; the kernels will use one thread", file=sys.stderr)
+        return [], []
+
+
+def vector_files(pattern: str) -> list[str]:
+    return sorted(str(path) for path in Path("cbma/vector").glob(pattern))
+
+
+extensions = [
+    Extension(
+        f"cbma.{source.stem}",
+        [str(source), *(vector_files("*.c") if source.stem == "_simd" else [])],
+        include_dirs=["cbma"],
+        depends=vector_files("*.h"),
+        extra_compile_args=COMPILE_FLAGS,
+    )
+    for source in sorted(Path("cbma").glob("*.pyx"))
+]
+directives = {
+    "language_level": 3,
+    "boundscheck": False,
+    "wraparound": False,
+    "cdivision": True,
+    "initializedcheck": False,
+    "auto_pickle": False,
+}
+setup(
+    ext_modules=cythonize(extensions, compiler_directives=directives, build_dir="build/cython"),
+    cmdclass={"build_ext": BuildKernels},
+)
