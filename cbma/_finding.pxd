@@ -1,0 +1,37 @@
+# What the kernels that search for sets share: a list of pieces, an order statistic, a root.
+
+
+cdef struct Piece:
+    Py_ssize_t row
+    double lower, upper
+
+
+cdef class PieceList:
+    cdef Piece* pieces
+    cdef Py_ssize_t count, capacity
+    cdef bint overflowed
+    cdef void add(self, Py_ssize_t row, double lower, double upper) noexcept nogil
+
+
+cdef tuple collect(list piece_lists)
+
+cdef double order_statistic(double* values, Py_ssize_t count, Py_ssize_t rank) noexcept nogil
+
+
+# A candidate is accepted where its margin is at least zero.
+cdef struct Probe:
+    double y, margin
+
+
+cdef struct Bracket:
+    Probe left, right
+    # The last three probes, newest first, of which `known` are filled.
+    Probe[3] recent
+    int known, slow_steps
+    double step, halved_at
+
+
+cdef Bracket open_bracket(Probe left, Probe right, double step) noexcept nogil
+cdef bint propose(Bracket* bracket, double* y) noexcept nogil
+cdef void narrow(Bracket* bracket, Probe probe) noexcept nogil
+cdef double power_of_two_below(double value) noexcept nogil

@@ -1,0 +1,248 @@
+"""The rank kernel: conformal ranks on a grid of candidate values, from posterior draws."""
+
+from libc.math cimport INFINITY, fabs, isfinite, log1p
+from libc.string cimport memset
+
+from cbma._reader cimport Source, Strided
+from cbma._screen cimport Screen, Target
+from cbma._simd cimport PAD, SQUARE, Draws
+from cbma._team cimport run_team
+
+cdef Py_ssize_t SWEEP_COLUMNS = 1024
+cdef Py_ssize_t PANEL_COLUMNS = 48
+cdef Py_ssize_t PANEL_BYTES = 6 << 20
+cdef Py_ssize_t PANEL_DRAWS = 512
+# A lone dot product waits on memory, and costs about this many of a blocked product's.
+cdef Py_ssize_t BLOCKING_GAIN = 8
+
+
+cdef class GridWorker(Screen):
+    """Ranks a tile of neighbouring columns, where a column is one row's one grid point."""
+
+    cdef const double[:, :] grid
+    cdef const Py_ssize_t[::1] row_groups
+    cdef Py_ssize_t[:, :] ranks
+    cdef double[:, :] sample_sizes
+    cdef Py_ssize_t points, tile, tile_end, last_gathered
+    cdef bint only_ess, sweep_projects
+    cdef bint* swept
+    cdef bint* loaded
+    cdef int swept_count
+
+    # Columns that the bounds left mostly open wait here for one blocked product.
+    cdef double* panel
+    cdef double* panel_scores
+    cdef double* panel_shifts
+    cdef double* panel_shares
+    cdef Target* panel_targets
+    cdef Py_ssize_t* panel_columns
+    cdef Py_ssize_t panel_size, panel_count
+
+    def __init__(self, comparison, sources, swept, grid, row_groups, ranks, ess, tile, only_ess):
+        super().__init__(comparison, sources, tile if any(swept) else 1)
+        self.grid, self.row_groups, self.ranks, self.sample_sizes = grid, row_groups, ranks, ess
+        self.points, self.tile, self.only_ess = ranks.shape[1], tile, only_ess
+        # A set leaves so few columns open that it is cheaper to project only those.
+        self.sweep_projects = self.groups[0].needed < 0 and not only_ess
+        self.swept = <bint*>self.take(2 * self.models * sizeof(bint))
+        self.loaded = self.swept + self.models
+        self.swept_count = sum(swept)
+        for k, flag in enumerate(swept):
+            self.swept[<int>k] = flag
+        self.panel_size = max(4, min(PANEL_COLUMNS, PANEL_BYTES // (8 * self.total_draws)))
+        self.panel = self.doubles(self.panel_size * self.total_draws)
+        self.panel_scores = self.doubles(self.panel_size * self.draws[0].row_stride)
+        self.panel_shifts = self.doubles(self.panel_size * self.models)
+        self.panel_shares = self.doubles(self.panel_size * self.models)
+        self.panel_targets = <Target*>self.take(self.panel_size * sizeof(Target))
+        self.panel_columns = <Py_ssize_t*>self.take(self.panel_size * sizeof(Py_ssize_t))
+
+    cdef void run(self, Py_ssize_t task) noexcept nogil:
+        cdef Py_ssize_t column, row, point, group, start = task * self.tile
+        cdef Strided* array
+        cdef int k
+        self.tile_end = min(start + self.tile, self.ranks.shape[0] * self.points)
+        self.last_gathered = -2
+        for k in range(self.models):
+            if self.swept[k] and not self.halted():
+                array = self.reader.sources[k].arrays
+                self.ops.sweep(
+                    &self.draws[k], array.data + start * (4 if array.single else 8), array.draw,
+                    array.single, self.tile_end - start,
+                    self.draws[k].directions if self.sweep_projects else 0,
+                    self.moments_of(k, 0), self.stride,
+                )
+        for column in range(start, self.tile_end):
+            if self.halted():
+                return
+            row, point = column // self.points, column % self.points
+            group = self.row_groups[row]
+            if self.groups[group].start != self.group.start:
+                self.flush_panel()
+            self.group = self.groups[group]
+            if self.rank(column, column - start if self.swept_count else 0):
+                self.ranks[row, point] = 1 + self.counted
+            self.sample_sizes[row, point] = self.ess
+            if self.panel_count == self.panel_size:
+                self.flush_panel()
+        self.flush_panel()
+
+    cdef double load(self, int k, Py_ssize_t column) noexcept nogil:
+        """Reads model k's log-likelihoods for a column, and returns the largest."""
+        cdef Source* source = &self.reader.sources[k]
+        cdef Py_ssize_t row = column // self.points, point = column % self.points
+        cdef Py_ssize_t wanted = min(self.points - point, self.tile_end - column)
+        if source.is_table:
+            if self.swept[k] and self.last_gathered != column - 1:
+                wanted = 1
+            self.log_w[k] = self.reader.from_table(source, row, point, wanted)
+        else:
+            self.reader.prepare(source, row, (self.tile_end - 1) // self.points + 1 - row)
+            self.log_w[k] = self.reader.from_formula(source, self.grid[row, point])
+        self.loaded[k] = True
+        return self.find_peak(k)
+
+    cdef bint rank(self, Py_ssize_t column, Py_ssize_t slot) noexcept nogil:
+        """Sets `counted` and `ess`. False where the column was left in the panel instead."""
+        cdef double peak = -INFINITY
+        cdef double* weights = self.panel + self.panel_count * self.total_draws
+        cdef const double* moments
+        cdef int k
+        for k in range(self.models):
+            moments = self.moments_of(k, slot)
+            self.loaded[k] = False
+            if not self.swept[k] or not isfinite(moments[SQUARE * self.stride]):
+                peak = max(self.load(k, column), peak)
+        self.counted, self.ess = 0, 0
+        if not self.swept_count and not self.only_ess:
+            # The new row's score is a weighted mean of W, so a far tail needs no exp at all.
+            if peak + 2 * log1p(self.tolerance) < self.group.log_floor:
+                return True
+        for k in range(self.models):
+            if self.loaded[k]:
+                self.weigh(k, slot)
+        self.summarise(slot)
+        if self.only_ess or self.settle_by_range(slot) or self.settle_by_spread(slot):
+            return True
+
+        if self.swept_count and not self.sweep_projects:
+            self.load_the_rest(column)
+            for k in range(self.models):
+                self.find_peak(k)
+                self.weigh(k, slot)
+            self.combine_again(slot)
+        for k in range(self.models):
+            if self.loaded[k] and self.share[k] > 0:
+                self.ops.project(
+                    &self.draws[k], self.weights[k], self.moments_of(k, slot), self.stride
+                )
+        if self.settle_by_projection(slot):
+            return True
+
+        self.load_the_rest(column)
+        self.weigh_exactly(weights)
+        if self.open_count * BLOCKING_GAIN < self.group.size + 16 or not self.well_scaled():
+            self.settle_by_products(weights, True)
+            return True
+        for k in range(self.models):
+            self.panel_shifts[k * self.panel_size + self.panel_count] = self.shift[k]
+            self.panel_shares[k * self.panel_size + self.panel_count] = (
+                self.share[k] * self.draws[k].scale
+            )
+        self.panel_targets[self.panel_count] = self.target
+        self.panel_columns[self.panel_count] = column
+        self.panel_count += 1
+        return False
+
+    cdef void load_the_rest(self, Py_ssize_t column) noexcept nogil:
+        cdef int k
+        for k in range(self.models):
+            if not self.loaded[k]:
+                self.load(k, column)
+        self.last_gathered = column
+
+    cdef void combine_again(self, Py_ssize_t slot) noexcept nogil:
+        """Moves to the units of fresh moments, keeping the rows that are already settled."""
+        cdef Py_ssize_t counted = self.counted, open_count = self.open_count
+        self.summarise(slot)
+        self.counted, self.open_count = counted, open_count
+
+    cdef void flush_panel(self) noexcept nogil:
+        cdef Py_ssize_t start, position, column, i, offset = 0, rows = self.group.size
+        cdef Draws* draws
+        cdef double ratio
+        cdef int k
+        if self.panel_count == 0:
+            return
+        memset(self.panel_scores, 0, self.panel_count * rows * sizeof(double))
+        for k in range(self.models):
+            draws = &self.draws[k]
+            start = 0
+            while start < draws.padded and not self.halted():
+                self.ops.add_products(
+                    self.panel + offset + start, self.total_draws,
+                    self.panel_shares + k * self.panel_size, self.panel_count,
+                    draws.table + self.group.start * draws.padded + start, draws.padded,
+                    draws.summary + 3 * draws.row_stride + self.group.start, rows,
+                    min(PANEL_DRAWS, draws.padded - start), self.panel_scores, rows,
+                )
+                start += PANEL_DRAWS
+            offset += draws.padded
+        for position in range(self.panel_count):
+            self.target, self.counted = self.panel_targets[position], 0
+            for k in range(self.models):
+                self.shift[k] = self.panel_shifts[k * self.panel_size + position]
+            for i in range(rows):
+                ratio = self.panel_scores[position * rows + i] / self.target.score
+                # Too close to call in this order of summation: use the one definition.
+                if fabs(ratio - 1) < 3e-11:
+                    ratio = self.score_ratio(
+                        self.panel + position * self.total_draws, self.group.start + i
+                    )
+                self.counted += ratio <= 1
+            column = self.panel_columns[position]
+            self.ranks[column // self.points, column % self.points] = 1 + self.counted
+        self.panel_count = 0
+
+
+cdef bint can_sweep(source, Py_ssize_t rows, Py_ssize_t points) except -1:
+    """Whether a table's rows and grid points form one contiguous run for each draw."""
+    if not hasattr(source, "strides") or rows * points < PAD:
+        return False
+    return (points == 1 or source.strides[2] == source.itemsize) and (
+        rows == 1 or source.strides[1] == points * source.itemsize
+    )
+
+
+def rank_grid(comparison, sources, grid, row_groups, ranks, ess, int n_threads, bint only_ess):
+    """Rank every grid point of every new row. Returns False on meeting NaN or +inf.
+
+    Parameters
+    ----------
+    comparison : Comparison, IN
+        The K models' training tables, and what is asked of each group of training rows.
+    sources : list of K, IN
+        Each a float32 or float64 array of shape (T, m, G), or a Formula for m rows.
+    grid : float64 (m, G), IN
+        The candidate values. Only formulas read it.
+    row_groups : intp (m,), IN
+    ranks : intp (m, G), OUT
+        For a set, only a number on the same side of the threshold as the rank.
+    ess : float64 (m, G), OUT
+        Effective sample sizes. Unless `only_ess`, a far tail's may be left at 0.
+    """
+    cdef Py_ssize_t rows = ranks.shape[0], points = ranks.shape[1], columns = rows * points
+    if columns == 0:
+        return True
+    swept = [can_sweep(source, rows, points) for source in sources]
+    cdef Py_ssize_t widest = SWEEP_COLUMNS if any(swept) else max(8 * points, 2 * PANEL_COLUMNS)
+    cdef Py_ssize_t tasks = ((columns - 1) // (widest * n_threads) + 1) * n_threads
+    cdef Py_ssize_t tile = (columns - 1) // tasks + 1
+    if any(swept):
+        tile = (tile + PAD - 1) // PAD * PAD
+    tasks = (columns - 1) // tile + 1
+    workers = [
+        GridWorker(comparison, sources, swept, grid, row_groups, ranks, ess, tile, only_ess)
+        for _ in range(min(n_threads, tasks))
+    ]
+    return run_team(workers, tasks)

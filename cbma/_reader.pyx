@@ -1,0 +1,146 @@
+"""Gives one thread the log-likelihoods of one candidate y, contiguous over the draws.
+
+A model's source is a table, a (T, m, G) array of any strides, or a family's compiled formula.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, floor
+from libc.stdint cimport uintptr_t
+
+from cbma._simd cimport PAD, current_ops
+
+# Eight float64 values share a cache line, so gathering them together costs little more than one.
+cdef int NEIGHBOURS = 8
+
+
+cdef Strided describe(object array) except *:
+    """The address and byte strides of an aligned float32 or float64 array, draws first."""
+    if array.dtype not in (np.float32, np.float64) or not array.flags.aligned:
+        raise TypeError(f"the kernel reads aligned float32 or float64, not {array.dtype}")
+    strides = (*array.strides, 0)
+    return Strided(
+        <const char*><uintptr_t>array.ctypes.data,
+        strides[0], strides[1], strides[2], array.itemsize == 4,
+    )
+
+
+cdef inline void fill(double* values, Py_ssize_t count, double value) noexcept nogil:
+    cdef Py_ssize_t t
+    for t in range(count):
+        values[t] = value
+
+
+cdef class Reader(Arena):
+    def __init__(self, sources, counts, paddings):
+        cdef Source* source
+        cdef int k, j
+        self.ops = current_ops()
+        self.keep_alive = sources
+        self.models = len(sources)
+        self.sources = <Source*>self.take(self.models * sizeof(Source))
+        for k in range(self.models):
+            source = &self.sources[k]
+            source.count, source.padded = counts[k], paddings[k]
+            source.is_table = isinstance(sources[k], np.ndarray)
+            arrays = [sources[k]] if source.is_table else sources[k].arrays
+            source.array_count = len(arrays)
+            source.arrays = <Strided*>self.take(len(arrays) * sizeof(Strided))
+            for j in range(source.array_count):
+                if len(arrays[j]) != source.count:
+                    raise ValueError("a source and its training table differ in their draws")
+                source.arrays[j] = describe(arrays[j])
+            source.held = self.doubles(len(arrays) * NEIGHBOURS * source.padded)
+            source.held_row = source.held_point = source.held_count = 0
+            for j in range(source.array_count * NEIGHBOURS):
+                fill(
+                    source.held + j * source.padded + source.count,
+                    source.padded - source.count,
+                    -INFINITY if source.is_table else 1,
+                )
+            if not source.is_table:
+                self.add_formula(source, sources[k])
+
+    cdef void add_formula(self, Source* source, object formula) except *:
+        program = formula.program
+        cdef const int[:, ::1] code = program.code
+        cdef const int[::1] inputs = program.inputs
+        cdef const double[::1] constant
+        cdef Register* slot
+        cdef Py_ssize_t t, length
+        cdef Py_ssize_t once = program.stage_sizes[0]
+        source.code, source.inputs = &code[0, 0] + 6 * once, &inputs[0]
+        source.row_end, source.landmark_end, source.point_end = np.cumsum(program.stage_sizes[1:])
+        source.result, source.centre, source.width, source.mode = program.outputs
+        source.lowest, source.highest = formula.support
+        source.whole_numbers, source.log_scale = formula.whole_numbers, formula.log_scale
+        source.by_class = bool(formula.arrays) and formula.arrays[0].ndim == 3
+        source.prepared_row = -1
+        source.registers = <Register*>self.take(len(program.per_draw) * sizeof(Register))
+        for position, per_draw in enumerate(program.per_draw):
+            slot = &source.registers[<int>position]
+            slot.step = per_draw
+            length = source.padded if per_draw else PAD
+            slot.values = self.doubles(length)
+            if position in formula.constants:
+                constant = formula.constants[position]
+                for t in range(length):
+                    slot.values[t] = constant[min(t, constant.shape[0] - 1)]
+        self.ops.run_formula(&code[0, 0], once, source.registers, source.padded)
+
+    cdef void prepare(self, Source* source, Py_ssize_t row, Py_ssize_t rows_left) noexcept nogil:
+        """Runs the part of a family's formula that depends on the row but not on y."""
+        cdef Strided* array
+        cdef int j
+        if source.prepared_row == row:
+            return
+        if not source.held_row <= row < source.held_row + source.held_count:
+            source.held_row, source.held_count = row, min(NEIGHBOURS, rows_left)
+            for j in range(source.by_class, source.array_count):
+                array = &source.arrays[j]
+                self.ops.gather(
+                    array.data + row * array.row, array.draw, array.row, array.single, source.count,
+                    source.held_count, source.held + j * NEIGHBOURS * source.padded, source.padded,
+                )
+        for j in range(source.array_count):
+            source.registers[source.inputs[j]].values = (
+                source.held + (j * NEIGHBOURS + row - source.held_row) * source.padded
+            )
+        self.ops.run_formula(source.code, source.row_end, source.registers, source.padded)
+        source.prepared_row = row
+
+    cdef const double* from_table(
+        self, Source* source, Py_ssize_t row, Py_ssize_t point, Py_ssize_t points_left
+    ) noexcept nogil:
+        cdef Strided* array = source.arrays
+        cdef Py_ssize_t offset = point - source.held_point
+        if row != source.held_row or not 0 <= offset < source.held_count:
+            source.held_row, source.held_point, offset = row, point, 0
+            # Contiguous draws share no cache lines with their neighbours.
+            source.held_count = 1 if 0 <= array.draw <= 8 else min(NEIGHBOURS, points_left)
+            self.ops.gather(
+                array.data + row * array.row + point * array.point, array.draw, array.point,
+                array.single, source.count, source.held_count, source.held, source.padded,
+            )
+        return source.held + offset * source.padded
+
+    cdef const double* from_formula(self, Source* source, double y) noexcept nogil:
+        """The log-likelihoods of y in the row last prepared."""
+        cdef double* log_w = source.registers[source.result].values
+        cdef Py_ssize_t computed = 0
+        cdef Strided* array = source.arrays
+        if source.lowest <= y <= source.highest and (not source.whole_numbers or y == floor(y)):
+            if source.by_class:
+                self.ops.gather(
+                    array.data + source.prepared_row * array.row + <Py_ssize_t>y * array.point,
+                    array.draw, 0, array.single, source.count, 1,
+                    source.registers[source.inputs[0]].values, 0,
+                )
+            fill(source.registers[0].values, PAD, y)
+            self.ops.run_formula(
+                source.code + 6 * source.landmark_end, source.point_end - source.landmark_end,
+                source.registers, source.padded,
+            )
+            computed = source.count
+        fill(log_w + computed, source.padded - computed, -INFINITY)
+        return log_w

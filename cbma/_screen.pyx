@@ -1,0 +1,319 @@
+"""Ranks one candidate y among the training rows, with as few dot products as bounds allow.
+
+Each `settle_by_*` step is dearer and tighter than the one before, and sees only the rows that
+are still open. The bounds are widened by every rounding error, so the count is always the one
+that `score_ratio` alone would give. docs/architecture.md has the derivation.
+"""
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, exp, fabs, isnan, log, sqrt
+
+from cbma._simd cimport DEEP_CODE, FIRST, PAD, PROJECTION, SHIFT, SINGLE_ERROR, SPREAD, SQUARE
+
+# Covers every product that underflowed on its way into a bound.
+cdef double UNDERFLOW = 1e-270
+# A dot product above this has lost nothing to the entries that are stored as logarithms.
+cdef double TRUSTED = 1e-100
+
+
+cdef inline double decode_log(double stored) noexcept nogil:
+    return stored / DEEP_CODE if stored < 0 else log(stored)
+
+
+cdef double log_dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
+    """log(a . b), for a product too small for float64."""
+    cdef double term, top = -INFINITY, total = 0
+    cdef Py_ssize_t t
+    for t in range(count):
+        if a[t] == 0 or b[t] == 0:
+            continue
+        term = decode_log(a[t]) + decode_log(b[t])
+        if term > top:
+            total, top = total * exp(top - term) + 1, term
+        elif term > top - 50:
+            total += exp(term - top)
+    return top + log(total)
+
+
+cdef Draws describe_draws(model, double log_prob, double log_unit) except *:
+    cdef const double[::1] half_log = model.half_log, row_log = model.row_log
+    cdef const double[:, ::1] table = model.table, summary = model.summary, detail = model.detail
+    cdef const float[:, ::1] basis = model.basis
+    return Draws(
+        count=model.count, padded=table.shape[1], row_stride=summary.shape[1],
+        directions=basis.shape[0] - 1, weighted=model.weighted,
+        log_prob=log_prob + model.log_top_weight, root_norm=model.root_norm,
+        scale=exp(model.log_unit - log_unit), half_log=&half_log[0], basis=&basis[0, 0],
+        table=&table[0, 0], row_log=&row_log[0], summary=&summary[0, 0], detail=&detail[0, 0],
+    )
+
+
+cdef class Screen(Worker):
+    """`slots` candidates' moments are kept side by side, so a sweep can fill them at once."""
+
+    def __init__(self, comparison, sources, Py_ssize_t slots):
+        models = comparison.models
+        cdef Py_ssize_t rows = len(models[0].table)
+        cdef int k
+        self.keep_alive = comparison
+        self.models = len(models)
+        self.tolerance = comparison.tolerance
+        self.log_unit = max([model.log_unit for model in models])
+        self.draws = <Draws*>self.take(self.models * sizeof(Draws))
+        self.weights = <float**>self.take(self.models * sizeof(float*))
+        for k in range(self.models):
+            self.draws[k] = describe_draws(models[k], comparison.log_probs[k], self.log_unit)
+            self.weights[k] = <float*>self.take(self.draws[k].padded * sizeof(float))
+            self.total_draws += self.draws[k].padded
+            self.moment_rows = max(self.moment_rows, PROJECTION + self.draws[k].directions)
+        self.reader = Reader(
+            sources, [model.count for model in models], [len(model.half_log) for model in models]
+        )
+        self.groups = <Group*>self.take(len(comparison.groups) * sizeof(Group))
+        for k, (start, size, needed, log_floor, log_ceiling) in enumerate(comparison.groups):
+            self.groups[k] = Group(start, size, needed, log_floor, log_ceiling)
+
+        # An odd number of cache lines a row keeps the rows in different cache sets.
+        self.stride = 1 if slots == 1 else (slots + PAD - 1) // PAD * PAD + PAD // 2
+        self.moments = self.doubles(self.models * self.moment_rows * self.stride)
+        self.log_w = <const double**>self.take(self.models * sizeof(double*))
+        self.bounds = <Bound*>self.take(self.models * sizeof(Bound))
+        self.shift = self.doubles(3 * self.models)
+        self.square, self.share = self.shift + self.models, self.shift + 2 * self.models
+        self.low, self.high = self.doubles(rows + PAD), self.doubles(rows + PAD)
+        self.open_rows = <Py_ssize_t*>self.take(rows * sizeof(Py_ssize_t))
+
+    cdef double* moments_of(self, int k, Py_ssize_t slot) noexcept nogil:
+        return self.moments + k * self.moment_rows * self.stride + slot
+
+    cdef double find_peak(self, int k) noexcept nogil:
+        """Sets model k's shift from its `log_w`, and returns the largest of them.
+
+        Halts the team where one is NaN or +inf.
+        """
+        cdef Draws* draws = &self.draws[k]
+        cdef double peak = self.ops.peak(self.log_w[k], NULL, draws.padded)
+        self.shift[k] = peak
+        if isnan(peak):
+            self.halt()
+            self.shift[k] = -INFINITY
+        elif draws.weighted:
+            self.shift[k] = self.ops.peak(self.log_w[k], draws.half_log, draws.padded)
+        return peak
+
+    cdef void weigh(self, int k, Py_ssize_t slot) noexcept nogil:
+        """Fills model k's float32 weights and moments, after `find_peak`."""
+        cdef double* moments = self.moments_of(k, slot)
+        if self.shift[k] == -INFINITY:
+            moments[SHIFT * self.stride] = -INFINITY
+        else:
+            self.ops.weigh(
+                &self.draws[k], self.log_w[k], self.shift[k], self.weights[k], moments, self.stride
+            )
+
+    cdef void combine(self) noexcept nogil:
+        """Puts the models' `shift` and `square` in common units: sets `share` and `target`."""
+        cdef Target target = Target(0, -INFINITY, -INFINITY, 0, fabs(self.log_unit))
+        cdef double log_first, part
+        cdef int k
+        for k in range(self.models):
+            log_first = self.draws[k].log_prob + self.shift[k]
+            target.log_first = max(target.log_first, log_first)
+            target.log_square = max(target.log_square, log_first + self.shift[k])
+        for k in range(self.models):
+            log_first = self.draws[k].log_prob + self.shift[k]
+            self.share[k] = 0
+            if log_first == -INFINITY:
+                continue
+            self.share[k] = exp(log_first - target.log_first)
+            part = exp(log_first + self.shift[k] - target.log_square)
+            target.square += part * self.square[k]
+            if part > 0 or self.share[k] > 0:
+                target.magnitude = max(
+                    target.magnitude, fabs(self.draws[k].log_prob) + 2 * fabs(self.shift[k])
+                )
+        target.square *= 1 + self.tolerance
+        if target.square > 0:
+            target.score = target.square * exp(target.log_square - target.log_first - self.log_unit)
+        self.target = target
+
+    cdef void summarise(self, Py_ssize_t slot) noexcept nogil:
+        """Sets `target`, `error` and `ess` from the moments in `slot`, and opens every row."""
+        cdef const double* moments
+        cdef double weight, first = 0, spread = 0, size = 0
+        cdef int k
+        for k in range(self.models):
+            moments = self.moments_of(k, slot)
+            self.shift[k] = moments[SHIFT * self.stride]
+            self.square[k] = moments[SQUARE * self.stride]
+        self.combine()
+        self.error = SINGLE_ERROR + 8 * DBL_EPSILON * self.target.magnitude
+        for k in range(self.models):
+            if self.share[k] > 0:
+                moments = self.moments_of(k, slot)
+                weight = self.share[k] * self.draws[k].root_norm
+                first += weight * moments[FIRST * self.stride]
+                spread += weight * weight * moments[SPREAD * self.stride]
+                size += weight * sqrt(self.square[k])
+        # A tiny first moment means that the score rests on a draw of negligible weight.
+        self.ess = 0 if size == 0 else 1 if first < 1e-9 * size else first * first / spread
+        self.counted, self.open_count = 0, self.group.size
+
+    cdef bint settled(self) noexcept nogil:
+        cdef Py_ssize_t needed = self.group.needed
+        if self.open_count == 0:
+            return True
+        return needed >= 0 and not self.counted < needed <= self.counted + self.open_count
+
+    cdef bint settle_by_range(self, Py_ssize_t slot) noexcept nogil:
+        """A score is a weighted mean of its row's likelihoods, so it lies within their range."""
+        cdef double weight, log_score, first = 0, slack = 0
+        cdef double fuzz = 3 * self.error
+        cdef int k
+        if self.target.square == 0:
+            return True
+        for k in range(self.models):
+            if self.share[k] > 0:
+                weight = self.share[k] * self.draws[k].root_norm
+                first += weight * self.moments_of(k, slot)[FIRST * self.stride]
+                slack += weight * self.error * sqrt(self.square[k])
+        if slack > 0.25 * first:
+            return False
+        log_score = log(self.target.square / first) + self.target.log_square - self.target.log_first
+        fuzz += 2 * slack / first
+        if log_score - fuzz >= self.group.log_ceiling:
+            self.counted = self.group.size if self.group.needed < 0 else self.group.needed
+            return True
+        return log_score + fuzz < self.group.log_floor
+
+    cdef bint settle_by_spread(self, Py_ssize_t slot) noexcept nogil:
+        """Bounds every row by Cauchy-Schwarz about its mean likelihood."""
+        cdef double weight, first, slack
+        cdef double fuzz = 3 * self.error
+        cdef Py_ssize_t i
+        cdef int k
+        for k in range(self.models):
+            self.bounds[k] = Bound(0, 0, 0)
+            weight = self.share[k] * self.draws[k].scale
+            if weight > 0:
+                first = self.moments_of(k, slot)[FIRST * self.stride]
+                slack = self.error * sqrt(self.square[k])
+                self.bounds[k] = Bound(
+                    weight * max(first - slack, 0),
+                    weight * (first + slack),
+                    weight * sqrt(max(self.square[k] * (1 + 2 * fuzz) - first * first, 0)),
+                )
+        self.ops.bound_rows(
+            self.draws, self.bounds, self.models, self.group.start, self.group.size,
+            self.low, self.high,
+        )
+        if fuzz > 0.1:
+            for i in range(self.group.size):
+                self.open_rows[i] = i
+            return False
+        self.counted = self.ops.classify(
+            self.low, self.high, self.group.size, self.target.score * (1 - fuzz) - UNDERFLOW,
+            self.target.score * (1 + fuzz) + UNDERFLOW, self.open_rows, &self.open_count,
+        )
+        return self.settled()
+
+    cdef bint settle_by_projection(self, Py_ssize_t slot) noexcept nogil:
+        """Computes each open score along the leading directions, and bounds only the rest."""
+        cdef const double* moments
+        cdef const double* detail
+        cdef Draws* draws
+        cdef double weight, value, along, across, explained, norm, slack, centre, reach
+        cdef double fuzz = 3 * self.error
+        cdef Py_ssize_t position, i, row, kept = 0
+        cdef int k, j
+        if fuzz > 0.1:
+            return False
+        for position in range(self.open_count):
+            i = self.open_rows[position]
+            self.low[i] = self.high[i] = 0
+        for k in range(self.models):
+            draws = &self.draws[k]
+            weight = self.share[k] * draws.scale
+            if weight == 0:
+                continue
+            moments = self.moments_of(k, slot) + FIRST * self.stride
+            norm = sqrt(self.square[k])
+            slack = self.error * norm
+            explained = 0
+            for j in range(1 + draws.directions):
+                value = max(fabs(moments[j * self.stride]) - slack, 0)
+                explained += value * value
+            norm = sqrt(max(self.square[k] * (1 + fuzz) - explained, 0))
+            for position in range(self.open_count):
+                i = self.open_rows[position]
+                row = self.group.start + i
+                detail = draws.detail + row * (draws.directions + 1)
+                along, across = moments[0] * draws.summary[row], draws.summary[row]
+                for j in range(draws.directions):
+                    along += moments[(1 + j) * self.stride] * detail[j]
+                    across += fabs(detail[j])
+                centre = weight * along
+                reach = weight * (slack * across + norm * detail[draws.directions])
+                self.low[i] += max(centre - reach, 0)
+                self.high[i] += centre + reach
+        for position in range(self.open_count):
+            i = self.open_rows[position]
+            if self.high[i] <= self.target.score * (1 - fuzz) - UNDERFLOW:
+                self.counted += 1
+            elif not self.low[i] > self.target.score * (1 + fuzz) + UNDERFLOW:
+                self.open_rows[position], self.open_rows[kept] = self.open_rows[kept], i
+                kept += 1
+        self.open_count = kept
+        return self.settled()
+
+    cdef void weigh_exactly(self, double* weights) noexcept nogil:
+        """Fills `weights`, (total_draws,), and resets `target` in float64, after `find_peak`."""
+        cdef Draws* draws
+        cdef int k
+        for k in range(self.models):
+            draws = &self.draws[k]
+            self.ops.weigh_exactly(
+                self.log_w[k], draws.half_log if draws.weighted else NULL, draws.padded,
+                self.shift[k] if self.shift[k] > -INFINITY else 0, weights,
+            )
+            self.square[k] = self.ops.dot(weights, weights, draws.padded)
+            weights += draws.padded
+        self.combine()
+
+    cdef bint well_scaled(self) noexcept nogil:
+        """Whether scores can be compared without logarithms, well within the tie tolerance."""
+        return self.target.score > TRUSTED and self.target.magnitude < 3e4
+
+    cdef double score_ratio(self, const double* weights, Py_ssize_t row) noexcept nogil:
+        """A training row's score over the new row's. The row counts where this is at most 1."""
+        cdef Draws* draws
+        cdef const double* likelihoods
+        cdef double log_scale, product, total = 0
+        cdef int k
+        for k in range(self.models):
+            draws = &self.draws[k]
+            likelihoods = draws.table + row * draws.padded
+            # Summed in the order that `combine` uses, so that equal logs cancel exactly.
+            log_scale = (draws.log_prob + self.shift[k]) + draws.row_log[row]
+            log_scale -= self.target.log_square
+            if log_scale > -70:
+                product = self.ops.dot(weights, likelihoods, draws.padded)
+                if log_scale < 150:
+                    total += exp(log_scale) * product
+                elif product > TRUSTED:
+                    total += exp(log_scale + log(product))
+                else:
+                    total += exp(log_scale + log_dot(weights, likelihoods, draws.count))
+            weights += draws.padded
+        return total / self.target.square
+
+    cdef void settle_by_products(self, const double* weights, bint stop_early) noexcept nogil:
+        """Computes the open rows' scores, after `weigh_exactly`; leaves each ratio in `low`."""
+        cdef Py_ssize_t i
+        while self.open_count and not (stop_early and self.settled()):
+            if self.open_count % 256 == 0 and self.halted():
+                return
+            self.open_count -= 1
+            i = self.open_rows[self.open_count]
+            self.low[i] = self.score_ratio(weights, self.group.start + i)
+            self.counted += self.low[i] <= 1

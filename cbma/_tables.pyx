@@ -1,0 +1,89 @@
+"""Builds a model's table of training likelihoods."""
+
+from libc.math cimport INFINITY, isnan
+from libc.string cimport memcpy
+
+from cbma._reader cimport Reader, Source, Strided, describe
+from cbma._simd cimport PAD
+from cbma._team cimport Worker, run_team
+
+
+cdef class TableWorker(Worker):
+    """Turns eight neighbouring columns of training log-likelihoods into rows of the table."""
+
+    cdef Strided array
+    cdef Py_ssize_t count
+    cdef const double[::1] half_log
+    cdef const Py_ssize_t[::1] places
+    cdef double[:, ::1] table, limits
+    cdef double* log_w
+
+    def __init__(self, loglik, half_log, places, table, limits):
+        cdef Py_ssize_t t
+        self.array, self.count = describe(loglik), len(loglik)
+        self.half_log, self.places, self.table, self.limits = half_log, places, table, limits
+        self.log_w = self.doubles(8 * len(half_log))
+        for t in range(8 * len(half_log)):
+            self.log_w[t] = -INFINITY
+
+    cdef void run(self, Py_ssize_t task) noexcept nogil:
+        cdef Py_ssize_t j, row, padded = self.half_log.shape[0]
+        cdef Py_ssize_t columns = min(8, self.places.shape[0] - 8 * task)
+        cdef const double* log_w
+        cdef double peak
+        self.ops.gather(
+            self.array.data + 8 * task * self.array.row, self.array.draw, self.array.row,
+            self.array.single, self.count, columns, self.log_w, padded,
+        )
+        for j in range(columns):
+            log_w, row = self.log_w + j * padded, self.places[8 * task + j]
+            peak = self.ops.peak(log_w, &self.half_log[0], padded)
+            if isnan(peak):
+                self.halt()
+                return
+            self.limits[0, row] = peak
+            self.ops.extremes(log_w, self.count, &self.limits[1, row], &self.limits[2, row])
+            self.ops.weigh_exactly(
+                log_w, &self.half_log[0], padded, peak if peak > -INFINITY else 0,
+                &self.table[row, 0],
+            )
+
+
+def tabulate(loglik, half_log, places, table, limits, int n_threads):
+    """Exponentiate one model's training log-likelihoods. Returns False on NaN or +inf.
+
+    Parameters
+    ----------
+    loglik : float32 or float64 (T, n), IN
+    half_log : float64 (padded,), IN
+        log sqrt(v), and -inf past T.
+    places : intp (n,), IN
+        The row of `table` that each training row goes to.
+    table : float64 (n, padded), OUT
+        sqrt(v) L over each row's maximum.
+    limits : float64 (3, n), OUT
+        The log of that maximum, then each row's least and greatest log-likelihood.
+    """
+    cdef Py_ssize_t tasks = (len(places) + 7) // 8
+    workers = [
+        TableWorker(loglik, half_log, places, table, limits) for _ in range(min(n_threads, tasks))
+    ]
+    return run_team(workers, tasks)
+
+
+def evaluate(formula, const double[:] y, double[:, ::1] loglik):
+    """Run a family's formula, to the same bits as the rank kernel will, so that ties stay ties.
+
+    Parameters
+    ----------
+    formula : Formula for m rows, IN
+    y : float64 (m,), IN
+    loglik : float64 (m, T), OUT
+    """
+    cdef Py_ssize_t row, rows = loglik.shape[0], count = loglik.shape[1]
+    cdef Reader reader = Reader([formula], [count], [(count + PAD - 1) // PAD * PAD])
+    cdef Source* source = reader.sources
+    with nogil:
+        for row in range(rows):
+            reader.prepare(source, row, rows - row)
+            memcpy(&loglik[row, 0], reader.from_formula(source, y[row]), count * sizeof(double))
