@@ -1,0 +1,176 @@
+"""Turns the array types that users hold into NumPy arrays, and finds their bad cells."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cbma._warnings import RowError
+
+Array = NDArray[Any]
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Booleans = NDArray[np.bool_]
+
+_SCAN_CELLS = 1 << 20
+
+
+def library_of(value: object) -> str:
+    """The top-level package of a value's class or of its nearest known base, without importing."""
+    packages = [cls.__module__.partition(".")[0] for cls in type(value).__mro__]
+    known = ("pandas", "polars", "xarray", "torch", "dask", "scipy", "numpyro")
+    return next((package for package in packages if package in known), packages[0])
+
+
+def as_array(value: Any, what: str) -> Array:
+    """A NumPy view of ``value`` where one exists. Missing cells of a numeric frame become NaN."""
+    if type(value) is np.ndarray:
+        return value
+    if np.ma.is_masked(value):
+        place = tuple(int(i) for i in np.argwhere(np.ma.getmaskarray(value))[0])
+        raise ValueError(f"{what} has a masked cell at {place}. Fill it or remove its row.")
+    if isinstance(value, list | tuple) and value and np.ma.isMaskedArray(value[0]):
+        return as_array(np.ma.stack(value), what)
+    library = library_of(value)
+    if library == "torch":
+        value = value.detach()
+        value = value.float() if str(value.dtype) == "torch.bfloat16" else value
+    elif library == "scipy" and hasattr(value, "toarray"):
+        raise TypeError(f"{what} is sparse, but cbma needs dense input. Pass its .toarray().")
+    elif library == "pandas" and hasattr(value, "to_numpy"):
+        dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
+        plain = len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype)
+        if not plain and all(dtype.kind in "biuf" for dtype in dtypes):
+            return value.to_numpy(dtype=np.float64, na_value=np.nan)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{what} is not a rectangular array: {error}") from None
+
+
+def is_missing(cell: object) -> bool:
+    if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(cell, float | np.floating) and bool(np.isnan(cell))
+
+
+def _is_number(cell: object) -> bool:
+    real = isinstance(cell, numbers.Number | np.bool_) and not isinstance(cell, complex)
+    return real or is_missing(cell)
+
+
+def holds_numbers(array: Array) -> bool:
+    if array.dtype.kind == "O":
+        return all(_is_number(cell) for cell in array.flat)
+    return array.dtype.kind in "biuf" or array.dtype.name == "bfloat16"
+
+
+def as_numbers(value: Any, what: str) -> Array:
+    """A real array in its own precision, not copied unless it holds Python objects."""
+    array = as_array(value, what)
+    if not holds_numbers(array):
+        found = next((repr(cell) for cell in array.flat if not _is_number(cell)), array.dtype)
+        raise TypeError(f"{what} must hold real numbers, but holds {str(found)[:60]}.")
+    if array.dtype.kind == "O":
+        cells = [np.nan if is_missing(cell) else float(cell) for cell in array.flat]
+        return np.array(cells, dtype=np.float64).reshape(array.shape)
+    return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
+
+
+def is_readable(array: Array) -> bool:
+    """Whether the kernels can read this array in place."""
+    return array.dtype in (np.float32, np.float64) and array.flags.aligned
+
+
+def as_readable(array: Array) -> Array:
+    return array if is_readable(array) else array.astype(np.float64)
+
+
+def rounding_of(array: Array) -> float:
+    """The relative spacing of the values that the user's array can hold."""
+    return float(np.finfo(array.dtype if array.dtype.kind == "f" else np.float64).eps)
+
+
+def first_where(array: Array, is_bad: Callable[[Array], Array]) -> tuple[int, ...] | None:
+    """The first bad cell's index, looking at a block at a time to keep memory small."""
+    if array.ndim == 0:
+        return () if is_bad(array) else None
+    step = max(1, _SCAN_CELLS * len(array) // max(array.size, 1))
+    for start in range(0, len(array), step):
+        bad = is_bad(array[start : start + step])
+        if bad.any():
+            first, *others = np.unravel_index(np.argmax(bad), bad.shape)
+            return (start + int(first), *map(int, others))
+    return None
+
+
+def show_number(value: Any) -> str:
+    return "NaN" if np.isnan(value) else "+inf" if value == np.inf else f"{value:g}"
+
+
+def require_finite(array: Array, what: str, columns: Sequence[Any] | None = None) -> None:
+    """Refuse NaN and infinities in an array whose first axis is rows."""
+    if array.dtype.kind != "f":
+        return
+    place = first_where(array, lambda block: ~np.isfinite(block))
+    if place is not None:
+        column = (
+            "" if len(place) < 2 else f", column {(columns or range(place[1] + 1))[place[1]]!r}"
+        )
+        found = "NaN (a missing value)" if np.isnan(array[place]) else show_number(array[place])
+        raise RowError(f"{what} has {found} in", place[0], f"{column}. Fill it or remove the row.")
+
+
+def as_column(value: Any, what: str, length: int | None = None, of: str = "") -> Array:
+    """One value a row, of any dtype. ``of`` says what has ``length`` rows."""
+    array = as_array(value, what)
+    if array.ndim == 0 or (array.ndim == 2 and array.shape[1] == 1):
+        array = array.reshape(-1)
+    if array.ndim != 1:
+        hint = " Pass its transpose." if array.ndim == 2 and len(array) == 1 else ""
+        raise ValueError(f"{what} needs one value a row, but has shape {array.shape}.{hint}")
+    if length is not None and len(array) != length:
+        raise ValueError(f"{what} has {len(array)} values, but {of} has {length} rows.")
+    return array
+
+
+def as_finite_column(value: Any, what: str, length: int | None = None, of: str = "") -> Floats:
+    """A float64 copy of one finite number a row."""
+    column = as_numbers(as_column(value, what, length, of), what).astype(np.float64)
+    require_finite(column, what)
+    return column
+
+
+def label_codes(labels: Array, known: Sequence[Any], what: str) -> Indices:
+    """Each label's position in ``known``, or -1. A missing label is an error."""
+    positions = {label: position for position, label in enumerate(known)}
+    codes = np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.intp)
+    for row in np.flatnonzero(codes < 0):
+        if is_missing(labels[row : row + 1].tolist()[0]):
+            raise RowError(f"{what} is missing (NaN) in", int(row), ". Every row needs a label.")
+    return codes
+
+
+def as_count(value: Any, what: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{what} must be a whole number, not {value!r}.")
+    if value < 1:
+        raise ValueError(f"{what} must be at least 1, not {value}.")
+    return int(value)
+
+
+def as_positive(value: Any, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{what} must be a number, not {value!r}.")
+    if not 0 < float(value) < np.inf:
+        raise ValueError(f"{what} must be positive and finite, not {value}.")
+    return float(value)
+
+
+def frozen(array: Array) -> Array:
+    """A view that cannot be written through."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,140 @@
+"""One call on a predictor: its checked arguments, and its walk through the rows in chunks."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cbma._arrays import Indices, as_positive
+from cbma._grid import Grid, read_grid
+from cbma._memory import require_memory
+from cbma._rows import Chunk, NewRows
+from cbma._warnings import RowError
+
+DEFAULT_WORKING_MEMORY = 256.0
+
+# Ranks, sample sizes, masks and the arrays that turn them into sets.
+_POINT_BYTES = 64
+_SET_BYTES = 256
+# A search costs about as much as this many grid points.
+_SEARCH_POINTS = 20
+# About a second's work: short enough for the progress bar, long enough to hide the overhead.
+_CHUNK_COST = 1e9
+_QUIET_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Options:
+    groups: Any = None
+    discrete: bool | None = None
+    n_threads: int | None = None
+    working_memory: float = DEFAULT_WORKING_MEMORY
+    progress: bool | None = None
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+@contextmanager
+def progress_bar(total: int | None, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+    """Yields a function that counts finished rows."""
+    if progress is None:
+        shown = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    else:
+        shown = progress
+    if not shown:
+        yield lambda rows: None
+        return
+    from tqdm import tqdm
+
+    delay = 0 if progress else _QUIET_SECONDS
+    with tqdm(total=total, unit=" rows", unit_scale=True, delay=delay, desc="cbma") as bar:
+        yield bar.update
+
+
+def choose_grid(rows: NewRows, y_grid: Any, discrete: bool | None, for_sets: bool) -> Grid | None:
+    """The user's grid, the one that the input implies, or None where a search will do."""
+    outcome = rows.outcome
+    if not rows.outcome_known:
+        outcome = replace(outcome, discrete=bool(discrete))
+    elif discrete is not None and discrete != outcome.discrete:
+        raise ValueError(
+            f"discrete={discrete}, but these models' outcome is "
+            f"{'discrete' if outcome.discrete else 'continuous'}. Leave discrete out."
+        )
+    if y_grid is None:
+        size = outcome.classes if rows.points is None else rows.points
+        if size is None and for_sets:
+            return None
+        if size is None:
+            raise ValueError("y_grid is needed: give the values of y, (G,) or (m, G).")
+        if (for_sets or rows.outcome_known) and (outcome.counts or not outcome.discrete):
+            raise ValueError(
+                "y_grid is needed: give the values of y at which the log-likelihoods in new were "
+                "computed, or pass discrete=True if its last axis runs over classes."
+            )
+        return Grid(np.arange(size, dtype=np.float64)[None], outcome)
+    grid = read_grid(y_grid, rows.count, outcome, for_sets=for_sets)
+    if grid.outcome.discrete and rows.outcome_known and not outcome.discrete:
+        raise TypeError("y_grid must hold numbers, since these models' outcome is continuous.")
+    if rows.points not in (None, grid.size):
+        hint = " Swap its last two axes." if rows.count == grid.size else ""
+        raise ValueError(
+            f"y_grid has {grid.size} values, but new has {rows.count} rows and {rows.points} grid "
+            f"points; it must have shape (draws, rows, grid points).{hint}"
+        )
+    return grid
+
+
+@dataclass(frozen=True)
+class Call:
+    rows: NewRows
+    grid: Grid | None
+    groups: Indices
+    n_threads: int
+    options: Options
+
+    def require_room(self, results: int, point_bytes: int) -> None:
+        """Refuses results that cannot fit. They exist twice while their chunks are joined."""
+        points = 0 if self.grid is None else self.grid.size
+        require_memory(
+            results * self.rows.count * (points * point_bytes + 80.0),
+            f"The result for {self.rows.count:,} rows" + (f" by {points:,} values" * (points > 0)),
+            "Pass fewer rows at a time (iter_sets does, and so does a Dask input), "
+            "or use a smaller grid or none.",
+        )
+
+    def _chunk_rows(self) -> int:
+        rows = self.rows
+        points = 0 if self.grid is None else self.grid.size
+        row_bytes = rows.row_bytes + points * _POINT_BYTES + _SET_BYTES
+        size = as_positive(self.options.working_memory, "working_memory") * 1e6 / row_bytes
+        paced = _CHUNK_COST / (rows.point_cost * (points or _SEARCH_POINTS))
+        size = min(size, max(paced, 8 * self.n_threads)) if rows.divisible else rows.count
+        size = max(1, min(int(size), rows.count))
+        require_memory(
+            size * row_bytes,
+            f"Working on {size:,} new {'row' if size == 1 else 'rows'} at once",
+            "Lower working_memory, or use fewer draws, rows or grid points.",
+        )
+        return size
+
+    def for_each_chunk(self, work: Callable[[Chunk, Grid | None, slice], None]) -> None:
+        """Calls ``work`` on each chunk in order; once, with no rows, for an empty input."""
+        count, size = self.rows.count, self._chunk_rows()
+        with progress_bar(count, self.options.progress) as advance:
+            for start in range(0, max(count, 1), size):
+                span = slice(start, min(start + size, count))
+                try:
+                    groups = np.ascontiguousarray(self.groups[span])
+                    grid = None if self.grid is None else self.grid.take(span)
+                    work(self.rows.chunk(span, groups, self.n_threads), grid, span)
+                except RowError as error:
+                    error.move(start)
+                    raise
+                advance(span.stop - start)

@@ -1,0 +1,21 @@
+"""What this build of cbma runs on."""
+
+import os
+
+from cbma import _simd, _team
+from cbma._threads import resolve_threads
+
+__version__ = "0.1.0"
+
+if os.environ.get("CBMA_SIMD"):
+    _simd.select(os.environ["CBMA_SIMD"])
+
+
+def show_config() -> None:
+    """Print the instruction set, the OpenMP version and the default number of threads."""
+    openmp = f"yes ({_team.OPENMP_VERSION})" if _team.OPENMP_VERSION else "no"
+    print(f"cbma:            {__version__}")
+    print(f"instruction set: {_simd.in_use()} (available: {', '.join(_simd.available())})")
+    print(f"OpenMP:          {openmp}")
+    print(f"threads:         {resolve_threads(None)}")
+    print(f"compiler:        {_simd.COMPILER}")

@@ -1,0 +1,58 @@
+"""Equal-tailed sets from a predictive distribution function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import elementwise
+
+from cbma._arrays import Floats, Indices
+from cbma._grid import Grid, Outcome
+from cbma._pieces import Pieces
+from cbma.sets import PredictionSets, sets_of_mask, sets_of_pieces
+
+
+def _quantile(
+    cdf: Callable[[Floats], Any], level: float, low: Floats, high: Floats, whole_numbers: bool
+) -> Floats:
+    def excess(y: Floats, rows: Indices) -> Floats:
+        """SciPy asks for some of the rows, each up to twice; ``cdf`` takes all of them once."""
+        result = np.empty(y.shape)
+        pending = np.arange(len(y))
+        while len(pending):
+            first = pending[np.unique(rows[pending], return_index=True)[1]]
+            values = low.copy()
+            values[rows[first]] = y[first]
+            result[first] = cdf(values)[rows[first]] - level
+            pending = np.setdiff1d(pending, first)
+        # Reaching the level exactly counts as passing it, so a flat stretch has no root inside.
+        return np.where(result == 0, 1e-300, result) if whole_numbers else result
+
+    rows = np.arange(len(low))
+    bracket = elementwise.bracket_root(excess, low, high, args=(rows,)).bracket
+    tolerances = {"xatol": 0.25, "xrtol": 0} if whole_numbers else {"xrtol": 1e-13, "fatol": 1e-12}
+    root = elementwise.find_root(excess, bracket, args=(rows,), tolerances=tolerances).x
+    if np.isnan(root).any():
+        raise ValueError(f"The predictive distribution function never reaches {level:g}.")
+    return np.round(root) + 0.0 if whole_numbers else root
+
+
+def equal_tailed_sets(
+    cdf: Callable[[Floats], Any],
+    low: Floats,
+    high: Floats,
+    alpha: float,
+    grid: Grid | None,
+    outcome: Outcome,
+) -> PredictionSets:
+    """``cdf`` maps one y a row to its probability. ``low`` and ``high`` are first guesses."""
+    lower, upper = (
+        _quantile(cdf, level, low, high, outcome.discrete) if len(low) else low
+        for level in (alpha / 2, 1 - alpha / 2)
+    )
+    pieces = Pieces.single(lower, upper)
+    if grid is None:
+        return sets_of_pieces(pieces, outcome)
+    values = grid.per_row(len(low))
+    beyond = (lower < values.min(axis=1)) | (upper > values.max(axis=1))
+    return sets_of_mask(pieces.covers(values), grid, cut_short=beyond)

@@ -1,0 +1,88 @@
+"""Unions of intervals, one union a row, in flat arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbma._arrays import Booleans, Floats, Indices
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Row j's closed, disjoint, ascending intervals are ``ends[offsets[j]:offsets[j + 1]]``."""
+
+    offsets: Indices
+    ends: Floats
+
+    @classmethod
+    def of_rows(cls, rows: Indices, ends: Floats, count: int) -> "Pieces":
+        """From pieces already in order, and the row that each belongs to."""
+        offsets = np.zeros(count + 1, dtype=np.intp)
+        np.cumsum(np.bincount(rows, minlength=count), out=offsets[1:])
+        return cls(offsets, ends)
+
+    @classmethod
+    def single(cls, lower: Floats, upper: Floats) -> "Pieces":
+        return cls(np.arange(len(lower) + 1), np.column_stack([lower, upper]))
+
+    @classmethod
+    def of_runs(cls, mask: Booleans, lower: Floats, upper: Floats, joined: Booleans) -> "Pieces":
+        """From (m, G) ascending cells. ``joined`` says where a cell touches the one after it."""
+        continues = mask[:, :-1] & mask[:, 1:] & joined
+        opens, closes = mask.copy(), mask.copy()
+        opens[:, 1:] &= ~continues
+        closes[:, :-1] &= ~continues
+        first, last = np.nonzero(opens), np.nonzero(closes)
+        lower, upper = np.broadcast_to(lower, mask.shape), np.broadcast_to(upper, mask.shape)
+        return cls.of_rows(first[0], np.column_stack([lower[first], upper[last]]), len(mask))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Pieces"]) -> "Pieces":
+        counts = np.concatenate([[0], *(part.counts for part in parts)], dtype=np.intp)
+        return cls(np.cumsum(counts), np.concatenate([part.ends for part in parts]))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def counts(self) -> Indices:
+        return np.diff(self.offsets)
+
+    @property
+    def rows(self) -> Indices:
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    def take(self, rows: Indices) -> "Pieces":
+        counts = self.offsets[rows + 1] - self.offsets[rows]
+        offsets = np.concatenate([[0], np.cumsum(counts)], dtype=np.intp)
+        sources = np.repeat(self.offsets[rows] - offsets[:-1], counts) + np.arange(offsets[-1])
+        return Pieces(offsets, self.ends[sources])
+
+    def replaced(self, chosen: Booleans, lower: float, upper: float) -> "Pieces":
+        """With each chosen row's pieces replaced by one interval."""
+        if not chosen.any():
+            return self
+        extended = Pieces.concatenate([self, Pieces(np.arange(2), np.array([[lower, upper]]))])
+        return extended.take(np.where(chosen, len(self), np.arange(len(self))))
+
+    def merged(self, gap: float) -> "Pieces":
+        """With neighbours joined where they lie exactly ``gap`` apart."""
+        rows = self.rows
+        joined = (rows[1:] == rows[:-1]) & (self.ends[1:, 0] == self.ends[:-1, 1] + gap)
+        if not joined.any():
+            return self
+        opens, closes = np.append(True, ~joined), np.append(~joined, True)
+        ends = np.column_stack([self.ends[opens, 0], self.ends[closes, 1]])
+        return Pieces.of_rows(rows[opens], ends, len(self))
+
+    def covers(self, values: Floats) -> Booleans:
+        """Whether each of (m,) or (m, G) values lies in one of its row's pieces."""
+        covered = np.zeros(values.shape, dtype=bool)
+        counts = self.counts
+        for piece in range(counts.max(initial=0)):
+            rows = np.flatnonzero(counts > piece)
+            lower, upper = self.ends[self.offsets[rows] + piece].T
+            candidates = values[rows].T
+            covered[rows] |= ((lower <= candidates) & (candidates <= upper)).T
+        return covered

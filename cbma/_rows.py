@@ -1,0 +1,60 @@
+"""What a kind of predictor provides to the code that all predictors share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from cbma._arrays import Floats, Indices
+from cbma._grid import Grid, Outcome
+from cbma._pieces import Pieces
+from cbma.sets import PredictionSets
+
+
+class Chunk(ABC):
+    """A run of new rows, ready for a kernel.
+
+    ``model`` is a model's position, or None for the average. ``needed`` gives, for each group,
+    how many training scores a candidate must reach to be accepted.
+    """
+
+    @abstractmethod
+    def ranks(
+        self, grid: Grid, model: int | None, needed: Sequence[int] | None
+    ) -> tuple[Indices, Floats | None]:
+        """(m, G) ranks and effective sample sizes. With ``needed``, a rank may be any number on
+        the same side of the threshold."""
+
+    @abstractmethod
+    def search(self, model: int | None, needed: Sequence[int]) -> tuple[Pieces, Floats | None]:
+        """The sets found without a grid, and the (m,) effective sample sizes at their edges."""
+
+    @abstractmethod
+    def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
+        """The Bayesian predictive sets."""
+
+    @abstractmethod
+    def ess(self, grid: Grid, model: int | None) -> Floats:
+        """(m, G) effective sample sizes."""
+
+
+class NewRows(ABC):
+    """All of one call's new rows, checked but not yet converted."""
+
+    count: int
+    outcome: Outcome
+    index: Any = None
+    #: The groups that the rows themselves carry, used where the caller names none.
+    own_groups: Any = None
+    #: The number of grid points, where the input fixes it.
+    points: int | None = None
+    #: False for bare arrays, where the caller says whether y is discrete.
+    outcome_known: bool = True
+    #: False where the rows can only be evaluated all at once.
+    divisible: bool = True
+    #: Working memory for one row, beyond the ranks themselves.
+    row_bytes: float = 0
+    #: Roughly the arithmetic for one candidate value, which paces the progress bar.
+    point_cost: float = 1
+
+    @abstractmethod
+    def chunk(self, span: slice, groups: Indices, n_threads: int) -> Chunk: ...

@@ -1,0 +1,81 @@
+"""How many threads a call may use."""
+
+import functools
+import multiprocessing
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from cbma import _team
+from cbma._arrays import as_count
+
+# Far more threads than any machine has cores would only exhaust the process's stack space.
+_MOST_THREADS = 512
+
+_forked = False
+_blas_lock = threading.Lock()
+_blas_holders = 0
+_blas_limit: Any = None
+
+
+def _after_fork() -> None:
+    global _forked, _blas_lock
+    _forked, _blas_lock = True, threading.Lock()
+
+
+os.register_at_fork(after_in_child=_after_fork)
+
+
+@functools.cache
+def _container_cores() -> int:
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return -(-int(quota) // int(period))
+    return _MOST_THREADS
+
+
+def _default_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if asked.isdigit() and int(asked) > 0:
+        return int(asked)
+    # A pool's worker shares the cores with its siblings.
+    if multiprocessing.parent_process() is not None:
+        return 1
+    return min(cores or 1, _container_cores())
+
+
+def resolve_threads(n_threads: int | None) -> int:
+    count = _default_threads() if n_threads is None else as_count(n_threads, "n_threads")
+    # GNU OpenMP deadlocks in a forked child once the parent has started its threads.
+    return 1 if _forked or not _team.OPENMP_VERSION else min(count, _MOST_THREADS)
+
+
+@functools.cache
+def _blas_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keeps BLAS on one thread, since its idle threads spin on the cores that a kernel needs.
+
+    The limit is process-wide, so the last of any overlapping callers is the one to lift it.
+    """
+    global _blas_holders, _blas_limit
+    with _blas_lock:
+        if _blas_holders == 0:
+            _blas_limit = _blas_pools().limit(limits=1)
+        _blas_holders += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_holders -= 1
+            if _blas_holders == 0:
+                _blas_limit.restore_original_limits()

@@ -1,0 +1,309 @@
+"""What all predictors share: thresholds, chunking and warnings."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cbma._alpha import read_alpha, rows_to_beat
+from cbma._arrays import Floats, frozen
+from cbma._call import DEFAULT_WORKING_MEMORY, Call, Options, choose_grid, progress_bar
+from cbma._diagnostics import Tally
+from cbma._grid import Grid
+from cbma._groups import Groups
+from cbma._rows import Chunk, NewRows
+from cbma._threads import resolve_threads
+from cbma._warnings import RowError
+from cbma._weights import ModelWeights
+from cbma.sets import PredictionSets, join_sets, sets_of_mask, sets_of_pieces
+
+__all__ = ["Predictor"]
+
+
+class Predictor(ABC):
+    """Fitted models that give conformal prediction sets. Immutable, thread-safe and picklable.
+
+    Build one with ``from_loglik``, ``from_models``, ``from_linear`` or ``from_formulas``.
+
+    The methods share these arguments.
+
+    new
+        For ``from_loglik``, one entry a model: its log-likelihoods on the grid, (T, m, G) or
+        (chain, draw, m, G), or a likelihood object. Otherwise the new rows of X.
+    y_grid : (G,) or (m, G), optional
+        Candidate values of y. Without it the sets are searched for, unless ``new`` holds arrays.
+    alpha : float
+        The miscoverage level: 0.1 gives 90% sets.
+    model : name or position, optional
+        Use this model alone, not the average.
+    groups : (m,), optional
+        The new rows' groups, for a predictor built with groups.
+    discrete : bool, optional
+        Where ``new`` holds arrays, whether the grid holds labels.
+    n_threads : int, optional
+        By default, the constructor's ``n_threads``, or else the cores this process may use.
+    working_memory : float
+        Megabytes for the rows being worked on. Results do not depend on it.
+    progress : bool, optional
+        By default a bar appears in a terminal or notebook once a call passes two seconds.
+    """
+
+    _weights: ModelWeights
+    _groups: Groups
+    _n_threads: int | None
+
+    def __init__(self, weights: ModelWeights, groups: Groups, n_threads: int | None) -> None:
+        resolve_threads(n_threads)
+        vars(self).update(_weights=weights, _groups=groups, _n_threads=n_threads)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A predictor is immutable, so {name!r} cannot be set.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"A predictor is immutable, so {name!r} cannot be deleted.")
+
+    def __repr__(self) -> str:
+        probs, names = self.model_probs, self._weights.names
+        best = np.argsort(-probs, kind="stable")[:5]
+        listed = ", ".join(f"{names[k]!r}: {probs[k]:.3f}" for k in best)
+        more = ", ..." if len(names) > len(best) else ""
+        return (
+            f"<cbma.Predictor: {sum(self._groups.sizes)} training rows, {len(names)} "
+            f"{'model' if len(names) == 1 else 'models'} {{{listed}{more}}}>"
+        )
+
+    @property
+    def model_names(self) -> list[Hashable]:
+        """The K models' names, in the order given."""
+        return list(self._weights.names)
+
+    @property
+    def log_evidence(self) -> Floats:
+        """(K,) log marginal likelihoods of the training rows; NaN where none were given."""
+        return frozen(self._weights.log_evidence)
+
+    @property
+    def model_probs(self) -> Floats:
+        """(K,) posterior model probabilities, given the training rows."""
+        return frozen(np.exp(self._weights.log_probs))
+
+    def predict_set(
+        self,
+        new: Any,
+        y_grid: Any = None,
+        *,
+        alpha: float = 0.1,
+        model: Hashable | None = None,
+        groups: Any = None,
+        discrete: bool | None = None,
+        n_threads: int | None = None,
+        working_memory: float = DEFAULT_WORKING_MEMORY,
+        progress: bool | None = None,
+    ) -> PredictionSets:
+        """The conformal set of the model average, or of one model, for each new row."""
+        options = Options(groups, discrete, n_threads, working_memory, progress)
+        return self._sets(new, y_grid, read_alpha(alpha), [self._position(model)], options)[0]
+
+    def individual_sets(
+        self,
+        new: Any,
+        y_grid: Any = None,
+        *,
+        alpha: float = 0.1,
+        groups: Any = None,
+        discrete: bool | None = None,
+        n_threads: int | None = None,
+        working_memory: float = DEFAULT_WORKING_MEMORY,
+        progress: bool | None = None,
+    ) -> dict[Hashable, PredictionSets]:
+        """Each model's own conformal sets, by name, from one pass over the input."""
+        options = Options(groups, discrete, n_threads, working_memory, progress)
+        names = self._weights.names
+        sets = self._sets(new, y_grid, read_alpha(alpha), range(len(names)), options)
+        return dict(zip(names, sets, strict=True))
+
+    def credible_set(
+        self,
+        new: Any,
+        y_grid: Any = None,
+        *,
+        alpha: float = 0.1,
+        model: Hashable | None = None,
+        groups: Any = None,
+        discrete: bool | None = None,
+        n_threads: int | None = None,
+        working_memory: float = DEFAULT_WORKING_MEMORY,
+        progress: bool | None = None,
+    ) -> PredictionSets:
+        """The equal-tailed Bayesian predictive set, which has no frequentist guarantee.
+
+        For class labels it is the fewest labels that hold 1 - alpha of the probability.
+        """
+        options = Options(groups, discrete, n_threads, working_memory, progress)
+        models = [self._position(model)]
+        return self._sets(new, y_grid, read_alpha(alpha), models, options, credible=True)[0]
+
+    def iter_sets(
+        self,
+        batches: Iterable[Any],
+        y_grid: Any = None,
+        *,
+        alpha: float = 0.1,
+        model: Hashable | None = None,
+        groups: Iterable[Any] | None = None,
+        discrete: bool | None = None,
+        n_threads: int | None = None,
+        working_memory: float = DEFAULT_WORKING_MEMORY,
+        progress: bool | None = None,
+    ) -> Iterator[PredictionSets]:
+        """``predict_set`` for each batch in turn, holding one batch at a time.
+
+        ``groups`` yields each batch's groups. Errors count rows from the start of the first
+        batch, and warnings come once, when the iteration ends.
+        """
+        level, models = read_alpha(alpha), [self._position(model)]
+        options = Options(None, discrete, n_threads, working_memory, progress=False)
+        pairs = (
+            ((b, None) for b in batches) if groups is None else zip(batches, groups, strict=True)
+        )
+
+        def stream() -> Iterator[PredictionSets]:
+            tally = Tally()
+            with progress_bar(None, progress) as advance:
+                for batch, batch_groups in pairs:
+                    try:
+                        asked = replace(options, groups=batch_groups)
+                        [sets] = self._tallied_sets(batch, y_grid, level, models, asked, tally)
+                    except RowError as error:
+                        error.move(tally.sets)
+                        raise
+                    advance(len(sets))
+                    try:
+                        yield sets
+                    except GeneratorExit:
+                        break
+            tally.warn(level)
+
+        return stream()
+
+    def p_values(
+        self,
+        new: Any,
+        y_grid: Any = None,
+        *,
+        model: Hashable | None = None,
+        groups: Any = None,
+        discrete: bool | None = None,
+        n_threads: int | None = None,
+        working_memory: float = DEFAULT_WORKING_MEMORY,
+        progress: bool | None = None,
+    ) -> Floats:
+        """(m, G) conformal p-values: each candidate's rank over n + 1."""
+        options = Options(groups, discrete, n_threads, working_memory, progress)
+        return self._on_grid(new, y_grid, self._position(model), options, ess=False)
+
+    def ess(
+        self,
+        new: Any,
+        y_grid: Any = None,
+        *,
+        model: Hashable | None = None,
+        n_threads: int | None = None,
+        working_memory: float = DEFAULT_WORKING_MEMORY,
+        progress: bool | None = None,
+    ) -> Floats:
+        """(m, G) effective sample sizes of the importance weights; inf for an exact predictor."""
+        options = Options(None, None, n_threads, working_memory, progress)
+        return self._on_grid(new, y_grid, self._position(model), options, ess=True)
+
+    @abstractmethod
+    def _read(self, new: Any, y_grid: Any) -> NewRows:
+        """Checks the new rows."""
+
+    def _position(self, model: Hashable | None) -> int | None:
+        return None if model is None else self._weights.position(model)
+
+    def _start(self, new: Any, y_grid: Any, options: Options, *, sets: bool, ranked: bool) -> Call:
+        n_threads = self._n_threads if options.n_threads is None else options.n_threads
+        n_threads = resolve_threads(n_threads)
+        rows = self._read(new, y_grid)
+        grid = choose_grid(rows, y_grid, options.discrete, sets)
+        if ranked:
+            labels = rows.own_groups if options.groups is None else options.groups
+            groups = self._groups.of_new_rows(labels, rows.count)
+        else:
+            groups = np.broadcast_to(np.intp(0), rows.count)
+        return Call(rows, grid, groups, n_threads, options)
+
+    def _on_grid(
+        self, new: Any, y_grid: Any, model: int | None, options: Options, *, ess: bool
+    ) -> Floats:
+        call = self._start(new, y_grid, options, sets=False, ranked=not ess)
+        call.require_room(1, point_bytes=8)
+        assert call.grid is not None
+        result = np.empty((call.rows.count, call.grid.size))
+        totals = np.array(self._groups.sizes) + 1
+
+        def fill(chunk: Chunk, grid: Grid | None, span: slice) -> None:
+            assert grid is not None
+            if ess:
+                result[span] = chunk.ess(grid, model)
+            else:
+                result[span] = chunk.ranks(grid, model, None)[0] / totals[call.groups[span], None]
+
+        call.for_each_chunk(fill)
+        return result
+
+    def _sets(
+        self,
+        new: Any,
+        y_grid: Any,
+        alpha: float,
+        models: Sequence[int | None],
+        options: Options,
+        credible: bool = False,
+    ) -> list[PredictionSets]:
+        tally = Tally()
+        sets = self._tallied_sets(new, y_grid, alpha, models, options, tally, credible)
+        tally.warn(alpha)
+        return sets
+
+    def _tallied_sets(
+        self,
+        new: Any,
+        y_grid: Any,
+        alpha: float,
+        models: Sequence[int | None],
+        options: Options,
+        tally: Tally,
+        credible: bool = False,
+    ) -> list[PredictionSets]:
+        call = self._start(new, y_grid, options, sets=True, ranked=not credible)
+        call.require_room(len(models), point_bytes=2)
+        needed = [rows_to_beat(alpha, size) for size in self._groups.sizes]
+        parts: list[list[PredictionSets]] = [[] for _ in models]
+
+        def extend(chunk: Chunk, grid: Grid | None, span: slice) -> None:
+            for model, found in zip(models, parts, strict=True):
+                if credible:
+                    found.append(chunk.credible(grid, model, alpha))
+                elif grid is None:
+                    pieces, edge_ess = chunk.search(model, needed)
+                    found.append(sets_of_pieces(pieces, call.rows.outcome, edge_ess))
+                else:
+                    ranks, ess = chunk.ranks(grid, model, needed)
+                    to_beat = np.array(needed)[call.groups[span]]
+                    found.append(sets_of_mask(ranks > to_beat[:, None], grid, ess, to_beat == 0))
+
+        call.for_each_chunk(extend)
+        results = [join_sets(found, call.grid, call.rows.index) for found in parts]
+        for sets in results:
+            tally.count(sets)
+        if not credible and min(needed) == 0:
+            too_small = call.groups[np.array(needed)[call.groups] == 0]
+            tally.unlimited += len(models) * len(too_small)
+            sizes = np.array(self._groups.sizes, dtype=np.float64)
+            tally.fewest_rows = sizes[too_small].min(initial=tally.fewest_rows)
+        return results

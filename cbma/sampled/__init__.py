@@ -1,0 +1,1 @@
+"""Predictors built from posterior draws."""

@@ -1,0 +1,118 @@
+"""The posterior predictive distribution of draws, and its credible sets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from cbma._arrays import Booleans, Floats, first_where
+from cbma._credible import equal_tailed_sets
+from cbma._grid import Grid, Outcome
+from cbma._pieces import Pieces
+from cbma.sampled._entries import Entry
+from cbma.sampled._loglik import is_illegal, raise_bad_cell
+from cbma.sampled._scan import Span
+from cbma.sets import PredictionSets, sets_of_mask, sets_of_pieces
+
+
+@dataclass(frozen=True)
+class Predictive:
+    entries: Sequence[Entry]
+    draw_weights: Sequence[Floats]
+    log_probs: Floats
+    outcome: Outcome
+    y_range: tuple[float, float] | None
+
+    @property
+    def rows(self) -> int:
+        return self.entries[0].rows
+
+    def spans(self) -> list[Span]:
+        """Where each model's draws put y."""
+        spans = []
+        for entry in self.entries:
+            spread = entry.spread()
+            if spread is None and self.y_range is not None:
+                low, high = self.y_range
+                spread = np.array([[low], [high]]), np.array((high - low) / 16 or 1.0)
+            if spread is None:
+                raise ValueError(
+                    f"{entry.what} has no quantiles (ppf or icdf) and no mean and variance, so "
+                    "there is nowhere to start a search. Pass y_grid."
+                )
+            centre, width = (np.atleast_2d(part) for part in spread)
+            limits = centre.min(axis=0), centre.max(axis=0), width.min(axis=0), width.max(axis=0)
+            spans.append(Span(*(np.broadcast_to(limit, self.rows) for limit in limits)))
+        return spans
+
+    def cdf(self, y: Floats) -> Floats | None:
+        total = np.zeros(self.rows)
+        for entry, weights, log_prob in zip(
+            self.entries, self.draw_weights, self.log_probs, strict=True
+        ):
+            by_draw = entry.cdf(y)
+            if by_draw is None:
+                return None
+            by_draw = np.broadcast_to(by_draw, (len(weights), self.rows))
+            total += np.exp(log_prob) * (weights @ by_draw)
+        return total
+
+    def log_density(self, values: Floats) -> Floats:
+        """(m, G)"""
+        result = np.full(values.shape, -np.inf)
+        for entry, weights, log_prob in zip(
+            self.entries, self.draw_weights, self.log_probs, strict=True
+        ):
+            for point in range(values.shape[1]):
+                loglik = entry.loglik(values[:, point], point).astype(np.float64)
+                if first_where(loglik, is_illegal) is not None:
+                    raise_bad_cell(loglik[:, :, None], entry.what, point)
+                part = log_prob + logsumexp(loglik, axis=0, b=weights[:, None])
+                result[:, point] = np.logaddexp(result[:, point], part)
+        return result
+
+    def credible(self, grid: Grid | None, alpha: float) -> PredictionSets:
+        if self.rows == 0:
+            if grid is None:
+                return sets_of_pieces(Pieces.single(np.empty(0), np.empty(0)), self.outcome)
+            return sets_of_mask(np.zeros((0, grid.size), dtype=bool), grid)
+        if grid is not None and grid.outcome.discrete and not grid.outcome.counts:
+            return sets_of_mask(self._likeliest_labels(grid, alpha), grid)
+        if self.cdf(np.zeros(self.rows)) is not None:
+            spans = self.spans()
+            low = np.min([span.low - span.widest for span in spans], axis=0)
+            high = np.max([span.high + span.widest for span in spans], axis=0)
+            return equal_tailed_sets(self.cdf, low, high, alpha, grid, self.outcome)
+        if grid is None:
+            raise ValueError("A credible set needs y_grid where a likelihood has no cdf method.")
+        return self._equal_tailed_on_grid(grid, alpha)
+
+    def _shares(self, log_mass: Floats) -> Floats:
+        """Each row's masses, scaled to sum to 1; all zero where the grid holds none."""
+        possible = log_mass.max(axis=1, keepdims=True) > -np.inf
+        return possible * softmax(np.where(possible, log_mass, 0), axis=1)
+
+    def _likeliest_labels(self, grid: Grid, alpha: float) -> Booleans:
+        probs = self._shares(self.log_density(grid.per_row(self.rows)))
+        order = np.argsort(-probs, axis=1, kind="stable")
+        ranked = np.take_along_axis(probs, order, axis=1)
+        chosen = (np.cumsum(ranked, axis=1) - ranked < 1 - alpha) & (ranked > 0)
+        return np.take_along_axis(chosen, np.argsort(order, axis=1), axis=1)
+
+    def _equal_tailed_on_grid(self, grid: Grid, alpha: float) -> PredictionSets:
+        order, (lower, upper) = grid.order(), grid.cells()
+        log_mass = np.take_along_axis(self.log_density(grid.per_row(self.rows)), order, axis=1)
+        if not grid.outcome.discrete:
+            with np.errstate(divide="ignore"):
+                log_mass = log_mass + np.log(upper - lower)
+        shares = self._shares(log_mass)
+        through = np.cumsum(shares, axis=1)
+        # A count stands for all its mass; a continuous point for the middle of its cell.
+        reach = shares / 2 if grid.outcome.discrete else 0
+        chosen = np.abs(through - shares / 2 - 0.5) <= (1 - alpha) / 2 + reach
+        mask = np.take_along_axis(chosen, np.argsort(order, axis=1), axis=1)
+        # Tails that the grid leaves out make the set too short, even where it stops inside.
+        return sets_of_mask(
+            mask, grid, cut_short=logsumexp(log_mass, axis=1) < np.log1p(-alpha / 10)
+        )

@@ -1,0 +1,105 @@
+"""Puts the dimensions of xarray and ArviZ log-likelihoods in the order that the kernel reads."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from cbma._arrays import library_of
+
+_DRAW_DIMS = ("chain", "draw", "draws", "sample", "samples", "__sample__")
+_GRID_NAME = re.compile(r"grid|candidate|label|class|^[yg]$|dim_1$", re.IGNORECASE)
+_ROW_NAME = re.compile(r"row|obs|new|test|^[xm]$|dim_0$", re.IGNORECASE)
+
+
+def is_labelled(value: object) -> bool:
+    return library_of(value) in ("xarray", "arviz")
+
+
+def data_array(value: Any, var_name: Hashable | None, what: str) -> Any:
+    """The log-likelihood in an InferenceData, a DataTree, a Dataset or a DataArray."""
+    if library_of(value) == "arviz" or getattr(value, "children", None):
+        if "log_likelihood" not in value:
+            raise ValueError(
+                f"{what} has no log_likelihood group. Add it: pm.compute_log_likelihood in PyMC, "
+                "or log_likelihood= when converting another sampler's fit to ArviZ."
+            )
+        value = value["log_likelihood"]
+    if not hasattr(value, "data_vars"):
+        return value
+    names = list(value.data_vars)
+    if var_name in names or (var_name is None and len(names) == 1):
+        return value[names[0] if var_name is None else var_name]
+    raise ValueError(
+        f"{what} has the log-likelihood variables {names}. Choose one of them with var_name=."
+    )
+
+
+def _split_dims(array: Any, others: int, what: str) -> tuple[list[Hashable], list[Hashable]]:
+    """The dimensions over draws, and the rest. Unknown names are taken in their given order."""
+    draws: list[Hashable] = [dim for dim in _DRAW_DIMS if dim in array.dims]
+    if not draws:
+        draws = list(array.dims[: max(array.ndim - others, 1)])
+    rest = [dim for dim in array.dims if dim not in draws]
+    if not rest:
+        raise ValueError(
+            f"{what} has only the dimensions {array.dims}, so it looks summed over rows. "
+            "Give the pointwise log-likelihood, with a value for each row."
+        )
+    if len(rest) > others:
+        raise ValueError(
+            f"{what} has the dimensions {rest} besides its draws, but takes at most {others}. "
+            "Stack those that index rows into one, and name the draws 'chain' and 'draw'."
+        )
+    return draws, rest
+
+
+def order_training(array: Any, what: str) -> tuple[Any, Any]:
+    """The data with rows last, and the rows' labels or None."""
+    draws, [row] = _split_dims(array, 1, what)
+    return array.transpose(*draws, row).data, array.indexes.get(row)
+
+
+def order_new(array: Any, y_grid: Any, what: str) -> tuple[Any, Any]:
+    """The data with rows and then grid points last, and the rows' labels or None."""
+    draws, rest = _split_dims(array, 2, what)
+    if len(rest) == 1:
+        return array.transpose(*draws, *rest).data, None
+    values = None if y_grid is None else np.atleast_1d(np.asarray(y_grid))
+
+    def grid_likeness(dim: Hashable) -> tuple[bool, int, bool]:
+        fits = values is None or array.sizes[dim] == values.shape[-1]
+        named = bool(_GRID_NAME.search(str(dim))) - bool(_ROW_NAME.search(str(dim)))
+        same = values is not None and dim in array.coords and np.array_equal(array[dim], values)
+        return fits, named, same
+
+    row, point = sorted(rest, key=grid_likeness)
+    if grid_likeness(row) == grid_likeness(point) and grid_likeness(row)[0]:
+        raise ValueError(
+            f"{what} has the dimensions {rest}, and either could be the grid. "
+            "Rename the grid's dimension to 'grid'."
+        )
+    if values is not None and values.ndim == 1 and point in array.coords:
+        own, given = array[point].to_numpy().tolist(), values.tolist()
+        if own != given and set(own) == set(given) and own != list(range(len(own))):
+            raise ValueError(f"{what} has y_grid's values in another order. Reorder it with .sel.")
+    return array.transpose(*draws, row, point).data, array.indexes.get(row)
+
+
+def order_parameter(array: Any, others: int) -> Any:
+    """A likelihood parameter's data with draws first; a missing row axis gets length 1."""
+    draws = [dim for dim in _DRAW_DIMS if dim in array.dims]
+    data = array.transpose(*draws, ...).to_numpy()
+    return np.expand_dims(data, len(draws)) if array.ndim == len(draws) + others - 1 else data
+
+
+def require_same_order(indexes: list[Any], what: str) -> None:
+    """Models that label the same rows in different orders would be averaged row by wrong row."""
+    labelled = [index for index in indexes if index is not None]
+    for index in labelled[1:]:
+        if not index.equals(labelled[0]) and set(index) == set(labelled[0]):
+            raise ValueError(
+                f"The models in {what} label the same rows in different orders. "
+                "Put them in one order with .sel or .sortby."
+            )

@@ -1,0 +1,206 @@
+"""The predictor that works from posterior draws."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cbma._arrays import Indices, as_array, as_numbers
+from cbma._grid import Outcome
+from cbma._groups import Groups, read_groups
+from cbma._rows import NewRows
+from cbma._threads import resolve_threads, serial_blas
+from cbma._weights import ModelWeights, per_model, read_weights
+from cbma.predictor import Predictor
+from cbma.sampled._chunk import Posterior, SampledChunk
+from cbma.sampled._entries import Entry, TableEntry
+from cbma.sampled._foreign import is_likelihood, likelihood_entry
+from cbma.sampled._labelled import data_array, is_labelled, order_new, require_same_order
+from cbma.sampled._loglik import (
+    read_draw_weights,
+    read_training,
+    shape_new,
+    split_draw_weights,
+    split_models,
+)
+from cbma.sampled._training import build_table
+
+
+def common_outcome(entries: Sequence[Entry]) -> Outcome:
+    """The outcome that the entries' likelihoods share."""
+    known = [(entry.what, entry.outcome) for entry in entries if entry.outcome is not None]
+    masses = [what for what, outcome in known if outcome.discrete]
+    densities = [what for what, outcome in known if not outcome.discrete]
+    if masses and densities:
+        raise ValueError(
+            f"{densities[0]} is a density, but {masses[0]} is a probability mass. The two are "
+            "in different units and cannot be averaged: use one kind for every model."
+        )
+    if not masses:
+        return Outcome()
+    if any(outcome.counts for _, outcome in known):
+        return Outcome(discrete=True, counts=True)
+    return Outcome(discrete=True, classes=max(outcome.classes or 0 for _, outcome in known))
+
+
+class SampledRows(NewRows):
+    """``entries_of`` gives the models' entries for a span of the rows."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        count: int,
+        outcome: Outcome,
+        entries_of: Callable[[slice], Sequence[Entry]],
+    ) -> None:
+        self.posterior, self.entries_of = posterior, entries_of
+        self.count, self.outcome = count, outcome
+        self.point_cost = 3 * sum(table.count for table in posterior.tables)
+
+    def chunk(self, span: slice, groups: Indices, n_threads: int) -> SampledChunk:
+        return SampledChunk(self.posterior, self.entries_of(span), self.outcome, groups, n_threads)
+
+
+class LoglikPredictor(Predictor):
+    _posterior: Posterior
+    _var_name: Hashable | None
+
+    def __init__(
+        self,
+        weights: ModelWeights,
+        groups: Groups,
+        n_threads: int | None,
+        posterior: Posterior,
+        var_name: Hashable | None,
+    ) -> None:
+        super().__init__(weights, groups, n_threads)
+        vars(self).update(_posterior=posterior, _var_name=var_name)
+
+    def _split(self, new: Any) -> list[Any]:
+        """One entry a model."""
+        names = self._weights.names
+        if is_labelled(new) or is_likelihood(new):
+            listed = False
+        elif isinstance(new, list | tuple):
+            # One model's array may itself be written as nested lists, with its draws outermost.
+            nested = len(new) == self._posterior.tables[0].count > 1 and isinstance(new[0], list)
+            listed = len(names) > 1 or not nested
+        else:
+            listed = isinstance(new, Mapping) or (len(names) > 1 and np.ndim(new) > 3)
+        return per_model(new if listed else [new], names, "new")
+
+    def _shaped(self, new: Any, y_grid: Any) -> tuple[list[Any], Any]:
+        """Each model's likelihood object, or its array with rows and grid points last."""
+        grid_shape = () if y_grid is None else np.atleast_1d(as_array(y_grid, "y_grid")).shape
+        shaped, indexes = [], []
+        for name, value, table in zip(
+            self._weights.names, self._split(new), self._posterior.tables, strict=True
+        ):
+            what = f"new for model {name!r}"
+            if is_labelled(value):
+                array = data_array(value, self._var_name, what)
+                value, index = order_new(array, y_grid, what)
+                indexes.append(index)
+            if not is_likelihood(value):
+                array = as_numbers(value, what)
+                value = shape_new(array, (table.count, len(table.table)), grid_shape, what)
+            shaped.append(value)
+        require_same_order(indexes, "new")
+        return shaped, next((index for index in indexes if index is not None), None)
+
+    def _read(self, new: Any, y_grid: Any) -> SampledRows:
+        shaped, index = self._shaped(new, y_grid)
+        entries = [
+            (likelihood_entry if is_likelihood(value) else TableEntry)(
+                value, f"new for model {name!r}"
+            )
+            for name, value in zip(self._weights.names, shaped, strict=True)
+        ]
+        arrays = [entry for entry in entries if isinstance(entry, TableEntry)]
+        for entry in arrays:
+            if entry.points != arrays[0].points or entry.points == 0:
+                raise ValueError(
+                    f"{entry.what} has {entry.points} grid points, and {arrays[0].what} has "
+                    f"{arrays[0].points}. Every model needs the same grid, of at least one point."
+                )
+        count = arrays[0].rows if arrays else self._count_rows(entries, y_grid)
+        entries = [
+            entry.expand(table.count, count)
+            for entry, table in zip(entries, self._posterior.tables, strict=True)
+        ]
+        outcome = common_outcome(entries)
+        rows = SampledRows(
+            self._posterior, count, outcome, lambda span: [entry.take(span) for entry in entries]
+        )
+        rows.index, rows.divisible = index, not any(entry.opaque for entry in entries)
+        rows.row_bytes = sum(entry.row_bytes for entry in entries)
+        if arrays:
+            rows.points = arrays[0].points
+        if len(arrays) == len(entries):
+            rows.outcome_known = False
+        return rows
+
+    def _count_rows(self, entries: Sequence[Entry], y_grid: Any) -> int:
+        """The likelihoods' number of rows or, where none varies by row, the grid's."""
+        for entry, table in zip(entries, self._posterior.tables, strict=True):
+            if entry.rows != 1:
+                # A bare (T,) parameter would otherwise pass for T new rows that ignore the draws.
+                mistaken = entry.draws == 1 and entry.rows == table.count
+                return 1 if mistaken else entry.rows
+        return len(y_grid) if np.ndim(y_grid) == 2 else 1
+
+
+def from_loglik(
+    samples_loglik: Any,
+    evidence: Any = None,
+    *,
+    prior_probs: Any = None,
+    model_probs: Any = None,
+    log_weights: Any = None,
+    groups: Any = None,
+    var_name: Hashable | None = None,
+    n_threads: int | None = None,
+) -> Predictor:
+    """A predictor from each model's pointwise log-likelihoods at its posterior draws.
+
+    This is Algorithm 1 of Bhagwat, Kong and Jiang (2025).
+
+    Parameters
+    ----------
+    samples_loglik : list, tuple or dict, with one entry a model
+        Each (T, n), (chain, draw, n), an xarray DataArray, or an ArviZ object with a
+        ``log_likelihood`` group. The values must keep their normalising constants. A bare 3-D
+        array is K models where ``evidence`` has K > 1 entries, and otherwise one model's chains.
+    evidence : sequence or dict, optional
+        Log marginal likelihoods, or ``bridge_sampling`` results. One model needs none.
+    prior_probs : sequence or dict, optional
+        Prior model probabilities, up to a common factor. Equal by default.
+    model_probs : sequence or dict, optional
+        Posterior model probabilities, in place of ``evidence`` and ``prior_probs``.
+    log_weights : sequence or dict, optional
+        For each model, its draws' log weights up to a constant, or None for equal weights.
+    groups : (n,), optional
+        Rank each new row among the training rows of its own group only.
+    var_name : optional
+        Which variable to take from a ``log_likelihood`` group that holds several.
+    n_threads : int, optional
+        For this call, and the default for the predictor's methods.
+    """
+    threads = resolve_threads(n_threads)
+    names, entries = split_models(samples_loglik, model_probs if evidence is None else evidence)
+    logliks = read_training(names, entries, var_name)
+    weights = read_weights(names, evidence, prior_probs, model_probs)
+    grouping, places = read_groups(groups, logliks[0].shape[1])
+    draw_weights = [
+        read_draw_weights(given, len(loglik), f"log_weights for model {name!r}")
+        for name, loglik, given in zip(
+            names, logliks, split_draw_weights(log_weights, names), strict=True
+        )
+    ]
+    with serial_blas():
+        tables = tuple(
+            build_table(loglik, given, places, f"samples_loglik for model {name!r}", threads)
+            for name, loglik, given in zip(names, logliks, draw_weights, strict=True)
+        )
+    posterior = Posterior(tables, weights.log_probs, grouping.sizes)
+    return LoglikPredictor(weights, grouping, n_threads, posterior, var_name)

@@ -1,0 +1,155 @@
+"""A model's training likelihoods, and the summaries from which the kernel bounds its scores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from cbma import _simd, _tables
+from cbma._arrays import Array, Floats, Indices, as_readable, rounding_of
+from cbma._memory import require_memory
+from cbma.sampled._loglik import raise_bad_cell
+
+_DIRECTIONS = 16
+# The directions only tighten the bounds, so a sample of the rows finds them well enough.
+_SKETCH_ROWS = 96
+# Covers the cancellation in a squared norm less its projections.
+_NORM_SLACK = 1e-12
+_FLOAT64_TIE_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class TrainingTable:
+    """The arrays of ``cbma_draws``, which vector/ops.h describes, with rows sorted by group."""
+
+    count: int
+    weighted: bool
+    log_top_weight: float
+    root_norm: float
+    log_unit: float
+    rounding: float
+    half_log: Floats
+    basis: Array
+    table: Floats
+    row_log: Floats
+    summary: Floats
+    detail: Floats
+    #: (2, n) each row's least and greatest log-likelihood.
+    log_range: Floats
+
+    @property
+    def draw_weights(self) -> Floats:
+        return np.exp(2 * self.half_log[: self.count] + self.log_top_weight)
+
+
+def _padded(count: int) -> int:
+    length = -(-count // _simd.PADDING) * _simd.PADDING
+    # Rows a multiple of 4 kB apart would all compete for the same cache sets.
+    return length + _simd.PADDING * (length % 512 == 0)
+
+
+def _aligned_zeros(shape: tuple[int, int], dtype: type) -> Array:
+    """Starts on a cache line, so that no vector load straddles two."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, dtype=np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
+    """(1 + directions, padded) orthonormal rows: ``unit_root``, then the table's main variation."""
+    directions = min(_DIRECTIONS, count - 1) // _simd.DIRECTION_STEP * _simd.DIRECTION_STEP
+    sketch = np.maximum(table[:: -(-len(table) // _SKETCH_ROWS), :count], 0)
+    sketch /= np.maximum(np.linalg.norm(sketch, axis=1, keepdims=True), 1)
+    sketch -= np.outer(sketch @ unit_root[:count], unit_root[:count])
+    leading = np.linalg.eigh(sketch @ sketch.T)[1][:, ::-1][:, :directions].T @ sketch
+    candidates = np.zeros((1 + directions, count))
+    candidates[0], candidates[1 : 1 + len(leading)] = unit_root[:count], leading
+    basis = np.zeros((1 + directions, len(unit_root)))
+    basis[:, :count] = scipy.linalg.qr(candidates.T, mode="economic", check_finite=False)[0].T
+    basis[0] = unit_root
+    return basis
+
+
+def build_table(
+    loglik: Array, log_weights: Floats | None, places: Indices, what: str, n_threads: int
+) -> TrainingTable:
+    """From (T, n) log-likelihoods and (T,) log weights of any scale."""
+    count, rows = loglik.shape
+    require_memory(8.0 * rows * _padded(count), f"The likelihoods of {what}", "Thin the draws.")
+    half_log = np.full(_padded(count), -np.inf)
+    half_log[:count] = 0 if log_weights is None else (log_weights - log_weights.max()) / 2
+    root = np.exp(half_log)
+    root_norm = float(np.linalg.norm(root))
+
+    table, limits = _aligned_zeros((rows, len(root)), np.float64), np.empty((3, rows))
+    if not _tables.tabulate(as_readable(loglik), half_log, places, table, limits, n_threads):
+        raise_bad_cell(loglik, what)
+    row_log = limits[0]
+    log_unit = float(row_log.max()) if row_log.max() > -np.inf else 0.0
+    scale = np.exp(row_log - log_unit)
+
+    basis = _leading_directions(table, root / root_norm, count)
+    along = table @ basis.T
+    squares = np.einsum("it,it->i", table, table) * (1 + _NORM_SLACK)
+    summary = np.zeros((4, rows + _simd.PADDING))
+    summary[0, :rows] = scale * np.maximum(along[:, 0], 0)
+    summary[1, :rows] = scale * np.sqrt(np.maximum(squares - along[:, 0] ** 2, 0))
+    summary[2, :rows] = root_norm * np.exp(limits[1] - log_unit)
+    summary[3, :rows] = scale
+    left_over = np.sqrt(np.maximum(squares - np.square(along).sum(axis=1), 0))
+    single_basis = _aligned_zeros(basis.shape, np.float32)
+    # Tiny entries would make slow subnormal products, and are far inside the rounding allowance.
+    single_basis[:] = np.where(np.abs(basis) < 1e-12, 0, basis)
+    return TrainingTable(
+        count=count,
+        weighted=bool(half_log[:count].any()),
+        log_top_weight=-2 * float(np.log(root_norm)),
+        root_norm=root_norm,
+        log_unit=log_unit,
+        rounding=rounding_of(loglik),
+        half_log=half_log,
+        basis=single_basis,
+        table=table,
+        row_log=row_log,
+        summary=summary,
+        detail=np.ascontiguousarray(scale[:, None] * np.column_stack([along[:, 1:], left_over])),
+        log_range=limits[1:],
+    )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What the kernel compares a candidate with. ``groups`` holds the fields of its ``Group``."""
+
+    models: Sequence[TrainingTable]
+    log_probs: Floats
+    tolerance: float
+    groups: list[tuple[int, int, int, float, float]]
+
+
+def compare_with(
+    models: Sequence[TrainingTable],
+    log_probs: Floats,
+    sizes: Sequence[int],
+    needed: Sequence[int] | None,
+    rounding: float,
+) -> Comparison:
+    """``rounding`` is the precision of the new rows' input; the coarsest sets the tie tolerance."""
+    ranges = [m.log_range for m, p in zip(models, log_probs, strict=True) if p > -np.inf]
+    floors = np.min([least for least, _ in ranges], axis=0)
+    ceilings = np.max([greatest for _, greatest in ranges], axis=0)
+    groups, start = [], 0
+    for group, size in enumerate(sizes):
+        floor, ceiling = floors[start : start + size], ceilings[start : start + size]
+        if needed is None:
+            groups.append((start, size, -1, floor.min(), ceiling.max()))
+        elif (k := needed[group]) == 0:
+            groups.append((start, size, 0, -np.inf, -np.inf))
+        else:
+            limits = np.partition([floor, ceiling], k - 1, axis=1)[:, k - 1]
+            groups.append((start, size, k, limits[0], limits[1]))
+        start += size
+    rounding = max(rounding, *(model.rounding for model in models))
+    return Comparison(models, log_probs, max(_FLOAT64_TIE_TOLERANCE, 8 * rounding), groups)

@@ -1,0 +1,27 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from cbma import _simd
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=_simd.available())
+def instruction_set(request):
+    """Runs a test once for each instruction set that this processor has."""
+    _simd.select(request.param)
+
+
+@pytest.fixture(autouse=True)
+def _restore_instruction_set():
+    before = _simd.in_use()
+    yield
+    _simd.select(before)

@@ -1,0 +1,61 @@
+"""Slow, literal versions of the method, which share no code with the package."""
+
+from fractions import Fraction
+
+import numpy as np
+from scipy.special import logsumexp
+
+TIE_TOLERANCE = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 8 * 2.0**-23}
+
+
+def paper_ranks(train, new, log_evidence=None):
+    """Equations 2 and 5 of Bhagwat, Kong and Jiang, as printed. For well-scaled input only."""
+    evidence = np.exp(np.zeros(len(train)) if log_evidence is None else log_evidence)
+    model_probs = evidence / evidence.sum()
+    ranks = np.empty(new[0].shape[1:], dtype=int)
+    for j, g in np.ndindex(ranks.shape):
+        numerator = denominator = 0
+        for prob, train_k, new_k in zip(model_probs, train, new, strict=True):
+            w = np.exp(new_k[:, j, g])
+            scores = (w / w.sum()) @ np.column_stack([np.exp(train_k), w])
+            numerator = numerator + prob * w.mean() * scores
+            denominator += prob * w.mean()
+        scores = numerator / denominator
+        ranks[j, g] = np.sum(scores <= scores[-1] * (1 + 1e-10))
+    return ranks
+
+
+def log_ranks(train, new, log_probs=None, log_weights=None):
+    """The same ranks with every sum taken in logs, and with weighted draws."""
+    log_probs = np.zeros(len(train)) if log_probs is None else log_probs
+    log_weights = [None] * len(train) if log_weights is None else log_weights
+    tolerance = max(TIE_TOLERANCE[array.dtype] for array in (*train, *new))
+    ranks = np.empty(new[0].shape[1:], dtype=int)
+    for j, g in np.ndindex(ranks.shape):
+        terms = []
+        for log_prob, train_k, new_k, log_v in zip(log_probs, train, new, log_weights, strict=True):
+            log_v = np.zeros(len(train_k)) if log_v is None else log_v
+            log_w = new_k[:, j, g].astype(float)
+            everyone = np.column_stack([train_k, log_w])
+            terms.append((log_prob + log_v - logsumexp(log_v) + log_w)[:, None] + everyone)
+        with np.errstate(divide="ignore"):
+            scores = logsumexp(np.vstack(terms), axis=0)
+        impossible = scores[-1] == -np.inf
+        ranks[j, g] = 1 if impossible else np.sum(scores <= scores[-1] + np.log1p(tolerance))
+    return ranks
+
+
+def accepted(ranks, n, alpha):
+    """p > alpha in exact arithmetic, with alpha read as the decimal that it prints as."""
+    level = Fraction(str(alpha))
+    return np.asarray(ranks, dtype=object) * level.denominator > level.numerator * (n + 1)
+
+
+def ess(new, model_probs, draw_weights):
+    weights = np.concatenate(
+        [
+            prob * v[:, None, None] * np.exp(new_k)
+            for prob, v, new_k in zip(model_probs, draw_weights, new, strict=True)
+        ]
+    )
+    return weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)

@@ -1,0 +1,92 @@
+"""Small regression problems with real posterior draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from cbma import _simd
+
+
+def each_instruction_set():
+    """Selects each in turn, so that one slow oracle serves them all. The fastest comes last."""
+    for name in _simd.available():
+        _simd.select(name)
+        yield name
+
+
+@dataclass
+class Fit:
+    """Draws from the flat-prior posterior of a Gaussian regression on some of X's columns."""
+
+    columns: list
+    beta: np.ndarray
+    sigma: np.ndarray
+
+    def loc(self, X):
+        return self.beta[:, :1] + self.beta[:, 1:] @ np.asarray(X)[:, self.columns].T
+
+    def loglik(self, X, y):
+        return stats.norm.logpdf(y, self.loc(X), self.sigma)
+
+    def on_grid(self, X, grid):
+        return stats.norm.logpdf(grid, self.loc(X)[..., None], self.sigma[..., None])
+
+
+def fit_regression(X, y, columns, draws, rng, inflate=1.0):
+    design = np.column_stack([np.ones(len(X)), X[:, columns]])
+    covariance = np.linalg.inv(design.T @ design)
+    centre = covariance @ design.T @ y
+    residual = np.sum((y - design @ centre) ** 2)
+    sigma = np.sqrt(residual / rng.chisquare(len(y) - len(centre), (draws, 1)))
+    noise = rng.normal(size=(draws, len(centre))) @ np.linalg.cholesky(covariance).T
+    return Fit(columns, centre + inflate * sigma * noise, sigma)
+
+
+@dataclass
+class Problem:
+    X: np.ndarray
+    y: np.ndarray
+    X_new: np.ndarray
+    y_new: np.ndarray
+    grid: np.ndarray
+    fits: list
+    evidence: np.ndarray
+
+    @property
+    def train(self):
+        return [fit.loglik(self.X, self.y) for fit in self.fits]
+
+    @property
+    def new(self):
+        return [fit.on_grid(self.X_new, self.grid) for fit in self.fits]
+
+
+def regression(seed, n=40, m=5, points=31, draws=(400, 333, 257), inflate=1.0, noise_df=None):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n + m, 3))
+    noise = rng.normal(size=n + m) if noise_df is None else rng.standard_t(noise_df, n + m)
+    y = X @ [1.0, 0.3, 0.0] + noise
+    fits = [
+        fit_regression(X[:n], y[:n], list(range(k + 1)), count, rng, inflate)
+        for k, count in enumerate(draws)
+    ]
+    evidence = rng.normal(size=len(draws)) - 60
+    return Problem(X[:n], y[:n], X[n:], y[n:], np.linspace(-9, 9, points), fits, evidence)
+
+
+def assert_same_sets(left, right, atol=0.0):
+    np.testing.assert_array_equal(left.n_pieces, right.n_pieces)
+    for j in range(len(left)):
+        np.testing.assert_allclose(left.intervals(j), right.intervals(j), rtol=0, atol=atol)
+    np.testing.assert_array_equal(left.mask, right.mask)
+
+
+def assert_matches_mask(sets, grid, mask, tolerance):
+    """The sets hold exactly the accepted grid points, apart from those very near an end."""
+    for j in range(len(sets)):
+        pieces, values = sets.intervals(j), np.broadcast_to(grid, mask.shape)[j]
+        inside = ((pieces[:, :1] <= values) & (values <= pieces[:, 1:])).any(axis=0)
+        distance = np.abs(values - pieces.reshape(-1, 1)).min(axis=0, initial=np.inf)
+        wrong = (inside != mask[j]) & (distance >= tolerance)
+        assert not wrong.any(), f"row {j}: {pieces.tolist()} is wrong at {values[wrong][:8]}"
