@@ -1,14 +1,14 @@
 """The rank kernel: conformal ranks on a grid of candidate values, from posterior draws."""
 
-from libc.math cimport INFINITY, fabs, isfinite, log1p
+from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memset
 
 from cbma._reader cimport Source, Strided
-from cbma._screen cimport Screen, Target
+from cbma._screen cimport Group, Screen, Target
 from cbma._simd cimport PAD, SQUARE, Draws
 from cbma._team cimport run_team
 
-cdef Py_ssize_t SWEEP_COLUMNS = 1024
+cdef Py_ssize_t SWEEP_COLUMNS = 2048
 cdef Py_ssize_t PANEL_COLUMNS = 48
 cdef Py_ssize_t PANEL_BYTES = 6 << 20
 cdef Py_ssize_t PANEL_DRAWS = 512
@@ -23,7 +23,8 @@ cdef class GridWorker(Screen):
     cdef const Py_ssize_t[::1] row_groups
     cdef Py_ssize_t[:, :] ranks
     cdef double[:, :] sample_sizes
-    cdef Py_ssize_t points, tile, tile_end, last_gathered
+    cdef Py_ssize_t points, tile, pending_count
+    cdef Py_ssize_t* pending
     cdef bint only_ess, sweep_projects
     cdef bint* swept
     cdef bint* loaded
@@ -46,6 +47,7 @@ cdef class GridWorker(Screen):
         self.sweep_projects = self.groups[0].needed < 0 and not only_ess
         self.swept = <bint*>self.take(2 * self.models * sizeof(bint))
         self.loaded = self.swept + self.models
+        self.pending = <Py_ssize_t*>self.take(tile * sizeof(Py_ssize_t))
         self.swept_count = sum(swept)
         for k, flag in enumerate(swept):
             self.swept[<int>k] = flag
@@ -58,108 +60,121 @@ cdef class GridWorker(Screen):
         self.panel_columns = <Py_ssize_t*>self.take(self.panel_size * sizeof(Py_ssize_t))
 
     cdef void run(self, Py_ssize_t task) noexcept nogil:
-        cdef Py_ssize_t column, row, point, group, start = task * self.tile
+        cdef Py_ssize_t column, position, start = task * self.tile
+        cdef Py_ssize_t stop = min(start + self.tile, self.ranks.shape[0] * self.points)
         cdef Strided* array
         cdef int k
-        self.tile_end = min(start + self.tile, self.ranks.shape[0] * self.points)
-        self.last_gathered = -2
         for k in range(self.models):
+            if self.reader.sources[k].is_table:
+                self.reader.sources[k].held_count = 0
             if self.swept[k] and not self.halted():
                 array = self.reader.sources[k].arrays
                 self.ops.sweep(
                     &self.draws[k], array.data + start * (4 if array.single else 8), array.draw,
-                    array.single, self.tile_end - start,
-                    self.draws[k].directions if self.sweep_projects else 0,
+                    array.single, stop - start, self.draws[k].directions * self.sweep_projects,
                     self.moments_of(k, 0), self.stride,
                 )
-        for column in range(start, self.tile_end):
+        # Listing the columns that the sweep leaves open lets them be gathered several at a time.
+        self.pending_count = 0
+        for column in range(start, stop):
             if self.halted():
                 return
-            row, point = column // self.points, column % self.points
-            group = self.row_groups[row]
-            if self.groups[group].start != self.group.start:
+            self.group = self.group_of(column)
+            if self.swept_count == self.models and self.settle_swept(column - start):
+                self.record(column)
+            else:
+                self.pending[self.pending_count] = column
+                self.pending_count += 1
+        for position in range(self.pending_count):
+            if self.halted():
+                return
+            column = self.pending[position]
+            if self.panel_count == self.panel_size or self.group_of(column).start != self.group.start:
                 self.flush_panel()
-            self.group = self.groups[group]
-            if self.rank(column, column - start if self.swept_count else 0):
-                self.ranks[row, point] = 1 + self.counted
-            self.sample_sizes[row, point] = self.ess
-            if self.panel_count == self.panel_size:
-                self.flush_panel()
+            self.group = self.group_of(column)
+            self.rank(position, column - start if self.swept_count else 0)
+            self.record(column)
         self.flush_panel()
 
-    cdef double load(self, int k, Py_ssize_t column) noexcept nogil:
-        """Reads model k's log-likelihoods for a column, and returns the largest."""
-        cdef Source* source = &self.reader.sources[k]
-        cdef Py_ssize_t row = column // self.points, point = column % self.points
-        cdef Py_ssize_t wanted = min(self.points - point, self.tile_end - column)
-        if source.is_table:
-            if self.swept[k] and self.last_gathered != column - 1:
-                wanted = 1
-            self.log_w[k] = self.reader.from_table(source, row, point, wanted)
-        else:
-            self.reader.prepare(source, row, (self.tile_end - 1) // self.points + 1 - row)
-            self.log_w[k] = self.reader.from_formula(source, self.grid[row, point])
-        self.loaded[k] = True
-        return self.find_peak(k)
+    cdef inline Group group_of(self, Py_ssize_t column) noexcept nogil:
+        return self.groups[self.row_groups[column // self.points]]
 
-    cdef bint rank(self, Py_ssize_t column, Py_ssize_t slot) noexcept nogil:
-        """Sets `counted` and `ess`. False where the column was left in the panel instead."""
-        cdef double peak = -INFINITY
-        cdef double* weights = self.panel + self.panel_count * self.total_draws
-        cdef const double* moments
+    cdef inline void record(self, Py_ssize_t column) noexcept nogil:
+        self.ranks[column // self.points, column % self.points] = 1 + self.counted
+        self.sample_sizes[column // self.points, column % self.points] = self.ess
+
+    cdef inline bint has_moments(self, int k, Py_ssize_t slot) noexcept nogil:
+        return self.swept[k] and isfinite(self.moments_of(k, slot)[SQUARE * self.stride])
+
+    cdef bint settle_by_moments(self, Py_ssize_t slot) noexcept nogil:
+        self.summarise(slot)
+        return self.only_ess or self.settle_by_range(slot) or self.settle_by_spread(slot)
+
+    cdef bint settle_swept(self, Py_ssize_t slot) noexcept nogil:
         cdef int k
         for k in range(self.models):
-            moments = self.moments_of(k, slot)
-            self.loaded[k] = False
-            if not self.swept[k] or not isfinite(moments[SQUARE * self.stride]):
-                peak = max(self.load(k, column), peak)
+            if not self.has_moments(k, slot):
+                return False
+        return self.settle_by_moments(slot) or (
+            self.sweep_projects and self.settle_by_projection(slot)
+        )
+
+    cdef double load(self, int k, Py_ssize_t position) noexcept nogil:
+        """Reads model k's log-likelihoods for a pending column, and returns the largest."""
+        cdef Source* source = &self.reader.sources[k]
+        cdef Py_ssize_t row = self.pending[position] // self.points
+        cdef Py_ssize_t point = self.pending[position] % self.points
+        cdef Py_ssize_t last_row = self.pending[self.pending_count - 1] // self.points
+        if source.is_table:
+            self.log_w[k] = self.reader.from_table(
+                source, self.pending + position, self.pending_count - position, self.points
+            )
+        else:
+            self.reader.prepare(source, row, last_row + 1 - row)
+            self.log_w[k] = self.reader.from_formula(source, self.grid[row, point])
+        return self.find_peak(k)
+
+    cdef void rank(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
+        """Sets `ess`, and sets `counted` or else leaves the column in the panel."""
+        cdef double peak = -INFINITY
+        cdef double* weights = self.panel + self.panel_count * self.total_draws
+        cdef int k
+        for k in range(self.models):
+            self.loaded[k] = self.swept_count == self.models or not self.has_moments(k, slot)
+            if self.loaded[k]:
+                peak = max(self.load(k, position), peak)
         self.counted, self.ess = 0, 0
-        if not self.swept_count and not self.only_ess:
-            # The new row's score is a weighted mean of W, so a far tail needs no exp at all.
-            if peak + 2 * log1p(self.tolerance) < self.group.log_floor:
-                return True
+        # The new row's score is a weighted mean of W, so a far tail needs no exp at all.
+        if self.swept_count == 0 and peak + 2 * self.tolerance < self.group.log_floor:
+            if not self.only_ess:
+                return
         for k in range(self.models):
             if self.loaded[k]:
                 self.weigh(k, slot)
-        self.summarise(slot)
-        if self.only_ess or self.settle_by_range(slot) or self.settle_by_spread(slot):
-            return True
+        if self.settle_by_moments(slot):
+            return
 
-        if self.swept_count and not self.sweep_projects:
-            self.load_the_rest(column)
-            for k in range(self.models):
-                self.find_peak(k)
-                self.weigh(k, slot)
-            self.combine_again(slot)
         for k in range(self.models):
-            if self.loaded[k] and self.share[k] > 0:
-                self.ops.project(
-                    &self.draws[k], self.weights[k], self.moments_of(k, slot), self.stride
-                )
+            if not self.loaded[k]:
+                self.load(k, position)
+                self.weigh(k, slot)
+        self.combine_again(slot)
+        self.project(slot)
         if self.settle_by_projection(slot):
-            return True
+            return
 
-        self.load_the_rest(column)
         self.weigh_exactly(weights)
         if self.open_count * BLOCKING_GAIN < self.group.size + 16 or not self.well_scaled():
             self.settle_by_products(weights, True)
-            return True
+            return
         for k in range(self.models):
             self.panel_shifts[k * self.panel_size + self.panel_count] = self.shift[k]
             self.panel_shares[k * self.panel_size + self.panel_count] = (
                 self.share[k] * self.draws[k].scale
             )
         self.panel_targets[self.panel_count] = self.target
-        self.panel_columns[self.panel_count] = column
+        self.panel_columns[self.panel_count] = self.pending[position]
         self.panel_count += 1
-        return False
-
-    cdef void load_the_rest(self, Py_ssize_t column) noexcept nogil:
-        cdef int k
-        for k in range(self.models):
-            if not self.loaded[k]:
-                self.load(k, column)
-        self.last_gathered = column
 
     cdef void combine_again(self, Py_ssize_t slot) noexcept nogil:
         """Moves to the units of fresh moments, keeping the rows that are already settled."""

@@ -15,9 +15,10 @@ cdef struct Source:
     Strided* arrays
     int array_count
     bint is_table, by_class
-    # The neighbouring columns (of a table) or rows (of a family) last gathered.
+    # The columns of a table, or the rows of a family, that were last gathered together.
     double* held
-    Py_ssize_t held_row, held_point, held_count
+    Py_ssize_t held_first, held_count
+    const Py_ssize_t* held_columns
     const int* code
     Py_ssize_t row_end, landmark_end, point_end, prepared_row
     Register* registers
@@ -27,7 +28,16 @@ cdef struct Source:
     bint whole_numbers, log_scale
 
 
+cdef enum:
+    # Eight float64 values share a cache line, so gathering them costs little more than one.
+    NEIGHBOURS = 8
+
+
 cdef Strided describe(object array) except *
+cdef void gather_rows(
+    const Ops* ops, const Strided* array, Py_ssize_t count, Py_ssize_t first, Py_ssize_t rows,
+    double* out, Py_ssize_t padded,
+) noexcept nogil
 
 
 cdef class Reader(Arena):
@@ -38,6 +48,6 @@ cdef class Reader(Arena):
     cdef void add_formula(self, Source* source, object formula) except *
     cdef void prepare(self, Source* source, Py_ssize_t row, Py_ssize_t rows_left) noexcept nogil
     cdef const double* from_table(
-        self, Source* source, Py_ssize_t row, Py_ssize_t point, Py_ssize_t points_left
+        self, Source* source, const Py_ssize_t* columns, Py_ssize_t listed, Py_ssize_t points
     ) noexcept nogil
     cdef const double* from_formula(self, Source* source, double y) noexcept nogil

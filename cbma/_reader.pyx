@@ -10,9 +10,6 @@ from libc.stdint cimport uintptr_t
 
 from cbma._simd cimport PAD, current_ops
 
-# Eight float64 values share a cache line, so gathering them together costs little more than one.
-cdef int NEIGHBOURS = 8
-
 
 cdef Strided describe(object array) except *:
     """The address and byte strides of an aligned float32 or float64 array, draws first."""
@@ -23,6 +20,18 @@ cdef Strided describe(object array) except *:
         <const char*><uintptr_t>array.ctypes.data,
         strides[0], strides[1], strides[2], array.itemsize == 4,
     )
+
+
+cdef void gather_rows(
+    const Ops* ops, const Strided* array, Py_ssize_t count, Py_ssize_t first, Py_ssize_t rows,
+    double* out, Py_ssize_t padded,
+) noexcept nogil:
+    """Copies up to NEIGHBOURS consecutive rows of a (count, rows) array, draws contiguous."""
+    cdef Py_ssize_t[NEIGHBOURS] offsets
+    cdef Py_ssize_t j
+    for j in range(rows):
+        offsets[j] = (first + j) * array.row
+    ops.gather(array.data, array.draw, offsets, array.single, count, rows, out, padded)
 
 
 cdef inline void fill(double* values, Py_ssize_t count, double value) noexcept nogil:
@@ -51,7 +60,7 @@ cdef class Reader(Arena):
                     raise ValueError("a source and its training table differ in their draws")
                 source.arrays[j] = describe(arrays[j])
             source.held = self.doubles(len(arrays) * NEIGHBOURS * source.padded)
-            source.held_row = source.held_point = source.held_count = 0
+            source.held_first, source.held_count, source.held_columns = 0, 0, NULL
             for j in range(source.array_count * NEIGHBOURS):
                 fill(
                     source.held + j * source.padded + source.count,
@@ -90,50 +99,53 @@ cdef class Reader(Arena):
 
     cdef void prepare(self, Source* source, Py_ssize_t row, Py_ssize_t rows_left) noexcept nogil:
         """Runs the part of a family's formula that depends on the row but not on y."""
-        cdef Strided* array
         cdef int j
         if source.prepared_row == row:
             return
-        if not source.held_row <= row < source.held_row + source.held_count:
-            source.held_row, source.held_count = row, min(NEIGHBOURS, rows_left)
+        if not source.held_first <= row < source.held_first + source.held_count:
+            source.held_first, source.held_count = row, min(NEIGHBOURS, rows_left)
             for j in range(source.by_class, source.array_count):
-                array = &source.arrays[j]
-                self.ops.gather(
-                    array.data + row * array.row, array.draw, array.row, array.single, source.count,
-                    source.held_count, source.held + j * NEIGHBOURS * source.padded, source.padded,
+                gather_rows(
+                    self.ops, &source.arrays[j], source.count, row, source.held_count,
+                    source.held + j * NEIGHBOURS * source.padded, source.padded,
                 )
         for j in range(source.array_count):
             source.registers[source.inputs[j]].values = (
-                source.held + (j * NEIGHBOURS + row - source.held_row) * source.padded
+                source.held + (j * NEIGHBOURS + row - source.held_first) * source.padded
             )
         self.ops.run_formula(source.code, source.row_end, source.registers, source.padded)
         source.prepared_row = row
 
     cdef const double* from_table(
-        self, Source* source, Py_ssize_t row, Py_ssize_t point, Py_ssize_t points_left
+        self, Source* source, const Py_ssize_t* columns, Py_ssize_t listed, Py_ssize_t points
     ) noexcept nogil:
+        """The first of the listed columns. A few of the next are gathered with it, and kept
+        until `held_count` is cleared."""
         cdef Strided* array = source.arrays
-        cdef Py_ssize_t offset = point - source.held_point
-        if row != source.held_row or not 0 <= offset < source.held_count:
-            source.held_row, source.held_point, offset = row, point, 0
-            # Contiguous draws share no cache lines with their neighbours.
-            source.held_count = 1 if 0 <= array.draw <= 8 else min(NEIGHBOURS, points_left)
+        cdef Py_ssize_t[NEIGHBOURS] offsets
+        cdef Py_ssize_t j
+        if source.held_count == 0 or columns - source.held_columns >= source.held_count:
+            source.held_columns = columns
+            # Contiguous draws share nothing with their neighbours.
+            source.held_count = 1 if 0 <= array.draw <= 8 else min(NEIGHBOURS, listed)
+            for j in range(source.held_count):
+                offsets[j] = columns[j] // points * array.row + columns[j] % points * array.point
             self.ops.gather(
-                array.data + row * array.row + point * array.point, array.draw, array.point,
-                array.single, source.count, source.held_count, source.held, source.padded,
+                array.data, array.draw, offsets, array.single, source.count, source.held_count,
+                source.held, source.padded,
             )
-        return source.held + offset * source.padded
+        return source.held + (columns - source.held_columns) * source.padded
 
     cdef const double* from_formula(self, Source* source, double y) noexcept nogil:
         """The log-likelihoods of y in the row last prepared."""
         cdef double* log_w = source.registers[source.result].values
-        cdef Py_ssize_t computed = 0
+        cdef Py_ssize_t offset, computed = 0
         cdef Strided* array = source.arrays
         if source.lowest <= y <= source.highest and (not source.whole_numbers or y == floor(y)):
             if source.by_class:
+                offset = source.prepared_row * array.row + <Py_ssize_t>y * array.point
                 self.ops.gather(
-                    array.data + source.prepared_row * array.row + <Py_ssize_t>y * array.point,
-                    array.draw, 0, array.single, source.count, 1,
+                    array.data, array.draw, &offset, array.single, source.count, 1,
                     source.registers[source.inputs[0]].values, 0,
                 )
             fill(source.registers[0].values, PAD, y)

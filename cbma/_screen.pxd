@@ -50,6 +50,7 @@ cdef class Screen(Worker):
     cdef double* moments_of(self, int k, Py_ssize_t slot) noexcept nogil
     cdef double find_peak(self, int k) noexcept nogil
     cdef void weigh(self, int k, Py_ssize_t slot) noexcept nogil
+    cdef void project(self, Py_ssize_t slot) noexcept nogil
     cdef void combine(self) noexcept nogil
     cdef void summarise(self, Py_ssize_t slot) noexcept nogil
     cdef bint settled(self) noexcept nogil

@@ -111,6 +111,15 @@ cdef class Screen(Worker):
                 &self.draws[k], self.log_w[k], self.shift[k], self.weights[k], moments, self.stride
             )
 
+    cdef void project(self, Py_ssize_t slot) noexcept nogil:
+        """Adds the projections to the moments, after `weigh` and `summarise`."""
+        cdef int k
+        for k in range(self.models):
+            if self.share[k] > 0:
+                self.ops.project(
+                    &self.draws[k], self.weights[k], self.moments_of(k, slot), self.stride
+                )
+
     cdef void combine(self) noexcept nogil:
         """Puts the models' `shift` and `square` in common units: sets `share` and `target`."""
         cdef Target target = Target(0, -INFINITY, -INFINITY, 0, fabs(self.log_unit))

@@ -173,11 +173,7 @@ cdef class SearchWorker(Screen):
         among_all = self.settle_by_spread(0)
         if not among_all:
             count, rank = self.open_count, rank - self.counted
-            for k in range(self.models):
-                if self.share[k] > 0:
-                    self.ops.project(
-                        &self.draws[k], self.weights[k], self.moments_of(k, 0), self.stride
-                    )
+            self.project(0)
             if not self.settle_by_projection(0):
                 computed = self.open_count
                 self.weigh_exactly(self.exact_weights)

@@ -37,7 +37,7 @@ cdef extern from "vector/ops.h" nogil:
             const Draws*, const char*, Py_ssize_t, int, Py_ssize_t, int, double*, Py_ssize_t
         ) noexcept nogil
         void (*gather)(
-            const char*, Py_ssize_t, Py_ssize_t, int, Py_ssize_t, int, double*, Py_ssize_t
+            const char*, Py_ssize_t, const Py_ssize_t*, int, Py_ssize_t, int, double*, Py_ssize_t
         ) noexcept nogil
         void (*extremes)(const double*, Py_ssize_t, double*, double*) noexcept nogil
         double (*peak)(const double*, const double*, Py_ssize_t) noexcept nogil

@@ -3,13 +3,13 @@
 from libc.math cimport INFINITY, isnan
 from libc.string cimport memcpy
 
-from cbma._reader cimport Reader, Source, Strided, describe
+from cbma._reader cimport NEIGHBOURS, Reader, Source, Strided, describe, gather_rows
 from cbma._simd cimport PAD
 from cbma._team cimport Worker, run_team
 
 
 cdef class TableWorker(Worker):
-    """Turns eight neighbouring columns of training log-likelihoods into rows of the table."""
+    """Turns a few neighbouring columns of training log-likelihoods into rows of the table."""
 
     cdef Strided array
     cdef Py_ssize_t count
@@ -22,21 +22,19 @@ cdef class TableWorker(Worker):
         cdef Py_ssize_t t
         self.array, self.count = describe(loglik), len(loglik)
         self.half_log, self.places, self.table, self.limits = half_log, places, table, limits
-        self.log_w = self.doubles(8 * len(half_log))
-        for t in range(8 * len(half_log)):
+        self.log_w = self.doubles(NEIGHBOURS * len(half_log))
+        for t in range(NEIGHBOURS * len(half_log)):
             self.log_w[t] = -INFINITY
 
     cdef void run(self, Py_ssize_t task) noexcept nogil:
         cdef Py_ssize_t j, row, padded = self.half_log.shape[0]
-        cdef Py_ssize_t columns = min(8, self.places.shape[0] - 8 * task)
+        cdef Py_ssize_t first = NEIGHBOURS * task
+        cdef Py_ssize_t columns = min(NEIGHBOURS, self.places.shape[0] - first)
         cdef const double* log_w
         cdef double peak
-        self.ops.gather(
-            self.array.data + 8 * task * self.array.row, self.array.draw, self.array.row,
-            self.array.single, self.count, columns, self.log_w, padded,
-        )
+        gather_rows(self.ops, &self.array, self.count, first, columns, self.log_w, padded)
         for j in range(columns):
-            log_w, row = self.log_w + j * padded, self.places[8 * task + j]
+            log_w, row = self.log_w + j * padded, self.places[first + j]
             peak = self.ops.peak(log_w, &self.half_log[0], padded)
             if isnan(peak):
                 self.halt()
@@ -64,7 +62,7 @@ def tabulate(loglik, half_log, places, table, limits, int n_threads):
     limits : float64 (3, n), OUT
         The log of that maximum, then each row's least and greatest log-likelihood.
     """
-    cdef Py_ssize_t tasks = (len(places) + 7) // 8
+    cdef Py_ssize_t tasks = (len(places) - 1) // NEIGHBOURS + 1
     workers = [
         TableWorker(loglik, half_log, places, table, limits) for _ in range(min(n_threads, tasks))
     ]

@@ -9,19 +9,23 @@
 /* Below this power of two a float32 weight is raised to it, so its square stays a normal number. */
 #define LEAST_POWER (-43.0f)
 
-/* 2^x for x up to 127, within 3e-7: a Chebyshev interpolant on [-1/2, 1/2]. */
-INLINE vfloat exp2_floats(vfloat x) {
+/* Replaces each x by 2^x, for x up to 127, within 3e-7: a Chebyshev interpolant on [-1/2, 1/2].
+   Each step is taken for all `count` vectors before the next, so their latencies overlap. */
+INLINE void exp2_abreast(vfloat *x, int count) {
     /* Adding this rounds x to an integer and leaves the biased exponent in the low bits. */
     const float rounder = 0x1.8p23f + 127;
-    x = larger_floats(splat_floats(LEAST_POWER), x);
-    vfloat rounded = x + rounder;
-    vfloat r = x - (rounded - rounder);
-    vfloat p = r * 0.00133908634f + 0.00967603192f;
-    p = p * r + 0.0555035711f;
-    p = p * r + 0.240221075f;
-    p = p * r + 0.693147188f;
-    p = p * r + 1.00000008f;
-    return p * (vfloat)((vfloat_bits)rounded << 23);
+    vfloat rounded[8], r[8], p[8];
+#define STEP UNROLL for (int j = 0; j < count; j++)
+    STEP r[j] = larger_floats(splat_floats(LEAST_POWER), x[j]);
+    STEP rounded[j] = r[j] + rounder;
+    STEP r[j] -= rounded[j] - rounder;
+    STEP p[j] = r[j] * 0.00133908634f + 0.00967603192f;
+    STEP p[j] = p[j] * r[j] + 0.0555035711f;
+    STEP p[j] = p[j] * r[j] + 0.240221075f;
+    STEP p[j] = p[j] * r[j] + 0.693147188f;
+    STEP p[j] = p[j] * r[j] + 1.00000008f;
+    STEP x[j] = p[j] * (vfloat)((vfloat_bits)rounded[j] << 23);
+#undef STEP
 }
 
 /* Splits exp(x), for |x| <= 708, into power * (1 + the result). */

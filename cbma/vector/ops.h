@@ -79,10 +79,11 @@ typedef struct {
     const char *name;
     int lanes;
 
-    /* moments.h */
+    /* sweep.h and moments.h */
     void (*sweep)(const cbma_draws *, const char *, ptrdiff_t, int, ptrdiff_t, int, double *,
                   ptrdiff_t);
-    void (*gather)(const char *, ptrdiff_t, ptrdiff_t, int, ptrdiff_t, int, double *, ptrdiff_t);
+    void (*gather)(const char *, ptrdiff_t, const ptrdiff_t *, int, ptrdiff_t, int, double *,
+                   ptrdiff_t);
     void (*extremes)(const double *, ptrdiff_t, double *, double *);
     double (*peak)(const double *, const double *, ptrdiff_t);
     void (*weigh)(const cbma_draws *, const double *, double, float *, double *, ptrdiff_t);

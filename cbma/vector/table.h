@@ -2,6 +2,7 @@
 #include "lanes.h"
 #include "elementary.h"
 #include "moments.h"
+#include "sweep.h"
 #include "products.h"
 #include "formula.h"
 
