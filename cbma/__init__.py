@@ -13,6 +13,11 @@ from cbma._warnings import (
     TooLargeError,
     TruncatedSetWarning,
 )
+from cbma.linear._posterior import PosteriorDraws
+from cbma.linear.formulas import from_formulas
+from cbma.linear.predictor import LinearPredictor, from_linear
+from cbma.linear.priors import BetaBinomial, GPrior, NormalInverseGamma
+from cbma.linear.spaces import Linear
 from cbma.predictor import Predictor
 from cbma.sampled._predictor import from_loglik
 from cbma.sampled.families import (
@@ -28,28 +33,38 @@ from cbma.sampled.families import (
 )
 from cbma.sampled.model import Model, from_models
 from cbma.sets import PredictionSets
+from cbma.vote import majority_vote
 
 __all__ = [
     "AlphaWarning",
     "Bernoulli",
+    "BetaBinomial",
     "CBMAWarning",
     "Categorical",
     "EvidenceWarning",
+    "GPrior",
     "Gamma",
     "Laplace",
+    "Linear",
+    "LinearPredictor",
     "LogNormal",
     "LowESSWarning",
     "Model",
     "NegativeBinomial",
     "Normal",
+    "NormalInverseGamma",
     "Poisson",
+    "PosteriorDraws",
     "PredictionSets",
     "Predictor",
     "StudentT",
     "TooLargeError",
     "TruncatedSetWarning",
     "__version__",
+    "from_formulas",
+    "from_linear",
     "from_loglik",
     "from_models",
+    "majority_vote",
     "show_config",
 ]

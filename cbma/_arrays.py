@@ -1,5 +1,6 @@
 """Turns the array types that users hold into NumPy arrays, and finds their bad cells."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -167,6 +168,14 @@ def as_positive(value: Any, what: str) -> float:
     if not 0 < float(value) < np.inf:
         raise ValueError(f"{what} must be positive and finite, not {value}.")
     return float(value)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
+    """Starts on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, dtype=np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def frozen(array: Array) -> Array:

@@ -30,6 +30,19 @@ cdef extern from "vector/ops.h" nogil:
         double* values
         Py_ssize_t step
 
+    ctypedef struct Mixture "cbma_mixture":
+        Py_ssize_t rows, row_stride, models, stride, dimensions
+        double power, tolerance
+        const double* basis
+        const double* training
+        double* direction
+        double* model
+        double* pairs
+        char* paired
+        Py_ssize_t* heavy
+        Py_ssize_t heavy_count
+        double slack, new_score
+
     ctypedef struct Ops "cbma_ops":
         const char* name
         int lanes
@@ -60,6 +73,11 @@ cdef extern from "vector/ops.h" nogil:
             const double*, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t
         ) noexcept nogil
         void (*run_formula)(const int*, Py_ssize_t, const Register*, Py_ssize_t) noexcept nogil
+        double (*span_models)(Mixture*, int, double) noexcept nogil
+        void (*bound_excess)(
+            const Mixture*, const Py_ssize_t*, Py_ssize_t, int, double*
+        ) noexcept nogil
+        Py_ssize_t (*solve_rows)(const Mixture*, double*, double*) noexcept nogil
 
 
 cdef const Ops* current_ops() noexcept nogil

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from cbma import _simd, _tables
-from cbma._arrays import Array, Floats, Indices, as_readable, rounding_of
+from cbma._arrays import Array, Floats, Indices, aligned_zeros, as_readable, rounding_of
 from cbma._memory import require_memory
 from cbma.sampled._loglik import raise_bad_cell
 
@@ -49,14 +49,6 @@ def _padded(count: int) -> int:
     return length + _simd.PADDING * (length % 512 == 0)
 
 
-def _aligned_zeros(shape: tuple[int, int], dtype: type) -> Array:
-    """Starts on a cache line, so that no vector load straddles two."""
-    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, dtype=np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
 def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
     """(1 + directions, padded) orthonormal rows: ``unit_root``, then the table's main variation."""
     directions = min(_DIRECTIONS, count - 1) // _simd.DIRECTION_STEP * _simd.DIRECTION_STEP
@@ -83,7 +75,7 @@ def build_table(
     root = np.exp(half_log)
     root_norm = float(np.linalg.norm(root))
 
-    table, limits = _aligned_zeros((rows, len(root)), np.float64), np.empty((3, rows))
+    table, limits = aligned_zeros((rows, len(root)), np.float64), np.empty((3, rows))
     if not _tables.tabulate(as_readable(loglik), half_log, places, table, limits, n_threads):
         raise_bad_cell(loglik, what)
     row_log = limits[0]
@@ -99,7 +91,7 @@ def build_table(
     summary[2, :rows] = root_norm * np.exp(limits[1] - log_unit)
     summary[3, :rows] = scale
     left_over = np.sqrt(np.maximum(squares - np.square(along).sum(axis=1), 0))
-    single_basis = _aligned_zeros(basis.shape, np.float32)
+    single_basis = aligned_zeros(basis.shape, np.float32)
     # Tiny entries would make slow subnormal products, and are far inside the rounding allowance.
     single_basis[:] = np.where(np.abs(basis) < 1e-12, 0, basis)
     return TrainingTable(

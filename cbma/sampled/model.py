@@ -7,8 +7,16 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from cbma._arrays import Array, Floats, as_column, as_finite_column, holds_numbers, label_codes
-from cbma._arrays import is_missing
+from cbma._arrays import (
+    Array,
+    Floats,
+    as_column,
+    as_finite_column,
+    holds_numbers,
+    is_missing,
+    label_codes,
+)
+from cbma._covariates import Covariates
 from cbma._frames import index_of, require_same_rows
 from cbma._grid import Outcome
 from cbma._groups import Groups, read_groups
@@ -17,7 +25,6 @@ from cbma._warnings import RowError
 from cbma._weights import ModelWeights, default_names, read_weights
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import Posterior
-from cbma.sampled._covariates import Covariates
 from cbma.sampled._entries import Entry, FamilyEntry
 from cbma.sampled._foreign import likelihood_entry
 from cbma.sampled._loglik import read_draw_weights

@@ -4,6 +4,8 @@
 
 #include <stddef.h>
 
+#include "linear_types.h"
+
 #if !defined(__GNUC__)
 #error "cbma's kernels use vector extensions: compile with GCC or Clang"
 #endif
@@ -101,6 +103,11 @@ typedef struct {
 
     /* formula.h */
     void (*run_formula)(const int *, ptrdiff_t, const cbma_register *, ptrdiff_t);
+
+    /* linear.h */
+    double (*span_models)(cbma_mixture *, int, double);
+    void (*bound_excess)(const cbma_mixture *, const ptrdiff_t *, ptrdiff_t, int, double *);
+    ptrdiff_t (*solve_rows)(const cbma_mixture *, double *, double *);
 } cbma_ops;
 
 extern const cbma_ops cbma_ops_portable;

@@ -5,6 +5,7 @@
 #include "sweep.h"
 #include "products.h"
 #include "formula.h"
+#include "linear.h"
 
 const cbma_ops OPS_TABLE = {
     .name = OPS_NAME,
@@ -21,4 +22,7 @@ const cbma_ops OPS_TABLE = {
     .dot = dot,
     .add_products = add_products,
     .run_formula = run_formula,
+    .span_models = span_models,
+    .bound_excess = bound_excess,
+    .solve_rows = solve_rows,
 };

@@ -1,0 +1,57 @@
+from cbma._simd cimport Mixture
+from cbma._team cimport Worker
+
+
+cdef extern from "vector/linear_types.h":
+    enum:
+        LINEAR_PAD "CBMA_LINEAR_PAD"
+        PAIR_PLANES "CBMA_PAIR_PLANES"
+        GAIN "CBMA_GAIN"
+        MEAN_GAIN "CBMA_MEAN_GAIN"
+        OFFSET "CBMA_OFFSET"
+        MEAN_OFFSET "CBMA_MEAN_OFFSET"
+        MEAN_LEVERAGE "CBMA_MEAN_LEVERAGE"
+        A_UNIT "CBMA_A_UNIT"
+        B_UNIT "CBMA_B_UNIT"
+        ORIGIN "CBMA_ORIGIN"
+        SLOPE "CBMA_SLOPE"
+        NEW_B2 "CBMA_NEW_B2"
+        NEW_LOG_AMPLITUDE "CBMA_NEW_LOG_AMPLITUDE"
+        LOG_WEIGHT "CBMA_LOG_WEIGHT"
+        WEIGHT_POWER "CBMA_WEIGHT_POWER"
+        Z_LEFT "CBMA_Z_LEFT"
+        JACOBIAN_LEFT "CBMA_JACOBIAN_LEFT"
+        MODEL_ROWS "CBMA_MODEL_ROWS"
+
+
+# cbma/linear/_mixture.py fills these two and documents their fields.
+cdef struct Model:
+    double share, inverse_total, mean, squares, log_weight, log_novelty, log_amplitude
+    double probability, jacobian_power
+    Py_ssize_t rank, width, column_start, value_start, transform, variance, ridge
+
+
+cdef struct Transform:
+    double power, unit, factor, offset
+
+
+cdef double untransform(const Transform* transform, double z) noexcept nogil
+
+
+cdef class RowWorker(Worker):
+    cdef Mixture mixture
+    cdef object keep_alive
+    cdef const Model[::1] models
+    cdef const Transform[::1] transforms
+    cdef const Py_ssize_t[::1] columns
+    cdef const double[::1] values
+    cdef const double[:, ::1] features, whitening
+    cdef double* solved
+    cdef double* transformed
+    cdef Py_ssize_t rows_a_task, row
+
+    cdef double* of_models(self, int table_row) noexcept nogil
+    cdef void add_row(self, Py_ssize_t row) noexcept nogil
+    cdef void update_model(self, Py_ssize_t k) noexcept nogil
+    cdef double span(self, double left, double right, double negligible) noexcept nogil
+    cdef void answer(self) noexcept nogil

@@ -1,0 +1,1 @@
+"""Conjugate Gaussian linear models, with exact sets."""

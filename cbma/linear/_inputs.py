@@ -1,0 +1,85 @@
+"""Turns the user's rows into a design's columns and each variance function's whitening."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from cbma._arrays import Array, Floats, as_column, as_numbers, require_finite, show_number
+from cbma._frames import as_named_rows, frame_matrix, is_frame, shape_rows
+from cbma._warnings import RowError
+
+
+@dataclass(frozen=True)
+class Rows:
+    """``block`` gives a span's design columns, and its whitening with a first column of ones."""
+
+    count: int
+    block: Callable[[slice], tuple[Array, Floats]]
+
+
+class Inputs(ABC):
+    #: The name of each design column.
+    labels: Sequence[Hashable]
+
+    @abstractmethod
+    def read(self, rows: Any, what: str) -> Rows: ...
+
+
+@dataclass(frozen=True)
+class MatrixInputs(Inputs):
+    """X as an array or a frame. The design is its ``used`` columns, and no others are checked."""
+
+    names: tuple[Hashable, ...] | None
+    width: int
+    used: list[int]
+    labels: Sequence[Hashable]
+    #: Each variance function, under the name of the first model that has it.
+    variances: dict[Hashable, Callable[[Any], Any]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A variance function is usually a lambda, which pickle alone refuses.
+        return _load_inputs, (cloudpickle.dumps(vars(self)),)
+
+    def read(self, rows: Any, what: str) -> Rows:
+        if self.names is not None:
+            rows = as_named_rows(rows, self.names)
+        if self.names is not None and is_frame(rows):
+            matrix = frame_matrix(rows, self.labels, what)
+        else:
+            matrix = shape_rows(as_numbers(rows, what), (self.width,), what)
+            if len(self.used) < self.width:
+                matrix = matrix[:, self.used]
+            require_finite(matrix, what, self.used if self.names is None else self.labels)
+        return Rows(len(matrix), lambda span: (matrix[span], self._whitening(matrix[span])))
+
+    def _whitening(self, matrix: Array) -> Floats:
+        whitening = np.ones((len(matrix), 1 + len(self.variances)))
+        for position, (model, variance) in enumerate(self.variances.items(), start=1):
+            if len(matrix) == 0:
+                break
+            what = f"The variance function of model {model!r}"
+            given = variance(self._present(matrix))
+            given = np.full(len(matrix), given) if np.ndim(given) == 0 else given
+            values = as_numbers(as_column(given, what, len(matrix), "X"), what).astype(np.float64)
+            bad = np.flatnonzero(~((values > 0) & (values < np.inf)))
+            if len(bad):
+                found = f"{what} gives {show_number(values[bad[0]])} in"
+                raise RowError(found, int(bad[0]), ". A variance must be positive and finite.")
+            whitening[:, position] = values**-0.5
+        return whitening
+
+    def _present(self, matrix: Array) -> Any:
+        copy = np.array(matrix, dtype=np.float64)
+        if self.names is None:
+            return copy
+        import pandas
+
+        return pandas.DataFrame(copy, columns=list(self.names))
+
+
+def _load_inputs(pickled: bytes) -> MatrixInputs:
+    return MatrixInputs(**cloudpickle.loads(pickled))

@@ -1,0 +1,147 @@
+"""Lays fitted models out for the kernel, as they stand once one more row is fitted.
+
+Let the new row have whitening w, errors e_J = w (z - mean) and e_P = w (z - prediction), and
+leverages c_J and c_P under the training rows alone. With the gains
+
+    g_J = (1 - share) / (1 + c_J),    g_P = share / (1 + c_P), or 0 if the row raises the rank,
+
+and k_Ji, k_Pi the cross-leverages of training row i with it, the fit to all n + 1 rows has
+
+    S = S_0 + g_J e_J^2 + g_P e_P^2
+    r_i = r_0i - g_J k_Ji e_J - g_P k_Pi e_P        r_new = g_J e_J + g_P e_P
+    h_i = h_0i - g_J k_Ji^2 - g_P k_Pi^2            h_new = 1 - g_J - g_P.
+
+Model k's term in row i's score is its evidence times a Student-t density, which is proportional
+to (S + r_i^2 / (1 + h_i))^-power / sqrt(1 + h_i), with power = (df + 1) / 2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from cbma import _update
+from cbma._arrays import Array, Floats, Indices, aligned_zeros
+from cbma.linear._fit import Design, Fit
+
+_LEAST_TIE_TOLERANCE, _GREATEST_TIE_TOLERANCE = 1e-9, 1e-6
+
+_MODEL = np.dtype(
+    [
+        # The same as in Fit and Shrinkage.
+        ("share", "f8"),
+        ("inverse_total", "f8"),
+        ("mean", "f8"),
+        ("squares", "f8"),
+        # The log of the prior, the evidence so far and the densities' factor 1 / sqrt(S_0).
+        ("log_weight", "f8"),
+        ("log_novelty", "f8"),
+        # The log of the largest w_i z'(y_i), which the training plane is divided by.
+        ("log_amplitude", "f8"),
+        ("probability", "f8"),
+        ("jacobian_power", "f8"),
+        ("rank", np.intp),
+        ("width", np.intp),
+        # Where the model starts in Mixture.columns, and in Mixture.values.
+        ("column_start", np.intp),
+        ("value_start", np.intp),
+        ("transform", np.intp),
+        ("variance", np.intp),
+        # Whether the evidence's determinant grows with c_P; under the g-prior it grows with c_J.
+        ("ridge", np.intp),
+    ]
+)
+_TRANSFORM = np.dtype([("power", "f8"), ("unit", "f8"), ("factor", "f8"), ("offset", "f8")])
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Models are sorted by falling probability, and training rows by rising score."""
+
+    rows: int
+    power: float
+    tolerance: float
+    models: Array
+    transforms: Array
+    columns: Indices
+    #: Each model's triangle, limits, effects and lift, flattened.
+    values: Floats
+    #: (D, padded rows)
+    basis: Floats
+    #: (4, padded rows, padded models) residuals, leverages, whitening and scaled Jacobians.
+    training: Floats
+    #: The same for one untransformed model, without padding the models; otherwise None.
+    by_row: Floats | None
+
+
+def padded(count: int) -> int:
+    return -(-count // _update.PADDING) * _update.PADDING
+
+
+def pack(design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Floats) -> Mixture:
+    rows = len(design.y)
+    kept = [k for k in np.argsort(-log_probs, kind="stable") if log_priors[k] > -np.inf]
+    responses = list({id(fits[k].response): fits[k].response for k in kept}.values())
+    power = (fits[0].shrinkage(rows + 1).df + 1) / 2
+    models, probs = np.zeros(len(kept), _MODEL), softmax(log_probs[kept])
+    training = aligned_zeros((4, padded(rows), padded(len(kept))), np.float64)
+    training[3] = 1
+    columns, values, scores = [], [], np.zeros(rows)
+    column_start = value_start = 0
+
+    for place, k in enumerate(kept):
+        fit, factors = fits[k], fits[k].factors
+        prior = fit.shrinkage(rows + 1)
+        squares, w = fit.squares(prior.share), design.whitening[:, factors.variance]
+        residuals, leverages = fit.residuals_and_leverages(design, prior.share)
+        log_amplitudes = np.log(w) + fit.response.log_jacobian(design.y)
+        amplitudes = np.exp(log_amplitudes - log_amplitudes.max())
+        training[:, :rows, place] = residuals, leverages, w, amplitudes
+        log_density = log_amplitudes - np.log(squares * (1 + leverages)) / 2
+        log_density -= power * np.log1p(residuals**2 / (squares * (1 + leverages)))
+        scores += probs[place] * np.exp(np.minimum(log_density, 700))
+
+        models[place] = (
+            prior.share,
+            fit.inverse_total,
+            fit.mean,
+            squares,
+            log_priors[k] + fit.log_evidence(rows + 1) - np.log(squares) / 2,
+            prior.log_novelty,
+            log_amplitudes.max(),
+            probs[place],
+            prior.jacobian_power,
+            factors.rank,
+            len(factors.columns),
+            column_start,
+            value_start,
+            next(t for t, response in enumerate(responses) if response is fit.response),
+            factors.variance,
+            prior.log_novelty == 0,
+        )
+        parts = factors.triangle.ravel(), factors.limits, fit.effects, factors.lift.ravel()
+        columns.append(factors.columns)
+        values.append(np.concatenate(parts))
+        column_start, value_start = column_start + len(columns[-1]), value_start + len(values[-1])
+
+    models["log_weight"] -= models["log_weight"].max()
+    order = np.argsort(scores, kind="stable")
+    for plane in training:
+        plane[:rows] = plane[order]
+    basis = aligned_zeros((design.basis.shape[1], padded(rows)), np.float64)
+    basis[:, :rows] = design.basis[order].T
+    rounding = 4 * np.finfo(np.float64).eps * max(fits[k].factors.condition for k in kept)
+    return Mixture(
+        rows=rows,
+        power=power,
+        tolerance=float(np.clip(rounding, _LEAST_TIE_TOLERANCE, _GREATEST_TIE_TOLERANCE)),
+        models=models,
+        transforms=np.array([astuple(response)[:4] for response in responses], _TRANSFORM),
+        # A spare entry gives even a model with no columns an address.
+        columns=np.concatenate([*columns, [0]]).astype(np.intp),
+        values=np.concatenate([*values, [0]]),
+        basis=basis,
+        training=training,
+        by_row=training[:, :, :1].copy() if len(kept) == 1 and responses[0].is_plain else None,
+    )

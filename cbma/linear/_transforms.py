@@ -1,0 +1,99 @@
+"""Transforms z(y) of the response: log, square root and Box and Cox's (1964) family."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import boxcox, inv_boxcox
+
+from cbma._arrays import Floats
+from cbma._warnings import RowError
+
+
+@dataclass(frozen=True)
+class Transform:
+    """z = factor * boxcox(y, power) + offset, or y itself where ``power`` is None."""
+
+    label: str
+    power: float | None
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+IDENTITY = Transform("y", None)
+NAMED = {"log": Transform("log(y)", 0.0), "sqrt": Transform("sqrt(y)", 0.5, 0.5, 1.0)}
+
+
+def read_transform(transform: Any) -> Transform:
+    if transform is None:
+        return IDENTITY
+    if isinstance(transform, Transform):
+        return transform
+    if isinstance(transform, str) and transform in NAMED:
+        return NAMED[transform]
+    real = isinstance(transform, numbers.Real) and not isinstance(transform, bool)
+    if real and np.isfinite(transform):
+        return Transform(f"boxcox(y, {transform:g})", float(transform))
+    raise ValueError(
+        f"transform must be None, 'log', 'sqrt' or a Box-Cox power, not {transform!r}. "
+        "cbma needs a transform's Jacobian, so it takes no others."
+    )
+
+
+@dataclass(frozen=True)
+class Response:
+    """z = factor * boxcox(y / unit, power) + offset, or y + offset where ``power`` is NaN.
+
+    Dividing by the geometric mean keeps y's digits under a negative power. The transform that
+    the user asked for is this z plus ``dropped``.
+    """
+
+    power: float
+    unit: float
+    factor: float
+    offset: float
+    dropped: float
+
+    @classmethod
+    def of(cls, transform: Transform, y: Floats, shift_invariant: bool) -> "Response":
+        """A model whose fit is ``shift_invariant`` gets its z centred."""
+        if transform.power is None:
+            centre = float(np.median(y)) * shift_invariant
+            return cls(np.nan, 1.0, 1.0, -centre, centre)
+        if y.min() <= 0:
+            raise RowError(
+                f"{transform.label} needs a positive y, but y is {y[np.argmax(y <= 0)]:g} in",
+                int(np.argmax(y <= 0)),
+                ". Leave the transform out, or model y plus a constant.",
+            )
+        unit = np.exp(np.log(y).mean())
+        with np.errstate(over="ignore"):
+            factor = transform.factor * unit**transform.power
+        offset = transform.factor * boxcox(unit, transform.power) + transform.offset
+        dropped = offset * shift_invariant
+        return cls(transform.power, unit, factor, offset - dropped, dropped)
+
+    @property
+    def is_plain(self) -> bool:
+        return bool(np.isnan(self.power))
+
+    def forward(self, y: Floats) -> Floats:
+        """-inf for a y that is out of range."""
+        if self.is_plain:
+            return y + self.offset
+        with np.errstate(over="ignore", invalid="ignore"):
+            z = self.factor * boxcox(y / self.unit, self.power) + self.offset
+        return np.where(y > 0, z, -np.inf)
+
+    def backward(self, z: Floats) -> Floats:
+        """A z beyond the transform's range goes to the nearer end of y's."""
+        if self.is_plain:
+            return z - self.offset
+        y = self.unit * inv_boxcox((z - self.offset) / self.factor, self.power)
+        return np.where(np.isnan(y), 0.0 if self.power > 0 else np.inf, y)
+
+    def log_jacobian(self, y: Floats) -> Floats:
+        if self.is_plain:
+            return np.zeros(len(y))
+        return np.log(self.factor / self.unit) + (self.power - 1) * np.log(y / self.unit)
