@@ -54,29 +54,19 @@ cdef tuple collect(list piece_lists):
 
 cdef double order_statistic(double* values, Py_ssize_t count, Py_ssize_t rank) noexcept nogil:
     """The value that sorting would put at `rank`, from 0. Reorders `values`."""
-    cdef Py_ssize_t i, below, equal
-    cdef double pivot, value
+    cdef Py_ssize_t below
+    cdef double pivot
     while True:
-        pivot = values[count // 2]
-        below = 0
-        # Swapping every value, needed or not, is faster than a branch that is often mispredicted.
-        for i in range(count):
-            value = values[i]
-            values[i] = values[below]
-            values[below] = value
-            below += value < pivot
+        pivot = middle_of_three(values, count)
+        below = partition(values, count, pivot)
         if rank < below:
             count = below
             continue
-        equal = below
-        for i in range(below, count):
-            value = values[i]
-            values[i] = values[equal]
-            values[equal] = value
-            equal += not value > pivot
-        if rank < equal:
-            return pivot
-        values, count, rank = values + equal, count - equal, rank - equal
+        if below == 0:
+            below = split_off(values, count, pivot)
+            if rank < below:
+                return pivot
+        values, count, rank = values + below, count - below, rank - below
 
 
 cdef double power_of_two_below(double value) noexcept nogil:

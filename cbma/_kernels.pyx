@@ -5,7 +5,7 @@ from libc.string cimport memset
 
 from cbma._reader cimport Source, Strided
 from cbma._screen cimport Group, Screen, Target
-from cbma._simd cimport PAD, SQUARE, Draws
+from cbma._simd cimport PAD, PROJECTION, SQUARE, Draws
 from cbma._team cimport run_team
 
 cdef Py_ssize_t SWEEP_COLUMNS = 2048
@@ -116,7 +116,7 @@ cdef class GridWorker(Screen):
             if not self.has_moments(k, slot):
                 return False
         return self.settle_by_moments(slot) or (
-            self.sweep_projects and self.settle_by_projection(slot)
+            self.sweep_projects and self.settle_by_projection(slot, self.moment_rows - PROJECTION)
         )
 
     cdef double load(self, int k, Py_ssize_t position) noexcept nogil:
@@ -159,10 +159,11 @@ cdef class GridWorker(Screen):
                 self.load(k, position)
                 self.weigh(k, slot)
         self.combine_again(slot)
-        self.project(slot)
-        if self.settle_by_projection(slot):
+        if self.project_and_settle(slot):
             return
 
+        if self.open_count <= 3 and self.settle_by_rough_products():
+            return
         self.weigh_exactly(weights)
         if self.open_count * BLOCKING_GAIN < self.group.size + 16 or not self.well_scaled():
             self.settle_by_products(weights, True)
@@ -222,7 +223,7 @@ cdef class GridWorker(Screen):
 
 cdef bint can_sweep(source, Py_ssize_t rows, Py_ssize_t points) except -1:
     """Whether a table's rows and grid points form one contiguous run for each draw."""
-    if not hasattr(source, "strides") or rows * points < PAD:
+    if not hasattr(source, "strides") or rows * points < 16:
         return False
     return (points == 1 or source.strides[2] == source.itemsize) and (
         rows == 1 or source.strides[1] == points * source.itemsize

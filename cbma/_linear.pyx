@@ -7,17 +7,22 @@ from cbma._finding cimport (
     PieceList,
     Probe,
     collect,
+    middle_of_three,
     narrow,
     open_bracket,
     order_statistic,
+    partition,
     power_of_two_below,
     propose,
+    split_off,
 )
 from cbma._team cimport run_team
-from cbma._update cimport A_UNIT, ORIGIN, SLOPE, RowWorker, untransform
+from cbma._update cimport A_UNIT, ORIGIN, SLOPE, TRAINING_PLANES, RowWorker, place_of, untransform
 
 # Bounds split y until an interval is this many predictive scales wide; a root finder takes over.
 cdef double RESOLUTION = 1e-3
+# With one training row open, only that row's smooth margin turning back could hide a piece.
+cdef double ONE_ROW_RESOLUTION = 2e-2
 cdef double ROOT_TOLERANCE = 1e-10
 # The verdict this many scales from the centre, or this near zero, is taken to hold beyond it.
 cdef double HORIZON = 1e15
@@ -27,6 +32,11 @@ cdef double INTERVAL_SLACK = 1e-5
 cdef double POINT_SLACK = 1e-18
 cdef enum:
     BATCH = 32
+    HINTS = 8
+cdef enum:
+    LIKELY, UNLIKELY, EITHER
+# The first cuts, as shares of the way from the centre to each guessed end.
+cdef double[4] HINT_SHARES = [0.85, 1.2, 0.97, 1.03]
 
 
 cdef class RankWorker(RowWorker):
@@ -36,7 +46,7 @@ cdef class RankWorker(RowWorker):
     cdef double* excess
 
     def __init__(self, packed, features, whitening, rows_a_task, grid, ranks):
-        super().__init__(packed, packed.training, features, whitening, rows_a_task)
+        super().__init__(packed, False, features, whitening, rows_a_task)
         cdef Py_ssize_t i
         self.grid, self.ranks = grid, ranks
         self.everyone = <Py_ssize_t*>self.take(self.mixture.rows * sizeof(Py_ssize_t))
@@ -53,7 +63,7 @@ cdef class RankWorker(RowWorker):
             y, rank = self.grid[self.row, point], 1
             if not isnan(self.span(y, y, POINT_SLACK)):
                 self.ops.bound_excess(
-                    &self.mixture, self.everyone, self.mixture.rows, True, self.excess
+                    &self.mixture, self.everyone, self.mixture.rows, True, False, self.excess
                 )
                 for i in range(self.mixture.rows):
                     rank += self.excess[i] <= 0
@@ -64,31 +74,9 @@ cdef class SetWorker(RowWorker):
     cdef PieceList found
     cdef Py_ssize_t needed
 
-    def __init__(self, packed, training, features, whitening, rows_a_task, needed):
-        super().__init__(packed, training, features, whitening, rows_a_task)
+    def __init__(self, packed, closed_form, features, whitening, rows_a_task, needed):
+        super().__init__(packed, closed_form, features, whitening, rows_a_task)
         self.found, self.needed = PieceList(), needed
-
-
-cdef inline Py_ssize_t partition(double* values, Py_ssize_t count, double pivot) noexcept nogil:
-    """Moves the values below `pivot` to the front, without a branch, and returns their number."""
-    cdef Py_ssize_t i, below = 0
-    cdef double value
-    for i in range(count):
-        value = values[i]
-        values[i] = values[below]
-        values[below] = value
-        below += value < pivot
-    return below
-
-
-cdef inline Py_ssize_t split_off(double* values, Py_ssize_t count, double pivot) noexcept nogil:
-    """The same for the values equal to `pivot`, which are rare."""
-    cdef Py_ssize_t i, equal = 0
-    for i in range(count):
-        if not values[i] > pivot:
-            values[i], values[equal] = values[equal], values[i]
-            equal += 1
-    return equal
 
 
 cdef class ClosedFormWorker(SetWorker):
@@ -99,7 +87,7 @@ cdef class ClosedFormWorker(SetWorker):
     cdef double opened
 
     def __init__(self, packed, features, whitening, rows_a_task, needed):
-        super().__init__(packed, packed.by_row, features, whitening, rows_a_task, needed)
+        super().__init__(packed, True, features, whitening, rows_a_task, needed)
         self.starts = self.doubles(2 * self.mixture.row_stride)
         self.stops = self.starts + self.mixture.row_stride
 
@@ -133,10 +121,7 @@ cdef class ClosedFormWorker(SetWorker):
                 sample, size = stops, stop_count
             from_sample = isnan(pivot)
             if from_sample:
-                pivot = max(
-                    min(sample[0], sample[size // 2]),
-                    min(max(sample[0], sample[size // 2]), sample[size - 1]),
-                )
+                pivot = middle_of_three(sample, size)
             early_starts = partition(starts, start_count, pivot)
             early_stops = partition(stops, stop_count, pivot)
             self.cross(starts, early_starts, stops, early_stops, counted, NAN)
@@ -162,12 +147,12 @@ cdef class BoundingWorker(SetWorker):
 
     cdef Py_ssize_t* open_rows
     cdef double* excess
-    cdef double[4] hints
+    cdef double[HINTS] hints
     cdef double centre, scale, near_zero
-    cdef bint any_plain, any_transformed
+    cdef bint any_plain, any_transformed, rough
 
     def __init__(self, packed, features, whitening, rows_a_task, needed):
-        super().__init__(packed, packed.training, features, whitening, rows_a_task, needed)
+        super().__init__(packed, False, features, whitening, rows_a_task, needed)
         cdef Py_ssize_t k
         self.open_rows = <Py_ssize_t*>self.take(self.mixture.rows * sizeof(Py_ssize_t))
         self.excess = self.doubles(self.mixture.rows)
@@ -178,9 +163,6 @@ cdef class BoundingWorker(SetWorker):
     cdef void guess(self) noexcept nogil:
         """Estimates the set's ends from the training row at the threshold. Only speed, and the
         unit of the two horizons, depend on this."""
-        cdef const double* residuals = (
-            self.mixture.training + (self.needed - 1) * self.mixture.stride
-        )
         cdef double[3] sums = [0, 0, 0]
         cdef double[3] ends
         cdef double weight, reach, total = 0, sigma = 1 / sqrt(2 * self.mixture.power)
@@ -188,7 +170,10 @@ cdef class BoundingWorker(SetWorker):
         cdef Py_ssize_t k, side
         for k in range(self.mixture.models):
             weight = self.models[k].probability + 1e-200
-            reach = max(fabs(residuals[k]) * self.of_models(A_UNIT)[k], 0.1 * sigma)
+            reach = self.mixture.training[
+                place_of(TRAINING_PLANES, self.mixture.row_stride, self.needed - 1, k)
+            ]
+            reach = max(fabs(reach) * self.of_models(A_UNIT)[k], 0.1 * sigma)
             for side in range(3):
                 ends[side] = self.outcome_at(k, (side - 1) * reach)
             if fabs(ends[0]) + fabs(ends[2]) < 1e150:
@@ -205,11 +190,9 @@ cdef class BoundingWorker(SetWorker):
         else:
             self.centre = self.scale = lowest if lowest < INFINITY else 1
         self.near_zero = max(NEAR_ZERO * min(lowest, narrowest if narrowest > 0 else lowest), 1e-300)
-        for side in range(2):
-            reach = sums[2 * side] / total - self.centre
-            self.hints[side], self.hints[2 + side] = (
-                self.centre + 0.85 * reach, self.centre + 1.2 * reach
-            )
+        for k in range(HINTS):
+            reach = sums[2 * (k % 2)] / total - self.centre
+            self.hints[k] = self.centre + HINT_SHARES[k // 2] * reach
 
     cdef inline double outcome_at(self, Py_ssize_t k, double coordinate) noexcept nogil:
         return untransform(
@@ -248,27 +231,34 @@ cdef class BoundingWorker(SetWorker):
             self.found.add(self.row, left, right)
 
     cdef Py_ssize_t settle(
-        self, Py_ssize_t count, bint upper, bint likely, Py_ssize_t enough
+        self, Py_ssize_t count, bint upper, int kind, Py_ssize_t enough
     ) noexcept nogil:
         """Moves the open rows that one bound settles behind the rest; returns their number.
 
-        Rows are sorted by training score, so those below the threshold's place are the `likely`
-        ones for the upper bound. It stops once `enough` are settled.
+        Rows are sorted by training score, so those below the threshold's place are the LIKELY
+        `kind` for the upper bound. It stops once `enough` are settled.
         """
         cdef Py_ssize_t[BATCH] places, rows
         cdef double[BATCH] excess
         cdef Py_ssize_t i, size, place = count, kept = count
+        cdef Py_ssize_t row, most, needed = self.needed
+        cdef Py_ssize_t* open_rows = self.open_rows
+        cdef bint rough = self.rough and (self.mixture.can_be_rough or not upper)
+        cdef bint low_rows = upper == (kind == LIKELY)
         while place > 0 and count - kept < enough:
-            size = 0
-            while place > 0 and size < BATCH:
+            size, most = 0, min(BATCH, (enough - (count - kept) + 3) // 4 * 4)
+            while place > 0 and size < most:
                 place -= 1
-                places[size], rows[size] = place, self.open_rows[place]
-                size += ((rows[size] < self.needed) == upper) == likely
-            self.ops.bound_excess(&self.mixture, rows, size, upper, excess)
+                row = open_rows[place]
+                places[size], rows[size] = place, row
+                size += ((row < needed) == low_rows) | (kind == EITHER)
+            if size == 0:
+                break
+            self.ops.bound_excess(&self.mixture, rows, size, upper, rough, excess)
             for i in range(size):
                 if excess[i] <= 0 if upper else excess[i] >= 0:
                     kept -= 1
-                    self.open_rows[places[i]], self.open_rows[kept] = self.open_rows[kept], rows[i]
+                    open_rows[places[i]], open_rows[kept] = open_rows[kept], rows[i]
         return count - kept
 
     cdef void explore(
@@ -278,16 +268,23 @@ cdef class BoundingWorker(SetWorker):
         cdef double cut, width
         cdef Py_ssize_t settled
         cdef int stage
-        cdef bint upper, inward = left < self.centre < right
+        cdef bint upper, inward = left < self.centre < right, few = count <= 4
         if self.halted():
             return
         width = self.span(left, right, INTERVAL_SLACK)
         if isnan(width):
             return
-        for stage in range(4):
+        # Rough bounds are tight where residuals are small beside their sum of squares.
+        cdef bint central = left < self.hints[3] and right > self.hints[2]
+        cdef bint nearby = max(left - self.centre, self.centre - right) < 100 * self.scale
+        self.rough = self.mixture.power > 30 and nearby and width > (RESOLUTION if central else 0.1)
+        for stage in range(2 if few else 4):
             upper = (stage % 2 == 0) == inward
+            # No row is likely to count all the way from the set's edge to infinity.
+            if upper and central and self.rough and isinf(right - left):
+                continue
             settled = self.settle(
-                count, upper, stage < 2,
+                count, upper, EITHER if few else LIKELY if stage < 2 else UNLIKELY,
                 self.needed - counted if upper else counted + count + 1 - self.needed,
             )
             count, counted = count - settled, counted + settled * upper
@@ -297,7 +294,8 @@ cdef class BoundingWorker(SetWorker):
             if counted + count < self.needed:
                 return
         cut = self.cut(left, right)
-        if left < cut < right and (width > RESOLUTION or isinf(right - left)):
+        cdef double resolution = ONE_ROW_RESOLUTION if count == 1 else RESOLUTION
+        if left < cut < right and (width > resolution or isinf(right - left)):
             self.explore(left, cut, count, counted)
             self.explore(cut, right, count, counted)
         elif not isinf(right - left):
@@ -308,7 +306,7 @@ cdef class BoundingWorker(SetWorker):
     cdef double cut(self, double left, double right) noexcept nogil:
         cdef double near, far, step, side = 1 if left >= self.centre else -1
         cdef int i
-        for i in range(4):
+        for i in range(HINTS):
             if left < self.hints[i] < right:
                 return self.hints[i]
         if left < self.centre < right and isinf(right - left):
@@ -325,7 +323,7 @@ cdef class BoundingWorker(SetWorker):
     cdef Probe probe(self, double y, Py_ssize_t count, Py_ssize_t counted) noexcept nogil:
         if isnan(self.span(y, y, POINT_SLACK)):
             return Probe(y, -1)
-        self.ops.bound_excess(&self.mixture, self.open_rows, count, True, self.excess)
+        self.ops.bound_excess(&self.mixture, self.open_rows, count, True, False, self.excess)
         return Probe(
             y,
             -order_statistic(self.excess, count, self.needed - counted - 1) / self.mixture.new_score,

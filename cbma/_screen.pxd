@@ -39,7 +39,8 @@ cdef class Screen(Worker):
     cdef double* share
     cdef Bound* bounds
     cdef Target target
-    cdef double error, ess
+    # The moments' relative error, and any part of it that is beyond that of `weigh`.
+    cdef double error, extra_error, ess
 
     # The training rows against that candidate.
     cdef double* low
@@ -50,13 +51,15 @@ cdef class Screen(Worker):
     cdef double* moments_of(self, int k, Py_ssize_t slot) noexcept nogil
     cdef double find_peak(self, int k) noexcept nogil
     cdef void weigh(self, int k, Py_ssize_t slot) noexcept nogil
-    cdef void project(self, Py_ssize_t slot) noexcept nogil
     cdef void combine(self) noexcept nogil
     cdef void summarise(self, Py_ssize_t slot) noexcept nogil
     cdef bint settled(self) noexcept nogil
     cdef bint settle_by_range(self, Py_ssize_t slot) noexcept nogil
     cdef bint settle_by_spread(self, Py_ssize_t slot) noexcept nogil
-    cdef bint settle_by_projection(self, Py_ssize_t slot) noexcept nogil
+    cdef bint project_and_settle(self, Py_ssize_t slot) noexcept nogil
+    cdef bint settle_by_projection(self, Py_ssize_t slot, int directions) noexcept nogil
+    cdef bint settle_by_bounds(self) noexcept nogil
+    cdef bint settle_by_rough_products(self) noexcept nogil
     cdef void weigh_exactly(self, double* weights) noexcept nogil
     cdef bint well_scaled(self) noexcept nogil
     cdef double score_ratio(self, const double* weights, Py_ssize_t row) noexcept nogil

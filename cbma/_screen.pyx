@@ -8,7 +8,17 @@ that `score_ratio` alone would give. docs/architecture.md has the derivation.
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, exp, fabs, isnan, log, sqrt
 
-from cbma._simd cimport DEEP_CODE, FIRST, PAD, PROJECTION, SHIFT, SINGLE_ERROR, SPREAD, SQUARE
+from cbma._simd cimport (
+    DEEP_CODE,
+    DIRECTION_GROUP,
+    FIRST,
+    PAD,
+    PROJECTION,
+    SHIFT,
+    SINGLE_ERROR,
+    SPREAD,
+    SQUARE,
+)
 
 # Covers every product that underflowed on its way into a bound.
 cdef double UNDERFLOW = 1e-270
@@ -74,7 +84,7 @@ cdef class Screen(Worker):
             self.groups[k] = Group(start, size, needed, log_floor, log_ceiling)
 
         # An odd number of cache lines a row keeps the rows in different cache sets.
-        self.stride = 1 if slots == 1 else (slots + PAD - 1) // PAD * PAD + PAD // 2
+        self.stride = 1 if slots == 1 else (slots + PAD - 1) // PAD * PAD + 8
         self.moments = self.doubles(self.models * self.moment_rows * self.stride)
         self.log_w = <const double**>self.take(self.models * sizeof(double*))
         self.bounds = <Bound*>self.take(self.models * sizeof(Bound))
@@ -110,15 +120,6 @@ cdef class Screen(Worker):
             self.ops.weigh(
                 &self.draws[k], self.log_w[k], self.shift[k], self.weights[k], moments, self.stride
             )
-
-    cdef void project(self, Py_ssize_t slot) noexcept nogil:
-        """Adds the projections to the moments, after `weigh` and `summarise`."""
-        cdef int k
-        for k in range(self.models):
-            if self.share[k] > 0:
-                self.ops.project(
-                    &self.draws[k], self.weights[k], self.moments_of(k, slot), self.stride
-                )
 
     cdef void combine(self) noexcept nogil:
         """Puts the models' `shift` and `square` in common units: sets `share` and `target`."""
@@ -156,7 +157,7 @@ cdef class Screen(Worker):
             self.shift[k] = moments[SHIFT * self.stride]
             self.square[k] = moments[SQUARE * self.stride]
         self.combine()
-        self.error = SINGLE_ERROR + 8 * DBL_EPSILON * self.target.magnitude
+        self.error = SINGLE_ERROR + self.extra_error + 8 * DBL_EPSILON * self.target.magnitude
         for k in range(self.models):
             if self.share[k] > 0:
                 moments = self.moments_of(k, slot)
@@ -226,15 +227,30 @@ cdef class Screen(Worker):
         )
         return self.settled()
 
-    cdef bint settle_by_projection(self, Py_ssize_t slot) noexcept nogil:
+    cdef bint project_and_settle(self, Py_ssize_t slot) noexcept nogil:
+        """Projects the weights from `weigh`, a group of directions at a time, while that costs
+        less than the dot products that it may save."""
+        cdef int k, done = 0
+        while PROJECTION + done < self.moment_rows and self.open_count > (2 if done else 1):
+            for k in range(self.models):
+                if self.share[k] > 0 and done < self.draws[k].directions:
+                    self.ops.project(
+                        &self.draws[k], self.weights[k], done, self.moments_of(k, slot), self.stride
+                    )
+            done += DIRECTION_GROUP
+            if self.settle_by_projection(slot, done):
+                return True
+        return False
+
+    cdef bint settle_by_projection(self, Py_ssize_t slot, int directions) noexcept nogil:
         """Computes each open score along the leading directions, and bounds only the rest."""
         cdef const double* moments
         cdef const double* detail
         cdef Draws* draws
-        cdef double weight, value, along, across, explained, norm, slack, centre, reach
+        cdef double weight, value, along, across, beyond, explained, norm, slack, centre, reach
         cdef double fuzz = 3 * self.error
-        cdef Py_ssize_t position, i, row, kept = 0
-        cdef int k, j
+        cdef Py_ssize_t position, i, row
+        cdef int k, j, used
         if fuzz > 0.1:
             return False
         for position in range(self.open_count):
@@ -248,23 +264,55 @@ cdef class Screen(Worker):
             moments = self.moments_of(k, slot) + FIRST * self.stride
             norm = sqrt(self.square[k])
             slack = self.error * norm
-            explained = 0
-            for j in range(1 + draws.directions):
+            explained, used = 0, min(directions, draws.directions)
+            for j in range(1 + used):
                 value = max(fabs(moments[j * self.stride]) - slack, 0)
                 explained += value * value
             norm = sqrt(max(self.square[k] * (1 + fuzz) - explained, 0))
             for position in range(self.open_count):
                 i = self.open_rows[position]
                 row = self.group.start + i
-                detail = draws.detail + row * (draws.directions + 1)
+                detail = draws.detail + row * (draws.directions + draws.directions // DIRECTION_GROUP + 1)
                 along, across = moments[0] * draws.summary[row], draws.summary[row]
-                for j in range(draws.directions):
+                for j in range(used):
                     along += moments[(1 + j) * self.stride] * detail[j]
                     across += fabs(detail[j])
+                beyond = detail[draws.directions + used // DIRECTION_GROUP]
                 centre = weight * along
-                reach = weight * (slack * across + norm * detail[draws.directions])
+                reach = weight * (slack * across + norm * beyond)
                 self.low[i] += max(centre - reach, 0)
                 self.high[i] += centre + reach
+        return self.settle_by_bounds()
+
+    cdef bint settle_by_rough_products(self) noexcept nogil:
+        """Computes the open scores with the float32 weights from `weigh`."""
+        cdef Draws* draws
+        cdef double weight, centre, reach, norm
+        cdef Py_ssize_t position, i, row
+        cdef int k
+        if 3 * self.error > 0.1:
+            return False
+        for position in range(self.open_count):
+            i = self.open_rows[position]
+            row, centre, reach = self.group.start + i, 0, 0
+            for k in range(self.models):
+                draws = &self.draws[k]
+                weight = self.share[k] * draws.scale
+                if weight > 0:
+                    norm = draws.summary[row] + draws.summary[draws.row_stride + row]
+                    reach += weight * self.error * sqrt(self.square[k]) * norm
+                    centre += weight * draws.summary[3 * draws.row_stride + row] * (
+                        self.ops.dot_floats(
+                            self.weights[k], draws.table + row * draws.padded, draws.padded
+                        )
+                    )
+            self.low[i], self.high[i] = max(centre - reach, 0), centre + reach
+        return self.settle_by_bounds()
+
+    cdef bint settle_by_bounds(self) noexcept nogil:
+        """Closes the open rows that `low` and `high` decide. They stay listed, past the open."""
+        cdef Py_ssize_t position, i, kept = 0
+        cdef double fuzz = 2.1 * self.error
         for position in range(self.open_count):
             i = self.open_rows[position]
             if self.high[i] <= self.target.score * (1 - fuzz) - UNDERFLOW:

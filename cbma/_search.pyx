@@ -22,7 +22,7 @@ from cbma._finding cimport (
 )
 from cbma._reader cimport Source
 from cbma._screen cimport Screen
-from cbma._simd cimport Register
+from cbma._simd cimport BELL, SHIFT, Bell, Register
 from cbma._team cimport run_team
 
 cdef Py_ssize_t ROWS_A_TASK = 8
@@ -57,9 +57,11 @@ cdef class SearchWorker(Screen):
     cdef Landmarks* landmarks
     cdef double* exact_weights
     cdef double* scratch
+    cdef Bell* bells
+    cdef bint* has_log_w
     cdef Visit* visits
     cdef Py_ssize_t row, rows_a_task, capacity
-    cdef bint whole_numbers
+    cdef bint whole_numbers, measured
     cdef double lowest, least_step, piece_start
 
     def __init__(self, comparison, formulas, row_groups, edge_ess, rows_a_task):
@@ -72,6 +74,11 @@ cdef class SearchWorker(Screen):
         self.landmarks = <Landmarks*>self.take(self.models * sizeof(Landmarks))
         self.exact_weights = self.doubles(self.total_draws)
         self.scratch = self.doubles(self.draws[0].row_stride)
+        self.has_log_w = <bint*>self.take(self.models * sizeof(bint))
+        self.bells = <Bell*>self.take(self.models * sizeof(Bell))
+        cdef int k
+        for k in range(self.models):
+            self.bells[k].values = <float*>self.take(3 * self.draws[k].padded * sizeof(float))
         # Room for every model's range, at the finest spacing, and for the way to the horizon.
         self.capacity = self.models * <Py_ssize_t>(4 * MOST_STEPS + 8192)
         self.visits = <Visit*>self.take(self.capacity * sizeof(Visit))
@@ -87,6 +94,7 @@ cdef class SearchWorker(Screen):
                 for k in range(self.models):
                     self.reader.prepare(&self.reader.sources[k], row, stop - row)
                     self.measure(k)
+                self.measured = True
                 self.search()
 
     cdef void range_of(self, Source* source, int output, double* low, double* high) noexcept nogil:
@@ -112,6 +120,43 @@ cdef class SearchWorker(Screen):
         # Draws that differ much from each other can make finer structure than any one of them.
         if marks.high - marks.low > 2.5 * marks.narrowest or widest > 2 * marks.narrowest:
             marks.step = max(marks.narrowest / 2, (marks.high - marks.low) / MOST_STEPS)
+        cdef const int* code = source.code + 6 * source.landmark_end
+        if self.is_bell(k):
+            self.ops.prepare_bell(
+                &self.draws[k], source.registers[code[3]].values, source.registers[code[4]].values,
+                source.registers[code[5]].values, marks.low / 2 + marks.high / 2,
+                marks.high / 2 - marks.low / 2, source.row_end > 0 or not self.measured,
+                &self.bells[k],
+            )
+
+    cdef bint is_bell(self, int k) noexcept nogil:
+        """Whether model k's whole formula for a y is one bell about its centre."""
+        cdef Source* source = &self.reader.sources[k]
+        cdef const int* code = source.code + 6 * source.landmark_end
+        return (
+            source.point_end == source.landmark_end + 1 and code[0] == BELL and code[2] == 0
+            and code[3] == source.centre and source.registers[code[4]].step != 0
+            and source.registers[code[5]].step != 0 and not self.draws[k].weighted
+        )
+
+    cdef double load(self, int k, double y) noexcept nogil:
+        self.log_w[k], self.has_log_w[k] = self.reader.from_formula(&self.reader.sources[k], y), True
+        return self.find_peak(k)
+
+    cdef double weigh_at(self, int k, double y) noexcept nogil:
+        """Fills model k's weights and moments, and returns a bound on its largest log weight."""
+        cdef double peak, error = -1
+        cdef double* moments = self.moments_of(k, 0)
+        if self.is_bell(k):
+            error = self.ops.weigh_bell(
+                &self.draws[k], &self.bells[k], y, self.weights[k], moments, self.stride
+            )
+        if error < 0:
+            peak = self.load(k, y)
+            self.weigh(k, 0)
+            return peak
+        self.has_log_w[k], self.extra_error = False, max(self.extra_error, error)
+        return moments[SHIFT * self.stride] + error
 
     cdef double step_from(self, double y, double direction) noexcept nogil:
         """The longest step that passes over no model's features. Infinite past the horizon."""
@@ -154,6 +199,17 @@ cdef class SearchWorker(Screen):
             finest = min(finest, width)
         return finest
 
+    cdef double envelope(self, double y) noexcept nogil:
+        """A bound on every log weight at y, from the ranges of bells' parameters alone."""
+        cdef double z, peak = -INFINITY
+        cdef int k
+        for k in range(self.models):
+            if not self.is_bell(k):
+                return INFINITY
+            z = max(self.landmarks[k].low - y, y - self.landmarks[k].high, 0) * self.bells[k].bluntest
+            peak = max(peak, self.bells[k].top - z * z)
+        return peak
+
     cdef Visit visit(self, double y) noexcept nogil:
         """The verdict on y, as the sign of a margin that estimates log(score / threshold)."""
         cdef Visit visit = Visit(Probe(y, -LARGEST_MARGIN), 0, -INFINITY)
@@ -161,10 +217,9 @@ cdef class SearchWorker(Screen):
         cdef double margin, unit
         cdef bint among_all
         cdef int k
+        self.extra_error = 0
         for k in range(self.models):
-            self.log_w[k] = self.reader.from_formula(&self.reader.sources[k], y)
-            visit.log_peak = max(self.find_peak(k), visit.log_peak)
-            self.weigh(k, 0)
+            visit.log_peak = max(self.weigh_at(k, y), visit.log_peak)
         self.summarise(0)
         visit.ess, unit = self.ess, self.target.score
         if self.target.square == 0:
@@ -173,8 +228,12 @@ cdef class SearchWorker(Screen):
         among_all = self.settle_by_spread(0)
         if not among_all:
             count, rank = self.open_count, rank - self.counted
-            self.project(0)
-            if not self.settle_by_projection(0):
+            if not self.project_and_settle(0) and not (
+                self.open_count < 64 and self.settle_by_rough_products()
+            ):
+                for k in range(self.models):
+                    if not self.has_log_w[k]:
+                        self.load(k, y)
                 computed = self.open_count
                 self.weigh_exactly(self.exact_weights)
                 self.settle_by_products(self.exact_weights, False)
@@ -194,7 +253,7 @@ cdef class SearchWorker(Screen):
 
     cdef Py_ssize_t walk(self, Py_ssize_t count, double direction) noexcept nogil:
         """Adds visits beyond the last one, and returns their new number."""
-        cdef double y, step, grain, last_mode = -direction * INFINITY
+        cdef double y, step, grain, peak, last_mode = -direction * INFINITY
         cdef Visit last
         cdef int k
         for k in range(self.models):
@@ -219,7 +278,12 @@ cdef class SearchWorker(Screen):
                 y = -grain / 1024 if self.lowest < 0 else NAN
             if not (fabs(y) < 1e300 and y >= self.lowest) or y == last.probe.y:
                 break
-            self.visits[count] = self.visit(y)
+            # Well past an edge, a verdict is all that is needed.
+            peak = self.envelope(y) if last.probe.margin < -1 else INFINITY
+            if peak + 2 * self.tolerance < self.group.log_floor:
+                self.visits[count] = Visit(Probe(y, -LARGEST_MARGIN), 0, peak)
+            else:
+                self.visits[count] = self.visit(y)
             count += 1
         return count
 

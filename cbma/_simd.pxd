@@ -8,6 +8,7 @@ cdef extern from "vector/ops.h" nogil:
         FIRST "CBMA_FIRST"
         PROJECTION "CBMA_PROJECTION"
         DIRECTION_GROUP "CBMA_DIRECTION_GROUP"
+        BELL "CBMA_BELL"
 
     const double SINGLE_ERROR "CBMA_SINGLE_ERROR"
     const double DEEP_CODE "CBMA_DEEP_CODE"
@@ -30,6 +31,10 @@ cdef extern from "vector/ops.h" nogil:
         double* values
         Py_ssize_t step
 
+    ctypedef struct Bell "cbma_bell":
+        float* values
+        double top, bluntest
+
     ctypedef struct Mixture "cbma_mixture":
         Py_ssize_t rows, row_stride, models, stride, dimensions
         double power, tolerance
@@ -38,10 +43,13 @@ cdef extern from "vector/ops.h" nogil:
         double* direction
         double* model
         double* pairs
+        float* rough_model
+        float* rough_pairs
         char* paired
         Py_ssize_t* heavy
         Py_ssize_t heavy_count
         double slack, new_score
+        bint can_be_rough
 
     ctypedef struct Ops "cbma_ops":
         const char* name
@@ -57,7 +65,7 @@ cdef extern from "vector/ops.h" nogil:
         void (*weigh)(
             const Draws*, const double*, double, float*, double*, Py_ssize_t
         ) noexcept nogil
-        void (*project)(const Draws*, const float*, double*, Py_ssize_t) noexcept nogil
+        void (*project)(const Draws*, const float*, int, double*, Py_ssize_t) noexcept nogil
         void (*weigh_exactly)(
             const double*, const double*, Py_ssize_t, double, double*
         ) noexcept nogil
@@ -73,9 +81,16 @@ cdef extern from "vector/ops.h" nogil:
             const double*, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t
         ) noexcept nogil
         void (*run_formula)(const int*, Py_ssize_t, const Register*, Py_ssize_t) noexcept nogil
+        double (*dot_floats)(const float*, const double*, Py_ssize_t) noexcept nogil
+        void (*prepare_bell)(
+            const Draws*, const double*, const double*, const double*, double, double, int, Bell*
+        ) noexcept nogil
+        double (*weigh_bell)(
+            const Draws*, const Bell*, double, float*, double*, Py_ssize_t
+        ) noexcept nogil
         double (*span_models)(Mixture*, int, double) noexcept nogil
         void (*bound_excess)(
-            const Mixture*, const Py_ssize_t*, Py_ssize_t, int, double*
+            const Mixture*, const Py_ssize_t*, Py_ssize_t, int, int, double*
         ) noexcept nogil
         Py_ssize_t (*solve_rows)(const Mixture*, double*, double*) noexcept nogil
 

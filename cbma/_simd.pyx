@@ -20,7 +20,7 @@ cdef extern from *:
 
 cdef extern from "vector/ops.h":
     enum:
-        CBMA_ADD, CBMA_SUBTRACT, CBMA_MULTIPLY, CBMA_DIVIDE, CBMA_MAXIMUM, CBMA_SCALE, CBMA_BELL
+        CBMA_ADD, CBMA_SUBTRACT, CBMA_MULTIPLY, CBMA_DIVIDE, CBMA_MAXIMUM, CBMA_SCALE
         CBMA_ABSOLUTE, CBMA_SQRT, CBMA_EXP, CBMA_LOG, CBMA_LOG1P, CBMA_LOG_GAMMA
     const char* __VERSION__
 
@@ -33,7 +33,7 @@ PADDING = PAD
 DIRECTION_STEP = DIRECTION_GROUP
 OPCODES = {
     "add": CBMA_ADD, "subtract": CBMA_SUBTRACT, "multiply": CBMA_MULTIPLY, "divide": CBMA_DIVIDE,
-    "maximum": CBMA_MAXIMUM, "scale": CBMA_SCALE, "bell": CBMA_BELL, "absolute": CBMA_ABSOLUTE,
+    "maximum": CBMA_MAXIMUM, "scale": CBMA_SCALE, "bell": BELL, "absolute": CBMA_ABSOLUTE,
     "sqrt": CBMA_SQRT, "exp": CBMA_EXP, "log": CBMA_LOG, "log1p": CBMA_LOG1P,
     "gammaln": CBMA_LOG_GAMMA,
 }

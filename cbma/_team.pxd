@@ -22,6 +22,7 @@ cdef class Worker(Arena):
     cdef void run(self, Py_ssize_t task) noexcept nogil
     cdef void halt(self) noexcept nogil
     cdef bint halted(self) noexcept nogil
+    cdef void watch(self) noexcept with gil
     cdef void work(self, Py_ssize_t tasks, bint leads, int team_size) noexcept nogil
 
 

@@ -71,14 +71,17 @@ cdef class Worker(Arena):
 
     cdef bint halted(self) noexcept nogil:
         if self.watches_signals and seconds() - self.last_watch > WATCH_EVERY:
-            with gil:
-                try:
-                    PyErr_CheckSignals()
-                except BaseException as error:
-                    self.interruption = error
-                    self.halt()
-            self.last_watch = seconds()
+            self.watch()
         return read(&self.progress.halted) != 0
+
+    cdef void watch(self) noexcept with gil:
+        """Kept out of `halted`, which would otherwise take the GIL on every call."""
+        try:
+            PyErr_CheckSignals()
+        except BaseException as error:
+            self.interruption = error
+            self.halt()
+        self.last_watch = seconds()
 
     cdef void work(self, Py_ssize_t tasks, bint leads, int team_size) noexcept nogil:
         cdef Py_ssize_t task

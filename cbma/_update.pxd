@@ -5,6 +5,8 @@ from cbma._team cimport Worker
 cdef extern from "vector/linear_types.h":
     enum:
         LINEAR_PAD "CBMA_LINEAR_PAD"
+        TILE "CBMA_TILE"
+        TRAINING_PLANES "CBMA_TRAINING_PLANES"
         PAIR_PLANES "CBMA_PAIR_PLANES"
         GAIN "CBMA_GAIN"
         MEAN_GAIN "CBMA_MEAN_GAIN"
@@ -22,6 +24,7 @@ cdef extern from "vector/linear_types.h":
         Z_LEFT "CBMA_Z_LEFT"
         JACOBIAN_LEFT "CBMA_JACOBIAN_LEFT"
         MODEL_ROWS "CBMA_MODEL_ROWS"
+    Py_ssize_t place_of "CBMA_PLACE"(int, Py_ssize_t, Py_ssize_t, Py_ssize_t) nogil
 
 
 # cbma/linear/_mixture.py fills these two and documents their fields.

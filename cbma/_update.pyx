@@ -5,7 +5,7 @@ from libc.string cimport memset
 
 from cbma._simd cimport Mixture
 
-PADDING = LINEAR_PAD
+PADDING, TILE_MODELS = LINEAR_PAD, TILE
 
 
 cdef double untransform(const Transform* transform, double z) noexcept nogil:
@@ -22,31 +22,32 @@ cdef double untransform(const Transform* transform, double z) noexcept nogil:
 cdef class RowWorker(Worker):
     """Calls a subclass's `answer` for each of a task's new rows, once the row is added."""
 
-    def __init__(self, packed, const double[:, :, ::1] training, features, whitening, rows_a_task):
+    def __init__(self, packed, bint closed_form, features, whitening, rows_a_task):
+        cdef const double[::1] training = (packed.by_row if closed_form else packed.training).ravel()
         cdef const double[:, ::1] basis = packed.basis
-        cdef Py_ssize_t stride = training.shape[2], dimensions = basis.shape[0]
+        cdef Py_ssize_t dimensions = basis.shape[0]
+        cdef Py_ssize_t stride = 1
+        if not closed_form:
+            stride = (len(packed.models) + LINEAR_PAD - 1) // LINEAR_PAD * LINEAR_PAD
         self.keep_alive = packed, training
         self.models, self.transforms = packed.models, packed.transforms
         self.columns, self.values = packed.columns, packed.values
         self.features, self.whitening, self.rows_a_task = features, whitening, rows_a_task
-        cdef Py_ssize_t plane = basis.shape[1] * stride, table = (dimensions + MODEL_ROWS) * stride
-        cdef double* block = self.doubles(
-            PAIR_PLANES * plane + table + 2 * stride + self.features.shape[1]
-            + 4 * self.transforms.shape[0]
-        )
+        cdef Py_ssize_t pairs = PAIR_PLANES * basis.shape[1] * stride, table = MODEL_ROWS * stride
+        cdef double* model = self.doubles(2 * table + (dimensions + 2) * stride)
+        memset(model, 0, (2 * table + dimensions * stride) * sizeof(double))
         self.mixture = Mixture(
             rows=packed.rows, row_stride=basis.shape[1], models=self.models.shape[0],
             stride=stride, dimensions=dimensions, power=packed.power, tolerance=packed.tolerance,
-            basis=&basis[0, 0], training=&training[0, 0, 0], pairs=block,
-            direction=block + PAIR_PLANES * plane,
-            model=block + PAIR_PLANES * plane + dimensions * stride,
-            paired=<char*>(block + PAIR_PLANES * plane + table),
-            heavy=<Py_ssize_t*>(block + PAIR_PLANES * plane + table + stride),
-            heavy_count=0, slack=0, new_score=0,
+            basis=&basis[0, 0], training=&training[0],
+            pairs=self.doubles(pairs), rough_pairs=<float*>self.take(pairs * sizeof(float)),
+            model=model, rough_model=<float*>(model + table), direction=model + 2 * table,
+            paired=<char*>(model + 2 * table + dimensions * stride),
+            heavy=<Py_ssize_t*>(model + 2 * table + (dimensions + 1) * stride),
+            heavy_count=0, slack=0, new_score=0, can_be_rough=False,
         )
-        self.solved = block + PAIR_PLANES * plane + table + 2 * stride
-        self.transformed = self.solved + self.features.shape[1]
-        memset(self.mixture.direction, 0, table * sizeof(double))
+        self.solved = self.doubles(self.columns.shape[0] + 4 * self.transforms.shape[0])
+        self.transformed = self.solved + self.columns.shape[0]
         cdef Py_ssize_t k
         for k in range(self.mixture.models, stride):
             self.of_models(LOG_WEIGHT)[k] = -INFINITY

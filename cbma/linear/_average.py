@@ -96,7 +96,7 @@ def fit_average(
     sizes = np.array([len(spec.columns) + 1.0 for spec in specs.values()])
     ranks = np.minimum(sizes, rows) if isinstance(prior, GPrior) else sizes
     require_memory(
-        8.0 * (5 + 3 * n_threads) * padded(rows) * padded(len(specs))
+        8.0 * (5 + 4.5 * n_threads) * padded(rows) * padded(len(specs))
         + 24 * ranks @ (sizes + min(rows, width + 1)),
         f"Averaging {len(specs):,} models of {rows:,} rows",
         "Use fewer models.",

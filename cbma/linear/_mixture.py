@@ -69,9 +69,9 @@ class Mixture:
     values: Floats
     #: (D, padded rows)
     basis: Floats
-    #: (4, padded rows, padded models) residuals, leverages, whitening and scaled Jacobians.
+    #: (tiles, padded rows, 4, models in a tile) residuals, leverages, whitening and Jacobians.
     training: Floats
-    #: The same for one untransformed model, without padding the models; otherwise None.
+    #: (4, padded rows) the same for one untransformed model; otherwise None.
     by_row: Floats | None
 
 
@@ -85,8 +85,9 @@ def pack(design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Flo
     responses = list({id(fits[k].response): fits[k].response for k in kept}.values())
     power = (fits[0].shrinkage(rows + 1).df + 1) / 2
     models, probs = np.zeros(len(kept), _MODEL), softmax(log_probs[kept])
-    training = aligned_zeros((4, padded(rows), padded(len(kept))), np.float64)
-    training[3] = 1
+    tile = _update.TILE_MODELS
+    training = aligned_zeros((-(-len(kept) // tile), padded(rows), 4, tile), np.float64)
+    training[:, :, 3] = 1
     columns, values, scores = [], [], np.zeros(rows)
     column_start = value_start = 0
 
@@ -97,7 +98,7 @@ def pack(design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Flo
         residuals, leverages = fit.residuals_and_leverages(design, prior.share)
         log_amplitudes = np.log(w) + fit.response.log_jacobian(design.y)
         amplitudes = np.exp(log_amplitudes - log_amplitudes.max())
-        training[:, :rows, place] = residuals, leverages, w, amplitudes
+        training[place // tile, :rows, :, place % tile].T[:] = residuals, leverages, w, amplitudes
         log_density = log_amplitudes - np.log(squares * (1 + leverages)) / 2
         log_density -= power * np.log1p(residuals**2 / (squares * (1 + leverages)))
         scores += probs[place] * np.exp(np.minimum(log_density, 700))
@@ -127,8 +128,8 @@ def pack(design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Flo
 
     models["log_weight"] -= models["log_weight"].max()
     order = np.argsort(scores, kind="stable")
-    for plane in training:
-        plane[:rows] = plane[order]
+    for block in training:
+        block[:rows] = block[order]
     basis = aligned_zeros((design.basis.shape[1], padded(rows)), np.float64)
     basis[:, :rows] = design.basis[order].T
     rounding = 4 * np.finfo(np.float64).eps * max(fits[k].factors.condition for k in kept)
@@ -143,5 +144,5 @@ def pack(design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Flo
         values=np.concatenate([*values, [0]]),
         basis=basis,
         training=training,
-        by_row=training[:, :, :1].copy() if len(kept) == 1 and responses[0].is_plain else None,
+        by_row=training[0, :, :, 0].T.copy() if len(kept) == 1 and responses[0].is_plain else None,
     )

@@ -87,10 +87,11 @@ def build_table(
     squares = np.einsum("it,it->i", table, table) * (1 + _NORM_SLACK)
     summary = np.zeros((4, rows + _simd.PADDING))
     summary[0, :rows] = scale * np.maximum(along[:, 0], 0)
-    summary[1, :rows] = scale * np.sqrt(np.maximum(squares - along[:, 0] ** 2, 0))
     summary[2, :rows] = root_norm * np.exp(limits[1] - log_unit)
     summary[3, :rows] = scale
-    left_over = np.sqrt(np.maximum(squares - np.square(along).sum(axis=1), 0))
+    explained = np.square(along).cumsum(axis=1)[:, :: _simd.DIRECTION_STEP]
+    left_over = np.sqrt(np.maximum(squares[:, None] - explained, 0))
+    summary[1, :rows] = scale * left_over[:, 0]
     single_basis = aligned_zeros(basis.shape, np.float32)
     # Tiny entries would make slow subnormal products, and are far inside the rounding allowance.
     single_basis[:] = np.where(np.abs(basis) < 1e-12, 0, basis)

@@ -9,22 +9,30 @@
 /* Below this power of two a float32 weight is raised to it, so its square stays a normal number. */
 #define LEAST_POWER (-43.0f)
 
-/* Replaces each x by 2^x, for x up to 127, within 3e-7: a Chebyshev interpolant on [-1/2, 1/2].
+/* Replaces each x by 2^x, for x up to 127, within 3e-7, by a Chebyshev interpolant on one unit.
    Each step is taken for all `count` vectors before the next, so their latencies overlap. */
 INLINE void exp2_abreast(vfloat *x, int count) {
+    vfloat r[4], p[4];
+#define STEP UNROLL for (int j = 0; j < count; j++)
+    STEP x[j] = larger_floats(splat_floats(LEAST_POWER), x[j]);
+#if VECTOR_BYTES == 64
+    const float c[] = {0.999999898f, 0.69315449f, 0.240141818f,
+                       0.0558603371f, 0.00894959042f, 0.00189375406f};
+    STEP r[j] = _mm512_reduce_ps(x[j], _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+#define TIMES_POWER(p, x) _mm512_scalef_ps(p, x)
+#else
+    const float c[] = {1.00000008f,   0.693147188f,   0.240221075f,
+                       0.0555035711f, 0.00967603192f, 0.00133908634f};
     /* Adding this rounds x to an integer and leaves the biased exponent in the low bits. */
     const float rounder = 0x1.8p23f + 127;
-    vfloat rounded[8], r[8], p[8];
-#define STEP UNROLL for (int j = 0; j < count; j++)
-    STEP r[j] = larger_floats(splat_floats(LEAST_POWER), x[j]);
-    STEP rounded[j] = r[j] + rounder;
-    STEP r[j] -= rounded[j] - rounder;
-    STEP p[j] = r[j] * 0.00133908634f + 0.00967603192f;
-    STEP p[j] = p[j] * r[j] + 0.0555035711f;
-    STEP p[j] = p[j] * r[j] + 0.240221075f;
-    STEP p[j] = p[j] * r[j] + 0.693147188f;
-    STEP p[j] = p[j] * r[j] + 1.00000008f;
-    STEP x[j] = p[j] * (vfloat)((vfloat_bits)rounded[j] << 23);
+    STEP r[j] = x[j], x[j] += rounder;
+    STEP r[j] -= x[j] - rounder;
+#define TIMES_POWER(p, x) (p * (vfloat)((vfloat_bits)x << 23))
+#endif
+    STEP p[j] = r[j] * c[5] + c[4];
+    UNROLL for (int term = 3; term >= 0; term--) STEP p[j] = p[j] * r[j] + c[term];
+    STEP x[j] = TIMES_POWER(p[j], x[j]);
+#undef TIMES_POWER
 #undef STEP
 }
 
@@ -80,6 +88,13 @@ INLINE vdouble log1p_near_zero(vdouble f) {
 
 /* log(1 + x) for x in [0, 1.8]. */
 INLINE vdouble log1p_small(vdouble x) {
+    if (all_lanes(less(x, splat(1.0 / 16)))) {
+        /* Taylor's series needs no division. */
+        vdouble square = x * x, even = splat(-1.0 / 12), odd = splat(1.0 / 13);
+        UNROLL for (int term = 10; term > 0; term -= 2)
+            even = even * square - 1.0 / term, odd = odd * square + 1.0 / (term + 1);
+        return (odd * x + even) * square + x;
+    }
     vmask halve = less(splat(M_SQRT2 - 1), x);
     return log1p_near_zero(where(halve, 0.5 * x - 0.5, x)) + where(halve, splat(LN_2), splat(0));
 }
@@ -92,8 +107,6 @@ INLINE vdouble log_normal(vdouble x) {
     vdouble k = (vdouble)(exponent | 0x4330000000000000) - (0x1p52 + 1023);
     return k * LN_2 + log1p_near_zero(mantissa - 1);
 }
-
-INLINE int all_lanes(vmask mask) { return lane_bits(mask) == (1u << DOUBLES) - 1; }
 
 INLINE vdouble log_doubles(vdouble x) {
     vmask normal = less(splat(0x1p-1022), x) & less(x, splat(INFINITY));

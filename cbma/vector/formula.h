@@ -20,6 +20,13 @@ static void run_formula(const int *code, ptrdiff_t instructions, const cbma_regi
     case operation:                                                                   \
         for (ptrdiff_t t = 0; t < length; t += DOUBLES) store(out.values + t, value); \
         break
+        if (code[0] == CBMA_BELL && !first.step && second.step && third.step && fourth.step) {
+            const vdouble y = load(first.values);
+            for (ptrdiff_t t = 0; t < length; t += DOUBLES)
+                store(out.values + t, bell(y, load(second.values + t), load(third.values + t),
+                                           load(fourth.values + t)));
+            continue;
+        }
         switch (code[0]) {
             EACH(CBMA_ADD, A + B);
             EACH(CBMA_SUBTRACT, A - B);

@@ -95,4 +95,16 @@ INLINE double highest(vdouble x) {
     return best;
 }
 
+INLINE vfloat smaller_floats(vfloat a, vfloat b) { return -larger_floats(-a, -b); }
+INLINE vfloat magnitude_floats(vfloat x) { return (vfloat)((vfloat_bits)x & 0x7fffffff); }
+INLINE double total_floats(vfloat x) { return total(low_half(x) + high_half(x)); }
+
+INLINE void store_narrowed(float *to, vdouble x) {
+    typedef float half __attribute__((vector_size(VECTOR_BYTES / 2)));
+    half narrowed = __builtin_convertvector(x, half);
+    memcpy(to, &narrowed, sizeof narrowed);
+}
+
+INLINE int all_lanes(vmask mask) { return lane_bits(mask) == (1u << DOUBLES) - 1; }
+
 INLINE ptrdiff_t fewer(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }

@@ -9,9 +9,13 @@
 #include <stddef.h>
 
 /* Arrays over models, and over rows where there is one model, are padded to a multiple of this. */
-#define CBMA_LINEAR_PAD 8
+#define CBMA_LINEAR_PAD 16
 
-/* Planes of (n, stride) values for each training row and model. */
+/* Values for each training row and model are held as (tiles, row_stride, planes, CBMA_TILE), so
+   that a pass over the rows reads memory in order. The closed form has (planes, row_stride). */
+#define CBMA_TILE 8
+#define CBMA_PLACE(planes, row_stride, row, model) \
+    (((model) / CBMA_TILE * (row_stride) + (row)) * (planes) * CBMA_TILE + (model) % CBMA_TILE)
 enum { CBMA_RESIDUAL, CBMA_LEVERAGE, CBMA_WHITENING, CBMA_JACOBIAN, CBMA_TRAINING_PLANES };
 enum { CBMA_A, CBMA_B, CBMA_AMPLITUDE, CBMA_PAIR_PLANES };
 
@@ -36,6 +40,7 @@ enum {
     CBMA_NEW_TERM,       /* an upper bound on the model's term in the new row's score */
     CBMA_SHRINK,         /* a lower bound on that term, over the upper */
     CBMA_LIFT_HIGH, CBMA_LIFT_LOW, /* log NEW_TERM less bounds on the new row's log density */
+    CBMA_NEW_TERM_HIGH,  /* only in float32, where NEW_TERM is rounded down and this up */
     CBMA_MODEL_ROWS
 };
 
@@ -43,15 +48,18 @@ typedef struct {
     ptrdiff_t rows, row_stride, models, stride, dimensions;
     double power, tolerance;
     const double *basis;    /* (dimensions, row_stride) */
-    const double *training; /* (CBMA_TRAINING_PLANES, row_stride, stride) */
+    const double *training;
     double *direction;      /* (dimensions, stride) */
     double *model;          /* (CBMA_MODEL_ROWS, stride) */
-    double *pairs;          /* (CBMA_PAIR_PLANES, row_stride, stride) */
-    char *paired;           /* (stride,) whether the vector of models starting here is in `pairs` */
-    /* For the current interval: the vectors of models heavy enough to compute, a bound on what
+    double *pairs;
+    float *rough_model;     /* `model` in float32, rounded outward */
+    float *rough_pairs;     /* `pairs` in float32: (blocks, row_stride, CBMA_PAIR_PLANES, block) */
+    char *paired;           /* (stride,) whether the block of models starting here is in `pairs` */
+    /* For the current interval: the blocks of models heavy enough to compute, a bound on what
        the others could add to any row's excess, and the new row's score in the same unit. */
     ptrdiff_t *heavy, heavy_count;
     double slack, new_score;
+    int can_be_rough;
 } cbma_mixture;
 
 #endif

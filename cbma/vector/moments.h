@@ -4,15 +4,27 @@
 #define RUN 32
 
 /* How many draws ahead a gather prefetches. */
-#define GATHER_AHEAD 16
+#define GATHER_AHEAD 32
 
 INLINE void gather_as(const char *data, ptrdiff_t draw_stride, const ptrdiff_t *offsets, int single,
                       ptrdiff_t count, int columns, double *out, ptrdiff_t out_stride) {
     const ptrdiff_t ahead = GATHER_AHEAD * draw_stride;
-    for (ptrdiff_t t = 0; t < count; t++, data += draw_stride)
+    /* A vector's worth of draws at a time, so that each column gets one store, not many. */
+    ptrdiff_t t = 0;
+    for (; t + DOUBLES <= count; t += DOUBLES, data += DOUBLES * draw_stride)
         for (int j = 0; j < columns; j++) {
             const char *cell = data + offsets[j];
-            __builtin_prefetch(cell + ahead, 0, 2);
+            const int fresh = j == 0 || j == columns - 1 || offsets[j] - offsets[j - 1] > 8;
+            vdouble values = {0};
+            UNROLL for (int lane = 0; lane < DOUBLES; lane++, cell += draw_stride) {
+                if (fresh) __builtin_prefetch(cell + ahead, 0, 2);
+                values[lane] = single ? *(const float *)cell : *(const double *)cell;
+            }
+            store(out + j * out_stride + t, values);
+        }
+    for (; t < count; t++, data += draw_stride)
+        for (int j = 0; j < columns; j++) {
+            const char *cell = data + offsets[j];
             out[j * out_stride + t] = single ? *(const float *)cell : *(const double *)cell;
         }
 }
@@ -29,11 +41,8 @@ static void gather(const char *data, ptrdiff_t draw_stride, const ptrdiff_t *off
         }
         return;
     }
-#define GATHER(single, columns) \
-    gather_as(data, draw_stride, offsets, single, count, columns, out, out_stride)
-    if (columns == 8) single ? GATHER(1, 8) : GATHER(0, 8);
-    else single ? GATHER(1, columns) : GATHER(0, columns);
-#undef GATHER
+    if (single) gather_as(data, draw_stride, offsets, 1, count, columns, out, out_stride);
+    else gather_as(data, draw_stride, offsets, 0, count, columns, out, out_stride);
 }
 
 /* The least and greatest of `count` values, ignoring NaN. */
@@ -67,29 +76,34 @@ static double peak(const double *log_w, const double *extra, ptrdiff_t padded) {
     return !all_lanes(legal) ? NAN : best <= CBMA_LOG_ZERO ? -INFINITY : best;
 }
 
-INLINE void weigh_as(const cbma_draws *draws, int weighted, const double *log_w, double shift,
-                     float *weights, double *moments, ptrdiff_t stride) {
+/* Replaces each of `weights` by 2 to the power of it less `shift`, and sums their moments. */
+INLINE void sum_powers(const cbma_draws *draws, int weighted, float shift, float *weights,
+                       double *moments, ptrdiff_t stride) {
     vdouble squares = {0}, spreads = {0}, firsts = {0};
-    const double *half_log = draws->half_log;
     const float *basis = draws->basis;
     const ptrdiff_t padded = draws->padded;
     for (ptrdiff_t start = 0; start < padded; start += RUN * FLOATS) {
+        const ptrdiff_t stop = fewer(padded, start + RUN * FLOATS);
         vfloat square = {0}, spread = {0}, first = {0};
-        for (ptrdiff_t t = start; t < fewer(padded, start + RUN * FLOATS); t += FLOATS) {
-            vdouble low = load(log_w + t), high = load(log_w + t + DOUBLES);
-            if (weighted) low += load(half_log + t), high += load(half_log + t + DOUBLES);
-            vfloat weight = narrow(low - shift, high - shift) * (float)LOG2_E;
-            exp2_abreast(&weight, 1);
-            store_floats(weights + t, weight);
-            square += weight * weight;
-            if (weighted) weight *= load_floats(basis + t), spread += weight * weight;
-            first += weight;
+        for (ptrdiff_t t = start; t < stop; t += 2 * FLOATS) {
+            vfloat pair[2] = {load_floats(weights + t) - shift,
+                              load_floats(weights + t + FLOATS) - shift};
+            exp2_abreast(pair, 2);
+            UNROLL for (int j = 0; j < 2; j++) {
+                vfloat weight = pair[j];
+                store_floats(weights + t + j * FLOATS, weight);
+                square += weight * weight;
+                if (weighted) {
+                    weight *= load_floats(basis + t + j * FLOATS);
+                    spread += weight * weight;
+                }
+                first += weight;
+            }
         }
         squares += low_half(square) + high_half(square);
         spreads += low_half(spread) + high_half(spread);
         firsts += low_half(first) + high_half(first);
     }
-    moments[CBMA_SHIFT * stride] = shift;
     moments[CBMA_SQUARE * stride] = total(squares);
     moments[CBMA_SPREAD * stride] = weighted ? total(spreads) : total(squares) / draws->count;
     moments[CBMA_FIRST * stride] = total(firsts) / (weighted ? 1 : draws->root_norm);
@@ -98,30 +112,36 @@ INLINE void weigh_as(const cbma_draws *draws, int weighted, const double *log_w,
 /* The float32 weights R and their moments, for one column whose finite peak is `shift`. */
 static void weigh(const cbma_draws *draws, const double *log_w, double shift, float *weights,
                   double *moments, ptrdiff_t stride) {
-    if (draws->weighted) weigh_as(draws, 1, log_w, shift, weights, moments, stride);
-    else weigh_as(draws, 0, log_w, shift, weights, moments, stride);
+    const double *extra = draws->weighted ? draws->half_log : NULL;
+    const ptrdiff_t padded = draws->padded;
+    for (ptrdiff_t t = 0; t < padded; t += FLOATS) {
+        vdouble low = load(log_w + t), high = load(log_w + t + DOUBLES);
+        if (extra) low += load(extra + t), high += load(extra + t + DOUBLES);
+        store_floats(weights + t, narrow(low - shift, high - shift) * (float)LOG2_E);
+    }
+    if (extra) sum_powers(draws, 1, 0, weights, moments, stride);
+    else sum_powers(draws, 0, 0, weights, moments, stride);
+    moments[CBMA_SHIFT * stride] = shift;
 }
 
-/* Adds the projections of `weights` to the moments that `weigh` began. */
-static void project(const cbma_draws *draws, const float *weights, double *moments,
+/* Adds the projections on one group of directions to the moments that `weigh` began. */
+static void project(const cbma_draws *draws, const float *weights, int group, double *moments,
                     ptrdiff_t stride) {
     const ptrdiff_t padded = draws->padded;
-    for (int group = 0; group < draws->directions; group += CBMA_DIRECTION_GROUP) {
-        const float *rows = draws->basis + (1 + group) * padded;
-        vdouble totals[CBMA_DIRECTION_GROUP] = {0};
-        for (ptrdiff_t start = 0; start < padded; start += RUN * FLOATS) {
-            vfloat sums[CBMA_DIRECTION_GROUP] = {0};
-            for (ptrdiff_t t = start; t < fewer(padded, start + RUN * FLOATS); t += FLOATS) {
-                vfloat weight = load_floats(weights + t);
-                UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
-                    sums[j] += weight * load_floats(rows + j * padded + t);
-            }
+    const float *rows = draws->basis + (1 + group) * padded;
+    vdouble totals[CBMA_DIRECTION_GROUP] = {0};
+    for (ptrdiff_t start = 0; start < padded; start += RUN * FLOATS) {
+        vfloat sums[CBMA_DIRECTION_GROUP] = {0};
+        for (ptrdiff_t t = start; t < fewer(padded, start + RUN * FLOATS); t += FLOATS) {
+            vfloat weight = load_floats(weights + t);
             UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
-                totals[j] += low_half(sums[j]) + high_half(sums[j]);
+                sums[j] += weight * load_floats(rows + j * padded + t);
         }
         UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
-            moments[(CBMA_PROJECTION + group + j) * stride] = total(totals[j]);
+            totals[j] += low_half(sums[j]) + high_half(sums[j]);
     }
+    UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
+        moments[(CBMA_PROJECTION + group + j) * stride] = total(totals[j]);
 }
 
 /* exp(log_w + extra - shift) in float64, in the code that ops.h describes. extra may be NULL. */

@@ -16,7 +16,7 @@
 #endif
 
 /* Arrays over draws are padded to a multiple of this, so no loop needs a remainder. */
-#define CBMA_PAD 16
+#define CBMA_PAD 32
 
 /* Rows of a table of moments. With R_t = sqrt(v_t) W_t / exp(SHIFT) and q_j the basis: */
 enum {
@@ -57,7 +57,7 @@ typedef struct {
     const double *table;    /* (n, padded) B over each row's maximum */
     const double *row_log;  /* (n,) the log of that maximum */
     const double *summary;  /* (4, row_stride) B.q_0, the rest's norm, least ratio to q_0, maximum */
-    const double *detail;   /* (n, directions + 1) B.q_j, then the norm of what they leave */
+    const double *detail;   /* (n, ...) each B.q_j, then the norm left after 0, 1, ... groups */
 } cbma_draws;
 
 /* What one model contributes to the bounds on every training row's score. */
@@ -77,6 +77,13 @@ typedef struct {
     ptrdiff_t step;
 } cbma_register;
 
+/* One row's bell in float32: (3, padded) centres, sharpnesses and heights, and their units. */
+typedef struct {
+    float *values;
+    double origin, unit, top, bluntest;
+    double reach, depth; /* the largest centre and the deepest height, which bound the rounding */
+} cbma_bell;
+
 typedef struct {
     const char *name;
     int lanes;
@@ -89,7 +96,7 @@ typedef struct {
     void (*extremes)(const double *, ptrdiff_t, double *, double *);
     double (*peak)(const double *, const double *, ptrdiff_t);
     void (*weigh)(const cbma_draws *, const double *, double, float *, double *, ptrdiff_t);
-    void (*project)(const cbma_draws *, const float *, double *, ptrdiff_t);
+    void (*project)(const cbma_draws *, const float *, int, double *, ptrdiff_t);
     void (*weigh_exactly)(const double *, const double *, ptrdiff_t, double, double *);
 
     /* products.h */
@@ -98,15 +105,22 @@ typedef struct {
     ptrdiff_t (*classify)(const double *, const double *, ptrdiff_t, double, double, ptrdiff_t *,
                           ptrdiff_t *);
     double (*dot)(const double *, const double *, ptrdiff_t);
+    double (*dot_floats)(const float *, const double *, ptrdiff_t);
     void (*add_products)(const double *, ptrdiff_t, const double *, int, const double *, ptrdiff_t,
                          const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t);
 
     /* formula.h */
     void (*run_formula)(const int *, ptrdiff_t, const cbma_register *, ptrdiff_t);
 
-    /* linear.h */
+    /* bell.h */
+    void (*prepare_bell)(const cbma_draws *, const double *, const double *, const double *, double,
+                         double, int, cbma_bell *);
+    double (*weigh_bell)(const cbma_draws *, const cbma_bell *, double, float *, double *,
+                         ptrdiff_t);
+
+    /* linear.h and closed_form.h */
     double (*span_models)(cbma_mixture *, int, double);
-    void (*bound_excess)(const cbma_mixture *, const ptrdiff_t *, ptrdiff_t, int, double *);
+    void (*bound_excess)(const cbma_mixture *, const ptrdiff_t *, ptrdiff_t, int, int, double *);
     ptrdiff_t (*solve_rows)(const cbma_mixture *, double *, double *);
 } cbma_ops;
 

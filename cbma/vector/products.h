@@ -36,13 +36,19 @@ static ptrdiff_t classify(const double *low, const double *high, ptrdiff_t count
 }
 
 static double dot(const double *a, const double *b, ptrdiff_t padded) {
-    enum { CHAINS = CBMA_PAD / DOUBLES < 4 ? CBMA_PAD / DOUBLES : 4 };
-    vdouble sums[CHAINS] = {0};
-    for (ptrdiff_t t = 0; t < padded; t += CHAINS * DOUBLES)
-        UNROLL for (int j = 0; j < CHAINS; j++)
+    vdouble sums[4] = {0};
+    for (ptrdiff_t t = 0; t < padded; t += 4 * DOUBLES)
+        UNROLL for (int j = 0; j < 4; j++)
             sums[j] += load(a + t + j * DOUBLES) * load(b + t + j * DOUBLES);
-    UNROLL for (int j = 1; j < CHAINS; j++) sums[0] += sums[j];
-    return total(sums[0]);
+    return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
+}
+
+static double dot_floats(const float *a, const double *b, ptrdiff_t padded) {
+    vdouble sums[4] = {0};
+    for (ptrdiff_t t = 0; t < padded; t += 4 * DOUBLES)
+        UNROLL for (int j = 0; j < 4; j++)
+            sums[j] += load_widened(a + t + j * DOUBLES) * load(b + t + j * DOUBLES);
+    return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
 /* As many accumulators as the registers hold. */

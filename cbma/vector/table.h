@@ -5,7 +5,9 @@
 #include "sweep.h"
 #include "products.h"
 #include "formula.h"
+#include "bell.h"
 #include "linear.h"
+#include "closed_form.h"
 
 const cbma_ops OPS_TABLE = {
     .name = OPS_NAME,
@@ -20,8 +22,11 @@ const cbma_ops OPS_TABLE = {
     .bound_rows = bound_rows,
     .classify = classify,
     .dot = dot,
+    .dot_floats = dot_floats,
     .add_products = add_products,
     .run_formula = run_formula,
+    .prepare_bell = prepare_bell,
+    .weigh_bell = weigh_bell,
     .span_models = span_models,
     .bound_excess = bound_excess,
     .solve_rows = solve_rows,

@@ -1,0 +1,103 @@
+"""The dense computation, tuned: what cbma's speed is quoted against.
+
+Each baseline precomputes the training likelihoods, skips the max-shift and the NaN checks that a
+library would need, and takes a block size, of which the benchmarks use the fastest.
+"""
+
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+BLAS = ThreadpoolController()
+# Weights below this are irrelevant, and their squares would be slow subnormal numbers.
+FLOOR = -40.0
+
+
+def fastest(candidates):
+    """The quickest of some functions, by a second run of each, so that compiling is left out."""
+    times = []
+    for run in candidates:
+        run()
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    return candidates[int(np.argmin(times))]
+
+
+def numpy_ranks(train, probs, new, block, dtype=np.float32):
+    """Each core takes blocks of columns through exp and BLAS, so neither is left serial."""
+    weighted = [(p / len(a) * np.exp(a)).astype(dtype) for p, a in zip(probs, train, strict=True)]
+    flat = [array.reshape(len(array), -1) for array in new]
+
+    def rank_block(start):
+        scores = target = 0
+        for prob, likelihoods, loglik in zip(probs, weighted, flat, strict=True):
+            w = np.maximum(loglik[:, start : start + block], FLOOR, dtype=dtype)
+            np.exp(w, out=w)
+            scores = scores + w.T @ likelihoods
+            target = target + float(prob) / len(w) * np.einsum("tc,tc->c", w, w)
+        return 1 + (scores <= target[:, None]).sum(axis=1)
+
+    def run():
+        with BLAS.limit(limits=1), ThreadPoolExecutor(CORES) as pool:
+            blocks = list(pool.map(rank_block, range(0, flat[0].shape[1], block)))
+        return np.concatenate(blocks).reshape(new[0].shape[1:])
+
+    return run
+
+
+def _jax_ranks(logliks, weighted, probs):
+    scores = target = 0
+    for loglik, likelihoods, prob in zip(logliks, weighted, probs, strict=True):
+        w = jnp.exp(loglik).reshape(len(loglik), -1)
+        scores += w.T @ likelihoods
+        target += prob * jnp.mean(w * w, axis=0)
+    return 1 + jnp.sum(scores <= target[:, None], axis=1)
+
+
+def _jax_training(train, probs):
+    weighted = [p / len(a) * np.exp(a) for p, a in zip(probs, train, strict=True)]
+    return [jnp.asarray(a, jnp.float32) for a in weighted], jnp.asarray(probs, jnp.float32)
+
+
+def _row_blocks(array, block):
+    """Float32 blocks of rows, already on the device: the conversion is not timed."""
+    return [
+        jnp.asarray(array[:, s : s + block], jnp.float32) for s in range(0, array.shape[1], block)
+    ]
+
+
+def jax_ranks(train, probs, new, block):
+    training, compiled = _jax_training(train, probs), jax.jit(_jax_ranks)
+    blocks = list(zip(*(_row_blocks(array, block) for array in new), strict=True))
+    return lambda: np.concatenate([compiled(b, *training) for b in blocks]).reshape(
+        new[0].shape[1:]
+    )
+
+
+def jax_ranks_from_parameters(train, probs, log_density, by_row, by_draw, grid, block):
+    """`log_density(y, by_row, *by_draw)` for each model's (T, m) and (T, 1) parameters."""
+    training, grid = _jax_training(train, probs), jnp.asarray(grid, jnp.float32)
+    constants = [[jnp.asarray(a[:, :, None], jnp.float32) for a in model] for model in by_draw]
+    blocks = list(zip(*(_row_blocks(array, block) for array in by_row), strict=True))
+
+    @jax.jit
+    def compiled(rows, constants, weighted, probs):
+        pairs = zip(rows, constants, strict=True)
+        return _jax_ranks([log_density(grid, r[:, :, None], *c) for r, c in pairs], weighted, probs)
+
+    return lambda: np.concatenate([compiled(b, constants, *training) for b in blocks]).reshape(
+        -1, len(grid)
+    )
+
+
+def read_everything(arrays):
+    """Reads the arrays once on all cores, with BLAS, as a measure of the memory's bandwidth."""
+    flat = [array.reshape(len(array), -1) for array in arrays]
+    return lambda: [np.ones(len(array), dtype=array.dtype) @ array for array in flat]

@@ -1,0 +1,110 @@
+"""from_loglik on arrays, against the dense computation."""
+
+import baselines
+import numpy as np
+import pytest
+from workloads import ALPHA, SIZES, workload
+
+import cbma
+
+
+def dense_baselines(train, probs, new):
+    columns = (256, 1024)
+    rows = (5, 20)
+    return {
+        "NumPy": baselines.fastest([baselines.numpy_ranks(train, probs, new, b) for b in columns]),
+        "JAX": baselines.fastest([baselines.jax_ranks(train, probs, new, b) for b in rows]),
+    }
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_core(size, race, report):
+    problem = workload(*SIZES[size])
+    train, new = problem.train(), problem.new()
+    predictor = cbma.from_loglik(train, problem.evidence)
+    probs = predictor.model_probs
+    dense = dense_baselines(train, probs, new)
+    ranks = np.rint(predictor.p_values(new) * (len(problem.y) + 1))
+    some = [array[:, :10].copy() for array in new]
+    np.testing.assert_array_equal(
+        ranks[:10], baselines.numpy_ranks(train, probs, some, 256, np.float64)()
+    )
+    best = race(
+        {
+            "predict_set": lambda: predictor.predict_set(new, problem.grid, alpha=ALPHA),
+            "p_values": lambda: predictor.p_values(new),
+            "set, one thread": lambda: predictor.predict_set(
+                new, problem.grid, alpha=ALPHA, n_threads=1
+            ),
+            "p, one thread": lambda: predictor.p_values(new, n_threads=1),
+            "construction": lambda: cbma.from_loglik(train, problem.evidence),
+            "read": baselines.read_everything(new),
+        }
+        | dense,
+        rounds=3 if size == "large" else 6,
+    )
+    baseline = min(dense, key=best.get)
+    gigabytes = sum(array.nbytes for array in new) / 1e9
+    for method, serial in (("predict_set", "set, one thread"), ("p_values", "p, one thread")):
+        report(
+            "Arrays: speed-up over the faster dense float32 baseline",
+            {
+                "workload": size,
+                "method": method,
+                "time": f"{1e3 * best[method]:.0f} ms",
+                "baseline": f"{baseline}, {1e3 * best[baseline]:.0f} ms",
+                "speed-up": f"{best[baseline] / best[method]:.1f}x",
+                "if it only read": f"{best[baseline] / best['read']:.1f}x",
+                "read bandwidth used": f"{best['read'] / best[method]:.0%} of {gigabytes / best['read']:.0f} GB/s",
+                "all threads over one": f"{best[serial] / best[method]:.2f}x",
+                "construction": f"{1e3 * best['construction']:.0f} ms",
+            },
+        )
+
+
+def test_more_parameters_than_directions(race, report):
+    """The projections hold 16 directions, which cannot span these models' 22 parameters."""
+    problem = workload(*SIZES["medium"], shared=19)
+    train, new = problem.train(), problem.new()
+    predictor = cbma.from_loglik(train, problem.evidence)
+    dense = dense_baselines(train, predictor.model_probs, new)
+    methods = {
+        "predict_set": lambda: predictor.predict_set(new, problem.grid, alpha=ALPHA),
+        "p_values": lambda: predictor.p_values(new),
+    }
+    best = race(methods | dense, rounds=3)
+    row = {name: f"{min(map(best.get, dense)) / best[name]:.1f}x" for name in methods}
+    report("Arrays: speed-up with 20 covariates a model", {"workload": "medium"} | row)
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_nothing_screened(size, race, report):
+    """Independent noise has no structure to bound, and puts the new score amid the others."""
+    n, _, points = SIZES[size]
+    rng = np.random.default_rng(0)
+    train = [rng.normal(size=(4000, n)) for _ in range(3)]
+    new = [rng.normal(size=(4000, 2000 // points, points)) - 1 for _ in range(3)]
+    predictor = cbma.from_loglik(train, model_probs=np.full(3, 1 / 3))
+    dense = baselines.fastest(
+        [
+            baselines.numpy_ranks(train, predictor.model_probs, new, b, np.float64)
+            for b in (250, 1000)
+        ]
+    )
+    np.testing.assert_array_equal(np.rint(predictor.p_values(new) * (n + 1)), dense())
+    best = race(
+        {
+            "cbma": lambda: predictor.p_values(new),
+            "one thread": lambda: predictor.p_values(new, n_threads=1),
+            "dense": dense,
+        },
+        rounds=3,
+    )
+    report(
+        "Arrays where screening decides nothing: p_values",
+        {
+            "n": n,
+            "time over dense float64 BLAS": f"{best['cbma'] / best['dense']:.2f}x",
+            "all threads over one": f"{best['one thread'] / best['cbma']:.2f}x",
+        },
+    )
