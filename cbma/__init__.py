@@ -13,6 +13,10 @@ from cbma._warnings import (
     TooLargeError,
     TruncatedSetWarning,
 )
+from cbma.evidence.bridge import bridge_sampling
+from cbma.evidence.estimate import Evidence
+from cbma.evidence.laplace import laplace_approximation
+from cbma.lazy import LazySets
 from cbma.linear._posterior import PosteriorDraws
 from cbma.linear.formulas import from_formulas
 from cbma.linear.predictor import LinearPredictor, from_linear
@@ -41,10 +45,12 @@ __all__ = [
     "BetaBinomial",
     "CBMAWarning",
     "Categorical",
+    "Evidence",
     "EvidenceWarning",
     "GPrior",
     "Gamma",
     "Laplace",
+    "LazySets",
     "Linear",
     "LinearPredictor",
     "LogNormal",
@@ -61,10 +67,19 @@ __all__ = [
     "TooLargeError",
     "TruncatedSetWarning",
     "__version__",
+    "bridge_sampling",
     "from_formulas",
     "from_linear",
     "from_loglik",
     "from_models",
+    "laplace_approximation",
     "majority_vote",
     "show_config",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Loads the optional parts on first use."""
+    if name in ("adapters", "plot", "sklearn"):
+        return __import__(f"cbma.{name}", fromlist=["__name__"])
+    raise AttributeError(f"module 'cbma' has no attribute {name!r}")

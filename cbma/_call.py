@@ -11,7 +11,7 @@ import numpy as np
 from cbma._arrays import Indices, as_positive
 from cbma._grid import Grid, read_grid
 from cbma._memory import require_memory
-from cbma._rows import Chunk, NewRows
+from cbma._rows import Chunk, EmptyChunk, NewRows
 from cbma._warnings import RowError
 
 DEFAULT_WORKING_MEMORY = 256.0
@@ -127,8 +127,10 @@ class Call:
     def for_each_chunk(self, work: Callable[[Chunk, Grid | None, slice], None]) -> None:
         """Calls ``work`` on each chunk in order; once, with no rows, for an empty input."""
         count, size = self.rows.count, self._chunk_rows()
+        if count == 0:
+            work(EmptyChunk(self.rows.outcome), self.grid, slice(0))
         with progress_bar(count, self.options.progress) as advance:
-            for start in range(0, max(count, 1), size):
+            for start in range(0, count, size):
                 span = slice(start, min(start + size, count))
                 try:
                     groups = np.ascontiguousarray(self.groups[span])

@@ -47,8 +47,7 @@ def equal_tailed_sets(
 ) -> PredictionSets:
     """``cdf`` maps one y a row to its probability. ``low`` and ``high`` are first guesses."""
     lower, upper = (
-        _quantile(cdf, level, low, high, outcome.discrete) if len(low) else low
-        for level in (alpha / 2, 1 - alpha / 2)
+        _quantile(cdf, level, low, high, outcome.discrete) for level in (alpha / 2, 1 - alpha / 2)
     )
     pieces = Pieces.single(lower, upper)
     if grid is None:

@@ -1,40 +1,45 @@
 """Counts what went wrong over a whole call, so that each warning comes once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cbma._alpha import least_rows
+from cbma._arrays import Floats
 from cbma._warnings import AlphaWarning, LowESSWarning, TruncatedSetWarning, warn
 from cbma.sets import PredictionSets
 
 LOW_ESS = 50
 
 
-@dataclass
+@dataclass(frozen=True)
 class Tally:
-    sets: int = 0
-    truncated: int = 0
-    low_ess: int = 0
-    least_ess: float = np.inf
-    #: Sets whose group has too few training rows to reject anything, and the smallest such group.
-    unlimited: int = 0
-    fewest_rows: float = np.inf
+    sets: int
+    truncated: int
+    low_ess: int
+    #: Sets whose group has too few training rows to reject anything.
+    unlimited: int
+    least_ess: float
+    fewest_rows: float
 
-    def count(self, sets: PredictionSets) -> None:
-        self.sets += len(sets)
-        self.truncated += np.count_nonzero(sets.truncated)
+    @classmethod
+    def of(cls, sets: PredictionSets, too_few_rows: Floats) -> "Tally":
+        """``too_few_rows`` is the size of each unlimited set's group."""
         low = sets.ess[sets.ess < LOW_ESS]
-        self.low_ess += len(low)
-        self.least_ess = low.min(initial=self.least_ess)
+        counts = len(sets), int(np.count_nonzero(sets.truncated)), len(low), len(too_few_rows)
+        return cls(*counts, low.min(initial=np.inf), too_few_rows.min(initial=np.inf))
 
-    def add(self, other: "Tally") -> None:
-        self.sets += other.sets
-        self.truncated += other.truncated
-        self.low_ess += other.low_ess
-        self.unlimited += other.unlimited
-        self.least_ess = min(self.least_ess, other.least_ess)
-        self.fewest_rows = min(self.fewest_rows, other.fewest_rows)
+    @classmethod
+    def total(cls, tallies: Sequence["Tally"]) -> "Tally":
+        return cls(
+            sum(tally.sets for tally in tallies),
+            sum(tally.truncated for tally in tallies),
+            sum(tally.low_ess for tally in tallies),
+            sum(tally.unlimited for tally in tallies),
+            min((tally.least_ess for tally in tallies), default=np.inf),
+            min((tally.fewest_rows for tally in tallies), default=np.inf),
+        )
 
     def warn(self, alpha: float) -> None:
         if self.unlimited:

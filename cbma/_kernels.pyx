@@ -5,9 +5,11 @@ from libc.string cimport memset
 
 from cbma._reader cimport Source, Strided
 from cbma._screen cimport Group, Screen, Target
-from cbma._simd cimport PAD, PROJECTION, SQUARE, Draws
+from cbma._simd cimport PROJECTION, SQUARE, Draws
 from cbma._team cimport run_team
 
+# The most columns that a sweep takes abreast, and the most that it takes in one task.
+cdef Py_ssize_t STRIP = 16
 cdef Py_ssize_t SWEEP_COLUMNS = 2048
 cdef Py_ssize_t PANEL_COLUMNS = 48
 cdef Py_ssize_t PANEL_BYTES = 6 << 20
@@ -223,7 +225,7 @@ cdef class GridWorker(Screen):
 
 cdef bint can_sweep(source, Py_ssize_t rows, Py_ssize_t points) except -1:
     """Whether a table's rows and grid points form one contiguous run for each draw."""
-    if not hasattr(source, "strides") or rows * points < 16:
+    if not hasattr(source, "strides") or rows * points < STRIP:
         return False
     return (points == 1 or source.strides[2] == source.itemsize) and (
         rows == 1 or source.strides[1] == points * source.itemsize
@@ -231,7 +233,7 @@ cdef bint can_sweep(source, Py_ssize_t rows, Py_ssize_t points) except -1:
 
 
 def rank_grid(comparison, sources, grid, row_groups, ranks, ess, int n_threads, bint only_ess):
-    """Rank every grid point of every new row. Returns False on meeting NaN or +inf.
+    """Rank every grid point of m > 0 new rows. Returns False on meeting NaN or +inf.
 
     Parameters
     ----------
@@ -248,14 +250,12 @@ def rank_grid(comparison, sources, grid, row_groups, ranks, ess, int n_threads, 
         Effective sample sizes. Unless `only_ess`, a far tail's may be left at 0.
     """
     cdef Py_ssize_t rows = ranks.shape[0], points = ranks.shape[1], columns = rows * points
-    if columns == 0:
-        return True
     swept = [can_sweep(source, rows, points) for source in sources]
     cdef Py_ssize_t widest = SWEEP_COLUMNS if any(swept) else max(8 * points, 2 * PANEL_COLUMNS)
     cdef Py_ssize_t tasks = ((columns - 1) // (widest * n_threads) + 1) * n_threads
     cdef Py_ssize_t tile = (columns - 1) // tasks + 1
     if any(swept):
-        tile = (tile + PAD - 1) // PAD * PAD
+        tile = (tile + STRIP - 1) // STRIP * STRIP
     tasks = (columns - 1) // tile + 1
     workers = [
         GridWorker(comparison, sources, swept, grid, row_groups, ranks, ess, tile, only_ess)

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from cbma._arrays import Floats, Indices
 from cbma._grid import Grid, Outcome
 from cbma._pieces import Pieces
-from cbma.sets import PredictionSets
+from cbma.sets import PredictionSets, sets_of_mask, sets_of_pieces
 
 
 class Chunk(ABC):
@@ -35,6 +37,29 @@ class Chunk(ABC):
     @abstractmethod
     def ess(self, grid: Grid, model: int | None) -> Floats:
         """(m, G) effective sample sizes."""
+
+
+class EmptyChunk(Chunk):
+    """No rows at all, which neither a kernel nor a user's function is asked about."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome = outcome
+
+    def ranks(
+        self, grid: Grid, model: int | None, needed: Sequence[int] | None
+    ) -> tuple[Indices, None]:
+        return np.empty((0, grid.size), dtype=np.intp), None
+
+    def search(self, model: int | None, needed: Sequence[int]) -> tuple[Pieces, None]:
+        return Pieces.single(np.empty(0), np.empty(0)), None
+
+    def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
+        if grid is None:
+            return sets_of_pieces(self.search(model, ())[0], self.outcome)
+        return sets_of_mask(np.empty((0, grid.size), dtype=bool), grid)
+
+    def ess(self, grid: Grid, model: int | None) -> Floats:
+        return np.empty((0, grid.size))
 
 
 class NewRows(ABC):

@@ -1,5 +1,6 @@
 """What all predictors share: thresholds, chunking and warnings."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -17,6 +18,7 @@ from cbma._rows import Chunk, NewRows
 from cbma._threads import resolve_threads
 from cbma._warnings import RowError
 from cbma._weights import ModelWeights
+from cbma.lazy import LazySets, Partitions, is_lazy, map_partitions, partition_rows, stack_rows
 from cbma.sets import PredictionSets, join_sets, sets_of_mask, sets_of_pieces
 
 __all__ = ["Predictor"]
@@ -32,6 +34,7 @@ class Predictor(ABC):
     new
         For ``from_loglik``, one entry a model: its log-likelihoods on the grid, (T, m, G) or
         (chain, draw, m, G), or a likelihood object. Otherwise the new rows of X.
+        A Dask input gives a lazy result: ``LazySets``, or a Dask array.
     y_grid : (G,) or (m, G), optional
         Candidate values of y. Without it the sets are searched for, unless ``new`` holds arrays.
     alpha : float
@@ -170,15 +173,18 @@ class Predictor(ABC):
         )
 
         def stream() -> Iterator[PredictionSets]:
-            tally = Tally()
+            tally = Tally.total([])
             with progress_bar(None, progress) as advance:
                 for batch, batch_groups in pairs:
                     try:
                         asked = replace(options, groups=batch_groups)
-                        [sets] = self._tallied_sets(batch, y_grid, level, models, asked, tally)
+                        [(sets, latest)] = _tallied_sets(
+                            self, batch, y_grid, asked, alpha=level, models=models
+                        )
                     except RowError as error:
                         error.move(tally.sets)
                         raise
+                    tally = Tally.total([tally, latest])
                     advance(len(sets))
                     try:
                         yield sets
@@ -222,6 +228,10 @@ class Predictor(ABC):
     def _read(self, new: Any, y_grid: Any) -> NewRows:
         """Checks the new rows."""
 
+    def _partition(self, new: Any, y_grid: Any) -> Partitions | None:
+        """The partitions of an input that Dask holds."""
+        return partition_rows(new) if is_lazy(new) else None
+
     def _position(self, model: Hashable | None) -> int | None:
         return None if model is None else self._weights.position(model)
 
@@ -239,22 +249,17 @@ class Predictor(ABC):
 
     def _on_grid(
         self, new: Any, y_grid: Any, model: int | None, options: Options, *, ess: bool
-    ) -> Floats:
-        call = self._start(new, y_grid, options, sets=False, ranked=not ess)
-        call.require_room(1, point_bytes=8)
-        assert call.grid is not None
-        result = np.empty((call.rows.count, call.grid.size))
-        totals = np.array(self._groups.sizes) + 1
-
-        def fill(chunk: Chunk, grid: Grid | None, span: slice) -> None:
-            assert grid is not None
-            if ess:
-                result[span] = chunk.ess(grid, model)
-            else:
-                result[span] = chunk.ranks(grid, model, None)[0] / totals[call.groups[span], None]
-
-        call.for_each_chunk(fill)
-        return result
+    ) -> Any:
+        partitions = self._partition(new, y_grid)
+        if partitions is None:
+            return _grid_values(self, new, y_grid, options, model=model, ess=ess)
+        points = partitions.points if y_grid is None else np.shape(np.atleast_1d(y_grid))[-1]
+        if points is None:
+            raise ValueError("y_grid is needed: give the values of y, (G,) or (m, G).")
+        work = functools.partial(_grid_values, model=model, ess=ess)
+        return stack_rows(
+            map_partitions(self, work, partitions, y_grid, options), partitions, points
+        )
 
     def _sets(
         self,
@@ -264,46 +269,70 @@ class Predictor(ABC):
         models: Sequence[int | None],
         options: Options,
         credible: bool = False,
-    ) -> list[PredictionSets]:
-        tally = Tally()
-        sets = self._tallied_sets(new, y_grid, alpha, models, options, tally, credible)
-        tally.warn(alpha)
-        return sets
+    ) -> list[Any]:
+        """Each model's ``PredictionSets``, or ``LazySets`` for a Dask input."""
+        work = functools.partial(_tallied_sets, alpha=alpha, models=models, credible=credible)
+        partitions = self._partition(new, y_grid)
+        if partitions is not None:
+            parts = map_partitions(self, work, partitions, y_grid, options)
+            return [LazySets(parts, k, alpha, partitions) for k in range(len(models))]
+        sets, tallies = zip(*work(self, new, y_grid, options), strict=True)
+        Tally.total(tallies).warn(alpha)
+        return list(sets)
 
-    def _tallied_sets(
-        self,
-        new: Any,
-        y_grid: Any,
-        alpha: float,
-        models: Sequence[int | None],
-        options: Options,
-        tally: Tally,
-        credible: bool = False,
-    ) -> list[PredictionSets]:
-        call = self._start(new, y_grid, options, sets=True, ranked=not credible)
-        call.require_room(len(models), point_bytes=2)
-        needed = [rows_to_beat(alpha, size) for size in self._groups.sizes]
-        parts: list[list[PredictionSets]] = [[] for _ in models]
 
-        def extend(chunk: Chunk, grid: Grid | None, span: slice) -> None:
-            for model, found in zip(models, parts, strict=True):
-                if credible:
-                    found.append(chunk.credible(grid, model, alpha))
-                elif grid is None:
-                    pieces, edge_ess = chunk.search(model, needed)
-                    found.append(sets_of_pieces(pieces, call.rows.outcome, edge_ess))
-                else:
-                    ranks, ess = chunk.ranks(grid, model, needed)
-                    to_beat = np.array(needed)[call.groups[span]]
-                    found.append(sets_of_mask(ranks > to_beat[:, None], grid, ess, to_beat == 0))
+def _grid_values(
+    predictor: Predictor, new: Any, y_grid: Any, options: Options, *, model: int | None, ess: bool
+) -> Floats:
+    call = predictor._start(new, y_grid, options, sets=False, ranked=not ess)
+    call.require_room(1, point_bytes=8)
+    assert call.grid is not None
+    result = np.empty((call.rows.count, call.grid.size))
+    totals = np.array(predictor._groups.sizes) + 1
 
-        call.for_each_chunk(extend)
-        results = [join_sets(found, call.grid, call.rows.index) for found in parts]
-        for sets in results:
-            tally.count(sets)
-        if not credible and min(needed) == 0:
-            too_small = call.groups[np.array(needed)[call.groups] == 0]
-            tally.unlimited += len(models) * len(too_small)
-            sizes = np.array(self._groups.sizes, dtype=np.float64)
-            tally.fewest_rows = sizes[too_small].min(initial=tally.fewest_rows)
-        return results
+    def fill(chunk: Chunk, grid: Grid | None, span: slice) -> None:
+        assert grid is not None
+        if ess:
+            result[span] = chunk.ess(grid, model)
+        else:
+            result[span] = chunk.ranks(grid, model, None)[0] / totals[call.groups[span], None]
+
+    call.for_each_chunk(fill)
+    return result
+
+
+def _tallied_sets(
+    predictor: Predictor,
+    new: Any,
+    y_grid: Any,
+    options: Options,
+    *,
+    alpha: float,
+    models: Sequence[int | None],
+    credible: bool = False,
+) -> list[tuple[PredictionSets, Tally]]:
+    call = predictor._start(new, y_grid, options, sets=True, ranked=not credible)
+    call.require_room(len(models), point_bytes=2)
+    sizes = predictor._groups.sizes
+    needed = [rows_to_beat(alpha, size) for size in sizes]
+    parts: list[list[PredictionSets]] = [[] for _ in models]
+
+    def extend(chunk: Chunk, grid: Grid | None, span: slice) -> None:
+        for model, found in zip(models, parts, strict=True):
+            if credible:
+                found.append(chunk.credible(grid, model, alpha))
+            elif grid is None:
+                pieces, edge_ess = chunk.search(model, needed)
+                found.append(sets_of_pieces(pieces, call.rows.outcome, edge_ess))
+            else:
+                ranks, ess = chunk.ranks(grid, model, needed)
+                to_beat = np.array(needed)[call.groups[span]]
+                found.append(sets_of_mask(ranks > to_beat[:, None], grid, ess, to_beat == 0))
+
+    call.for_each_chunk(extend)
+    too_few_rows = np.empty(0)
+    if not credible and min(needed) == 0:
+        groups = call.groups[np.array(needed)[call.groups] == 0]
+        too_few_rows = np.array(sizes, dtype=np.float64)[groups]
+    results = [join_sets(found, call.grid, call.rows.index) for found in parts]
+    return [(sets, Tally.of(sets, too_few_rows)) for sets in results]

@@ -1,10 +1,16 @@
 """Small regression problems with real posterior draws."""
 
+import os
+import subprocess
+import sys
+import textwrap
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
+import cbma
 from cbma import _simd
 
 
@@ -90,3 +96,31 @@ def assert_matches_mask(sets, grid, mask, tolerance):
         distance = np.abs(values - pieces.reshape(-1, 1)).min(axis=0, initial=np.inf)
         wrong = (inside != mask[j]) & (distance >= tolerance)
         assert not wrong.any(), f"row {j}: {pieces.tolist()} is wrong at {values[wrong][:8]}"
+
+
+def each_kind_of_predictor(m=23):
+    """A predictor, its new rows and its grid, for every way of building one."""
+    problem = regression(0, m=m)
+    X, y, X_new = problem.X, np.exp(problem.y / 4 + 1), problem.X_new
+    models = [
+        cbma.Model(lambda rows, fit=fit: cbma.Normal(fit.loc(rows), fit.sigma), evidence)
+        for fit, evidence in zip(problem.fits, problem.evidence, strict=True)
+    ]
+    weighted = cbma.Linear([0], "log", lambda rows: 1 + rows[:, 1] ** 2)
+    frame, new_frame = (pd.DataFrame(rows, columns=list("abc")) for rows in (X, X_new))
+    formulas = ["y ~ a + standardize(b)", "np.log(y) ~ a * c"]
+    return {
+        "arrays": (cbma.from_loglik(problem.train, problem.evidence), problem.new, problem.grid),
+        "models": (cbma.from_models(models, X, problem.y), X_new, None),
+        "closed form": (cbma.from_linear(X, y, [[0, 1]]), X_new, None),
+        "mixture": (cbma.from_linear(X, y, [[0], [0, 1], weighted]), X_new, None),
+        "formulas": (cbma.from_formulas(formulas, frame.assign(y=y)), new_frame, None),
+    }
+
+
+def run_python(code, **environment):
+    environment = {k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"} | environment
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=120, env=environment)
+    assert result.returncode == 0, result.stderr
+    return result.stdout

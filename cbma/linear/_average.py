@@ -64,8 +64,6 @@ def _require_fit(specs: Mapping[Hashable, Spec], y: Floats, prior: Prior) -> Non
         raise TypeError(
             f"prior must be cbma.GPrior() or cbma.NormalInverseGamma(...), not {prior!r}."
         )
-    if len(y) == 0:
-        raise ValueError("X and y have no rows.")
     if isinstance(prior, NormalInverseGamma):
         return
     intercepts = {spec.intercept for spec in specs.values()}

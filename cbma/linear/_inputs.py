@@ -59,8 +59,6 @@ class MatrixInputs(Inputs):
     def _whitening(self, matrix: Array) -> Floats:
         whitening = np.ones((len(matrix), 1 + len(self.variances)))
         for position, (model, variance) in enumerate(self.variances.items(), start=1):
-            if len(matrix) == 0:
-                break
             what = f"The variance function of model {model!r}"
             given = variance(self._present(matrix))
             given = np.full(len(matrix), given) if np.ndim(given) == 0 else given

@@ -129,7 +129,7 @@ class FormulaInputs(Inputs):
         return np.column_stack([columns[label] for label in self.labels])
 
     def matrix(self, frame: Any, what: str) -> Floats:
-        if len(frame) == 0 or not self.labels:
+        if not self.labels:
             return np.empty((len(frame), len(self.labels)))
         try:
             matrix = self._build(frame)

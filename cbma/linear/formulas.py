@@ -31,12 +31,12 @@ def _capture(names: Sequence[str], scope: Mapping[str, Any], rows: int) -> dict[
         if name not in scope or name in patsy.builtins.__all__:
             continue
         value = scope[name]
-        if getattr(value, "shape", ())[:1] == (rows,) and not isinstance(value, ModuleType):
+        shared = callable(value) or isinstance(value, ModuleType)
+        if not shared and getattr(value, "shape", ())[:1] == (rows,):
             raise ValueError(
                 f"The formulas use {name!r}, which is not a column of data, so new rows could not "
                 "supply it. Add it to data."
             )
-        shared = callable(value) or isinstance(value, ModuleType)
         namespace[name] = value if shared else copy.deepcopy(value)
     return namespace
 
@@ -88,13 +88,10 @@ def from_formulas(
     if not is_frame(data):
         raise TypeError(f"data must be a frame or a dict of columns, not {type(data).__name__}.")
     columns = column_names(data, "data")
-    left = names_in([term for description in descriptions for term in description.lhs_termlist])
     right = names_in([term for description in descriptions for term in description.rhs_termlist])
     scope = ChainMap(dict(caller.f_locals), caller.f_globals, {"np": np})
-    functions = [name for name in left if name not in columns and np.ndim(scope.get(name)) == 0]
-    namespace = _capture(functions + [n for n in right if n not in columns], scope, len(data))
-
-    responses = [read_response(text, namespace) for text in texts]
+    responses = [read_response(text, dict(scope)) for text in texts]
+    namespace = _capture([name for name in right if name not in columns], scope, len(data))
     targets = list(dict.fromkeys(name for name, _ in responses))
     if len(targets) > 1 or targets[0] in right:
         raise ValueError(

@@ -86,8 +86,8 @@ class LinearPredictor(Predictor):
         result = np.empty(rows.count)
 
         def fill(chunk: Chunk, grid: Grid | None, span: slice) -> None:
-            assert isinstance(chunk, LinearChunk)
-            result[span] = chunk.point(position)
+            if isinstance(chunk, LinearChunk):
+                result[span] = chunk.point(position)
 
         Call(rows, None, self._groups.of_new_rows(None, rows.count), 1, Options()).for_each_chunk(
             fill
@@ -176,6 +176,8 @@ def from_linear(
         labels: tuple[Hashable, ...] = tuple(f"x{j}" for j in range((*matrix.shape, 1)[1]))
     else:
         labels = names
+    if len(response) == 0:
+        raise ValueError("y has no rows.")
     if len(X) != len(response):
         hint = " The transpose of X would fit." if len(labels) == len(response) else ""
         raise ValueError(f"y has {len(response)} values, but X has {len(X)} rows.{hint}")

@@ -56,8 +56,6 @@ class SampledChunk(Chunk):
         self, comparison: Comparison, entries: Sequence[Entry], values: Floats, only_ess: bool
     ) -> tuple[Indices, Floats]:
         ranks, ess = np.empty(values.shape, dtype=np.intp), np.empty(values.shape)
-        if values.size == 0:
-            return ranks, ess
         size = values.shape[1]
         step = 1 if any(entry.opaque for entry in entries) else size
         for start in range(0, size, step):
@@ -94,8 +92,6 @@ class SampledChunk(Chunk):
 
     def search(self, model: int | None, needed: Sequence[int]) -> tuple[Pieces, Floats]:
         count = len(self.groups)
-        if count == 0:
-            return Pieces.single(np.empty(0), np.empty(0)), np.empty(0)
         comparison, entries = self._compare(model, needed)
         to_beat = np.array(needed)[self.groups]
         formulas = [entry.source() for entry in entries if isinstance(entry, FamilyEntry)]
@@ -108,6 +104,7 @@ class SampledChunk(Chunk):
                 )
             pieces, ess = Pieces.of_rows(found[0], found[1], count), found[2]
         else:
+            entries = [entry.for_search() for entry in entries]
 
             def accepts(values: Floats) -> tuple[Indices, Floats]:
                 ranks, ess = self._rank(comparison, entries, values, False)

@@ -9,11 +9,10 @@ from scipy.special import logsumexp, softmax
 from cbma._arrays import Booleans, Floats, first_where
 from cbma._credible import equal_tailed_sets
 from cbma._grid import Grid, Outcome
-from cbma._pieces import Pieces
 from cbma.sampled._entries import Entry
 from cbma.sampled._loglik import is_illegal, raise_bad_cell
 from cbma.sampled._scan import Span
-from cbma.sets import PredictionSets, sets_of_mask, sets_of_pieces
+from cbma.sets import PredictionSets, sets_of_mask
 
 
 @dataclass(frozen=True)
@@ -73,10 +72,6 @@ class Predictive:
         return result
 
     def credible(self, grid: Grid | None, alpha: float) -> PredictionSets:
-        if self.rows == 0:
-            if grid is None:
-                return sets_of_pieces(Pieces.single(np.empty(0), np.empty(0)), self.outcome)
-            return sets_of_mask(np.zeros((0, grid.size), dtype=bool), grid)
         if grid is not None and grid.outcome.discrete and not grid.outcome.counts:
             return sets_of_mask(self._likeliest_labels(grid, alpha), grid)
         if self.cdf(np.zeros(self.rows)) is not None:

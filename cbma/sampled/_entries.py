@@ -33,7 +33,7 @@ class Entry(ABC):
         """The entry for exactly ``draws`` by ``rows``."""
         if self.draws not in (1, draws) or self.rows not in (1, rows):
             hint = ""
-            if self.draws in (1, rows):
+            if self.draws in (1, rows) or self.rows == draws:
                 hint = (
                     " Draws come first: a transpose would fit, and one value a draw needs "
                     "shape (draws, 1), as in sigma[:, None]."
@@ -56,6 +56,9 @@ class Entry(ABC):
     @abstractmethod
     def loglik(self, y: Floats, point: int) -> Array:
         """(T, m) log-likelihoods of one grid point, whose value in each row is ``y``."""
+
+    def for_search(self) -> "Entry":
+        return self
 
     def cdf(self, y: Floats) -> Array | None:
         """The distribution function, broadcastable to (T, m), where there is one."""

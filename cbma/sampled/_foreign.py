@@ -1,5 +1,6 @@
 """Likelihood objects from other libraries, evaluated one candidate a row at a time."""
 
+import copy
 import math
 from contextlib import suppress
 from typing import Any
@@ -42,6 +43,8 @@ def _is_discrete(likelihood: Any) -> bool:
 
 class ForeignEntry(Entry):
     opaque = True
+    #: A search may land on a pole of the density by chance, and caps it at this.
+    ceiling = np.inf
 
     def __init__(self, likelihood: Any, what: str) -> None:
         self.likelihood, self.what = likelihood, what
@@ -90,7 +93,13 @@ class ForeignEntry(Entry):
         return self
 
     def source(self, values: Floats, points: slice) -> Array:
-        return self.loglik(values[:, 0], points.start)[:, :, None]
+        loglik = self.loglik(values[:, 0], points.start)[:, :, None]
+        return loglik if self.ceiling == np.inf else np.minimum(loglik, self.ceiling)
+
+    def for_search(self) -> "ForeignEntry":
+        capped = copy.copy(self)
+        capped.ceiling = 1e4
+        return capped
 
     def loglik(self, y: Floats, point: int) -> Array:
         loglik = as_readable(self._by_draw(self._log_density(np.array(y))))

@@ -23,30 +23,20 @@ _SCIPY_FROM_ZERO: dict[str, Callable[..., Family]] = {
     "nbinom": lambda n, p, scale: families.NegativeBinomial(n * (1 - p) / p, n),
     "bernoulli": lambda p, scale: families.Bernoulli(p),
 }
-
-
-def _from_odds(family: Callable[..., Family]) -> Callable[[Any], Family]:
-    """PyTorch derives whichever of probs and logits was not given, less accurately."""
-    return lambda d: (
-        family(logit=d.logits) if d._param is vars(d).get("logits") else family(d.probs)
-    )
-
-
-_BY_CLASS_NAME: dict[str, Callable[[Any], Family]] = {
-    "Normal": lambda d: families.Normal(d.loc, d.scale),
-    "StudentT": lambda d: families.StudentT(d.df, d.loc, d.scale),
-    "Laplace": lambda d: families.Laplace(d.loc, d.scale),
-    "LogNormal": lambda d: families.LogNormal(d.loc, d.scale),
-    "Gamma": lambda d: families.Gamma(d.concentration, d.rate),
-    "Exponential": lambda d: families.Gamma(1.0, d.rate),
-    "Poisson": lambda d: families.Poisson(d.rate),
-    "NegativeBinomial2": lambda d: families.NegativeBinomial(d.mean, d.concentration),
-    "BernoulliProbs": lambda d: families.Bernoulli(d.probs),
-    "BernoulliLogits": lambda d: families.Bernoulli(logit=d.logits),
-    "CategoricalProbs": lambda d: families.Categorical(d.probs),
-    "CategoricalLogits": lambda d: families.Categorical(logit=d.logits),
-    "Bernoulli": _from_odds(families.Bernoulli),
-    "Categorical": _from_odds(families.Categorical),
+#: For NumPyro and PyTorch: the attributes that hold the parameters, and the family they make.
+FAMILY_OF_CLASS: dict[Any, tuple[tuple[str, ...], Callable[..., Family]]] = {
+    "Normal": (("loc", "scale"), families.Normal),
+    "StudentT": (("df", "loc", "scale"), families.StudentT),
+    "Laplace": (("loc", "scale"), families.Laplace),
+    "LogNormal": (("loc", "scale"), families.LogNormal),
+    "Gamma": (("concentration", "rate"), families.Gamma),
+    "Exponential": (("rate",), lambda rate: families.Gamma(1.0, rate)),
+    "Poisson": (("rate",), families.Poisson),
+    "NegativeBinomial2": (("mean", "concentration"), families.NegativeBinomial),
+    "BernoulliProbs": (("probs",), families.Bernoulli),
+    "BernoulliLogits": (("logits",), lambda logit: families.Bernoulli(logit=logit)),
+    "CategoricalProbs": (("probs",), families.Categorical),
+    "CategoricalLogits": (("logits",), lambda logit: families.Categorical(logit=logit)),
 }
 
 
@@ -75,6 +65,11 @@ def matching_family(likelihood: Any) -> Family | None:
         return None
     if library == "scipy":
         return _from_scipy(likelihood)
-    if library in ("numpyro", "torch") and defining.__name__ in _BY_CLASS_NAME:
-        return _BY_CLASS_NAME[defining.__name__](likelihood)
-    return None
+    name = defining.__name__
+    if library == "torch" and name in ("Bernoulli", "Categorical"):
+        # PyTorch derives whichever of the two was not given, less accurately.
+        name += "Logits" if likelihood._param is vars(likelihood).get("logits") else "Probs"
+    if library not in ("numpyro", "torch") or name not in FAMILY_OF_CLASS:
+        return None
+    attributes, family = FAMILY_OF_CLASS[name]
+    return family(*(getattr(likelihood, attribute) for attribute in attributes))

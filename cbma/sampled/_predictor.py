@@ -1,5 +1,6 @@
 """The predictor that works from posterior draws."""
 
+import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from cbma._groups import Groups, read_groups
 from cbma._rows import NewRows
 from cbma._threads import resolve_threads, serial_blas
 from cbma._weights import ModelWeights, per_model, read_weights
+from cbma.lazy import Partitions, is_lazy, partition_tables
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import Posterior, SampledChunk
 from cbma.sampled._entries import Entry, TableEntry
@@ -102,11 +104,30 @@ class LoglikPredictor(Predictor):
                 value, index = order_new(array, y_grid, what)
                 indexes.append(index)
             if not is_likelihood(value):
-                array = as_numbers(value, what)
+                array = value if is_lazy(value) else as_numbers(value, what)
                 value = shape_new(array, (table.count, len(table.table)), grid_shape, what)
             shaped.append(value)
         require_same_order(indexes, "new")
         return shaped, next((index for index in indexes if index is not None), None)
+
+    def _partition(self, new: Any, y_grid: Any) -> Partitions | None:
+        if "dask" not in sys.modules:
+            return None
+        values = [
+            data_array(value, self._var_name, "new").data if is_labelled(value) else value
+            for value in self._split(new)
+        ]
+        if not any(is_lazy(value) for value in values):
+            return None
+        shaped, index = self._shaped(new, y_grid)
+        if any(
+            is_likelihood(value) or value.shape[-2:] != shaped[0].shape[-2:] for value in shaped
+        ):
+            raise ValueError(
+                "Where new holds a Dask array, every model needs an array with the same rows and "
+                "grid points."
+            )
+        return partition_tables(shaped, index)
 
     def _read(self, new: Any, y_grid: Any) -> SampledRows:
         shaped, index = self._shaped(new, y_grid)

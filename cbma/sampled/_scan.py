@@ -48,7 +48,12 @@ def scan_sets(
     if not whole_numbers:
         step = np.exp2(np.floor(np.log2(_TOLERANCE * narrowest)))
     points = np.sort(np.round(np.hstack([span.points() for span in spans]) / step), axis=1) * step
-    accepted, ess = accepts(points)
+
+    def verdicts(values: Floats) -> tuple[Array, Floats]:
+        # A density may be infinite at zero, the end of its support, so zero is tried from below.
+        return accepts(values if whole_numbers else np.where(values == 0, -step / 1024, values))
+
+    accepted, ess = verdicts(points)
 
     # Each change of verdict is an edge. Both ends of the scan border on a rejection at infinity.
     rows, gaps = np.nonzero(np.diff(accepted, axis=1, prepend=False, append=False))
@@ -66,7 +71,7 @@ def scan_sets(
         active = (middle != inside) & (middle != outside)
         if not active.any():
             break
-        accepted, ess = accepts(np.where(active, middle, inside))
+        accepted, ess = verdicts(np.where(active, middle, inside))
         inside = np.where(active & accepted, middle, inside)
         inside_ess = np.where(active & accepted, ess, inside_ess)
         outside = np.where(active & ~accepted, middle, outside)

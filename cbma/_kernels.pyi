@@ -1,0 +1,14 @@
+from cbma._arrays import Array, Floats, Indices
+from cbma.sampled._formula import Formula
+from cbma.sampled._training import Comparison
+
+def rank_grid(
+    comparison: Comparison,
+    sources: list[Array | Formula],
+    grid: Floats,
+    row_groups: Indices,
+    ranks: Indices,
+    ess: Floats,
+    n_threads: int,
+    only_ess: bool,
+) -> bool: ...

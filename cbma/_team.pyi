@@ -1,0 +1,1 @@
+OPENMP_VERSION: int

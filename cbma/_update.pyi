@@ -1,0 +1,2 @@
+PADDING: int
+TILE_MODELS: int

@@ -1,0 +1,63 @@
+"""emcee."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cbma._arrays import Floats, as_numbers, frozen
+from cbma._extras import require
+from cbma.evidence.bridge import bridge_sampling
+from cbma.sampled.model import Model
+
+
+def from_emcee(
+    sampler: Any,
+    likelihood: Callable[[Floats, Any], Any],
+    *,
+    discard: int = 0,
+    thin: int = 1,
+    log_posterior: Callable[[Floats], Any] | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    log_evidence: Any = None,
+    rng: Any = None,
+) -> Model:
+    """A ``Model`` from an emcee run.
+
+    Parameters
+    ----------
+    sampler : emcee.EnsembleSampler, a backend, or a (step, walker, p) chain
+    likelihood : callable
+        ``likelihood(draws, X)`` gives the likelihood object, for (T, p) draws.
+    discard, thin : int
+        As in ``get_chain``. Discard the burn-in.
+    log_posterior : callable, optional
+        Maps (S, p) to (S,); by default, the sampler's own function. It must keep every
+        normalising constant, and the prior must be proper: neither can be checked.
+    lower, upper, rng
+        As in ``cbma.bridge_sampling``.
+    log_evidence : optional
+        By default it is estimated by bridge sampling.
+    """
+    emcee = require("emcee", "emcee")
+    if not callable(likelihood):
+        raise TypeError("likelihood must be a function of (draws, X), giving a likelihood object.")
+    if hasattr(sampler, "get_chain"):
+        chain = sampler.get_chain(discard=discard, thin=thin)
+    else:
+        chain = as_numbers(sampler, "sampler")[discard + thin - 1 :: thin]
+    if chain.ndim != 3 or len(chain) == 0:
+        raise ValueError(
+            f"The chain has shape {chain.shape} after discard={discard}, but must be "
+            "(step, walker, p) with at least one step."
+        )
+    walkers = np.array(chain.swapaxes(0, 1), dtype=np.float64, order="C")
+    if log_evidence is None:
+        if log_posterior is None and not isinstance(sampler, emcee.EnsembleSampler):
+            raise ValueError("A bare chain or a backend needs log_posterior=, or log_evidence=.")
+        density = log_posterior or (lambda points: sampler.compute_log_prob(points)[0])
+        log_evidence = bridge_sampling(walkers, density, lower=lower, upper=upper, rng=rng)
+    draws = frozen(walkers.reshape(-1, walkers.shape[2]))
+    return Model(functools.partial(likelihood, draws), log_evidence)

@@ -1,0 +1,211 @@
+"""NumPyro. The model function is traced again for new rows, once for all draws."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cbma._arrays import Array, Floats
+from cbma._extras import require
+from cbma._warnings import RowError
+from cbma.adapters._traced import (
+    TRACING,
+    TracedDensity,
+    TracedLikelihood,
+    TracedMass,
+    by_draw_and_row,
+    choose_observed,
+    read_observed,
+    require_estimable,
+)
+from cbma.evidence.bridge import bridge_sampling
+from cbma.evidence.estimate import Evidence
+from cbma.sampled._matching import FAMILY_OF_CLASS
+from cbma.sampled.model import Model
+
+_REMEDY = (
+    "Pass every input that has a value a row as an argument of the model function, size plates "
+    "from those arguments, and use no latent variable with a value a row."
+)
+
+
+def _trace(model: Any, draw: dict[str, Any], call: inspect.BoundArguments) -> Any:
+    from numpyro import handlers
+
+    conditioned = handlers.substitute(handlers.seed(model, 0), draw)
+    return handlers.trace(conditioned).get_trace(*call.args, **call.kwargs)
+
+
+def _unwrapped(distribution: Any) -> Any:
+    while type(distribution).__name__ in ("ExpandedDistribution", "Independent"):
+        distribution = distribution.base_dist
+    return distribution
+
+
+class _Likelihood(TracedLikelihood):
+    def __init__(
+        self,
+        model: Any,
+        draws: dict[str, Array],
+        call: inspect.BoundArguments,
+        site: Any,
+        data: Any,
+    ) -> None:
+        self.model, self.draws, self.arguments = model, draws, dict(call.arguments)
+        self.name, self.y = site["name"], read_observed(site["value"])
+        per_row = {
+            name: np.array(value)
+            for name, value in call.arguments.items()
+            if getattr(value, "shape", ())[:1] == self.y.shape
+        }
+        self.targets = [name for name, value in per_row.items() if np.array_equal(value, self.y)]
+        super().__init__({n: v for n, v in per_row.items() if n not in self.targets}, data)
+        kind = type(_unwrapped(site["fn"]))
+        self.kind = kind.__name__ if kind.__module__.startswith("numpyro.") else None
+        self.discrete = bool(site["fn"].support.is_discrete)
+
+    def _over_draws(self, inputs: dict[str, Any], rows: int, read: Callable[[Any], Any]) -> Any:
+        import jax
+
+        placeholders = dict.fromkeys(self.targets, np.resize(self.y, rows))
+        call = inspect.signature(self.model).bind_partial()
+        call.arguments.update(self.arguments | inputs | placeholders)
+
+        def one(draw: dict[str, Any]) -> Any:
+            return read(_unwrapped(_trace(self.model, draw, call)[self.name]["fn"]))
+
+        with TRACING:
+            return jax.vmap(one)(self.draws)
+
+    def check_indices(self, name: str, values: Array) -> None:
+        """JAX would silently give an unseen group the last group's parameters."""
+        import jax
+        from jax.experimental import checkify
+
+        if values.max() <= self.training[name].max():
+            return
+        row = int(np.unravel_index(values.argmax(), values.shape)[0])
+        call = inspect.signature(self.model).bind_partial()
+        first = {n: v[:1] for n, v in self.training.items()} | dict.fromkeys(
+            self.targets, self.y[:1]
+        )
+        call.arguments.update(self.arguments | first | {name: values[row : row + 1]})
+
+        def loglik(draw: dict[str, Any]) -> Any:
+            return _trace(self.model, draw, call)[self.name]["fn"].log_prob(self.y[:1])
+
+        with TRACING:
+            draw = jax.tree.map(lambda values: jax.numpy.asarray(values[0]), self.draws)
+            error, _ = checkify.checkify(loglik, errors=checkify.index_checks)(draw)
+        if error.get() is not None:
+            raise RowError(
+                f"{name!r} has the unseen index {values[row]} in",
+                row,
+                ", which the model has no parameters for.",
+            )
+
+    def at(self, inputs: dict[str, Array], rows: int) -> Any:
+        if self.kind not in FAMILY_OF_CLASS:
+            traced = TracedMass if self.discrete else TracedDensity
+            return traced(lambda y: self._over_draws(inputs, rows, self._log_prob_at(y)), rows)
+        names, family = FAMILY_OF_CLASS[self.kind]
+        parameters = self._over_draws(inputs, rows, lambda d: [getattr(d, name) for name in names])
+        classes = int(self.kind.startswith("Categorical"))
+        return family(*(by_draw_and_row(parameter, classes) for parameter in parameters))
+
+    def _log_prob_at(self, y: Array) -> Callable[[Any], Any]:
+        import jax.numpy as jnp
+
+        value = jnp.asarray(y, dtype=int if self.discrete else float)
+
+        def log_prob(distribution: Any) -> Any:
+            inside = distribution.support.check(value)
+            feasible = jnp.where(inside, value, distribution.support.feasible_like(value))
+            return jnp.where(inside, distribution.log_prob(feasible), -jnp.inf)
+
+        return log_prob
+
+
+def _bridge_evidence(
+    model: Any, draws: dict[str, Array], chains: int, call: inspect.BoundArguments, rng: Any
+) -> Evidence:
+    """In the sampler's own unconstrained space, where the potential includes each Jacobian."""
+    import jax
+    from jax.flatten_util import ravel_pytree
+    from numpyro import handlers
+    from numpyro.infer.util import potential_energy, unconstrain_fn
+
+    arguments = handlers.seed(model, 0), call.args, call.kwargs
+    free = jax.vmap(lambda draw: unconstrain_fn(*arguments, draw))(draws)
+    unravel = ravel_pytree(jax.tree.map(lambda values: values[0], free))[1]
+    flat = np.asarray(jax.vmap(lambda draw: ravel_pytree(draw)[0])(free))
+    energy = jax.jit(jax.vmap(lambda point: potential_energy(*arguments, unravel(point))))
+
+    def log_posterior(points: Floats) -> Floats:
+        result = -np.asarray(energy(points.astype(flat.dtype)), dtype=np.float64)
+        # NumPyro's own samplers also reject a point where the energy overflows to NaN.
+        return np.where(np.isnan(result), -np.inf, result)
+
+    return bridge_sampling(flat.reshape(chains, -1, flat.shape[1]), log_posterior, rng=rng)
+
+
+def from_numpyro(
+    model: Callable[..., Any],
+    mcmc: Any,
+    *model_args: Any,
+    var_name: str | None = None,
+    data: Callable[[Any], Any] | None = None,
+    log_evidence: Any = None,
+    rng: Any = None,
+    **model_kwargs: Any,
+) -> Model:
+    """A ``Model`` from a NumPyro model function and its finished MCMC run.
+
+    Parameters
+    ----------
+    model : callable
+        Its inputs with a value a row must be named arguments. X is then the one such argument's
+        values, or a dict or frame with the arguments' names.
+    mcmc : numpyro.infer.MCMC
+    *model_args, **model_kwargs
+        The model's training arguments. By default, those that ``mcmc.run`` was given.
+    var_name, data, log_evidence, rng
+        As in ``from_pymc``.
+    """
+    numpyro = require("numpyro", "numpyro")
+    if not isinstance(mcmc, numpyro.infer.MCMC):
+        raise TypeError(f"mcmc must be a numpyro.infer.MCMC, not {type(mcmc).__name__}.")
+    if mcmc.last_state is None:
+        raise ValueError("mcmc has no draws. Call mcmc.run first.")
+    if not (model_args or model_kwargs):
+        model_args, model_kwargs = mcmc._args, mcmc._kwargs
+    call = inspect.signature(model).bind(*model_args, **model_kwargs)
+    chains = {name: np.array(v) for name, v in mcmc.get_samples(group_by_chain=True).items()}
+    with TRACING:
+        trace = _trace(model, {name: values[0, 0] for name, values in chains.items()}, call)
+    sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
+    kinds = {name: type(_unwrapped(site["fn"])).__name__ for name, site in sites.items()}
+    latent = [name for name, site in sites.items() if not site["is_observed"]]
+    factors = [name for name, kind in kinds.items() if kind == "Unit"]
+    site = sites[choose_observed([n for n in sites if n not in latent + factors], var_name)]
+    if missing := [name for name in latent if name not in chains]:
+        raise ValueError(f"mcmc has no draws of {missing}. Sample it, or marginalise it by hand.")
+    if site["scale"] is not None or _unwrapped(site["fn"]).event_shape:
+        raise ValueError(
+            f"The likelihood of {site['name']!r} is not per row: it is scaled, subsampled or "
+            "multivariate. Observe one value a row, from a univariate distribution."
+        )
+    if log_evidence is None:
+        require_estimable(
+            [name for name in latent if kinds[name] in ("ImproperUniform", "MaskedDistribution")],
+            [name for name in latent if sites[name]["fn"].support.is_discrete],
+            factors,
+        )
+    draws = {name: chains[name].reshape(-1, *chains[name].shape[2:]) for name in latent}
+    likelihood = _Likelihood(model, draws, call, site, data)
+    likelihood.require_per_row(likelihood.y, _REMEDY)
+    if log_evidence is None:
+        with TRACING:
+            log_evidence = _bridge_evidence(model, draws, mcmc.num_chains, call, rng)
+    return Model(likelihood, log_evidence)

@@ -1,0 +1,151 @@
+"""What the adapters share that run a model's own graph or function on new rows."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbma._arrays import Array, as_array, as_numbers
+from cbma._frames import is_frame, shape_rows
+from cbma.sampled._foreign import likelihood_entry
+
+# Compiled PyTensor functions reuse their buffers, and NumPyro's handlers share one stack.
+TRACING = threading.RLock()
+
+
+def choose_observed(names: Sequence[str], var_name: str | None) -> str:
+    if not names:
+        raise ValueError(
+            "The model has no observed variable. Write the likelihood as a distribution with "
+            "observed values, not as a potential or a factor."
+        )
+    if var_name in names or (var_name is None and len(names) == 1):
+        return var_name or names[0]
+    raise ValueError(
+        f"The model has the observed variables {list(names)}. Name the one to predict with var_name=."
+    )
+
+
+def read_observed(values: Any) -> Array:
+    y = np.array(values)
+    if y.ndim != 1:
+        raise ValueError(
+            f"The observed variable has shape {y.shape}, so the likelihood is not per row. "
+            "Observe a vector, with one number a row."
+        )
+    return y
+
+
+def require_estimable(
+    improper: Sequence[str], discrete: Sequence[str], extra: Sequence[str]
+) -> None:
+    """Refuses to estimate the evidence of a model with any of these variables."""
+    if improper:
+        raise ValueError(
+            f"{list(improper)} has an improper prior, so the model has no marginal likelihood. "
+            "Give it a proper prior, such as a wide normal."
+        )
+    if discrete:
+        raise ValueError(
+            f"Bridge sampling needs continuous parameters, but {list(discrete)} is discrete. "
+            "Marginalise it out, or pass log_evidence=."
+        )
+    if extra:
+        raise ValueError(
+            f"The potential or factor {list(extra)} leaves the prior's normalising constant "
+            "unknown. Write it as a distribution, or pass log_evidence=."
+        )
+
+
+def by_draw_and_row(parameter: Any, class_axes: int = 0) -> Array:
+    """A parameter that is the same for every row gets an axis of length 1 for them."""
+    array = np.asarray(parameter)
+    return np.expand_dims(array, 1) if array.ndim == 1 + class_axes else array
+
+
+class TracedLikelihood(ABC):
+    """A ``Model``'s likelihood. ``training`` holds each of the model's inputs that has a value a row."""
+
+    def __init__(self, training: dict[str, Array], data: Callable[[Any], Any] | None) -> None:
+        self.training, self.data = training, data
+
+    @abstractmethod
+    def at(self, inputs: dict[str, Array], rows: int) -> Any:
+        """The likelihood object for these inputs."""
+
+    def __call__(self, X: Any) -> Any:
+        given = X if self.data is None else self.data(X)
+        keys = given.columns if is_frame(given) else given if isinstance(given, Mapping) else ()
+        if all(name in keys for name in self.training):
+            values = {name: given[name] for name in self.training}
+        elif len(self.training) == 1 and not isinstance(given, Mapping):
+            values = dict.fromkeys(self.training, given)
+        else:
+            raise ValueError(
+                f"The model takes the inputs {list(self.training)}. Give X as a dict or a frame "
+                "with those names, or pass the adapter data=, a function from X to such a dict."
+            )
+        inputs = {name: self._like_training(name, value) for name, value in values.items()}
+        return self.at(inputs, len(next(iter(X.values())) if isinstance(X, Mapping) else X))
+
+    def _like_training(self, name: str, value: Any) -> Array:
+        what, training = f"X for the model's input {name!r}", self.training[name]
+        array = shape_rows(as_numbers(value, what), training.shape[1:], what)
+        if training.dtype.kind == "f":
+            return array.astype(training.dtype)
+        converted = array.astype(training.dtype)
+        if not np.array_equal(converted, array):
+            raise ValueError(
+                f"{what} has values that its type in the model, {training.dtype}, cannot hold."
+            )
+        self.check_indices(name, converted)
+        return converted
+
+    def check_indices(self, name: str, values: Array) -> None:  # noqa: B027
+        """For a library that would clip an index that is out of range."""
+
+    def require_per_row(self, y: Array, remedy: str) -> None:
+        """Some of the training rows, in another order, must get the same log-likelihoods."""
+
+        def loglik(rows: Array) -> Array:
+            inputs = {name: values[rows] for name, values in self.training.items()}
+            entry = likelihood_entry(self.at(inputs, len(rows)), "The model's likelihood")
+            return entry.expand(entry.draws, len(rows)).loglik(y[rows].astype(np.float64), 0)
+
+        some = np.arange(len(y))[::-2]
+        try:
+            whole, part = loglik(np.arange(len(y)))[:, some], loglik(some)
+        except Exception as error:
+            raise ValueError(
+                f"The likelihood cannot be evaluated on other rows. {remedy}"
+            ) from error
+        if not np.allclose(part, whole, rtol=1e-4, atol=1e-4):
+            raise ValueError(
+                f"The likelihood is not per row: one row's depends on others. {remedy}"
+            )
+
+
+@dataclass(frozen=True)
+class TracedDensity:
+    """A distribution that matches no built-in family. ``log_prob`` maps (m,) to (T, m)."""
+
+    log_prob: Callable[[Array], Any]
+    rows: int
+
+    def logpdf(self, y: Any) -> Any:
+        return self.log_prob(np.broadcast_to(as_array(y, "y"), self.rows))
+
+
+@dataclass(frozen=True)
+class TracedMass:
+    log_prob: Callable[[Array], Any]
+    rows: int
+
+    def logpmf(self, y: Any) -> Any:
+        y = np.broadcast_to(as_array(y, "y"), self.rows)
+        whole = (y == np.floor(y)) & (np.abs(y) < 2**31)
+        loglik = np.asarray(self.log_prob(np.where(whole, y, 0)))
+        return np.where(whole, loglik, loglik.dtype.type(-np.inf))

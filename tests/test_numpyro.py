@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+from conjugate import (
+    GROUPED_Y,
+    GROUPS,
+    LABELS,
+    SCALE,
+    X_NEW,
+    A,
+    B,
+    X,
+    Y,
+    check_classifier,
+    check_exact,
+    check_hierarchical,
+    loglik_of,
+)
+
+import cbma
+from cbma.adapters import from_numpyro
+
+numpyro = pytest.importorskip("numpyro")
+dist, jax, sample = numpyro.distributions, pytest.importorskip("jax"), numpyro.sample
+pytestmark = pytest.mark.samplers
+
+
+def run(model, *args, draws=1000, **kwargs):
+    mcmc = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model), num_warmup=min(draws, 400), num_samples=draws, progress_bar=False
+    )
+    mcmc.run(jax.random.key(0), *args, **kwargs)
+    return mcmc
+
+
+def regression(X, y=None):
+    sigma = sample("variance", dist.InverseGamma(A, B)) ** 0.5
+    beta = sample("beta", dist.Normal(0, SCALE * sigma).expand([3]))
+    with numpyro.plate("rows", len(X)):
+        sample(
+            "y", dist.Normal(numpyro.deterministic("mean", beta[0] + X @ beta[1:]), sigma), obs=y
+        )
+
+
+def test_the_exact_evidence_and_sets():
+    mcmc = run(regression, X, y=Y, draws=6000)
+    fitted = from_numpyro(regression, mcmc, rng=0)
+    check_exact(fitted)
+    assert from_numpyro(regression, mcmc, X, Y, rng=0).log_evidence == fitted.log_evidence
+
+
+def test_a_hierarchical_model():
+    def hierarchical(group, y):
+        effects = sample(
+            "effects", dist.Normal(0, sample("spread", dist.Uniform(0.5, 6))).expand([3])
+        )
+        sample("y", dist.Normal(effects[group], sample("sigma", dist.HalfNormal(3))), obs=y)
+
+    fitted = from_numpyro(hierarchical, run(hierarchical, GROUPS, GROUPED_Y), rng=0)
+    check_hierarchical(fitted)
+    with pytest.raises(ValueError, match="unseen index 3 in row 1"):
+        cbma.from_models([fitted], GROUPS, GROUPED_Y).predict_set([0, 3])
+
+
+def test_a_logistic_classifier():
+    def logistic(X, y):
+        sample("y", dist.Bernoulli(logits=X @ sample("beta", dist.Normal(0, 2).expand([2]))), obs=y)
+
+    check_classifier(from_numpyro(logistic, run(logistic, X, LABELS, draws=2000), rng=0))
+
+
+def test_a_distribution_that_is_not_built_in():
+    def skewed(x, y):
+        sample("y", dist.Weibull(jax.numpy.exp(sample("a", dist.Normal()) * x), 1.5), obs=y)
+
+    mcmc, y = run(skewed, X[:, 0], np.exp(Y / 2), draws=300), np.exp(Y / 2)
+    fitted = from_numpyro(skewed, mcmc, data=lambda X: {"x": X[:, 0]}, rng=0)
+    expected = numpyro.infer.log_likelihood(skewed, mcmc.get_samples(), X[:, 0], y)["y"]
+    np.testing.assert_allclose(loglik_of(fitted, X, y), expected, rtol=1e-5, atol=1e-6)
+    assert cbma.from_models([fitted], X, y).predict_set(X_NEW[:1]).lower >= 0
+
+
+def two_observed(x, y):
+    for name in "yz":
+        sample(name, dist.Normal(sample(f"a_{name}", dist.Normal()) * x), obs=y)
+
+
+def improper(x, y):
+    sample(
+        "y",
+        dist.Normal(sample("a", dist.ImproperUniform(dist.constraints.real, (), ())) * x),
+        obs=y,
+    )
+
+
+def fixed_rows(x, y):
+    sample("y", dist.Normal(sample("a", dist.Normal()) * X[:, 1]), obs=y)
+
+
+def running_total(x, y):
+    sample("y", dist.Normal(sample("a", dist.Normal()) * x.cumsum()), obs=y)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (two_observed, "var_name="),
+        (improper, "improper prior"),
+        (fixed_rows, "as an argument"),
+        (running_total, "not per row"),
+    ],
+)
+def test_a_model_that_cannot_work_says_what_to_change(model, message):
+    with pytest.raises(ValueError, match=message):
+        from_numpyro(model, run(model, X[:, 0], Y, draws=5))

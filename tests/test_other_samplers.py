@@ -1,0 +1,84 @@
+"""emcee, dynesty and Stan, each on the conjugate model."""
+
+import runpy
+from pathlib import Path
+
+import conjugate
+import numpy as np
+import pytest
+from conjugate import EXACT, SCALE, X_NEW, A, B, X, Y, check_exact, likelihood
+from scipy import special
+
+import cbma
+from cbma.adapters import from_dynesty, from_emcee
+
+pytestmark = pytest.mark.samplers
+
+
+@pytest.fixture(scope="module")
+def ensemble():
+    emcee = pytest.importorskip("emcee")
+    sampler = emcee.EnsembleSampler(24, 4, conjugate.log_posterior, vectorize=True)
+    start = np.random.default_rng(0).uniform(0.5, 1, (24, 4))
+    sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(0).get_state()), 5000)
+    return sampler
+
+
+@pytest.fixture(scope="module")
+def nested():
+    dynesty = pytest.importorskip("dynesty")
+
+    def from_unit_cube(u):
+        variance = B / special.gammainccinv(A, u[3])
+        return np.r_[SCALE * np.sqrt(variance) * special.ndtri(u[:3]), variance]
+
+    sampler = dynesty.NestedSampler(
+        lambda theta: conjugate.log_likelihood(theta[None])[0],
+        from_unit_cube,
+        4,
+        nlive=1000,
+        rstate=np.random.default_rng(0),
+    )
+    sampler.run_nested(print_progress=False)
+    return sampler
+
+
+def test_emcee(ensemble):
+    options = {"discard": 500, "thin": 10, "lower": [None, None, None, 0], "rng": 0}
+    model = from_emcee(ensemble, likelihood, **options)
+    check_exact(model)
+    bare = from_emcee(
+        ensemble.get_chain(), likelihood, log_posterior=conjugate.log_posterior, **options
+    )
+    assert bare.log_evidence == model.log_evidence
+    with pytest.raises(ValueError, match="needs log_posterior"):
+        from_emcee(ensemble.get_chain(), likelihood)
+
+
+def test_dynesty(nested):
+    model = from_dynesty(nested.results, likelihood)
+    check_exact(model)
+    assert len(model.log_weights) < len(from_dynesty(nested, likelihood, drop_weight=0).log_weights)
+
+
+def test_fits_from_different_samplers_average_together(ensemble, nested):
+    models = [
+        from_emcee(ensemble, likelihood, discard=500, thin=20, rng=0),
+        from_dynesty(nested, likelihood),
+    ]
+    sets = cbma.from_models(models, X, Y).predict_set(X_NEW, alpha=0.2)
+    np.testing.assert_allclose(sets.upper, EXACT.predict_set(X_NEW, alpha=0.2).upper, atol=0.04)
+
+
+def test_the_stan_recipe_gives_the_exact_evidence_and_sets():
+    pytest.importorskip("stan")
+    recipe = runpy.run_path(
+        str(Path(__file__).parents[1] / "examples" / "stan_recipe.py"), run_name="__main__"
+    )
+    prior = cbma.NormalInverseGamma(2, 3, 2)
+    exact = cbma.from_linear(recipe["X"], recipe["y"], recipe["columns"], prior=prior)
+    np.testing.assert_allclose(recipe["predictor"].log_evidence, exact.log_evidence, atol=0.05)
+    sets, expected = recipe["sets"], exact.predict_set(recipe["X_new"])
+    np.testing.assert_allclose(
+        [sets.lower, sets.upper], [expected.lower, expected.upper], atol=0.08
+    )

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from problems import each_kind_of_predictor
+from test_sets import sets_with
+
+import cbma
+
+PREDICTOR, NEW, _ = each_kind_of_predictor()["mixture"]
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")
+def test_a_band_has_a_gap_where_a_set_splits_or_is_empty(ax):
+    sets = sets_with([[0, 1, 0, 1, 0], [0] * 5, [0, 1, 1, 1, 0]], np.arange(5))
+    assert cbma.plot.band(sets, [2, 1, 0], ax=ax) is ax
+    boxes = [path.get_extents().extents.tolist() for path in ax.collections[0].get_paths()]
+    assert boxes == [[1.5, 0.5, 2, 1.5], [1.5, 2.5, 2, 3.5], [0, 0.5, 0.5, 3.5]]
+
+
+def test_the_p_value_curve_shows_each_model_and_alpha(ax):
+    grid = np.linspace(8, 0.1, 50)
+    cbma.plot.p_value_curve(PREDICTOR, NEW, grid, row=2, alpha=0.2, ax=ax)
+    *models, average, level = ax.lines
+    assert len(models) == 3
+    np.testing.assert_array_equal(average.get_ydata(), PREDICTOR.p_values(NEW[2], grid[::-1])[0])
+    assert level.get_ydata() == [0.2, 0.2]
+
+
+def test_model_probabilities_sum_the_rest(ax):
+    cbma.plot.model_probs(PREDICTOR, top=1, ax=ax)
+    best = PREDICTOR.model_probs.max()
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [best, 1 - best])
+
+
+def test_size_against_coverage(ax):
+    sets = PREDICTOR.predict_set(NEW)
+    with pytest.warns(cbma.AlphaWarning):
+        everything = PREDICTOR.predict_set(NEW, alpha=0.001)
+    cbma.plot.size_coverage({"CBMA": sets, "all": everything}, np.full(23, 2.0), alpha=0.1, ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[sets.contains(2).mean(), sets.size.mean()]]
+    assert "all (unbounded)" in [text.get_text() for text in ax.get_legend().get_texts()]

@@ -1,0 +1,109 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from conjugate import loglik_of
+from problems import assert_same_sets
+from scipy import special, stats
+
+import cbma
+from cbma.adapters import from_statsmodels
+
+RNG, N = np.random.default_rng(0), 300
+DATA = pd.DataFrame(
+    {"x": RNG.normal(1e4, 50, N), "z": RNG.normal(size=N), "g": np.resize(list("abc"), N)}
+)
+LINEAR = (DATA.x - 1e4) / 100 + 0.3
+DATA["real"] = LINEAR + RNG.normal(size=N)
+DATA["label"] = RNG.binomial(1, special.expit(3 * LINEAR))
+DATA["count"] = RNG.poisson(np.exp(LINEAR + 1))
+DATA["time"] = RNG.gamma(4, np.exp(LINEAR) / 4)
+DESIGN = sm.add_constant(DATA[["x"]])
+LOG = sm.families.links.Log()
+FITS = {
+    "OLS": lambda: sm.OLS(DATA.real, DESIGN),
+    "Logit": lambda: sm.Logit(DATA.label, DESIGN),
+    "Probit": lambda: sm.Probit(DATA.label, DESIGN),
+    "Poisson": lambda: sm.Poisson(DATA["count"], DESIGN),
+    "GLM Gaussian": lambda: sm.GLM(DATA.real, DESIGN),
+    "GLM Binomial": lambda: sm.GLM(DATA.label, DESIGN, sm.families.Binomial()),
+    "GLM Gamma": lambda: sm.GLM(DATA.time, DESIGN, sm.families.Gamma(LOG)),
+    "GLM NegativeBinomial": lambda: sm.GLM(
+        DATA["count"], DESIGN, sm.families.NegativeBinomial(alpha=0.1)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_the_draws_surround_the_maximum_likelihood(name):
+    """Twice the drop in log-likelihood is about chi-squared, with a degree for each parameter."""
+    fit = FITS[name]().fit(disp=0) if name != "OLS" else FITS[name]().fit()
+    model, y = from_statsmodels(fit, rng=0), fit.model.endog
+    drops = 2 * (fit.llf - loglik_of(model, DATA, y).sum(axis=1))
+    assert drops.mean() == pytest.approx(
+        2 + (name in ("OLS", "GLM Gaussian", "GLM Gamma")), abs=0.4
+    )
+    covered = cbma.from_models([model], DATA, y).predict_set(DATA).contains(y)
+    assert 0.9 <= covered.mean() < 0.98
+
+
+def test_the_evidence_is_that_of_the_stated_prior():
+    y, design = DATA["count"].to_numpy(), DESIGN.to_numpy()
+    fit = sm.Poisson(y, design).fit(disp=0)
+    steps = np.stack(np.meshgrid(*[np.linspace(-7, 7, 57)] * 2), axis=-1).reshape(-1, 2)
+    precision = y.mean() / N * design.T @ design
+    axes = np.linalg.cholesky(fit.cov_params())
+    beta = fit.params + steps @ axes.T
+    joint = stats.poisson.logpmf(y, np.exp(beta @ design.T)).sum(axis=1)
+    offsets = beta - [np.log(y.mean()), 0]
+    joint += (
+        np.linalg.slogdet(precision / (2 * np.pi))[1]
+        - np.sum(offsets @ precision * offsets, axis=1)
+    ) / 2
+    expected = special.logsumexp(joint) + np.log(0.25**2 * np.linalg.det(axes))
+    assert float(from_statsmodels(fit).log_evidence) == pytest.approx(expected, abs=0.01)
+
+
+def test_ols_is_close_to_the_exact_g_prior():
+    formulas = ["real ~ x", "real ~ x + z", "real ~ x + C(g)"]
+    models = [from_statsmodels(smf.ols(formula, DATA).fit(), rng=0) for formula in formulas]
+    approximate = pickle.loads(pickle.dumps(cbma.from_models(models, DATA, DATA.real)))
+    # The stated prior's scale is y's variance, where the g-prior's is the noise's.
+    g = N / (1 - smf.ols(formulas[0], DATA).fit().rsquared)
+    exact = cbma.from_formulas(formulas, DATA, prior=cbma.GPrior(g))
+    np.testing.assert_allclose(approximate.model_probs, exact.model_probs, atol=0.005)
+    assert_same_sets(approximate.predict_set(DATA[:9]), exact.predict_set(DATA[:9]), atol=0.02)
+
+
+def test_arrays_with_and_without_the_constant():
+    fit = sm.OLS(DATA.real.to_numpy(), DESIGN.to_numpy()).fit()
+    expected = loglik_of(from_statsmodels(fit, rng=0), DESIGN.to_numpy(), DATA.real)
+    both = DATA[["z", "x"]].to_numpy()
+    np.testing.assert_array_equal(
+        loglik_of(from_statsmodels(fit, rng=0), both[:, 1], DATA.real), expected
+    )
+    np.testing.assert_array_equal(
+        loglik_of(from_statsmodels(fit, columns=[1], rng=0), both, DATA.real), expected
+    )
+    with pytest.raises(ValueError, match="columns="):
+        cbma.from_models([from_statsmodels(fit)], both, DATA.real)
+
+
+@pytest.mark.parametrize(
+    ("results", "message"),
+    [
+        (lambda: sm.OLS(DATA.real, DESIGN), r"what \.fit\(\) returned"),
+        (lambda: sm.WLS(DATA.real, DESIGN, DATA.time).fit(), "not WLS"),
+        (
+            lambda: sm.GLM(DATA["count"], DESIGN, sm.families.Poisson(), exposure=DATA.time).fit(),
+            "exposure",
+        ),
+        (lambda: smf.ols("np.log(time) ~ x", DATA).fit(), "from_formulas"),
+    ],
+)
+def test_fits_that_cannot_work(results, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        from_statsmodels(results())
