@@ -44,7 +44,7 @@ def test_core(size, race, report):
         rounds=3 if size == "large" else 6,
     )
     baseline = min(dense, key=best.get)
-    gigabytes = sum(array.nbytes for array in new) / 1e9
+    bandwidth = sum(array.nbytes for array in new) / 1e9 / best["read"]
     for method, serial in (("predict_set", "set, one thread"), ("p_values", "p, one thread")):
         report(
             "Arrays: speed-up over the faster dense float32 baseline",
@@ -55,7 +55,7 @@ def test_core(size, race, report):
                 "baseline": f"{baseline}, {1e3 * best[baseline]:.0f} ms",
                 "speed-up": f"{best[baseline] / best[method]:.1f}x",
                 "if it only read": f"{best[baseline] / best['read']:.1f}x",
-                "read bandwidth used": f"{best['read'] / best[method]:.0%} of {gigabytes / best['read']:.0f} GB/s",
+                "read bandwidth used": f"{best['read'] / best[method]:.0%} of {bandwidth:.0f} GB/s",
                 "all threads over one": f"{best[serial] / best[method]:.2f}x",
                 "construction": f"{1e3 * best['construction']:.0f} ms",
             },

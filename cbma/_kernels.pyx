@@ -65,6 +65,7 @@ cdef class GridWorker(Screen):
         cdef Py_ssize_t column, position, start = task * self.tile
         cdef Py_ssize_t stop = min(start + self.tile, self.ranks.shape[0] * self.points)
         cdef Strided* array
+        cdef bint regrouped
         cdef int k
         for k in range(self.models):
             if self.reader.sources[k].is_table:
@@ -91,7 +92,8 @@ cdef class GridWorker(Screen):
             if self.halted():
                 return
             column = self.pending[position]
-            if self.panel_count == self.panel_size or self.group_of(column).start != self.group.start:
+            regrouped = self.group_of(column).start != self.group.start
+            if regrouped or self.panel_count == self.panel_size:
                 self.flush_panel()
             self.group = self.group_of(column)
             self.rank(position, column - start if self.swept_count else 0)

@@ -250,7 +250,7 @@ cdef class Screen(Worker):
         cdef double weight, value, along, across, beyond, explained, norm, slack, centre, reach
         cdef double fuzz = 3 * self.error
         cdef Py_ssize_t position, i, row
-        cdef int k, j, used
+        cdef int k, j, used, width
         if fuzz > 0.1:
             return False
         for position in range(self.open_count):
@@ -264,6 +264,7 @@ cdef class Screen(Worker):
             moments = self.moments_of(k, slot) + FIRST * self.stride
             norm = sqrt(self.square[k])
             slack = self.error * norm
+            width = draws.directions + draws.directions // DIRECTION_GROUP + 1
             explained, used = 0, min(directions, draws.directions)
             for j in range(1 + used):
                 value = max(fabs(moments[j * self.stride]) - slack, 0)
@@ -272,7 +273,7 @@ cdef class Screen(Worker):
             for position in range(self.open_count):
                 i = self.open_rows[position]
                 row = self.group.start + i
-                detail = draws.detail + row * (draws.directions + draws.directions // DIRECTION_GROUP + 1)
+                detail = draws.detail + row * width
                 along, across = moments[0] * draws.summary[row], draws.summary[row]
                 for j in range(used):
                     along += moments[(1 + j) * self.stride] * detail[j]

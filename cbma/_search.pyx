@@ -140,7 +140,8 @@ cdef class SearchWorker(Screen):
         )
 
     cdef double load(self, int k, double y) noexcept nogil:
-        self.log_w[k], self.has_log_w[k] = self.reader.from_formula(&self.reader.sources[k], y), True
+        self.log_w[k] = self.reader.from_formula(&self.reader.sources[k], y)
+        self.has_log_w[k] = True
         return self.find_peak(k)
 
     cdef double weigh_at(self, int k, double y) noexcept nogil:
@@ -206,7 +207,8 @@ cdef class SearchWorker(Screen):
         for k in range(self.models):
             if not self.is_bell(k):
                 return INFINITY
-            z = max(self.landmarks[k].low - y, y - self.landmarks[k].high, 0) * self.bells[k].bluntest
+            z = max(self.landmarks[k].low - y, y - self.landmarks[k].high, 0)
+            z *= self.bells[k].bluntest
             peak = max(peak, self.bells[k].top - z * z)
         return peak
 

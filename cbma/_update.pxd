@@ -1,3 +1,4 @@
+from cbma._finding cimport PieceList
 from cbma._simd cimport Mixture
 from cbma._team cimport Worker
 
@@ -56,5 +57,10 @@ cdef class RowWorker(Worker):
     cdef double* of_models(self, int table_row) noexcept nogil
     cdef void add_row(self, Py_ssize_t row) noexcept nogil
     cdef void update_model(self, Py_ssize_t k) noexcept nogil
-    cdef double span(self, double left, double right, double negligible) noexcept nogil
+    cdef double span(self, double left, double right) noexcept nogil
     cdef void answer(self) noexcept nogil
+
+
+cdef class SetWorker(RowWorker):
+    cdef PieceList found
+    cdef Py_ssize_t needed

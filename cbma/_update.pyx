@@ -7,6 +7,14 @@ from cbma._simd cimport Mixture
 
 PADDING, TILE_MODELS = LINEAR_PAD, TILE
 
+# Light models may be skipped for this share of the score; at a point that is below its rounding.
+cdef double INTERVAL_SLACK = 1e-5
+cdef double POINT_SLACK = 1e-18
+
+
+cdef inline double boxcox(double log_y, const Transform* transform) noexcept nogil:
+    return expm1(transform.power * log_y) / transform.power if transform.power else log_y
+
 
 cdef double untransform(const Transform* transform, double z) noexcept nogil:
     """NaN where no y has this z."""
@@ -23,7 +31,8 @@ cdef class RowWorker(Worker):
     """Calls a subclass's `answer` for each of a task's new rows, once the row is added."""
 
     def __init__(self, packed, bint closed_form, features, whitening, rows_a_task):
-        cdef const double[::1] training = (packed.by_row if closed_form else packed.training).ravel()
+        planes = packed.by_row if closed_form else packed.training
+        cdef const double[::1] training = planes.ravel()
         cdef const double[:, ::1] basis = packed.basis
         cdef Py_ssize_t dimensions = basis.shape[0]
         cdef Py_ssize_t stride = 1
@@ -135,7 +144,7 @@ cdef class RowWorker(Worker):
         if not (slack > 0 and squares < INFINITY and leverage < INFINITY):
             self.halt()
 
-    cdef double span(self, double left, double right, double negligible) noexcept nogil:
+    cdef double span(self, double left, double right) noexcept nogil:
         """Prepares bounds over [left, right], which must not straddle 0 if any model transforms y.
 
         Returns the width in predictive scales, or NaN where no model can produce these y.
@@ -154,9 +163,7 @@ cdef class RowWorker(Worker):
                     ends[side], ends[2 + side] = 0, -INFINITY
                 else:
                     log_y = log(y) - log(transform.unit)
-                    ends[side] = transform.offset + transform.factor * (
-                        expm1(transform.power * log_y) / transform.power if transform.power else log_y
-                    )
+                    ends[side] = transform.offset + transform.factor * boxcox(log_y, transform)
                     ends[2 + side] = (
                         log(transform.factor / transform.unit)
                         + (transform.power - 1) * min(log_y, 1e4)
@@ -166,4 +173,15 @@ cdef class RowWorker(Worker):
             for side in range(2):
                 self.mixture.model[(Z_LEFT + side) * stride + k] = ends[side]
                 self.mixture.model[(JACOBIAN_LEFT + side) * stride + k] = ends[2 + side]
-        return self.ops.span_models(&self.mixture, isinf(left) or isinf(right), negligible)
+        return self.ops.span_models(
+            &self.mixture, isinf(left) or isinf(right),
+            POINT_SLACK if left == right else INTERVAL_SLACK,
+        )
+
+
+cdef class SetWorker(RowWorker):
+    """A worker whose `answer` adds the row's pieces to `found`."""
+
+    def __init__(self, packed, closed_form, features, whitening, rows_a_task, needed):
+        super().__init__(packed, closed_form, features, whitening, rows_a_task)
+        self.found, self.needed = PieceList(), needed

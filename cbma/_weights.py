@@ -66,7 +66,7 @@ def read_log_probs(probs: Any, names: Sequence[Hashable], what: str) -> Floats:
     weights = _numbers_per_model(probs, names, what)
     if weights.min() < 0:
         raise ValueError(
-            f"{what} for model {names[weights.argmin()]!r} is {weights.min():g}. "
+            f"{what} for model {names[int(weights.argmin())]!r} is {weights.min():g}. "
             "Give probabilities, not their logarithms."
         )
     if weights.max() == 0:

@@ -165,7 +165,7 @@ def _write(picked: tuple[PredictionSets, Tally, Any], file: Any) -> Tally:
 
 
 class LazySets:
-    """Prediction sets that Dask has yet to compute. The methods' keywords go to ``dask.compute``."""
+    """Prediction sets that Dask has yet to compute. Methods' keywords go to ``dask.compute``."""
 
     def __init__(
         self, parts: Sequence[Any], model: int, alpha: float, partitions: Partitions
@@ -199,7 +199,7 @@ class LazySets:
         import pandas
 
         dd, delayed = require("dask.dataframe", "dask"), require("dask", "dask").delayed
-        dtypes = dict.fromkeys(("lower", "upper", "size"), np.float64)
+        dtypes: dict[str, Any] = dict.fromkeys(("lower", "upper", "size"), np.float64)
         dtypes |= {"n_pieces": np.intp, "truncated": np.bool_, "ess": np.float64}
         index = pandas.RangeIndex(0) if self._index is None else self._index[:0]
         meta = pandas.DataFrame({name: np.empty(0, dtype) for name, dtype in dtypes.items()}, index)
@@ -208,7 +208,7 @@ class LazySets:
         )
 
     def to_parquet(self, path: Any, *, storage_options: Any = None, **kwargs: Any) -> None:
-        """Compute, and write a folder with one file a partition; no set passes through this process.
+        """Compute, and write a folder with one file a partition, straight from the workers.
 
         The columns are those of ``to_frame``, the index, and ``pieces``, a list of [lower, upper]
         pairs. Named labels are also in ``labels``. The folder must be new or empty.

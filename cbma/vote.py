@@ -59,7 +59,7 @@ def majority_vote(sets: Sequence[PredictionSets] | Mapping[Any, PredictionSets])
     truncated = np.any([voter.truncated for voter in voters], axis=0)
     mask = None
     if grid is not None:
-        mask = 2 * np.sum([voter._mask for voter in voters], axis=0) > len(voters)
+        mask = 2 * np.sum([np.asarray(voter._mask) for voter in voters], axis=0) > len(voters)
         truncated &= grid.pieces(mask)[1]
     return replace(
         voters[0],

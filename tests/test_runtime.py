@@ -92,8 +92,8 @@ def test_a_forked_child_does_not_hang_when_asked_for_threads():
 @pytest.mark.parametrize(
     "call",
     [
-        "cbma.from_loglik(noise).p_values(np.broadcast_to(noise[:, :1, None] - 1, (2000, 1, 10**7)), n_threads=2)",
-        "cbma.from_linear(noise[:, :9], noise[:, 9]).p_values(noise[0, :9], np.zeros(10**6), n_threads=2)",
+        "from_loglik(noise).p_values(np.broadcast_to(noise[:, :1, None] - 1, (2000, 1, 10**7))",
+        "from_linear(noise[:, :9], noise[:, 9]).p_values(noise[0, :9], np.zeros(10**6)",
     ],
     ids=["sampled", "linear"],
 )
@@ -110,7 +110,7 @@ def test_ctrl_c_stops_a_kernel_that_would_run_for_an_hour(call):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Thread(target=interrupt, daemon=True).start()
         try:
-            {call}
+            cbma.{call}, n_threads=2)
         except KeyboardInterrupt:
             print("stopped", cbma.from_loglik(noise[:9]).p_values(noise[:9, :1, None]).shape)
     """)

@@ -62,7 +62,7 @@ class _Likelihood(TracedLikelihood):
         self.targets = [name for name, value in per_row.items() if np.array_equal(value, self.y)]
         super().__init__({n: v for n, v in per_row.items() if n not in self.targets}, data)
         kind = type(_unwrapped(site["fn"]))
-        self.kind = kind.__name__ if kind.__module__.startswith("numpyro.") else None
+        self.kind = kind.__name__ if kind.__module__.startswith("numpyro.") else ""
         self.discrete = bool(site["fn"].support.is_discrete)
 
     def _over_draws(self, inputs: dict[str, Any], rows: int, read: Callable[[Any], Any]) -> Any:

@@ -25,7 +25,7 @@ def choose_observed(names: Sequence[str], var_name: str | None) -> str:
     if var_name in names or (var_name is None and len(names) == 1):
         return var_name or names[0]
     raise ValueError(
-        f"The model has the observed variables {list(names)}. Name the one to predict with var_name=."
+        f"The model has the observed variables {list(names)}. Choose one with var_name=."
     )
 
 
@@ -67,7 +67,7 @@ def by_draw_and_row(parameter: Any, class_axes: int = 0) -> Array:
 
 
 class TracedLikelihood(ABC):
-    """A ``Model``'s likelihood. ``training`` holds each of the model's inputs that has a value a row."""
+    """A ``Model``'s likelihood. ``training`` holds the model's inputs with a value a row."""
 
     def __init__(self, training: dict[str, Array], data: Callable[[Any], Any] | None) -> None:
         self.training, self.data = training, data

@@ -46,7 +46,7 @@ class Unbounded:
             *place, j = np.argwhere(outside)[0].tolist()
             raise ValueError(
                 f"{what} has {show_number(points[*place, j])} at {(*place, j)}, but parameter {j} "
-                f"must lie strictly between lower ({self.lower[j]:g}) and upper ({self.upper[j]:g})."
+                f"must lie strictly between its bounds, {self.lower[j]:g} and {self.upper[j]:g}."
             )
         free = np.where(self.floored | self.capped | self.boxed, 0, points)
         free += np.log(np.where(self.floored | self.boxed, points - self.lower, 1))
@@ -77,7 +77,7 @@ class Unbounded:
         return values.reshape(-1)
 
     def __call__(self, free: Floats, *, searching: bool = False) -> Floats:
-        """While ``searching``, an optimiser's wild step may overflow without that being an error."""
+        """While ``searching``, an overflow is only an optimiser's wild step, not an error."""
         points, log_jacobian = self.backward(free)
         starts = range(0, len(points), _BATCH)
         values = np.concatenate([self._evaluate(points[s : s + _BATCH]) for s in starts])

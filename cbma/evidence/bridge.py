@@ -60,7 +60,9 @@ def _fit_proposal(points: Floats) -> tuple[Floats, Floats]:
     mean, scales = points.mean(axis=0), points.std(axis=0, ddof=1)
     if (constant := np.ptp(points, axis=0) == 0).any():
         raise ValueError(f"Parameter {constant.argmax()} is constant in draws. Leave it out.")
-    triangle = np.linalg.qr((points - mean) / scales / np.sqrt(len(points) - 1), mode="r")
+    triangle = scipy.linalg.qr((points - mean) / scales, mode="economic")[1] / np.sqrt(
+        len(points) - 1
+    )
     if (dependent := np.abs(np.diag(triangle)) < 1e-7).any():
         raise ValueError(
             f"Parameter {dependent.argmax()} in draws is a linear function of the earlier ones. "
@@ -119,9 +121,10 @@ def bridge_sampling(
     posterior = kept.reshape(-1, parameters)
     at_draws = density(posterior)
     if (impossible := np.isinf(at_draws)).any():
+        draw = density.backward(posterior)[0][impossible.argmax()]
         raise ValueError(
-            f"log_posterior is -inf at the draw {density.backward(posterior)[0][impossible.argmax()]}"
-            ", so the draws are not from it. Check the order of the parameters."
+            f"log_posterior is -inf at the draw {draw}, so the draws are not from it. "
+            "Check the order of the parameters."
         )
     proposal = mean + np.random.default_rng(rng).standard_normal(posterior.shape) @ factor.T
     times = [_autocorrelation_time(kept[:, :, j]) for j in range(parameters)]

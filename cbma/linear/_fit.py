@@ -149,7 +149,7 @@ class Fit:
     def shrinkage(self, rows: int) -> Shrinkage:
         factors, prior = self.factors, self.prior
         if isinstance(prior, GPrior):
-            g, df = prior.g or rows, rows - factors.intercept
+            g, df = prior.g or rows, float(rows - factors.intercept)
             log_novelty = -np.log1p(g) / 2
             constant = gammaln(df / 2) - df / 2 * np.log(np.pi)
             constant += (factors.rank - factors.intercept) * log_novelty
@@ -194,8 +194,8 @@ def fit_response(design: Design, factors: Factors, response: Response, prior: Pr
         beta = scipy.linalg.solve_triangular(factors.triangle, effects, check_finite=False)
         about_fit += np.sum((beta / prior.scale) ** 2) + 2 * prior.b
     elif factors.intercept:
-        inverse_total = 1 / (w @ w)
-        mean = inverse_total * (w @ z)
+        inverse_total = 1 / float(w @ w)
+        mean = inverse_total * float(w @ z)
     return Fit(
         factors,
         response,

@@ -140,7 +140,9 @@ def read_models(
             raise ValueError(
                 f"models={models!r} is unknown. Use 'all-subsets', 'nested' or a list."
             )
-        _require_few(len(crossed) * {"all-subsets": 2**width, "nested": width + 1}.get(models, 1))
+        _require_few(
+            len(crossed) * {"all-subsets": 2**width, "nested": width + 1}.get(str(models), 1)
+        )
         specs = [Spec(columns) for columns in _column_sets(models, width)]
     elif np.iterable(models):
         specs = _read_list(models, names, width)

@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from cbma import _kernels, _search
-from cbma._arrays import Floats, Indices, first_where
+from cbma._arrays import Booleans, Floats, Indices, first_where
 from cbma._grid import Grid, Outcome
 from cbma._pieces import Pieces
 from cbma._rows import Chunk
@@ -106,7 +106,7 @@ class SampledChunk(Chunk):
         else:
             entries = [entry.for_search() for entry in entries]
 
-            def accepts(values: Floats) -> tuple[Indices, Floats]:
+            def accepts(values: Floats) -> tuple[Booleans, Floats]:
                 ranks, ess = self._rank(comparison, entries, values, False)
                 return ranks > to_beat[:, None], ess
 

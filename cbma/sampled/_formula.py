@@ -135,7 +135,7 @@ def compile_formula(family: Any, parameters: dict[str, Array]) -> Formula:
         (name, array.ndim == 3 or array.strides[1] != 0, array.ndim == 3)
         for name, array in parameters.items()
     )
-    program = _compile(type(family), layout)
+    program = _compile(family.__class__, layout)
     arrays, constants = [], dict(program.literals)
     for register, (name, by_row, _) in enumerate(layout, start=1):
         if by_row:

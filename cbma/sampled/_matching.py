@@ -24,7 +24,7 @@ _SCIPY_FROM_ZERO: dict[str, Callable[..., Family]] = {
     "bernoulli": lambda p, scale: families.Bernoulli(p),
 }
 #: For NumPyro and PyTorch: the attributes that hold the parameters, and the family they make.
-FAMILY_OF_CLASS: dict[Any, tuple[tuple[str, ...], Callable[..., Family]]] = {
+FAMILY_OF_CLASS: dict[str, tuple[tuple[str, ...], Callable[..., Family]]] = {
     "Normal": (("loc", "scale"), families.Normal),
     "StudentT": (("df", "loc", "scale"), families.StudentT),
     "Laplace": (("loc", "scale"), families.Laplace),

@@ -1,0 +1,69 @@
+"""The set of one untransformed linear model, in closed form."""
+
+from libc.math cimport INFINITY, NAN, isnan
+
+from cbma._finding cimport middle_of_three, partition, split_off
+from cbma._update cimport ORIGIN, SLOPE, SetWorker
+
+
+cdef class ClosedFormWorker(SetWorker):
+    """One untransformed model: each training row counts on an interval or its complement."""
+
+    cdef double* starts
+    cdef double* stops
+    cdef double opened
+
+    def __init__(self, packed, features, whitening, rows_a_task, needed):
+        super().__init__(packed, True, features, whitening, rows_a_task, needed)
+        self.starts = self.doubles(2 * self.mixture.row_stride)
+        self.stops = self.starts + self.mixture.row_stride
+
+    cdef void answer(self) noexcept nogil:
+        cdef Py_ssize_t rows = self.mixture.rows
+        cdef Py_ssize_t counted = self.ops.solve_rows(&self.mixture, self.starts, self.stops)
+        self.opened = -INFINITY
+        self.cross(self.starts, rows, self.stops, rows, counted, 0)
+        # Every row starts and stops once, so the count ends where it began.
+        if counted >= self.needed:
+            self.close(INFINITY)
+
+    cdef void close(self, double stop) noexcept nogil:
+        cdef double origin = self.mixture.model[ORIGIN] - self.transforms[0].offset
+        cdef double slope = self.mixture.model[SLOPE]
+        if self.opened < INFINITY and stop > -INFINITY:
+            self.found.add(self.row, origin + self.opened / slope, origin + stop / slope)
+
+    cdef void cross(
+        self, double* starts, Py_ssize_t start_count, double* stops, Py_ssize_t stop_count,
+        Py_ssize_t counted, double pivot,
+    ) noexcept nogil:
+        """Finds where the count passes the threshold, sorting only the events that can matter."""
+        cdef Py_ssize_t early_starts, early_stops, at_starts, at_stops
+        cdef double* sample
+        cdef Py_ssize_t size
+        cdef bint from_sample
+        while counted - stop_count < self.needed <= counted + start_count:
+            sample, size = starts, start_count
+            if stop_count > start_count:
+                sample, size = stops, stop_count
+            from_sample = isnan(pivot)
+            if from_sample:
+                pivot = middle_of_three(sample, size)
+            early_starts = partition(starts, start_count, pivot)
+            early_stops = partition(stops, stop_count, pivot)
+            self.cross(starts, early_starts, stops, early_stops, counted, NAN)
+            counted += early_starts - early_stops
+            starts, start_count = starts + early_starts, start_count - early_starts
+            stops, stop_count = stops + early_stops, stop_count - early_stops
+            # Events at the pivot stay with the later ones, until nothing else makes progress.
+            if from_sample and early_starts + early_stops == 0:
+                at_starts = split_off(starts, start_count, pivot)
+                at_stops = split_off(stops, stop_count, pivot)
+                if counted < self.needed <= counted + at_starts:
+                    self.opened = pivot
+                counted += at_starts - at_stops
+                if counted < self.needed <= counted + at_stops:
+                    self.close(pivot)
+                starts, start_count = starts + at_starts, start_count - at_starts
+                stops, stop_count = stops + at_stops, stop_count - at_stops
+            pivot = NAN
