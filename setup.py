@@ -27,8 +27,6 @@ class BuildKernels(build_ext):
 
     def openmp_flags(self) -> tuple[list[str], list[str]]:
         """The first compiler and linker flags that build an OpenMP program, or none."""
-        if os.environ.get("CBMA_OPENMP") == "0":
-            return [], []
         candidates = [(["-fopenmp"], ["-fopenmp"])]
         if sys.platform == "darwin":
             candidates.append((["-Xpreprocessor", "-fopenmp"], ["-lomp"]))

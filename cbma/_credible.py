@@ -29,9 +29,14 @@ def _quantile(
         return np.where(result == 0, 1e-300, result) if whole_numbers else result
 
     rows = np.arange(len(low))
-    bracket = elementwise.bracket_root(excess, low, high, args=(rows,)).bracket
+    bracket = elementwise.bracket_root(
+        excess, low, high, args=(rows,), factor=4, maxiter=200
+    ).bracket
     tolerances = {"xatol": 0.25, "xrtol": 0} if whole_numbers else {"xrtol": 1e-13, "fatol": 1e-12}
     root = elementwise.find_root(excess, bracket, args=(rows,), tolerances=tolerances).x
+    if np.isnan(root).any():
+        # A negative Box-Cox power leaves some probability at y = inf.
+        root = np.where(cdf(np.full(len(low), 1e300)) < level, np.inf, root)
     if np.isnan(root).any():
         raise ValueError(f"The predictive distribution function never reaches {level:g}.")
     return np.round(root) + 0.0 if whole_numbers else root

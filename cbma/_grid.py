@@ -24,17 +24,19 @@ class Outcome:
     """What kind of value y is.
 
     ``classes`` is the number of labels, coded 0, 1, ..., where there are finitely many, and
-    ``names`` their names where those are not the codes. ``counts`` marks unbounded whole numbers.
+    ``names`` their names where those are not the codes. ``counts`` marks unbounded whole numbers,
+    which are ``signed`` where they may be negative.
     """
 
     discrete: bool = False
     counts: bool = False
+    signed: bool = False
     classes: int | None = None
     names: tuple[Any, ...] | None = None
 
     @property
     def everything(self) -> tuple[float, float]:
-        return (0.0 if self.counts else -np.inf), np.inf
+        return (0.0 if self.counts and not self.signed else -np.inf), np.inf
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,9 @@ class Grid:
             return Pieces.of_runs(mask, lower, upper, np.array(True)), mask[:, 0] | mask[:, -1]
         # Only consecutive whole numbers form a run, so that a run's length counts its labels.
         joined = (np.diff(lower) == 1) & (lower[:, 1:] % 1 == 0)
-        truncated = self.outcome.counts & ((mask[:, 0] & (lower[:, 0] > 0)) | mask[:, -1])
+        truncated = self.outcome.counts & (
+            (mask[:, 0] & (lower[:, 0] > self.outcome.everything[0])) | mask[:, -1]
+        )
         return Pieces.of_runs(mask, lower, upper, joined), truncated
 
     def edges(self, mask: Booleans) -> Booleans:

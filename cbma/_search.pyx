@@ -120,6 +120,9 @@ cdef class SearchWorker(Screen):
         # Draws that differ much from each other can make finer structure than any one of them.
         if marks.high - marks.low > 2.5 * marks.narrowest or widest > 2 * marks.narrowest:
             marks.step = max(marks.narrowest / 2, (marks.high - marks.low) / MOST_STEPS)
+        if marks.step > max(2 * marks.narrowest, self.least_step):
+            # Steps this long pass over whole draws. Reporting no effective draws gives a warning.
+            self.edge_ess[self.row] = 0
         cdef const int* code = source.code + 6 * source.landmark_end
         if self.is_bell(k):
             self.ops.prepare_bell(

@@ -14,6 +14,9 @@ from cbma.sets import PredictionSets
 
 __all__ = ["band", "model_probs", "p_value_curve", "size_coverage"]
 
+# Below the axes, where long model names hide nothing.
+_LEGEND = {"fontsize": "small", "loc": "upper center", "bbox_to_anchor": (0.5, -0.18)}
+
 
 def _axes(ax: Any) -> Any:
     return (
@@ -80,7 +83,7 @@ def p_value_curve(
     ax.plot(*curve(None), color="black", linewidth=2, label="CBMA")
     ax.axhline(level, color="grey", linestyle="--", label=f"alpha = {level:g}")
     ax.set(xlabel="y", ylabel="conformal p-value", ylim=(0, 1.03))
-    ax.legend(fontsize="small")
+    ax.legend(**_LEGEND)
     return ax
 
 
@@ -122,5 +125,5 @@ def size_coverage(
     if alpha is not None:
         ax.axvline(1 - read_alpha(alpha), color="grey", linestyle="--", label="target")
     ax.set(xlabel="coverage", ylabel="mean size")
-    ax.legend(fontsize="small")
+    ax.legend(**_LEGEND)
     return ax

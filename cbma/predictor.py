@@ -57,9 +57,11 @@ class Predictor(ABC):
     _groups: Groups
     _n_threads: int | None
 
-    def __init__(self, weights: ModelWeights, groups: Groups, n_threads: int | None) -> None:
-        resolve_threads(n_threads)
-        vars(self).update(_weights=weights, _groups=groups, _n_threads=n_threads)
+    def __init__(
+        self, weights: ModelWeights, groups: Groups, n_threads: int | None, **state: Any
+    ) -> None:
+        """``state`` sets a subclass's own attributes, which cannot be assigned."""
+        vars(self).update(state, _weights=weights, _groups=groups, _n_threads=n_threads)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A predictor is immutable, so {name!r} cannot be set.")

@@ -19,13 +19,19 @@ formulas = [
     "np.log(foodexp) ~ income",
 ]
 predictor = cbma.from_formulas(formulas, train)
-income = np.linspace(400, 2100, 500)
+income = np.linspace(360, 2100, 500)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 cbma.plot.band(predictor.predict_set({"income": income}), income, ax=left, label="90% CBMA set")
 left.plot(train.income, train.foodexp, "k.", label="training rows")
-left.set(xlabel="income", ylabel="food spending", title="Engel's households", xlim=(380, 2100))
-left.legend()
+left.set(
+    xlabel="income",
+    ylabel="food spending",
+    title="Engel's households",
+    xlim=(360, 2100),
+    ylim=(150, 1400),
+)
+left.legend(loc="upper left")
 
 # Two covariates that agree in training, asked about rows where they do not.
 rng = np.random.default_rng(0)
@@ -38,8 +44,8 @@ cbma.plot.band(twins.predict_set(np.c_[gap, -gap] / 2), gap, ax=right)
 right.set(xlabel="x0 - x1", title="A set splits where plausible models disagree")
 figure.savefig(folder / "band.png", dpi=90)
 
-figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
-cbma.plot.p_value_curve(predictor, {"income": 1500}, np.linspace(500, 1900, 400), ax=axes[0])
+figure, axes = plt.subplots(1, 3, figsize=(14, 5), layout="constrained")
+cbma.plot.p_value_curve(predictor, {"income": 1500}, np.linspace(400, 1400, 400), ax=axes[0])
 cbma.plot.model_probs(predictor, ax=axes[1])
 sets = {"CBMA": predictor.predict_set(test), "BMA": predictor.credible_set(test)}
 sets |= {name: predictor.predict_set(test, model=name) for name in formulas[:3]}

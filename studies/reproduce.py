@@ -14,6 +14,7 @@ from tables import mean_and_error, print_table
 import cbma
 
 ALPHA = 0.2
+RIDGE = cbma.NormalInverseGamma(1, 1, 1)
 QUADRATIC_MODELS = [[0, 1], [0], [1]]
 HERMITE_MODELS = [range(k + 1) for k in range(11)]
 ADJACENT_PAIRS = [[k, k + 1] for k in range(4)]
@@ -41,16 +42,16 @@ def score(sets, y):
     return sets.contains(y).mean(), sets.size.mean()
 
 
-def every_method(predictor, new, y, alpha=ALPHA, grid=None):
-    own = predictor.individual_sets(new, grid, alpha=alpha)
+def every_method(predictor, new, y, alpha=ALPHA):
+    own = predictor.individual_sets(new, alpha=alpha)
     sets = {
-        "CBMA": predictor.predict_set(new, grid, alpha=alpha),
-        "BMA": predictor.credible_set(new, grid, alpha=alpha),
+        "CBMA": predictor.predict_set(new, alpha=alpha),
+        "BMA": predictor.credible_set(new, alpha=alpha),
     }
     for k, found in enumerate(own.values()):
         sets[f"conformal M{k + 1}"] = found
     for k in range(len(own)):
-        sets[f"credible M{k + 1}"] = predictor.credible_set(new, grid, alpha=alpha, model=k)
+        sets[f"credible M{k + 1}"] = predictor.credible_set(new, alpha=alpha, model=k)
     return {name: score(found, y) for name, found in sets.items()}
 
 
@@ -94,22 +95,31 @@ def hermite_data(rng, n, theta):
     )
 
 
+def grid_around(y):
+    return np.linspace(y.min() - 2, y.max() + 2, 100)
+
+
 def hermite(rng, n, theta):
     X, y, X_new, y_new = hermite_data(rng, n, theta)
     results = every_method(cbma.from_linear(X, y, HERMITE_MODELS), X_new, y_new)
     variances = [None, lambda X: 0.1 + X[:, -1], lambda X: (0.1 + X[:, -1]) ** 2]
     weighted = [cbma.Linear(columns, variance=v) for v in variances for columns in HERMITE_MODELS]
     sets = cbma.from_linear(X, y, weighted).predict_set(X_new, alpha=ALPHA)
-    return results | {"CBMA with variance functions": score(sets, y_new)}
+    shrunk = cbma.from_linear(X, y, HERMITE_MODELS, prior=RIDGE)
+    on_grid = shrunk.predict_set(X_new, grid_around(y), alpha=ALPHA)
+    return results | {
+        "CBMA, ridge prior, grid": score(on_grid, y_new),
+        "CBMA with variance functions": score(sets, y_new),
+    }
 
 
 def hermite_causes(rng):
     """Choices that the paper leaves open, on the data of n = 100 and theta = 1."""
     X, y, X_new, y_new = hermite_data(rng, 100, 1)
-    grid = np.linspace(y.min() - 2, y.max() + 2, 100)
-    ridge = cbma.NormalInverseGamma(1, 1, 1)
+    grid = grid_around(y)
     no_intercept = [cbma.Linear(columns, intercept=False) for columns in HERMITE_MODELS]
-    shrunk = cbma.from_linear(X, y, HERMITE_MODELS, prior=ridge)
+    default = cbma.from_linear(X, y, HERMITE_MODELS)
+    shrunk = cbma.from_linear(X, y, HERMITE_MODELS, prior=RIDGE)
 
     def from_draws(model):
         draws = shrunk.sample_posterior(2000, model=model, rng=rng)
@@ -121,22 +131,22 @@ def hermite_causes(rng):
         cbma.Model(from_draws(k), evidence) for k, evidence in enumerate(shrunk.log_evidence)
     ]
     variants = {
-        "g-prior": (cbma.from_linear(X, y, HERMITE_MODELS), None),
+        "g-prior": (default, None),
+        "g-prior, grid": (default, grid),
         "ridge prior": (shrunk, None),
-        "ridge prior, no intercept": (cbma.from_linear(X, y, no_intercept, prior=ridge), None),
+        "ridge prior, no intercept": (cbma.from_linear(X, y, no_intercept, prior=RIDGE), None),
         "ridge prior, grid": (shrunk, grid),
         "ridge prior, grid, 2,000 draws": (cbma.from_models(sampled, X, y), grid),
     }
-    return {
-        name: [
-            score(sets, y_new)
-            for sets in (
-                p.predict_set(X_new, g, alpha=ALPHA),
-                *p.individual_sets(X_new, g, alpha=ALPHA).values(),
-            )
+    results = {}
+    for name, (predictor, values) in variants.items():
+        own = predictor.individual_sets(X_new, values, alpha=ALPHA).values()
+        sets = [predictor.predict_set(X_new, values, alpha=ALPHA), *own]
+        probs = [np.nan, *predictor.model_probs]
+        results[name] = [
+            (*score(s, y_new), np.median(s.size), p) for s, p in zip(sets, probs, strict=True)
         ]
-        for name, (p, g) in variants.items()
-    }
+    return results
 
 
 def sampled_regression(X, y, columns, rng):
@@ -215,15 +225,16 @@ def run_hermite(repeats, csv):
     print_methods("Hermite", settings)
     rows = []
     for name, values in repeat(hermite_causes, repeats, 3, 100, 1).items():
-        coverage, size = values[:, :, 0], values[:, :, 1]
+        coverage, size, median, probs = np.moveaxis(values, 2, 0)
         best = 1 + size[:, 1:].mean(axis=0).argmin()
         rows.append(
             {
                 "variant": name,
                 "CBMA": f"{mean_and_error(coverage[:, 0])}, {mean_and_error(size[:, 0])}",
+                "its median length": mean_and_error(median[:, 0]),
                 "best single model": f"M{best}: {mean_and_error(size[:, best])}",
                 "CBMA less that, paired": mean_and_error(size[:, 0] - size[:, best]),
-                "M11": mean_and_error(size[:, 11]),
+                "probability of M9 to M11": f"{probs[:, 9:].sum(axis=1).mean():.2f}",
             }
         )
     print_table("Hermite under other choices, n = 100, theta = 1", rows)

@@ -98,6 +98,12 @@ def test_credible_sets_hold_the_mass_of_the_posterior_draws(prior):
         np.testing.assert_allclose(below, level, atol=4 * np.sqrt(0.16 / 80_000))
 
 
+def test_a_credible_set_is_unbounded_where_a_negative_power_leaves_mass_at_infinity():
+    predictor = cbma.from_linear(X, np.exp(Y / 5), [Linear([], -1)])
+    sets = predictor.credible_set(X_NEW[0])
+    assert 0 < sets.lower.item() < sets.upper.item() == np.inf
+
+
 def test_model_spaces():
     assert cbma.from_linear(FRAME, Y, "nested").model_names == [
         "y ~ 1",

@@ -208,6 +208,13 @@ def test_an_illegal_cell_is_named(value, shown, form, place):
             method(new, GRID)
 
 
+@pytest.mark.parametrize("form", ["read-only", "Fortran"])
+def test_a_log_likelihood_too_large_to_add_is_refused(form):
+    new = [FORMS[form](array) for array in spoiled(NEW, (7, 1, 2), 1e308)]
+    with pytest.raises(ValueError, match=r"1e\+308 at draw 7, row 1"):
+        PREDICTOR.p_values(new)
+
+
 TWO_VARIABLES = xr.DataTree.from_dict(
     {"log_likelihood": xr.Dataset({"y": labelled(TRAIN[0]), "z": labelled(TRAIN[1])})}
 )

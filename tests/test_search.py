@@ -106,6 +106,26 @@ def test_counts_need_no_maximum(rate):
     assert sets.size.item() > 0
 
 
+def test_draws_too_narrow_to_step_through_give_a_warning():
+    new = cbma.Normal(np.random.default_rng(6).normal(size=(200, 1)), 1e-30)
+    with pytest.warns(cbma.LowESSWarning):
+        assert cbma.from_loglik(np.zeros((200, 30))).predict_set(new).ess.item() == 0
+
+
+def test_poles_at_the_ends_of_another_librarys_density():
+    law = stats.beta([[0.5]], 0.5)
+    sets = cbma.from_loglik(np.full((1, 30), law.logpdf(0.03).item())).predict_set(law)
+    np.testing.assert_allclose(sets.intervals(0), [[0, 0.03], [0.97, 1]], atol=1e-4)
+
+
+def test_whole_numbers_may_be_negative():
+    law = stats.skellam([[3.0]], 4)
+    predictor, counts = cbma.from_loglik(np.full((1, 30), -4.0)), np.arange(-40, 40)
+    assert predictor.predict_set(law).labels(0) == counts[law.logpmf(counts)[0] > -4].tolist()
+    assert predictor.predict_set(law, alpha=0.001).contains(-5).item()
+    assert predictor.predict_set(law, np.arange(30)).truncated.item()
+
+
 @given(
     seed=st.integers(0, 2**32),
     n=st.integers(10, 80),

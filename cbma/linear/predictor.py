@@ -41,10 +41,18 @@ class LinearPredictor(Predictor):
     def __init__(
         self, average: Average, inputs: Inputs, labels: tuple[Hashable, ...], n_threads: int | None
     ) -> None:
-        super().__init__(average.weights, Groups(None, (len(average.design.y),)), n_threads)
+        groups = Groups(None, (len(average.design.y),))
         positions = {label: position for position, label in enumerate(labels)}
         places = [positions[label] for label in inputs.labels]
-        vars(self).update(_average=average, _inputs=inputs, _labels=labels, _places=places)
+        super().__init__(
+            average.weights,
+            groups,
+            n_threads,
+            _average=average,
+            _inputs=inputs,
+            _labels=labels,
+            _places=places,
+        )
 
     def _read(self, new: Any, y_grid: Any) -> LinearRows:
         rows = LinearRows(self._average, self._inputs.read(new, "new"))

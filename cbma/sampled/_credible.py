@@ -33,8 +33,7 @@ class Predictive:
         for entry in self.entries:
             spread = entry.spread()
             if spread is None and self.y_range is not None:
-                low, high = self.y_range
-                spread = np.array([[low], [high]]), np.array((high - low) / 16 or 1.0)
+                spread = np.array(self.y_range)[:, None], np.array(np.ptp(self.y_range) / 16 or 1.0)
             if spread is None:
                 raise ValueError(
                     f"{entry.what} has no quantiles (ppf or icdf) and no mean and variance, so "
@@ -42,7 +41,11 @@ class Predictive:
                 )
             centre, width = (np.atleast_2d(part) for part in spread)
             limits = centre.min(axis=0), centre.max(axis=0), width.min(axis=0), width.max(axis=0)
-            spans.append(Span(*(np.broadcast_to(limit, self.rows) for limit in limits)))
+            tails = [np.median(points, axis=0) for points in entry.tail_points()]
+            low, high, narrowest, widest, *extra = np.broadcast_arrays(
+                *limits, *tails, np.zeros(self.rows)
+            )
+            spans.append(Span(low, high, narrowest, widest, np.column_stack(extra)))
         return spans
 
     def cdf(self, y: Floats) -> Floats | None:

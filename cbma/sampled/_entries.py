@@ -57,6 +57,10 @@ class Entry(ABC):
     def loglik(self, y: Floats, point: int) -> Array:
         """(T, m) log-likelihoods of one grid point, whose value in each row is ``y``."""
 
+    def tail_points(self) -> list[Array]:
+        """Quantiles near the ends of the support, where a density may have a narrow pole."""
+        return []
+
     def for_search(self) -> "Entry":
         return self
 

@@ -49,7 +49,6 @@ class ForeignEntry(Entry):
     def __init__(self, likelihood: Any, what: str) -> None:
         self.likelihood, self.what = likelihood, what
         discrete = _is_discrete(likelihood)
-        self.outcome = Outcome(discrete=discrete, counts=discrete)
         methods = _METHODS if discrete else _METHODS[1:]
         self.method = next(getattr(likelihood, m) for m in methods if hasattr(likelihood, m))
         probe = self._log_density(np.ones(1))
@@ -58,6 +57,8 @@ class ForeignEntry(Entry):
                 f"{what} gives log-likelihoods of shape {probe.shape}, but must give one for each "
                 "draw and row, not summed over rows."
             )
+        signed = discrete and bool(np.any(self._log_density(-np.ones(1)) > -np.inf))
+        self.outcome = Outcome(discrete=discrete, counts=discrete, signed=signed)
         self.draws, self.rows = math.prod(probe.shape[:-1]), probe.shape[-1]
         self.rounding, self.row_bytes = rounding_of(probe), 64.0 * self.draws
 
@@ -127,11 +128,17 @@ class ForeignEntry(Entry):
                     return centre.astype(np.float64), width.astype(np.float64)
         return None
 
-    def _quantile_spread(self) -> tuple[Array, Array]:
+    def _quantiles(self, *levels: float) -> list[Array]:
         quantile = getattr(self.likelihood, "ppf", None) or self.likelihood.icdf
-        low, middle, high = (
-            self._by_draw(quantile(self._native(np.array([q])))) for q in (0.16, 0.5, 0.84)
-        )
+        return [self._by_draw(quantile(self._native(np.array([level])))) for level in levels]
+
+    def tail_points(self) -> list[Array]:
+        with suppress(*_UNSUPPORTED, ImportError):
+            return self._quantiles(0.001, 0.02, 0.98, 0.999)
+        return []
+
+    def _quantile_spread(self) -> tuple[Array, Array]:
+        low, middle, high = self._quantiles(0.16, 0.5, 0.84)
         return middle, (high - low) / 2
 
     def _moment_spread(self) -> tuple[Array, Array]:

@@ -11,21 +11,23 @@ from cbma._warnings import RowError
 from cbma._weights import default_names, per_model
 from cbma.sampled._labelled import data_array, is_labelled, order_training, require_same_order
 
+# The kernel's own limit: sums of a few larger logs would overflow.
+_LARGEST = np.float64(1e299)
+
 
 def is_illegal(loglik: Array) -> Array:
-    return ~(loglik < np.inf)
+    return ~(loglik < _LARGEST)
 
 
 def raise_bad_cell(loglik: Array, what: str, first_point: int = 0) -> NoReturn:
     """Names the first NaN or +inf of a (T, n) or (T, m, G) array in which the kernel met one."""
     place = first_where(loglik, is_illegal)
-    if place is None:
-        raise ValueError(f"{what} has values too large to be log-likelihoods.")
+    assert place is not None
     point = f", grid point {first_point + place[2]}" if len(place) == 3 else ""
     raise RowError(
         f"{what} has {show_number(loglik[place])} at draw {place[0]},",
         place[1],
-        f"{point}. A log-likelihood must be finite, or -inf for an impossible outcome.",
+        f"{point}. A log-likelihood must be a number below 1e299, or -inf for an impossible outcome.",
     )
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from cbma._arrays import Indices, as_array, as_numbers
 from cbma._grid import Outcome
-from cbma._groups import Groups, read_groups
+from cbma._groups import read_groups
 from cbma._rows import NewRows
 from cbma._threads import resolve_threads, serial_blas
-from cbma._weights import ModelWeights, per_model, read_weights
+from cbma._weights import per_model, read_weights
 from cbma.lazy import Partitions, is_lazy, partition_tables
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import Posterior, SampledChunk
@@ -41,7 +41,7 @@ def common_outcome(entries: Sequence[Entry]) -> Outcome:
     if not masses:
         return Outcome()
     if any(outcome.counts for _, outcome in known):
-        return Outcome(discrete=True, counts=True)
+        return Outcome(discrete=True, counts=True, signed=any(o.signed for _, o in known))
     return Outcome(discrete=True, classes=max(outcome.classes or 0 for _, outcome in known))
 
 
@@ -66,17 +66,6 @@ class SampledRows(NewRows):
 class LoglikPredictor(Predictor):
     _posterior: Posterior
     _var_name: Hashable | None
-
-    def __init__(
-        self,
-        weights: ModelWeights,
-        groups: Groups,
-        n_threads: int | None,
-        posterior: Posterior,
-        var_name: Hashable | None,
-    ) -> None:
-        super().__init__(weights, groups, n_threads)
-        vars(self).update(_posterior=posterior, _var_name=var_name)
 
     def _split(self, new: Any) -> list[Any]:
         """One entry a model."""
@@ -224,4 +213,4 @@ def from_loglik(
             for name, loglik, given in zip(names, logliks, draw_weights, strict=True)
         )
     posterior = Posterior(tables, weights.log_probs, grouping.sizes)
-    return LoglikPredictor(weights, grouping, n_threads, posterior, var_name)
+    return LoglikPredictor(weights, grouping, n_threads, _posterior=posterior, _var_name=var_name)

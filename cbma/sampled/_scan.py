@@ -26,6 +26,8 @@ class Span:
     high: Floats
     narrowest: Floats
     widest: Floats
+    #: (m, any) further points to try.
+    extra: Floats
 
     def points(self) -> Floats:
         """(m, points). A row that needs fewer repeats its last, so no row depends on another."""
@@ -35,7 +37,7 @@ class Span:
         fractions = np.minimum(np.arange(counts.max() + 1) / counts, 1)
         core = start[:, None] + (stop - start)[:, None] * fractions
         tail = self.widest[:, None] * _TAIL
-        return np.hstack([start[:, None] - tail, core, stop[:, None] + tail])
+        return np.hstack([start[:, None] - tail, core, stop[:, None] + tail, self.extra])
 
 
 def scan_sets(

@@ -19,10 +19,10 @@ from cbma._arrays import (
 from cbma._covariates import Covariates
 from cbma._frames import index_of, require_same_rows
 from cbma._grid import Outcome
-from cbma._groups import Groups, read_groups
+from cbma._groups import read_groups
 from cbma._threads import resolve_threads, serial_blas
 from cbma._warnings import RowError
-from cbma._weights import ModelWeights, default_names, read_weights
+from cbma._weights import default_names, read_weights
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import Posterior
 from cbma.sampled._entries import Entry, FamilyEntry
@@ -98,17 +98,6 @@ class _Likelihoods:
 class ModelPredictor(Predictor):
     _posterior: Posterior
     _likelihoods: _Likelihoods
-
-    def __init__(
-        self,
-        weights: ModelWeights,
-        groups: Groups,
-        n_threads: int | None,
-        posterior: Posterior,
-        likelihoods: _Likelihoods,
-    ) -> None:
-        super().__init__(weights, groups, n_threads)
-        vars(self).update(_posterior=posterior, _likelihoods=likelihoods)
 
     def _read(self, new: Any, y_grid: Any) -> SampledRows:
         likelihoods = self._likelihoods
@@ -255,4 +244,6 @@ def from_models(
     kept = {name: Model(model.likelihood) for name, model in named.items()}
     row_bytes = sum(entry.row_bytes for entry in entries)
     likelihoods = _Likelihoods(kept, covariates, outcome, row_bytes, group_column)
-    return ModelPredictor(weights, grouping, n_threads, posterior, likelihoods)
+    return ModelPredictor(
+        weights, grouping, n_threads, _posterior=posterior, _likelihoods=likelihoods
+    )

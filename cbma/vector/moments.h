@@ -62,14 +62,14 @@ static void extremes(const double *values, ptrdiff_t count, double *least, doubl
     *greatest = highest(high);
 }
 
-/* The greatest log_w + extra (extra may be NULL), or NaN if any log_w is NaN or +inf. */
+/* The greatest log_w + extra (extra may be NULL), or NaN if any log_w is NaN or too large. */
 static double peak(const double *log_w, const double *extra, ptrdiff_t padded) {
     vdouble top[2] = {splat(-INFINITY), splat(-INFINITY)};
     vmask legal = less(splat(0), splat(1));
     for (ptrdiff_t t = 0; t < padded; t += 2 * DOUBLES)
         UNROLL for (int half = 0; half < 2; half++) {
             vdouble x = load(log_w + t + half * DOUBLES);
-            legal &= less(x, splat(INFINITY));
+            legal &= less(x, splat(-CBMA_LOG_ZERO));
             top[half] = larger(extra ? x + load(extra + t + half * DOUBLES) : x, top[half]);
         }
     double best = highest(larger(top[0], top[1]));

@@ -39,7 +39,8 @@ enum {
 #define CBMA_DEEP_LOG (-345.0)
 #define CBMA_DEEP_CODE 0x1p-900
 
-/* A log-likelihood below this is a likelihood of zero: twice it would overflow. */
+/* A log-likelihood below this is a likelihood of zero, and one above its negative is refused:
+   sums of a few would overflow. */
 #define CBMA_LOG_ZERO (-1e299)
 
 /* One model's posterior draws, as the training rows see them. B_it is sqrt(v_t) L_ti. */

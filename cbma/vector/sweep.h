@@ -164,6 +164,7 @@ static void sweep(const cbma_draws *draws, const char *data, ptrdiff_t draw_stri
 #undef SWEEP
     for (ptrdiff_t column = 0; column < columns; column++) {
         double *shift = moments + CBMA_SHIFT * stride + column;
+        if (*shift > 0x1p52) moments[CBMA_SQUARE * stride + column] = NAN;
         *shift = *shift <= CBMA_LOG_ZERO * LOG2_E ? -INFINITY : *shift * LN_2;
         if (!draws->weighted)
             moments[CBMA_SPREAD * stride + column] =

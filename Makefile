@@ -1,0 +1,57 @@
+# Every target sets up what it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+KERNELS := $(wildcard cbma/*.pyx cbma/*.pxd cbma/vector/*)
+KERNEL_TESTS := $(addprefix tests/test_,ranks.py linear_ranks.py families.py search.py)
+
+.PHONY: demo test test-all lint bench reproduce peers asan clean
+
+demo: $(VENV)/.built
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.group-test
+	$(BIN)/python -m pytest -q -m "not samplers"
+
+test-all: test $(VENV)/.group-samplers
+	$(BIN)/python -m pytest -q -m samplers
+
+lint: $(VENV)/.group-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint cbma/*.pyx cbma/*.pxd
+	$(BIN)/mypy
+
+bench: $(VENV)/.group-bench
+	$(BIN)/python -m pytest -q benchmarks
+
+reproduce: $(VENV)/.group-bench
+	$(BIN)/python studies/reproduce.py $(if $(CSV),--csv "$(CSV)")
+
+peers: $(VENV)/.group-bench
+	$(BIN)/python studies/peers.py
+
+# Builds a second copy with GCC's AddressSanitizer. Python itself leaks by design.
+asan: $(VENV)/.group-test
+	rm -rf build/asan && mkdir -p build/asan/source
+	cp -R cbma setup.py pyproject.toml README.md LICENSE build/asan/source
+	CFLAGS="-fsanitize=address -fno-omit-frame-pointer" LDFLAGS="-fsanitize=address" \
+		$(BIN)/pip install -q --no-deps --target build/asan/site build/asan/source
+	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/asan/site $(BIN)/pytest -q -s $(KERNEL_TESTS)
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info cbma/*.so
+
+$(VENV)/.created:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q "pip>=25.1"
+	touch $@
+
+$(VENV)/.built: $(VENV)/.created pyproject.toml setup.py $(KERNELS)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.group-%: $(VENV)/.built
+	$(BIN)/pip install -q --group $*
+	touch $@

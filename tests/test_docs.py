@@ -1,0 +1,64 @@
+"""Runs every Python block of the manual, and every example."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+from distributed import LocalCluster
+
+import cbma
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The Stan recipe has a test of its own, which checks its results too.
+EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem != "stan_recipe"]
+SAMPLERS = re.compile(r"^import (pymc|numpyro|emcee|dynesty)", re.MULTILINE)
+
+
+def code_of(path):
+    text = path.read_text()
+    return (
+        text
+        if path.suffix == ".py"
+        else "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    )
+
+
+def with_code(paths):
+    return [
+        pytest.param(path, id=path.name, marks=[pytest.mark.samplers] * bool(SAMPLERS.search(code)))
+        for path in paths
+        if (code := code_of(path))
+    ]
+
+
+@pytest.mark.parametrize("path", with_code(PAGES + EXAMPLES))
+def test_it_runs_and_shows_a_result(path, tmp_path, monkeypatch, capsys, request):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [path.name])
+    code = code_of(path)
+    if "DASK_SCHEDULER_ADDRESS" in code:
+        cluster = LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+        request.addfinalizer(cluster.close)
+        monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
+    (tmp_path / "script.py").write_text(code)
+    runpy.run_path("script.py", run_name="script")
+    assert capsys.readouterr().out or list(tmp_path.glob("*.png"))
+
+
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    names = [*cbma.__all__, *cbma.adapters.__all__, *cbma.plot.__all__, *cbma.sklearn.__all__]
+    for cls in (cbma.LinearPredictor, cbma.PredictionSets, cbma.LazySets):
+        names += [name for name in dir(cls) if not name.startswith("_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
