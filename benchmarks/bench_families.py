@@ -95,7 +95,7 @@ def test_family(case, size, race, report):
     assert np.mean(np.abs(ranks - dense()) < 0.5) > 0.98
     best = race(
         {"cbma": lambda: predictor.predict_set(likelihoods(by_row), alpha=ALPHA), "JAX": dense},
-        rounds=4,
+        rounds=3,
     )
     ours_a_row, theirs_a_row = best["cbma"] / ROWS, best["JAX"] / timed
     report(

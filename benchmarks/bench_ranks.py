@@ -9,12 +9,13 @@ import cbma
 
 
 def dense_baselines(train, probs, new):
-    columns = (256, 1024)
-    rows = (5, 20)
-    return {
-        "NumPy": baselines.fastest([baselines.numpy_ranks(train, probs, new, b) for b in columns]),
-        "JAX": baselines.fastest([baselines.jax_ranks(train, probs, new, b) for b in rows]),
-    }
+    """The faster library at its best block size, chosen on the first 20 rows."""
+    choices = [("NumPy", baselines.numpy_ranks, block) for block in (250, 500, 1000)]
+    choices += [("JAX", baselines.jax_ranks, block) for block in (5, 20)]
+    some = [array[:, :20] for array in new]
+    trials = [build(train, probs, some, block) for _, build, block in choices]
+    name, build, block = choices[trials.index(baselines.fastest(trials))]
+    return {name: build(train, probs, new, block)}
 
 
 @pytest.mark.parametrize("size", SIZES)

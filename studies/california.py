@@ -1,5 +1,9 @@
 """California housing (Pace and Barry, 1997), with the columns that the paper uses."""
 
+import codecs
+import io
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -23,12 +27,19 @@ def load(path):
 
         return fetch_california_housing(return_X_y=True)
     try:
-        frame = pd.read_csv(path, index_col=False).rename(columns=lambda c: c.strip().lower())
+        content = Path(path).read_bytes()
+        marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = content.decode("utf-16" if marked else "utf-8-sig")
+        separator = max(",;\t", key=text.lstrip().partition("\n")[0].count)
+        frame = pd.read_csv(io.StringIO(text), sep=separator, index_col=False, dtype=str)
     except (OSError, ValueError) as error:
-        raise SystemExit(f"{path} cannot be read as UTF-8 CSV: {error}") from None
+        raise SystemExit(f"{path} cannot be read as CSV in UTF-8 or UTF-16: {error}") from None
+    frame = frame.rename(columns=lambda column: column.strip().lower())
     if missing := [column for column in COLUMNS if column not in frame]:
-        raise SystemExit(f"{path} needs a first line with the comma-separated columns {missing}.")
+        raise SystemExit(f"{path} needs a first line with the columns {missing}.")
     raw = frame[COLUMNS].replace(r"^\s*$", np.nan, regex=True).dropna(how="all")
+    if raw.empty:
+        raise SystemExit(f"{path} has no rows.")
     table = raw.apply(pd.to_numeric, errors="coerce")
     unreadable = raw.notna() & ~np.isfinite(table)
     if unreadable.any(axis=None):
@@ -36,7 +47,7 @@ def load(path):
         raise SystemExit(
             f"{path}, row {row + 1}: {column} is {raw.at[row, column]!r}, not a number."
         )
-    print(f"\nLeft out {table.isna().any(axis=1).sum()} of {len(table)} rows with a blank cell.")
+    print(f"\nLeft out {table.isna().any(axis=1).sum()} of {len(table)} rows with a missing value.")
     income, age, rooms, bedrooms, people, homes, north, east, value = table.dropna().to_numpy().T
     X = np.column_stack(
         [income, age, rooms / homes, bedrooms / homes, people, people / homes, north, east]

@@ -38,14 +38,18 @@ def data_sets():
     }
 
 
+def summarise(covered, sizes):
+    return covered.mean(), sizes[np.isfinite(sizes)].mean(), np.isinf(sizes).mean()
+
+
 def from_bounds(bounds, y):
     lower, upper = np.asarray(bounds).reshape(len(y), 2).T
-    return np.mean((lower <= y) & (y <= upper)), np.mean(upper - lower)
+    return summarise((lower <= y) & (y <= upper), upper - lower)
 
 
 def with_cbma(X, y, X_new, y_new, transforms=None):
     sets = cbma.from_linear(X, y, transforms=transforms).predict_set(X_new, alpha=ALPHA)
-    return sets.contains(y_new).mean(), sets.size.mean()
+    return summarise(sets.contains(y_new), sets.size)
 
 
 def mapie_split(X, y, X_new, y_new):
@@ -78,7 +82,7 @@ METHODS = {
 
 
 def one_split(X, y, n, seed):
-    """Each method's coverage, mean size, and seconds to fit and predict."""
+    """Each method's coverage, mean bounded size, share of unbounded sets, and seconds."""
     order = np.random.default_rng([seed, n]).permutation(len(y))
     train, test = order[:n], order[n : n + TEST_ROWS]
     results = {}
@@ -100,16 +104,16 @@ def compare(n, repeats):
     rows, times, ratios, coverages = [], [], [], []
     for name, (X, y) in data_sets().items():
         results = np.array(Parallel(-1)(delayed(one_split)(X, y, n, s) for s in range(repeats)))
-        coverage, size, _ = results.mean(axis=0).T
+        coverage, size, unbounded, _ = results.mean(axis=0).T
         coverages.append(results[:, :, 0])
         ratios.append(size / size[list(METHODS).index("MAPIE CV+")])
         label = {"data (columns)": f"{name} ({X.shape[1]})" + "*" * int(y.min() > 0)}
         cells = (
-            f"{c:.3f}, {s:.4g} ({r:.2f})"
-            for c, s, r in zip(coverage, size, ratios[-1], strict=True)
+            f"{c:.3f}, {s:.4g} ({r:.2f})" + f", {u:.2%} unbounded" * bool(u)
+            for c, s, r, u in zip(coverage, size, ratios[-1], unbounded, strict=True)
         )
         rows.append(label | dict(zip(METHODS, cells, strict=True)))
-        seconds = np.median(results[:, :, 2], axis=0)
+        seconds = np.median(results[:, :, 3], axis=0)
         times.append(label | {m: f"{1e3 * t:,.0f}" for m, t in zip(METHODS, seconds, strict=True)})
     pooled = np.vstack(coverages)
     errors = pooled.std(axis=0) / np.sqrt(len(pooled))
