@@ -13,7 +13,7 @@ import cbma
 
 ROWS = 1000
 # The baseline's time is proportional to its rows, so it is timed on this many and scaled.
-BASELINE_ROWS = {"small": 200, "medium": 100, "large": 20}
+BASELINE_ROWS = {"small": 60, "medium": 40, "large": 10}
 
 
 def normal_density(y, loc, scale):
@@ -81,7 +81,7 @@ def test_family(case, size, race, report):
             baselines.jax_ranks_from_parameters(
                 train, predictor.model_probs, density, some, by_draw, problem.grid, block
             )
-            for block in ((100, 500) if case == "Bernoulli" else (5, 20))
+            for block in ((100, 500) if case == "Bernoulli" else (5, min(timed, 20)))
         ]
     )
 

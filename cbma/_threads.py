@@ -16,6 +16,8 @@ from cbma._arrays import as_count
 
 # Far more threads than any machine has cores would only exhaust the process's stack space.
 _MOST_THREADS = 512
+# Read once, as OpenMP does: starting a Dask cluster sets it to 1 in the parent process too.
+_ASKED = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
 
 _forked = False
 _blas_lock = threading.Lock()
@@ -41,9 +43,8 @@ def _container_cores() -> int:
 
 def _default_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    if asked.isdigit() and int(asked) > 0:
-        return int(asked)
+    if _ASKED.isdigit() and int(_ASKED) > 0:
+        return int(_ASKED)
     # A pool's worker shares the cores with its siblings.
     if multiprocessing.parent_process() is not None:
         return 1

@@ -138,6 +138,12 @@ def test_the_environment_sets_threads_and_instruction_set():
     assert f"threads:         {3 if _team.OPENMP_VERSION else 1}" in output
 
 
+@needs_openmp
+def test_a_later_change_to_the_environment_does_not_take_the_threads_away():
+    code = "import os, cbma; os.environ['OMP_NUM_THREADS'] = '1'; cbma.show_config()"
+    assert "threads:         3" in run_python(code, OMP_NUM_THREADS="3")
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no affinity masks")
 def test_the_default_is_the_cores_that_the_process_may_use():
     pin = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
