@@ -99,5 +99,10 @@ def jax_ranks_from_parameters(train, probs, log_density, by_row, by_draw, grid, 
 
 def read_everything(arrays):
     """Reads the arrays once on all cores, with BLAS, as a measure of the memory's bandwidth."""
-    flat = [array.reshape(len(array), -1) for array in arrays]
-    return lambda: [np.ones(len(array), dtype=array.dtype) @ array for array in flat]
+    parts = [p for array in arrays for p in np.array_split(array.reshape(len(array), -1), CORES)]
+
+    def run():
+        with BLAS.limit(limits=1), ThreadPoolExecutor(CORES) as pool:
+            return list(pool.map(lambda part: np.ones(len(part)) @ part, parts))
+
+    return run
