@@ -4,12 +4,17 @@ The 51 rows are too few to hold many out, so each of 17 folds of three is held o
 data are from the Statistical Abstract of the United States (2009), as bundled with statsmodels.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from scipy import stats
 
 import cbma
+
+# The District of Columbia lies far from every state. The table counts such rows instead.
+warnings.simplefilter("ignore", cbma.LowESSWarning)
 
 ALPHA = 0.2
 MODELS = {
@@ -40,11 +45,13 @@ for fold in range(17):
     sets = {"CBMA": predictor.predict_set(on_grid, grid, alpha=ALPHA)}
     sets |= predictor.individual_sets(on_grid, grid, alpha=ALPHA)
     for (name, found), prob in zip(sets.items(), [np.nan, *predictor.model_probs], strict=True):
-        results.append((name, prob, found.contains(y[test]).mean(), found.size.mean()))
+        covered, noisy = found.contains(y[test]).mean(), np.mean(found.ess < 50)
+        results.append((name, prob, covered, found.size.mean(), noisy))
 
 cbma.show_config()
 print(f"\nLog murder rate: {1 - ALPHA:.0%} sets, averaged over the held-out folds")
 table = pd.DataFrame(
-    results, columns=["", "model probability", "held-out coverage", "mean set size"]
+    results,
+    columns=["", "model probability", "held-out coverage", "mean set size", "share of low ESS"],
 )
 print(table.groupby("", sort=False).mean().to_string(float_format="%.3f", na_rep=""))
