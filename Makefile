@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+# cython-lint looks for pycodestyle on the PATH.
+export PATH := $(BIN):$(PATH)
 KERNELS := $(wildcard cbma/*.pyx cbma/*.pxd cbma/vector/*)
 KERNEL_TESTS := $(addprefix tests/test_,ranks.py linear_ranks.py families.py search.py)
 

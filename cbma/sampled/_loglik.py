@@ -27,7 +27,7 @@ def raise_bad_cell(loglik: Array, what: str, first_point: int = 0) -> NoReturn:
     raise RowError(
         f"{what} has {show_number(loglik[place])} at draw {place[0]},",
         place[1],
-        f"{point}. A log-likelihood must be a number below 1e299, or -inf for an impossible outcome.",
+        f"{point}. A log-likelihood must be below 1e299; -inf marks an impossible outcome.",
     )
 
 
