@@ -4,6 +4,9 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 # cython-lint looks for pycodestyle on the PATH.
 export PATH := $(BIN):$(PATH)
+# Compiling every module of the large test dependencies would take longer than installing them.
+INSTALL := $(BIN)/pip install -q --no-compile
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 KERNELS := $(wildcard cbma/*.pyx cbma/*.pxd cbma/vector/*)
 KERNEL_TESTS := $(addprefix tests/test_,ranks.py linear_ranks.py families.py search.py)
 
@@ -13,10 +16,10 @@ demo: $(VENV)/.built
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.group-test
-	$(BIN)/python -m pytest -q -m "not samplers"
+	$(PYTEST) -m "not samplers"
 
 test-all: test $(VENV)/.group-samplers
-	$(BIN)/python -m pytest -q -m samplers
+	$(PYTEST) -m samplers
 
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .
@@ -38,7 +41,7 @@ asan: $(VENV)/.group-test
 	rm -rf build/asan && mkdir -p build/asan/source
 	cp -R cbma setup.py pyproject.toml README.md LICENSE build/asan/source
 	CFLAGS="-fsanitize=address -fno-omit-frame-pointer" LDFLAGS="-fsanitize=address" \
-		$(BIN)/pip install -q --no-deps --target build/asan/site build/asan/source
+		$(INSTALL) --no-deps --target build/asan/site build/asan/source
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/asan/site $(BIN)/pytest -q -s $(KERNEL_TESTS)
 
@@ -47,13 +50,13 @@ clean:
 
 $(VENV)/.created:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q "pip>=25.1"
+	$(INSTALL) "pip>=25.1"
 	touch $@
 
 $(VENV)/.built: $(VENV)/.created pyproject.toml setup.py $(KERNELS)
-	$(BIN)/pip install -q -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.group-%: $(VENV)/.built
-	$(BIN)/pip install -q --group $*
+	$(INSTALL) --group $*
 	touch $@

@@ -82,6 +82,15 @@ def test_a_logistic_classifier():
     check_classifier(from_pymc(model, trace, rng=0))
 
 
+@pytest.fixture
+def _interpreted():
+    """Compiling a graph that runs a few times takes far longer than interpreting it."""
+    import pytensor
+
+    with pytensor.config.change_flags(cxx="", linker="vm"):
+        yield
+
+
 def with_prior_draws(observe):
     """Any draws will do to test a likelihood, so these are fixed and no sampler runs."""
     import xarray as xr
@@ -120,6 +129,7 @@ OBSERVED = {
 }
 
 
+@pytest.mark.usefixtures("_interpreted")
 @pytest.mark.parametrize("name", OBSERVED)
 def test_likelihoods_equal_pymcs_own(name):
     model, trace = with_prior_draws(OBSERVED[name])
@@ -133,6 +143,7 @@ def test_likelihoods_equal_pymcs_own(name):
     )
 
 
+@pytest.mark.usefixtures("_interpreted")
 @pytest.mark.parametrize(
     ("observe", "message"),
     [
