@@ -5,15 +5,17 @@ from libc.string cimport memset
 
 from cbma._reader cimport Source, Strided
 from cbma._screen cimport Group, Screen, Target
-from cbma._simd cimport PROJECTION, SQUARE, Draws
+from cbma._simd cimport PANEL_STEP, PROJECTION, SQUARE, Draws
 from cbma._team cimport run_team
 
 # The most columns that a sweep takes abreast, and the most that it takes in one task.
 cdef Py_ssize_t STRIP = 16
 cdef Py_ssize_t SWEEP_COLUMNS = 2048
-cdef Py_ssize_t PANEL_COLUMNS = 48
-cdef Py_ssize_t PANEL_BYTES = 6 << 20
+# A panel reads the training tables once, so it must be wide; its blocks must stay in the cache.
+cdef Py_ssize_t PANEL_COLUMNS = 4 * PANEL_STEP
+cdef Py_ssize_t PANEL_BYTES = 10 << 20
 cdef Py_ssize_t PANEL_DRAWS = 512
+cdef Py_ssize_t PANEL_ROWS = 1024
 # A lone dot product waits on memory, and costs about this many of a blocked product's.
 cdef Py_ssize_t BLOCKING_GAIN = 8
 
@@ -26,7 +28,10 @@ cdef class GridWorker(Screen):
     cdef Py_ssize_t[:, :] ranks
     cdef double[:, :] sample_sizes
     cdef Py_ssize_t points, tile, pending_count
+    # The columns that the sweep leaves open, and whether its bounds decided next to nothing.
     cdef Py_ssize_t* pending
+    cdef bint* unscreened
+    cdef float* running
     cdef bint only_ess, sweep_projects
     cdef bint* swept
     cdef bint* loaded
@@ -34,6 +39,7 @@ cdef class GridWorker(Screen):
 
     # Columns that the bounds left mostly open wait here for one blocked product.
     cdef double* panel
+    cdef double* panel_block
     cdef double* panel_scores
     cdef double* panel_shifts
     cdef double* panel_shares
@@ -50,14 +56,20 @@ cdef class GridWorker(Screen):
         self.swept = <bint*>self.take(2 * self.models * sizeof(bint))
         self.loaded = self.swept + self.models
         self.pending = <Py_ssize_t*>self.take(tile * sizeof(Py_ssize_t))
+        self.unscreened = <bint*>self.take(tile * sizeof(bint))
+        self.running = <float*>self.take((1 + self.moment_rows) * self.stride * sizeof(float))
         self.swept_count = sum(swept)
         for k, flag in enumerate(swept):
             self.swept[<int>k] = flag
         self.panel_size = max(4, min(PANEL_COLUMNS, PANEL_BYTES // (8 * self.total_draws)))
+        if self.panel_size > PANEL_STEP:
+            self.panel_size -= self.panel_size % PANEL_STEP
         self.panel = self.doubles(self.panel_size * self.total_draws)
-        self.panel_scores = self.doubles(self.panel_size * self.draws[0].row_stride)
+        self.panel_block = self.doubles(PANEL_COLUMNS * PANEL_DRAWS)
+        self.panel_scores = self.doubles(PANEL_COLUMNS * min(PANEL_ROWS, self.draws[0].row_stride))
         self.panel_shifts = self.doubles(self.panel_size * self.models)
-        self.panel_shares = self.doubles(self.panel_size * self.models)
+        self.panel_shares = self.doubles(PANEL_COLUMNS * self.models)
+        memset(self.panel_shares, 0, PANEL_COLUMNS * self.models * sizeof(double))
         self.panel_targets = <Target*>self.take(self.panel_size * sizeof(Target))
         self.panel_columns = <Py_ssize_t*>self.take(self.panel_size * sizeof(Py_ssize_t))
 
@@ -75,18 +87,19 @@ cdef class GridWorker(Screen):
                 self.ops.sweep(
                     &self.draws[k], array.data + start * (4 if array.single else 8), array.draw,
                     array.single, stop - start, self.draws[k].directions * self.sweep_projects,
-                    self.moments_of(k, 0), self.stride,
+                    self.running, self.moments_of(k, 0), self.stride,
                 )
         # Listing the columns that the sweep leaves open lets them be gathered several at a time.
         self.pending_count = 0
         for column in range(start, stop):
             if self.halted():
                 return
-            self.group = self.group_of(column)
-            if self.swept_count == self.models and self.settle_swept(column - start):
+            self.group, self.open_count = self.group_of(column), 0
+            if self.all_have_moments(column - start) and self.settle_swept(column - start):
                 self.record(column)
             else:
                 self.pending[self.pending_count] = column
+                self.unscreened[self.pending_count] = self.sweep_projects and self.mostly_open()
                 self.pending_count += 1
         for position in range(self.pending_count):
             if self.halted():
@@ -110,15 +123,21 @@ cdef class GridWorker(Screen):
     cdef inline bint has_moments(self, int k, Py_ssize_t slot) noexcept nogil:
         return self.swept[k] and isfinite(self.moments_of(k, slot)[SQUARE * self.stride])
 
+    cdef inline bint mostly_open(self) noexcept nogil:
+        return self.open_count * BLOCKING_GAIN >= self.group.size + 16
+
     cdef bint settle_by_moments(self, Py_ssize_t slot) noexcept nogil:
         self.summarise(slot)
         return self.only_ess or self.settle_by_range(slot) or self.settle_by_spread(slot)
 
-    cdef bint settle_swept(self, Py_ssize_t slot) noexcept nogil:
+    cdef bint all_have_moments(self, Py_ssize_t slot) noexcept nogil:
         cdef int k
         for k in range(self.models):
             if not self.has_moments(k, slot):
                 return False
+        return True
+
+    cdef bint settle_swept(self, Py_ssize_t slot) noexcept nogil:
         return self.settle_by_moments(slot) or (
             self.sweep_projects and self.settle_by_projection(slot, self.moment_rows - PROJECTION)
         )
@@ -138,10 +157,9 @@ cdef class GridWorker(Screen):
             self.log_w[k] = self.reader.from_formula(source, self.grid[row, point])
         return self.find_peak(k)
 
-    cdef void rank(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
-        """Sets `ess`, and sets `counted` or else leaves the column in the panel."""
+    cdef bint screen(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
+        """Tries every bound on a pending column. Unless one settles it, loads every model."""
         cdef double peak = -INFINITY
-        cdef double* weights = self.panel + self.panel_count * self.total_draws
         cdef int k
         for k in range(self.models):
             self.loaded[k] = self.swept_count == self.models or not self.has_moments(k, slot)
@@ -151,35 +169,59 @@ cdef class GridWorker(Screen):
         # The new row's score is a weighted mean of W, so a far tail needs no exp at all.
         if self.swept_count == 0 and peak + 2 * self.tolerance < self.group.log_floor:
             if not self.only_ess:
-                return
+                return True
         for k in range(self.models):
             if self.loaded[k]:
                 self.weigh(k, slot)
         if self.settle_by_moments(slot):
-            return
+            return True
 
         for k in range(self.models):
             if not self.loaded[k]:
                 self.load(k, position)
                 self.weigh(k, slot)
         self.combine_again(slot)
-        if self.project_and_settle(slot):
-            return
+        return self.project_and_settle(slot) or (
+            self.open_count <= 3 and self.settle_by_rough_products()
+        )
 
-        if self.open_count <= 3 and self.settle_by_rough_products():
+    cdef bint resume(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
+        """Reopens the rows that a projecting sweep left open, since no bound can do better, and
+        loads every model. False where there was no such sweep."""
+        cdef Py_ssize_t i
+        cdef int k
+        if not (self.sweep_projects and self.all_have_moments(slot)):
+            return False
+        if self.unscreened[position]:
+            self.summarise(slot)
+            for i in range(self.group.size):
+                self.open_rows[i] = i
+        else:
+            self.settle_swept(slot)
+        for k in range(self.models):
+            self.load(k, position)
+        return True
+
+    cdef void rank(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
+        """Sets `ess`, and sets `counted` or else leaves the column in the panel."""
+        cdef double* weights = self.panel + self.panel_count * self.total_draws
+        cdef int k
+        if not self.resume(position, slot) and self.screen(position, slot):
             return
         self.weigh_exactly(weights)
-        if self.open_count * BLOCKING_GAIN < self.group.size + 16 or not self.well_scaled():
+        if not (self.mostly_open() and self.well_scaled()):
             self.settle_by_products(weights, True)
             return
         for k in range(self.models):
             self.panel_shifts[k * self.panel_size + self.panel_count] = self.shift[k]
-            self.panel_shares[k * self.panel_size + self.panel_count] = (
+            self.panel_shares[k * PANEL_COLUMNS + self.panel_count] = (
                 self.share[k] * self.draws[k].scale
             )
         self.panel_targets[self.panel_count] = self.target
         self.panel_columns[self.panel_count] = self.pending[position]
         self.panel_count += 1
+        # `flush_panel` adds the rows to the rank that is recorded now.
+        self.counted = 0
 
     cdef void combine_again(self, Py_ssize_t slot) noexcept nogil:
         """Moves to the units of fresh moments, keeping the rows that are already settled."""
@@ -188,41 +230,52 @@ cdef class GridWorker(Screen):
         self.counted, self.open_count = counted, open_count
 
     cdef void flush_panel(self) noexcept nogil:
-        cdef Py_ssize_t start, position, column, i, offset = 0, rows = self.group.size
+        cdef Py_ssize_t rows, first = self.group.start, stop = first + self.group.size
+        while self.panel_count and first < stop:
+            rows = min(PANEL_ROWS, stop - first)
+            self.score_panel(first, rows)
+            if self.halted():
+                break
+            self.count_panel(first, rows)
+            first += rows
+        self.panel_count = 0
+
+    cdef void score_panel(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        cdef Py_ssize_t start, offset = 0
         cdef Draws* draws
-        cdef double ratio
         cdef int k
-        if self.panel_count == 0:
-            return
-        memset(self.panel_scores, 0, self.panel_count * rows * sizeof(double))
+        memset(self.panel_scores, 0, rows * PANEL_COLUMNS * sizeof(double))
         for k in range(self.models):
             draws = &self.draws[k]
             start = 0
-            while start < draws.padded and not self.halted():
+            while start < draws.count and not self.halted():
                 self.ops.add_products(
                     self.panel + offset + start, self.total_draws,
-                    self.panel_shares + k * self.panel_size, self.panel_count,
-                    draws.table + self.group.start * draws.padded + start, draws.padded,
-                    draws.summary + 3 * draws.row_stride + self.group.start, rows,
-                    min(PANEL_DRAWS, draws.padded - start), self.panel_scores, rows,
+                    self.panel_shares + k * PANEL_COLUMNS, self.panel_count,
+                    draws.table + first * draws.padded + start, draws.padded,
+                    draws.summary + 3 * draws.row_stride + first, rows,
+                    min(PANEL_DRAWS, draws.count - start),
+                    self.panel_block, self.panel_scores, PANEL_COLUMNS,
                 )
                 start += PANEL_DRAWS
             offset += draws.padded
+
+    cdef void count_panel(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        cdef Py_ssize_t position, column, i, counted
+        cdef double ratio
+        cdef int k
         for position in range(self.panel_count):
-            self.target, self.counted = self.panel_targets[position], 0
+            self.target, counted = self.panel_targets[position], 0
             for k in range(self.models):
                 self.shift[k] = self.panel_shifts[k * self.panel_size + position]
             for i in range(rows):
-                ratio = self.panel_scores[position * rows + i] / self.target.score
+                ratio = self.panel_scores[i * PANEL_COLUMNS + position] / self.target.score
                 # Too close to call in this order of summation: use the one definition.
                 if fabs(ratio - 1) < 3e-11:
-                    ratio = self.score_ratio(
-                        self.panel + position * self.total_draws, self.group.start + i
-                    )
-                self.counted += ratio <= 1
+                    ratio = self.score_ratio(self.panel + position * self.total_draws, first + i)
+                counted += ratio <= 1
             column = self.panel_columns[position]
-            self.ranks[column // self.points, column % self.points] = 1 + self.counted
-        self.panel_count = 0
+            self.ranks[column // self.points, column % self.points] += counted
 
 
 cdef bint can_sweep(source, Py_ssize_t rows, Py_ssize_t points) except -1:

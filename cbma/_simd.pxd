@@ -8,6 +8,7 @@ cdef extern from "vector/ops.h" nogil:
         FIRST "CBMA_FIRST"
         PROJECTION "CBMA_PROJECTION"
         DIRECTION_GROUP "CBMA_DIRECTION_GROUP"
+        PANEL_STEP "CBMA_PANEL_STEP"
         BELL "CBMA_BELL"
 
     const double SINGLE_ERROR "CBMA_SINGLE_ERROR"
@@ -55,7 +56,7 @@ cdef extern from "vector/ops.h" nogil:
         const char* name
         int lanes
         void (*sweep)(
-            const Draws*, const char*, Py_ssize_t, int, Py_ssize_t, int, double*, Py_ssize_t
+            const Draws*, const char*, Py_ssize_t, int, Py_ssize_t, int, float*, double*, Py_ssize_t
         ) noexcept nogil
         void (*gather)(
             const char*, Py_ssize_t, const Py_ssize_t*, int, Py_ssize_t, int, double*, Py_ssize_t
@@ -78,7 +79,7 @@ cdef extern from "vector/ops.h" nogil:
         double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
         void (*add_products)(
             const double*, Py_ssize_t, const double*, int, const double*, Py_ssize_t,
-            const double*, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t
+            const double*, Py_ssize_t, Py_ssize_t, double*, double*, Py_ssize_t
         ) noexcept nogil
         void (*run_formula)(const int*, Py_ssize_t, const Register*, Py_ssize_t) noexcept nogil
         double (*dot_floats)(const float*, const double*, Py_ssize_t) noexcept nogil

@@ -30,6 +30,9 @@ enum {
 /* Directions are projected on in groups of this many. */
 #define CBMA_DIRECTION_GROUP 8
 
+/* A blocked product works on a multiple of this many columns. */
+#define CBMA_PANEL_STEP 24
+
 /* Bound on the error of any float32 moment, relative to the norm of R: 2e-6 from summing 32
    terms before moving to float64, 3e-6 from rounding the exponent, the rest from exp and q. */
 #define CBMA_SINGLE_ERROR 6e-6
@@ -90,8 +93,8 @@ typedef struct {
     int lanes;
 
     /* sweep.h and moments.h */
-    void (*sweep)(const cbma_draws *, const char *, ptrdiff_t, int, ptrdiff_t, int, double *,
-                  ptrdiff_t);
+    void (*sweep)(const cbma_draws *, const char *, ptrdiff_t, int, ptrdiff_t, int, float *,
+                  double *, ptrdiff_t);
     void (*gather)(const char *, ptrdiff_t, const ptrdiff_t *, int, ptrdiff_t, int, double *,
                    ptrdiff_t);
     void (*extremes)(const double *, ptrdiff_t, double *, double *);
@@ -108,7 +111,7 @@ typedef struct {
     double (*dot)(const double *, const double *, ptrdiff_t);
     double (*dot_floats)(const float *, const double *, ptrdiff_t);
     void (*add_products)(const double *, ptrdiff_t, const double *, int, const double *, ptrdiff_t,
-                         const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t);
+                         const double *, ptrdiff_t, ptrdiff_t, double *, double *, ptrdiff_t);
 
     /* formula.h */
     void (*run_formula)(const int *, ptrdiff_t, const cbma_register *, ptrdiff_t);

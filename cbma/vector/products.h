@@ -51,41 +51,61 @@ static double dot_floats(const float *a, const double *b, ptrdiff_t padded) {
     return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
-/* As many accumulators as the registers hold. */
-#define BLOCK_COLUMNS 4
-#define BLOCK_ROWS (VECTOR_BYTES == 64 ? 6 : 3)
+/* As many accumulators as the registers hold. BLOCK_COLUMNS divides CBMA_PANEL_STEP. */
+#define BLOCK_VECTORS 3
+#define BLOCK_COLUMNS (BLOCK_VECTORS * DOUBLES)
+#define BLOCK_ROWS (VECTOR_BYTES == 64 ? 8 : 4)
 
-/* scores[c, i] += column_scale[c] * row_scale[i] * (weights[c] . table[i]), over `length` draws.
-   BLAS would bring a second thread pool into the parallel region. */
+/* Copies (columns, length) weights to (blocks, length, BLOCK_COLUMNS). A block that overhangs
+   repeats the last column. */
+static void pack_columns(const double *weights, ptrdiff_t weight_stride, int columns,
+                         ptrdiff_t length, double *packed) {
+    for (int c = 0; c < columns; c += BLOCK_COLUMNS, packed += length * BLOCK_COLUMNS)
+        for (int b = 0; b < BLOCK_COLUMNS; b += DOUBLES) {
+            const double *column[DOUBLES];
+            UNROLL for (int lane = 0; lane < DOUBLES; lane++)
+                column[lane] = weights + fewer(c + b + lane, columns - 1) * weight_stride;
+            for (ptrdiff_t t = 0; t < length; t++) {
+                vdouble values = {0};
+                UNROLL for (int lane = 0; lane < DOUBLES; lane++) values[lane] = column[lane][t];
+                store(packed + t * BLOCK_COLUMNS + b, values);
+            }
+        }
+}
+
+/* scores[i, c] += row_scale[i] * column_scale[c] * (table[i] . weights[c]), over `length` draws.
+   `scores`, `column_scale` and the scratch space `packed` have room for the columns rounded up to
+   CBMA_PANEL_STEP. BLAS would bring a second thread pool into the parallel region. */
 static void add_products(const double *weights, ptrdiff_t weight_stride,
                          const double *column_scale, int columns, const double *table,
                          ptrdiff_t table_stride, const double *row_scale, ptrdiff_t rows,
-                         ptrdiff_t length, double *scores, ptrdiff_t score_stride) {
-    for (ptrdiff_t i = 0; i < rows; i += BLOCK_ROWS)
+                         ptrdiff_t length, double *packed, double *scores, ptrdiff_t score_stride) {
+    pack_columns(weights, weight_stride, columns, length, packed);
+    for (ptrdiff_t i = 0; i < rows; i += BLOCK_ROWS) {
+        const double *row[BLOCK_ROWS];
+        UNROLL for (int a = 0; a < BLOCK_ROWS; a++)
+            row[a] = table + fewer(i + a, rows - 1) * table_stride;
         for (int c = 0; c < columns; c += BLOCK_COLUMNS) {
-            /* A block that overhangs repeats its last row or column and discards the result. */
-            const double *row[BLOCK_ROWS], *column[BLOCK_COLUMNS];
-            UNROLL for (int a = 0; a < BLOCK_ROWS; a++)
-                row[a] = table + fewer(i + a, rows - 1) * table_stride;
-            UNROLL for (int b = 0; b < BLOCK_COLUMNS; b++)
-                column[b] = weights + fewer(c + b, columns - 1) * weight_stride;
-            /* Each block of columns fetches one of the next block's rows. */
-            ptrdiff_t next = fewer(i + BLOCK_ROWS + c / BLOCK_COLUMNS % BLOCK_ROWS, rows - 1);
-            const double *upcoming = table + next * table_stride;
-            vdouble sums[BLOCK_ROWS][BLOCK_COLUMNS] = {0};
-            for (ptrdiff_t t = 0; t < length; t += DOUBLES) {
-                vdouble held[BLOCK_ROWS];
-                __builtin_prefetch(upcoming + t, 0, 2);
-                UNROLL for (int a = 0; a < BLOCK_ROWS; a++) held[a] = load(row[a] + t);
-                UNROLL for (int b = 0; b < BLOCK_COLUMNS; b++) {
-                    vdouble weight = load(column[b] + t);
-                    UNROLL for (int a = 0; a < BLOCK_ROWS; a++) sums[a][b] += held[a] * weight;
+            /* Each block of columns fetches two of the next block's rows. */
+            const ptrdiff_t next = i + BLOCK_ROWS + 2 * c / BLOCK_COLUMNS % BLOCK_ROWS;
+            const double *upcoming = table + fewer(next, rows - 1) * table_stride;
+            const double *block = packed + c * length;
+            vdouble sums[BLOCK_ROWS][BLOCK_VECTORS] = {0};
+            for (ptrdiff_t t = 0; t < length; t++, block += BLOCK_COLUMNS) {
+                vdouble held[BLOCK_VECTORS];
+                __builtin_prefetch(upcoming + t + (t & 4 ? table_stride : 0), 0, 2);
+                UNROLL for (int b = 0; b < BLOCK_VECTORS; b++) held[b] = load(block + b * DOUBLES);
+                UNROLL for (int a = 0; a < BLOCK_ROWS; a++)
+                    UNROLL for (int b = 0; b < BLOCK_VECTORS; b++) sums[a][b] += held[b] * row[a][t];
+            }
+            UNROLL for (int a = 0; a < BLOCK_ROWS; a++) {
+                if (i + a >= rows) break;
+                UNROLL for (int b = 0; b < BLOCK_VECTORS; b++) {
+                    double *to = scores + (i + a) * score_stride + c + b * DOUBLES;
+                    vdouble scale = row_scale[i + a] * load(column_scale + c + b * DOUBLES);
+                    store(to, load(to) + scale * sums[a][b]);
                 }
             }
-            UNROLL for (int b = 0; b < BLOCK_COLUMNS; b++)
-                UNROLL for (int a = 0; a < BLOCK_ROWS; a++)
-                    if (c + b < columns && i + a < rows)
-                        scores[(c + b) * score_stride + i + a] +=
-                            column_scale[c + b] * row_scale[i + a] * total(sums[a][b]);
         }
+    }
 }

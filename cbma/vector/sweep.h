@@ -17,9 +17,23 @@ typedef struct {
     float basis[SWEEP_DRAWS][1 + MOST_DIRECTIONS];
 } sweep_block;
 
-INLINE void add_widened(double *to, vfloat x) {
-    store(to, load(to) + low_half(x));
-    store(to + DOUBLES, load(to + DOUBLES) + high_half(x));
+/* A block's sums and this many blocks' totals are float32, within CBMA_SINGLE_ERROR's 32 terms. */
+#define SWEEP_RUN (RUN - SWEEP_DRAWS)
+
+/* A strip's `running` values are its float64 shifts, then a float32 vector for each other moment.
+   Held together they are one stream for the prefetcher, where `moments` is one stream a row. */
+#define RUNNING(row) (((row) + 1) * FLOATS)
+
+INLINE void add_floats(float *to, vfloat x) { store_floats(to, load_floats(to) + x); }
+
+INLINE void flush_running(float *running, int directions, double *moments, ptrdiff_t stride) {
+    for (int row = CBMA_SQUARE; row < CBMA_PROJECTION + directions; row++) {
+        double *sums = moments + row * stride;
+        const float *recent = running + RUNNING(row);
+        store(sums, load(sums) + load_widened(recent));
+        store(sums + DOUBLES, load(sums + DOUBLES) + load_widened(recent + DOUBLES));
+        store_floats(running + RUNNING(row), splat_floats(0));
+    }
 }
 
 INLINE vdouble load_input(const char *from, int half, int single) {
@@ -30,8 +44,9 @@ INLINE vdouble load_input(const char *from, int half, int single) {
 /* Raises the shift of each column that outgrew it. Shifts are whole powers of two, so the sums
    so far are rescaled without rounding. */
 static void raise_shifts(const sweep_block *block, const char *data, ptrdiff_t draw_stride,
-                         int single, vfloat top, int directions, double *moments,
+                         int single, vfloat top, int directions, float *running, double *moments,
                          ptrdiff_t stride) {
+    flush_running(running, directions, moments, stride);
     for (int half = 0; half < 2; half++, moments += DOUBLES) {
         vdouble peaks = splat(-INFINITY), old = load(moments + CBMA_SHIFT * stride);
         for (int t = 0; t < SWEEP_DRAWS; t++)
@@ -43,6 +58,7 @@ static void raise_shifts(const sweep_block *block, const char *data, ptrdiff_t d
         vdouble power = (vdouble)((vbits)(drop + (0x1.8p52 + 1023)) << 52);
         vdouble factor = where(less(drop, splat(-200)), splat(0), power);
         store(moments + CBMA_SHIFT * stride, shift);
+        store((double *)running + half * DOUBLES, shift);
         for (int row = CBMA_SQUARE; row < CBMA_PROJECTION + directions; row++) {
             double *sums = moments + row * stride;
             store(sums, load(sums) * (row < CBMA_FIRST ? factor * factor : factor));
@@ -52,12 +68,12 @@ static void raise_shifts(const sweep_block *block, const char *data, ptrdiff_t d
 
 /* Adds one block of draws to the moments of FLOATS columns. */
 INLINE void sweep_strip(const sweep_block *block, const char *data, ptrdiff_t draw_stride,
-                        ptrdiff_t ahead, int single, int weighted, int directions,
+                        ptrdiff_t ahead, int single, int weighted, int directions, float *running,
                         double *moments, ptrdiff_t stride) {
     vfloat weights[SWEEP_DRAWS], square, spread, first;
     for (int raised = 0;; raised = 1) {
-        vdouble shift_low = load(moments + CBMA_SHIFT * stride);
-        vdouble shift_high = load(moments + CBMA_SHIFT * stride + DOUBLES);
+        vdouble shift_low = load((double *)running);
+        vdouble shift_high = load((double *)running + DOUBLES);
         vfloat top = splat_floats(0);
         square = spread = first = top;
         const char *row = data;
@@ -77,7 +93,7 @@ INLINE void sweep_strip(const sweep_block *block, const char *data, ptrdiff_t dr
                 if (top[lane] > HEADROOM) moments[CBMA_SQUARE * stride + lane] = NAN;
             break;
         }
-        raise_shifts(block, data, draw_stride, single, top, directions, moments, stride);
+        raise_shifts(block, data, draw_stride, single, top, directions, running, moments, stride);
     }
     /* Prefetches are spread through the arithmetic: in a burst they would stall it. */
     const int two_lines = VECTOR_BYTES == 64 && !single;
@@ -92,9 +108,9 @@ INLINE void sweep_strip(const sweep_block *block, const char *data, ptrdiff_t dr
             if (weighted) spread += along * along;
         }
     }
-    add_widened(moments + CBMA_SQUARE * stride, square);
-    add_widened(moments + CBMA_FIRST * stride, first);
-    if (weighted) add_widened(moments + CBMA_SPREAD * stride, spread);
+    add_floats(running + RUNNING(CBMA_SQUARE), square);
+    add_floats(running + RUNNING(CBMA_FIRST), first);
+    if (weighted) add_floats(running + RUNNING(CBMA_SPREAD), spread);
 
     for (int group = 0; group < directions; group += CBMA_DIRECTION_GROUP) {
         vfloat sums[CBMA_DIRECTION_GROUP] = {0};
@@ -104,7 +120,7 @@ INLINE void sweep_strip(const sweep_block *block, const char *data, ptrdiff_t dr
                 sums[j] += weights[t] * block->basis[t][1 + group + j];
         }
         UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
-            add_widened(moments + (CBMA_PROJECTION + group + j) * stride, sums[j]);
+            add_floats(running + RUNNING(CBMA_PROJECTION + group + j), sums[j]);
     }
 }
 
@@ -119,9 +135,9 @@ static void pad_strip(const char *data, ptrdiff_t draw_stride, int single, ptrdi
 }
 
 INLINE void sweep_as(const cbma_draws *draws, const char *data, ptrdiff_t draw_stride, int single,
-                     int weighted, ptrdiff_t columns, int directions, double *moments,
-                     ptrdiff_t stride) {
-    const ptrdiff_t item = single ? 4 : 8;
+                     int weighted, ptrdiff_t columns, int directions, float *running,
+                     double *moments, ptrdiff_t stride) {
+    const ptrdiff_t item = single ? 4 : 8, a_column = 1 + CBMA_PROJECTION + directions;
     for (ptrdiff_t start = 0; start < draws->count; start += SWEEP_DRAWS) {
         const ptrdiff_t count = fewer(SWEEP_DRAWS, draws->count - start);
         const ptrdiff_t whole = count == SWEEP_DRAWS ? columns / FLOATS * FLOATS : 0;
@@ -138,27 +154,37 @@ INLINE void sweep_as(const cbma_draws *draws, const char *data, ptrdiff_t draw_s
             if (column * item + ahead >= whole * item)
                 ahead += SWEEP_DRAWS * draw_stride - whole * item;
             sweep_strip(&block, rows + column * item, draw_stride, ahead, single, weighted,
-                        directions, moments + column, stride);
+                        directions, running + column * a_column, moments + column, stride);
         }
         for (ptrdiff_t column = whole; column < columns; column += FLOATS) {
             double padded[SWEEP_DRAWS][FLOATS];
             pad_strip(rows + column * item, draw_stride, single, count, columns - column, padded);
             sweep_strip(&block, (const char *)padded, sizeof padded[0], 0, 0, weighted, directions,
-                        moments + column, stride);
+                        running + column * a_column, moments + column, stride);
         }
+        if ((start / SWEEP_DRAWS + 1) % SWEEP_RUN == 0 || start + count == draws->count)
+            for (ptrdiff_t column = 0; column < columns; column += FLOATS)
+                flush_running(running + column * a_column, directions, moments + column, stride);
     }
 }
 
 /* Fills `moments`, (CBMA_PROJECTION + directions, stride), in float32 arithmetic. A column's
-   sums do not depend on its neighbours. NaN or +inf leaves a CBMA_SQUARE that is not finite. */
+   sums do not depend on its neighbours. NaN or +inf leaves a CBMA_SQUARE that is not finite.
+   `running` is scratch space, of one row more than `moments`. */
 static void sweep(const cbma_draws *draws, const char *data, ptrdiff_t draw_stride, int single,
-                  ptrdiff_t columns, int directions, double *moments, ptrdiff_t stride) {
+                  ptrdiff_t columns, int directions, float *running, double *moments,
+                  ptrdiff_t stride) {
+    const ptrdiff_t a_column = 1 + CBMA_PROJECTION + directions;
     ptrdiff_t padded = (columns + FLOATS - 1) / FLOATS * FLOATS;
     for (int row = 0; row < CBMA_PROJECTION + directions; row++)
         for (ptrdiff_t column = 0; column < padded; column++)
             moments[row * stride + column] = row == CBMA_SHIFT ? CBMA_LOG_ZERO * LOG2_E : 0;
-#define SWEEP(single, weighted) \
-    sweep_as(draws, data, draw_stride, single, weighted, columns, directions, moments, stride)
+    memset(running, 0, padded * a_column * sizeof(float));
+    for (ptrdiff_t column = 0; column < padded; column += FLOATS)
+        memcpy(running + column * a_column, moments + CBMA_SHIFT * stride, FLOATS * sizeof(double));
+#define SWEEP(single, weighted)                                                               \
+    sweep_as(draws, data, draw_stride, single, weighted, columns, directions, running, moments, \
+             stride)
     if (draws->weighted) single ? SWEEP(1, 1) : SWEEP(0, 1);
     else single ? SWEEP(1, 0) : SWEEP(0, 0);
 #undef SWEEP
