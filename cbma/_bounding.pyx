@@ -22,12 +22,15 @@ cdef double ROOT_TOLERANCE = 1e-10
 cdef double HORIZON = 1e15
 cdef double NEAR_ZERO = 1e-7
 cdef enum:
-    BATCH = 32
     HINTS = 8
-cdef enum:
-    LIKELY, UNLIKELY, EITHER
 # The first cuts, as shares of the way from the centre to each guessed end.
 cdef double[4] HINT_SHARES = [0.85, 1.2, 0.97, 1.03]
+
+
+# Training rows are sorted by score, so those before the threshold's place are likely to count near
+# the set's edge, and those after it are not. The open ones are listed on each side of that place.
+cdef struct Tally:
+    Py_ssize_t before, after, counted
 
 
 cdef class BoundingWorker(SetWorker):
@@ -94,69 +97,59 @@ cdef class BoundingWorker(SetWorker):
         self.guess()
         if self.any_transformed:
             if self.any_plain:
-                self.explore_afresh(-INFINITY, 0)
+                self.explore(-INFINITY, 0, self.open_everyone())
             left = self.near_zero
             self.extend(0, left, left)
         for side in range(2):
             if left < self.hints[side]:
-                self.explore_afresh(left, self.hints[side])
+                self.explore(left, self.hints[side], self.open_everyone())
                 left = self.hints[side]
-        self.explore_afresh(left, INFINITY)
+        self.explore(left, INFINITY, self.open_everyone())
 
-    cdef void open_everyone(self) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(self.mixture.rows):
+    cdef Tally open_everyone(self) noexcept nogil:
+        cdef Py_ssize_t i, rows = self.mixture.rows
+        for i in range(rows):
             self.open_rows[i] = i
-
-    cdef void explore_afresh(self, double left, double right) noexcept nogil:
-        self.open_everyone()
-        self.explore(left, right, self.mixture.rows, 0)
+        return Tally(self.needed, rows - self.needed, 0)
 
     cdef void extend(self, double left, double right, double y) noexcept nogil:
         """Gives all of [left, right] the verdict at y."""
-        self.open_everyone()
-        if self.probe(y, self.mixture.rows, 0).margin >= 0:
+        if self.probe(y, self.open_everyone()).margin >= 0:
             self.found.add(self.row, left, right)
 
     cdef Py_ssize_t settle(
-        self, Py_ssize_t count, bint upper, int kind, Py_ssize_t enough
+        self, Py_ssize_t count, bint before, bint upper, Py_ssize_t enough
     ) noexcept nogil:
-        """Moves the open rows that one bound settles behind the rest; returns their number.
-
-        Rows are sorted by training score, so those below the threshold's place are the LIKELY
-        `kind` for the upper bound. It stops once `enough` are settled.
-        """
-        cdef Py_ssize_t[BATCH] places, rows
-        cdef double[BATCH] excess
-        cdef Py_ssize_t i, size, place = count, kept = count
-        cdef Py_ssize_t row, most, needed = self.needed
-        cdef Py_ssize_t* open_rows = self.open_rows
+        """Tries one bound on the `count` open rows of one side, outermost first, until `enough` are
+        settled. Moves those outward, past the open ones, and returns their number."""
+        cdef Py_ssize_t i, row, size, start, place, done = 0, settled = 0
+        cdef Py_ssize_t inward = 1 if before else -1
+        cdef Py_ssize_t* outermost = self.open_rows + self.needed + (-count if before else count - 1)
+        cdef const double* excess
+        cdef double sign = -1 if upper else 1
         cdef bint rough = self.rough and (self.mixture.can_be_rough or not upper)
-        cdef bint low_rows = upper == (kind == LIKELY)
-        while place > 0 and count - kept < enough:
-            size, most = 0, min(BATCH, (enough - (count - kept) + 3) // 4 * 4)
-            while place > 0 and size < most:
-                place -= 1
-                row = open_rows[place]
-                places[size], rows[size] = place, row
-                size += ((row < needed) == low_rows) | (kind == EITHER)
-            if size == 0:
-                break
-            self.ops.bound_excess(&self.mixture, rows, size, upper, rough, excess)
-            for i in range(size):
-                if excess[i] <= 0 if upper else excess[i] >= 0:
-                    kept -= 1
-                    open_rows[places[i]], open_rows[kept] = open_rows[kept], rows[i]
-        return count - kept
+        while done < count and settled < enough:
+            size = min(count - done, (enough - settled + 3) // 4 * 4)
+            start = done if before else 1 - done - size
+            self.ops.bound_excess(&self.mixture, outermost + start, size, upper, rough, self.excess)
+            excess = self.excess - start
+            for i in range(done, done + size):
+                place = inward * i
+                if sign * excess[place] >= 0:
+                    row = outermost[place]
+                    outermost[place] = outermost[inward * settled]
+                    outermost[inward * settled] = row
+                    settled += 1
+            done += size
+        return settled
 
-    cdef void explore(
-        self, double left, double right, Py_ssize_t count, Py_ssize_t counted
-    ) noexcept nogil:
-        """`counted` rows count throughout [left, right], and the first `count` are open."""
+    cdef void explore(self, double left, double right, Tally tally) noexcept nogil:
+        """`tally.counted` rows count throughout [left, right]."""
         cdef double cut, width
-        cdef Py_ssize_t settled
+        cdef Py_ssize_t settled, spare
+        cdef Py_ssize_t* side
         cdef int stage
-        cdef bint upper, inward = left < self.centre < right, few = count <= 4
+        cdef bint upper, before, inward = left < self.centre < right
         if self.halted():
             return
         width = self.span(left, right)
@@ -166,29 +159,34 @@ cdef class BoundingWorker(SetWorker):
         cdef bint central = left < self.hints[3] and right > self.hints[2]
         cdef bint nearby = max(left - self.centre, self.centre - right) < 100 * self.scale
         self.rough = self.mixture.power > 30 and nearby and width > (RESOLUTION if central else 0.1)
-        for stage in range(2 if few else 4):
+        # Each bound goes first to the side that it is likely to settle, and then to the other.
+        for stage in range(4):
             upper = (stage % 2 == 0) == inward
-            # No row is likely to count all the way from the set's edge to infinity.
-            if upper and central and self.rough and isinf(right - left):
+            # No row is likely to count all the way from near the set to infinity.
+            if upper and self.rough and isinf(right - left):
                 continue
+            before = upper == (stage < 2)
+            side = &tally.before if before else &tally.after
+            spare = tally.counted + tally.before + tally.after - self.needed
             settled = self.settle(
-                count, upper, EITHER if few else LIKELY if stage < 2 else UNLIKELY,
-                self.needed - counted if upper else counted + count + 1 - self.needed,
+                side[0], before, upper, self.needed - tally.counted if upper else spare + 1
             )
-            count, counted = count - settled, counted + settled * upper
-            if counted >= self.needed:
+            side[0] -= settled
+            tally.counted += settled * upper
+            if tally.counted >= self.needed:
                 self.found.add(self.row, left, right)
                 return
-            if counted + count < self.needed:
+            if not upper and settled > spare:
                 return
         cut = self.cut(left, right)
-        cdef double resolution = ONE_ROW_RESOLUTION if count == 1 else RESOLUTION
+        cdef bint lone = tally.before + tally.after == 1
+        cdef double resolution = ONE_ROW_RESOLUTION if lone else RESOLUTION
         if left < cut < right and (width > resolution or isinf(right - left)):
-            self.explore(left, cut, count, counted)
-            self.explore(cut, right, count, counted)
+            self.explore(left, cut, tally)
+            self.explore(cut, right, tally)
         elif not isinf(right - left):
-            self.finish(left, right, count, counted, width)
-        elif self.probe(left if isinf(right) else right, count, counted).margin >= 0:
+            self.finish(left, right, tally, width)
+        elif self.probe(left if isinf(right) else right, tally).margin >= 0:
             self.found.add(self.row, left, right)
 
     cdef double cut(self, double left, double right) noexcept nogil:
@@ -208,23 +206,22 @@ cdef class BoundingWorker(SetWorker):
             return left / 2 + right / 2
         return self.centre + side * step if near < HORIZON * self.scale else NAN
 
-    cdef Probe probe(self, double y, Py_ssize_t count, Py_ssize_t counted) noexcept nogil:
+    cdef Probe probe(self, double y, Tally tally) noexcept nogil:
+        cdef const Py_ssize_t* rows = self.open_rows + self.needed - tally.before
+        cdef Py_ssize_t count = tally.before + tally.after
         if isnan(self.span(y, y)):
             return Probe(y, -1)
-        self.ops.bound_excess(&self.mixture, self.open_rows, count, True, False, self.excess)
-        cdef double excess = order_statistic(self.excess, count, self.needed - counted - 1)
+        self.ops.bound_excess(&self.mixture, rows, count, True, False, self.excess)
+        cdef double excess = order_statistic(self.excess, count, self.needed - tally.counted - 1)
         return Probe(y, -excess / self.mixture.new_score)
 
-    cdef void finish(
-        self, double left, double right, Py_ssize_t count, Py_ssize_t counted, double width
-    ) noexcept nogil:
-        cdef Probe first = self.probe(left, count, counted)
-        cdef Probe last = self.probe(right, count, counted)
+    cdef void finish(self, double left, double right, Tally tally, double width) noexcept nogil:
+        cdef Probe first = self.probe(left, tally), last = self.probe(right, tally)
         cdef double y, step = ROOT_TOLERANCE * (right - left) / max(width, RESOLUTION / 8)
         cdef Bracket bracket = open_bracket(first, last, max(power_of_two_below(step), 1e-300))
         if (first.margin >= 0) != (last.margin >= 0):
             while propose(&bracket, &y):
-                narrow(&bracket, self.probe(y, count, counted))
+                narrow(&bracket, self.probe(y, tally))
         # A set ends at the rejected neighbour, so that it never loses an accepted y.
         if first.margin >= 0:
             self.found.add(self.row, left, bracket.right.y)

@@ -99,6 +99,24 @@ INLINE vfloat smaller_floats(vfloat a, vfloat b) { return -larger_floats(-a, -b)
 INLINE vfloat magnitude_floats(vfloat x) { return (vfloat)((vfloat_bits)x & 0x7fffffff); }
 INLINE double total_floats(vfloat x) { return total(low_half(x) + high_half(x)); }
 
+/* The totals of four vectors, in fewer steps than each takes alone. */
+INLINE void four_totals(const vfloat *x, double *out) {
+#if VECTOR_BYTES == 64
+    vfloat a = _mm512_unpacklo_ps(x[0], x[1]) + _mm512_unpackhi_ps(x[0], x[1]);
+    vfloat b = _mm512_unpacklo_ps(x[2], x[3]) + _mm512_unpackhi_ps(x[2], x[3]);
+    vfloat quads = _mm512_shuffle_ps(a, b, 0x44) + _mm512_shuffle_ps(a, b, 0xee);
+    __m256 half = _mm512_castps512_ps256(quads) + _mm512_extractf32x8_ps(quads, 1);
+#elif VECTOR_BYTES == 32
+    __m256 half = _mm256_hadd_ps(_mm256_hadd_ps(x[0], x[1]), _mm256_hadd_ps(x[2], x[3]));
+#endif
+#if VECTOR_BYTES > 16
+    __m128 totals = _mm256_castps256_ps128(half) + _mm256_extractf128_ps(half, 1);
+    _mm256_storeu_pd(out, _mm256_cvtps_pd(totals));
+#else
+    UNROLL for (int j = 0; j < 4; j++) out[j] = total_floats(x[j]);
+#endif
+}
+
 INLINE void store_narrowed(float *to, vdouble x) {
     typedef float half __attribute__((vector_size(VECTOR_BYTES / 2)));
     half narrowed = __builtin_convertvector(x, half);

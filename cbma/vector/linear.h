@@ -239,7 +239,8 @@ INLINE void rough_excess(const cbma_mixture *mixture, const ptrdiff_t *rows, int
             sums[r] += upper ? larger_floats(term, shrunk) : smaller_floats(term, shrunk);
         }
     }
-    UNROLL for (int r = 0; r < count; r++) out[r] = total_floats(sums[r]);
+    if (count == 4) four_totals(sums, out);
+    else out[0] = total_floats(sums[0]);
 #undef ROUGH
 }
 
