@@ -1,5 +1,6 @@
 """Turns the array types that users hold into NumPy arrays, and finds their bad cells."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -20,7 +21,12 @@ _SCAN_CELLS = 1 << 20
 
 def library_of(value: object) -> str:
     """The top-level package of a value's class or of its nearest known base, without importing."""
-    packages = [cls.__module__.partition(".")[0] for cls in type(value).__mro__]
+    return _library_of_bases(type(value).__mro__)
+
+
+@functools.lru_cache(maxsize=256)
+def _library_of_bases(bases: tuple[type, ...]) -> str:
+    packages = [cls.__module__.partition(".")[0] for cls in bases]
     known = ("pandas", "polars", "xarray", "torch", "dask", "scipy", "numpyro")
     return next((package for package in packages if package in known), packages[0])
 
@@ -71,13 +77,16 @@ def holds_numbers(array: Array) -> bool:
 def as_numbers(value: Any, what: str) -> Array:
     """A real array in its own precision, not copied unless it holds Python objects."""
     array = as_array(value, what)
+    if array.dtype.kind in "biuf":
+        return array
     if not holds_numbers(array):
         found = next((repr(cell) for cell in array.flat if not _is_number(cell)), array.dtype)
         raise TypeError(f"{what} must hold real numbers, but holds {str(found)[:60]}.")
     if array.dtype.kind == "O":
         cells = [np.nan if is_missing(cell) else float(cell) for cell in array.flat]
         return np.array(cells, dtype=np.float64).reshape(array.shape)
-    return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
+    # What is left is bfloat16.
+    return array.astype(np.float32)
 
 
 def is_readable(array: Array) -> bool:

@@ -13,6 +13,10 @@ from cbma.sets import PredictionSets
 LOW_ESS = 50
 
 
+def _least(values: Floats) -> float:
+    return values.min() if len(values) else np.inf
+
+
 @dataclass(frozen=True)
 class Tally:
     sets: int
@@ -26,12 +30,14 @@ class Tally:
     @classmethod
     def of(cls, sets: PredictionSets, too_few_rows: Floats) -> "Tally":
         """``too_few_rows`` is the size of each unlimited set's group."""
-        low = sets.ess[sets.ess < LOW_ESS]
-        counts = len(sets), int(np.count_nonzero(sets.truncated)), len(low), len(too_few_rows)
-        return cls(*counts, low.min(initial=np.inf), too_few_rows.min(initial=np.inf))
+        low = sets._ess[sets._ess < LOW_ESS]
+        counts = len(sets), int(np.count_nonzero(sets._truncated)), len(low), len(too_few_rows)
+        return cls(*counts, _least(low), _least(too_few_rows))
 
     @classmethod
     def total(cls, tallies: Sequence["Tally"]) -> "Tally":
+        if len(tallies) == 1:
+            return tallies[0]
         return cls(
             sum(tally.sets for tally in tallies),
             sum(tally.truncated for tally in tallies),

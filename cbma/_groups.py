@@ -9,6 +9,11 @@ from cbma._arrays import Indices, as_column, is_missing, label_codes
 from cbma._warnings import RowError
 
 
+def one_group(count: int) -> Indices:
+    """Read-only zeros that take no memory, made in a fraction of ``np.broadcast_to``'s time."""
+    return np.ndarray(count, np.intp, buffer=bytes(8), strides=(0,))
+
+
 @dataclass(frozen=True)
 class Groups:
     """Without labels, all rows form one group."""
@@ -23,7 +28,7 @@ class Groups:
                     "groups was given for the new rows, but this predictor was built without "
                     "groups. Give the training rows' groups to from_loglik or from_models."
                 )
-            return np.broadcast_to(np.intp(0), count)
+            return one_group(count)
         if groups is None:
             raise ValueError("This predictor was built with groups. Pass the new rows' groups=.")
         if np.ndim(groups) == 0:

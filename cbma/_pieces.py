@@ -18,9 +18,7 @@ class Pieces:
     @classmethod
     def of_rows(cls, rows: Indices, ends: Floats, count: int) -> "Pieces":
         """From pieces already in order, and the row that each belongs to."""
-        offsets = np.zeros(count + 1, dtype=np.intp)
-        np.cumsum(np.bincount(rows, minlength=count), out=offsets[1:])
-        return cls(offsets, ends)
+        return cls(rows.searchsorted(np.arange(count + 1)), ends)
 
     @classmethod
     def single(cls, lower: Floats, upper: Floats) -> "Pieces":

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpython.bytearray cimport PyByteArray_AsString, PyByteArray_FromStringAndSize
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.ref cimport PyObject
 from cython.parallel cimport parallel, threadid
@@ -40,6 +41,7 @@ OPENMP_VERSION = CBMA_OPENMP
 
 cdef double WATCH_EVERY = 0.05
 cdef Py_ssize_t CACHE_LINE = 64
+cdef Py_ssize_t HUGE_PAGE = 2 << 20
 
 
 cdef class Arena:
@@ -49,9 +51,16 @@ cdef class Arena:
         self.blocks = []
 
     cdef void* take(self, Py_ssize_t size) except NULL:
-        cdef unsigned char[::1] block = np.empty(size + CACHE_LINE, dtype=np.uint8)
+        cdef uintptr_t start
+        # NumPy asks for huge pages, but is slow to hand out a small buffer.
+        if size < HUGE_PAGE:
+            block = PyByteArray_FromStringAndSize(NULL, size + CACHE_LINE)
+            start = <uintptr_t>PyByteArray_AsString(block)
+        else:
+            block = np.empty(size + CACHE_LINE, dtype=np.uint8)
+            start = block.ctypes.data
         self.blocks.append(block)
-        return &block[(CACHE_LINE - <uintptr_t>&block[0] % CACHE_LINE) % CACHE_LINE]
+        return <void*>(start + (CACHE_LINE - start % CACHE_LINE) % CACHE_LINE)
 
     cdef double* doubles(self, Py_ssize_t count) except NULL:
         return <double*>self.take(count * sizeof(double))

@@ -13,7 +13,7 @@ from cbma._arrays import Floats, frozen
 from cbma._call import DEFAULT_WORKING_MEMORY, Call, Options, choose_grid, progress_bar
 from cbma._diagnostics import Tally
 from cbma._grid import Grid
-from cbma._groups import Groups
+from cbma._groups import Groups, one_group
 from cbma._rows import Chunk, NewRows
 from cbma._threads import resolve_threads
 from cbma._warnings import RowError
@@ -246,7 +246,7 @@ class Predictor(ABC):
             labels = rows.own_groups if options.groups is None else options.groups
             groups = self._groups.of_new_rows(labels, rows.count)
         else:
-            groups = np.broadcast_to(np.intp(0), rows.count)
+            groups = one_group(rows.count)
         return Call(rows, grid, groups, n_threads, options)
 
     def _on_grid(

@@ -214,7 +214,9 @@ def sets_of_mask(
 def join_sets(parts: Sequence[PredictionSets], grid: Grid | None, index: Any) -> PredictionSets:
     """The parts' rows in order, as sets on the whole input's grid and index."""
     if len(parts) == 1:
-        return replace(parts[0], _grid=grid, _index=index)
+        [only] = parts
+        unchanged = only._grid is grid and only._index is index
+        return only if unchanged else replace(only, _grid=grid, _index=index)
     masks = [part._mask for part in parts if part._mask is not None]
     return PredictionSets(
         Pieces.concatenate([part._pieces for part in parts]),

@@ -10,7 +10,7 @@ from cbma._arrays import Floats, as_count, as_finite_column, as_numbers
 from cbma._call import Call, Options
 from cbma._frames import column_names, index_of, is_frame, require_same_rows
 from cbma._grid import Grid
-from cbma._groups import Groups
+from cbma._groups import Groups, one_group
 from cbma._rows import Chunk
 from cbma._threads import resolve_threads, serial_blas
 from cbma.linear._average import Average, fit_average
@@ -97,9 +97,7 @@ class LinearPredictor(Predictor):
             if isinstance(chunk, LinearChunk):
                 result[span] = chunk.point(position)
 
-        Call(rows, None, self._groups.of_new_rows(None, rows.count), 1, Options()).for_each_chunk(
-            fill
-        )
+        Call(rows, None, one_group(rows.count), 1, Options()).for_each_chunk(fill)
         return result
 
     def sample_posterior(

@@ -74,14 +74,28 @@ def _load_model(pickled: bytes) -> Model:
 def _evaluate(name: Hashable, model: Model, X: Any) -> Entry:
     what = f"The likelihood of model {name!r}"
     try:
-        with serial_blas():
-            return likelihood_entry(model.likelihood(X), what)
+        return likelihood_entry(model.likelihood(X), what)
     except RowError as error:
         error.move(context=f"In model {name!r}, ")
         raise
     except Exception as error:
         error.add_note(f"This came from the likelihood of model {name!r}.")
         raise
+
+
+def _evaluate_all(
+    models: Mapping[Hashable, Model],
+    covariates: Covariates,
+    columns: dict[Hashable, Array],
+    span: slice,
+    index: Any,
+) -> list[Entry]:
+    """Each model gets its own copy of the rows."""
+    with serial_blas():
+        return [
+            _evaluate(name, model, covariates.present(columns, span, index))
+            for name, model in models.items()
+        ]
 
 
 @dataclass(frozen=True)
@@ -106,13 +120,10 @@ class ModelPredictor(Predictor):
         index = index_of(new, count)
 
         def entries_of(span: slice) -> list[Entry]:
+            entries = _evaluate_all(likelihoods.models, likelihoods.covariates, columns, span, index)
             return [
-                _evaluate(name, model, likelihoods.covariates.present(columns, span, index)).expand(
-                    table.count, span.stop - span.start
-                )
-                for (name, model), table in zip(
-                    likelihoods.models.items(), self._posterior.tables, strict=True
-                )
+                entry.expand(table.count, span.stop - span.start)
+                for entry, table in zip(entries, self._posterior.tables, strict=True)
             ]
 
         rows = SampledRows(self._posterior, count, likelihoods.outcome, entries_of)
@@ -227,10 +238,7 @@ def from_models(
         raise ValueError(f"groups={groups!r} is not a column of X.")
     grouping, places = read_groups(groups if group_column is None else columns[groups], count)
 
-    entries = [
-        _evaluate(name, model, covariates.present(columns, slice(None), index_of(X, count)))
-        for name, model in named.items()
-    ]
+    entries = _evaluate_all(named, covariates, columns, slice(None), index_of(X, count))
     values, outcome = _read_response(y, classes, common_outcome(entries), count)
     tables = []
     for (name, model), entry in zip(named.items(), entries, strict=True):
