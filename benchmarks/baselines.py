@@ -53,11 +53,12 @@ def numpy_ranks(train, probs, new, block, dtype=np.float32):
 
 
 def _jax_ranks(logliks, weighted, probs):
+    """For each model's (columns, T) log-likelihoods."""
     scores = target = 0
     for loglik, likelihoods, prob in zip(logliks, weighted, probs, strict=True):
-        w = jnp.exp(loglik).reshape(len(loglik), -1)
-        scores += w.T @ likelihoods
-        target += prob * jnp.mean(w * w, axis=0)
+        w = jnp.exp(loglik)
+        scores += w @ likelihoods
+        target += prob * jnp.mean(w * w, axis=1)
     return 1 + jnp.sum(scores <= target[:, None], axis=1)
 
 
@@ -74,7 +75,11 @@ def _row_blocks(array, block):
 
 
 def jax_ranks(train, probs, new, block):
-    training, compiled = _jax_training(train, probs), jax.jit(_jax_ranks)
+    @jax.jit
+    def compiled(logliks, weighted, probs):
+        return _jax_ranks([a.reshape(len(a), -1).T for a in logliks], weighted, probs)
+
+    training = _jax_training(train, probs)
     blocks = list(zip(*(_row_blocks(array, block) for array in new), strict=True))
     return lambda: np.concatenate([compiled(b, *training) for b in blocks]).reshape(
         new[0].shape[1:]
@@ -82,19 +87,23 @@ def jax_ranks(train, probs, new, block):
 
 
 def jax_ranks_from_parameters(train, probs, log_density, by_row, by_draw, grid, block):
-    """`log_density(y, by_row, *by_draw)` for each model's (T, m) and (T, 1) parameters."""
-    training, grid = _jax_training(train, probs), jnp.asarray(grid, jnp.float32)
-    constants = [[jnp.asarray(a[:, :, None], jnp.float32) for a in model] for model in by_draw]
-    blocks = list(zip(*(_row_blocks(array, block) for array in by_row), strict=True))
+    """`log_density(y, by_row, *by_draw)` for each model's (T, m) and (T, 1) parameters.
+
+    Draws go last and the loop over blocks is compiled too, which is quicker for a small n.
+    """
+    training, grid = _jax_training(train, probs), jnp.asarray(grid[:, None], jnp.float32)
+    constants = [[jnp.asarray(a[:, 0], jnp.float32) for a in model] for model in by_draw]
+    blocks = [jnp.asarray(a.T.reshape(-1, block, 1, len(a)), jnp.float32) for a in by_row]
 
     @jax.jit
-    def compiled(rows, constants, weighted, probs):
-        pairs = zip(rows, constants, strict=True)
-        return _jax_ranks([log_density(grid, r[:, :, None], *c) for r, c in pairs], weighted, probs)
+    def compiled(blocks, constants, weighted, probs):
+        def rank_block(rows):
+            logliks = (log_density(grid, r, *c) for r, c in zip(rows, constants, strict=True))
+            return _jax_ranks([a.reshape(-1, a.shape[-1]) for a in logliks], weighted, probs)
 
-    return lambda: np.concatenate([compiled(b, constants, *training) for b in blocks]).reshape(
-        -1, len(grid)
-    )
+        return jax.lax.map(rank_block, blocks)
+
+    return lambda: np.asarray(compiled(blocks, constants, *training)).reshape(-1, len(grid))
 
 
 def read_everything(arrays):

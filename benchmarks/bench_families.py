@@ -81,7 +81,7 @@ def test_family(case, size, race, report):
             baselines.jax_ranks_from_parameters(
                 train, predictor.model_probs, density, some, by_draw, problem.grid, block
             )
-            for block in ((100, 500) if case == "Bernoulli" else (5, min(timed, 20)))
+            for block in ((100, 500) if case == "Bernoulli" else (2, 5, 10))
         ]
     )
 
