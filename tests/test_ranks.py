@@ -155,6 +155,35 @@ def test_input_that_no_bound_can_decide():
     assert np.ptp(check(train, new, np.array([-3.0, -2.0]))) > 50
 
 
+@pytest.mark.parametrize(("draws", "n", "columns"), [(40, 2100, 25), (1100, 33, 201), (9, 24, 97)])
+def test_a_blocked_product_with_partial_blocks_of_rows_draws_and_columns(draws, n, columns):
+    rng = np.random.default_rng([draws, n])
+    train = [rng.normal(size=(draws, n)) for _ in range(2)]
+    new = [rng.normal(size=(draws, 1, columns)) - 1 for _ in range(2)]
+    for old, candidates in zip(train, new, strict=True):
+        old[:, -5:] = candidates[:, 0, :5]
+    assert np.ptp(check(train, new, np.array([-3.0, -2.0]))) > n / 2
+
+
+def test_undecided_columns_of_alternating_groups():
+    rng = np.random.default_rng(19)
+    train, new = rng.normal(size=(300, 120)), rng.normal(size=(300, 6, 20)) - 1
+    groups, new_groups = np.arange(120) % 2, np.arange(6) % 2
+    for _ in each_instruction_set():
+        p = cbma.from_loglik(train, groups=groups).p_values(new, groups=new_groups)
+        for group in (0, 1):
+            ranks = oracles.paper_ranks([train[:, group::2]], [new[:, group::2]])
+            np.testing.assert_array_equal(p[group::2], ranks / 61)
+
+
+@pytest.mark.parametrize("late", [20, 250, 256, 590])
+def test_a_late_draw_that_outweighs_all_before_it(late):
+    problem = regression(20, draws=(600,))
+    new = problem.new
+    new[0][:late, :, ::3] -= 22
+    check(problem.train, new)
+
+
 @pytest.mark.parametrize("spread", [0.5, 30, 2000])
 def test_weighted_draws(spread):
     problem, rng = regression(14), np.random.default_rng(14)
