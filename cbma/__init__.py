@@ -13,18 +13,17 @@ from cbma._warnings import (
     TooLargeError,
     TruncatedSetWarning,
 )
-from cbma.evidence.bridge import bridge_sampling
-from cbma.evidence.estimate import Evidence
-from cbma.evidence.laplace import laplace_approximation
+from cbma.evidence._bridge import bridge_sampling
+from cbma.evidence._estimate import Evidence
+from cbma.evidence._laplace import laplace_approximation
 from cbma.lazy import LazySets
+from cbma.linear._formulas import from_formulas
 from cbma.linear._posterior import PosteriorDraws
-from cbma.linear.formulas import from_formulas
-from cbma.linear.predictor import LinearPredictor, from_linear
-from cbma.linear.priors import BetaBinomial, GPrior, NormalInverseGamma
-from cbma.linear.spaces import Linear
+from cbma.linear._predictor import LinearPredictor, from_linear
+from cbma.linear._priors import BetaBinomial, GPrior, NormalInverseGamma
+from cbma.linear._spaces import Linear
 from cbma.predictor import Predictor
-from cbma.sampled._predictor import from_loglik
-from cbma.sampled.families import (
+from cbma.sampled._families import (
     Bernoulli,
     Categorical,
     Gamma,
@@ -35,7 +34,8 @@ from cbma.sampled.families import (
     Poisson,
     StudentT,
 )
-from cbma.sampled.model import Model, from_models
+from cbma.sampled._model import Model, from_models
+from cbma.sampled._predictor import from_loglik
 from cbma.sets import PredictionSets
 from cbma.vote import majority_vote
 

@@ -124,7 +124,8 @@ cdef class BoundingWorker(SetWorker):
         settled. Moves those outward, past the open ones, and returns their number."""
         cdef Py_ssize_t i, row, size, start, place, done = 0, settled = 0
         cdef Py_ssize_t inward = 1 if before else -1
-        cdef Py_ssize_t* outermost = self.open_rows + self.needed + (-count if before else count - 1)
+        cdef Py_ssize_t* threshold = self.open_rows + self.needed
+        cdef Py_ssize_t* outermost = threshold - count if before else threshold + count - 1
         cdef const double* excess
         cdef double sign = -1 if upper else 1
         cdef bint rough = self.rough and (self.mixture.can_be_rough or not upper)

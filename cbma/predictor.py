@@ -10,16 +10,18 @@ import numpy as np
 
 from cbma._alpha import read_alpha, rows_to_beat
 from cbma._arrays import Floats, frozen
+from cbma._assembly import join_sets, sets_of_mask, sets_of_pieces
 from cbma._call import DEFAULT_WORKING_MEMORY, Call, Options, choose_grid, progress_bar
 from cbma._diagnostics import Tally
 from cbma._grid import Grid
 from cbma._groups import Groups, one_group
+from cbma._partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
 from cbma._rows import Chunk, NewRows
 from cbma._threads import resolve_threads
 from cbma._warnings import RowError
 from cbma._weights import ModelWeights
-from cbma.lazy import LazySets, Partitions, is_lazy, map_partitions, partition_rows, stack_rows
-from cbma.sets import PredictionSets, join_sets, sets_of_mask, sets_of_pieces
+from cbma.lazy import LazySets
+from cbma.sets import PredictionSets
 
 __all__ = ["Predictor"]
 

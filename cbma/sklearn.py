@@ -6,8 +6,8 @@ import numpy as np
 
 from cbma._arrays import Floats
 from cbma._extras import require
-from cbma.linear.predictor import DEFAULT_PRIOR, from_linear
-from cbma.linear.priors import Prior
+from cbma.linear._predictor import DEFAULT_PRIOR, from_linear
+from cbma.linear._priors import Prior
 from cbma.sets import PredictionSets
 
 require("sklearn", "sklearn")

@@ -1,8 +1,10 @@
 """Threads, processes, signals and configuration."""
 
+import importlib
 import multiprocessing
 import os
 import pickle
+import pkgutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -181,3 +183,16 @@ def test_the_public_names_are_deliberate():
     modules = {"adapters", "evidence", "lazy", "linear", "plot", "predictor", "sampled", "sets"}
     public = {name for name in vars(cbma) if not name.startswith("_")}
     assert public - modules - {"sklearn", "vote"} == set(cbma.__all__) - {"__version__"}
+
+
+def test_no_public_looking_module_defines_a_name_that_it_does_not_export():
+    names = [found.name for found in pkgutil.walk_packages(cbma.__path__, "cbma.")]
+    modules = [importlib.import_module(name) for name in names if "._" not in name]
+    assert cbma.sets in modules
+    for module in modules:
+        defined = {
+            name
+            for name, value in vars(module).items()
+            if getattr(value, "__module__", None) == module.__name__ and not name.startswith("_")
+        }
+        assert defined <= set(getattr(module, "__all__", ())), module.__name__

@@ -9,8 +9,8 @@ from scipy.special import softmax
 
 from cbma._arrays import Floats, frozen
 from cbma._extras import require
-from cbma.evidence.estimate import Evidence
-from cbma.sampled.model import Model
+from cbma.evidence._estimate import Evidence
+from cbma.sampled._model import Model
 
 
 def from_dynesty(

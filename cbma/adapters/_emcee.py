@@ -8,8 +8,8 @@ import numpy as np
 
 from cbma._arrays import Floats, as_numbers, frozen
 from cbma._extras import require
-from cbma.evidence.bridge import bridge_sampling
-from cbma.sampled.model import Model
+from cbma.evidence._bridge import bridge_sampling
+from cbma.sampled._model import Model
 
 
 def from_emcee(

@@ -19,10 +19,10 @@ from cbma.adapters._traced import (
     read_observed,
     require_estimable,
 )
-from cbma.evidence.bridge import bridge_sampling
-from cbma.evidence.estimate import Evidence
+from cbma.evidence._bridge import bridge_sampling
+from cbma.evidence._estimate import Evidence
 from cbma.sampled._matching import FAMILY_OF_CLASS
-from cbma.sampled.model import Model
+from cbma.sampled._model import Model
 
 _REMEDY = (
     "Pass every input that has a value a row as an argument of the model function, size plates "

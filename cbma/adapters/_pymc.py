@@ -18,10 +18,10 @@ from cbma.adapters._traced import (
     read_observed,
     require_estimable,
 )
-from cbma.evidence.bridge import bridge_sampling
-from cbma.evidence.estimate import Evidence
-from cbma.sampled import families
-from cbma.sampled.model import Model
+from cbma.evidence._bridge import bridge_sampling
+from cbma.evidence._estimate import Evidence
+from cbma.sampled import _families as families
+from cbma.sampled._model import Model
 
 # By the name of the random variable's operation, from its parameters in PyTensor's own form.
 _FAMILIES: dict[str, Callable[..., Any]] = {

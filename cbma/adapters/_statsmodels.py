@@ -9,9 +9,9 @@ import numpy as np
 
 from cbma._arrays import Floats, as_count, as_numbers, require_finite
 from cbma._frames import frame_matrix, is_frame
-from cbma.evidence.laplace import fit_normal
-from cbma.sampled import families
-from cbma.sampled.model import Model
+from cbma.evidence._laplace import fit_normal
+from cbma.sampled import _families as families
+from cbma.sampled._model import Model
 
 _FREE_DISPERSION = ("Gaussian", "Gamma")
 _LOG_DISPERSION_SCALE = 4.0

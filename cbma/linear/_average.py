@@ -11,9 +11,9 @@ from cbma._memory import require_memory
 from cbma._weights import ModelWeights, from_evidence, read_log_probs
 from cbma.linear._fit import Design, Factors, Fit, factorise, fit_response
 from cbma.linear._mixture import Mixture, pack, padded
+from cbma.linear._priors import BetaBinomial, GPrior, NormalInverseGamma, Prior
+from cbma.linear._spaces import Spec
 from cbma.linear._transforms import Response
-from cbma.linear.priors import BetaBinomial, GPrior, NormalInverseGamma, Prior
-from cbma.linear.spaces import Spec
 
 # A y that varies by less than this share of its size varies only by rounding.
 _CONSTANT = 4 * float(np.finfo(np.float64).eps)

@@ -13,8 +13,8 @@ import scipy.linalg
 from scipy.special import gammaln
 
 from cbma._arrays import Array, Floats, Indices
+from cbma.linear._priors import GPrior, Prior
 from cbma.linear._transforms import Response
-from cbma.linear.priors import GPrior, Prior
 
 # A column depends on the others where all but this share of its norm lies in their span.
 # The norm is taken before centring, since that is the size of the column's rounding errors.

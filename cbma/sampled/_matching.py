@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cbma._arrays import as_numbers, library_of
-from cbma.sampled import families
+from cbma.sampled import _families as families
 from cbma.sampled._family import Family
 
 _SCIPY_LOCATION_SCALE: dict[str, Callable[..., Family]] = {

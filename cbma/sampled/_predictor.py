@@ -9,10 +9,10 @@ import numpy as np
 from cbma._arrays import Indices, as_array, as_numbers
 from cbma._grid import Outcome
 from cbma._groups import read_groups
+from cbma._partitions import Partitions, is_lazy, partition_tables
 from cbma._rows import NewRows
 from cbma._threads import resolve_threads, serial_blas
 from cbma._weights import per_model, read_weights
-from cbma.lazy import Partitions, is_lazy, partition_tables
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import Posterior, SampledChunk
 from cbma.sampled._entries import Entry, TableEntry

@@ -182,7 +182,7 @@ static void sweep(const cbma_draws *draws, const char *data, ptrdiff_t draw_stri
     memset(running, 0, padded * a_column * sizeof(float));
     for (ptrdiff_t column = 0; column < padded; column += FLOATS)
         memcpy(running + column * a_column, moments + CBMA_SHIFT * stride, FLOATS * sizeof(double));
-#define SWEEP(single, weighted)                                                               \
+#define SWEEP(single, weighted)                                                                 \
     sweep_as(draws, data, draw_stride, single, weighted, columns, directions, running, moments, \
              stride)
     if (draws->weighted) single ? SWEEP(1, 1) : SWEEP(0, 1);

@@ -15,11 +15,9 @@ from cbma._frames import column_names, is_frame, require_columns
 from cbma._threads import resolve_threads, serial_blas
 from cbma.linear._average import fit_average
 from cbma.linear._inputs import Rows
-from cbma.linear.predictor import DEFAULT_PRIOR, LinearPredictor
-from cbma.linear.priors import GPrior, Prior
-from cbma.linear.spaces import Spec, distinct
-
-__all__ = ["from_formulas"]
+from cbma.linear._predictor import DEFAULT_PRIOR, LinearPredictor
+from cbma.linear._priors import GPrior, Prior
+from cbma.linear._spaces import Spec, distinct
 
 
 def _capture(names: Sequence[str], scope: Mapping[str, Any], rows: int) -> dict[str, Any]:

@@ -7,8 +7,6 @@ from scipy.special import betaln
 
 from cbma._arrays import Array, Floats, as_positive
 
-__all__ = ["BetaBinomial", "GPrior", "NormalInverseGamma"]
-
 
 @dataclass(frozen=True)
 class GPrior:

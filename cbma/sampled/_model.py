@@ -31,8 +31,6 @@ from cbma.sampled._loglik import read_draw_weights
 from cbma.sampled._predictor import SampledRows, common_outcome
 from cbma.sampled._training import build_table
 
-__all__ = ["Model", "from_models"]
-
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -120,7 +118,9 @@ class ModelPredictor(Predictor):
         index = index_of(new, count)
 
         def entries_of(span: slice) -> list[Entry]:
-            entries = _evaluate_all(likelihoods.models, likelihoods.covariates, columns, span, index)
+            entries = _evaluate_all(
+                likelihoods.models, likelihoods.covariates, columns, span, index
+            )
             return [
                 entry.expand(table.count, span.stop - span.start)
                 for entry, table in zip(entries, self._posterior.tables, strict=True)

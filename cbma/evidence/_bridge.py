@@ -14,9 +14,7 @@ from scipy.special import logsumexp
 from cbma._arrays import Floats, as_count, as_numbers, library_of
 from cbma._warnings import EvidenceWarning, warn
 from cbma.evidence._bounds import Unbounded
-from cbma.evidence.estimate import Evidence
-
-__all__ = ["bridge_sampling"]
+from cbma.evidence._estimate import Evidence
 
 _TOLERANCE = 1e-10
 # Past this, the error's own first-order formula no longer holds.

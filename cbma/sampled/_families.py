@@ -26,18 +26,6 @@ from cbma.sampled._family import (
 )
 from cbma.sampled._formula import bell
 
-__all__ = [
-    "Bernoulli",
-    "Categorical",
-    "Gamma",
-    "Laplace",
-    "LogNormal",
-    "NegativeBinomial",
-    "Normal",
-    "Poisson",
-    "StudentT",
-]
-
 _Marks = tuple[Any, Any, Any]
 
 

@@ -8,9 +8,7 @@ import scipy.optimize
 
 from cbma._arrays import Floats, as_finite_column
 from cbma.evidence._bounds import Unbounded
-from cbma.evidence.estimate import Evidence
-
-__all__ = ["laplace_approximation"]
+from cbma.evidence._estimate import Evidence
 
 # Finite differences step by this many posterior standard deviations.
 _STEP = 0.02

@@ -17,14 +17,12 @@ from cbma.linear._average import Average, fit_average
 from cbma.linear._chunk import LinearChunk, LinearRows
 from cbma.linear._inputs import Inputs, MatrixInputs
 from cbma.linear._posterior import PosteriorDraws, draw_parameters
-from cbma.linear.priors import GPrior, Prior
-from cbma.linear.spaces import Spec, read_models
+from cbma.linear._priors import GPrior, Prior
+from cbma.linear._spaces import Spec, read_models
 from cbma.predictor import Predictor
 
 if TYPE_CHECKING:
     import pandas
-
-__all__ = ["LinearPredictor", "from_linear"]
 
 DEFAULT_PRIOR = GPrior()
 

@@ -11,8 +11,6 @@ import numpy as np
 from cbma._warnings import TooLargeError
 from cbma.linear._transforms import IDENTITY, Transform, read_transform
 
-__all__ = ["Linear"]
-
 MOST_MODELS = 2**14
 # The default is all subsets up to the first width, then single and left-out columns up to the
 # second, then single columns up to the third.

@@ -1,0 +1,122 @@
+"""Prediction on Dask collections: one task a partition, and one copy of the predictor a worker."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from cbma._arrays import library_of
+from cbma._call import Options
+from cbma._extras import require
+from cbma._warnings import RowError
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """Delayed batches of new rows, each with its delayed or known number of rows."""
+
+    batches: Sequence[Any]
+    sizes: Sequence[Any]
+    #: An empty pandas index like a frame's own, or the whole index where it is known at once.
+    index: Any = None
+    index_is_whole: bool = False
+    #: The number of grid points, where the input fixes it.
+    points: int | None = None
+
+
+def is_lazy(value: object) -> bool:
+    return library_of(value) == "dask" and hasattr(value, "to_delayed")
+
+
+def partition_rows(new: Any) -> Partitions:
+    """The partitions of a Dask array, frame or series of new rows."""
+    dask = require("dask", "dask")
+    if hasattr(new, "divisions"):
+        batches = new.to_delayed()
+        return Partitions(batches, [dask.delayed(len)(batch) for batch in batches], new._meta.index)
+    whole_rows = new.rechunk(dict.fromkeys(range(1, new.ndim), -1))
+    batches = list(whole_rows.to_delayed().ravel())
+    sizes = zip(batches, whole_rows.chunks[0], strict=True)
+    return Partitions(batches, [dask.delayed(len)(b) if np.isnan(n) else n for b, n in sizes])
+
+
+def partition_tables(arrays: Sequence[Any], index: Any) -> Partitions:
+    """The partitions of each model's (..., m, G) log-likelihoods, of which some are Dask arrays."""
+    da = require("dask.array", "dask")
+    first = next(array for array in arrays if is_lazy(array))
+    sizes = first.chunks[-2]
+    if len(sizes) == 1:
+        # Chunked by draws or grid points only: whole rows would make one enormous task.
+        sizes = first.rechunk((*[-1] * (first.ndim - 2), "auto", -1)).chunks[-2]
+    columns = [
+        da.asarray(array).rechunk((*[-1] * (array.ndim - 2), sizes, -1)).to_delayed().ravel()
+        for array in arrays
+    ]
+    batches = [list(batch) for batch in zip(*columns, strict=True)]
+    return Partitions(batches, sizes, index, index_is_whole=True, points=first.shape[-1])
+
+
+def _run(
+    predictor: Any, work: Callable[..., Any], batch: Any, start: int, size: int, shared: Any
+) -> Any:
+    """The partition's result, and its index or else its positions."""
+    y_grid, options, index = shared
+    span = slice(start, start + size)
+    y_grid = y_grid[span] if np.ndim(y_grid) == 2 and len(y_grid) > 1 else y_grid
+    if np.ndim(options.groups) > 0:
+        options = replace(options, groups=np.asarray(options.groups)[span])
+    try:
+        return work(predictor, batch, y_grid, options), span if index is None else index[span]
+    except RowError as error:
+        error.move(start)
+        raise
+
+
+def _shared(pickled: bytes, groups: Any, y_grid: Any, total: int | None) -> Any:
+    options, index = cloudpickle.loads(pickled)
+    for name, value, axes in (("groups", groups, 1), ("y_grid", y_grid, 2)):
+        if total is not None and np.ndim(value) == axes and len(value) not in (axes - 1, total):
+            raise ValueError(f"{name} has {len(value)} rows, but new has {total}.")
+    return (
+        np.asarray(y_grid) if y_grid is not None else None,
+        replace(options, groups=groups),
+        index,
+    )
+
+
+def map_partitions(
+    predictor: Any, work: Callable[..., Any], partitions: Partitions, y_grid: Any, options: Options
+) -> list[Any]:
+    """Delayed ``work(predictor, batch, y_grid, options)`` for each partition, with its rows."""
+    delayed = require("dask", "dask").delayed
+    # Dask already runs a task on every core.
+    threads = options.n_threads or predictor._n_threads or 1
+    in_task = replace(options, groups=None, n_threads=threads, progress=False)
+    starts: list[Any] = [0]
+    for size in partitions.sizes:
+        known = isinstance(size, int | np.integer) and isinstance(starts[-1], int | np.integer)
+        starts.append(starts[-1] + size if known else delayed(operator.add)(starts[-1], size))
+    per_row = np.ndim(options.groups) > 0 or (np.ndim(y_grid) == 2 and len(y_grid) > 1)
+    # As the results of tasks, these go to a worker once, and are rebuilt if the worker dies.
+    loaded = delayed(cloudpickle.loads)(cloudpickle.dumps(predictor))
+    index = partitions.index if partitions.index_is_whole else None
+    shared = delayed(_shared)(
+        cloudpickle.dumps((in_task, index)), options.groups, y_grid, starts[-1] if per_row else None
+    )
+    return [
+        delayed(_run)(loaded, work, batch, start, size, shared)
+        for batch, start, size in zip(partitions.batches, starts, partitions.sizes, strict=False)
+    ]
+
+
+def stack_rows(parts: Sequence[Any], partitions: Partitions, points: int) -> Any:
+    """A Dask array from delayed (rows, points) arrays."""
+    da = require("dask.array", "dask")
+    sizes = [size if isinstance(size, int | np.integer) else np.nan for size in partitions.sizes]
+    blocks = [
+        da.from_delayed(p[0], (n, points), np.float64) for p, n in zip(parts, sizes, strict=True)
+    ]
+    return da.concatenate(blocks)
