@@ -173,11 +173,23 @@ def sampled_regression(X, y, columns, rng):
     )
 
 
-def housing(rng, data, n, pairs, sampled):
+def housing_data(rng, data, n):
     rows = rng.choice(len(data[1]), n, replace=False)
-    X, y, X_new, y_new = split(
-        *((a[rows] - a[rows].mean(axis=0)) / a[rows].std(axis=0) for a in data)
-    )
+    return split(*((a[rows] - a[rows].mean(axis=0)) / a[rows].std(axis=0) for a in data))
+
+
+def housing_lengths(rng, data, n):
+    X, y, X_new, _ = housing_data(rng, data, n)
+    predictor = cbma.from_linear(X, y, ADJACENT_PAIRS)
+    return {
+        "CBMA": predictor.predict_set(X_new, alpha=ALPHA).size,
+        "M1": predictor.predict_set(X_new, alpha=ALPHA, model=0).size,
+        "extremity": np.abs((X_new - X.mean(axis=0)) / X.std(axis=0))[:, :5].max(axis=1),
+    }
+
+
+def housing(rng, data, n, pairs, sampled):
+    X, y, X_new, y_new = housing_data(rng, data, n)
     if sampled:
         predictor = cbma.from_models([sampled_regression(X, y, pair, rng) for pair in pairs], X, y)
     else:
@@ -268,6 +280,23 @@ def run_california(repeats, csv):
             ratios.append({"fit": title, "rule": vote} | cells)
     ratios.append({"fit": "paper"} | {f"n = {n}": r for n, r in paper_figures.VOTE_RATIO.items()})
     print_table("California housing: the vote's length over CBMA's", ratios)
+    print_table("California housing: CBMA against M1, set by set", list(excess_rows(data, repeats)))
+
+
+def excess_rows(data, repeats):
+    for n in paper_figures.VOTE_RATIO:
+        results = repeat(functools.partial(housing_lengths, data=data, n=n), repeats, 4, n)
+        ours, best, extremity = (values.ravel() for values in results.values())
+        worst = np.argsort(best - ours)[: max(len(ours) // 100, 1)]
+        yield {
+            "n": n,
+            "median ratio of lengths": f"{np.median(ours / best):.3f}",
+            "share of the excess in the worst 1%": (
+                f"{(ours - best)[worst].sum() / (ours - best).sum():.0%}"
+            ),
+            "their median distance, in sd": f"{np.median(extremity[worst]):.1f}",
+            "that of all rows": f"{np.median(extremity):.1f}",
+        }
 
 
 if __name__ == "__main__":
