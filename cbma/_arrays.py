@@ -187,6 +187,17 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+class KernelArrays:
+    """Unpickling loses the alignment of ``aligned_zeros``, so this restores it."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.ctypes.data % 64:
+                original, value = value, aligned_zeros(value.shape, value.dtype.type)
+                value[...] = original
+            vars(self)[name] = value
+
+
 def frozen(array: Array) -> Array:
     """A view that cannot be written through."""
     view = array.view()

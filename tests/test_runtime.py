@@ -57,6 +57,14 @@ def test_predictors_are_immutable_picklable_and_thread_safe(kind):
     assert threadpoolctl.threadpool_info() == pools
 
 
+@pytest.mark.parametrize("protocol", [4, 5])
+def test_unpickled_tables_still_start_on_a_cache_line(protocol):
+    kinds = pickle.loads(pickle.dumps(each_kind_of_predictor(), protocol))
+    tables, mixture = kinds["arrays"][0]._posterior.tables, kinds["mixture"][0]._average.whole
+    arrays = [mixture.training, mixture.basis, *(a for t in tables for a in (t.table, t.basis))]
+    assert [array.ctypes.data % 64 for array in arrays] == [0] * 8
+
+
 def predict_in_worker(predictor, new, grid):
     return predictor.predict_set(new, grid), resolve_threads(None)
 

@@ -22,7 +22,7 @@ import numpy as np
 from scipy.special import softmax
 
 from cbma import _update
-from cbma._arrays import Array, Floats, Indices, aligned_zeros
+from cbma._arrays import Array, Floats, Indices, KernelArrays, aligned_zeros
 from cbma.linear._fit import Design, Fit
 
 _LEAST_TIE_TOLERANCE, _GREATEST_TIE_TOLERANCE = 1e-9, 1e-6
@@ -56,7 +56,7 @@ _TRANSFORM = np.dtype([("power", "f8"), ("unit", "f8"), ("factor", "f8"), ("offs
 
 
 @dataclass(frozen=True)
-class Mixture:
+class Mixture(KernelArrays):
     """Models are sorted by falling probability, and training rows by rising score."""
 
     rows: int

@@ -7,7 +7,15 @@ import numpy as np
 import scipy.linalg
 
 from cbma import _simd, _tables
-from cbma._arrays import Array, Floats, Indices, aligned_zeros, as_readable, rounding_of
+from cbma._arrays import (
+    Array,
+    Floats,
+    Indices,
+    KernelArrays,
+    aligned_zeros,
+    as_readable,
+    rounding_of,
+)
 from cbma._memory import require_memory
 from cbma.sampled._loglik import raise_bad_cell
 
@@ -20,7 +28,7 @@ _FLOAT64_TIE_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class TrainingTable:
+class TrainingTable(KernelArrays):
     """The arrays of ``cbma_draws``, which vector/ops.h describes, with rows sorted by group."""
 
     count: int
