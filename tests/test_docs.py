@@ -13,8 +13,9 @@ import cbma
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# The Stan recipe has a test of its own, which checks its results too.
-EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem != "stan_recipe"]
+# `make demo` runs the first, and the second has a test of its own.
+RUN_ELSEWHERE = ("demo", "stan_recipe")
+EXAMPLES = [p for p in sorted((ROOT / "examples").glob("*.py")) if p.stem not in RUN_ELSEWHERE]
 SAMPLERS = re.compile(r"^import (pymc|numpyro|emcee|dynesty)", re.MULTILINE)
 
 
