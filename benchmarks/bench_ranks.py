@@ -8,14 +8,14 @@ from workloads import ALPHA, SIZES, workload
 import cbma
 
 
-def dense_baselines(train, probs, new):
-    """The faster library at its best block size, chosen on the first 20 rows."""
+def dense_baseline(train, probs, new):
+    """The faster library's name, and its run at its best block size, chosen on 20 rows."""
     choices = [("NumPy", baselines.numpy_ranks, block) for block in (250, 500, 1000)]
     choices += [("JAX", baselines.jax_ranks, block) for block in (5, 20)]
     some = [array[:, :20] for array in new]
     trials = [build(train, probs, some, block) for _, build, block in choices]
     name, build, block = choices[trials.index(baselines.fastest(trials))]
-    return {name: build(train, probs, new, block)}
+    return name, build(train, probs, new, block)
 
 
 @pytest.mark.parametrize("size", SIZES)
@@ -24,7 +24,7 @@ def test_core(size, race, report):
     train, new = problem.train(), problem.new()
     predictor = cbma.from_loglik(train, problem.evidence)
     probs = predictor.model_probs
-    dense = dense_baselines(train, probs, new)
+    baseline, dense = dense_baseline(train, probs, new)
     ranks = np.rint(predictor.p_values(new) * (len(problem.y) + 1))
     some = [array[:, :10].copy() for array in new]
     np.testing.assert_array_equal(
@@ -40,11 +40,10 @@ def test_core(size, race, report):
             "p, one thread": lambda: predictor.p_values(new, n_threads=1),
             "construction": lambda: cbma.from_loglik(train, problem.evidence),
             "read": baselines.read_everything(new),
-        }
-        | dense,
+            baseline: dense,
+        },
         rounds=3 if size == "large" else 6,
     )
-    baseline = min(dense, key=best.get)
     bandwidth = sum(array.nbytes for array in new) / 1e9 / best["read"]
     for method, serial in (("predict_set", "set, one thread"), ("p_values", "p, one thread")):
         report(
@@ -68,13 +67,13 @@ def test_more_parameters_than_directions(race, report):
     problem = workload(*SIZES["medium"], shared=19)
     train, new = problem.train(), problem.new()
     predictor = cbma.from_loglik(train, problem.evidence)
-    dense = dense_baselines(train, predictor.model_probs, new)
+    baseline, dense = dense_baseline(train, predictor.model_probs, new)
     methods = {
         "predict_set": lambda: predictor.predict_set(new, problem.grid, alpha=ALPHA),
         "p_values": lambda: predictor.p_values(new),
     }
-    best = race(methods | dense, rounds=3)
-    row = {name: f"{min(map(best.get, dense)) / best[name]:.1f}x" for name in methods}
+    best = race(methods | {baseline: dense}, rounds=3)
+    row = {name: f"{best[baseline] / best[name]:.1f}x" for name in methods}
     report("Arrays: speed-up with 20 covariates a model", {"workload": "medium"} | row)
 
 
