@@ -7,8 +7,9 @@ export PATH := $(BIN):$(PATH)
 # Compiling every module of the large test dependencies would take longer than installing them.
 INSTALL := $(BIN)/pip install -q --no-compile
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-KERNELS := $(wildcard cbma/*.pyx cbma/*.pxd cbma/vector/*)
-KERNEL_TESTS := $(addprefix tests/test_,ranks.py linear_ranks.py families.py search.py)
+CYTHON := $(wildcard cbma/*.pyx cbma/*/*.pyx cbma/*/*.pxd)
+KERNELS := $(CYTHON) $(wildcard cbma/_native/vector/*)
+KERNEL_TESTS := tests/linear/test_linear_ranks.py $(addprefix tests/sampled/test_,ranks.py families.py search.py)
 
 .PHONY: demo test test-all lint bench reproduce peers asan clean
 
@@ -24,7 +25,7 @@ test-all: test $(VENV)/.group-samplers
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint cbma/*.pyx cbma/*.pxd
+	$(BIN)/cython-lint $(CYTHON)
 	$(BIN)/mypy
 
 bench: $(VENV)/.group-bench
@@ -46,7 +47,7 @@ asan: $(VENV)/.group-test
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/asan/site $(BIN)/pytest -q -s $(KERNEL_TESTS)
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info cbma/*.so
+	rm -rf $(VENV) build dist *.egg-info cbma/*.so cbma/*/*.so
 
 $(VENV)/.created:
 	$(PYTHON) -m venv $(VENV)

@@ -18,10 +18,10 @@ OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() 
 class BuildKernels(build_ext):
     def build_extensions(self) -> None:
         compile_flags, link_flags = self.openmp_flags()
+        # Every module gets the flags, so no move or rename can cost the kernels their threads.
         for extension in self.extensions:
-            if extension.name == "cbma._team":
-                extension.extra_compile_args = [*COMPILE_FLAGS, *compile_flags]
-                extension.extra_link_args = link_flags
+            extension.extra_compile_args = [*extension.extra_compile_args, *compile_flags]
+            extension.extra_link_args = link_flags
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
 
@@ -49,18 +49,18 @@ class BuildKernels(build_ext):
 
 
 def vector_files(pattern: str) -> list[str]:
-    return sorted(str(path) for path in Path("cbma/vector").glob(pattern))
+    return sorted(str(path) for path in Path("cbma/_native/vector").glob(pattern))
 
 
 extensions = [
     Extension(
-        f"cbma.{source.stem}",
-        [str(source), *(vector_files("*.c") if source.stem == "_simd" else [])],
-        include_dirs=["cbma"],
+        ".".join(source.with_suffix("").parts),
+        [str(source), *(vector_files("*.c") if source.stem == "simd" else [])],
+        include_dirs=["cbma/_native"],
         depends=vector_files("*.h"),
         extra_compile_args=COMPILE_FLAGS,
     )
-    for source in sorted(Path("cbma").glob("*.pyx"))
+    for source in sorted(Path("cbma").rglob("*.pyx"))
 ]
 directives = {
     "language_level": 3,

@@ -2,20 +2,20 @@
 
 import os
 
-from cbma import _simd, _team
-from cbma._threads import resolve_threads
+from cbma._native import simd, team
+from cbma._runtime.threads import resolve_threads
 
 __version__ = "0.1.0"
 
 if os.environ.get("CBMA_SIMD"):
-    _simd.select(os.environ["CBMA_SIMD"])
+    simd.select(os.environ["CBMA_SIMD"])
 
 
 def show_config() -> None:
     """Print the instruction set, the OpenMP version and the default number of threads."""
-    openmp = f"yes ({_team.OPENMP_VERSION})" if _team.OPENMP_VERSION else "no"
+    openmp = f"yes ({team.OPENMP_VERSION})" if team.OPENMP_VERSION else "no"
     print(f"cbma:            {__version__}")
-    print(f"instruction set: {_simd.in_use()} (available: {', '.join(_simd.available())})")
+    print(f"instruction set: {simd.in_use()} (available: {', '.join(simd.available())})")
     print(f"OpenMP:          {openmp}")
     print(f"threads:         {resolve_threads(None)}")
-    print(f"compiler:        {_simd.COMPILER}")
+    print(f"compiler:        {simd.COMPILER}")

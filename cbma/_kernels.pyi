@@ -1,4 +1,4 @@
-from cbma._arrays import Array, Floats, Indices
+from cbma._input.arrays import Array, Floats, Indices
 from cbma.sampled._formula import Formula
 from cbma.sampled._training import Comparison
 

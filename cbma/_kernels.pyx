@@ -3,10 +3,10 @@
 from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memset
 
-from cbma._reader cimport Source, Strided
-from cbma._screen cimport Group, Screen, Target
-from cbma._simd cimport PANEL_STEP, PROJECTION, SQUARE, Draws
-from cbma._team cimport run_team
+from cbma.sampled._reader cimport Source, Strided
+from cbma.sampled._screen cimport Group, Screen, Target
+from cbma._native.simd cimport PANEL_STEP, PROJECTION, SQUARE, Draws
+from cbma._native.team cimport run_team
 
 # The most columns that a sweep takes abreast, and the most that it takes in one task.
 cdef Py_ssize_t STRIP = 16

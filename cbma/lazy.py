@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cbma._assembly import join_sets
-from cbma._diagnostics import Tally
 from cbma._extras import require
-from cbma._partitions import Partitions
+from cbma._results.assembly import join_sets
+from cbma._results.diagnostics import Tally
+from cbma._runtime.partitions import Partitions
 from cbma.sets import PredictionSets
 
 __all__ = ["LazySets"]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cbma._alpha import read_alpha
-from cbma._arrays import as_column, as_count, as_finite_column
 from cbma._extras import require
-from cbma._grid import Grid, Outcome
+from cbma._input.alpha import read_alpha
+from cbma._input.arrays import as_column, as_count, as_finite_column
+from cbma._results.grid import Grid, Outcome
 from cbma.predictor import Predictor
 from cbma.sets import PredictionSets
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from cbma._alpha import read_alpha, rows_to_beat
-from cbma._arrays import Floats, frozen
-from cbma._assembly import join_sets, sets_of_mask, sets_of_pieces
-from cbma._call import DEFAULT_WORKING_MEMORY, Call, Options, choose_grid, progress_bar
-from cbma._diagnostics import Tally
-from cbma._grid import Grid
-from cbma._groups import Groups, one_group
-from cbma._partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
-from cbma._rows import Chunk, NewRows
-from cbma._threads import resolve_threads
+from cbma._input.alpha import read_alpha, rows_to_beat
+from cbma._input.arrays import Floats, frozen
+from cbma._input.groups import Groups, one_group
+from cbma._input.weights import ModelWeights
+from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
+from cbma._results.diagnostics import Tally
+from cbma._results.grid import Grid
+from cbma._runtime.call import DEFAULT_WORKING_MEMORY, Call, Options, choose_grid, progress_bar
+from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
+from cbma._runtime.rows import Chunk, NewRows
+from cbma._runtime.threads import resolve_threads
 from cbma._warnings import RowError
-from cbma._weights import ModelWeights
 from cbma.lazy import LazySets
 from cbma.sets import PredictionSets
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbma._arrays import (
+from cbma._input.arrays import (
     Array,
     Booleans,
     Floats,
@@ -14,8 +14,8 @@ from cbma._arrays import (
     frozen,
     label_codes,
 )
-from cbma._grid import Grid, Outcome
-from cbma._pieces import Pieces
+from cbma._results.grid import Grid, Outcome
+from cbma._results.pieces import Pieces
 
 if TYPE_CHECKING:
     import pandas

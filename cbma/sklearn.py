@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from cbma._arrays import Floats
 from cbma._extras import require
+from cbma._input.arrays import Floats
 from cbma.linear._predictor import DEFAULT_PRIOR, from_linear
 from cbma.linear._priors import Prior
 from cbma.sets import PredictionSets

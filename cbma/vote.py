@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._pieces import Pieces
+from cbma._results.pieces import Pieces
 from cbma.sets import PredictionSets
 
 __all__ = ["majority_vote"]

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from cbma import _simd
+from cbma._native import simd
 
 settings.register_profile(
     "quick",
@@ -14,14 +14,14 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(params=_simd.available())
+@pytest.fixture(params=simd.available())
 def instruction_set(request):
     """Runs a test once for each instruction set that this processor has."""
-    _simd.select(request.param)
+    simd.select(request.param)
 
 
 @pytest.fixture(autouse=True)
 def _restore_instruction_set():
-    before = _simd.in_use()
+    before = simd.in_use()
     yield
-    _simd.select(before)
+    simd.select(before)

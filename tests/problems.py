@@ -11,13 +11,13 @@ import pandas as pd
 from scipy import stats
 
 import cbma
-from cbma import _simd
+from cbma._native import simd
 
 
 def each_instruction_set():
     """Selects each in turn, so that one slow oracle serves them all. The fastest comes last."""
-    for name in _simd.available():
-        _simd.select(name)
+    for name in simd.available():
+        simd.select(name)
         yield name
 
 

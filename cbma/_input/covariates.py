@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import (
+from cbma._input.arrays import (
     Array,
     as_array,
     as_numbers,
@@ -15,7 +15,7 @@ from cbma._arrays import (
     library_of,
     require_finite,
 )
-from cbma._frames import as_named_rows, column_names, is_frame, require_columns, shape_rows
+from cbma._input.frames import as_named_rows, column_names, is_frame, require_columns, shape_rows
 from cbma._warnings import RowError
 
 

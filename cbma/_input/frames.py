@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Array, Floats, as_numbers, library_of, require_finite
+from cbma._input.arrays import Array, Floats, as_numbers, library_of, require_finite
 
 
 def is_frame(value: object) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Indices, as_column, is_missing, label_codes
+from cbma._input.arrays import Indices, as_column, is_missing, label_codes
 from cbma._warnings import RowError
 
 

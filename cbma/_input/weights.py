@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from cbma._arrays import Floats, as_numbers, library_of, show_number
+from cbma._input.arrays import Floats, as_numbers, library_of, show_number
 from cbma._warnings import EvidenceWarning, warn
 
 # A model probability whose standard error passes this is materially uncertain.

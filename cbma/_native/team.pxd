@@ -1,4 +1,4 @@
-from cbma._simd cimport Ops
+from cbma._native.simd cimport Ops
 
 
 cdef struct Progress:

@@ -8,7 +8,7 @@ from cpython.ref cimport PyObject
 from cython.parallel cimport parallel, threadid
 from libc.stdint cimport uintptr_t
 
-from cbma._simd cimport current_ops
+from cbma._native.simd cimport current_ops
 
 cdef extern from * nogil:
     """

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Booleans, Floats
-from cbma._grid import Grid, Outcome
-from cbma._pieces import Pieces
+from cbma._input.arrays import Booleans, Floats
+from cbma._results.grid import Grid, Outcome
+from cbma._results.pieces import Pieces
 from cbma.sets import PredictionSets
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import elementwise
 
-from cbma._arrays import Floats, Indices
-from cbma._assembly import sets_of_mask, sets_of_pieces
-from cbma._grid import Grid, Outcome
-from cbma._pieces import Pieces
+from cbma._input.arrays import Floats, Indices
+from cbma._results.assembly import sets_of_mask, sets_of_pieces
+from cbma._results.grid import Grid, Outcome
+from cbma._results.pieces import Pieces
 from cbma.sets import PredictionSets
 
 

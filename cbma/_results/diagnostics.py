@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbma._alpha import least_rows
-from cbma._arrays import Floats
+from cbma._input.alpha import least_rows
+from cbma._input.arrays import Floats
 from cbma._warnings import AlphaWarning, LowESSWarning, TruncatedSetWarning, warn
 from cbma.sets import PredictionSets
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import (
+from cbma._input.arrays import (
     Array,
     Booleans,
     Floats,
@@ -16,7 +16,7 @@ from cbma._arrays import (
     label_codes,
     show_number,
 )
-from cbma._pieces import Pieces
+from cbma._results.pieces import Pieces
 
 
 @dataclass(frozen=True)

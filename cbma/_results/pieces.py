@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbma._arrays import Booleans, Floats, Indices
+from cbma._input.arrays import Booleans, Floats, Indices
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Indices, as_positive
-from cbma._grid import Grid, read_grid
-from cbma._memory import require_memory
-from cbma._rows import Chunk, EmptyChunk, NewRows
+from cbma._input.arrays import Indices, as_positive
+from cbma._results.grid import Grid, read_grid
+from cbma._runtime.memory import require_memory
+from cbma._runtime.rows import Chunk, EmptyChunk, NewRows
 from cbma._warnings import RowError
 
 DEFAULT_WORKING_MEMORY = 256.0

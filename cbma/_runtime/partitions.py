@@ -8,9 +8,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from cbma._arrays import library_of
-from cbma._call import Options
 from cbma._extras import require
+from cbma._input.arrays import library_of
+from cbma._runtime.call import Options
 from cbma._warnings import RowError
 
 

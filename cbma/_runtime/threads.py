@@ -11,8 +11,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from cbma import _team
-from cbma._arrays import as_count
+from cbma._input.arrays import as_count
+from cbma._native import team
 
 # Far more threads than any machine has cores would only exhaust the process's stack space.
 _MOST_THREADS = 512
@@ -54,7 +54,7 @@ def _default_threads() -> int:
 def resolve_threads(n_threads: int | None) -> int:
     count = _default_threads() if n_threads is None else as_count(n_threads, "n_threads")
     # GNU OpenMP deadlocks in a forked child once the parent has started its threads.
-    return 1 if _forked or not _team.OPENMP_VERSION else min(count, _MOST_THREADS)
+    return 1 if _forked or not team.OPENMP_VERSION else min(count, _MOST_THREADS)
 
 
 @functools.cache

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from cbma._arrays import Floats, frozen
 from cbma._extras import require
+from cbma._input.arrays import Floats, frozen
 from cbma.evidence._estimate import Evidence
 from cbma.sampled._model import Model
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Floats, as_numbers, frozen
 from cbma._extras import require
+from cbma._input.arrays import Floats, as_numbers, frozen
 from cbma.evidence._bridge import bridge_sampling
 from cbma.sampled._model import Model
 

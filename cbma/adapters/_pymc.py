@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from cbma._arrays import Array, Floats
 from cbma._extras import require
+from cbma._input.arrays import Array, Floats
 from cbma.adapters._traced import (
     TRACING,
     TracedDensity,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Floats, as_count, as_numbers, require_finite
-from cbma._frames import frame_matrix, is_frame
+from cbma._input.arrays import Floats, as_count, as_numbers, require_finite
+from cbma._input.frames import frame_matrix, is_frame
 from cbma.evidence._laplace import fit_normal
 from cbma.sampled import _families as families
 from cbma.sampled._model import Model

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Array, as_array, as_numbers
-from cbma._frames import is_frame, shape_rows
+from cbma._input.arrays import Array, as_array, as_numbers
+from cbma._input.frames import is_frame, shape_rows
 from cbma.sampled._foreign import likelihood_entry
 
 # Compiled PyTensor functions reuse their buffers, and NumPyro's handlers share one stack.

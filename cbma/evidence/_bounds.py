@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit
 
-from cbma._arrays import Floats, as_numbers, show_number
+from cbma._input.arrays import Floats, as_numbers, show_number
 
 # The user's function sees this many points at a time, which bounds its memory.
 _BATCH = 1000

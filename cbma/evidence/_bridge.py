@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import logsumexp
 
-from cbma._arrays import Floats, as_count, as_numbers, library_of
+from cbma._input.arrays import Floats, as_count, as_numbers, library_of
 from cbma._warnings import EvidenceWarning, warn
 from cbma.evidence._bounds import Unbounded
 from cbma.evidence._estimate import Evidence

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from cbma._arrays import Floats, as_finite_column
+from cbma._input.arrays import Floats, as_finite_column
 from cbma.evidence._bounds import Unbounded
 from cbma.evidence._estimate import Evidence
 

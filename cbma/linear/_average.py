@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Array, Floats
-from cbma._memory import require_memory
-from cbma._weights import ModelWeights, from_evidence, read_log_probs
+from cbma._input.arrays import Array, Floats
+from cbma._input.weights import ModelWeights, from_evidence, read_log_probs
+from cbma._runtime.memory import require_memory
 from cbma.linear._fit import Design, Factors, Fit, factorise, fit_response
-from cbma.linear._mixture import Mixture, pack, padded
+from cbma.linear._packing import Mixture, pack, padded
 from cbma.linear._priors import BetaBinomial, GPrior, NormalInverseGamma, Prior
 from cbma.linear._spaces import Spec
 from cbma.linear._transforms import Response

@@ -2,16 +2,9 @@
 
 from libc.math cimport INFINITY, NAN, fabs, isinf, isnan, sqrt
 
-from cbma._finding cimport (
-    Bracket,
-    Probe,
-    narrow,
-    open_bracket,
-    order_statistic,
-    power_of_two_below,
-    propose,
-)
-from cbma._update cimport A_UNIT, ORIGIN, SLOPE, TRAINING_PLANES, SetWorker, place_of, untransform
+from cbma._native.roots cimport Bracket, Probe, narrow, open_bracket, power_of_two_below, propose
+from cbma._native.selection cimport order_statistic
+from cbma.linear._update cimport A_UNIT, ORIGIN, SLOPE, TRAINING_PLANES, SetWorker, place_of, untransform
 
 # Bounds split y until an interval is this many predictive scales wide; a root finder takes over.
 cdef double RESOLUTION = 1e-3

@@ -6,13 +6,13 @@ from typing import NoReturn
 
 import numpy as np
 
-from cbma import _linear
-from cbma._arrays import Floats, Indices
-from cbma._credible import equal_tailed_sets
-from cbma._grid import Grid, Outcome
-from cbma._pieces import Pieces
-from cbma._rows import Chunk, NewRows
+from cbma._input.arrays import Floats, Indices
+from cbma._results.credible import equal_tailed_sets
+from cbma._results.grid import Grid, Outcome
+from cbma._results.pieces import Pieces
+from cbma._runtime.rows import Chunk, NewRows
 from cbma._warnings import RowError
+from cbma.linear import _exact
 from cbma.linear._average import Average
 from cbma.linear._inputs import Rows
 from cbma.linear._posterior import Predictive, predictive
@@ -39,7 +39,7 @@ class LinearChunk(Chunk):
         values = grid.per_row(len(self.features))
         ranks = np.empty(values.shape, dtype=np.intp)
         mixture = self.average.mixture(model)
-        if not _linear.rank_grid(
+        if not _exact.rank_grid(
             mixture, self.features, self.whitening, values, ranks, self.n_threads
         ):
             self._raise_overflow()
@@ -50,7 +50,7 @@ class LinearChunk(Chunk):
         if needed[0] == 0:
             return Pieces.single(np.full(count, -np.inf), np.full(count, np.inf)), None
         mixture = self.average.mixture(model)
-        found = _linear.find_sets(mixture, self.features, self.whitening, needed[0], self.n_threads)
+        found = _exact.find_sets(mixture, self.features, self.whitening, needed[0], self.n_threads)
         if found is None:
             self._raise_overflow()
         return Pieces.of_rows(*found, count), None

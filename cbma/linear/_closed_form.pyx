@@ -2,8 +2,8 @@
 
 from libc.math cimport INFINITY, NAN, isnan
 
-from cbma._finding cimport middle_of_three, partition, split_off
-from cbma._update cimport ORIGIN, SLOPE, SetWorker
+from cbma._native.selection cimport middle_of_three, partition, split_off
+from cbma.linear._update cimport ORIGIN, SLOPE, SetWorker
 
 
 cdef class ClosedFormWorker(SetWorker):

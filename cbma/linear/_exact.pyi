@@ -1,5 +1,5 @@
-from cbma._arrays import Floats, Indices
-from cbma.linear._mixture import Mixture
+from cbma._input.arrays import Floats, Indices
+from cbma.linear._packing import Mixture
 
 def rank_grid(
     packed: Mixture,

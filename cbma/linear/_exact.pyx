@@ -2,12 +2,12 @@
 
 from libc.math cimport isnan
 
-from cbma._finding cimport collect
-from cbma._team cimport run_team
-from cbma._update cimport RowWorker, SetWorker
+from cbma._native.piece_list cimport collect
+from cbma._native.team cimport run_team
+from cbma.linear._update cimport RowWorker, SetWorker
 
-from cbma._bounding import BoundingWorker
-from cbma._closed_form import ClosedFormWorker
+from cbma.linear._bounding import BoundingWorker
+from cbma.linear._closed_form import ClosedFormWorker
 
 
 cdef class RankWorker(RowWorker):

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import gammaln
 
-from cbma._arrays import Array, Floats, Indices
+from cbma._input.arrays import Array, Floats, Indices
 from cbma.linear._priors import GPrior, Prior
 from cbma.linear._transforms import Response
 

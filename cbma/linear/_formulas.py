@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Floats, as_finite_column
-from cbma._covariates import Covariates
-from cbma._frames import column_names, is_frame, require_columns
-from cbma._threads import resolve_threads, serial_blas
+from cbma._input.arrays import Floats, as_finite_column
+from cbma._input.covariates import Covariates
+from cbma._input.frames import column_names, is_frame, require_columns
+from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma.linear._average import fit_average
 from cbma.linear._inputs import Rows
 from cbma.linear._predictor import DEFAULT_PRIOR, LinearPredictor

@@ -8,8 +8,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from cbma._arrays import Array, Floats, as_column, as_numbers, require_finite, show_number
-from cbma._frames import as_named_rows, frame_matrix, is_frame, shape_rows
+from cbma._input.arrays import Array, Floats, as_column, as_numbers, require_finite, show_number
+from cbma._input.frames import as_named_rows, frame_matrix, is_frame, shape_rows
 from cbma._warnings import RowError
 
 

@@ -21,8 +21,8 @@ from dataclasses import astuple, dataclass
 import numpy as np
 from scipy.special import softmax
 
-from cbma import _update
-from cbma._arrays import Array, Floats, Indices, KernelArrays, aligned_zeros
+from cbma._input.arrays import Array, Floats, Indices, KernelArrays, aligned_zeros
+from cbma.linear import _update
 from cbma.linear._fit import Design, Fit
 
 _LEAST_TIE_TOLERANCE, _GREATEST_TIE_TOLERANCE = 1e-9, 1e-6

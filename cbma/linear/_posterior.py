@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import stdtr
 
-from cbma._arrays import Array, Floats
+from cbma._input.arrays import Array, Floats
 from cbma.linear._fit import Design, Fit
 
 

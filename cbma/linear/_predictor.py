@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbma._arrays import Floats, as_count, as_finite_column, as_numbers
-from cbma._call import Call, Options
-from cbma._frames import column_names, index_of, is_frame, require_same_rows
-from cbma._grid import Grid
-from cbma._groups import Groups, one_group
-from cbma._rows import Chunk
-from cbma._threads import resolve_threads, serial_blas
+from cbma._input.arrays import Floats, as_count, as_finite_column, as_numbers
+from cbma._input.frames import column_names, index_of, is_frame, require_same_rows
+from cbma._input.groups import Groups, one_group
+from cbma._results.grid import Grid
+from cbma._runtime.call import Call, Options
+from cbma._runtime.rows import Chunk
+from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma.linear._average import Average, fit_average
 from cbma.linear._chunk import LinearChunk, LinearRows
 from cbma.linear._inputs import Inputs, MatrixInputs

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln
 
-from cbma._arrays import Array, Floats, as_positive
+from cbma._input.arrays import Array, Floats, as_positive
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 import patsy
 import scipy.special
 
-from cbma._arrays import Array, Floats, require_finite
-from cbma._covariates import Covariates
+from cbma._input.arrays import Array, Floats, require_finite
+from cbma._input.covariates import Covariates
 from cbma._warnings import RowError
 from cbma.linear._inputs import Inputs, Rows
 from cbma.linear._transforms import IDENTITY, NAMED, Transform, read_transform

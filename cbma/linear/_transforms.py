@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import boxcox, inv_boxcox
 
-from cbma._arrays import Floats
+from cbma._input.arrays import Floats
 from cbma._warnings import RowError
 
 

@@ -1,6 +1,6 @@
-from cbma._finding cimport PieceList
-from cbma._simd cimport Mixture
-from cbma._team cimport Worker
+from cbma._native.piece_list cimport PieceList
+from cbma._native.simd cimport Mixture
+from cbma._native.team cimport Worker
 
 
 cdef extern from "vector/linear_types.h":
@@ -28,7 +28,7 @@ cdef extern from "vector/linear_types.h":
     Py_ssize_t place_of "CBMA_PLACE"(int, Py_ssize_t, Py_ssize_t, Py_ssize_t) nogil
 
 
-# cbma/linear/_mixture.py fills these two and documents their fields.
+# cbma/linear/_packing.py fills these two and documents their fields.
 cdef struct Model:
     double share, inverse_total, mean, squares, log_weight, log_novelty, log_amplitude
     double probability, jacobian_power

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, exp, expm1, fabs, isinf, isnan, log, log1p, sqrt
 from libc.string cimport memset
 
-from cbma._simd cimport Mixture
+from cbma._native.simd cimport Mixture
 
 PADDING, TILE_MODELS = LINEAR_PAD, TILE
 

@@ -6,13 +6,14 @@ from typing import NoReturn
 
 import numpy as np
 
-from cbma import _kernels, _search
-from cbma._arrays import Booleans, Floats, Indices, first_where
-from cbma._grid import Grid, Outcome
-from cbma._pieces import Pieces
-from cbma._rows import Chunk
+from cbma import _kernels
+from cbma._input.arrays import Booleans, Floats, Indices, first_where
+from cbma._results.grid import Grid, Outcome
+from cbma._results.pieces import Pieces
+from cbma._runtime.rows import Chunk
+from cbma.sampled import _search
 from cbma.sampled._credible import Predictive
-from cbma.sampled._entries import Entry, FamilyEntry, TableEntry
+from cbma.sampled._evaluators import Entry, FamilyEntry, TableEntry
 from cbma.sampled._loglik import is_illegal, raise_bad_cell
 from cbma.sampled._scan import scan_sets
 from cbma.sampled._training import Comparison, TrainingTable, compare_with

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from cbma._arrays import Booleans, Floats, first_where
-from cbma._assembly import sets_of_mask
-from cbma._credible import equal_tailed_sets
-from cbma._grid import Grid, Outcome
-from cbma.sampled._entries import Entry
+from cbma._input.arrays import Booleans, Floats, first_where
+from cbma._results.assembly import sets_of_mask
+from cbma._results.credible import equal_tailed_sets
+from cbma._results.grid import Grid, Outcome
+from cbma.sampled._evaluators import Entry
 from cbma.sampled._loglik import is_illegal, raise_bad_cell
 from cbma.sampled._scan import Span
 from cbma.sets import PredictionSets

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from cbma import _tables
-from cbma._arrays import Array, Floats, as_readable, is_readable, rounding_of
-from cbma._grid import Outcome
+from cbma._input.arrays import Array, Floats, as_readable, is_readable, rounding_of
+from cbma._results.grid import Outcome
+from cbma.sampled import _tables
 from cbma.sampled._family import Family
 from cbma.sampled._formula import Formula, compile_formula
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 from scipy.special import gammaln, xlog1py, xlogy
 
-from cbma._arrays import Array, Floats, first_where, rounding_of
-from cbma._grid import Outcome
+from cbma._input.arrays import Array, Floats, first_where, rounding_of
+from cbma._results.grid import Outcome
 from cbma._warnings import RowError
 from cbma.sampled._family import (
     LEAST_POSITIVE,

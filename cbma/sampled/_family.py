@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Array, Floats, as_numbers, as_readable, first_where, show_number
-from cbma._grid import Outcome
+from cbma._input.arrays import Array, Floats, as_numbers, as_readable, first_where, show_number
+from cbma._results.grid import Outcome
 from cbma._warnings import RowError
 from cbma.sampled._labelled import is_labelled, order_parameter
 

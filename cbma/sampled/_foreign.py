@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Array, Floats, as_numbers, as_readable, library_of, rounding_of
-from cbma._grid import Outcome
-from cbma.sampled._entries import Entry, FamilyEntry
+from cbma._input.arrays import Array, Floats, as_numbers, as_readable, library_of, rounding_of
+from cbma._results.grid import Outcome
+from cbma.sampled._evaluators import Entry, FamilyEntry
 from cbma.sampled._family import Family
 from cbma.sampled._matching import matching_family
 

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from cbma._arrays import Array, Floats
-from cbma._simd import OPCODES
+from cbma._input.arrays import Array, Floats
+from cbma._native.simd import OPCODES
 
 
 class Stage(IntEnum):

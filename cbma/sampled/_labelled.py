@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import library_of
+from cbma._input.arrays import library_of
 
 _DRAW_DIMS = ("chain", "draw", "draws", "sample", "samples", "__sample__")
 _GRID_NAME = re.compile(r"grid|candidate|label|class|^[yg]$|dim_1$", re.IGNORECASE)

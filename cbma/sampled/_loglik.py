@@ -6,9 +6,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from cbma._arrays import Array, Floats, as_numbers, first_where, show_number
+from cbma._input.arrays import Array, Floats, as_numbers, first_where, show_number
+from cbma._input.weights import default_names, per_model
 from cbma._warnings import RowError
-from cbma._weights import default_names, per_model
 from cbma.sampled._labelled import data_array, is_labelled, order_training, require_same_order
 
 # The kernel's own limit: sums of a few larger logs would overflow.

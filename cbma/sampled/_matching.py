@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import as_numbers, library_of
+from cbma._input.arrays import as_numbers, library_of
 from cbma.sampled import _families as families
 from cbma.sampled._family import Family
 

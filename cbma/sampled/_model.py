@@ -7,7 +7,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from cbma._arrays import (
+from cbma._input.arrays import (
     Array,
     Floats,
     as_column,
@@ -16,16 +16,16 @@ from cbma._arrays import (
     is_missing,
     label_codes,
 )
-from cbma._covariates import Covariates
-from cbma._frames import index_of, require_same_rows
-from cbma._grid import Outcome
-from cbma._groups import read_groups
-from cbma._threads import resolve_threads, serial_blas
+from cbma._input.covariates import Covariates
+from cbma._input.frames import index_of, require_same_rows
+from cbma._input.groups import read_groups
+from cbma._input.weights import default_names, read_weights
+from cbma._results.grid import Outcome
+from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._warnings import RowError
-from cbma._weights import default_names, read_weights
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import Posterior
-from cbma.sampled._entries import Entry, FamilyEntry
+from cbma.sampled._evaluators import Entry, FamilyEntry
 from cbma.sampled._foreign import likelihood_entry
 from cbma.sampled._loglik import read_draw_weights
 from cbma.sampled._predictor import SampledRows, common_outcome

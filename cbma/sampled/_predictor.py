@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from cbma._arrays import Indices, as_array, as_numbers
-from cbma._grid import Outcome
-from cbma._groups import read_groups
-from cbma._partitions import Partitions, is_lazy, partition_tables
-from cbma._rows import NewRows
-from cbma._threads import resolve_threads, serial_blas
-from cbma._weights import per_model, read_weights
+from cbma._input.arrays import Indices, as_array, as_numbers
+from cbma._input.groups import read_groups
+from cbma._input.weights import per_model, read_weights
+from cbma._results.grid import Outcome
+from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
+from cbma._runtime.rows import NewRows
+from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import Posterior, SampledChunk
-from cbma.sampled._entries import Entry, TableEntry
+from cbma.sampled._evaluators import Entry, TableEntry
 from cbma.sampled._foreign import is_likelihood, likelihood_entry
 from cbma.sampled._labelled import data_array, is_labelled, order_new, require_same_order
 from cbma.sampled._loglik import (

@@ -1,5 +1,5 @@
-from cbma._simd cimport Ops, Register
-from cbma._team cimport Arena
+from cbma._native.simd cimport Ops, Register
+from cbma._native.team cimport Arena
 
 
 cdef struct Strided:

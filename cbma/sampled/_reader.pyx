@@ -8,7 +8,7 @@ import numpy as np
 from libc.math cimport INFINITY, floor
 from libc.stdint cimport uintptr_t
 
-from cbma._simd cimport PAD, current_ops
+from cbma._native.simd cimport PAD, current_ops
 
 
 cdef Strided describe(object array) except *:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbma._arrays import Array, Floats
-from cbma._pieces import Pieces
+from cbma._input.arrays import Array, Floats
+from cbma._results.pieces import Pieces
 
 _CORE_WIDTHS = 6
 _CORE_POINTS = (33, 513)

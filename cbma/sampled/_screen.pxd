@@ -1,6 +1,6 @@
-from cbma._reader cimport Reader
-from cbma._simd cimport Bound, Draws
-from cbma._team cimport Worker
+from cbma.sampled._reader cimport Reader
+from cbma._native.simd cimport Bound, Draws
+from cbma._native.team cimport Worker
 
 
 cdef struct Group:

@@ -8,7 +8,7 @@ that `score_ratio` alone would give. docs/architecture.md has the derivation.
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, exp, fabs, isnan, log, sqrt
 
-from cbma._simd cimport (
+from cbma._native.simd cimport (
     DEEP_CODE,
     DIRECTION_GROUP,
     FIRST,

@@ -9,21 +9,13 @@ import numpy as np
 
 from libc.math cimport INFINITY, NAN, exp, expm1, fabs, floor, fmin, isnan, log, rint, sqrt
 
-from cbma._finding cimport (
-    Bracket,
-    PieceList,
-    Probe,
-    collect,
-    narrow,
-    open_bracket,
-    order_statistic,
-    power_of_two_below,
-    propose,
-)
-from cbma._reader cimport Source
-from cbma._screen cimport Screen
-from cbma._simd cimport BELL, SHIFT, Bell, Register
-from cbma._team cimport run_team
+from cbma._native.piece_list cimport PieceList, collect
+from cbma._native.roots cimport Bracket, Probe, narrow, open_bracket, power_of_two_below, propose
+from cbma._native.selection cimport order_statistic
+from cbma.sampled._reader cimport Source
+from cbma.sampled._screen cimport Screen
+from cbma._native.simd cimport BELL, SHIFT, Bell, Register
+from cbma._native.team cimport run_team
 
 cdef Py_ssize_t ROWS_A_TASK = 8
 # Ends lie within this share of the narrowest draw's width.

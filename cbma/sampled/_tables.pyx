@@ -3,9 +3,9 @@
 from libc.math cimport INFINITY, isnan
 from libc.string cimport memcpy
 
-from cbma._reader cimport NEIGHBOURS, Reader, Source, Strided, describe, gather_rows
-from cbma._simd cimport PAD
-from cbma._team cimport Worker, run_team
+from cbma.sampled._reader cimport NEIGHBOURS, Reader, Source, Strided, describe, gather_rows
+from cbma._native.simd cimport PAD
+from cbma._native.team cimport Worker, run_team
 
 
 cdef class TableWorker(Worker):

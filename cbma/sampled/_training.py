@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from cbma import _simd, _tables
-from cbma._arrays import (
+from cbma._input.arrays import (
     Array,
     Floats,
     Indices,
@@ -16,7 +15,9 @@ from cbma._arrays import (
     as_readable,
     rounding_of,
 )
-from cbma._memory import require_memory
+from cbma._native import simd
+from cbma._runtime.memory import require_memory
+from cbma.sampled import _tables
 from cbma.sampled._loglik import raise_bad_cell
 
 _DIRECTIONS = 16
@@ -52,14 +53,14 @@ class TrainingTable(KernelArrays):
 
 
 def _padded(count: int) -> int:
-    length = -(-count // _simd.PADDING) * _simd.PADDING
+    length = -(-count // simd.PADDING) * simd.PADDING
     # Rows a multiple of 4 kB apart would all compete for the same cache sets.
-    return length + _simd.PADDING * (length % 512 == 0)
+    return length + simd.PADDING * (length % 512 == 0)
 
 
 def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
     """(1 + directions, padded) orthonormal rows: ``unit_root``, then the table's main variation."""
-    directions = min(_DIRECTIONS, count - 1) // _simd.DIRECTION_STEP * _simd.DIRECTION_STEP
+    directions = min(_DIRECTIONS, count - 1) // simd.DIRECTION_STEP * simd.DIRECTION_STEP
     sketch = np.maximum(table[:: -(-len(table) // _SKETCH_ROWS), :count], 0)
     sketch /= np.maximum(np.linalg.norm(sketch, axis=1, keepdims=True), 1)
     sketch -= np.outer(sketch @ unit_root[:count], unit_root[:count])
@@ -93,11 +94,11 @@ def build_table(
     basis = _leading_directions(table, root / root_norm, count)
     along = table @ basis.T
     squares = np.einsum("it,it->i", table, table) * (1 + _NORM_SLACK)
-    summary = np.zeros((4, rows + _simd.PADDING))
+    summary = np.zeros((4, rows + simd.PADDING))
     summary[0, :rows] = scale * np.maximum(along[:, 0], 0)
     summary[2, :rows] = root_norm * np.exp(limits[1] - log_unit)
     summary[3, :rows] = scale
-    explained = np.square(along).cumsum(axis=1)[:, :: _simd.DIRECTION_STEP]
+    explained = np.square(along).cumsum(axis=1)[:, :: simd.DIRECTION_STEP]
     left_over = np.sqrt(np.maximum(squares[:, None] - explained, 0))
     summary[1, :rows] = scale * left_over[:, 0]
     single_basis = aligned_zeros(basis.shape, np.float32)

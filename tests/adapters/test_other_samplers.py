@@ -73,7 +73,7 @@ def test_fits_from_different_samplers_average_together(ensemble, nested):
 def test_the_stan_recipe_gives_the_exact_evidence_and_sets():
     pytest.importorskip("stan")
     recipe = runpy.run_path(
-        str(Path(__file__).parents[1] / "examples" / "stan_recipe.py"), run_name="__main__"
+        str(Path(__file__).parents[2] / "examples" / "stan_recipe.py"), run_name="__main__"
     )
     prior = cbma.NormalInverseGamma(2, 3, 2)
     exact = cbma.from_linear(recipe["X"], recipe["y"], recipe["columns"], prior=prior)

@@ -10,7 +10,7 @@ import pytest
 from problems import assert_same_sets, each_kind_of_predictor, regression, run_python
 
 import cbma
-from cbma import _call
+from cbma._runtime import call as _call
 
 KINDS = each_kind_of_predictor()
 

@@ -15,11 +15,11 @@ import threadpoolctl
 from problems import assert_same_sets, each_kind_of_predictor, run_python
 
 import cbma
-from cbma import _simd, _team
-from cbma._threads import resolve_threads
+from cbma._native import simd, team
+from cbma._runtime.threads import resolve_threads
 
 KINDS = each_kind_of_predictor()
-needs_openmp = pytest.mark.skipif(not _team.OPENMP_VERSION, reason="built without OpenMP")
+needs_openmp = pytest.mark.skipif(not team.OPENMP_VERSION, reason="built without OpenMP")
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -144,8 +144,8 @@ def test_the_environment_sets_threads_and_instruction_set():
     output = run_python(
         "import cbma; cbma.show_config()", OMP_NUM_THREADS="3", CBMA_SIMD="portable"
     )
-    assert f"instruction set: portable (available: {', '.join(_simd.available())})" in output
-    assert f"threads:         {3 if _team.OPENMP_VERSION else 1}" in output
+    assert f"instruction set: portable (available: {', '.join(simd.available())})" in output
+    assert f"threads:         {3 if team.OPENMP_VERSION else 1}" in output
 
 
 @needs_openmp

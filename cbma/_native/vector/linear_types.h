@@ -1,4 +1,4 @@
-/* Conjugate linear models with one new row added. cbma/linear/_mixture.py has the algebra.
+/* Conjugate linear models with one new row added. cbma/linear/_packing.py has the algebra.
  *
  * In model k a candidate y is the coordinate s = (z(y) - origin) * slope. With p = 1/sqrt(1 + s^2)
  * and q = s p, training row i's density is proportional to amplitude_i (1 + (a_i p + b_i q)^2)^-power.

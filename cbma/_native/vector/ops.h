@@ -116,7 +116,7 @@ typedef struct {
     /* formula.h */
     void (*run_formula)(const int *, ptrdiff_t, const cbma_register *, ptrdiff_t);
 
-    /* bell.h */
+    /* gaussian.h */
     void (*prepare_bell)(const cbma_draws *, const double *, const double *, const double *, double,
                          double, int, cbma_bell *);
     double (*weigh_bell)(const cbma_draws *, const cbma_bell *, double, float *, double *,

@@ -5,7 +5,7 @@
 #include "sweep.h"
 #include "products.h"
 #include "formula.h"
-#include "bell.h"
+#include "gaussian.h"
 #include "linear.h"
 #include "closed_form.h"
 

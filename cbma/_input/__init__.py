@@ -1,0 +1,12 @@
+"""From what users pass to checked NumPy arrays.
+
+    arrays      any array type -> NumPy, and the search for bad cells
+    frames      pandas and polars rows, matched by column name and index
+    covariates  new rows, in the same form as the training X
+    alpha       the miscoverage level -> an integer threshold on the rank
+    groups      group labels -> codes
+    weights     names, evidences and priors -> model probabilities
+
+Each reader takes the user's value and the words that name it, and returns an array or raises an
+error that says what is wrong and where. Nothing here knows of models or kernels.
+"""
