@@ -1,9 +1,27 @@
 """Conformal Bayesian model averaging: one prediction set from several Bayesian models.
 
 The names in ``__all__``, and those of ``cbma.adapters``, ``cbma.plot`` and ``cbma.sklearn``, are
-the public API.
+the public API. Data flows one way:
+
+    user input -> _input -> sampled or linear -> a kernel -> _results -> PredictionSets
+
+The modules here are those that every kind of predictor shares:
+
+    predictor  Predictor, whose methods set thresholds, walk through chunks and give warnings
+    sets       PredictionSets
+    lazy       LazySets, the result of a Dask input
+    vote       majority_vote
+    plot       pictures
+    sklearn    scikit-learn estimators
+    _kernels   the rank kernel for posterior draws
+    _warnings  the warning and error classes
+    _config    the version, and what this build runs on
+    _pickling  the version check in a pickle
+    _extras    imports of optional libraries
+    _built     the check that the kernels are compiled
 """
 
+from cbma import _built  # noqa: F401
 from cbma._config import __version__, show_config
 from cbma._warnings import (
     AlphaWarning,

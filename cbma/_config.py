@@ -5,7 +5,7 @@ import os
 from cbma._native import simd, team
 from cbma._runtime.threads import resolve_threads
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if os.environ.get("CBMA_SIMD"):
     simd.select(os.environ["CBMA_SIMD"])

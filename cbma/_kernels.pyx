@@ -4,8 +4,8 @@ from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memset
 
 from cbma.sampled._reader cimport Source, Strided
-from cbma.sampled._screen cimport Group, Screen, Target
-from cbma._native.simd cimport PANEL_STEP, PROJECTION, SQUARE, Draws
+from cbma.sampled._screen cimport Group, Screen, Standing, Target
+from cbma._native.simd cimport PANEL_STEP, PROJECTION, ROW_SCALE, SQUARE, Draws
 from cbma._native.team cimport run_team
 
 # The most columns that a sweep takes abreast, and the most that it takes in one task.
@@ -18,6 +18,15 @@ cdef Py_ssize_t PANEL_DRAWS = 512
 cdef Py_ssize_t PANEL_ROWS = 1024
 # A lone dot product waits on memory, and costs about this many of a blocked product's.
 cdef Py_ssize_t BLOCKING_GAIN = 8
+# Four times the rounding that `well_scaled` allows in a score's scale.
+cdef double REORDERING = 3e-11
+
+
+# What the bounds made of one column. Unless it is `settled`, its open rows need dot products.
+cdef struct Screened:
+    Standing standing
+    double ess
+    bint settled
 
 
 cdef class GridWorker(Screen):
@@ -42,7 +51,7 @@ cdef class GridWorker(Screen):
     cdef double* panel_block
     cdef double* panel_scores
     cdef double* panel_shifts
-    cdef double* panel_shares
+    cdef double* panel_scales
     cdef Target* panel_targets
     cdef Py_ssize_t* panel_columns
     cdef Py_ssize_t panel_size, panel_count
@@ -52,7 +61,7 @@ cdef class GridWorker(Screen):
         self.grid, self.row_groups, self.ranks, self.sample_sizes = grid, row_groups, ranks, ess
         self.points, self.tile, self.only_ess = ranks.shape[1], tile, only_ess
         # A set leaves so few columns open that it is cheaper to project only those.
-        self.sweep_projects = self.groups[0].needed < 0 and not only_ess
+        self.sweep_projects = self.groups[0].rank_threshold < 0 and not only_ess
         self.swept = <bint*>self.take(2 * self.models * sizeof(bint))
         self.loaded = self.swept + self.models
         self.pending = <Py_ssize_t*>self.take(tile * sizeof(Py_ssize_t))
@@ -68,8 +77,8 @@ cdef class GridWorker(Screen):
         self.panel_block = self.doubles(PANEL_COLUMNS * PANEL_DRAWS)
         self.panel_scores = self.doubles(PANEL_COLUMNS * min(PANEL_ROWS, self.draws[0].row_stride))
         self.panel_shifts = self.doubles(self.panel_size * self.models)
-        self.panel_shares = self.doubles(PANEL_COLUMNS * self.models)
-        memset(self.panel_shares, 0, PANEL_COLUMNS * self.models * sizeof(double))
+        self.panel_scales = self.doubles(PANEL_COLUMNS * self.models)
+        memset(self.panel_scales, 0, PANEL_COLUMNS * self.models * sizeof(double))
         self.panel_targets = <Target*>self.take(self.panel_size * sizeof(Target))
         self.panel_columns = <Py_ssize_t*>self.take(self.panel_size * sizeof(Py_ssize_t))
 
@@ -77,6 +86,7 @@ cdef class GridWorker(Screen):
         cdef Py_ssize_t column, position, start = task * self.tile
         cdef Py_ssize_t stop = min(start + self.tile, self.ranks.shape[0] * self.points)
         cdef Strided* array
+        cdef Screened screened
         cdef bint regrouped
         cdef int k
         for k in range(self.models):
@@ -94,12 +104,15 @@ cdef class GridWorker(Screen):
         for column in range(start, stop):
             if self.halted():
                 return
-            self.group, self.open_count = self.group_of(column), 0
-            if self.all_have_moments(column - start) and self.settle_swept(column - start):
-                self.record(column)
+            self.group = self.group_of(column)
+            screened = Screened(Standing(0, 0), 0, False)
+            if self.all_have_moments(column - start):
+                screened = self.screen_swept(column - start)
+            if screened.settled:
+                self.record(column, screened)
             else:
                 self.pending[self.pending_count] = column
-                self.unscreened[self.pending_count] = self.sweep_projects and self.mostly_open()
+                self.unscreened[self.pending_count] = self.mostly_open(screened.standing)
                 self.pending_count += 1
         for position in range(self.pending_count):
             if self.halted():
@@ -109,26 +122,30 @@ cdef class GridWorker(Screen):
             if regrouped or self.panel_count == self.panel_size:
                 self.flush_panel()
             self.group = self.group_of(column)
-            self.rank(position, column - start if self.swept_count else 0)
-            self.record(column)
+            self.record(column, self.rank(position, column - start if self.swept_count else 0))
         self.flush_panel()
 
     cdef inline Group group_of(self, Py_ssize_t column) noexcept nogil:
         return self.groups[self.row_groups[column // self.points]]
 
-    cdef inline void record(self, Py_ssize_t column) noexcept nogil:
-        self.ranks[column // self.points, column % self.points] = 1 + self.counted
-        self.sample_sizes[column // self.points, column % self.points] = self.ess
+    cdef inline void record(self, Py_ssize_t column, Screened screened) noexcept nogil:
+        self.ranks[column // self.points, column % self.points] = 1 + screened.standing.counted
+        self.sample_sizes[column // self.points, column % self.points] = screened.ess
 
     cdef inline bint has_moments(self, int k, Py_ssize_t slot) noexcept nogil:
         return self.swept[k] and isfinite(self.moments_of(k, slot)[SQUARE * self.stride])
 
-    cdef inline bint mostly_open(self) noexcept nogil:
-        return self.open_count * BLOCKING_GAIN >= self.group.size + 16
+    cdef inline bint mostly_open(self, Standing standing) noexcept nogil:
+        return standing.open_count * BLOCKING_GAIN >= self.group.size + 16
 
-    cdef bint settle_by_moments(self, Py_ssize_t slot) noexcept nogil:
-        self.summarise(slot)
-        return self.only_ess or self.settle_by_range(slot) or self.settle_by_spread(slot)
+    cdef Screened screen_by_moments(self, Py_ssize_t slot) noexcept nogil:
+        cdef Screened screened = Screened(self.all_open(), self.read_moments(slot), False)
+        screened.settled = (
+            self.only_ess
+            or self.settle_by_range(&screened.standing, slot)
+            or self.settle_by_spread(&screened.standing, slot)
+        )
+        return screened
 
     cdef bint all_have_moments(self, Py_ssize_t slot) noexcept nogil:
         cdef int k
@@ -137,10 +154,14 @@ cdef class GridWorker(Screen):
                 return False
         return True
 
-    cdef bint settle_swept(self, Py_ssize_t slot) noexcept nogil:
-        return self.settle_by_moments(slot) or (
-            self.sweep_projects and self.settle_by_projection(slot, self.moment_rows - PROJECTION)
-        )
+    cdef Screened screen_swept(self, Py_ssize_t slot) noexcept nogil:
+        """Tries the bounds that need nothing but the sweep's moments."""
+        cdef Screened screened = self.screen_by_moments(slot)
+        if self.sweep_projects and not screened.settled:
+            screened.settled = self.settle_by_projection(
+                &screened.standing, slot, self.moment_rows - PROJECTION
+            )
+        return screened
 
     cdef double load(self, int k, Py_ssize_t position) noexcept nogil:
         """Reads model k's log-likelihoods for a pending column, and returns the largest."""
@@ -157,77 +178,77 @@ cdef class GridWorker(Screen):
             self.log_w[k] = self.reader.from_formula(source, self.grid[row, point])
         return self.find_peak(k)
 
-    cdef bint screen(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
+    cdef Screened screen_afresh(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
         """Tries every bound on a pending column. Unless one settles it, loads every model."""
+        cdef Screened screened
         cdef double peak = -INFINITY
         cdef int k
         for k in range(self.models):
             self.loaded[k] = self.swept_count == self.models or not self.has_moments(k, slot)
             if self.loaded[k]:
                 peak = max(self.load(k, position), peak)
-        self.counted, self.ess = 0, 0
         # The new row's score is a weighted mean of W, so a far tail needs no exp at all.
         if self.swept_count == 0 and peak + 2 * self.tolerance < self.group.log_floor:
             if not self.only_ess:
-                return True
+                return Screened(Standing(0, 0), 0, True)
         for k in range(self.models):
             if self.loaded[k]:
                 self.weigh(k, slot)
-        if self.settle_by_moments(slot):
-            return True
+        screened = self.screen_by_moments(slot)
+        if screened.settled:
+            return screened
 
         for k in range(self.models):
             if not self.loaded[k]:
                 self.load(k, position)
                 self.weigh(k, slot)
-        self.combine_again(slot)
-        return self.project_and_settle(slot) or (
-            self.open_count <= 3 and self.settle_by_rough_products()
+        screened.ess = self.read_moments(slot)
+        screened.settled = self.project_and_settle(&screened.standing, slot) or (
+            screened.standing.open_count <= 3
+            and self.settle_by_float32_products(&screened.standing)
         )
+        return screened
 
-    cdef bint resume(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
-        """Reopens the rows that a projecting sweep left open, since no bound can do better, and
-        loads every model. False where there was no such sweep."""
+    cdef Screened reopen(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
+        """Lists again the rows that a projecting sweep left open, and loads every model."""
+        cdef Screened screened
         cdef Py_ssize_t i
         cdef int k
-        if not (self.sweep_projects and self.all_have_moments(slot)):
-            return False
         if self.unscreened[position]:
-            self.summarise(slot)
+            screened = Screened(self.all_open(), self.read_moments(slot), False)
             for i in range(self.group.size):
                 self.open_rows[i] = i
         else:
-            self.settle_swept(slot)
+            screened = self.screen_swept(slot)
         for k in range(self.models):
             self.load(k, position)
-        return True
+        return screened
 
-    cdef void rank(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
-        """Sets `ess`, and sets `counted` or else leaves the column in the panel."""
+    cdef Screened rank(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
+        """Finishes a pending column, or puts it in the panel and counts no row for it yet."""
         cdef double* weights = self.panel + self.panel_count * self.total_draws
+        cdef Screened screened
         cdef int k
-        if not self.resume(position, slot) and self.screen(position, slot):
-            return
+        # No bound can do better than a sweep that projected on every direction.
+        if self.sweep_projects and self.all_have_moments(slot):
+            screened = self.reopen(position, slot)
+        else:
+            screened = self.screen_afresh(position, slot)
+        if screened.settled:
+            return screened
         self.weigh_exactly(weights)
-        if not (self.mostly_open() and self.well_scaled()):
-            self.settle_by_products(weights, True)
-            return
+        if not (self.mostly_open(screened.standing) and self.well_scaled()):
+            self.settle_by_products(&screened.standing, weights, True)
+            return screened
         for k in range(self.models):
             self.panel_shifts[k * self.panel_size + self.panel_count] = self.shift[k]
-            self.panel_shares[k * PANEL_COLUMNS + self.panel_count] = (
-                self.share[k] * self.draws[k].scale
+            self.panel_scales[k * PANEL_COLUMNS + self.panel_count] = (
+                self.model_scale[k] * self.draws[k].scale
             )
         self.panel_targets[self.panel_count] = self.target
         self.panel_columns[self.panel_count] = self.pending[position]
         self.panel_count += 1
-        # `flush_panel` adds the rows to the rank that is recorded now.
-        self.counted = 0
-
-    cdef void combine_again(self, Py_ssize_t slot) noexcept nogil:
-        """Moves to the units of fresh moments, keeping the rows that are already settled."""
-        cdef Py_ssize_t counted = self.counted, open_count = self.open_count
-        self.summarise(slot)
-        self.counted, self.open_count = counted, open_count
+        return Screened(self.all_open(), screened.ess, False)
 
     cdef void flush_panel(self) noexcept nogil:
         cdef Py_ssize_t rows, first = self.group.start, stop = first + self.group.size
@@ -251,9 +272,9 @@ cdef class GridWorker(Screen):
             while start < draws.count and not self.halted():
                 self.ops.add_products(
                     self.panel + offset + start, self.total_draws,
-                    self.panel_shares + k * PANEL_COLUMNS, self.panel_count,
+                    self.panel_scales + k * PANEL_COLUMNS, self.panel_count,
                     draws.table + first * draws.padded + start, draws.padded,
-                    draws.summary + 3 * draws.row_stride + first, rows,
+                    draws.row_stats + ROW_SCALE * draws.row_stride + first, rows,
                     min(PANEL_DRAWS, draws.count - start),
                     self.panel_block, self.panel_scores, PANEL_COLUMNS,
                 )
@@ -271,7 +292,7 @@ cdef class GridWorker(Screen):
             for i in range(rows):
                 ratio = self.panel_scores[i * PANEL_COLUMNS + position] / self.target.score
                 # Too close to call in this order of summation: use the one definition.
-                if fabs(ratio - 1) < 3e-11:
+                if fabs(ratio - 1) < REORDERING:
                     ratio = self.score_ratio(self.panel + position * self.total_draws, first + i)
                 counted += ratio <= 1
             column = self.panel_columns[position]

@@ -8,19 +8,19 @@ import numpy as np
 
 from cbma._extras import require
 from cbma._results.assembly import join_sets
-from cbma._results.diagnostics import Tally
+from cbma._results.diagnostics import WarningCounts
 from cbma._runtime.partitions import Partitions
 from cbma.sets import PredictionSets
 
 __all__ = ["LazySets"]
 
 
-def _pick(part: Any, model: int) -> tuple[PredictionSets, Tally, Any]:
-    (sets, tally), rows = part[0][model], part[1]
-    return sets if isinstance(rows, slice) else replace(sets, _index=rows), tally, rows
+def _pick(part: Any, model: int) -> tuple[PredictionSets, WarningCounts, Any]:
+    (sets, counts), rows = part[0][model], part[1]
+    return sets if isinstance(rows, slice) else replace(sets, _index=rows), counts, rows
 
 
-def _frame(picked: tuple[PredictionSets, Tally, Any]) -> Any:
+def _frame(picked: tuple[PredictionSets, WarningCounts, Any]) -> Any:
     import pandas
 
     sets, _, rows = picked
@@ -32,7 +32,7 @@ def _frame(picked: tuple[PredictionSets, Tally, Any]) -> Any:
     )
 
 
-def _write(picked: tuple[PredictionSets, Tally, Any], file: Any) -> Tally:
+def _write(picked: tuple[PredictionSets, WarningCounts, Any], file: Any) -> WarningCounts:
     import pyarrow
     import pyarrow.parquet
 
@@ -66,13 +66,13 @@ class LazySets:
     def __repr__(self) -> str:
         return f"<cbma.LazySets: {len(self._parts)} partitions>"
 
-    def _warn(self, tallies: Sequence[Tally]) -> None:
-        Tally.total(tallies).warn(self._alpha)
+    def _warn(self, all_counts: Sequence[WarningCounts]) -> None:
+        WarningCounts.total(all_counts).warn(self._alpha)
 
     def compute(self, **kwargs: Any) -> PredictionSets:
         """All the sets, in this process's memory."""
         picked = require("dask", "dask").compute(*self._parts, **kwargs)
-        self._warn([tally for _, tally, _ in picked])
+        self._warn([counts for _, counts, _ in picked])
         parts = [sets for sets, _, _ in picked]
         grid, index = parts[0]._grid, parts[0]._index
         grids = [part._grid for part in parts if part._grid is not None]

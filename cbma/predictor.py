@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.alpha import read_alpha, rows_to_beat
+from cbma._input.alpha import rank_threshold, read_alpha
 from cbma._input.arrays import Floats, frozen
 from cbma._input.groups import Groups, one_group
 from cbma._input.weights import ModelWeights
+from cbma._pickling import Versioned
 from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
-from cbma._results.diagnostics import Tally
+from cbma._results.diagnostics import WarningCounts
 from cbma._results.grid import Grid
 from cbma._runtime.call import DEFAULT_WORKING_MEMORY, Call, Options, choose_grid, progress_bar
 from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
@@ -26,7 +27,7 @@ from cbma.sets import PredictionSets
 __all__ = ["Predictor"]
 
 
-class Predictor(ABC):
+class Predictor(Versioned, ABC):
     """Fitted models that give conformal prediction sets. Immutable, thread-safe and picklable.
 
     Build one with ``from_loglik``, ``from_models``, ``from_linear`` or ``from_formulas``.
@@ -177,24 +178,24 @@ class Predictor(ABC):
         )
 
         def stream() -> Iterator[PredictionSets]:
-            tally = Tally.total([])
+            counts = WarningCounts.total([])
             with progress_bar(None, progress) as advance:
                 for batch, batch_groups in pairs:
                     try:
                         asked = replace(options, groups=batch_groups)
-                        [(sets, latest)] = _tallied_sets(
+                        [(sets, latest)] = _counted_sets(
                             self, batch, y_grid, asked, alpha=level, models=models
                         )
                     except RowError as error:
-                        error.move(tally.sets)
+                        error.move(counts.sets)
                         raise
-                    tally = Tally.total([tally, latest])
+                    counts = WarningCounts.total([counts, latest])
                     advance(len(sets))
                     try:
                         yield sets
                     except GeneratorExit:
                         break
-            tally.warn(level)
+            counts.warn(level)
 
         return stream()
 
@@ -275,13 +276,13 @@ class Predictor(ABC):
         credible: bool = False,
     ) -> list[Any]:
         """Each model's ``PredictionSets``, or ``LazySets`` for a Dask input."""
-        work = functools.partial(_tallied_sets, alpha=alpha, models=models, credible=credible)
+        work = functools.partial(_counted_sets, alpha=alpha, models=models, credible=credible)
         partitions = self._partition(new, y_grid)
         if partitions is not None:
             parts = map_partitions(self, work, partitions, y_grid, options)
             return [LazySets(parts, k, alpha, partitions) for k in range(len(models))]
-        sets, tallies = zip(*work(self, new, y_grid, options), strict=True)
-        Tally.total(tallies).warn(alpha)
+        sets, all_counts = zip(*work(self, new, y_grid, options), strict=True)
+        WarningCounts.total(all_counts).warn(alpha)
         return list(sets)
 
 
@@ -305,7 +306,7 @@ def _grid_values(
     return result
 
 
-def _tallied_sets(
+def _counted_sets(
     predictor: Predictor,
     new: Any,
     y_grid: Any,
@@ -314,11 +315,11 @@ def _tallied_sets(
     alpha: float,
     models: Sequence[int | None],
     credible: bool = False,
-) -> list[tuple[PredictionSets, Tally]]:
+) -> list[tuple[PredictionSets, WarningCounts]]:
     call = predictor._start(new, y_grid, options, sets=True, ranked=not credible)
     call.require_room(len(models), point_bytes=2)
     sizes = predictor._groups.sizes
-    needed = [rows_to_beat(alpha, size) for size in sizes]
+    rank_thresholds = [rank_threshold(alpha, size) for size in sizes]
     parts: list[list[PredictionSets]] = [[] for _ in models]
 
     def extend(chunk: Chunk, grid: Grid | None, span: slice) -> None:
@@ -326,17 +327,19 @@ def _tallied_sets(
             if credible:
                 found.append(chunk.credible(grid, model, alpha))
             elif grid is None:
-                pieces, edge_ess = chunk.search(model, needed)
+                pieces, edge_ess = chunk.search(model, rank_thresholds)
                 found.append(sets_of_pieces(pieces, call.rows.outcome, edge_ess))
             else:
-                ranks, ess = chunk.ranks(grid, model, needed)
-                to_beat = np.array(needed)[call.groups[span]]
-                found.append(sets_of_mask(ranks > to_beat[:, None], grid, ess, to_beat == 0))
+                ranks, ess = chunk.ranks(grid, model, rank_thresholds)
+                row_thresholds = np.array(rank_thresholds)[call.groups[span]]
+                found.append(
+                    sets_of_mask(ranks > row_thresholds[:, None], grid, ess, row_thresholds == 0)
+                )
 
     call.for_each_chunk(extend)
     too_few_rows = np.empty(0)
-    if not credible and min(needed) == 0:
-        groups = call.groups[np.array(needed)[call.groups] == 0]
+    if not credible and min(rank_thresholds) == 0:
+        groups = call.groups[np.array(rank_thresholds)[call.groups] == 0]
         too_few_rows = np.array(sizes, dtype=np.float64)[groups]
     results = [join_sets(found, call.grid, call.rows.index) for found in parts]
-    return [(sets, Tally.of(sets, too_few_rows)) for sets in results]
+    return [(sets, WarningCounts.of(sets, too_few_rows)) for sets in results]

@@ -14,6 +14,7 @@ from cbma._input.arrays import (
     frozen,
     label_codes,
 )
+from cbma._pickling import Versioned
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 
@@ -26,7 +27,7 @@ _ROWS_SHOWN = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PredictionSets:
+class PredictionSets(Versioned):
     """One set a new row, each a union of closed intervals or a set of labels.
 
     A predictor's methods return these; the constructor is not public. Indexing by a position,

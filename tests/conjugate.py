@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import cbma
-from cbma.sampled._foreign import likelihood_entry
+from cbma.sampled._foreign import evaluator_of
 
 SCALE, A, B = 2.0, 3.0, 2.0
 _rng = np.random.default_rng(0)
@@ -71,5 +71,5 @@ def check_classifier(model):
 
 
 def loglik_of(model, rows, y):
-    entry = likelihood_entry(model.likelihood(rows), "the likelihood")
-    return entry.expand(entry.draws, len(y)).loglik(np.asarray(y, dtype=float), 0)
+    evaluator = evaluator_of(model.likelihood(rows), "the likelihood")
+    return evaluator.expand(evaluator.draws, len(y)).loglik(np.asarray(y, dtype=float), 0)

@@ -1,5 +1,6 @@
 """Runs every Python block of the manual, and every example."""
 
+import ast
 import re
 import runpy
 import sys
@@ -57,9 +58,20 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text()
+def test_the_reference_has_a_row_for_every_public_name():
+    """A name counts only in the first cell of a table's row, where it is being defined."""
+    cells = re.findall(r"^\| (.*?) \|", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    defined = set(re.findall(r"`(?:\w+\.)*(\w+)[`(]", " ".join(cells)))
     names = [*cbma.__all__, *cbma.adapters.__all__, *cbma.plot.__all__, *cbma.sklearn.__all__]
     for cls in (cbma.LinearPredictor, cbma.PredictionSets, cbma.LazySets):
         names += [name for name in dir(cls) if not name.startswith("_")]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+    assert [name for name in names if name not in defined] == []
+
+
+def test_each_package_opens_with_a_map_of_all_its_modules():
+    for opening in (ROOT / "cbma").rglob("__init__.py"):
+        listed = re.findall(
+            r"^    (\w+)/? ", ast.get_docstring(ast.parse(opening.read_text())), re.M
+        )
+        modules = {p.stem for p in opening.parent.iterdir() if p.suffix in (".py", ".pyx", ".pxd")}
+        assert modules - {"__init__", *listed} == set(), opening.parent.name

@@ -33,7 +33,7 @@ def read_alpha(alpha: Any) -> float:
     return level
 
 
-def rows_to_beat(alpha: float, rows: int) -> int:
+def rank_threshold(alpha: float, rows: int) -> int:
     """How many training scores must be at or below the new one for p > alpha."""
     return min(math.floor((alpha + _ROUNDING) * (rows + 1)), rows)
 

@@ -13,5 +13,5 @@ cdef struct Bracket:
 
 cdef Bracket open_bracket(Probe left, Probe right, double step) noexcept nogil
 cdef bint propose(Bracket* bracket, double* y) noexcept nogil
-cdef void narrow(Bracket* bracket, Probe probe) noexcept nogil
+cdef void tighten(Bracket* bracket, Probe probe) noexcept nogil
 cdef double power_of_two_below(double value) noexcept nogil

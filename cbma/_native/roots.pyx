@@ -52,7 +52,7 @@ cdef bint propose(Bracket* bracket, double* y) noexcept nogil:
     return left < y[0] < right
 
 
-cdef void narrow(Bracket* bracket, Probe probe) noexcept nogil:
+cdef void tighten(Bracket* bracket, Probe probe) noexcept nogil:
     if (probe.margin >= 0) == (bracket.left.margin >= 0):
         bracket.left = probe
     else:

@@ -1,6 +1,9 @@
 COMPILER: str
 PADDING: int
 DIRECTION_STEP: int
+DIRECTION_LIMIT: int
+OPERAND_COUNT: int
+ROW_STAT_PLACES: dict[str, int]
 OPCODES: dict[str, int]
 
 def available() -> list[str]: ...

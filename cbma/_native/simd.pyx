@@ -30,10 +30,12 @@ cdef const Ops* chosen = tables[table_count - 1]
 
 COMPILER = __VERSION__.decode()
 PADDING = PAD
-DIRECTION_STEP = DIRECTION_GROUP
+DIRECTION_STEP, DIRECTION_LIMIT = DIRECTION_GROUP, MOST_DIRECTIONS
+OPERAND_COUNT = INSTRUCTION_WIDTH - OPERANDS
+ROW_STAT_PLACES = {"mean": ROW_MEAN, "rest": ROW_REST, "least": ROW_LEAST, "scale": ROW_SCALE}
 OPCODES = {
     "add": CBMA_ADD, "subtract": CBMA_SUBTRACT, "multiply": CBMA_MULTIPLY, "divide": CBMA_DIVIDE,
-    "maximum": CBMA_MAXIMUM, "scale": CBMA_SCALE, "bell": BELL, "absolute": CBMA_ABSOLUTE,
+    "maximum": CBMA_MAXIMUM, "scale": CBMA_SCALE, "gaussian": GAUSSIAN, "absolute": CBMA_ABSOLUTE,
     "sqrt": CBMA_SQRT, "exp": CBMA_EXP, "log": CBMA_LOG, "log1p": CBMA_LOG1P,
     "gammaln": CBMA_LOG_GAMMA,
 }

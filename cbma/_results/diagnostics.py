@@ -18,7 +18,7 @@ def _least(values: Floats) -> float:
 
 
 @dataclass(frozen=True)
-class Tally:
+class WarningCounts:
     sets: int
     truncated: int
     low_ess: int
@@ -28,23 +28,23 @@ class Tally:
     fewest_rows: float
 
     @classmethod
-    def of(cls, sets: PredictionSets, too_few_rows: Floats) -> "Tally":
+    def of(cls, sets: PredictionSets, too_few_rows: Floats) -> "WarningCounts":
         """``too_few_rows`` is the size of each unlimited set's group."""
         low = sets._ess[sets._ess < LOW_ESS]
-        counts = len(sets), int(np.count_nonzero(sets._truncated)), len(low), len(too_few_rows)
-        return cls(*counts, _least(low), _least(too_few_rows))
+        totals = len(sets), int(np.count_nonzero(sets._truncated)), len(low), len(too_few_rows)
+        return cls(*totals, _least(low), _least(too_few_rows))
 
     @classmethod
-    def total(cls, tallies: Sequence["Tally"]) -> "Tally":
-        if len(tallies) == 1:
-            return tallies[0]
+    def total(cls, all_counts: Sequence["WarningCounts"]) -> "WarningCounts":
+        if len(all_counts) == 1:
+            return all_counts[0]
         return cls(
-            sum(tally.sets for tally in tallies),
-            sum(tally.truncated for tally in tallies),
-            sum(tally.low_ess for tally in tallies),
-            sum(tally.unlimited for tally in tallies),
-            min((tally.least_ess for tally in tallies), default=np.inf),
-            min((tally.fewest_rows for tally in tallies), default=np.inf),
+            sum(counts.sets for counts in all_counts),
+            sum(counts.truncated for counts in all_counts),
+            sum(counts.low_ess for counts in all_counts),
+            sum(counts.unlimited for counts in all_counts),
+            min((counts.least_ess for counts in all_counts), default=np.inf),
+            min((counts.fewest_rows for counts in all_counts), default=np.inf),
         )
 
     def warn(self, alpha: float) -> None:

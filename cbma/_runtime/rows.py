@@ -16,19 +16,21 @@ from cbma.sets import PredictionSets
 class Chunk(ABC):
     """A run of new rows, ready for a kernel.
 
-    ``model`` is a model's position, or None for the average. ``needed`` gives, for each group,
-    how many training scores a candidate must reach to be accepted.
+    ``model`` is a model's position, or None for the average. ``rank_thresholds`` gives, for each
+    group, how many training scores a candidate must reach to be accepted.
     """
 
     @abstractmethod
     def ranks(
-        self, grid: Grid, model: int | None, needed: Sequence[int] | None
+        self, grid: Grid, model: int | None, rank_thresholds: Sequence[int] | None
     ) -> tuple[Indices, Floats | None]:
-        """(m, G) ranks and effective sample sizes. With ``needed``, a rank may be any number on
-        the same side of the threshold."""
+        """(m, G) ranks and effective sample sizes. With ``rank_thresholds``, a rank may be any
+        number on the same side of the threshold."""
 
     @abstractmethod
-    def search(self, model: int | None, needed: Sequence[int]) -> tuple[Pieces, Floats | None]:
+    def search(
+        self, model: int | None, rank_thresholds: Sequence[int]
+    ) -> tuple[Pieces, Floats | None]:
         """The sets found without a grid, and the (m,) effective sample sizes at their edges."""
 
     @abstractmethod
@@ -47,11 +49,11 @@ class EmptyChunk(Chunk):
         self.outcome = outcome
 
     def ranks(
-        self, grid: Grid, model: int | None, needed: Sequence[int] | None
+        self, grid: Grid, model: int | None, rank_thresholds: Sequence[int] | None
     ) -> tuple[Indices, None]:
         return np.empty((0, grid.size), dtype=np.intp), None
 
-    def search(self, model: int | None, needed: Sequence[int]) -> tuple[Pieces, None]:
+    def search(self, model: int | None, rank_thresholds: Sequence[int]) -> tuple[Pieces, None]:
         return Pieces.single(np.empty(0), np.empty(0)), None
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:

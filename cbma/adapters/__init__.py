@@ -1,4 +1,14 @@
-"""Each function turns one library's fit into a ``cbma.Model``. None imports its library early."""
+"""Each function turns one library's fit into a ``cbma.Model``. None imports its library early.
+
+a fit -> its draws, and a function from rows to a likelihood -> Model -> from_models
+
+_pymc         copies the model's graphs
+_numpyro      traces the model function again
+_traced       what those two share
+_emcee        takes the user's own likelihood function
+_dynesty      the same, with weighted draws
+_statsmodels  draws from Laplace's approximation
+"""
 
 from cbma.adapters._dynesty import from_dynesty
 from cbma.adapters._emcee import from_emcee

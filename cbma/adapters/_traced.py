@@ -10,7 +10,7 @@ import numpy as np
 
 from cbma._input.arrays import Array, as_array, as_numbers
 from cbma._input.frames import is_frame, shape_rows
-from cbma.sampled._foreign import likelihood_entry
+from cbma.sampled._foreign import evaluator_of
 
 # Compiled PyTensor functions reuse their buffers, and NumPyro's handlers share one stack.
 TRACING = threading.RLock()
@@ -112,8 +112,10 @@ class TracedLikelihood(ABC):
 
         def loglik(rows: Array) -> Array:
             inputs = {name: values[rows] for name, values in self.training.items()}
-            entry = likelihood_entry(self.at(inputs, len(rows)), "The model's likelihood")
-            return entry.expand(entry.draws, len(rows)).loglik(y[rows].astype(np.float64), 0)
+            evaluator = evaluator_of(self.at(inputs, len(rows)), "The model's likelihood")
+            return evaluator.expand(evaluator.draws, len(rows)).loglik(
+                y[rows].astype(np.float64), 0
+            )
 
         some = np.arange(len(y))[::-2]
         try:

@@ -10,7 +10,7 @@ from cbma._input.arrays import Array, Floats
 from cbma._input.weights import ModelWeights, from_evidence, read_log_probs
 from cbma._runtime.memory import require_memory
 from cbma.linear._fit import Design, Factors, Fit, factorise, fit_response
-from cbma.linear._packing import Mixture, pack, padded
+from cbma.linear._packing import PackedModels, pack, padded
 from cbma.linear._priors import BetaBinomial, GPrior, NormalInverseGamma, Prior
 from cbma.linear._spaces import Spec
 from cbma.linear._transforms import Response
@@ -26,24 +26,24 @@ class Average:
     weights: ModelWeights
     #: (K, d) which design columns each model has.
     includes: Array
-    whole: Mixture
+    whole: PackedModels
     #: The single model last asked for. Replacing it is harmless to a thread that still uses it.
-    recent: dict[int, Mixture] = field(default_factory=dict)
+    recent: dict[int, PackedModels] = field(default_factory=dict)
 
     def probs(self, model: int | None) -> Floats:
         if model is None:
             return np.exp(self.weights.log_probs)
         return (np.arange(len(self.fits)) == model).astype(np.float64)
 
-    def mixture(self, model: int | None) -> Mixture:
+    def packed(self, model: int | None) -> PackedModels:
         if model is None or len(self.fits) == 1:
             return self.whole
-        mixture = self.recent.get(model)
-        if mixture is None:
-            mixture = pack(self.design, [self.fits[model]], np.zeros(1), np.zeros(1))
+        packed = self.recent.get(model)
+        if packed is None:
+            packed = pack(self.design, [self.fits[model]], np.zeros(1), np.zeros(1))
             self.recent.clear()
-            self.recent[model] = mixture
-        return mixture
+            self.recent[model] = packed
+        return packed
 
 
 def _log_priors(prior_probs: Any, names: list[Hashable], includes: Array) -> Floats:

@@ -2,9 +2,11 @@
 
 from libc.math cimport INFINITY, NAN, fabs, isinf, isnan, sqrt
 
-from cbma._native.roots cimport Bracket, Probe, narrow, open_bracket, power_of_two_below, propose
+from cbma._native.roots cimport Bracket, Probe, tighten, open_bracket, power_of_two_below, propose
 from cbma._native.selection cimport order_statistic
-from cbma.linear._update cimport A_UNIT, ORIGIN, SLOPE, TRAINING_PLANES, SetWorker, place_of, untransform
+from cbma.linear._update cimport (
+    A_UNIT, ORIGIN, SLOPE, TRAINING_PLANES, SetWorker, place_of, untransform
+)
 
 # Bounds split y until an interval is this many predictive scales wide; a root finder takes over.
 cdef double RESOLUTION = 1e-3
@@ -16,13 +18,13 @@ cdef double HORIZON = 1e15
 cdef double NEAR_ZERO = 1e-7
 cdef enum:
     HINTS = 8
-# The first cuts, as shares of the way from the centre to each guessed end.
+# The first cuts, as shrinkages of the way from the centre to each guessed end.
 cdef double[4] HINT_SHARES = [0.85, 1.2, 0.97, 1.03]
 
 
 # Training rows are sorted by score, so those before the threshold's place are likely to count near
 # the set's edge, and those after it are not. The open ones are listed on each side of that place.
-cdef struct Tally:
+cdef struct OpenRows:
     Py_ssize_t before, after, counted
 
 
@@ -35,8 +37,8 @@ cdef class BoundingWorker(SetWorker):
     cdef double centre, scale, near_zero
     cdef bint any_plain, any_transformed, rough
 
-    def __init__(self, packed, features, whitening, rows_a_task, needed):
-        super().__init__(packed, False, features, whitening, rows_a_task, needed)
+    def __init__(self, packed, features, whitening, rows_a_task, rank_threshold):
+        super().__init__(packed, False, features, whitening, rows_a_task, rank_threshold)
         cdef Py_ssize_t k
         self.open_rows = <Py_ssize_t*>self.take(self.mixture.rows * sizeof(Py_ssize_t))
         self.excess = self.doubles(self.mixture.rows)
@@ -55,7 +57,7 @@ cdef class BoundingWorker(SetWorker):
         for k in range(self.mixture.models):
             weight = self.models[k].probability + 1e-200
             reach = self.mixture.training[
-                place_of(TRAINING_PLANES, self.mixture.row_stride, self.needed - 1, k)
+                place_of(TRAINING_PLANES, self.mixture.row_stride, self.rank_threshold - 1, k)
             ]
             reach = max(fabs(reach) * self.of_models(A_UNIT)[k], 0.1 * sigma)
             for side in range(3):
@@ -99,11 +101,11 @@ cdef class BoundingWorker(SetWorker):
                 left = self.hints[side]
         self.explore(left, INFINITY, self.open_everyone())
 
-    cdef Tally open_everyone(self) noexcept nogil:
+    cdef OpenRows open_everyone(self) noexcept nogil:
         cdef Py_ssize_t i, rows = self.mixture.rows
         for i in range(rows):
             self.open_rows[i] = i
-        return Tally(self.needed, rows - self.needed, 0)
+        return OpenRows(self.rank_threshold, rows - self.rank_threshold, 0)
 
     cdef void extend(self, double left, double right, double y) noexcept nogil:
         """Gives all of [left, right] the verdict at y."""
@@ -117,7 +119,7 @@ cdef class BoundingWorker(SetWorker):
         settled. Moves those outward, past the open ones, and returns their number."""
         cdef Py_ssize_t i, row, size, start, place, done = 0, settled = 0
         cdef Py_ssize_t inward = 1 if before else -1
-        cdef Py_ssize_t* threshold = self.open_rows + self.needed
+        cdef Py_ssize_t* threshold = self.open_rows + self.rank_threshold
         cdef Py_ssize_t* outermost = threshold - count if before else threshold + count - 1
         cdef const double* excess
         cdef double sign = -1 if upper else 1
@@ -137,7 +139,7 @@ cdef class BoundingWorker(SetWorker):
             done += size
         return settled
 
-    cdef void explore(self, double left, double right, Tally tally) noexcept nogil:
+    cdef void explore(self, double left, double right, OpenRows tally) noexcept nogil:
         """`tally.counted` rows count throughout [left, right]."""
         cdef double cut, width
         cdef Py_ssize_t settled, spare
@@ -161,13 +163,13 @@ cdef class BoundingWorker(SetWorker):
                 continue
             before = upper == (stage < 2)
             side = &tally.before if before else &tally.after
-            spare = tally.counted + tally.before + tally.after - self.needed
+            spare = tally.counted + tally.before + tally.after - self.rank_threshold
             settled = self.settle(
-                side[0], before, upper, self.needed - tally.counted if upper else spare + 1
+                side[0], before, upper, self.rank_threshold - tally.counted if upper else spare + 1
             )
             side[0] -= settled
             tally.counted += settled * upper
-            if tally.counted >= self.needed:
+            if tally.counted >= self.rank_threshold:
                 self.found.add(self.row, left, right)
                 return
             if not upper and settled > spare:
@@ -200,22 +202,24 @@ cdef class BoundingWorker(SetWorker):
             return left / 2 + right / 2
         return self.centre + side * step if near < HORIZON * self.scale else NAN
 
-    cdef Probe probe(self, double y, Tally tally) noexcept nogil:
-        cdef const Py_ssize_t* rows = self.open_rows + self.needed - tally.before
+    cdef Probe probe(self, double y, OpenRows tally) noexcept nogil:
+        cdef const Py_ssize_t* rows = self.open_rows + self.rank_threshold - tally.before
         cdef Py_ssize_t count = tally.before + tally.after
         if isnan(self.span(y, y)):
             return Probe(y, -1)
         self.ops.bound_excess(&self.mixture, rows, count, True, False, self.excess)
-        cdef double excess = order_statistic(self.excess, count, self.needed - tally.counted - 1)
+        cdef double excess = order_statistic(
+            self.excess, count, self.rank_threshold - tally.counted - 1
+        )
         return Probe(y, -excess / self.mixture.new_score)
 
-    cdef void finish(self, double left, double right, Tally tally, double width) noexcept nogil:
+    cdef void finish(self, double left, double right, OpenRows tally, double width) noexcept nogil:
         cdef Probe first = self.probe(left, tally), last = self.probe(right, tally)
         cdef double y, step = ROOT_TOLERANCE * (right - left) / max(width, RESOLUTION / 8)
         cdef Bracket bracket = open_bracket(first, last, max(power_of_two_below(step), 1e-300))
         if (first.margin >= 0) != (last.margin >= 0):
             while propose(&bracket, &y):
-                narrow(&bracket, self.probe(y, tally))
+                tighten(&bracket, self.probe(y, tally))
         # A set ends at the rejected neighbour, so that it never loses an accepted y.
         if first.margin >= 0:
             self.found.add(self.row, left, bracket.right.y)

@@ -15,7 +15,7 @@ from cbma._warnings import RowError
 from cbma.linear import _exact
 from cbma.linear._average import Average
 from cbma.linear._inputs import Rows
-from cbma.linear._posterior import Predictive, predictive
+from cbma.linear._posterior import StudentPredictive, predictive
 from cbma.sets import PredictionSets
 
 
@@ -34,23 +34,25 @@ class LinearChunk(Chunk):
         raise RowError("new overflows float64 in", row, ", which is far beyond the training rows.")
 
     def ranks(
-        self, grid: Grid, model: int | None, needed: Sequence[int] | None
+        self, grid: Grid, model: int | None, rank_thresholds: Sequence[int] | None
     ) -> tuple[Indices, None]:
         values = grid.per_row(len(self.features))
         ranks = np.empty(values.shape, dtype=np.intp)
-        mixture = self.average.mixture(model)
+        packed = self.average.packed(model)
         if not _exact.rank_grid(
-            mixture, self.features, self.whitening, values, ranks, self.n_threads
+            packed, self.features, self.whitening, values, ranks, self.n_threads
         ):
             self._raise_overflow()
         return ranks, None
 
-    def search(self, model: int | None, needed: Sequence[int]) -> tuple[Pieces, None]:
+    def search(self, model: int | None, rank_thresholds: Sequence[int]) -> tuple[Pieces, None]:
         count = len(self.features)
-        if needed[0] == 0:
+        if rank_thresholds[0] == 0:
             return Pieces.single(np.full(count, -np.inf), np.full(count, np.inf)), None
-        mixture = self.average.mixture(model)
-        found = _exact.find_sets(mixture, self.features, self.whitening, needed[0], self.n_threads)
+        packed = self.average.packed(model)
+        found = _exact.find_sets(
+            packed, self.features, self.whitening, rank_thresholds[0], self.n_threads
+        )
         if found is None:
             self._raise_overflow()
         return Pieces.of_rows(*found, count), None
@@ -58,7 +60,7 @@ class LinearChunk(Chunk):
     def ess(self, grid: Grid, model: int | None) -> Floats:
         return np.full((len(self.features), grid.size), np.inf)
 
-    def _predictives(self, model: int | None) -> list[tuple[float, Predictive]]:
+    def _predictives(self, model: int | None) -> list[tuple[float, StudentPredictive]]:
         probs = self.average.probs(model)
         return [
             (prob, predictive(fit, self.average.design, self.features, self.whitening))

@@ -13,8 +13,8 @@ cdef class ClosedFormWorker(SetWorker):
     cdef double* stops
     cdef double opened
 
-    def __init__(self, packed, features, whitening, rows_a_task, needed):
-        super().__init__(packed, True, features, whitening, rows_a_task, needed)
+    def __init__(self, packed, features, whitening, rows_a_task, rank_threshold):
+        super().__init__(packed, True, features, whitening, rows_a_task, rank_threshold)
         self.starts = self.doubles(2 * self.mixture.row_stride)
         self.stops = self.starts + self.mixture.row_stride
 
@@ -24,7 +24,7 @@ cdef class ClosedFormWorker(SetWorker):
         self.opened = -INFINITY
         self.cross(self.starts, rows, self.stops, rows, counted, 0)
         # Every row starts and stops once, so the count ends where it began.
-        if counted >= self.needed:
+        if counted >= self.rank_threshold:
             self.close(INFINITY)
 
     cdef void close(self, double stop) noexcept nogil:
@@ -42,7 +42,7 @@ cdef class ClosedFormWorker(SetWorker):
         cdef double* sample
         cdef Py_ssize_t size
         cdef bint from_sample
-        while counted - stop_count < self.needed <= counted + start_count:
+        while counted - stop_count < self.rank_threshold <= counted + start_count:
             sample, size = starts, start_count
             if stop_count > start_count:
                 sample, size = stops, stop_count
@@ -59,10 +59,10 @@ cdef class ClosedFormWorker(SetWorker):
             if from_sample and early_starts + early_stops == 0:
                 at_starts = split_off(starts, start_count, pivot)
                 at_stops = split_off(stops, stop_count, pivot)
-                if counted < self.needed <= counted + at_starts:
+                if counted < self.rank_threshold <= counted + at_starts:
                     self.opened = pivot
                 counted += at_starts - at_stops
-                if counted < self.needed <= counted + at_stops:
+                if counted < self.rank_threshold <= counted + at_stops:
                     self.close(pivot)
                 starts, start_count = starts + at_starts, start_count - at_starts
                 stops, stop_count = stops + at_stops, stop_count - at_stops

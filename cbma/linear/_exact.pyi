@@ -1,8 +1,8 @@
 from cbma._input.arrays import Floats, Indices
-from cbma.linear._packing import Mixture
+from cbma.linear._packing import PackedModels
 
 def rank_grid(
-    packed: Mixture,
+    packed: PackedModels,
     features: Floats,
     whitening: Floats,
     grid: Floats,
@@ -10,5 +10,5 @@ def rank_grid(
     n_threads: int,
 ) -> bool: ...
 def find_sets(
-    packed: Mixture, features: Floats, whitening: Floats, needed: int, n_threads: int
+    packed: PackedModels, features: Floats, whitening: Floats, rank_threshold: int, n_threads: int
 ) -> tuple[Indices, Floats] | None: ...

@@ -53,7 +53,7 @@ def rank_grid(packed, features, whitening, grid, ranks, int n_threads):
 
     Parameters
     ----------
-    packed : Mixture, IN
+    packed : PackedModels, IN
     features : float64 (m, 1 + d), IN
         A one, then each column less its origin.
     whitening : float64 (m, variance functions), IN
@@ -67,13 +67,13 @@ def rank_grid(packed, features, whitening, grid, ranks, int n_threads):
     )
 
 
-def find_sets(packed, features, whitening, Py_ssize_t needed, int n_threads):
-    """Find every new row's set, for 0 < `needed` <= n. Returns None where a row overflows.
+def find_sets(packed, features, whitening, Py_ssize_t rank_threshold, int n_threads):
+    """Find every new row's set, for 0 < `rank_threshold` <= n. Returns None where a row overflows.
 
     The inputs are those of `rank_grid`. Returns the pieces' (P,) rows and (P, 2) ends.
     """
     cdef SetWorker worker
     rows_a_task, tasks, team = share_out(len(features), n_threads)
     kind = BoundingWorker if packed.by_row is None else ClosedFormWorker
-    workers = [kind(packed, features, whitening, rows_a_task, needed) for _ in range(team)]
+    workers = [kind(packed, features, whitening, rows_a_task, rank_threshold) for _ in range(team)]
     return collect([worker.found for worker in workers]) if run_team(workers, tasks) else None

@@ -1,9 +1,9 @@
 """One conjugate linear model, fitted to the training rows.
 
-Under both priors the hat matrix is H = (1 - share) J + share P, on rows scaled by their
+Under both priors the hat matrix is H = (1 - shrinkage) J + shrinkage P, on rows scaled by their
 whitening w = 1 / sqrt(relative variance). For the g-prior J projects on the intercept, P on all
-the columns, and share = g / (1 + g). For the normal-inverse-gamma prior P is the ridge smoother
-and share = 1. In both, P = U U' where U R is the whitened design and R is triangular.
+the columns, and shrinkage = g / (1 + g). For the normal-inverse-gamma prior P is the ridge smoother
+and shrinkage = 1. In both, P = U U' where U R is the whitened design and R is triangular.
 """
 
 from dataclasses import dataclass
@@ -118,15 +118,15 @@ def factorise(
 
 
 @dataclass(frozen=True)
-class Shrinkage:
+class PriorTerms:
     """The prior's constants when ``rows`` rows are fitted."""
 
-    share: float
+    shrinkage: float
     df: float
     #: The log evidence, less the terms in the sum of squares and the Jacobians.
     log_constant: float
     #: What a new row that raises the rank adds to it.
-    log_novelty: float
+    log_rank_penalty: float
     jacobian_power: float
 
 
@@ -146,40 +146,42 @@ class Fit:
     log_whitening: float
     log_jacobian: float
 
-    def shrinkage(self, rows: int) -> Shrinkage:
+    def prior_terms(self, rows: int) -> PriorTerms:
         factors, prior = self.factors, self.prior
         if isinstance(prior, GPrior):
             g, df = prior.g or rows, float(rows - factors.intercept)
-            log_novelty = -np.log1p(g) / 2
+            log_rank_penalty = -np.log1p(g) / 2
             constant = gammaln(df / 2) - df / 2 * np.log(np.pi)
-            constant += (factors.rank - factors.intercept) * log_novelty
+            constant += (factors.rank - factors.intercept) * log_rank_penalty
             constant += np.log(self.inverse_total) / 2 if factors.intercept else 0
-            return Shrinkage(g / (1 + g), df, constant, log_novelty, df / rows)
+            return PriorTerms(g / (1 + g), df, constant, log_rank_penalty, df / rows)
         df = 2 * prior.a + rows
         constant = gammaln(df / 2) - gammaln(prior.a) + prior.a * np.log(2 * prior.b)
         constant -= rows / 2 * np.log(np.pi)
         constant -= np.log(prior.scale * np.abs(np.diag(factors.triangle))).sum()
-        return Shrinkage(1.0, df, constant, 0.0, 1.0)
+        return PriorTerms(1.0, df, constant, 0.0, 1.0)
 
-    def squares(self, share: float) -> float:
+    def squares(self, shrinkage: float) -> float:
         """S = z'(I - H)z, plus 2b under the normal-inverse-gamma prior."""
-        return (1 - share) * self.squares_about_mean + share * self.squares_about_fit
+        return (1 - shrinkage) * self.squares_about_mean + shrinkage * self.squares_about_fit
 
     def log_evidence(self, rows: int) -> float:
         """For the training rows; with one more, all of it that the new row leaves unchanged."""
-        prior = self.shrinkage(rows)
+        prior = self.prior_terms(rows)
         return (
             prior.log_constant
-            - prior.df / 2 * np.log(self.squares(prior.share))
+            - prior.df / 2 * np.log(self.squares(prior.shrinkage))
             + self.log_whitening
             + prior.jacobian_power * self.log_jacobian
         )
 
-    def residuals_and_leverages(self, design: Design, share: float) -> tuple[Floats, Floats]:
+    def residuals_and_leverages(self, design: Design, shrinkage: float) -> tuple[Floats, Floats]:
         w, u = design.whitening[:, self.factors.variance], self.factors.u(design)
         z = self.response.forward(design.y)
-        residuals = w * (z - (1 - share) * self.mean) - share * (u @ self.effects)
-        leverages = (1 - share) * w**2 * self.inverse_total + share * np.einsum("ij,ij->i", u, u)
+        residuals = w * (z - (1 - shrinkage) * self.mean) - shrinkage * (u @ self.effects)
+        leverages = (1 - shrinkage) * w**2 * self.inverse_total + shrinkage * np.einsum(
+            "ij,ij->i", u, u
+        )
         return residuals, leverages
 
 

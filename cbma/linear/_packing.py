@@ -3,7 +3,7 @@
 Let the new row have whitening w, errors e_J = w (z - mean) and e_P = w (z - prediction), and
 leverages c_J and c_P under the training rows alone. With the gains
 
-    g_J = (1 - share) / (1 + c_J),    g_P = share / (1 + c_P), or 0 if the row raises the rank,
+    g_J = (1 - shrinkage) / (1 + c_J),    g_P = shrinkage / (1 + c_P) or 0 if the rank rises,
 
 and k_Ji, k_Pi the cross-leverages of training row i with it, the fit to all n + 1 rows has
 
@@ -15,8 +15,9 @@ Model k's term in row i's score is its evidence times a Student-t density, which
 to (S + r_i^2 / (1 + h_i))^-power / sqrt(1 + h_i), with power = (df + 1) / 2.
 """
 
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -27,36 +28,9 @@ from cbma.linear._fit import Design, Fit
 
 _LEAST_TIE_TOLERANCE, _GREATEST_TIE_TOLERANCE = 1e-9, 1e-6
 
-_MODEL = np.dtype(
-    [
-        # The same as in Fit and Shrinkage.
-        ("share", "f8"),
-        ("inverse_total", "f8"),
-        ("mean", "f8"),
-        ("squares", "f8"),
-        # The log of the prior, the evidence so far and the densities' factor 1 / sqrt(S_0).
-        ("log_weight", "f8"),
-        ("log_novelty", "f8"),
-        # The log of the largest w_i z'(y_i), which the training plane is divided by.
-        ("log_amplitude", "f8"),
-        ("probability", "f8"),
-        ("jacobian_power", "f8"),
-        ("rank", np.intp),
-        ("width", np.intp),
-        # Where the model starts in Mixture.columns, and in Mixture.values.
-        ("column_start", np.intp),
-        ("value_start", np.intp),
-        ("transform", np.intp),
-        ("variance", np.intp),
-        # Whether the evidence's determinant grows with c_P; under the g-prior it grows with c_J.
-        ("ridge", np.intp),
-    ]
-)
-_TRANSFORM = np.dtype([("power", "f8"), ("unit", "f8"), ("factor", "f8"), ("offset", "f8")])
-
 
 @dataclass(frozen=True)
-class Mixture(KernelArrays):
+class PackedModels(KernelArrays):
     """Models are sorted by falling probability, and training rows by rising score."""
 
     rows: int
@@ -75,16 +49,23 @@ class Mixture(KernelArrays):
     by_row: Floats | None
 
 
+def _records(dtype: np.dtype, values: Sequence[Mapping[str, Any]]) -> Array:
+    """The kernel's structs, filled by name."""
+    return np.array([tuple(value[name] for name in dtype.names or ()) for value in values], dtype)
+
+
 def padded(count: int) -> int:
     return -(-count // _update.PADDING) * _update.PADDING
 
 
-def pack(design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Floats) -> Mixture:
+def pack(
+    design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Floats
+) -> PackedModels:
     rows = len(design.y)
     kept = [k for k in np.argsort(-log_probs, kind="stable") if log_priors[k] > -np.inf]
     responses = list({id(fits[k].response): fits[k].response for k in kept}.values())
-    power = (fits[0].shrinkage(rows + 1).df + 1) / 2
-    models, probs = np.zeros(len(kept), _MODEL), softmax(log_probs[kept])
+    power = (fits[0].prior_terms(rows + 1).df + 1) / 2
+    models, probs = np.zeros(len(kept), _update.MODEL_RECORD), softmax(log_probs[kept])
     tile = _update.TILE_MODELS
     training = aligned_zeros((-(-len(kept) // tile), padded(rows), 4, tile), np.float64)
     training[:, :, 3] = 1
@@ -93,9 +74,9 @@ def pack(design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Flo
 
     for place, k in enumerate(kept):
         fit, factors = fits[k], fits[k].factors
-        prior = fit.shrinkage(rows + 1)
-        squares, w = fit.squares(prior.share), design.whitening[:, factors.variance]
-        residuals, leverages = fit.residuals_and_leverages(design, prior.share)
+        prior = fit.prior_terms(rows + 1)
+        squares, w = fit.squares(prior.shrinkage), design.whitening[:, factors.variance]
+        residuals, leverages = fit.residuals_and_leverages(design, prior.shrinkage)
         log_amplitudes = np.log(w) + fit.response.log_jacobian(design.y)
         amplitudes = np.exp(log_amplitudes - log_amplitudes.max())
         training[place // tile, :rows, :, place % tile].T[:] = residuals, leverages, w, amplitudes
@@ -103,24 +84,25 @@ def pack(design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Flo
         log_density -= power * np.log1p(residuals**2 / (squares * (1 + leverages)))
         scores += probs[place] * np.exp(np.minimum(log_density, 700))
 
-        models[place] = (
-            prior.share,
-            fit.inverse_total,
-            fit.mean,
-            squares,
-            log_priors[k] + fit.log_evidence(rows + 1) - np.log(squares) / 2,
-            prior.log_novelty,
-            log_amplitudes.max(),
-            probs[place],
-            prior.jacobian_power,
-            factors.rank,
-            len(factors.columns),
-            column_start,
-            value_start,
-            next(t for t, response in enumerate(responses) if response is fit.response),
-            factors.variance,
-            prior.log_novelty == 0,
-        )
+        record = {
+            "shrinkage": prior.shrinkage,
+            "inverse_total": fit.inverse_total,
+            "mean": fit.mean,
+            "squares": squares,
+            "log_weight": log_priors[k] + fit.log_evidence(rows + 1) - np.log(squares) / 2,
+            "log_rank_penalty": prior.log_rank_penalty,
+            "log_amplitude": log_amplitudes.max(),
+            "probability": probs[place],
+            "jacobian_power": prior.jacobian_power,
+            "rank": factors.rank,
+            "width": len(factors.columns),
+            "column_start": column_start,
+            "value_start": value_start,
+            "transform": next(t for t, known in enumerate(responses) if known is fit.response),
+            "variance": factors.variance,
+            "ridge": prior.log_rank_penalty == 0,
+        }
+        models[place] = _records(models.dtype, [record])[0]
         parts = factors.triangle.ravel(), factors.limits, fit.effects, factors.lift.ravel()
         columns.append(factors.columns)
         values.append(np.concatenate(parts))
@@ -133,12 +115,12 @@ def pack(design: Design, fits: Sequence[Fit], log_probs: Floats, log_priors: Flo
     basis = aligned_zeros((design.basis.shape[1], padded(rows)), np.float64)
     basis[:, :rows] = design.basis[order].T
     rounding = 4 * np.finfo(np.float64).eps * max(fits[k].factors.condition for k in kept)
-    return Mixture(
+    return PackedModels(
         rows=rows,
         power=power,
         tolerance=float(np.clip(rounding, _LEAST_TIE_TOLERANCE, _GREATEST_TIE_TOLERANCE)),
         models=models,
-        transforms=np.array([astuple(response)[:4] for response in responses], _TRANSFORM),
+        transforms=_records(_update.TRANSFORM_RECORD, [vars(response) for response in responses]),
         # A spare entry gives even a model with no columns an address.
         columns=np.concatenate([*columns, [0]]).astype(np.intp),
         values=np.concatenate([*values, [0]]),

@@ -27,7 +27,7 @@ class PosteriorDraws:
 
 
 @dataclass(frozen=True)
-class Predictive:
+class StudentPredictive:
     """A Student-t distribution for z(y) in each new row."""
 
     fit: Fit
@@ -44,10 +44,10 @@ class Predictive:
 
 def _coefficient_law(fit: Fit, design: Design) -> tuple[Floats, Floats]:
     """The coefficients of the model's features are N(mean, sigma^2 root root')."""
-    factors, share = fit.factors, fit.shrinkage(len(design.y)).share
+    factors, shrinkage = fit.factors, fit.prior_terms(len(design.y)).shrinkage
     # Under the g-prior the intercept's effect, which is the first, is not shrunk.
     flat = int(fit.inverse_total > 0)
-    shares = np.r_[np.ones(flat), np.full(factors.rank - flat, share)]
+    shrinkages = np.r_[np.ones(flat), np.full(factors.rank - flat, shrinkage)]
     triangle = factors.triangle
     if factors.rank == len(factors.columns):
         inverse = scipy.linalg.solve_triangular(triangle, np.eye(factors.rank), check_finite=False)
@@ -60,25 +60,25 @@ def _coefficient_law(fit: Fit, design: Design) -> tuple[Floats, Floats]:
         inverse[flat:, flat:] = np.linalg.pinv(slopes / norms, rcond=0) / norms[:, None]
         if flat:
             inverse[0] = (np.eye(factors.rank)[0] - triangle[0] @ inverse) / triangle[0, 0]
-    return inverse @ (shares * fit.effects), inverse * np.sqrt(shares)
+    return inverse @ (shrinkages * fit.effects), inverse * np.sqrt(shrinkages)
 
 
-def predictive(fit: Fit, design: Design, features: Floats, whitening: Floats) -> Predictive:
-    prior = fit.shrinkage(len(design.y))
+def predictive(fit: Fit, design: Design, features: Floats, whitening: Floats) -> StudentPredictive:
+    prior = fit.prior_terms(len(design.y))
     mean, root = _coefficient_law(fit, design)
     rows = features[:, fit.factors.columns]
     variance = whitening[:, fit.factors.variance] ** -2 + np.square(rows @ root).sum(axis=1)
-    scale = np.sqrt(fit.squares(prior.share) / prior.df * variance)
-    return Predictive(fit, prior.df, rows @ mean, scale)
+    scale = np.sqrt(fit.squares(prior.shrinkage) / prior.df * variance)
+    return StudentPredictive(fit, prior.df, rows @ mean, scale)
 
 
 def draw_parameters(
     fit: Fit, design: Design, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """(count, 1 + d) the intercept and the coefficients of the design's columns, and sigma."""
-    prior = fit.shrinkage(len(design.y))
+    prior = fit.prior_terms(len(design.y))
     mean, root = _coefficient_law(fit, design)
-    sigma = np.sqrt(fit.squares(prior.share) / rng.chisquare(prior.df, count))
+    sigma = np.sqrt(fit.squares(prior.shrinkage) / rng.chisquare(prior.df, count))
     draws = mean + sigma[:, None] * (rng.standard_normal((count, root.shape[1])) @ root.T)
     beta = np.zeros((count, design.features.shape[1]))
     np.add.at(beta.T, fit.factors.columns, draws.T)

@@ -29,8 +29,8 @@ cdef extern from "vector/linear_types.h":
 
 
 # cbma/linear/_packing.py fills these two and documents their fields.
-cdef struct Model:
-    double share, inverse_total, mean, squares, log_weight, log_novelty, log_amplitude
+cdef struct ModelRecord:
+    double shrinkage, inverse_total, mean, squares, log_weight, log_rank_penalty, log_amplitude
     double probability, jacobian_power
     Py_ssize_t rank, width, column_start, value_start, transform, variance, ridge
 
@@ -45,7 +45,7 @@ cdef double untransform(const Transform* transform, double z) noexcept nogil
 cdef class RowWorker(Worker):
     cdef Mixture mixture
     cdef object keep_alive
-    cdef const Model[::1] models
+    cdef const ModelRecord[::1] models
     cdef const Transform[::1] transforms
     cdef const Py_ssize_t[::1] columns
     cdef const double[::1] values
@@ -63,4 +63,4 @@ cdef class RowWorker(Worker):
 
 cdef class SetWorker(RowWorker):
     cdef PieceList found
-    cdef Py_ssize_t needed
+    cdef Py_ssize_t rank_threshold

@@ -1,11 +1,17 @@
 """Adds one new row to every conjugate linear model, by a rank-one update of its factorisation."""
 
+import numpy as np
+
 from libc.math cimport INFINITY, exp, expm1, fabs, isinf, isnan, log, log1p, sqrt
 from libc.string cimport memset
 
 from cbma._native.simd cimport Mixture
 
 PADDING, TILE_MODELS = LINEAR_PAD, TILE
+cdef ModelRecord[1] a_model
+cdef Transform[1] a_transform
+MODEL_RECORD = np.asarray(<ModelRecord[:1]>a_model).dtype
+TRANSFORM_RECORD = np.asarray(<Transform[:1]>a_transform).dtype
 
 # Light models may be skipped for this share of the score; at a point that is below its rounding.
 cdef double INTERVAL_SLACK = 1e-5
@@ -83,7 +89,7 @@ cdef class RowWorker(Worker):
             self.update_model(k)
 
     cdef void update_model(self, Py_ssize_t k) noexcept nogil:
-        cdef const Model* model = &self.models[k]
+        cdef const ModelRecord* model = &self.models[k]
         cdef const Py_ssize_t* columns = &self.columns[model.column_start]
         cdef Py_ssize_t rank = model.rank, width = model.width, stride = self.mixture.stride
         cdef const double* triangle = &self.values[model.value_start]
@@ -93,7 +99,7 @@ cdef class RowWorker(Worker):
         cdef double* solved = self.solved
         cdef double w = self.whitening[self.row, model.variance]
         cdef double value, prediction = 0, leverage = 0
-        cdef bint novel = False
+        cdef bint raises_rank = False
         cdef Py_ssize_t i, j
 
         # Forward substitution. What it leaves of the dependent columns is outside the row space.
@@ -107,7 +113,7 @@ cdef class RowWorker(Worker):
             solved[i] = value * w
             leverage += solved[i] * solved[i]
         for j in range(rank, width):
-            novel |= fabs(solved[j]) * w > limits[j] * sqrt(1 + leverage)
+            raises_rank |= fabs(solved[j]) * w > limits[j] * sqrt(1 + leverage)
         for j in range(self.mixture.dimensions):
             value = 0
             for i in range(rank):
@@ -116,8 +122,8 @@ cdef class RowWorker(Worker):
 
         # The hat matrix mixes a projection on the mean with one on all columns; update both.
         cdef double pull = w * model.inverse_total
-        cdef double mean_gain = (1 - model.share) / (1 + w * pull)
-        cdef double gain = 0 if novel else model.share / (1 + leverage)
+        cdef double mean_gain = (1 - model.shrinkage) / (1 + w * pull)
+        cdef double gain = 0 if raises_rank else model.shrinkage / (1 + leverage)
         cdef double slack = mean_gain + gain
         cdef double gap = w * (prediction - model.mean)
         cdef double from_mean = gain * gap / slack, from_prediction = -mean_gain * gap / slack
@@ -136,7 +142,7 @@ cdef class RowWorker(Worker):
         table[NEW_LOG_AMPLITUDE * stride] = log(w / sqrt(2 - slack)) - model.log_amplitude
         table[WEIGHT_POWER * stride] = model.jacobian_power
         table[LOG_WEIGHT * stride] = (
-            model.log_weight + model.log_amplitude + novel * model.log_novelty
+            model.log_weight + model.log_amplitude + raises_rank * model.log_rank_penalty
             + log(w / sqrt(1 + (leverage if model.ridge else w * pull)))
             - self.mixture.power * log(squares / model.squares)
         )
@@ -182,6 +188,6 @@ cdef class RowWorker(Worker):
 cdef class SetWorker(RowWorker):
     """A worker whose `answer` adds the row's pieces to `found`."""
 
-    def __init__(self, packed, closed_form, features, whitening, rows_a_task, needed):
+    def __init__(self, packed, closed_form, features, whitening, rows_a_task, rank_threshold):
         super().__init__(packed, closed_form, features, whitening, rows_a_task)
-        self.found, self.needed = PieceList(), needed
+        self.found, self.rank_threshold = PieceList(), rank_threshold

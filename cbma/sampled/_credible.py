@@ -10,15 +10,15 @@ from cbma._input.arrays import Booleans, Floats, first_where
 from cbma._results.assembly import sets_of_mask
 from cbma._results.credible import equal_tailed_sets
 from cbma._results.grid import Grid, Outcome
-from cbma.sampled._evaluators import Entry
+from cbma.sampled._evaluators import Evaluator
 from cbma.sampled._loglik import is_illegal, raise_bad_cell
 from cbma.sampled._scan import Span
 from cbma.sets import PredictionSets
 
 
 @dataclass(frozen=True)
-class Predictive:
-    entries: Sequence[Entry]
+class SampledPredictive:
+    evaluators: Sequence[Evaluator]
     draw_weights: Sequence[Floats]
     log_probs: Floats
     outcome: Outcome
@@ -26,23 +26,23 @@ class Predictive:
 
     @property
     def rows(self) -> int:
-        return self.entries[0].rows
+        return self.evaluators[0].rows
 
     def spans(self) -> list[Span]:
         """Where each model's draws put y."""
         spans = []
-        for entry in self.entries:
-            spread = entry.spread()
+        for evaluator in self.evaluators:
+            spread = evaluator.spread()
             if spread is None and self.y_range is not None:
                 spread = np.array(self.y_range)[:, None], np.array(np.ptp(self.y_range) / 16 or 1.0)
             if spread is None:
                 raise ValueError(
-                    f"{entry.what} has no quantiles (ppf or icdf) and no mean and variance, so "
+                    f"{evaluator.what} has no quantiles (ppf or icdf) and no mean and variance, so "
                     "there is nowhere to start a search. Pass y_grid."
                 )
             centre, width = (np.atleast_2d(part) for part in spread)
             limits = centre.min(axis=0), centre.max(axis=0), width.min(axis=0), width.max(axis=0)
-            tails = [np.median(points, axis=0) for points in entry.tail_points()]
+            tails = [np.median(points, axis=0) for points in evaluator.tail_points()]
             low, high, narrowest, widest, *extra = np.broadcast_arrays(
                 *limits, *tails, np.zeros(self.rows)
             )
@@ -51,10 +51,10 @@ class Predictive:
 
     def cdf(self, y: Floats) -> Floats | None:
         total = np.zeros(self.rows)
-        for entry, weights, log_prob in zip(
-            self.entries, self.draw_weights, self.log_probs, strict=True
+        for evaluator, weights, log_prob in zip(
+            self.evaluators, self.draw_weights, self.log_probs, strict=True
         ):
-            by_draw = entry.cdf(y)
+            by_draw = evaluator.cdf(y)
             if by_draw is None:
                 return None
             by_draw = np.broadcast_to(by_draw, (len(weights), self.rows))
@@ -64,13 +64,13 @@ class Predictive:
     def log_density(self, values: Floats) -> Floats:
         """(m, G)"""
         result = np.full(values.shape, -np.inf)
-        for entry, weights, log_prob in zip(
-            self.entries, self.draw_weights, self.log_probs, strict=True
+        for evaluator, weights, log_prob in zip(
+            self.evaluators, self.draw_weights, self.log_probs, strict=True
         ):
             for point in range(values.shape[1]):
-                loglik = entry.loglik(values[:, point], point).astype(np.float64)
+                loglik = evaluator.loglik(values[:, point], point).astype(np.float64)
                 if first_where(loglik, is_illegal) is not None:
-                    raise_bad_cell(loglik[:, :, None], entry.what, point)
+                    raise_bad_cell(loglik[:, :, None], evaluator.what, point)
                 part = log_prob + logsumexp(loglik, axis=0, b=weights[:, None])
                 result[:, point] = np.logaddexp(result[:, point], part)
         return result

@@ -14,7 +14,7 @@ from cbma.sampled._family import Family
 from cbma.sampled._formula import Formula, compile_formula
 
 
-class Entry(ABC):
+class Evaluator(ABC):
     """``draws`` or ``rows`` is 1 where the likelihood broadcasts along it, until ``expand``."""
 
     what: str
@@ -24,13 +24,13 @@ class Entry(ABC):
     rounding: float
     #: None for a bare array, which says nothing about y.
     outcome: Outcome | None = None
-    #: Whether the entry can only be evaluated for all its rows, one candidate a row at a time.
+    #: Whether the evaluator can only be evaluated for all its rows, one candidate a row at a time.
     opaque = False
     #: Working memory for one row.
     row_bytes: float = 0
 
     def expand(self, draws: int, rows: int) -> Self:
-        """The entry for exactly ``draws`` by ``rows``."""
+        """The evaluator for exactly ``draws`` by ``rows``."""
         if self.draws not in (1, draws) or self.rows not in (1, rows):
             hint = ""
             if self.draws in (1, rows) or self.rows == draws:
@@ -47,7 +47,7 @@ class Entry(ABC):
         return expanded
 
     @abstractmethod
-    def take(self, span: slice) -> "Entry": ...
+    def take(self, span: slice) -> "Evaluator": ...
 
     @abstractmethod
     def source(self, values: Floats, points: slice) -> Array | Formula:
@@ -61,7 +61,7 @@ class Entry(ABC):
         """Quantiles near the ends of the support, where a density may have a narrow pole."""
         return []
 
-    def for_search(self) -> "Entry":
+    def for_search(self) -> "Evaluator":
         return self
 
     def cdf(self, y: Floats) -> Array | None:
@@ -73,7 +73,7 @@ class Entry(ABC):
         return None
 
 
-class TableEntry(Entry):
+class ArrayEvaluator(Evaluator):
     """(T, m, G) or (chain, draw, m, G) log-likelihoods."""
 
     def __init__(self, array: Array, what: str) -> None:
@@ -92,9 +92,9 @@ class TableEntry(Entry):
             raise ValueError(f"{self.what} has {self.rows} new rows, but another model has {rows}.")
         return self
 
-    def take(self, span: slice) -> "TableEntry":
+    def take(self, span: slice) -> "ArrayEvaluator":
         rows = self.array[..., span, :]
-        taken = TableEntry(as_readable(rows.reshape(self.draws, *rows.shape[-2:])), self.what)
+        taken = ArrayEvaluator(as_readable(rows.reshape(self.draws, *rows.shape[-2:])), self.what)
         taken.rounding = self.rounding
         return taken
 
@@ -105,7 +105,7 @@ class TableEntry(Entry):
         return self.array[:, :, point]
 
 
-class FamilyEntry(Entry):
+class FamilyEvaluator(Evaluator):
     def __init__(self, family: Family, what: str) -> None:
         self.family, self.what, self.outcome = family, what, family._outcome
         parameters = family._parameters
@@ -149,7 +149,7 @@ class FamilyEntry(Entry):
         }
         return expanded
 
-    def take(self, span: slice) -> "FamilyEntry":
+    def take(self, span: slice) -> "FamilyEvaluator":
         taken = copy.copy(self)
         taken.parameters = {name: array[:, span] for name, array in self.parameters.items()}
         taken.rows = span.stop - span.start

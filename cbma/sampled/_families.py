@@ -24,7 +24,7 @@ from cbma.sampled._family import (
     Mass,
     read_parameter,
 )
-from cbma.sampled._formula import bell
+from cbma.sampled._formula import log_gaussian
 
 _Marks = tuple[Any, Any, Any]
 
@@ -37,8 +37,8 @@ class Normal(Density):
 
     @staticmethod
     def _log_density(y: Any, loc: Any, scale: Any) -> Any:
-        sharpness = np.sqrt(0.5) / scale
-        return bell(y, loc, sharpness, np.log(sharpness) - np.log(np.pi) / 2)
+        inverse_width = np.sqrt(0.5) / scale
+        return log_gaussian(y, loc, inverse_width, np.log(inverse_width) - np.log(np.pi) / 2)
 
     @staticmethod
     def _landmarks(loc: Any, scale: Any) -> _Marks:
@@ -57,9 +57,9 @@ class StudentT(Density):
 
     @staticmethod
     def _log_density(y: Any, df: Any, loc: Any, scale: Any) -> Any:
-        sharpness, power = 1 / (scale * np.sqrt(df)), (df + 1) / 2
-        height = gammaln(power) - gammaln(df / 2) - np.log(np.pi) / 2 + np.log(sharpness)
-        return height - power * np.log1p(-bell(y, loc, sharpness, 0.0))
+        inverse_width, power = 1 / (scale * np.sqrt(df)), (df + 1) / 2
+        height = gammaln(power) - gammaln(df / 2) - np.log(np.pi) / 2 + np.log(inverse_width)
+        return height - power * np.log1p(-log_gaussian(y, loc, inverse_width, 0.0))
 
     @staticmethod
     def _landmarks(df: Any, loc: Any, scale: Any) -> _Marks:
@@ -223,8 +223,8 @@ class Categorical(Mass):
             totals = self._parameters["log_total"] = _log_totals(values)
             place, fault = first_where(totals, np.isinf), "is -inf for every class"
         else:
-            slack = max(1e-6, 4 * values.shape[-1] * rounding_of(values))
-            place = first_where(values.sum(axis=-1), lambda total: np.abs(total - 1) > slack)
+            tolerance = max(1e-6, 4 * values.shape[-1] * rounding_of(values))
+            place = first_where(values.sum(axis=-1), lambda total: np.abs(total - 1) > tolerance)
             fault = "does not sum to 1 over its last axis, the classes,"
         if place is not None:
             raise RowError(f"{what} {fault} in", place[-1], ".")

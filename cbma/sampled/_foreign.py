@@ -9,7 +9,7 @@ import numpy as np
 
 from cbma._input.arrays import Array, Floats, as_numbers, as_readable, library_of, rounding_of
 from cbma._results.grid import Outcome
-from cbma.sampled._evaluators import Entry, FamilyEntry
+from cbma.sampled._evaluators import Evaluator, FamilyEvaluator
 from cbma.sampled._family import Family
 from cbma.sampled._matching import matching_family
 
@@ -21,14 +21,14 @@ def is_likelihood(value: object) -> bool:
     return any(callable(getattr(value, method, None)) for method in _METHODS)
 
 
-def likelihood_entry(likelihood: Any, what: str) -> Entry:
+def evaluator_of(likelihood: Any, what: str) -> Evaluator:
     if not is_likelihood(likelihood):
         raise TypeError(
             f"{what} is a {type(likelihood).__name__}, but must be a likelihood object: a family "
             "such as cbma.Normal(loc, scale), or anything with logpdf, logpmf or log_prob."
         )
     family = likelihood if isinstance(likelihood, Family) else matching_family(likelihood)
-    return ForeignEntry(likelihood, what) if family is None else FamilyEntry(family, what)
+    return ObjectEvaluator(likelihood, what) if family is None else FamilyEvaluator(family, what)
 
 
 def _is_discrete(likelihood: Any) -> bool:
@@ -41,7 +41,7 @@ def _is_discrete(likelihood: Any) -> bool:
     return hasattr(likelihood, "logpmf") and not hasattr(likelihood, "logpdf")
 
 
-class ForeignEntry(Entry):
+class ObjectEvaluator(Evaluator):
     opaque = True
     #: A search may land on a pole of the density by chance, and caps it at this.
     ceiling = np.inf
@@ -89,7 +89,7 @@ class ForeignEntry(Entry):
         array = np.atleast_2d(as_numbers(values, self.what))
         return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
-    def take(self, span: slice) -> "ForeignEntry":
+    def take(self, span: slice) -> "ObjectEvaluator":
         assert span == slice(0, self.rows)
         return self
 
@@ -97,7 +97,7 @@ class ForeignEntry(Entry):
         loglik = self.loglik(values[:, 0], points.start)[:, :, None]
         return loglik if self.ceiling == np.inf else np.minimum(loglik, self.ceiling)
 
-    def for_search(self) -> "ForeignEntry":
+    def for_search(self) -> "ObjectEvaluator":
         capped = copy.copy(self)
         capped.ceiling = 1e4
         return capped

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from cbma._input.arrays import Array, Floats
-from cbma._native.simd import OPCODES
+from cbma._native.simd import OPCODES, OPERAND_COUNT
 
 
 class Stage(IntEnum):
@@ -68,15 +68,16 @@ class Trace:
         stage = max(symbol.stage for symbol in symbols)
         stage = self.row_stage if stage == Stage.ROW else stage
         result = Symbol(self, stage, any(self.per_draw[register] for register in registers))
-        self.code[stage].append([OPCODES[name], result.register, *(registers + [0] * 3)[:4]])
+        unused = [0] * (OPERAND_COUNT - len(registers))
+        self.code[stage].append([OPCODES[name], result.register, *registers, *unused])
         return result
 
 
-def bell(y: Any, centre: Any, sharpness: Any, height: Any) -> Any:
+def log_gaussian(y: Any, centre: Any, inverse_width: Any, height: Any) -> Any:
     """A parabola. The kernel computes it in one pass over the draws, not four."""
     if isinstance(centre, Symbol):
-        return centre.trace.emit("bell", y, centre, sharpness, height)
-    return height - np.square((y - centre) * sharpness)
+        return centre.trace.emit("gaussian", y, centre, inverse_width, height)
+    return height - np.square((y - centre) * inverse_width)
 
 
 @dataclass(frozen=True)

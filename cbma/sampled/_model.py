@@ -7,6 +7,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from cbma._config import __version__
 from cbma._input.arrays import (
     Array,
     Floats,
@@ -20,13 +21,14 @@ from cbma._input.covariates import Covariates
 from cbma._input.frames import index_of, require_same_rows
 from cbma._input.groups import read_groups
 from cbma._input.weights import default_names, read_weights
+from cbma._pickling import require_version
 from cbma._results.grid import Outcome
 from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._warnings import RowError
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import Posterior
-from cbma.sampled._evaluators import Entry, FamilyEntry
-from cbma.sampled._foreign import likelihood_entry
+from cbma.sampled._evaluators import Evaluator, FamilyEvaluator
+from cbma.sampled._foreign import evaluator_of
 from cbma.sampled._loglik import read_draw_weights
 from cbma.sampled._predictor import SampledRows, common_outcome
 from cbma.sampled._training import build_table
@@ -60,19 +62,19 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The likelihood is usually a lambda, which pickle alone refuses.
-        return _load_model, (
-            cloudpickle.dumps((self.likelihood, self.log_evidence, self.log_weights)),
-        )
+        fields = self.likelihood, self.log_evidence, self.log_weights
+        return _load_model, (cloudpickle.dumps(fields), __version__)
 
 
-def _load_model(pickled: bytes) -> Model:
+def _load_model(pickled: bytes, version: str = "0.1.0") -> Model:
+    require_version(version)
     return Model(*cloudpickle.loads(pickled))
 
 
-def _evaluate(name: Hashable, model: Model, X: Any) -> Entry:
+def _evaluate(name: Hashable, model: Model, X: Any) -> Evaluator:
     what = f"The likelihood of model {name!r}"
     try:
-        return likelihood_entry(model.likelihood(X), what)
+        return evaluator_of(model.likelihood(X), what)
     except RowError as error:
         error.move(context=f"In model {name!r}, ")
         raise
@@ -87,7 +89,7 @@ def _evaluate_all(
     columns: dict[Hashable, Array],
     span: slice,
     index: Any,
-) -> list[Entry]:
+) -> list[Evaluator]:
     """Each model gets its own copy of the rows."""
     with serial_blas():
         return [
@@ -98,7 +100,7 @@ def _evaluate_all(
 
 @dataclass(frozen=True)
 class _Likelihoods:
-    """How to get from new rows to each model's entry."""
+    """How to get from new rows to each model's evaluator."""
 
     models: dict[Hashable, Model]
     covariates: Covariates
@@ -117,16 +119,16 @@ class ModelPredictor(Predictor):
         count = len(next(iter(columns.values())))
         index = index_of(new, count)
 
-        def entries_of(span: slice) -> list[Entry]:
-            entries = _evaluate_all(
+        def evaluators_of(span: slice) -> list[Evaluator]:
+            evaluators = _evaluate_all(
                 likelihoods.models, likelihoods.covariates, columns, span, index
             )
             return [
-                entry.expand(table.count, span.stop - span.start)
-                for entry, table in zip(entries, self._posterior.tables, strict=True)
+                evaluator.expand(table.count, span.stop - span.start)
+                for evaluator, table in zip(evaluators, self._posterior.tables, strict=True)
             ]
 
-        rows = SampledRows(self._posterior, count, likelihoods.outcome, entries_of)
+        rows = SampledRows(self._posterior, count, likelihoods.outcome, evaluators_of)
         rows.index, rows.row_bytes = index, likelihoods.row_bytes
         if likelihoods.group_column is not None:
             rows.own_groups = columns[likelihoods.group_column]
@@ -179,12 +181,12 @@ def _read_response(y: Any, classes: Any, outcome: Outcome, count: int) -> tuple[
     return codes.astype(np.float64), replace(outcome, names=names)
 
 
-def _require_possible(entry: Entry, loglik: Array, y: Floats) -> None:
+def _require_possible(evaluator: Evaluator, loglik: Array, y: Floats) -> None:
     """A y that no draw can produce means that the model was not fitted to this y."""
     impossible = np.flatnonzero(loglik.max(axis=0) == -np.inf)
-    if isinstance(entry, FamilyEntry) and len(impossible):
+    if isinstance(evaluator, FamilyEvaluator) and len(impossible):
         raise RowError(
-            f"{entry.what}, {type(entry.family).__name__}, cannot produce y = "
+            f"{evaluator.what}, {type(evaluator.family).__name__}, cannot produce y = "
             f"{y[impossible[0]]:g}, in",
             int(impossible[0]),
             ". Use a family whose support holds every y; for labels that are not 0, 1, ..., "
@@ -238,19 +240,19 @@ def from_models(
         raise ValueError(f"groups={groups!r} is not a column of X.")
     grouping, places = read_groups(groups if group_column is None else columns[groups], count)
 
-    entries = _evaluate_all(named, covariates, columns, slice(None), index_of(X, count))
-    values, outcome = _read_response(y, classes, common_outcome(entries), count)
+    evaluators = _evaluate_all(named, covariates, columns, slice(None), index_of(X, count))
+    values, outcome = _read_response(y, classes, common_outcome(evaluators), count)
     tables = []
-    for (name, model), entry in zip(named.items(), entries, strict=True):
-        loglik = entry.expand(entry.draws, count).loglik(values, 0)
-        _require_possible(entry, loglik, values)
+    for (name, model), evaluator in zip(named.items(), evaluators, strict=True):
+        loglik = evaluator.expand(evaluator.draws, count).loglik(values, 0)
+        _require_possible(evaluator, loglik, values)
         given = read_draw_weights(model.log_weights, len(loglik), f"log_weights of model {name!r}")
         with serial_blas():
-            tables.append(build_table(loglik, given, places, entry.what, threads))
+            tables.append(build_table(loglik, given, places, evaluator.what, threads))
     y_range = float(values.min()), float(values.max())
     posterior = Posterior(tuple(tables), weights.log_probs, grouping.sizes, y_range)
     kept = {name: Model(model.likelihood) for name, model in named.items()}
-    row_bytes = sum(entry.row_bytes for entry in entries)
+    row_bytes = sum(evaluator.row_bytes for evaluator in evaluators)
     likelihoods = _Likelihoods(kept, covariates, outcome, row_bytes, group_column)
     return ModelPredictor(
         weights, grouping, n_threads, _posterior=posterior, _likelihoods=likelihoods

@@ -15,8 +15,8 @@ from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import Posterior, SampledChunk
-from cbma.sampled._evaluators import Entry, TableEntry
-from cbma.sampled._foreign import is_likelihood, likelihood_entry
+from cbma.sampled._evaluators import ArrayEvaluator, Evaluator
+from cbma.sampled._foreign import evaluator_of, is_likelihood
 from cbma.sampled._labelled import data_array, is_labelled, order_new, require_same_order
 from cbma.sampled._loglik import (
     read_draw_weights,
@@ -28,9 +28,13 @@ from cbma.sampled._loglik import (
 from cbma.sampled._training import build_table
 
 
-def common_outcome(entries: Sequence[Entry]) -> Outcome:
-    """The outcome that the entries' likelihoods share."""
-    known = [(entry.what, entry.outcome) for entry in entries if entry.outcome is not None]
+def common_outcome(evaluators: Sequence[Evaluator]) -> Outcome:
+    """The outcome that the evaluators' likelihoods share."""
+    known = [
+        (evaluator.what, evaluator.outcome)
+        for evaluator in evaluators
+        if evaluator.outcome is not None
+    ]
     masses = [what for what, outcome in known if outcome.discrete]
     densities = [what for what, outcome in known if not outcome.discrete]
     if masses and densities:
@@ -46,21 +50,23 @@ def common_outcome(entries: Sequence[Entry]) -> Outcome:
 
 
 class SampledRows(NewRows):
-    """``entries_of`` gives the models' entries for a span of the rows."""
+    """``evaluators_of`` gives the models' evaluators for a span of the rows."""
 
     def __init__(
         self,
         posterior: Posterior,
         count: int,
         outcome: Outcome,
-        entries_of: Callable[[slice], Sequence[Entry]],
+        evaluators_of: Callable[[slice], Sequence[Evaluator]],
     ) -> None:
-        self.posterior, self.entries_of = posterior, entries_of
+        self.posterior, self.evaluators_of = posterior, evaluators_of
         self.count, self.outcome = count, outcome
         self.point_cost = 3 * sum(table.count for table in posterior.tables)
 
     def chunk(self, span: slice, groups: Indices, n_threads: int) -> SampledChunk:
-        return SampledChunk(self.posterior, self.entries_of(span), self.outcome, groups, n_threads)
+        return SampledChunk(
+            self.posterior, self.evaluators_of(span), self.outcome, groups, n_threads
+        )
 
 
 class LoglikPredictor(Predictor):
@@ -120,43 +126,47 @@ class LoglikPredictor(Predictor):
 
     def _read(self, new: Any, y_grid: Any) -> SampledRows:
         shaped, index = self._shaped(new, y_grid)
-        entries = [
-            (likelihood_entry if is_likelihood(value) else TableEntry)(
+        evaluators = [
+            (evaluator_of if is_likelihood(value) else ArrayEvaluator)(
                 value, f"new for model {name!r}"
             )
             for name, value in zip(self._weights.names, shaped, strict=True)
         ]
-        arrays = [entry for entry in entries if isinstance(entry, TableEntry)]
-        for entry in arrays:
-            if entry.points != arrays[0].points or entry.points == 0:
+        arrays = [evaluator for evaluator in evaluators if isinstance(evaluator, ArrayEvaluator)]
+        for evaluator in arrays:
+            if evaluator.points != arrays[0].points or evaluator.points == 0:
                 raise ValueError(
-                    f"{entry.what} has {entry.points} grid points, and {arrays[0].what} has "
-                    f"{arrays[0].points}. Every model needs the same grid, of at least one point."
+                    f"{evaluator.what} has {evaluator.points} grid points, and {arrays[0].what} "
+                    f"has {arrays[0].points}. Every model needs the same grid, of at least one "
+                    "point."
                 )
-        count = arrays[0].rows if arrays else self._count_rows(entries, y_grid)
-        entries = [
-            entry.expand(table.count, count)
-            for entry, table in zip(entries, self._posterior.tables, strict=True)
+        count = arrays[0].rows if arrays else self._count_rows(evaluators, y_grid)
+        evaluators = [
+            evaluator.expand(table.count, count)
+            for evaluator, table in zip(evaluators, self._posterior.tables, strict=True)
         ]
-        outcome = common_outcome(entries)
+        outcome = common_outcome(evaluators)
         rows = SampledRows(
-            self._posterior, count, outcome, lambda span: [entry.take(span) for entry in entries]
+            self._posterior,
+            count,
+            outcome,
+            lambda span: [evaluator.take(span) for evaluator in evaluators],
         )
-        rows.index, rows.divisible = index, not any(entry.opaque for entry in entries)
-        rows.row_bytes = sum(entry.row_bytes for entry in entries)
+        rows.index, rows.divisible = index, not any(evaluator.opaque for evaluator in evaluators)
+        rows.row_bytes = sum(evaluator.row_bytes for evaluator in evaluators)
         if arrays:
             rows.points = arrays[0].points
-        if len(arrays) == len(entries):
+        if len(arrays) == len(evaluators):
             rows.outcome_known = False
         return rows
 
-    def _count_rows(self, entries: Sequence[Entry], y_grid: Any) -> int:
+    def _count_rows(self, evaluators: Sequence[Evaluator], y_grid: Any) -> int:
         """The likelihoods' number of rows or, where none varies by row, the grid's."""
-        for entry, table in zip(entries, self._posterior.tables, strict=True):
-            if entry.rows != 1:
+        for evaluator, table in zip(evaluators, self._posterior.tables, strict=True):
+            if evaluator.rows != 1:
                 # A bare (T,) parameter would otherwise pass for T new rows that ignore the draws.
-                mistaken = entry.draws == 1 and entry.rows == table.count
-                return 1 if mistaken else entry.rows
+                mistaken = evaluator.draws == 1 and evaluator.rows == table.count
+                return 1 if mistaken else evaluator.rows
         return len(y_grid) if np.ndim(y_grid) == 2 else 1
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from libc.math cimport INFINITY, floor
 from libc.stdint cimport uintptr_t
 
-from cbma._native.simd cimport PAD, current_ops
+from cbma._native.simd cimport INSTRUCTION_WIDTH, PAD, current_ops
 
 
 cdef Strided describe(object array) except *:
@@ -78,7 +78,7 @@ cdef class Reader(Arena):
         cdef Register* slot
         cdef Py_ssize_t t, length
         cdef Py_ssize_t once = program.stage_sizes[0]
-        source.code, source.inputs = &code[0, 0] + 6 * once, &inputs[0]
+        source.code, source.inputs = &code[0, 0] + INSTRUCTION_WIDTH * once, &inputs[0]
         source.row_end, source.landmark_end, source.point_end = np.cumsum(program.stage_sizes[1:])
         source.result, source.centre, source.width, source.mode = program.outputs
         source.lowest, source.highest = formula.support
@@ -150,7 +150,8 @@ cdef class Reader(Arena):
                 )
             fill(source.registers[0].values, PAD, y)
             self.ops.run_formula(
-                source.code + 6 * source.landmark_end, source.point_end - source.landmark_end,
+                source.code + INSTRUCTION_WIDTH * source.landmark_end,
+                source.point_end - source.landmark_end,
                 source.registers, source.padded,
             )
             computed = source.count

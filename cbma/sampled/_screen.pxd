@@ -6,7 +6,7 @@ from cbma._native.team cimport Worker
 cdef struct Group:
     Py_ssize_t start, size
     # A set accepts y once this many rows are counted. Negative where the whole rank is wanted.
-    Py_ssize_t needed
+    Py_ssize_t rank_threshold
     # Log scores below the first, or from the second up, are settled without looking at any row.
     double log_floor, log_ceiling
 
@@ -18,6 +18,12 @@ cdef struct Target:
     double log_first, log_square, square
     # The largest logarithm that went into these, which sets their rounding error.
     double magnitude
+
+
+# How far one candidate's comparison with the training rows has come. Each step advances it.
+cdef struct Standing:
+    # The rows known to score at most the target, and those undecided: the first of `open_rows`.
+    Py_ssize_t counted, open_count
 
 
 cdef class Screen(Worker):
@@ -36,31 +42,35 @@ cdef class Screen(Worker):
     cdef double* moments
     cdef double* shift
     cdef double* square
-    cdef double* share
+    cdef double* model_scale
     cdef Bound* bounds
     cdef Target target
     # The moments' relative error, and any part of it that is beyond that of `weigh`.
-    cdef double error, extra_error, ess
+    cdef double error, extra_error
 
     # The training rows against that candidate.
     cdef double* low
     cdef double* high
     cdef Py_ssize_t* open_rows
-    cdef Py_ssize_t open_count, counted
 
     cdef double* moments_of(self, int k, Py_ssize_t slot) noexcept nogil
     cdef double find_peak(self, int k) noexcept nogil
     cdef void weigh(self, int k, Py_ssize_t slot) noexcept nogil
     cdef void combine(self) noexcept nogil
-    cdef void summarise(self, Py_ssize_t slot) noexcept nogil
-    cdef bint settled(self) noexcept nogil
-    cdef bint settle_by_range(self, Py_ssize_t slot) noexcept nogil
-    cdef bint settle_by_spread(self, Py_ssize_t slot) noexcept nogil
-    cdef bint project_and_settle(self, Py_ssize_t slot) noexcept nogil
-    cdef bint settle_by_projection(self, Py_ssize_t slot, int directions) noexcept nogil
-    cdef bint settle_by_bounds(self) noexcept nogil
-    cdef bint settle_by_rough_products(self) noexcept nogil
+    cdef double read_moments(self, Py_ssize_t slot) noexcept nogil
+    cdef Standing all_open(self) noexcept nogil
+    cdef bint settled(self, Standing* standing) noexcept nogil
+    cdef bint settle_by_range(self, Standing* standing, Py_ssize_t slot) noexcept nogil
+    cdef bint settle_by_spread(self, Standing* standing, Py_ssize_t slot) noexcept nogil
+    cdef bint project_and_settle(self, Standing* standing, Py_ssize_t slot) noexcept nogil
+    cdef bint settle_by_projection(
+        self, Standing* standing, Py_ssize_t slot, int directions
+    ) noexcept nogil
+    cdef bint settle_by_bounds(self, Standing* standing) noexcept nogil
+    cdef bint settle_by_float32_products(self, Standing* standing) noexcept nogil
     cdef void weigh_exactly(self, double* weights) noexcept nogil
     cdef bint well_scaled(self) noexcept nogil
     cdef double score_ratio(self, const double* weights, Py_ssize_t row) noexcept nogil
-    cdef void settle_by_products(self, const double* weights, bint stop_early) noexcept nogil
+    cdef void settle_by_products(
+        self, Standing* standing, const double* weights, bint stop_early
+    ) noexcept nogil

@@ -2,18 +2,25 @@
 
 Each `settle_by_*` step is dearer and tighter than the one before, and sees only the rows that
 are still open. The bounds are widened by every rounding error, so the count is always the one
-that `score_ratio` alone would give. docs/architecture.md has the derivation.
+that `score_ratio` alone would give. docs/architecture.md derives the bounds.
+
+All margins follow from e, the field `error`: the float32 weights R differ from the true ones by a
+vector of norm at most e |R|. So a sum of R against a unit vector is off by at most e |R|, and the
+sum of squares, and with it the target, by a factor within (1 +- e)^2.
 """
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, exp, fabs, isnan, log, sqrt
 
 from cbma._native.simd cimport (
-    DEEP_CODE,
+    LOG_ENCODING,
     DIRECTION_GROUP,
     FIRST,
     PAD,
     PROJECTION,
+    ROW_MEAN,
+    ROW_REST,
+    ROW_SCALE,
     SHIFT,
     SINGLE_ERROR,
     SPREAD,
@@ -24,10 +31,23 @@ from cbma._native.simd cimport (
 cdef double UNDERFLOW = 1e-270
 # A dot product above this has lost nothing to the entries that are stored as logarithms.
 cdef double TRUSTED = 1e-100
+# The margins below hold up to this e. Past it no bound is tried.
+cdef double LARGEST_ERROR = 1.0 / 30
+# (1 +- e)^2 is within 1 +- 2.1 e, and 1 / (1 - e)^2 and its logarithm's size are within 3 e.
+cdef double TARGET_ERRORS = 2.1
+cdef double SQUARE_ERRORS = 3
+# A model's term is at most T exp(log_scale), so below this it is far inside the tie tolerance.
+cdef double NEGLIGIBLE_LOG = -70
+# Entries stored as logarithms are below exp(-345), so up to this scale they are negligible too.
+cdef double PLAIN_LOG = 150
+
+
+cdef inline double row_stat(const Draws* draws, int stat, Py_ssize_t row) noexcept nogil:
+    return draws.row_stats[stat * draws.row_stride + row]
 
 
 cdef inline double decode_log(double stored) noexcept nogil:
-    return stored / DEEP_CODE if stored < 0 else log(stored)
+    return stored / LOG_ENCODING if stored < 0 else log(stored)
 
 
 cdef double log_dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
@@ -46,15 +66,17 @@ cdef double log_dot(const double* a, const double* b, Py_ssize_t count) noexcept
 
 
 cdef Draws describe_draws(model, double log_prob, double log_unit) except *:
-    cdef const double[::1] half_log = model.half_log, row_log = model.row_log
-    cdef const double[:, ::1] table = model.table, summary = model.summary, detail = model.detail
+    cdef const double[::1] log_root_weights = model.log_root_weights, row_log = model.row_log
+    cdef const double[:, ::1] table = model.table, row_stats = model.row_stats
+    cdef const double[:, ::1] row_projections = model.row_projections
     cdef const float[:, ::1] basis = model.basis
     return Draws(
-        count=model.count, padded=table.shape[1], row_stride=summary.shape[1],
+        count=model.count, padded=table.shape[1], row_stride=row_stats.shape[1],
         directions=basis.shape[0] - 1, weighted=model.weighted,
         log_prob=log_prob + model.log_top_weight, root_norm=model.root_norm,
-        scale=exp(model.log_unit - log_unit), half_log=&half_log[0], basis=&basis[0, 0],
-        table=&table[0, 0], row_log=&row_log[0], summary=&summary[0, 0], detail=&detail[0, 0],
+        scale=exp(model.log_unit - log_unit), log_root_weights=&log_root_weights[0],
+        basis=&basis[0, 0], table=&table[0, 0], row_log=&row_log[0], row_stats=&row_stats[0, 0],
+        row_projections=&row_projections[0, 0],
     )
 
 
@@ -77,11 +99,11 @@ cdef class Screen(Worker):
             self.total_draws += self.draws[k].padded
             self.moment_rows = max(self.moment_rows, PROJECTION + self.draws[k].directions)
         self.reader = Reader(
-            sources, [model.count for model in models], [len(model.half_log) for model in models]
+            sources, [model.count for model in models], [model.table.shape[1] for model in models]
         )
         self.groups = <Group*>self.take(len(comparison.groups) * sizeof(Group))
-        for k, (start, size, needed, log_floor, log_ceiling) in enumerate(comparison.groups):
-            self.groups[k] = Group(start, size, needed, log_floor, log_ceiling)
+        for k, group in enumerate(comparison.groups):
+            self.groups[k] = group
 
         # An odd number of cache lines a row keeps the rows in different cache sets.
         self.stride = 1 if slots == 1 else (slots + PAD - 1) // PAD * PAD + 8
@@ -89,7 +111,7 @@ cdef class Screen(Worker):
         self.log_w = <const double**>self.take(self.models * sizeof(double*))
         self.bounds = <Bound*>self.take(self.models * sizeof(Bound))
         self.shift = self.doubles(3 * self.models)
-        self.square, self.share = self.shift + self.models, self.shift + 2 * self.models
+        self.square, self.model_scale = self.shift + self.models, self.shift + 2 * self.models
         self.low, self.high = self.doubles(rows + PAD), self.doubles(rows + PAD)
         self.open_rows = <Py_ssize_t*>self.take(rows * sizeof(Py_ssize_t))
 
@@ -108,7 +130,7 @@ cdef class Screen(Worker):
             self.halt()
             self.shift[k] = -INFINITY
         elif draws.weighted:
-            self.shift[k] = self.ops.peak(self.log_w[k], draws.half_log, draws.padded)
+            self.shift[k] = self.ops.peak(self.log_w[k], draws.log_root_weights, draws.padded)
         return peak
 
     cdef void weigh(self, int k, Py_ssize_t slot) noexcept nogil:
@@ -122,7 +144,7 @@ cdef class Screen(Worker):
             )
 
     cdef void combine(self) noexcept nogil:
-        """Puts the models' `shift` and `square` in common units: sets `share` and `target`."""
+        """Puts the models' `shift` and `square` in common units: `model_scale` and `target`."""
         cdef Target target = Target(0, -INFINITY, -INFINITY, 0, fabs(self.log_unit))
         cdef double log_first, part
         cdef int k
@@ -132,13 +154,13 @@ cdef class Screen(Worker):
             target.log_square = max(target.log_square, log_first + self.shift[k])
         for k in range(self.models):
             log_first = self.draws[k].log_prob + self.shift[k]
-            self.share[k] = 0
+            self.model_scale[k] = 0
             if log_first == -INFINITY:
                 continue
-            self.share[k] = exp(log_first - target.log_first)
+            self.model_scale[k] = exp(log_first - target.log_first)
             part = exp(log_first + self.shift[k] - target.log_square)
             target.square += part * self.square[k]
-            if part > 0 or self.share[k] > 0:
+            if part > 0 or self.model_scale[k] > 0:
                 target.magnitude = max(
                     target.magnitude, fabs(self.draws[k].log_prob) + 2 * fabs(self.shift[k])
                 )
@@ -147,8 +169,8 @@ cdef class Screen(Worker):
             target.score = target.square * exp(target.log_square - target.log_first - self.log_unit)
         self.target = target
 
-    cdef void summarise(self, Py_ssize_t slot) noexcept nogil:
-        """Sets `target`, `error` and `ess` from the moments in `slot`, and opens every row."""
+    cdef double read_moments(self, Py_ssize_t slot) noexcept nogil:
+        """Sets `target` and `error` from the moments in `slot`. Returns the effective draws."""
         cdef const double* moments
         cdef double weight, first = 0, spread = 0, size = 0
         cdef int k
@@ -157,172 +179,187 @@ cdef class Screen(Worker):
             self.shift[k] = moments[SHIFT * self.stride]
             self.square[k] = moments[SQUARE * self.stride]
         self.combine()
+        # A log weight passes through at most 8 float64 sums, each rounded at its own magnitude.
         self.error = SINGLE_ERROR + self.extra_error + 8 * DBL_EPSILON * self.target.magnitude
         for k in range(self.models):
-            if self.share[k] > 0:
+            if self.model_scale[k] > 0:
                 moments = self.moments_of(k, slot)
-                weight = self.share[k] * self.draws[k].root_norm
+                weight = self.model_scale[k] * self.draws[k].root_norm
                 first += weight * moments[FIRST * self.stride]
                 spread += weight * weight * moments[SPREAD * self.stride]
                 size += weight * sqrt(self.square[k])
         # A tiny first moment means that the score rests on a draw of negligible weight.
-        self.ess = 0 if size == 0 else 1 if first < 1e-9 * size else first * first / spread
-        self.counted, self.open_count = 0, self.group.size
+        return 0 if size == 0 else 1 if first < 1e-9 * size else first * first / spread
 
-    cdef bint settled(self) noexcept nogil:
-        cdef Py_ssize_t needed = self.group.needed
-        if self.open_count == 0:
+    cdef Standing all_open(self) noexcept nogil:
+        return Standing(0, self.group.size)
+
+    cdef bint settled(self, Standing* standing) noexcept nogil:
+        cdef Py_ssize_t rank_threshold = self.group.rank_threshold
+        if standing.open_count == 0:
             return True
-        return needed >= 0 and not self.counted < needed <= self.counted + self.open_count
+        if rank_threshold < 0:
+            return False
+        return not standing.counted < rank_threshold <= standing.counted + standing.open_count
 
-    cdef bint settle_by_range(self, Py_ssize_t slot) noexcept nogil:
+    cdef bint settle_by_range(self, Standing* standing, Py_ssize_t slot) noexcept nogil:
         """A score is a weighted mean of its row's likelihoods, so it lies within their range."""
-        cdef double weight, log_score, first = 0, slack = 0
-        cdef double fuzz = 3 * self.error
+        cdef double weight, log_score, first = 0, moment_error = 0
+        cdef double margin = SQUARE_ERRORS * self.error
         cdef int k
         if self.target.square == 0:
             return True
         for k in range(self.models):
-            if self.share[k] > 0:
-                weight = self.share[k] * self.draws[k].root_norm
+            if self.model_scale[k] > 0:
+                weight = self.model_scale[k] * self.draws[k].root_norm
                 first += weight * self.moments_of(k, slot)[FIRST * self.stride]
-                slack += weight * self.error * sqrt(self.square[k])
-        if slack > 0.25 * first:
+                moment_error += weight * self.error * sqrt(self.square[k])
+        if moment_error > 0.25 * first:
             return False
         log_score = log(self.target.square / first) + self.target.log_square - self.target.log_first
-        fuzz += 2 * slack / first
-        if log_score - fuzz >= self.group.log_ceiling:
-            self.counted = self.group.size if self.group.needed < 0 else self.group.needed
+        # |log(1 +- d)| is below 2 d for d up to a quarter.
+        margin += 2 * moment_error / first
+        if log_score - margin >= self.group.log_ceiling:
+            standing.counted = self.group.rank_threshold
+            if standing.counted < 0:
+                standing.counted = self.group.size
             return True
-        return log_score + fuzz < self.group.log_floor
+        return log_score + margin < self.group.log_floor
 
-    cdef bint settle_by_spread(self, Py_ssize_t slot) noexcept nogil:
+    cdef bint settle_by_spread(self, Standing* standing, Py_ssize_t slot) noexcept nogil:
         """Bounds every row by Cauchy-Schwarz about its mean likelihood."""
-        cdef double weight, first, slack
-        cdef double fuzz = 3 * self.error
+        cdef double weight, first, moment_error
+        cdef double margin = SQUARE_ERRORS * self.error
         cdef Py_ssize_t i
         cdef int k
         for k in range(self.models):
             self.bounds[k] = Bound(0, 0, 0)
-            weight = self.share[k] * self.draws[k].scale
+            weight = self.model_scale[k] * self.draws[k].scale
             if weight > 0:
                 first = self.moments_of(k, slot)[FIRST * self.stride]
-                slack = self.error * sqrt(self.square[k])
+                moment_error = self.error * sqrt(self.square[k])
+                # The rest's squared norm is square - first^2. The true square is at most 3 e
+                # larger, and the true first^2 at most 2 e square smaller: 6 e covers both.
                 self.bounds[k] = Bound(
-                    weight * max(first - slack, 0),
-                    weight * (first + slack),
-                    weight * sqrt(max(self.square[k] * (1 + 2 * fuzz) - first * first, 0)),
+                    weight * max(first - moment_error, 0),
+                    weight * (first + moment_error),
+                    weight * sqrt(max(self.square[k] * (1 + 2 * margin) - first * first, 0)),
                 )
         self.ops.bound_rows(
             self.draws, self.bounds, self.models, self.group.start, self.group.size,
             self.low, self.high,
         )
-        if fuzz > 0.1:
+        if self.error > LARGEST_ERROR:
             for i in range(self.group.size):
                 self.open_rows[i] = i
             return False
-        self.counted = self.ops.classify(
-            self.low, self.high, self.group.size, self.target.score * (1 - fuzz) - UNDERFLOW,
-            self.target.score * (1 + fuzz) + UNDERFLOW, self.open_rows, &self.open_count,
+        standing.counted = self.ops.classify(
+            self.low, self.high, self.group.size, self.target.score * (1 - margin) - UNDERFLOW,
+            self.target.score * (1 + margin) + UNDERFLOW, self.open_rows, &standing.open_count,
         )
-        return self.settled()
+        return self.settled(standing)
 
-    cdef bint project_and_settle(self, Py_ssize_t slot) noexcept nogil:
+    cdef bint project_and_settle(self, Standing* standing, Py_ssize_t slot) noexcept nogil:
         """Projects the weights from `weigh`, a group of directions at a time, while that costs
         less than the dot products that it may save."""
         cdef int k, done = 0
-        while PROJECTION + done < self.moment_rows and self.open_count > (2 if done else 1):
+        while PROJECTION + done < self.moment_rows and standing.open_count > (2 if done else 1):
             for k in range(self.models):
-                if self.share[k] > 0 and done < self.draws[k].directions:
+                if self.model_scale[k] > 0 and done < self.draws[k].directions:
                     self.ops.project(
                         &self.draws[k], self.weights[k], done, self.moments_of(k, slot), self.stride
                     )
             done += DIRECTION_GROUP
-            if self.settle_by_projection(slot, done):
+            if self.settle_by_projection(standing, slot, done):
                 return True
         return False
 
-    cdef bint settle_by_projection(self, Py_ssize_t slot, int directions) noexcept nogil:
+    cdef bint settle_by_projection(
+        self, Standing* standing, Py_ssize_t slot, int directions
+    ) noexcept nogil:
         """Computes each open score along the leading directions, and bounds only the rest."""
         cdef const double* moments
-        cdef const double* detail
+        cdef const double* projections
         cdef Draws* draws
-        cdef double weight, value, along, across, beyond, explained, norm, slack, centre, reach
-        cdef double fuzz = 3 * self.error
+        cdef double weight, value, along, across, beyond, explained, norm, moment_error
+        cdef double centre, reach
+        cdef double margin = SQUARE_ERRORS * self.error
         cdef Py_ssize_t position, i, row
         cdef int k, j, used, width
-        if fuzz > 0.1:
+        if self.error > LARGEST_ERROR:
             return False
-        for position in range(self.open_count):
+        for position in range(standing.open_count):
             i = self.open_rows[position]
             self.low[i] = self.high[i] = 0
         for k in range(self.models):
             draws = &self.draws[k]
-            weight = self.share[k] * draws.scale
+            weight = self.model_scale[k] * draws.scale
             if weight == 0:
                 continue
             moments = self.moments_of(k, slot) + FIRST * self.stride
             norm = sqrt(self.square[k])
-            slack = self.error * norm
+            moment_error = self.error * norm
             width = draws.directions + draws.directions // DIRECTION_GROUP + 1
             explained, used = 0, min(directions, draws.directions)
             for j in range(1 + used):
-                value = max(fabs(moments[j * self.stride]) - slack, 0)
+                value = max(fabs(moments[j * self.stride]) - moment_error, 0)
                 explained += value * value
-            norm = sqrt(max(self.square[k] * (1 + fuzz) - explained, 0))
-            for position in range(self.open_count):
+            # The largest square, less the least that the projections can explain.
+            norm = sqrt(max(self.square[k] * (1 + margin) - explained, 0))
+            for position in range(standing.open_count):
                 i = self.open_rows[position]
                 row = self.group.start + i
-                detail = draws.detail + row * width
-                along, across = moments[0] * draws.summary[row], draws.summary[row]
+                projections = draws.row_projections + row * width
+                across = row_stat(draws, ROW_MEAN, row)
+                along = moments[0] * across
                 for j in range(used):
-                    along += moments[(1 + j) * self.stride] * detail[j]
-                    across += fabs(detail[j])
-                beyond = detail[draws.directions + used // DIRECTION_GROUP]
+                    along += moments[(1 + j) * self.stride] * projections[j]
+                    across += fabs(projections[j])
+                beyond = projections[draws.directions + used // DIRECTION_GROUP]
                 centre = weight * along
-                reach = weight * (slack * across + norm * beyond)
+                reach = weight * (moment_error * across + norm * beyond)
                 self.low[i] += max(centre - reach, 0)
                 self.high[i] += centre + reach
-        return self.settle_by_bounds()
+        return self.settle_by_bounds(standing)
 
-    cdef bint settle_by_rough_products(self) noexcept nogil:
+    cdef bint settle_by_float32_products(self, Standing* standing) noexcept nogil:
         """Computes the open scores with the float32 weights from `weigh`."""
         cdef Draws* draws
         cdef double weight, centre, reach, norm
         cdef Py_ssize_t position, i, row
         cdef int k
-        if 3 * self.error > 0.1:
+        if self.error > LARGEST_ERROR:
             return False
-        for position in range(self.open_count):
+        for position in range(standing.open_count):
             i = self.open_rows[position]
             row, centre, reach = self.group.start + i, 0, 0
             for k in range(self.models):
                 draws = &self.draws[k]
-                weight = self.share[k] * draws.scale
+                weight = self.model_scale[k] * draws.scale
                 if weight > 0:
-                    norm = draws.summary[row] + draws.summary[draws.row_stride + row]
+                    norm = row_stat(draws, ROW_MEAN, row) + row_stat(draws, ROW_REST, row)
                     reach += weight * self.error * sqrt(self.square[k]) * norm
-                    centre += weight * draws.summary[3 * draws.row_stride + row] * (
+                    centre += weight * row_stat(draws, ROW_SCALE, row) * (
                         self.ops.dot_floats(
                             self.weights[k], draws.table + row * draws.padded, draws.padded
                         )
                     )
             self.low[i], self.high[i] = max(centre - reach, 0), centre + reach
-        return self.settle_by_bounds()
+        return self.settle_by_bounds(standing)
 
-    cdef bint settle_by_bounds(self) noexcept nogil:
+    cdef bint settle_by_bounds(self, Standing* standing) noexcept nogil:
         """Closes the open rows that `low` and `high` decide. They stay listed, past the open."""
         cdef Py_ssize_t position, i, kept = 0
-        cdef double fuzz = 2.1 * self.error
-        for position in range(self.open_count):
+        cdef double margin = TARGET_ERRORS * self.error
+        for position in range(standing.open_count):
             i = self.open_rows[position]
-            if self.high[i] <= self.target.score * (1 - fuzz) - UNDERFLOW:
-                self.counted += 1
-            elif not self.low[i] > self.target.score * (1 + fuzz) + UNDERFLOW:
+            if self.high[i] <= self.target.score * (1 - margin) - UNDERFLOW:
+                standing.counted += 1
+            elif not self.low[i] > self.target.score * (1 + margin) + UNDERFLOW:
                 self.open_rows[position], self.open_rows[kept] = self.open_rows[kept], i
                 kept += 1
-        self.open_count = kept
-        return self.settled()
+        standing.open_count = kept
+        return self.settled(standing)
 
     cdef void weigh_exactly(self, double* weights) noexcept nogil:
         """Fills `weights`, (total_draws,), and resets `target` in float64, after `find_peak`."""
@@ -331,7 +368,7 @@ cdef class Screen(Worker):
         for k in range(self.models):
             draws = &self.draws[k]
             self.ops.weigh_exactly(
-                self.log_w[k], draws.half_log if draws.weighted else NULL, draws.padded,
+                self.log_w[k], draws.log_root_weights if draws.weighted else NULL, draws.padded,
                 self.shift[k] if self.shift[k] > -INFINITY else 0, weights,
             )
             self.square[k] = self.ops.dot(weights, weights, draws.padded)
@@ -340,6 +377,7 @@ cdef class Screen(Worker):
 
     cdef bint well_scaled(self) noexcept nogil:
         """Whether scores can be compared without logarithms, well within the tie tolerance."""
+        # Logarithms up to 3e4 round by 7e-12.
         return self.target.score > TRUSTED and self.target.magnitude < 3e4
 
     cdef double score_ratio(self, const double* weights, Py_ssize_t row) noexcept nogil:
@@ -354,9 +392,9 @@ cdef class Screen(Worker):
             # Summed in the order that `combine` uses, so that equal logs cancel exactly.
             log_scale = (draws.log_prob + self.shift[k]) + draws.row_log[row]
             log_scale -= self.target.log_square
-            if log_scale > -70:
+            if log_scale > NEGLIGIBLE_LOG:
                 product = self.ops.dot(weights, likelihoods, draws.padded)
-                if log_scale < 150:
+                if log_scale < PLAIN_LOG:
                     total += exp(log_scale) * product
                 elif product > TRUSTED:
                     total += exp(log_scale + log(product))
@@ -365,13 +403,15 @@ cdef class Screen(Worker):
             weights += draws.padded
         return total / self.target.square
 
-    cdef void settle_by_products(self, const double* weights, bint stop_early) noexcept nogil:
+    cdef void settle_by_products(
+        self, Standing* standing, const double* weights, bint stop_early
+    ) noexcept nogil:
         """Computes the open rows' scores, after `weigh_exactly`; leaves each ratio in `low`."""
         cdef Py_ssize_t i
-        while self.open_count and not (stop_early and self.settled()):
-            if self.open_count % 256 == 0 and self.halted():
+        while standing.open_count and not (stop_early and self.settled(standing)):
+            if standing.open_count % 256 == 0 and self.halted():
                 return
-            self.open_count -= 1
-            i = self.open_rows[self.open_count]
+            standing.open_count -= 1
+            i = self.open_rows[standing.open_count]
             self.low[i] = self.score_ratio(weights, self.group.start + i)
-            self.counted += self.low[i] <= 1
+            standing.counted += self.low[i] <= 1

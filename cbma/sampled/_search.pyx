@@ -10,11 +10,11 @@ import numpy as np
 from libc.math cimport INFINITY, NAN, exp, expm1, fabs, floor, fmin, isnan, log, rint, sqrt
 
 from cbma._native.piece_list cimport PieceList, collect
-from cbma._native.roots cimport Bracket, Probe, narrow, open_bracket, power_of_two_below, propose
+from cbma._native.roots cimport Bracket, Probe, tighten, open_bracket, power_of_two_below, propose
 from cbma._native.selection cimport order_statistic
 from cbma.sampled._reader cimport Source
-from cbma.sampled._screen cimport Screen
-from cbma._native.simd cimport BELL, SHIFT, Bell, Register
+from cbma.sampled._screen cimport Screen, Standing
+from cbma._native.simd cimport GAUSSIAN, INSTRUCTION_WIDTH, SHIFT, Gaussian, Register
 from cbma._native.team cimport run_team
 
 cdef Py_ssize_t ROWS_A_TASK = 8
@@ -49,7 +49,7 @@ cdef class SearchWorker(Screen):
     cdef Landmarks* landmarks
     cdef double* exact_weights
     cdef double* scratch
-    cdef Bell* bells
+    cdef Gaussian* gaussians
     cdef bint* has_log_w
     cdef Visit* visits
     cdef Py_ssize_t row, rows_a_task, capacity
@@ -67,10 +67,10 @@ cdef class SearchWorker(Screen):
         self.exact_weights = self.doubles(self.total_draws)
         self.scratch = self.doubles(self.draws[0].row_stride)
         self.has_log_w = <bint*>self.take(self.models * sizeof(bint))
-        self.bells = <Bell*>self.take(self.models * sizeof(Bell))
+        self.gaussians = <Gaussian*>self.take(self.models * sizeof(Gaussian))
         cdef int k
         for k in range(self.models):
-            self.bells[k].values = <float*>self.take(3 * self.draws[k].padded * sizeof(float))
+            self.gaussians[k].values = <float*>self.take(3 * self.draws[k].padded * sizeof(float))
         # Room for every model's range, at the finest spacing, and for the way to the horizon.
         self.capacity = self.models * <Py_ssize_t>(4 * MOST_STEPS + 8192)
         self.visits = <Visit*>self.take(self.capacity * sizeof(Visit))
@@ -82,7 +82,7 @@ cdef class SearchWorker(Screen):
         for row in range(start, stop):
             self.row, self.group = row, self.groups[self.row_groups[row]]
             self.edge_ess[row] = NAN
-            if self.group.needed > 0 and not self.halted():
+            if self.group.rank_threshold > 0 and not self.halted():
                 for k in range(self.models):
                     self.reader.prepare(&self.reader.sources[k], row, stop - row)
                     self.measure(k)
@@ -98,7 +98,7 @@ cdef class SearchWorker(Screen):
         cdef Landmarks* marks = &self.landmarks[k]
         cdef double widest
         self.ops.run_formula(
-            source.code + 6 * source.row_end, source.landmark_end - source.row_end,
+            source.code + INSTRUCTION_WIDTH * source.row_end, source.landmark_end - source.row_end,
             source.registers, source.padded,
         )
         self.range_of(source, source.centre, &marks.low, &marks.high)
@@ -115,21 +115,21 @@ cdef class SearchWorker(Screen):
         if marks.step > max(2 * marks.narrowest, self.least_step):
             # Steps this long pass over whole draws. Reporting no effective draws gives a warning.
             self.edge_ess[self.row] = 0
-        cdef const int* code = source.code + 6 * source.landmark_end
-        if self.is_bell(k):
-            self.ops.prepare_bell(
+        cdef const int* code = source.code + INSTRUCTION_WIDTH * source.landmark_end
+        if self.is_gaussian(k):
+            self.ops.prepare_gaussian(
                 &self.draws[k], source.registers[code[3]].values, source.registers[code[4]].values,
                 source.registers[code[5]].values, marks.low / 2 + marks.high / 2,
                 marks.high / 2 - marks.low / 2, source.row_end > 0 or not self.measured,
-                &self.bells[k],
+                &self.gaussians[k],
             )
 
-    cdef bint is_bell(self, int k) noexcept nogil:
-        """Whether model k's whole formula for a y is one bell about its centre."""
+    cdef bint is_gaussian(self, int k) noexcept nogil:
+        """Whether model k's whole formula for a y is one gaussian about its centre."""
         cdef Source* source = &self.reader.sources[k]
-        cdef const int* code = source.code + 6 * source.landmark_end
+        cdef const int* code = source.code + INSTRUCTION_WIDTH * source.landmark_end
         return (
-            source.point_end == source.landmark_end + 1 and code[0] == BELL and code[2] == 0
+            source.point_end == source.landmark_end + 1 and code[0] == GAUSSIAN and code[2] == 0
             and code[3] == source.centre and source.registers[code[4]].step != 0
             and source.registers[code[5]].step != 0 and not self.draws[k].weighted
         )
@@ -143,9 +143,9 @@ cdef class SearchWorker(Screen):
         """Fills model k's weights and moments, and returns a bound on its largest log weight."""
         cdef double peak, error = -1
         cdef double* moments = self.moments_of(k, 0)
-        if self.is_bell(k):
-            error = self.ops.weigh_bell(
-                &self.draws[k], &self.bells[k], y, self.weights[k], moments, self.stride
+        if self.is_gaussian(k):
+            error = self.ops.weigh_gaussian(
+                &self.draws[k], &self.gaussians[k], y, self.weights[k], moments, self.stride
             )
         if error < 0:
             peak = self.load(k, y)
@@ -196,44 +196,45 @@ cdef class SearchWorker(Screen):
         return finest
 
     cdef double envelope(self, double y) noexcept nogil:
-        """A bound on every log weight at y, from the ranges of bells' parameters alone."""
+        """A bound on every log weight at y, from the ranges of gaussians' parameters alone."""
         cdef double z, peak = -INFINITY
         cdef int k
         for k in range(self.models):
-            if not self.is_bell(k):
+            if not self.is_gaussian(k):
                 return INFINITY
             z = max(self.landmarks[k].low - y, y - self.landmarks[k].high, 0)
-            z *= self.bells[k].bluntest
-            peak = max(peak, self.bells[k].top - z * z)
+            z *= self.gaussians[k].least_inverse_width
+            peak = max(peak, self.gaussians[k].top - z * z)
         return peak
 
     cdef Visit visit(self, double y) noexcept nogil:
         """The verdict on y, as the sign of a margin that estimates log(score / threshold)."""
         cdef Visit visit = Visit(Probe(y, -LARGEST_MARGIN), 0, -INFINITY)
-        cdef Py_ssize_t i, computed, count = self.group.size, rank = self.group.needed - 1
+        cdef Py_ssize_t i, computed, count = self.group.size, rank = self.group.rank_threshold - 1
         cdef double margin, unit
+        cdef Standing standing = self.all_open()
         cdef bint among_all
         cdef int k
         self.extra_error = 0
         for k in range(self.models):
             visit.log_peak = max(self.weigh_at(k, y), visit.log_peak)
-        self.summarise(0)
-        visit.ess, unit = self.ess, self.target.score
+        visit.ess = self.read_moments(0)
+        unit = self.target.score
         if self.target.square == 0:
             return visit
 
-        among_all = self.settle_by_spread(0)
+        among_all = self.settle_by_spread(&standing, 0)
         if not among_all:
-            count, rank = self.open_count, rank - self.counted
-            if not self.project_and_settle(0) and not (
-                self.open_count < 64 and self.settle_by_rough_products()
+            count, rank = standing.open_count, rank - standing.counted
+            if not self.project_and_settle(&standing, 0) and not (
+                standing.open_count < 64 and self.settle_by_float32_products(&standing)
             ):
                 for k in range(self.models):
                     if not self.has_log_w[k]:
                         self.load(k, y)
-                computed = self.open_count
+                computed = standing.open_count
                 self.weigh_exactly(self.exact_weights)
-                self.settle_by_products(self.exact_weights, False)
+                self.settle_by_products(&standing, self.exact_weights, False)
                 for i in range(computed):
                     self.low[self.open_rows[i]] *= unit
                     self.high[self.open_rows[i]] = self.low[self.open_rows[i]]
@@ -242,7 +243,7 @@ cdef class SearchWorker(Screen):
 
         margin = fabs(log(unit / order_statistic(self.scratch, count, rank)))
         margin = 1 if isnan(margin) else min(max(margin, 1e-300), LARGEST_MARGIN)
-        visit.probe.margin = margin if self.counted >= self.group.needed else -margin
+        visit.probe.margin = margin if standing.counted >= self.group.rank_threshold else -margin
         return visit
 
     cdef inline double middle(self, Py_ssize_t i) noexcept nogil:
@@ -356,7 +357,7 @@ cdef class SearchWorker(Screen):
             # A density may be infinite at the very end of its support.
             visit = self.visit(y if y != 0 or self.whole_numbers else -1e-300)
             visit.probe.y = y
-            narrow(&bracket, visit.probe)
+            tighten(&bracket, visit.probe)
             if visit.probe.margin >= 0:
                 ess = visit.ess
         self.edge_ess[self.row] = fmin(self.edge_ess[self.row], ess)

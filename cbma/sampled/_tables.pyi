@@ -2,6 +2,11 @@ from cbma._input.arrays import Array, Floats, Indices
 from cbma.sampled._formula import Formula
 
 def tabulate(
-    loglik: Array, half_log: Floats, places: Indices, table: Floats, limits: Floats, n_threads: int
+    loglik: Array,
+    log_root_weights: Floats,
+    places: Indices,
+    table: Floats,
+    limits: Floats,
+    n_threads: int,
 ) -> bool: ...
 def evaluate(formula: Formula, y: Floats, loglik: Floats) -> None: ...

@@ -13,21 +13,22 @@ cdef class TableWorker(Worker):
 
     cdef Strided array
     cdef Py_ssize_t count
-    cdef const double[::1] half_log
+    cdef const double[::1] log_root_weights
     cdef const Py_ssize_t[::1] places
     cdef double[:, ::1] table, limits
     cdef double* log_w
 
-    def __init__(self, loglik, half_log, places, table, limits):
+    def __init__(self, loglik, log_root_weights, places, table, limits):
         cdef Py_ssize_t t
         self.array, self.count = describe(loglik), len(loglik)
-        self.half_log, self.places, self.table, self.limits = half_log, places, table, limits
-        self.log_w = self.doubles(NEIGHBOURS * len(half_log))
-        for t in range(NEIGHBOURS * len(half_log)):
+        self.log_root_weights, self.places = log_root_weights, places
+        self.table, self.limits = table, limits
+        self.log_w = self.doubles(NEIGHBOURS * len(log_root_weights))
+        for t in range(NEIGHBOURS * len(log_root_weights)):
             self.log_w[t] = -INFINITY
 
     cdef void run(self, Py_ssize_t task) noexcept nogil:
-        cdef Py_ssize_t j, row, padded = self.half_log.shape[0]
+        cdef Py_ssize_t j, row, padded = self.log_root_weights.shape[0]
         cdef Py_ssize_t first = NEIGHBOURS * task
         cdef Py_ssize_t columns = min(NEIGHBOURS, self.places.shape[0] - first)
         cdef const double* log_w
@@ -35,25 +36,25 @@ cdef class TableWorker(Worker):
         gather_rows(self.ops, &self.array, self.count, first, columns, self.log_w, padded)
         for j in range(columns):
             log_w, row = self.log_w + j * padded, self.places[first + j]
-            peak = self.ops.peak(log_w, &self.half_log[0], padded)
+            peak = self.ops.peak(log_w, &self.log_root_weights[0], padded)
             if isnan(peak):
                 self.halt()
                 return
             self.limits[0, row] = peak
             self.ops.extremes(log_w, self.count, &self.limits[1, row], &self.limits[2, row])
             self.ops.weigh_exactly(
-                log_w, &self.half_log[0], padded, peak if peak > -INFINITY else 0,
+                log_w, &self.log_root_weights[0], padded, peak if peak > -INFINITY else 0,
                 &self.table[row, 0],
             )
 
 
-def tabulate(loglik, half_log, places, table, limits, int n_threads):
+def tabulate(loglik, log_root_weights, places, table, limits, int n_threads):
     """Exponentiate one model's training log-likelihoods. Returns False on NaN or +inf.
 
     Parameters
     ----------
     loglik : float32 or float64 (T, n), IN
-    half_log : float64 (padded,), IN
+    log_root_weights : float64 (padded,), IN
         log sqrt(v), and -inf past T.
     places : intp (n,), IN
         The row of `table` that each training row goes to.
@@ -64,7 +65,8 @@ def tabulate(loglik, half_log, places, table, limits, int n_threads):
     """
     cdef Py_ssize_t tasks = (len(places) - 1) // NEIGHBOURS + 1
     workers = [
-        TableWorker(loglik, half_log, places, table, limits) for _ in range(min(n_threads, tasks))
+        TableWorker(loglik, log_root_weights, places, table, limits)
+        for _ in range(min(n_threads, tasks))
     ]
     return run_team(workers, tasks)
 

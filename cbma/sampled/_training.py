@@ -20,11 +20,10 @@ from cbma._runtime.memory import require_memory
 from cbma.sampled import _tables
 from cbma.sampled._loglik import raise_bad_cell
 
-_DIRECTIONS = 16
 # The directions only tighten the bounds, so a sample of the rows finds them well enough.
 _SKETCH_ROWS = 96
 # Covers the cancellation in a squared norm less its projections.
-_NORM_SLACK = 1e-12
+_NORM_ROUNDING = 1e-12
 _FLOAT64_TIE_TOLERANCE = 1e-10
 
 
@@ -38,18 +37,18 @@ class TrainingTable(KernelArrays):
     root_norm: float
     log_unit: float
     rounding: float
-    half_log: Floats
+    log_root_weights: Floats
     basis: Array
     table: Floats
     row_log: Floats
-    summary: Floats
-    detail: Floats
+    row_stats: Floats
+    row_projections: Floats
     #: (2, n) each row's least and greatest log-likelihood.
     log_range: Floats
 
     @property
     def draw_weights(self) -> Floats:
-        return np.exp(2 * self.half_log[: self.count] + self.log_top_weight)
+        return np.exp(2 * self.log_root_weights[: self.count] + self.log_top_weight)
 
 
 def _padded(count: int) -> int:
@@ -60,7 +59,7 @@ def _padded(count: int) -> int:
 
 def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
     """(1 + directions, padded) orthonormal rows: ``unit_root``, then the table's main variation."""
-    directions = min(_DIRECTIONS, count - 1) // simd.DIRECTION_STEP * simd.DIRECTION_STEP
+    directions = min(simd.DIRECTION_LIMIT, count - 1) // simd.DIRECTION_STEP * simd.DIRECTION_STEP
     sketch = np.maximum(table[:: -(-len(table) // _SKETCH_ROWS), :count], 0)
     sketch /= np.maximum(np.linalg.norm(sketch, axis=1, keepdims=True), 1)
     sketch -= np.outer(sketch @ unit_root[:count], unit_root[:count])
@@ -79,13 +78,15 @@ def build_table(
     """From (T, n) log-likelihoods and (T,) log weights of any scale."""
     count, rows = loglik.shape
     require_memory(8.0 * rows * _padded(count), f"The likelihoods of {what}", "Thin the draws.")
-    half_log = np.full(_padded(count), -np.inf)
-    half_log[:count] = 0 if log_weights is None else (log_weights - log_weights.max()) / 2
-    root = np.exp(half_log)
+    log_root_weights = np.full(_padded(count), -np.inf)
+    log_root_weights[:count] = 0 if log_weights is None else (log_weights - log_weights.max()) / 2
+    root = np.exp(log_root_weights)
     root_norm = float(np.linalg.norm(root))
 
     table, limits = aligned_zeros((rows, len(root)), np.float64), np.empty((3, rows))
-    if not _tables.tabulate(as_readable(loglik), half_log, places, table, limits, n_threads):
+    if not _tables.tabulate(
+        as_readable(loglik), log_root_weights, places, table, limits, n_threads
+    ):
         raise_bad_cell(loglik, what)
     row_log = limits[0]
     log_unit = float(row_log.max()) if row_log.max() > -np.inf else 0.0
@@ -93,30 +94,36 @@ def build_table(
 
     basis = _leading_directions(table, root / root_norm, count)
     along = table @ basis.T
-    squares = np.einsum("it,it->i", table, table) * (1 + _NORM_SLACK)
-    summary = np.zeros((4, rows + simd.PADDING))
-    summary[0, :rows] = scale * np.maximum(along[:, 0], 0)
-    summary[2, :rows] = root_norm * np.exp(limits[1] - log_unit)
-    summary[3, :rows] = scale
+    squares = np.einsum("it,it->i", table, table) * (1 + _NORM_ROUNDING)
     explained = np.square(along).cumsum(axis=1)[:, :: simd.DIRECTION_STEP]
     left_over = np.sqrt(np.maximum(squares[:, None] - explained, 0))
-    summary[1, :rows] = scale * left_over[:, 0]
+    stats = {
+        "mean": scale * np.maximum(along[:, 0], 0),
+        "rest": scale * left_over[:, 0],
+        "least": root_norm * np.exp(limits[1] - log_unit),
+        "scale": scale,
+    }
+    row_stats = np.zeros((len(stats), rows + simd.PADDING))
+    for name, place in simd.ROW_STAT_PLACES.items():
+        row_stats[place, :rows] = stats[name]
     single_basis = aligned_zeros(basis.shape, np.float32)
     # Tiny entries would make slow subnormal products, and are far inside the rounding allowance.
     single_basis[:] = np.where(np.abs(basis) < 1e-12, 0, basis)
     return TrainingTable(
         count=count,
-        weighted=bool(half_log[:count].any()),
+        weighted=bool(log_root_weights[:count].any()),
         log_top_weight=-2 * float(np.log(root_norm)),
         root_norm=root_norm,
         log_unit=log_unit,
         rounding=rounding_of(loglik),
-        half_log=half_log,
+        log_root_weights=log_root_weights,
         basis=single_basis,
         table=table,
         row_log=row_log,
-        summary=summary,
-        detail=np.ascontiguousarray(scale[:, None] * np.column_stack([along[:, 1:], left_over])),
+        row_stats=row_stats,
+        row_projections=np.ascontiguousarray(
+            scale[:, None] * np.column_stack([along[:, 1:], left_over])
+        ),
         log_range=limits[1:],
     )
 
@@ -128,14 +135,14 @@ class Comparison:
     models: Sequence[TrainingTable]
     log_probs: Floats
     tolerance: float
-    groups: list[tuple[int, int, int, float, float]]
+    groups: list[dict[str, float]]
 
 
 def compare_with(
     models: Sequence[TrainingTable],
     log_probs: Floats,
     sizes: Sequence[int],
-    needed: Sequence[int] | None,
+    rank_thresholds: Sequence[int] | None,
     rounding: float,
 ) -> Comparison:
     """``rounding`` is the precision of the new rows' input; the coarsest sets the tie tolerance."""
@@ -145,13 +152,21 @@ def compare_with(
     groups, start = [], 0
     for group, size in enumerate(sizes):
         floor, ceiling = floors[start : start + size], ceilings[start : start + size]
-        if needed is None:
-            groups.append((start, size, -1, floor.min(), ceiling.max()))
-        elif (k := needed[group]) == 0:
-            groups.append((start, size, 0, -np.inf, -np.inf))
+        if rank_thresholds is None:
+            threshold, limits = -1, (floor.min(), ceiling.max())
+        elif (threshold := rank_thresholds[group]) == 0:
+            limits = -np.inf, -np.inf
         else:
-            limits = np.partition([floor, ceiling], k - 1, axis=1)[:, k - 1]
-            groups.append((start, size, k, limits[0], limits[1]))
+            limits = tuple(np.partition([floor, ceiling], threshold - 1, axis=1)[:, threshold - 1])
+        groups.append(
+            {
+                "start": start,
+                "size": size,
+                "rank_threshold": threshold,
+                "log_floor": limits[0],
+                "log_ceiling": limits[1],
+            }
+        )
         start += size
     rounding = max(rounding, *(model.rounding for model in models))
     return Comparison(models, log_probs, max(_FLOAT64_TIE_TOLERANCE, 8 * rounding), groups)

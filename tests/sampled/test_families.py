@@ -7,7 +7,7 @@ from problems import assert_matches_mask, assert_same_sets, each_instruction_set
 from scipy import special, stats
 
 import cbma
-from cbma.sampled._foreign import likelihood_entry
+from cbma.sampled._foreign import evaluator_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::cbma.TruncatedSetWarning", "ignore::cbma.LowESSWarning"
@@ -122,7 +122,7 @@ def test_densities_equal_scipys(name):
         in_numpy = np.maximum(ours(a, s).log_prob(y), floor)
         np.testing.assert_allclose(in_numpy, expected, rtol=1e-10, atol=1e-11)
         for _ in each_instruction_set():
-            in_kernel = likelihood_entry(ours(a, s), name).expand(37, 60).loglik(y.astype(float), 0)
+            in_kernel = evaluator_of(ours(a, s), name).expand(37, 60).loglik(y.astype(float), 0)
             np.testing.assert_allclose(
                 np.maximum(in_kernel, floor), expected, rtol=1e-10, atol=1e-11
             )
@@ -130,7 +130,7 @@ def test_densities_equal_scipys(name):
 
 def test_certain_outcomes():
     assert cbma.Bernoulli([0, 1]).logpmf([[0], [1]]).tolist() == [[0, -np.inf], [-np.inf, 0]]
-    entry = likelihood_entry(cbma.Poisson([0.0, 0.0]), "")
+    entry = evaluator_of(cbma.Poisson([0.0, 0.0]), "")
     np.testing.assert_allclose(entry.loglik(np.array([0.0, 1.0]), 0), [[0, -np.inf]], atol=1e-14)
 
 
@@ -174,7 +174,7 @@ class Opaque:
 def test_scipy_objects_give_the_same_sets_by_either_path(name):
     case = Case(name, name, draws=60)
     expected = case.predictor.predict_set(case.ours)
-    assert not likelihood_entry(case.theirs[0], "").opaque
+    assert not evaluator_of(case.theirs[0], "").opaque
     assert_same_sets(case.predictor.predict_set(case.theirs), expected, atol=1e-9)
     method = "logpmf" if expected.discrete else "logpdf"
     mixed = [Opaque(case.theirs[0], method, "ppf"), case.ours[1]]

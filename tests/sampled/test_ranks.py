@@ -1,5 +1,7 @@
 """The rank kernel against the oracles, on every instruction set."""
 
+import tracemalloc
+
 import numpy as np
 import oracles
 import pytest
@@ -44,7 +46,19 @@ def test_ranks_equal_the_papers_equations(n):
     )
 
 
-def test_float32_is_read_in_place():
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_log_likelihoods_are_read_in_place(dtype):
+    problem = regression(1, m=200, points=100, draws=(1000,))
+    predictor, [new] = cbma.from_loglik(problem.train), problem.new
+    new = new.astype(dtype)
+    tracemalloc.start()
+    predictor.p_values(new, n_threads=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 0 < peak < new.nbytes / 10
+
+
+def test_float32_has_the_oracles_ranks():
     problem = regression(1)
     train, new = ([a.astype(np.float32) for a in arrays] for arrays in (problem.train, problem.new))
     check(train, new, problem.evidence)

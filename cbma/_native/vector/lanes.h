@@ -32,7 +32,7 @@ INLINE vfloat larger_floats(vfloat a, vfloat b) { return _mm512_max_ps(a, b); }
 INLINE int any_above(vfloat x, float limit) {
     return _mm512_cmp_ps_mask(x, splat_floats(limit), _CMP_GT_OQ);
 }
-INLINE vfloat narrow(vdouble a, vdouble b) {
+INLINE vfloat to_floats(vdouble a, vdouble b) {
     return _mm512_insertf32x8(_mm512_castps256_ps512(_mm512_cvtpd_ps(a)), _mm512_cvtpd_ps(b), 1);
 }
 INLINE vdouble load_widened(const float *from) { return _mm512_cvtps_pd(_mm256_loadu_ps(from)); }
@@ -57,7 +57,7 @@ INLINE vfloat larger_floats(vfloat a, vfloat b) { return _mm256_max_ps(a, b); }
 INLINE int any_above(vfloat x, float limit) {
     return _mm256_movemask_ps(_mm256_cmp_ps(x, splat_floats(limit), _CMP_GT_OQ));
 }
-INLINE vfloat narrow(vdouble a, vdouble b) {
+INLINE vfloat to_floats(vdouble a, vdouble b) {
     return _mm256_insertf128_ps(_mm256_castps128_ps256(_mm256_cvtpd_ps(a)), _mm256_cvtpd_ps(b), 1);
 }
 INLINE vdouble load_widened(const float *from) { return _mm256_cvtps_pd(_mm_loadu_ps(from)); }
@@ -83,7 +83,7 @@ INLINE int any_above(vfloat x, float limit) {
     vbits above = (vbits)(x > limit);
     return (above[0] | above[1]) != 0;
 }
-INLINE vfloat narrow(vdouble a, vdouble b) { return (vfloat){a[0], a[1], b[0], b[1]}; }
+INLINE vfloat to_floats(vdouble a, vdouble b) { return (vfloat){a[0], a[1], b[0], b[1]}; }
 INLINE vdouble load_widened(const float *from) { return (vdouble){from[0], from[1]}; }
 INLINE vdouble low_half(vfloat x) { return (vdouble){x[0], x[1]}; }
 INLINE vdouble high_half(vfloat x) { return (vdouble){x[2], x[3]}; }
@@ -117,10 +117,10 @@ INLINE void four_totals(const vfloat *x, double *out) {
 #endif
 }
 
-INLINE void store_narrowed(float *to, vdouble x) {
+INLINE void store_as_floats(float *to, vdouble x) {
     typedef float half __attribute__((vector_size(VECTOR_BYTES / 2)));
-    half narrowed = __builtin_convertvector(x, half);
-    memcpy(to, &narrowed, sizeof narrowed);
+    half floats = __builtin_convertvector(x, half);
+    memcpy(to, &floats, sizeof floats);
 }
 
 INLINE int all_lanes(vmask mask) { return lane_bits(mask) == (1u << DOUBLES) - 1; }

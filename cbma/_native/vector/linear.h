@@ -47,7 +47,7 @@ static void pair_models(cbma_mixture *mixture, ptrdiff_t block) {
                 float *rough = rough_block + (i + r) * CBMA_PAIR_PLANES * FLOATS + (k - block);
                 UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) {
                     store(pairs + ((i + r) * CBMA_PAIR_PLANES + j) * CBMA_TILE, values[j]);
-                    store_narrowed(rough + j * FLOATS, j == CBMA_AMPLITUDE
+                    store_as_floats(rough + j * FLOATS, j == CBMA_AMPLITUDE
                                                            ? larger(values[j], splat(1e-20))
                                                            : values[j]);
                 }
@@ -61,7 +61,7 @@ static void pair_models(cbma_mixture *mixture, ptrdiff_t block) {
    A lift stays below 2^20, where an amplitude raised to 1e-20 and a power raised to 2^-43 add
    less than NEW_TERM_HIGH allows. Returns whether the upper bounds kept within that. */
 INLINE int roughen(cbma_mixture *mixture, ptrdiff_t k, vmask alive) {
-#define SET_ROUGH(row, value) store_narrowed(mixture->rough_model + (row) * mixture->stride + k, value)
+#define SET_ROUGH(row, value) store_as_floats(mixture->rough_model + (row) * mixture->stride + k, value)
     vdouble high = MODEL(CBMA_LIFT_HIGH) * LOG2_E + 2e-4, low = MODEL(CBMA_LIFT_LOW) * LOG2_E - 2e-4;
     vdouble term = MODEL(CBMA_NEW_TERM), shrink = MODEL(CBMA_SHRINK);
     SET_ROUGH(CBMA_P_MIDDLE, MODEL(CBMA_P_MIDDLE));

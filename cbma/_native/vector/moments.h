@@ -112,12 +112,12 @@ INLINE void sum_powers(const cbma_draws *draws, int weighted, float shift, float
 /* The float32 weights R and their moments, for one column whose finite peak is `shift`. */
 static void weigh(const cbma_draws *draws, const double *log_w, double shift, float *weights,
                   double *moments, ptrdiff_t stride) {
-    const double *extra = draws->weighted ? draws->half_log : NULL;
+    const double *extra = draws->weighted ? draws->log_root_weights : NULL;
     const ptrdiff_t padded = draws->padded;
     for (ptrdiff_t t = 0; t < padded; t += FLOATS) {
         vdouble low = load(log_w + t), high = load(log_w + t + DOUBLES);
         if (extra) low += load(extra + t), high += load(extra + t + DOUBLES);
-        store_floats(weights + t, narrow(low - shift, high - shift) * (float)LOG2_E);
+        store_floats(weights + t, to_floats(low - shift, high - shift) * (float)LOG2_E);
     }
     if (extra) sum_powers(draws, 1, 0, weights, moments, stride);
     else sum_powers(draws, 0, 0, weights, moments, stride);
@@ -125,10 +125,10 @@ static void weigh(const cbma_draws *draws, const double *log_w, double shift, fl
 }
 
 /* Adds the projections on one group of directions to the moments that `weigh` began. */
-static void project(const cbma_draws *draws, const float *weights, int group, double *moments,
-                    ptrdiff_t stride) {
+static void project(const cbma_draws *draws, const float *weights, int first_direction,
+                    double *moments, ptrdiff_t stride) {
     const ptrdiff_t padded = draws->padded;
-    const float *rows = draws->basis + (1 + group) * padded;
+    const float *rows = draws->basis + (1 + first_direction) * padded;
     vdouble totals[CBMA_DIRECTION_GROUP] = {0};
     for (ptrdiff_t start = 0; start < padded; start += RUN * FLOATS) {
         vfloat sums[CBMA_DIRECTION_GROUP] = {0};
@@ -141,7 +141,7 @@ static void project(const cbma_draws *draws, const float *weights, int group, do
             totals[j] += low_half(sums[j]) + high_half(sums[j]);
     }
     UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
-        moments[(CBMA_PROJECTION + group + j) * stride] = total(totals[j]);
+        moments[(CBMA_PROJECTION + first_direction + j) * stride] = total(totals[j]);
 }
 
 /* exp(log_w + extra - shift) in float64, in the code that ops.h describes. extra may be NULL. */
@@ -149,10 +149,10 @@ static void weigh_exactly(const double *log_w, const double *extra, ptrdiff_t pa
                           double *out) {
     for (ptrdiff_t t = 0; t < padded; t += DOUBLES) {
         vdouble x = (extra ? load(log_w + t) + load(extra + t) : load(log_w + t)) - shift;
-        vdouble weight = exp_within(x, CBMA_DEEP_LOG, 1);
-        vmask deep = less(x, splat(CBMA_DEEP_LOG));
+        vdouble weight = exp_within(x, CBMA_LEAST_PLAIN_LOG, 1);
+        vmask deep = less(x, splat(CBMA_LEAST_PLAIN_LOG));
         if (lane_bits(deep)) {
-            vdouble code = where(less(x, splat(-1e100)), splat(0), x * CBMA_DEEP_CODE);
+            vdouble code = where(less(x, splat(-1e100)), splat(0), x * CBMA_LOG_ENCODING);
             weight = where(deep, code, weight);
         }
         store(out + t, weight);

@@ -27,8 +27,18 @@ enum {
     CBMA_PROJECTION /* sum of q_j R, for j = 1, 2, ... */
 };
 
-/* Directions are projected on in groups of this many. */
+/* Directions are projected on in groups of this many, up to the most that a model keeps. */
 #define CBMA_DIRECTION_GROUP 8
+#define CBMA_MOST_DIRECTIONS (2 * CBMA_DIRECTION_GROUP)
+
+/* Rows of `row_stats`, which has a column for each training row i. */
+enum {
+    CBMA_ROW_MEAN,  /* B_i . q_0 */
+    CBMA_ROW_REST,  /* the norm of the rest of B_i */
+    CBMA_ROW_LEAST, /* the least ratio of B_i to q_0, over the draws */
+    CBMA_ROW_SCALE, /* the maximum of B_i, which its row of `table` was divided by */
+    CBMA_ROW_STATS
+};
 
 /* A blocked product works on a multiple of this many columns. */
 #define CBMA_PANEL_STEP 24
@@ -37,10 +47,10 @@ enum {
    terms before moving to float64, 3e-6 from rounding the exponent, the rest from exp and q. */
 #define CBMA_SINGLE_ERROR 6e-6
 
-/* exp(x) for x below DEEP_LOG is stored as x * DEEP_CODE. That is negative and adds nothing
-   to a dot product, yet keeps the logarithm for the rare product that underflows. */
-#define CBMA_DEEP_LOG (-345.0)
-#define CBMA_DEEP_CODE 0x1p-900
+/* exp(x) for x below LEAST_PLAIN_LOG is stored as x * LOG_ENCODING. That is negative and adds
+   nothing to a dot product, yet keeps the logarithm for the rare product that underflows. */
+#define CBMA_LEAST_PLAIN_LOG (-345.0)
+#define CBMA_LOG_ENCODING 0x1p-900
 
 /* A log-likelihood below this is a likelihood of zero, and one above its negative is refused:
    sums of a few would overflow. */
@@ -50,18 +60,18 @@ enum {
 typedef struct {
     ptrdiff_t count;        /* T */
     ptrdiff_t padded;       /* the stride of every array over draws */
-    ptrdiff_t row_stride;   /* the stride of `summary` */
+    ptrdiff_t row_stride;   /* the stride of `row_stats` */
     int directions;
     int weighted;
     double log_prob;        /* log of the model's probability times its largest draw weight */
     double root_norm;       /* the norm of sqrt(v), with the largest v scaled to 1 */
-    double scale;           /* the unit of `summary`, relative to the largest among the models */
-    const double *half_log; /* (padded,) log sqrt(v) */
+    double scale;           /* the unit of `row_stats`, relative to the largest among the models */
+    const double *log_root_weights; /* (padded,) log sqrt(v) */
     const float *basis;     /* (1 + directions, padded) orthonormal rows; q_0 is along sqrt(v) */
     const double *table;    /* (n, padded) B over each row's maximum */
     const double *row_log;  /* (n,) the log of that maximum */
-    const double *summary;  /* (4, row_stride) B.q_0, the rest's norm, least ratio to q_0, maximum */
-    const double *detail;   /* (n, ...) each B.q_j, then the norm left after 0, 1, ... groups */
+    const double *row_stats;  /* (CBMA_ROW_STATS, row_stride) */
+    const double *row_projections;   /* (n, ...) each B.q_j, then the norm left after 0, 1, ... groups */
 } cbma_draws;
 
 /* What one model contributes to the bounds on every training row's score. */
@@ -69,11 +79,14 @@ typedef struct {
     double first_low, first_high, rest;
 } cbma_bound;
 
-/* The operations that a likelihood's formula is built from. BELL is d - ((a - b) c)^2. */
+/* The operations that a likelihood's formula is built from. GAUSSIAN is d - ((a - b) c)^2. */
 enum {
-    CBMA_ADD, CBMA_SUBTRACT, CBMA_MULTIPLY, CBMA_DIVIDE, CBMA_MAXIMUM, CBMA_SCALE, CBMA_BELL,
+    CBMA_ADD, CBMA_SUBTRACT, CBMA_MULTIPLY, CBMA_DIVIDE, CBMA_MAXIMUM, CBMA_SCALE, CBMA_GAUSSIAN,
     CBMA_ABSOLUTE, CBMA_SQRT, CBMA_EXP, CBMA_LOG, CBMA_LOG1P, CBMA_LOG_GAMMA
 };
+
+/* The integers of one instruction: its operation, its result's register, and its operands'. */
+enum { CBMA_OPERATION, CBMA_RESULT, CBMA_OPERANDS, CBMA_INSTRUCTION_WIDTH = CBMA_OPERANDS + 4 };
 
 /* A value for each draw (step 1), or one value for all, repeated CBMA_PAD times (step 0). */
 typedef struct {
@@ -81,51 +94,120 @@ typedef struct {
     ptrdiff_t step;
 } cbma_register;
 
-/* One row's bell in float32: (3, padded) centres, sharpnesses and heights, and their units. */
+/* One row's gaussian in float32: (3, padded) centres, inverse_width and heights, and their units. */
 typedef struct {
     float *values;
-    double origin, unit, top, bluntest;
+    double origin, unit, top, least_inverse_width;
     double reach, depth; /* the largest centre and the deepest height, which bound the rounding */
-} cbma_bell;
+} cbma_gaussian;
 
 typedef struct {
     const char *name;
     int lanes;
 
     /* sweep.h and moments.h */
-    void (*sweep)(const cbma_draws *, const char *, ptrdiff_t, int, ptrdiff_t, int, float *,
-                  double *, ptrdiff_t);
-    void (*gather)(const char *, ptrdiff_t, const ptrdiff_t *, int, ptrdiff_t, int, double *,
-                   ptrdiff_t);
-    void (*extremes)(const double *, ptrdiff_t, double *, double *);
-    double (*peak)(const double *, const double *, ptrdiff_t);
-    void (*weigh)(const cbma_draws *, const double *, double, float *, double *, ptrdiff_t);
-    void (*project)(const cbma_draws *, const float *, int, double *, ptrdiff_t);
-    void (*weigh_exactly)(const double *, const double *, ptrdiff_t, double, double *);
+    void (*sweep)(
+        const cbma_draws *draws,
+        const char *loglik, /* IN (T, columns), the columns contiguous */
+        ptrdiff_t draw_stride, /* in bytes */
+        int single, /* whether loglik is float32 */
+        ptrdiff_t columns, int directions,
+        float *running, /* scratch (1 + PROJECTION + directions, stride) */
+        double *moments, /* OUT (PROJECTION + directions, stride) */
+        ptrdiff_t stride);
+    void (*gather)(
+        const char *data, /* IN (count, any) */
+        ptrdiff_t draw_stride, /* in bytes */
+        const ptrdiff_t *offsets, /* IN (columns,) in bytes */
+        int single, ptrdiff_t count, int columns,
+        double *out, /* OUT (columns, out_stride) */
+        ptrdiff_t out_stride);
+    void (*extremes)(
+        const double *values, /* IN (count,) */
+        ptrdiff_t count,
+        double *least, double *greatest); /* OUT, one value each */
+    double (*peak)(
+        const double *log_w, /* IN (padded,) */
+        const double *extra, /* IN (padded,), or NULL */
+        ptrdiff_t padded);
+    void (*weigh)(
+        const cbma_draws *draws,
+        const double *log_w, /* IN (padded,) */
+        double shift,
+        float *weights, /* OUT (padded,) */
+        double *moments, /* OUT (PROJECTION, stride), its first column */
+        ptrdiff_t stride);
+    void (*project)(
+        const cbma_draws *draws,
+        const float *weights, /* IN (padded,) */
+        int first_direction,
+        double *moments, /* OUT (PROJECTION + directions, stride), its first column */
+        ptrdiff_t stride);
+    void (*weigh_exactly)(
+        const double *log_w, /* IN (padded,) */
+        const double *extra, /* IN (padded,), or NULL */
+        ptrdiff_t padded, double shift,
+        double *weights); /* OUT (padded,) */
 
     /* products.h */
-    void (*bound_rows)(const cbma_draws *, const cbma_bound *, int, ptrdiff_t, ptrdiff_t,
-                       double *, double *);
-    ptrdiff_t (*classify)(const double *, const double *, ptrdiff_t, double, double, ptrdiff_t *,
-                          ptrdiff_t *);
-    double (*dot)(const double *, const double *, ptrdiff_t);
-    double (*dot_floats)(const float *, const double *, ptrdiff_t);
-    void (*add_products)(const double *, ptrdiff_t, const double *, int, const double *, ptrdiff_t,
-                         const double *, ptrdiff_t, ptrdiff_t, double *, double *, ptrdiff_t);
+    void (*bound_rows)(
+        const cbma_draws *draws, const cbma_bound *bounds, /* IN (models,) each */
+        int models, ptrdiff_t start, ptrdiff_t count,
+        double *low, double *high); /* OUT (count + PAD,) each */
+    ptrdiff_t (*classify)(
+        const double *low, const double *high, /* IN (count + PAD,) each */
+        ptrdiff_t count, double target_low, double target_high,
+        ptrdiff_t *open_rows, /* OUT (count,), the first open_count of them */
+        ptrdiff_t *open_count);
+    double (*dot)(
+        const double *a, const double *b, /* IN (padded,) each */
+        ptrdiff_t padded);
+    double (*dot_floats)(
+        const float *a, const double *b, /* IN (padded,) each */
+        ptrdiff_t padded);
+    void (*add_products)(
+        const double *weights, /* IN (columns, weight_stride) */
+        ptrdiff_t weight_stride,
+        const double *column_scale, /* IN (columns,), padded to PANEL_STEP */
+        int columns,
+        const double *table, /* IN (rows, table_stride) */
+        ptrdiff_t table_stride,
+        const double *row_scale, /* IN (rows,) */
+        ptrdiff_t rows, ptrdiff_t length,
+        double *packed, /* scratch (length, columns padded to PANEL_STEP) */
+        double *scores, /* IN and OUT (rows, score_stride) */
+        ptrdiff_t score_stride);
 
     /* formula.h */
-    void (*run_formula)(const int *, ptrdiff_t, const cbma_register *, ptrdiff_t);
+    void (*run_formula)(
+        const int *code, /* IN (instructions, INSTRUCTION_WIDTH) */
+        ptrdiff_t instructions,
+        const cbma_register *registers, /* their values are IN and OUT */
+        ptrdiff_t padded);
 
     /* gaussian.h */
-    void (*prepare_bell)(const cbma_draws *, const double *, const double *, const double *, double,
-                         double, int, cbma_bell *);
-    double (*weigh_bell)(const cbma_draws *, const cbma_bell *, double, float *, double *,
-                         ptrdiff_t);
+    void (*prepare_gaussian)(
+        const cbma_draws *draws,
+        const double *centre, const double *inverse_width, /* IN (padded,) each */
+        const double *height, /* IN (padded,) */
+        double origin, double reach, int reshaped,
+        cbma_gaussian *gaussian); /* OUT */
+    double (*weigh_gaussian)(
+        const cbma_draws *draws, const cbma_gaussian *gaussian, double y,
+        float *weights, /* OUT (padded,) */
+        double *moments, /* OUT (PROJECTION, stride), its first column */
+        ptrdiff_t stride);
 
     /* linear.h and closed_form.h */
-    double (*span_models)(cbma_mixture *, int, double);
-    void (*bound_excess)(const cbma_mixture *, const ptrdiff_t *, ptrdiff_t, int, int, double *);
-    ptrdiff_t (*solve_rows)(const cbma_mixture *, double *, double *);
+    double (*span_models)(cbma_mixture *mixture, int unweighted, double negligible);
+    void (*bound_excess)(
+        const cbma_mixture *mixture,
+        const ptrdiff_t *rows, /* IN (count,) */
+        ptrdiff_t count, int upper, int in_float32,
+        double *excess); /* OUT (count,) */
+    ptrdiff_t (*solve_rows)(
+        const cbma_mixture *mixture,
+        double *starts, double *stops); /* OUT (row_stride,) each */
 } cbma_ops;
 
 extern const cbma_ops cbma_ops_portable;

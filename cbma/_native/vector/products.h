@@ -6,10 +6,10 @@ static void bound_rows(const cbma_draws *draws, const cbma_bound *bounds, int mo
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         vdouble below = {0}, above = {0};
         for (int k = 0; k < models; k++) {
-            const double *summary = draws[k].summary + start + i;
-            vdouble mean = load(summary);
-            vdouble reach = bounds[k].rest * load(summary + draws[k].row_stride);
-            vdouble least = load(summary + 2 * draws[k].row_stride);
+            const double *row_stats = draws[k].row_stats + start + i;
+            vdouble mean = load(row_stats + CBMA_ROW_MEAN * draws[k].row_stride);
+            vdouble reach = bounds[k].rest * load(row_stats + CBMA_ROW_REST * draws[k].row_stride);
+            vdouble least = load(row_stats + CBMA_ROW_LEAST * draws[k].row_stride);
             below += larger(bounds[k].first_low * mean - reach, bounds[k].first_low * least);
             above += bounds[k].first_high * mean + reach;
         }

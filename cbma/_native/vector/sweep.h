@@ -9,12 +9,11 @@
 
 /* Draws whose exp is computed together: one alone would leave the processor waiting on latency. */
 #define ABREAST 2
-#define MOST_DIRECTIONS (2 * CBMA_DIRECTION_GROUP)
 
 /* SWEEP_DRAWS draws' constants. Past the last draw, the basis is zero. */
 typedef struct {
-    double half_log[SWEEP_DRAWS];
-    float basis[SWEEP_DRAWS][1 + MOST_DIRECTIONS];
+    double log_root_weights[SWEEP_DRAWS];
+    float basis[SWEEP_DRAWS][1 + CBMA_MOST_DIRECTIONS];
 } sweep_block;
 
 /* A block's sums and this many blocks' totals are float32, within CBMA_SINGLE_ERROR's 32 terms. */
@@ -50,7 +49,7 @@ static void raise_shifts(const sweep_block *block, const char *data, ptrdiff_t d
     for (int half = 0; half < 2; half++, moments += DOUBLES) {
         vdouble peaks = splat(-INFINITY), old = load(moments + CBMA_SHIFT * stride);
         for (int t = 0; t < SWEEP_DRAWS; t++)
-            peaks = larger(load_input(data + t * draw_stride, half, single) + block->half_log[t],
+            peaks = larger(load_input(data + t * draw_stride, half, single) + block->log_root_weights[t],
                            peaks);
         vmask outgrown = less(splat(HEADROOM), half ? high_half(top) : low_half(top));
         vdouble shift = where(outgrown, (peaks * LOG2_E + 0x1.8p52) - 0x1.8p52, old);
@@ -81,8 +80,8 @@ INLINE void sweep_strip(const sweep_block *block, const char *data, ptrdiff_t dr
             vfloat *powers = weights + t;
             UNROLL for (int j = 0; j < ABREAST; j++, row += draw_stride) {
                 vdouble low = load_input(row, 0, single), high = load_input(row, 1, single);
-                if (weighted) low += block->half_log[t + j], high += block->half_log[t + j];
-                powers[j] = narrow(low * LOG2_E - shift_low, high * LOG2_E - shift_high);
+                if (weighted) low += block->log_root_weights[t + j], high += block->log_root_weights[t + j];
+                powers[j] = to_floats(low * LOG2_E - shift_low, high * LOG2_E - shift_high);
                 top = larger_floats(powers[j], top);
             }
         }
@@ -144,7 +143,7 @@ INLINE void sweep_as(const cbma_draws *draws, const char *data, ptrdiff_t draw_s
         const char *rows = data + start * draw_stride;
         sweep_block block = {0};
         for (ptrdiff_t t = 0; t < count; t++) {
-            block.half_log[t] = draws->half_log[start + t];
+            block.log_root_weights[t] = draws->log_root_weights[start + t];
             for (int j = 0; j <= directions; j++)
                 block.basis[t][j] = draws->basis[j * draws->padded + start + t];
         }
