@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 from scipy.special import logsumexp
 
-TIE_TOLERANCE = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 8 * 2.0**-23}
+TIE_TOLERANCE = 1e-10
 
 
 def paper_ranks(train, new, log_evidence=None):
@@ -25,23 +25,33 @@ def paper_ranks(train, new, log_evidence=None):
     return ranks
 
 
-def log_ranks(train, new, log_probs=None, log_weights=None):
-    """The same ranks with every sum taken in logs, and with weighted draws."""
-    log_probs = np.zeros(len(train)) if log_probs is None else log_probs
+def log_ranks(train, new, log_probs=None, log_weights=None, score="posterior"):
+    """The ranks under either score, with every sum taken in logs, and with weighted draws.
+
+    float32 input lowers each training row's likelihoods by the margin in docs/guarantees.md.
+    """
+    log_probs = np.zeros(len(train)) if log_probs is None else log_probs - logsumexp(log_probs)
     log_weights = [None] * len(train) if log_weights is None else log_weights
-    tolerance = max(TIE_TOLERANCE[array.dtype] for array in (*train, *new))
-    ranks = np.empty(new[0].shape[1:], dtype=int)
+    rounding = 2.0**-24 * any(array.dtype == np.float32 for array in (*train, *new))
+    sign, ranks = 1 if score == "posterior" else -1, np.empty(new[0].shape[1:], dtype=int)
     for j, g in np.ndindex(ranks.shape):
         terms = []
         for log_prob, train_k, new_k, log_v in zip(log_probs, train, new, log_weights, strict=True):
             log_v = np.zeros(len(train_k)) if log_v is None else log_v
-            log_w = new_k[:, j, g].astype(float)
-            everyone = np.column_stack([train_k, log_w])
+            log_w, rows = new_k[:, j, g].astype(float), np.minimum(sign * train_k.astype(float), 1e6)
+            if rounding:
+                size = np.abs((rows + (log_v - log_v.max())[:, None] / 2).max(axis=0))
+                rows = rows - sign * np.minimum(4 * rounding * (np.where(np.isinf(size), 0, size) + 2), 1)
+            everyone = np.column_stack([rows, log_w])
             terms.append((log_prob + log_v - logsumexp(log_v) + log_w)[:, None] + everyone)
         with np.errstate(divide="ignore"):
             scores = logsumexp(np.vstack(terms), axis=0)
-        impossible = scores[-1] == -np.inf
-        ranks[j, g] = 1 if impossible else np.sum(scores <= scores[-1] + np.log1p(tolerance))
+        if scores[-1] == -np.inf:
+            ranks[j, g] = 1
+        elif score == "posterior":
+            ranks[j, g] = np.sum(scores <= scores[-1] + TIE_TOLERANCE)
+        else:
+            ranks[j, g] = 1 + np.sum(scores[:-1] >= -TIE_TOLERANCE)
     return ranks
 
 

@@ -98,6 +98,24 @@ def assert_matches_mask(sets, grid, mask, tolerance):
         assert not wrong.any(), f"row {j}: {pieces.tolist()} is wrong at {values[wrong][:8]}"
 
 
+def check_sets(predictor, X_new, grid, alphas=(0.1, 0.3, 0.8), scale=1.0, **options):
+    """An exact predictor's sets agree with its ranks on a fine grid, and just beside each end."""
+    p = predictor.p_values(X_new, grid, **options)
+    by_level = predictor.predict_set(X_new, alpha=alphas, bounds=(None, None), **options)
+    for alpha, sets in zip(alphas, by_level, strict=True):
+        assert_matches_mask(sets, grid, p > alpha + 1e-12, 1e-6 * scale)
+        ends = np.full((len(sets), max(sets.n_pieces.max(), 1), 2), np.nan)
+        for j in range(len(sets)):
+            ends[j, : sets.n_pieces[j]] = sets.intervals(j)
+        inward = np.array([1, -1]) * 1e-6 * np.maximum(scale, 1e-2 * np.abs(ends))
+        with np.errstate(invalid="ignore"):
+            tried = np.isfinite(ends) & (np.abs(ends) > 2 * np.abs(inward))
+            for step, accepted in ((inward, True), (-inward, False)):
+                beside = np.where(tried, ends + step, 1).reshape(len(sets), -1)
+                verdicts = predictor.p_values(X_new, beside, **options) > alpha + 1e-12
+                assert np.all(verdicts.reshape(ends.shape)[tried] == accepted), (alpha, ends)
+
+
 def each_kind_of_predictor(m=23):
     """A predictor, its new rows and its grid, for every way of building one."""
     problem = regression(0, m=m)

@@ -12,25 +12,46 @@ from cbma._warnings import AlphaWarning, warn
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 
 
-def read_alpha(alpha: Any) -> float:
-    if getattr(alpha, "ndim", None) == 0:
-        alpha = np.asarray(alpha)[()]
-    if isinstance(alpha, bool) or not isinstance(alpha, numbers.Real):
-        raise TypeError(f"alpha must be one number between 0 and 1, not {alpha!r}.")
+def read_probability(value: Any, what: str, meaning: str) -> float:
+    if getattr(value, "ndim", None) == 0:
+        value = np.asarray(value)[()]
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{what} must be a number between 0 and 1, not {value!r}.")
     # A float32's shortest decimal form is the value that its owner wrote.
-    level = float(str(alpha)) if isinstance(alpha, np.float32 | np.float16) else float(alpha)
+    level = float(str(value)) if isinstance(value, np.float32 | np.float16) else float(value)
     if not 0 < level < 1:
-        raise ValueError(
-            f"alpha must be strictly between 0 and 1, not {alpha}. It is the miscoverage level: "
-            "alpha=0.1 gives 90% sets."
-        )
-    if level > 0.5:
+        raise ValueError(f"{what} must be strictly between 0 and 1, not {value}. {meaning}")
+    return level
+
+
+def is_several(levels: Any) -> bool:
+    return isinstance(levels, list | tuple | range) or getattr(levels, "ndim", 0) > 0
+
+
+def read_probabilities(values: Any, what: str, meaning: str) -> tuple[float, ...]:
+    """One number or a sequence of them."""
+    listed = list(values) if is_several(values) else [values]
+    if not listed:
+        raise ValueError(f"{what} is empty. Give at least one level.")
+    return tuple(read_probability(value, what, meaning) for value in listed)
+
+
+def read_alphas(alpha: Any) -> tuple[float, ...]:
+    meaning = "It is the miscoverage level: alpha=0.1 gives 90% sets."
+    levels = read_probabilities(alpha, "alpha", meaning)
+    if (level := max(levels)) > 0.5:
         warn(
             AlphaWarning,
             f"alpha={level:g} asks for sets that cover only {1 - level:.0%} of outcomes. If "
             f"{level:g} is the confidence level, pass alpha={1 - level:g}.",
         )
-    return level
+    return levels
+
+
+def read_alpha(alpha: Any) -> float:
+    if is_several(alpha):
+        raise TypeError(f"alpha must be one number between 0 and 1 here, not {alpha!r}.")
+    return read_alphas(alpha)[0]
 
 
 def rank_threshold(alpha: float, rows: int) -> int:

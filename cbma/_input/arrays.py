@@ -16,6 +16,8 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Booleans = NDArray[np.bool_]
 
+LEAST_POSITIVE = 5e-324
+
 _SCAN_CELLS = 1 << 20
 
 
@@ -64,7 +66,9 @@ def is_missing(cell: object) -> bool:
 
 
 def _is_number(cell: object) -> bool:
-    real = isinstance(cell, numbers.Number | np.bool_) and not isinstance(cell, complex)
+    real = isinstance(cell, numbers.Number | np.bool_) and not isinstance(
+        cell, complex | np.timedelta64
+    )
     return real or is_missing(cell)
 
 
@@ -74,14 +78,32 @@ def holds_numbers(array: Array) -> bool:
     return array.dtype.kind in "biuf" or array.dtype.name == "bfloat16"
 
 
+def reads_as_number(cell: object) -> bool:
+    try:
+        return math.isfinite(float(str(cell)))
+    except ValueError:
+        return False
+
+
+def _first_non_number(array: Array) -> str:
+    """In a column that one bad cell turned to text, that cell and not its neighbours."""
+    if array.dtype.kind in "mM":
+        return f"times ({array.dtype}), which have no unit until you give them one, such as days"
+    odd = [(i, cell) for i, cell in enumerate(array.ravel().tolist()) if not _is_number(cell)]
+    if not odd:
+        return str(array.dtype)
+    position, cell = next((pair for pair in odd if not reads_as_number(pair[1])), odd[0])
+    row = f" in row {np.unravel_index(position, array.shape)[0]}" if array.ndim else ""
+    return repr(cell)[:60] + row
+
+
 def as_numbers(value: Any, what: str) -> Array:
     """A real array in its own precision, not copied unless it holds Python objects."""
     array = as_array(value, what)
     if array.dtype.kind in "biuf":
         return array
     if not holds_numbers(array):
-        found = next((repr(cell) for cell in array.flat if not _is_number(cell)), array.dtype)
-        raise TypeError(f"{what} must hold real numbers, but holds {str(found)[:60]}.")
+        raise TypeError(f"{what} must hold real numbers, but holds {_first_non_number(array)}.")
     if array.dtype.kind == "O":
         cells = [np.nan if is_missing(cell) else float(cell) for cell in array.flat]
         return np.array(cells, dtype=np.float64).reshape(array.shape)

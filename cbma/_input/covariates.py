@@ -16,7 +16,7 @@ from cbma._input.arrays import (
     require_finite,
 )
 from cbma._input.frames import as_named_rows, column_names, is_frame, require_columns, shape_rows
-from cbma._warnings import RowError
+from cbma._warnings import InputWarning, RowError, warn
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,8 @@ class Covariates:
     form: str
     #: An array is the single column None.
     columns: dict[Hashable, Column]
+    #: Whether the columns are not simply those that the user gave, in the user's order.
+    reordered: bool = False
 
     @classmethod
     def of(cls, X: Any, frame_form: str | None = None) -> "Covariates":
@@ -92,13 +94,19 @@ class Covariates:
         if self.form == "array":
             return {None: self.columns[None].read(rows, what)}
         if not isinstance(rows, Mapping):
-            rows = as_named_rows(rows, names)
+            rows = as_named_rows(rows, names, what)
         if not (is_frame(rows) or isinstance(rows, Mapping)):
             if self.form == "dict":
                 raise TypeError(
                     f"{what} must be a dict with the keys {names}, like the training X."
                 )
             matrix = shape_rows(as_array(rows, what), (len(names),), what)
+            if self.reordered and len(names) > 1 and len(matrix):
+                warn(
+                    InputWarning,
+                    f"{what} has no column names, so its columns were taken in the order {names}, "
+                    "that of the formulas and not of the data. Pass a frame or a dict to name them.",
+                )
             rows = dict(zip(names, matrix.T, strict=True))
         require_columns(tuple(rows.columns if is_frame(rows) else rows), names, what)
         arrays = {
@@ -110,7 +118,7 @@ class Covariates:
             raise ValueError(f"{what} needs one or more columns of one length, but has {lengths}.")
         return arrays
 
-    def present(self, arrays: dict[Hashable, Array], span: slice, index: Any) -> Any:
+    def present(self, arrays: dict[Hashable, Array], span: Any, index: Any) -> Any:
         taken = {name: column.present(arrays[name][span]) for name, column in self.columns.items()}
         dtypes = {n: column.dtype for n, column in self.columns.items() if column.dtype is not None}
         if self.form == "pandas":

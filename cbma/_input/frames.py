@@ -1,11 +1,13 @@
 """Reads rows of X, matching the columns of pandas and polars frames by name."""
 
+import difflib
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from cbma._input.arrays import Array, Floats, as_numbers, library_of, require_finite
+from cbma._warnings import InputWarning, warn
 
 
 def is_frame(value: object) -> bool:
@@ -13,8 +15,11 @@ def is_frame(value: object) -> bool:
 
 
 def index_of(value: Any, count: int) -> Any:
-    """The pandas index of ``count`` rows. A Series that is one row has none."""
-    indexed = library_of(value) == "pandas" and hasattr(value, "iloc") and len(value) == count
+    """The pandas or xarray index of ``count`` rows. A Series that is one row has none."""
+    library = library_of(value)
+    if library == "xarray" and getattr(value, "shape", ())[:1] == (count,):
+        return value.indexes.get(value.dims[0])
+    indexed = library == "pandas" and hasattr(value, "iloc") and len(value) == count
     return value.index if indexed else None
 
 
@@ -26,23 +31,73 @@ def column_names(frame: Any, what: str) -> tuple[Hashable, ...]:
     return names
 
 
-def as_named_rows(new: Any, names: Sequence[Hashable]) -> Any:
-    """A frame, where ``new`` is one row as a Series or a dict, or a dict of columns."""
-    if library_of(new) == "pandas" and new.ndim == 1 and set(names) <= set(new.index):
-        return new.to_frame().T.infer_objects()
-    if isinstance(new, dict):
+def _check_series(series: Any, names: Sequence[Hashable], what: str) -> None:
+    """For a Series that is about to be read by position, as one row or as the one column."""
+    if len(names) == 1:
+        if isinstance(series.name, str) and isinstance(names[0], str) and series.name != names[0]:
+            message = f"{what} is named {series.name!r}, but was read as the column {names[0]!r}."
+            warn(InputWarning, f"{message} Rename it, if that is right.")
+        return
+    labels = list(series.index)
+    if not any(isinstance(label, str) for label in labels):
+        return
+    in_place = len(labels) == len(names) and all(
+        label == name or label not in names for label, name in zip(labels, names, strict=True)
+    )
+    if not in_place:
+        require_columns(labels, names, what)
+    warn(
+        InputWarning,
+        f"{what} has the labels {labels[:20]}, which are not the columns {list(names[:20])}, so it "
+        "was read by position. Correct its labels.",
+    )
+
+
+def as_named_rows(new: Any, names: Sequence[Hashable], what: str) -> Any:
+    """A frame, where ``new`` names its columns in any other way: one row as a Series or a dict,
+    a dict of columns, a list of dicts, a structured array or an xarray with the names."""
+    library = library_of(new)
+    if library == "pandas" and new.ndim == 1 and hasattr(new, "iloc"):
+        if set(names) <= set(new.index):
+            return new.to_frame().T.infer_objects()
+        _check_series(new, names, what)
+    if library == "xarray" and getattr(new, "ndim", 0) in (1, 2):
+        for dim, labels in new.indexes.items():
+            if dim in new.dims and any(isinstance(n, str) and n in labels for n in names):
+                return as_named_rows(new.transpose(..., dim).to_pandas(), names, what)
+    records = isinstance(new, list | tuple) and new and isinstance(new[0], dict)
+    if isinstance(new, dict) or records or getattr(getattr(new, "dtype", None), "names", None):
         import pandas
 
-        return pandas.DataFrame([new] if all(np.ndim(v) == 0 for v in new.values()) else new)
+        one_row = isinstance(new, dict) and all(np.ndim(v) == 0 for v in new.values())
+        return pandas.DataFrame([new] if one_row else new)
     return new
+
+
+def as_pandas(rows: Any, what: str) -> Any:
+    """A pandas frame, from any frame or a dict of columns."""
+    import pandas
+
+    if isinstance(rows, pandas.DataFrame):
+        return rows
+    if not (is_frame(rows) or isinstance(rows, dict)):
+        raise TypeError(f"{what} must be a frame, since the model was fitted with a formula.")
+    names = rows.columns if is_frame(rows) else rows
+    return pandas.DataFrame({name: np.asarray(rows[name]) for name in names})
+
+
+def spelling_hint(name: Hashable, known: Sequence[Hashable]) -> str:
+    lowered = {str(other).lower(): other for other in known}
+    close = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.75)
+    return f" Did you mean {lowered[close[0]]!r}?" if close else ""
 
 
 def require_columns(present: Sequence[Hashable], names: Sequence[Hashable], what: str) -> None:
     known = set(present)
     if missing := [name for name in names if name not in known]:
         raise ValueError(
-            f"{what} lacks the column{'s' * (len(missing) > 1)} {missing}, which the training "
-            f"data had. Its columns are {list(present[:20])}."
+            f"{what} lacks the column{'s' * (len(missing) > 1)} {missing}, which the models use. "
+            f"Its columns are {list(present[:20])}.{spelling_hint(missing[0], present)}"
         )
     if len(known) < len(present):
         for name in names:
@@ -58,7 +113,9 @@ def frame_matrix(frame: Any, names: Sequence[Hashable], what: str) -> Floats:
         try:
             matrix[:, position] = as_numbers(frame[name], f"Column {name!r} of {what}")
         except TypeError as error:
-            raise TypeError(f"{error} Encode it as numbers, or use from_formulas.") from None
+            raise TypeError(
+                f"{error} Encode it as numbers, or use from_formulas or from_data."
+            ) from None
     require_finite(matrix, what, names)
     return matrix
 
@@ -75,13 +132,28 @@ def shape_rows(array: Array, row_shape: tuple[int, ...], what: str) -> Array:
     raise ValueError(f"{what} has shape {array.shape}, but the training X has {width}.{hint}")
 
 
+def is_reordered(index: Any, other: Any) -> bool:
+    """Whether two pandas indexes hold the same labels in different orders."""
+    if index is None or other is None or len(index) != len(other) or index.equals(other):
+        return False
+    return bool(index.isin(other).all() and other.isin(index).all())
+
+
 def require_same_rows(X: Any, y: Any, count: int) -> None:
     """Rows pair by position, so indexes that hold the same labels in two orders are a mistake."""
-    left, right = index_of(X, count), index_of(y, count)
-    if left is None or right is None or left.equals(right):
-        return
-    if set(left) == set(right):
+    if is_reordered(index_of(X, count), index_of(y, count)):
         raise ValueError(
             "X and y have the same index in different orders. Align them with y.loc[X.index], "
             "or pass y.to_numpy() to pair the rows by position."
+        )
+
+
+def warn_if_reordered(index: Any, values: Any, what: str, of: str) -> None:
+    """``values`` is about to be paired by position with the rows that ``index`` labels."""
+    if index is not None and is_reordered(index, index_of(values, len(index))):
+        warn(
+            InputWarning,
+            f"{what} and {of} have the same index in different orders, and were paired by "
+            f"position. To pair them by label, reorder {what} with .loc; if position is right, "
+            f"pass {what}.to_numpy().",
         )

@@ -1,11 +1,13 @@
 """Groups of training rows, for group-conditional sets."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Indices, as_column, is_missing, label_codes
+from cbma._input.arrays import Floats, Indices, as_column, is_missing, label_codes
+from cbma._input.frames import is_frame, warn_if_reordered
 from cbma._warnings import RowError
 
 
@@ -20,13 +22,21 @@ class Groups:
 
     labels: tuple[Any, ...] | None
     sizes: tuple[int, ...]
+    #: Where each group is split by class, their number. Class c of group g is then g * classes + c.
+    classes: int = 0
+
+    def of_candidates(self, groups: Indices, values: Floats) -> Indices:
+        """From the (m,) groups of some rows, those of their candidates: (m, 1) or (m, G)."""
+        if not self.classes:
+            return groups[:, None]
+        return groups[:, None] * self.classes + np.clip(values, 0, self.classes - 1).astype(np.intp)
 
     def of_new_rows(self, groups: Any, count: int) -> Indices:
         if self.labels is None:
             if groups is not None:
                 raise ValueError(
                     "groups was given for the new rows, but this predictor was built without "
-                    "groups. Give the training rows' groups to from_loglik or from_models."
+                    "groups. Give the training rows' groups to its constructor."
                 )
             return one_group(count)
         if groups is None:
@@ -45,12 +55,37 @@ class Groups:
         return codes
 
 
-def read_groups(groups: Any, rows: int) -> tuple[Groups, Indices]:
-    """The groups, and each training row's place once the rows are sorted by group."""
+def _read_labels(groups: Any, rows: int) -> tuple[tuple[Any, ...] | None, Indices]:
     if groups is None:
-        return Groups(None, (rows,)), np.arange(rows)
+        return None, np.zeros(rows, dtype=np.intp)
     column = as_column(groups, "groups", rows, "the training data")
     labels = tuple(label for label in dict.fromkeys(column.tolist()) if not is_missing(label))
-    codes = label_codes(column, labels, "groups")
-    places = np.argsort(np.argsort(codes, kind="stable"))
-    return Groups(labels, tuple(np.bincount(codes).tolist())), places
+    return labels, label_codes(column, labels, "groups")
+
+
+def read_groups(
+    groups: Any, rows: int, index: Any = None, by_class: tuple[Floats, int] | None = None
+) -> tuple[Groups, Indices]:
+    """The groups, and each training row's code. ``by_class`` is y and the number of classes."""
+    warn_if_reordered(index, groups, "groups", "the training rows")
+    labels, codes = _read_labels(groups, rows)
+    classes = 0
+    if by_class is not None:
+        classes = by_class[1]
+        codes = codes * classes + by_class[0].astype(np.intp)
+    sizes = np.bincount(codes, minlength=len(labels or [0]) * max(classes, 1))
+    return Groups(labels, tuple(sizes.tolist()), classes), codes
+
+
+def places_by_group(codes: Indices) -> Indices:
+    """Each training row's place once the rows are sorted by group."""
+    return np.argsort(np.argsort(codes, kind="stable"))
+
+
+def group_column(groups: Any, X: Any) -> str | None:
+    """The column of X that ``groups`` names, where it is a name."""
+    if not isinstance(groups, str):
+        return None
+    if groups not in (X.columns if is_frame(X) else X if isinstance(X, Mapping) else ()):
+        raise ValueError(f"groups={groups!r} is not a column of X.")
+    return groups

@@ -1,34 +1,26 @@
 """Runs the kernels on a run of new rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
 
 from cbma import _kernels
-from cbma._input.arrays import Booleans, Floats, Indices, first_where
+from cbma._input.arrays import Floats, Indices, first_where
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
-from cbma._runtime.rows import Chunk
-from cbma.sampled import _search
+from cbma._runtime.rows import Chunk, Found, Query
+from cbma.sampled import _margin, _search
 from cbma.sampled._credible import SampledPredictive
 from cbma.sampled._evaluators import ArrayEvaluator, Evaluator, FamilyEvaluator
 from cbma.sampled._loglik import is_illegal, raise_bad_cell
-from cbma.sampled._scan import scan_sets
-from cbma.sampled._training import Comparison, TrainingTable, compare_with
+from cbma.sampled._posterior import Comparison, Posterior
+from cbma.sampled._scan import Scan
 from cbma.sets import PredictionSets
 
-
-@dataclass(frozen=True)
-class Posterior:
-    """Everything that a sampled predictor keeps about its training rows."""
-
-    tables: tuple[TrainingTable, ...]
-    log_probs: Floats
-    group_sizes: tuple[int, ...]
-    #: The least and greatest training y, where they are known.
-    y_range: tuple[float, float] | None = None
+# The most frequent training values that a search for another library's density tries as atoms.
+_MOST_ATOMS = 256
 
 
 @dataclass(frozen=True)
@@ -39,31 +31,23 @@ class SampledChunk(Chunk):
     groups: Indices
     n_threads: int
 
-    def _select(
-        self, model: int | None
-    ) -> tuple[Sequence[TrainingTable], Floats, Sequence[Evaluator]]:
-        if model is None:
-            return self.posterior.tables, self.posterior.log_probs, self.evaluators
-        return [self.posterior.tables[model]], np.zeros(1), [self.evaluators[model]]
-
     def _compare(
-        self, model: int | None, rank_thresholds: Sequence[int] | None
-    ) -> tuple[Comparison, Sequence[Evaluator]]:
-        tables, log_probs, evaluators = self._select(model)
+        self, model: int | None, thresholds: Indices | None
+    ) -> tuple[Comparison, list[Evaluator]]:
+        evaluators = [self.evaluators[k] for k in self.posterior.select(model)[0]]
         rounding = max(evaluator.rounding for evaluator in evaluators)
-        return compare_with(
-            tables, log_probs, self.posterior.group_sizes, rank_thresholds, rounding
-        ), evaluators
+        return self.posterior.compare(model, thresholds, rounding), evaluators
 
     def _rank(
         self,
         comparison: Comparison,
         evaluators: Sequence[Evaluator],
         values: Floats,
-        only_ess: bool,
+        groups: Indices,
+        only_ess: bool = False,
     ) -> tuple[Indices, Floats]:
         ranks, ess = np.empty(values.shape, dtype=np.intp), np.empty(values.shape)
-        size = values.shape[1]
+        size, groups = values.shape[1], np.broadcast_to(groups, values.shape)
         step = 1 if any(evaluator.opaque for evaluator in evaluators) else size
         for start in range(0, size, step):
             points = slice(start, start + step)
@@ -72,7 +56,7 @@ class SampledChunk(Chunk):
                 comparison,
                 sources,
                 values[:, points],
-                self.groups,
+                groups[:, points],
                 ranks[:, points],
                 ess[:, points],
                 self.n_threads,
@@ -81,53 +65,100 @@ class SampledChunk(Chunk):
                 _raise_bad_likelihood(evaluators, values, range(start, start + step))
         return ranks, ess
 
-    def ranks(
-        self, grid: Grid, model: int | None, rank_thresholds: Sequence[int] | None
-    ) -> tuple[Indices, Floats]:
-        return self._rank(
-            *self._compare(model, rank_thresholds), grid.per_row(len(self.groups)), False
-        )
+    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, Floats]:
+        # A rank that is only right about one threshold is no use for several.
+        lone = query.thresholds is not None and len(query.thresholds) == 1
+        compared = self._compare(query.model, query.thresholds if lone else None)
+        return self._rank(*compared, grid.per_row(len(self.groups)), groups)
 
     def ess(self, grid: Grid, model: int | None) -> Floats:
-        return self._rank(*self._compare(model, None), grid.per_row(len(self.groups)), True)[1]
+        values = grid.per_row(len(self.groups))
+        return self._rank(*self._compare(model, None), values, self.groups[:, None], True)[1]
 
     def _predictive(self, model: int | None) -> SampledPredictive:
-        tables, log_probs, evaluators = self._select(model)
-        weights = [table.draw_weights for table in tables]
-        return SampledPredictive(
-            evaluators, weights, log_probs, self.outcome, self.posterior.y_range
-        )
+        positions, log_probs = self.posterior.select(model)
+        weights = [self.posterior.tables[k].draw_weights for k in positions]
+        evaluators = [self.evaluators[k] for k in positions]
+        return SampledPredictive(evaluators, weights, log_probs, self.outcome, self.posterior.y)
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
         return self._predictive(model).credible(grid, alpha)
 
-    def search(self, model: int | None, rank_thresholds: Sequence[int]) -> tuple[Pieces, Floats]:
-        count = len(self.groups)
-        comparison, evaluators = self._compare(model, rank_thresholds)
-        row_thresholds = np.array(rank_thresholds)[self.groups]
-        formulas = [
-            evaluator.source() for evaluator in evaluators if isinstance(evaluator, FamilyEvaluator)
+    def search(self, query: Query) -> list[Found]:
+        assert query.thresholds is not None
+        comparison, evaluators = self._compare(query.model, query.thresholds)
+        atoms = [place for evaluator in evaluators for place in evaluator.atom_places()]
+        families = [e for e in evaluators if isinstance(e, FamilyEvaluator)]
+        if len(families) < len(evaluators):
+            return [self._scan(query.model, level, atoms) for level in query.thresholds]
+        formulas = [family.without_atoms() for family in families]
+        count, levels = len(self.groups), len(query.thresholds)
+        found = _search.search_sets(comparison, formulas, self.groups, levels, self.n_threads)
+        if found is None:
+            raise ValueError(
+                "A likelihood overflows at these parameters, giving NaN or +inf. "
+                "Rescale y, or check the draws for extreme values."
+            )
+        results = Found.of_slots(*found, rows=count, levels=levels)
+        if not atoms:
+            return results
+        return [
+            self._with_atoms(result, query.model, level, atoms)
+            for result, level in zip(results, query.thresholds, strict=True)
         ]
-        if len(formulas) == len(evaluators):
-            found = _search.search_sets(comparison, formulas, self.groups, self.n_threads)
-            if found is None:
-                raise ValueError(
-                    "A likelihood overflows at these parameters, giving NaN or +inf. "
-                    "Rescale y, or check the draws for extreme values."
-                )
-            pieces, ess = Pieces.of_rows(found[0], found[1], count), found[2]
-        else:
-            evaluators = [evaluator.for_search() for evaluator in evaluators]
 
-            def accepts(values: Floats) -> tuple[Booleans, Floats]:
-                ranks, ess = self._rank(comparison, evaluators, values, False)
-                return ranks > row_thresholds[:, None], ess
+    def _scan(self, model: int | None, thresholds: Indices, atoms: list[Floats]) -> Found:
+        comparison, evaluators = self._compare(model, thresholds[None])
+        evaluators = [evaluator.for_search() for evaluator in evaluators]
 
-            pieces, ess = scan_sets(accepts, self._predictive(model).spans(), self.outcome.discrete)
-        unlimited = row_thresholds == 0
-        return pieces.replaced(unlimited, *self.outcome.everything), np.where(
-            unlimited, np.nan, ess
+        def measure(values: Floats, exactly: bool) -> tuple[Floats, Floats]:
+            margins, ess = np.full((2, *values.shape), np.nan)
+            for point, column in enumerate(values.T):
+                wanted = ~np.isnan(column)
+                if not wanted.any():
+                    continue
+                y = np.where(wanted, column, column[wanted.argmax()])
+                sources = [e.source(y[:, None], slice(0, 1), with_atoms=False) for e in evaluators]
+                results = margins[:, point], ess[:, point]
+                if not _margin.measure(
+                    comparison, sources, y, self.groups, wanted, exactly, *results, self.n_threads
+                ):
+                    _raise_bad_likelihood(evaluators, y[:, None], range(1))
+            return margins, ess
+
+        scan = Scan(measure, self._predictive(model).spans(), self.outcome.discrete)
+        scan.chase_extremes()
+        places = [*atoms, *scan.ends_of_support().T, *_likely_atoms(self.posterior.y)]
+        return self._with_atoms(scan.pieces(), model, thresholds, places)
+
+    def _with_atoms(
+        self, found: Found, model: int | None, thresholds: Indices, places: Sequence[Floats]
+    ) -> Found:
+        """Gives each of these points its own verdict. A row has none where its point is not finite."""
+        comparison, evaluators = self._compare(model, thresholds[None])
+        points = np.column_stack([np.broadcast_to(at, self.groups.shape) for at in places])
+        ranks, ess = self._rank(
+            comparison,
+            [evaluator.for_search() for evaluator in evaluators],
+            np.nan_to_num(points, posinf=0, neginf=0),
+            self.groups[:, None],
         )
+        accepted = (ranks > thresholds[self.groups, None]) & np.isfinite(points)
+        pieces: Pieces = found.pieces
+        added = accepted & ~pieces.covers(points)
+        for column, verdicts in zip(points.T, accepted.T, strict=True):
+            pieces = pieces.with_points(column, verdicts, self.outcome.discrete)
+        least_ess = np.fmin(found.ess, np.fmin.reduce(ess, axis=1, where=added, initial=np.nan))
+        return replace(found, pieces=pieces, ess=least_ess)
+
+
+def _likely_atoms(y: Floats | None) -> list[Floats]:
+    """Zero, and the training y's ends and repeated values."""
+    if y is None:
+        return [np.zeros(1)]
+    values, counts = np.unique(y, return_counts=True)
+    frequent = np.argsort(-counts, kind="stable")[:_MOST_ATOMS]
+    return list(np.unique(np.r_[0, y[0], y[-1], values[frequent[counts[frequent] > 1]]])[:, None])
 
 
 def _raise_bad_likelihood(

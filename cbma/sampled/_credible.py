@@ -22,7 +22,8 @@ class SampledPredictive:
     draw_weights: Sequence[Floats]
     log_probs: Floats
     outcome: Outcome
-    y_range: tuple[float, float] | None
+    #: The training y in rising order, where they are known.
+    y: Floats | None
 
     @property
     def rows(self) -> int:
@@ -33,8 +34,11 @@ class SampledPredictive:
         spans = []
         for evaluator in self.evaluators:
             spread = evaluator.spread()
-            if spread is None and self.y_range is not None:
-                spread = np.array(self.y_range)[:, None], np.array(np.ptp(self.y_range) / 16 or 1.0)
+            tails = [np.median(points, axis=0) for points in evaluator.tail_points()]
+            if spread is None and self.y is not None:
+                spread = self.y[[0, -1], None], np.array(np.ptp(self.y) / 16 or 1.0)
+                # Outliers may stretch the range far beyond where most rows lie.
+                tails += list(np.quantile(self.y, np.linspace(0, 1, 33))[:, None])
             if spread is None:
                 raise ValueError(
                     f"{evaluator.what} has no quantiles (ppf or icdf) and no mean and variance, so "
@@ -42,7 +46,6 @@ class SampledPredictive:
                 )
             centre, width = (np.atleast_2d(part) for part in spread)
             limits = centre.min(axis=0), centre.max(axis=0), width.min(axis=0), width.max(axis=0)
-            tails = [np.median(points, axis=0) for points in evaluator.tail_points()]
             low, high, narrowest, widest, *extra = np.broadcast_arrays(
                 *limits, *tails, np.zeros(self.rows)
             )
@@ -82,7 +85,8 @@ class SampledPredictive:
             spans = self.spans()
             low = np.min([span.low - span.widest for span in spans], axis=0)
             high = np.max([span.high + span.widest for span in spans], axis=0)
-            return equal_tailed_sets(self.cdf, low, high, alpha, grid, self.outcome)
+            atoms = [place for evaluator in self.evaluators for place in evaluator.atom_places()]
+            return equal_tailed_sets(self.cdf, low, high, alpha, grid, self.outcome, atoms)
         if grid is None:
             raise ValueError("A credible set needs y_grid where a likelihood has no cdf method.")
         return self._equal_tailed_on_grid(grid, alpha)

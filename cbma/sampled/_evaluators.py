@@ -6,12 +6,14 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import expit
 
-from cbma._input.arrays import Array, Floats, as_readable, is_readable, rounding_of
+from cbma._input.arrays import Array, Floats, as_readable, is_readable
 from cbma._results.grid import Outcome
 from cbma.sampled import _tables
 from cbma.sampled._family import Family
-from cbma.sampled._formula import Formula, compile_formula
+from cbma.sampled._formula import Formula, Scale, compile_formula
+from cbma.sampled._rounding import detect_rounding, type_rounding
 
 
 class Evaluator(ABC):
@@ -20,14 +22,18 @@ class Evaluator(ABC):
     what: str
     draws: int
     rows: int
-    #: The relative precision of the user's numbers.
+    #: The relative error of the log-likelihoods, or 0 for clean float64.
     rounding: float
+    #: The labels of the rows and of the classes, where the likelihood has them.
+    row_labels: Any = None
+    class_labels: Any = None
     #: None for a bare array, which says nothing about y.
     outcome: Outcome | None = None
     #: Whether the evaluator can only be evaluated for all its rows, one candidate a row at a time.
     opaque = False
     #: Working memory for one row.
     row_bytes: float = 0
+    ceiling = np.inf
 
     def expand(self, draws: int, rows: int) -> Self:
         """The evaluator for exactly ``draws`` by ``rows``."""
@@ -50,7 +56,7 @@ class Evaluator(ABC):
     def take(self, span: slice) -> "Evaluator": ...
 
     @abstractmethod
-    def source(self, values: Floats, points: slice) -> Array | Formula:
+    def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array | Formula:
         """What the kernel reads for the grid points ``points``, whose (m, g) values are given."""
 
     @abstractmethod
@@ -61,8 +67,19 @@ class Evaluator(ABC):
         """Quantiles near the ends of the support, where a density may have a narrow pole."""
         return []
 
-    def for_search(self) -> "Evaluator":
-        return self
+    def atom_places(self) -> list[Floats]:
+        """Each (m,) or (1,): the values of y that are known to need a verdict of their own."""
+        return []
+
+    def for_search(self) -> Self:
+        """A search may land on a pole of the density, so its log-likelihoods are capped."""
+        capped = copy.copy(self)
+        capped.ceiling = 1e4
+        return capped
+
+    def _capped_table(self, y: Floats) -> Array:
+        loglik = self.loglik(y, 0)[:, :, None]
+        return loglik if self.ceiling == np.inf else np.minimum(loglik, self.ceiling)
 
     def cdf(self, y: Floats) -> Array | None:
         """The distribution function, broadcastable to (T, m), where there is one."""
@@ -76,8 +93,8 @@ class Evaluator(ABC):
 class ArrayEvaluator(Evaluator):
     """(T, m, G) or (chain, draw, m, G) log-likelihoods."""
 
-    def __init__(self, array: Array, what: str) -> None:
-        self.what, self.rounding = what, rounding_of(array)
+    def __init__(self, array: Array, what: str, rounding: float | None = None) -> None:
+        self.what, self.rounding = what, detect_rounding(array) if rounding is None else rounding
         self.draws, (self.rows, self.points) = math.prod(array.shape[:-2]), array.shape[-2:]
         if array.ndim == 4 and (
             1 in array.shape[:2] or array.strides[0] == array.shape[1] * array.strides[1]
@@ -94,11 +111,10 @@ class ArrayEvaluator(Evaluator):
 
     def take(self, span: slice) -> "ArrayEvaluator":
         rows = self.array[..., span, :]
-        taken = ArrayEvaluator(as_readable(rows.reshape(self.draws, *rows.shape[-2:])), self.what)
-        taken.rounding = self.rounding
-        return taken
+        readable = as_readable(rows.reshape(self.draws, *rows.shape[-2:]))
+        return ArrayEvaluator(readable, self.what, self.rounding)
 
-    def source(self, values: Floats, points: slice) -> Array:
+    def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array:
         return self.array[:, :, points]
 
     def loglik(self, y: Floats, point: int) -> Array:
@@ -109,10 +125,9 @@ class FamilyEvaluator(Evaluator):
     def __init__(self, family: Family, what: str) -> None:
         self.family, self.what, self.outcome = family, what, family._outcome
         parameters = family._parameters
-        self.rounding = max(rounding_of(array) for array in parameters.values())
-        # Only a categorical family's first parameter has an axis for the classes.
-        first = next(iter(parameters))
-        self.class_axes = {name: family._by_class and name == first for name in parameters}
+        self.row_labels, self.class_labels = family._row_labels, family._class_labels
+        self.rounding = max(type_rounding(array) for array in parameters.values())
+        self.class_axes = {name: name in family._class_parameters for name in parameters}
         shapes = {n: a.shape[: a.ndim - self.class_axes[n]] for n, a in parameters.items()}
         try:
             shape = np.broadcast_shapes((1, 1), *shapes.values())
@@ -128,11 +143,9 @@ class FamilyEvaluator(Evaluator):
             name: self._merge_chains(array, shape[:-1], self.class_axes[name])
             for name, array in parameters.items()
         }
-        varying = [
-            array[0, 0].size for array in self.parameters.values() if array.size > self.draws
-        ]
         # Room for the temporaries in the user's function, or in a distribution function.
-        self.row_bytes = 8.0 * self.draws * (3 + sum(varying))
+        cells = sum(math.prod(array.shape[2:]) for array in self.parameters.values())
+        self.row_bytes = 8.0 * self.draws * (3 + cells + len(family._class_parameters) * cells)
 
     @staticmethod
     def _merge_chains(array: Array, draw_shape: tuple[int, ...], class_axes: int) -> Array:
@@ -155,26 +168,41 @@ class FamilyEvaluator(Evaluator):
         taken.rows = span.stop - span.start
         return taken
 
-    def source(self, values: Floats | None = None, points: slice | None = None) -> Formula:
-        return compile_formula(self.family, self.parameters)
+    def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array | Formula:
+        if with_atoms and self.ceiling < np.inf and self.family._has_poles:
+            return np.concatenate([self._capped_table(y) for y in values.T], axis=2)
+        return compile_formula(self.family, self.parameters, with_atoms)
+
+    def without_atoms(self) -> Formula:
+        return compile_formula(self.family, self.parameters, with_atoms=False)
 
     def loglik(self, y: Floats, point: int) -> Array:
         result = np.empty((self.rows, self.draws))
-        _tables.evaluate(self.source(), y, result)
+        _tables.evaluate(compile_formula(self.family, self.parameters), y, result)
         return result.T
 
     def _doubles(self) -> dict[str, Any]:
         return {n: array.astype(np.float64, copy=False) for n, array in self.parameters.items()}
 
+    def atom_places(self) -> list[Floats]:
+        first_draw = {name: array[0] for name, array in self.parameters.items()}
+        return [np.atleast_1d(place) for place in self.family._atom_places(**first_draw)]
+
     def cdf(self, y: Floats) -> Array | None:
-        if self.family._by_class:
+        if self.family._class_parameters:
             return None
-        nearest = self.family._inside(y)[0]
-        with np.errstate(over="ignore"):
-            return (y >= self.family._support[0]) * self.family._cdf(nearest, **self._doubles())
+        return self.family._tail(y, False, **self._doubles())
 
     def spread(self) -> tuple[Array, Array]:
-        centre, width, _ = map(np.asarray, self.family._landmarks(**self._doubles()))
-        if self.family._log_scale:
-            return np.exp(centre), np.exp(centre) * width
-        return centre, np.maximum(width, 1.0) if self.family._outcome.discrete else width
+        centres, widths = [], []
+        with np.errstate(all="ignore"):
+            humps = self.family._humps(**self._doubles())
+        for centre, width, _, scale in humps:
+            if scale == Scale.LOG:
+                centre, width = np.exp(centre), np.exp(centre) * width
+            elif scale == Scale.LOGIT:
+                centre, width = expit(centre), expit(centre) * expit(-centre) * width
+            width = np.maximum(width, 1.0) if self.family._outcome.discrete else width
+            centres.append(np.broadcast_to(centre, (self.draws, self.rows)))
+            widths.append(np.broadcast_to(width, (self.draws, self.rows)))
+        return np.vstack(centres), np.vstack(widths)

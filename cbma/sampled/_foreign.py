@@ -1,17 +1,17 @@
 """Likelihood objects from other libraries, evaluated one candidate a row at a time."""
 
-import copy
 import math
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, as_numbers, as_readable, library_of, rounding_of
+from cbma._input.arrays import Array, Floats, as_numbers, as_readable, library_of
 from cbma._results.grid import Outcome
 from cbma.sampled._evaluators import Evaluator, FamilyEvaluator
 from cbma.sampled._family import Family
 from cbma.sampled._matching import matching_family
+from cbma.sampled._rounding import type_rounding
 
 _METHODS = ("logpmf", "logpdf", "log_prob")
 _UNSUPPORTED = (AttributeError, NotImplementedError)
@@ -43,8 +43,6 @@ def _is_discrete(likelihood: Any) -> bool:
 
 class ObjectEvaluator(Evaluator):
     opaque = True
-    #: A search may land on a pole of the density by chance, and caps it at this.
-    ceiling = np.inf
 
     def __init__(self, likelihood: Any, what: str) -> None:
         self.likelihood, self.what = likelihood, what
@@ -60,7 +58,7 @@ class ObjectEvaluator(Evaluator):
         signed = discrete and bool(np.any(self._log_density(-np.ones(1)) > -np.inf))
         self.outcome = Outcome(discrete=discrete, counts=discrete, signed=signed)
         self.draws, self.rows = math.prod(probe.shape[:-1]), probe.shape[-1]
-        self.rounding, self.row_bytes = rounding_of(probe), 64.0 * self.draws
+        self.rounding, self.row_bytes = type_rounding(probe), 64.0 * self.draws
 
     def _native(self, y: Floats) -> Any:
         if library_of(self.likelihood) != "torch":
@@ -93,14 +91,8 @@ class ObjectEvaluator(Evaluator):
         assert span == slice(0, self.rows)
         return self
 
-    def source(self, values: Floats, points: slice) -> Array:
-        loglik = self.loglik(values[:, 0], points.start)[:, :, None]
-        return loglik if self.ceiling == np.inf else np.minimum(loglik, self.ceiling)
-
-    def for_search(self) -> "ObjectEvaluator":
-        capped = copy.copy(self)
-        capped.ceiling = 1e4
-        return capped
+    def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array:
+        return self._capped_table(values[:, 0])
 
     def loglik(self, y: Floats, point: int) -> Array:
         loglik = as_readable(self._by_draw(self._log_density(np.array(y))))

@@ -4,11 +4,10 @@ The formulas run once on symbols, which record each ufunc. Every instruction the
 earliest stage that it can, so that work which does not depend on y is done once a row.
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -67,17 +66,28 @@ class Trace:
         registers = [symbol.register for symbol in symbols]
         stage = max(symbol.stage for symbol in symbols)
         stage = self.row_stage if stage == Stage.ROW else stage
-        result = Symbol(self, stage, any(self.per_draw[register] for register in registers))
+        per_draw = name != "first_draw" and any(self.per_draw[register] for register in registers)
+        result = Symbol(self, stage, per_draw)
         unused = [0] * (OPERAND_COUNT - len(registers))
         self.code[stage].append([OPCODES[name], result.register, *registers, *unused])
         return result
 
 
-def log_gaussian(y: Any, centre: Any, inverse_width: Any, height: Any) -> Any:
-    """A parabola. The kernel computes it in one pass over the draws, not four."""
-    if isinstance(centre, Symbol):
-        return centre.trace.emit("gaussian", y, centre, inverse_width, height)
-    return height - np.square((y - centre) * inverse_width)
+class Scale(IntEnum):
+    """The function of y in which a density's features have an even width."""
+
+    LINEAR = 0
+    LOG = 1
+    LOGIT = 2
+
+
+class Hump(NamedTuple):
+    """A part of a density that has one mode. Its centre and width are on ``scale``."""
+
+    centre: Any
+    width: Any
+    mode: Any
+    scale: Scale
 
 
 @dataclass(frozen=True)
@@ -90,32 +100,68 @@ class Program:
     literals: dict[int, Floats]
     #: The registers of the parameters that vary by row, then a 0 so that it is never empty.
     inputs: Array
-    #: The registers of the log-likelihood, and of the centre, width and mode.
-    outputs: tuple[int, ...]
+    #: The register of the log-likelihood, and of the least and greatest y that can have one.
+    result: int
+    limits: tuple[int, int]
+    #: Each with registers in place of values.
+    humps: list[Hump]
+    #: The register that the reader fills with the log of a Categorical's normaliser, or -1.
+    log_total: int
+    #: Whether the last instruction is a curve that the search can weigh in float32.
+    is_curve: bool
 
 
-@functools.cache
-def _compile(family: Any, layout: tuple[tuple[str, bool, bool], ...]) -> Program:
+class Layout(NamedTuple):
+    name: str
+    by_row: bool
+    by_class: bool
+
+
+def _is_curve(trace: Trace) -> bool:
+    """Such a curve comes last, has a value for each draw in every operand but x and an offset,
+    and follows no other work on the draws."""
+    *before, (operation, _, x, *others) = trace.code[Stage.POINT]
+    operands = {OPCODES["log_gaussian"]: 3, OPCODES["log_student"]: 4, OPCODES["affine"]: 2}
+    if operation not in operands or x != 0 or any(trace.per_draw[line[1]] for line in before):
+        return False
+    by_draw = [trace.per_draw[register] for register in others]
+    return by_draw == [place < operands[operation] for place in range(len(others))]
+
+
+def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool) -> Program:
     trace = Trace()
     y = Symbol(trace, Stage.POINT, per_draw=False)
     parameters = {
         name: Symbol(trace, Stage.POINT if by_class else Stage(by_row), per_draw=True)
-        for name, by_row, by_class in layout
+        for name, by_row, by_class in layouts
     }
-    log_density = family._log_density(y, **parameters)
+    inputs = [parameters[layout.name].register for layout in layouts if layout.by_row]
+    if family._needs_log_total:
+        parameters["log_total"] = Symbol(trace, Stage.ROW, per_draw=True)
+    log_density = (family._log_prob if with_atoms else family._log_density)(y, **parameters)
     # The kernel overwrites the result, so it must be a register that each y fills afresh.
     assert log_density.stage == Stage.POINT
     trace.row_stage = Stage.LANDMARK
-    landmarks = [trace.symbol(mark) for mark in family._landmarks(**parameters)]
-    inputs = [parameters[name].register for name, by_row, _ in layout if by_row]
+    humps = [
+        Hump._make([*(trace.symbol(mark).register for mark in marks), scale])
+        for *marks, scale in family._humps(**parameters)
+    ]
+    lowest, highest = (trace.symbol(limit).register for limit in family._limits(**parameters))
     return Program(
-        np.array([line for stage in Stage for line in trace.code[stage]], dtype=np.intc),
-        tuple(len(trace.code[stage]) for stage in Stage),
-        trace.per_draw,
-        trace.literals,
-        np.array([*inputs, 0], dtype=np.intc),
-        tuple(symbol.register for symbol in (log_density, *landmarks)),
+        code=np.array([line for stage in Stage for line in trace.code[stage]], dtype=np.intc),
+        stage_sizes=tuple(len(trace.code[stage]) for stage in Stage),
+        per_draw=trace.per_draw,
+        literals=trace.literals,
+        inputs=np.array([*inputs, 0], dtype=np.intc),
+        result=log_density.register,
+        limits=(lowest, highest),
+        humps=humps,
+        log_total=parameters["log_total"].register if family._needs_log_total else -1,
+        is_curve=len(humps) == 1 and _is_curve(trace),
     )
+
+
+_PROGRAMS: dict[Hashable, Program] = {}
 
 
 @dataclass(frozen=True)
@@ -127,22 +173,22 @@ class Formula:
     constants: dict[int, Floats]
     support: tuple[float, float]
     whole_numbers: bool
-    log_scale: bool
 
 
-def compile_formula(family: Any, parameters: dict[str, Array]) -> Formula:
-    """``parameters`` are float32 or float64, broadcast to (T, m); one by class comes first."""
-    layout = tuple(
-        (name, array.ndim == 3 or array.strides[1] != 0, array.ndim == 3)
+def compile_formula(family: Any, parameters: dict[str, Array], with_atoms: bool = True) -> Formula:
+    """``parameters`` are float32 or float64, broadcast to (T, m); those by class come first."""
+    layouts = tuple(
+        Layout(name, array.ndim == 3 or array.strides[1] != 0, array.ndim == 3)
         for name, array in parameters.items()
     )
-    program = _compile(family.__class__, layout)
+    key = family._structure, family._support, layouts, with_atoms
+    if key not in _PROGRAMS:
+        _PROGRAMS[key] = _compile(family, layouts, with_atoms)
+    program = _PROGRAMS[key]
     arrays, constants = [], dict(program.literals)
-    for register, (name, by_row, _) in enumerate(layout, start=1):
+    for register, (name, by_row, _) in enumerate(layouts, start=1):
         if by_row:
             arrays.append(parameters[name])
         else:
             constants[register] = np.array(parameters[name][:, 0], dtype=np.float64)
-    return Formula(
-        program, arrays, constants, family._support, family._outcome.discrete, family._log_scale
-    )
+    return Formula(program, arrays, constants, family._support, family._outcome.discrete)

@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from cbma._input.arrays import library_of
+from cbma._input.frames import is_reordered
+from cbma._warnings import InputWarning, warn
 
 _DRAW_DIMS = ("chain", "draw", "draws", "sample", "samples", "__sample__")
 _GRID_NAME = re.compile(r"grid|candidate|label|class|^[yg]$|dim_1$", re.IGNORECASE)
+_CLASS_NAME = re.compile(
+    r"class|categor|label|level|choice|compon|cut|^[ck]$|dim_1$", re.IGNORECASE
+)
 _ROW_NAME = re.compile(r"row|obs|new|test|^[xm]$|dim_0$", re.IGNORECASE)
 
 
@@ -87,19 +92,41 @@ def order_new(array: Any, y_grid: Any, what: str) -> tuple[Any, Any]:
     return array.transpose(*draws, row, point).data, array.indexes.get(row)
 
 
-def order_parameter(array: Any, others: int) -> Any:
-    """A likelihood parameter's data with draws first; a missing row axis gets length 1."""
+def _row_likeness(dim: Hashable) -> int:
+    return bool(_ROW_NAME.search(str(dim))) - bool(_CLASS_NAME.search(str(dim)))
+
+
+def order_parameter(array: Any, by_class: bool, what: str) -> tuple[Any, Any, Any]:
+    """A parameter's data as draws, rows, and classes if any, and the labels of the last two.
+
+    A missing axis for the rows gets length 1.
+    """
     draws = [dim for dim in _DRAW_DIMS if dim in array.dims]
-    data = array.transpose(*draws, ...).to_numpy()
-    return np.expand_dims(data, len(draws)) if array.ndim == len(draws) + others - 1 else data
-
-
-def require_same_order(indexes: list[Any], what: str) -> None:
-    """Models that label the same rows in different orders would be averaged row by wrong row."""
-    labelled = [index for index in indexes if index is not None]
-    for index in labelled[1:]:
-        if not index.equals(labelled[0]) and set(index) == set(labelled[0]):
-            raise ValueError(
-                f"The models in {what} label the same rows in different orders. "
-                "Put them in one order with .sel or .sortby."
+    rest = [dim for dim in array.dims if dim not in draws]
+    classes: list[Hashable] = []
+    if by_class and rest:
+        likeness = [_row_likeness(dim) for dim in rest]
+        classes = [min(reversed(rest), key=_row_likeness)]
+        if len(rest) > 1 and not any(likeness):
+            warn(
+                InputWarning,
+                f"{what} has the dimensions {rest}, and {classes[0]!r} was taken for the classes "
+                "because it is last. Rename the classes' dimension to 'class'.",
             )
+        rest.remove(classes[0])
+    rest.sort(key=lambda dim: _row_likeness(dim) > 0)
+    data = array.transpose(*draws, *rest, *classes).to_numpy()
+    row_labels = array.indexes.get(rest[-1]) if rest else None
+    class_labels = array.indexes.get(classes[0]) if classes else None
+    return data if rest else np.expand_dims(data, len(draws)), row_labels, class_labels
+
+
+def require_same_order(indexes: list[Any], what: str, things: str = "rows") -> Any:
+    """The labels that all share, or None. In different orders they would be paired wrongly."""
+    labelled = [index for index in indexes if index is not None]
+    if any(is_reordered(labelled[0], index) for index in labelled[1:]):
+        raise ValueError(
+            f"{what} label the same {things} in different orders. "
+            "Put them in one order with .sel or .sortby."
+        )
+    return labelled[0] if labelled else None

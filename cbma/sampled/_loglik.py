@@ -6,9 +6,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, as_numbers, first_where, show_number
+from cbma._input.arrays import Array, Floats, as_numbers, first_where, library_of, show_number
+from cbma._input.frames import is_frame
 from cbma._input.weights import default_names, per_model
-from cbma._warnings import RowError
+from cbma._warnings import InputWarning, RowError, warn
 from cbma.sampled._labelled import data_array, is_labelled, order_training, require_same_order
 
 # The kernel's own limit: sums of a few larger logs would overflow.
@@ -57,16 +58,18 @@ def split_models(samples: Any, weights_given: Any) -> tuple[list[Hashable], list
 
 def read_training(
     names: Sequence[Hashable], entries: Sequence[Any], var_name: Hashable | None
-) -> list[Array]:
-    """Each model's (T, n) log-likelihoods."""
+) -> tuple[list[Array], Any]:
+    """Each model's (T, n) log-likelihoods, and the rows' labels or None."""
     arrays, indexes = [], []
     for name, entry in zip(names, entries, strict=True):
         what = f"samples_loglik for model {name!r}"
         if is_labelled(entry):
             entry, index = order_training(data_array(entry, var_name, what), what)
             indexes.append(index)
+        if is_frame(entry):
+            indexes.append(entry.columns if library_of(entry) == "pandas" else None)
         array = as_numbers(entry, what)
-        if array.ndim < 2:
+        if array.ndim < 2 or (array.ndim == 3 and array.shape[2] == 1 < array.size):
             raise ValueError(
                 f"{what} has shape {array.shape}, so it looks summed over rows. Give the "
                 "pointwise log-likelihood, (draws, rows)."
@@ -76,8 +79,14 @@ def read_training(
                 f"{what} has shape {array.shape}, but must be (draws, rows) or "
                 "(chain, draw, rows), with at least one of each."
             )
+        if array.shape[-1] == 1 and array.size > 1:
+            warn(
+                InputWarning,
+                f"{what} has shape {array.shape}, so it was read as one training row. If it is "
+                "summed over rows, give the pointwise log-likelihood, (draws, rows).",
+            )
         arrays.append(array.reshape(-1, array.shape[-1]))
-    require_same_order(indexes, "samples_loglik")
+    index = require_same_order(indexes, "The models in samples_loglik")
     first = arrays[0]
     for name, array in zip(names, arrays, strict=True):
         if array.shape[1] != first.shape[1]:
@@ -88,7 +97,7 @@ def read_training(
                 f"{names[0]!r} has {first.shape[1]}. Every model needs the same training rows."
                 + (" Draws come first: a transpose would fit." if fits else "")
             )
-    return arrays
+    return arrays, index
 
 
 def read_draw_weights(log_weights: Any, count: int, what: str) -> Floats | None:

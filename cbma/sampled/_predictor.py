@@ -1,31 +1,29 @@
-"""The predictor that works from posterior draws."""
+"""What the two predictors from posterior draws share."""
 
-import sys
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
-from cbma._input.arrays import Indices, as_array, as_numbers
-from cbma._input.groups import read_groups
-from cbma._input.weights import per_model, read_weights
+from cbma._input.arrays import Indices
 from cbma._results.grid import Outcome
-from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
 from cbma._runtime.rows import NewRows
-from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma.predictor import Predictor
-from cbma.sampled._chunk import Posterior, SampledChunk
-from cbma.sampled._evaluators import ArrayEvaluator, Evaluator
-from cbma.sampled._foreign import evaluator_of, is_likelihood
-from cbma.sampled._labelled import data_array, is_labelled, order_new, require_same_order
-from cbma.sampled._loglik import (
-    read_draw_weights,
-    read_training,
-    shape_new,
-    split_draw_weights,
-    split_models,
-)
-from cbma.sampled._training import build_table
+from cbma.sampled._chunk import SampledChunk
+from cbma.sampled._evaluators import Evaluator
+from cbma.sampled._labelled import require_same_order
+from cbma.sampled._posterior import Posterior
+
+
+class SampledPredictor(Predictor):
+    _posterior: Posterior
+
+    def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
+        return self._posterior.unreliable_rows(model, thresholds)
+
+
+def common_class_labels(evaluators: Sequence[Evaluator]) -> Any:
+    """The labels that xarray parameters give the classes, or None."""
+    labels = [evaluator.class_labels for evaluator in evaluators]
+    return require_same_order(labels, "The models' parameters", "classes")
 
 
 def common_outcome(evaluators: Sequence[Evaluator]) -> Outcome:
@@ -67,160 +65,3 @@ class SampledRows(NewRows):
         return SampledChunk(
             self.posterior, self.evaluators_of(span), self.outcome, groups, n_threads
         )
-
-
-class LoglikPredictor(Predictor):
-    _posterior: Posterior
-    _var_name: Hashable | None
-
-    def _split(self, new: Any) -> list[Any]:
-        """One entry a model."""
-        names = self._weights.names
-        if is_labelled(new) or is_likelihood(new):
-            listed = False
-        elif isinstance(new, list | tuple):
-            # One model's array may itself be written as nested lists, with its draws outermost.
-            nested = len(new) == self._posterior.tables[0].count > 1 and isinstance(new[0], list)
-            listed = len(names) > 1 or not nested
-        else:
-            listed = isinstance(new, Mapping) or (len(names) > 1 and np.ndim(new) > 3)
-        return per_model(new if listed else [new], names, "new")
-
-    def _shaped(self, new: Any, y_grid: Any) -> tuple[list[Any], Any]:
-        """Each model's likelihood object, or its array with rows and grid points last."""
-        grid_shape = () if y_grid is None else np.atleast_1d(as_array(y_grid, "y_grid")).shape
-        shaped, indexes = [], []
-        for name, value, table in zip(
-            self._weights.names, self._split(new), self._posterior.tables, strict=True
-        ):
-            what = f"new for model {name!r}"
-            if is_labelled(value):
-                array = data_array(value, self._var_name, what)
-                value, index = order_new(array, y_grid, what)
-                indexes.append(index)
-            if not is_likelihood(value):
-                array = value if is_lazy(value) else as_numbers(value, what)
-                value = shape_new(array, (table.count, len(table.table)), grid_shape, what)
-            shaped.append(value)
-        require_same_order(indexes, "new")
-        return shaped, next((index for index in indexes if index is not None), None)
-
-    def _partition(self, new: Any, y_grid: Any) -> Partitions | None:
-        if "dask" not in sys.modules:
-            return None
-        values = [
-            data_array(value, self._var_name, "new").data if is_labelled(value) else value
-            for value in self._split(new)
-        ]
-        if not any(is_lazy(value) for value in values):
-            return None
-        shaped, index = self._shaped(new, y_grid)
-        if any(
-            is_likelihood(value) or value.shape[-2:] != shaped[0].shape[-2:] for value in shaped
-        ):
-            raise ValueError(
-                "Where new holds a Dask array, every model needs an array with the same rows and "
-                "grid points."
-            )
-        return partition_tables(shaped, index)
-
-    def _read(self, new: Any, y_grid: Any) -> SampledRows:
-        shaped, index = self._shaped(new, y_grid)
-        evaluators = [
-            (evaluator_of if is_likelihood(value) else ArrayEvaluator)(
-                value, f"new for model {name!r}"
-            )
-            for name, value in zip(self._weights.names, shaped, strict=True)
-        ]
-        arrays = [evaluator for evaluator in evaluators if isinstance(evaluator, ArrayEvaluator)]
-        for evaluator in arrays:
-            if evaluator.points != arrays[0].points or evaluator.points == 0:
-                raise ValueError(
-                    f"{evaluator.what} has {evaluator.points} grid points, and {arrays[0].what} "
-                    f"has {arrays[0].points}. Every model needs the same grid, of at least one "
-                    "point."
-                )
-        count = arrays[0].rows if arrays else self._count_rows(evaluators, y_grid)
-        evaluators = [
-            evaluator.expand(table.count, count)
-            for evaluator, table in zip(evaluators, self._posterior.tables, strict=True)
-        ]
-        outcome = common_outcome(evaluators)
-        rows = SampledRows(
-            self._posterior,
-            count,
-            outcome,
-            lambda span: [evaluator.take(span) for evaluator in evaluators],
-        )
-        rows.index, rows.divisible = index, not any(evaluator.opaque for evaluator in evaluators)
-        rows.row_bytes = sum(evaluator.row_bytes for evaluator in evaluators)
-        if arrays:
-            rows.points = arrays[0].points
-        if len(arrays) == len(evaluators):
-            rows.outcome_known = False
-        return rows
-
-    def _count_rows(self, evaluators: Sequence[Evaluator], y_grid: Any) -> int:
-        """The likelihoods' number of rows or, where none varies by row, the grid's."""
-        for evaluator, table in zip(evaluators, self._posterior.tables, strict=True):
-            if evaluator.rows != 1:
-                # A bare (T,) parameter would otherwise pass for T new rows that ignore the draws.
-                mistaken = evaluator.draws == 1 and evaluator.rows == table.count
-                return 1 if mistaken else evaluator.rows
-        return len(y_grid) if np.ndim(y_grid) == 2 else 1
-
-
-def from_loglik(
-    samples_loglik: Any,
-    evidence: Any = None,
-    *,
-    prior_probs: Any = None,
-    model_probs: Any = None,
-    log_weights: Any = None,
-    groups: Any = None,
-    var_name: Hashable | None = None,
-    n_threads: int | None = None,
-) -> Predictor:
-    """A predictor from each model's pointwise log-likelihoods at its posterior draws.
-
-    This is Algorithm 1 of Bhagwat, Kong and Jiang (2025).
-
-    Parameters
-    ----------
-    samples_loglik : list, tuple or dict, with one entry a model
-        Each (T, n), (chain, draw, n), an xarray DataArray, or an ArviZ object with a
-        ``log_likelihood`` group. The values must keep their normalising constants. A bare 3-D
-        array is K models where ``evidence`` has K > 1 entries, and otherwise one model's chains.
-    evidence : sequence or dict, optional
-        Log marginal likelihoods, or ``bridge_sampling`` results. One model needs none.
-    prior_probs : sequence or dict, optional
-        Prior model probabilities, up to a common factor. Equal by default.
-    model_probs : sequence or dict, optional
-        Posterior model probabilities, in place of ``evidence`` and ``prior_probs``.
-    log_weights : sequence or dict, optional
-        For each model, its draws' log weights up to a constant, or None for equal weights.
-    groups : (n,), optional
-        Rank each new row among the training rows of its own group only.
-    var_name : optional
-        Which variable to take from a ``log_likelihood`` group that holds several.
-    n_threads : int, optional
-        For this call, and the default for the predictor's methods.
-    """
-    threads = resolve_threads(n_threads)
-    names, entries = split_models(samples_loglik, model_probs if evidence is None else evidence)
-    logliks = read_training(names, entries, var_name)
-    weights = read_weights(names, evidence, prior_probs, model_probs)
-    grouping, places = read_groups(groups, logliks[0].shape[1])
-    draw_weights = [
-        read_draw_weights(given, len(loglik), f"log_weights for model {name!r}")
-        for name, loglik, given in zip(
-            names, logliks, split_draw_weights(log_weights, names), strict=True
-        )
-    ]
-    with serial_blas():
-        tables = tuple(
-            build_table(loglik, given, places, f"samples_loglik for model {name!r}", threads)
-            for name, loglik, given in zip(names, logliks, draw_weights, strict=True)
-        )
-    posterior = Posterior(tables, weights.log_probs, grouping.sizes)
-    return LoglikPredictor(weights, grouping, n_threads, _posterior=posterior, _var_name=var_name)

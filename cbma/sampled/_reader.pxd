@@ -10,11 +10,11 @@ cdef struct Strided:
 
 cdef struct Source:
     Py_ssize_t count, padded
-    # A table has one array. A family has one for each parameter that varies by row; where it is
-    # `by_class`, the first has a third axis, which y indexes.
+    # A table has one array. A family has one for each parameter that varies by row; the first
+    # `class_arrays` of them have a third axis, which y indexes.
     Strided* arrays
-    int array_count
-    bint is_table, by_class
+    int array_count, class_arrays
+    bint is_table
     # The columns of a table, or the rows of a family, that were last gathered together.
     double* held
     Py_ssize_t held_first, held_count
@@ -23,9 +23,9 @@ cdef struct Source:
     Py_ssize_t row_end, landmark_end, point_end, prepared_row
     Register* registers
     const int* inputs
-    int result, centre, width, mode
+    int result, log_total
     double lowest, highest
-    bint whole_numbers, log_scale
+    bint whole_numbers
 
 
 cdef enum:
@@ -50,4 +50,6 @@ cdef class Reader(Arena):
     cdef const double* from_table(
         self, Source* source, const Py_ssize_t* columns, Py_ssize_t listed, Py_ssize_t points
     ) noexcept nogil
+    cdef bint set_outcome(self, Source* source, double y) noexcept nogil
+    cdef void run(self, Source* source, Py_ssize_t start, Py_ssize_t stop) noexcept nogil
     cdef const double* from_formula(self, Source* source, double y) noexcept nogil

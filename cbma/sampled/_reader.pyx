@@ -80,10 +80,10 @@ cdef class Reader(Arena):
         cdef Py_ssize_t once = program.stage_sizes[0]
         source.code, source.inputs = &code[0, 0] + INSTRUCTION_WIDTH * once, &inputs[0]
         source.row_end, source.landmark_end, source.point_end = np.cumsum(program.stage_sizes[1:])
-        source.result, source.centre, source.width, source.mode = program.outputs
+        source.result, source.log_total = program.result, program.log_total
         source.lowest, source.highest = formula.support
-        source.whole_numbers, source.log_scale = formula.whole_numbers, formula.log_scale
-        source.by_class = bool(formula.arrays) and formula.arrays[0].ndim == 3
+        source.whole_numbers = formula.whole_numbers
+        source.class_arrays = sum([array.ndim == 3 for array in formula.arrays])
         source.prepared_row = -1
         source.registers = <Register*>self.take(len(program.per_draw) * sizeof(Register))
         for position, per_draw in enumerate(program.per_draw):
@@ -91,6 +91,7 @@ cdef class Reader(Arena):
             slot.step = per_draw
             length = source.padded if per_draw else PAD
             slot.values = self.doubles(length)
+            fill(slot.values + length - PAD, PAD, 1)
             if position in formula.constants:
                 constant = formula.constants[position]
                 for t in range(length):
@@ -99,12 +100,13 @@ cdef class Reader(Arena):
 
     cdef void prepare(self, Source* source, Py_ssize_t row, Py_ssize_t rows_left) noexcept nogil:
         """Runs the part of a family's formula that depends on the row but not on y."""
+        cdef Strided* logits = source.arrays
         cdef int j
         if source.prepared_row == row:
             return
         if not source.held_first <= row < source.held_first + source.held_count:
             source.held_first, source.held_count = row, min(NEIGHBOURS, rows_left)
-            for j in range(source.by_class, source.array_count):
+            for j in range(source.class_arrays, source.array_count):
                 gather_rows(
                     self.ops, &source.arrays[j], source.count, row, source.held_count,
                     source.held + j * NEIGHBOURS * source.padded, source.padded,
@@ -113,8 +115,19 @@ cdef class Reader(Arena):
             source.registers[source.inputs[j]].values = (
                 source.held + (j * NEIGHBOURS + row - source.held_first) * source.padded
             )
-        self.ops.run_formula(source.code, source.row_end, source.registers, source.padded)
+        if source.log_total >= 0:
+            self.ops.log_totals(
+                logits.data + row * logits.row, logits.draw, logits.point, logits.single,
+                source.count, <Py_ssize_t>source.highest + 1,
+                source.registers[source.log_total].values,
+            )
+        self.run(source, 0, source.row_end)
         source.prepared_row = row
+
+    cdef void run(self, Source* source, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        self.ops.run_formula(
+            source.code + INSTRUCTION_WIDTH * start, stop - start, source.registers, source.padded
+        )
 
     cdef const double* from_table(
         self, Source* source, const Py_ssize_t* columns, Py_ssize_t listed, Py_ssize_t points
@@ -136,24 +149,29 @@ cdef class Reader(Arena):
             )
         return source.held + (columns - source.held_columns) * source.padded
 
+    cdef bint set_outcome(self, Source* source, double y) noexcept nogil:
+        """Puts y, and its class's parameters, in their registers. False outside the support."""
+        cdef Strided* array
+        cdef Py_ssize_t offset
+        cdef int j
+        if not source.lowest <= y <= source.highest or (source.whole_numbers and y != floor(y)):
+            return False
+        for j in range(source.class_arrays):
+            array = &source.arrays[j]
+            offset = source.prepared_row * array.row + <Py_ssize_t>y * array.point
+            self.ops.gather(
+                array.data, array.draw, &offset, array.single, source.count, 1,
+                source.registers[source.inputs[j]].values, 0,
+            )
+        fill(source.registers[0].values, self.ops.lanes, y)
+        return True
+
     cdef const double* from_formula(self, Source* source, double y) noexcept nogil:
         """The log-likelihoods of y in the row last prepared."""
         cdef double* log_w = source.registers[source.result].values
-        cdef Py_ssize_t offset, computed = 0
-        cdef Strided* array = source.arrays
-        if source.lowest <= y <= source.highest and (not source.whole_numbers or y == floor(y)):
-            if source.by_class:
-                offset = source.prepared_row * array.row + <Py_ssize_t>y * array.point
-                self.ops.gather(
-                    array.data, array.draw, &offset, array.single, source.count, 1,
-                    source.registers[source.inputs[0]].values, 0,
-                )
-            fill(source.registers[0].values, PAD, y)
-            self.ops.run_formula(
-                source.code + INSTRUCTION_WIDTH * source.landmark_end,
-                source.point_end - source.landmark_end,
-                source.registers, source.padded,
-            )
+        cdef Py_ssize_t computed = 0
+        if self.set_outcome(source, y):
+            self.run(source, source.landmark_end, source.point_end)
             computed = source.count
         fill(log_w + computed, source.padded - computed, -INFINITY)
         return log_w

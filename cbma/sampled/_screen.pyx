@@ -1,8 +1,10 @@
 """Ranks one candidate y among the training rows, with as few dot products as bounds allow.
 
-Each `settle_by_*` step is dearer and tighter than the one before, and sees only the rows that
-are still open. The bounds are widened by every rounding error, so the count is always the one
-that `score_ratio` alone would give. docs/architecture.md derives the bounds.
+Both scores compare a product R . B_i for each training row with one target. Under the paper's
+score the rows at or below the target count toward the rank; under the leave-one-out score, those
+above it do. Each `settle_by_*` step is dearer and tighter than the one before, and sees only the
+rows that are still open. The bounds are widened by every rounding error, so the count is always
+the one that `score_ratio` alone would give. docs/architecture.md derives the bounds.
 
 All margins follow from e, the field `error`: the float32 weights R differ from the true ones by a
 vector of norm at most e |R|. So a sum of R against a unit vector is off by at most e |R|, and the
@@ -65,7 +67,7 @@ cdef double log_dot(const double* a, const double* b, Py_ssize_t count) noexcept
     return top + log(total)
 
 
-cdef Draws describe_draws(model, double log_prob, double log_unit) except *:
+cdef Draws describe_draws(model, double log_prob) except *:
     cdef const double[::1] log_root_weights = model.log_root_weights, row_log = model.row_log
     cdef const double[:, ::1] table = model.table, row_stats = model.row_stats
     cdef const double[:, ::1] row_projections = model.row_projections
@@ -74,7 +76,7 @@ cdef Draws describe_draws(model, double log_prob, double log_unit) except *:
         count=model.count, padded=table.shape[1], row_stride=row_stats.shape[1],
         directions=basis.shape[0] - 1, weighted=model.weighted,
         log_prob=log_prob + model.log_top_weight, root_norm=model.root_norm,
-        scale=exp(model.log_unit - log_unit), log_root_weights=&log_root_weights[0],
+        log_unit=model.log_unit, log_root_weights=&log_root_weights[0],
         basis=&basis[0, 0], table=&table[0, 0], row_log=&row_log[0], row_stats=&row_stats[0, 0],
         row_projections=&row_projections[0, 0],
     )
@@ -90,11 +92,11 @@ cdef class Screen(Worker):
         self.keep_alive = comparison
         self.models = len(models)
         self.tolerance = comparison.tolerance
-        self.log_unit = max([model.log_unit for model in models])
+        self.leave_one_out = comparison.leave_one_out
         self.draws = <Draws*>self.take(self.models * sizeof(Draws))
         self.weights = <float**>self.take(self.models * sizeof(float*))
         for k in range(self.models):
-            self.draws[k] = describe_draws(models[k], comparison.log_probs[k], self.log_unit)
+            self.draws[k] = describe_draws(models[k], comparison.log_probs[k])
             self.weights[k] = <float*>self.take(self.draws[k].padded * sizeof(float))
             self.total_draws += self.draws[k].padded
             self.moment_rows = max(self.moment_rows, PROJECTION + self.draws[k].directions)
@@ -110,8 +112,9 @@ cdef class Screen(Worker):
         self.moments = self.doubles(self.models * self.moment_rows * self.stride)
         self.log_w = <const double**>self.take(self.models * sizeof(double*))
         self.bounds = <Bound*>self.take(self.models * sizeof(Bound))
-        self.shift = self.doubles(3 * self.models)
+        self.shift = self.doubles(4 * self.models)
         self.square, self.model_scale = self.shift + self.models, self.shift + 2 * self.models
+        self.table_scale = self.shift + 3 * self.models
         self.low, self.high = self.doubles(rows + PAD), self.doubles(rows + PAD)
         self.open_rows = <Py_ssize_t*>self.take(rows * sizeof(Py_ssize_t))
 
@@ -144,29 +147,33 @@ cdef class Screen(Worker):
             )
 
     cdef void combine(self) noexcept nogil:
-        """Puts the models' `shift` and `square` in common units: `model_scale` and `target`."""
-        cdef Target target = Target(0, -INFINITY, -INFINITY, 0, fabs(self.log_unit))
-        cdef double log_first, part
+        """From each model's `shift` and `square`, sets its two scales and the `target`."""
+        cdef Target target = Target(0, -INFINITY, -INFINITY, 0, 0)
+        cdef double log_first, part, log_table = -INFINITY
         cdef int k
         for k in range(self.models):
             log_first = self.draws[k].log_prob + self.shift[k]
             target.log_first = max(target.log_first, log_first)
             target.log_square = max(target.log_square, log_first + self.shift[k])
+            log_table = max(log_table, log_first + self.draws[k].log_unit)
         for k in range(self.models):
             log_first = self.draws[k].log_prob + self.shift[k]
-            self.model_scale[k] = 0
+            self.model_scale[k] = self.table_scale[k] = 0
             if log_first == -INFINITY:
                 continue
             self.model_scale[k] = exp(log_first - target.log_first)
+            self.table_scale[k] = exp(log_first + self.draws[k].log_unit - log_table)
             part = exp(log_first + self.shift[k] - target.log_square)
             target.square += part * self.square[k]
-            if part > 0 or self.model_scale[k] > 0:
-                target.magnitude = max(
-                    target.magnitude, fabs(self.draws[k].log_prob) + 2 * fabs(self.shift[k])
-                )
-        target.square *= 1 + self.tolerance
+            if part > 0 or self.model_scale[k] > 0 or self.table_scale[k] > 0:
+                part = fabs(self.draws[k].log_prob) + fabs(self.draws[k].log_unit)
+                target.magnitude = max(target.magnitude, part + 2 * fabs(self.shift[k]))
+        if self.leave_one_out:
+            target.log_square, target.square = 0, 1 / (1 + self.tolerance)
+        else:
+            target.square *= 1 + self.tolerance
         if target.square > 0:
-            target.score = target.square * exp(target.log_square - target.log_first - self.log_unit)
+            target.score = target.square * exp(target.log_square - log_table)
         self.target = target
 
     cdef double read_moments(self, Py_ssize_t slot) noexcept nogil:
@@ -194,20 +201,31 @@ cdef class Screen(Worker):
     cdef Standing all_open(self) noexcept nogil:
         return Standing(0, self.group.size)
 
+    cdef Standing standing_of(self, bint accepted) noexcept nogil:
+        """That of a candidate toward whose rank every row counts, or none does."""
+        return Standing(self.group.size if accepted != self.leave_one_out else 0, 0)
+
+    cdef Py_ssize_t counted(self, Standing standing) noexcept nogil:
+        """The rows known to count toward the rank."""
+        if self.leave_one_out:
+            return self.group.size - standing.below - standing.open_count
+        return standing.below
+
     cdef bint settled(self, Standing* standing) noexcept nogil:
-        cdef Py_ssize_t rank_threshold = self.group.rank_threshold
+        cdef Py_ssize_t turning_point = self.group.turning_point
         if standing.open_count == 0:
             return True
-        if rank_threshold < 0:
+        if turning_point < 0:
             return False
-        return not standing.counted < rank_threshold <= standing.counted + standing.open_count
+        return not standing.below < turning_point <= standing.below + standing.open_count
 
     cdef bint settle_by_range(self, Standing* standing, Py_ssize_t slot) noexcept nogil:
         """A score is a weighted mean of its row's likelihoods, so it lies within their range."""
         cdef double weight, log_score, first = 0, moment_error = 0
         cdef double margin = SQUARE_ERRORS * self.error
         cdef int k
-        if self.target.square == 0:
+        if self.target.log_first == -INFINITY:
+            standing[0] = self.standing_of(False)
             return True
         for k in range(self.models):
             if self.model_scale[k] > 0:
@@ -217,14 +235,15 @@ cdef class Screen(Worker):
         if moment_error > 0.25 * first:
             return False
         log_score = log(self.target.square / first) + self.target.log_square - self.target.log_first
+        # There the table holds 1 / L, so this is the log of 1 / s1.
+        if self.leave_one_out:
+            log_score = -log_score
         # |log(1 +- d)| is below 2 d for d up to a quarter.
         margin += 2 * moment_error / first
-        if log_score - margin >= self.group.log_ceiling:
-            standing.counted = self.group.rank_threshold
-            if standing.counted < 0:
-                standing.counted = self.group.size
-            return True
-        return log_score + margin < self.group.log_floor
+        if self.group.log_floor - margin <= log_score < self.group.log_ceiling + margin:
+            return False
+        standing[0] = self.standing_of(log_score > self.group.log_floor)
+        return True
 
     cdef bint settle_by_spread(self, Standing* standing, Py_ssize_t slot) noexcept nogil:
         """Bounds every row by Cauchy-Schwarz about its mean likelihood."""
@@ -234,7 +253,7 @@ cdef class Screen(Worker):
         cdef int k
         for k in range(self.models):
             self.bounds[k] = Bound(0, 0, 0)
-            weight = self.model_scale[k] * self.draws[k].scale
+            weight = self.table_scale[k]
             if weight > 0:
                 first = self.moments_of(k, slot)[FIRST * self.stride]
                 moment_error = self.error * sqrt(self.square[k])
@@ -253,7 +272,7 @@ cdef class Screen(Worker):
             for i in range(self.group.size):
                 self.open_rows[i] = i
             return False
-        standing.counted = self.ops.classify(
+        standing.below = self.ops.classify(
             self.low, self.high, self.group.size, self.target.score * (1 - margin) - UNDERFLOW,
             self.target.score * (1 + margin) + UNDERFLOW, self.open_rows, &standing.open_count,
         )
@@ -262,22 +281,28 @@ cdef class Screen(Worker):
     cdef bint project_and_settle(self, Standing* standing, Py_ssize_t slot) noexcept nogil:
         """Projects the weights from `weigh`, a group of directions at a time, while that costs
         less than the dot products that it may save."""
-        cdef int k, done = 0
+        cdef int done = 0
         while PROJECTION + done < self.moment_rows and standing.open_count > (2 if done else 1):
-            for k in range(self.models):
-                if self.model_scale[k] > 0 and done < self.draws[k].directions:
-                    self.ops.project(
-                        &self.draws[k], self.weights[k], done, self.moments_of(k, slot), self.stride
-                    )
+            self.project(slot, done)
             done += DIRECTION_GROUP
-            if self.settle_by_projection(standing, slot, done):
+            self.bound_by_projection(standing.open_count, slot, done)
+            if self.settle_by_bounds(standing):
                 return True
         return False
 
-    cdef bint settle_by_projection(
-        self, Standing* standing, Py_ssize_t slot, int directions
+    cdef void project(self, Py_ssize_t slot, int first_direction) noexcept nogil:
+        cdef int k
+        for k in range(self.models):
+            if self.table_scale[k] > 0 and first_direction < self.draws[k].directions:
+                self.ops.project(
+                    &self.draws[k], self.weights[k], first_direction, self.moments_of(k, slot),
+                    self.stride,
+                )
+
+    cdef void bound_by_projection(
+        self, Py_ssize_t open_count, Py_ssize_t slot, int directions
     ) noexcept nogil:
-        """Computes each open score along the leading directions, and bounds only the rest."""
+        """Computes each open product along the leading directions, and bounds only the rest."""
         cdef const double* moments
         cdef const double* projections
         cdef Draws* draws
@@ -286,14 +311,12 @@ cdef class Screen(Worker):
         cdef double margin = SQUARE_ERRORS * self.error
         cdef Py_ssize_t position, i, row
         cdef int k, j, used, width
-        if self.error > LARGEST_ERROR:
-            return False
-        for position in range(standing.open_count):
+        for position in range(open_count):
             i = self.open_rows[position]
             self.low[i] = self.high[i] = 0
         for k in range(self.models):
             draws = &self.draws[k]
-            weight = self.model_scale[k] * draws.scale
+            weight = self.table_scale[k]
             if weight == 0:
                 continue
             moments = self.moments_of(k, slot) + FIRST * self.stride
@@ -306,7 +329,7 @@ cdef class Screen(Worker):
                 explained += value * value
             # The largest square, less the least that the projections can explain.
             norm = sqrt(max(self.square[k] * (1 + margin) - explained, 0))
-            for position in range(standing.open_count):
+            for position in range(open_count):
                 i = self.open_rows[position]
                 row = self.group.start + i
                 projections = draws.row_projections + row * width
@@ -320,7 +343,6 @@ cdef class Screen(Worker):
                 reach = weight * (moment_error * across + norm * beyond)
                 self.low[i] += max(centre - reach, 0)
                 self.high[i] += centre + reach
-        return self.settle_by_bounds(standing)
 
     cdef bint settle_by_float32_products(self, Standing* standing) noexcept nogil:
         """Computes the open scores with the float32 weights from `weigh`."""
@@ -328,14 +350,12 @@ cdef class Screen(Worker):
         cdef double weight, centre, reach, norm
         cdef Py_ssize_t position, i, row
         cdef int k
-        if self.error > LARGEST_ERROR:
-            return False
         for position in range(standing.open_count):
             i = self.open_rows[position]
             row, centre, reach = self.group.start + i, 0, 0
             for k in range(self.models):
                 draws = &self.draws[k]
-                weight = self.model_scale[k] * draws.scale
+                weight = self.table_scale[k]
                 if weight > 0:
                     norm = row_stat(draws, ROW_MEAN, row) + row_stat(draws, ROW_REST, row)
                     reach += weight * self.error * sqrt(self.square[k]) * norm
@@ -351,10 +371,12 @@ cdef class Screen(Worker):
         """Closes the open rows that `low` and `high` decide. They stay listed, past the open."""
         cdef Py_ssize_t position, i, kept = 0
         cdef double margin = TARGET_ERRORS * self.error
+        if self.error > LARGEST_ERROR:
+            return False
         for position in range(standing.open_count):
             i = self.open_rows[position]
             if self.high[i] <= self.target.score * (1 - margin) - UNDERFLOW:
-                standing.counted += 1
+                standing.below += 1
             elif not self.low[i] > self.target.score * (1 + margin) + UNDERFLOW:
                 self.open_rows[position], self.open_rows[kept] = self.open_rows[kept], i
                 kept += 1
@@ -378,10 +400,10 @@ cdef class Screen(Worker):
     cdef bint well_scaled(self) noexcept nogil:
         """Whether scores can be compared without logarithms, well within the tie tolerance."""
         # Logarithms up to 3e4 round by 7e-12.
-        return self.target.score > TRUSTED and self.target.magnitude < 3e4
+        return TRUSTED < self.target.score < 1 / TRUSTED and self.target.magnitude < 3e4
 
     cdef double score_ratio(self, const double* weights, Py_ssize_t row) noexcept nogil:
-        """A training row's score over the new row's. The row counts where this is at most 1."""
+        """A training row's product over the target."""
         cdef Draws* draws
         cdef const double* likelihoods
         cdef double log_scale, product, total = 0
@@ -414,4 +436,4 @@ cdef class Screen(Worker):
             standing.open_count -= 1
             i = self.open_rows[standing.open_count]
             self.low[i] = self.score_ratio(weights, self.group.start + i)
-            standing.counted += self.low[i] <= 1
+            standing.below += self.low[i] <= 1

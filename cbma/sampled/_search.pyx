@@ -1,399 +1,388 @@
 """Finds each new row's set without a grid, for the built-in likelihood families.
 
-It walks outward from the middle in steps set by the draws' own widths, until no draw is likely
-enough for anything further out to be accepted. Then it closes in on each change of verdict.
-Every verdict is the rank kernel's own; docs/guarantees.md says what the walk can miss.
+Every verdict is the rank kernel's own. A row's search keeps its visits in order of y, and has
+four stages:
+
+1. `walk` outward in steps set by the draws' widths, until nothing further can be accepted.
+2. `subdivide` the steps over which the margin could have crossed zero and come back.
+3. `chase_extremes`: follow each peak of a rejected stretch, and each dip of an accepted one,
+   until it changes the verdict or is seen not to. A set far narrower than a step is such a peak.
+4. `record_pieces`, closing in on each change of verdict.
+
+Atoms are left to the caller. docs/guarantees.md says what the search can miss.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, NAN, exp, expm1, fabs, floor, fmin, isnan, log, rint, sqrt
+from libc.math cimport INFINITY, NAN, fabs, floor, fmin, nextafter, rint, sqrt
+from libc.string cimport memmove
 
 from cbma._native.piece_list cimport PieceList, collect
-from cbma._native.roots cimport Bracket, Probe, tighten, open_bracket, power_of_two_below, propose
-from cbma._native.selection cimport order_statistic
-from cbma.sampled._reader cimport Source
-from cbma.sampled._screen cimport Screen, Standing
-from cbma._native.simd cimport GAUSSIAN, INSTRUCTION_WIDTH, SHIFT, Gaussian, Register
+from cbma._native.roots cimport Bracket, Probe, open_bracket, power_of_two_below, propose, tighten
+from cbma._native.simd cimport INSTRUCTION_WIDTH, LOG_GAUSSIAN, OPERATION
 from cbma._native.team cimport run_team
+from cbma.sampled._margin cimport MarginWorker, Visit
+from cbma.sampled._reader cimport Source
+from cbma.sampled._terrain cimport Hump, Terrain
+
+from cbma.sampled._terrain import VISITS_A_HUMP
 
 cdef Py_ssize_t ROWS_A_TASK = 8
-# Ends lie within this share of the narrowest draw's width.
+# Ends lie within this part of the narrowest draw's width, or of their own piece if that is less.
 cdef double TOLERANCE = 1e-4
-# However narrow a draw is, a model's range of centres is crossed in at most this many steps.
-cdef double MOST_STEPS = 2048
-# Away from a model's centres, its steps may grow to this share of the distance.
-cdef double GROWTH = 0.125
-# The walk stops this many widths out, and takes the verdict there to hold for the rest.
-cdef double HORIZON = 1e12
-cdef double LOG_HORIZON = 60
-cdef double LARGEST_MARGIN = 700
-cdef Py_ssize_t MOST_DIVISIONS = 5
+# No piece is looked for below this part of that width: the tie tolerance makes each one wider.
+cdef double FINEST_PIECE = 1e-7
+# A step is cut into at most this many parts, except beside a limit of the support.
+cdef double MOST_PARTS = 32
+# A concave margin rises no further than its chords do when extended. This allows four times that.
+cdef double OVERSHOOT = 4
+cdef double GOLDEN_SECTION = 0.381966
 
 
-cdef struct Landmarks:
-    # Centres and widths are those of log y for a family on the log scale.
-    double low, high, narrowest, step
-    double lowest_mode, highest_mode
+cdef struct Stop:
+    Visit visit
+    # The length of the walk's step that this lies in, or starts.
+    double step
+    bint exact
 
 
-cdef struct Visit:
-    Probe probe
-    double ess, log_peak
+# The end of a piece: a bracket about it, and the effective draws on its accepted side.
+cdef struct Edge:
+    Bracket bracket
+    double ess
 
 
-cdef class SearchWorker(Screen):
+cdef inline bint accepts(Stop stop) noexcept nogil:
+    return stop.visit.probe.margin >= 0
+
+
+cdef inline double y_of(Stop stop) noexcept nogil:
+    return stop.visit.probe.y
+
+
+cdef inline double distance_of(Stop stop) noexcept nogil:
+    return fabs(stop.visit.probe.margin)
+
+
+cdef class SearchWorker(MarginWorker):
+    """The results have a slot for each level and row, and `groups` a run for each level."""
+
     cdef const Py_ssize_t[::1] row_groups
     cdef double[::1] edge_ess
+    cdef unsigned char[::1] unsure
     cdef PieceList found
-    cdef Landmarks* landmarks
-    cdef double* exact_weights
-    cdef double* scratch
-    cdef Gaussian* gaussians
-    cdef bint* has_log_w
-    cdef Visit* visits
-    cdef Py_ssize_t row, rows_a_task, capacity
-    cdef bint whole_numbers, measured
-    cdef double lowest, least_step, piece_start
+    cdef Terrain terrain
+    cdef Stop* stops
+    cdef Py_ssize_t count, capacity, rows_a_task, levels, group_count, slot
+    cdef bint whole_numbers, has_curves
 
-    def __init__(self, comparison, formulas, row_groups, edge_ess, rows_a_task):
-        super().__init__(comparison, formulas, 1)
-        self.row_groups, self.edge_ess, self.rows_a_task = row_groups, edge_ess, rows_a_task
+    def __init__(self, comparison, formulas, row_groups, edge_ess, unsure, rows_a_task):
+        super().__init__(comparison, formulas)
+        self.row_groups, self.edge_ess, self.unsure = row_groups, edge_ess, unsure
+        self.rows_a_task, self.levels = rows_a_task, len(edge_ess) // len(row_groups)
+        self.group_count = len(comparison.groups) // self.levels
         self.found = PieceList()
-        self.whole_numbers = formulas[0].whole_numbers
-        self.least_step = 1 if self.whole_numbers else 2.0 ** -1000
-        self.lowest = min([formula.support[0] for formula in formulas])
-        self.landmarks = <Landmarks*>self.take(self.models * sizeof(Landmarks))
-        self.exact_weights = self.doubles(self.total_draws)
-        self.scratch = self.doubles(self.draws[0].row_stride)
-        self.has_log_w = <bint*>self.take(self.models * sizeof(bint))
-        self.gaussians = <Gaussian*>self.take(self.models * sizeof(Gaussian))
-        cdef int k
-        for k in range(self.models):
-            self.gaussians[k].values = <float*>self.take(3 * self.draws[k].padded * sizeof(float))
-        # Room for every model's range, at the finest spacing, and for the way to the horizon.
-        self.capacity = self.models * <Py_ssize_t>(4 * MOST_STEPS + 8192)
-        self.visits = <Visit*>self.take(self.capacity * sizeof(Visit))
+        order = np.argsort(-comparison.log_probs, kind="stable").tolist()
+        order = [k for k in order if comparison.log_probs[k] > -np.inf]
+        self.terrain = Terrain(self.reader, formulas, order)
+        self.whole_numbers = self.terrain.whole_numbers
+        self.capacity = self.terrain.hump_count * VISITS_A_HUMP
+        self.stops = <Stop*>self.take(self.capacity * sizeof(Stop))
+        cdef Source* source
+        for k in order:
+            source = &self.reader.sources[<int>k]
+            if formulas[k].program.is_curve and not self.draws[<int>k].weighted:
+                self.curve_code[<int>k] = source.code + INSTRUCTION_WIDTH * (source.point_end - 1)
 
     cdef void run(self, Py_ssize_t task) noexcept nogil:
-        cdef Py_ssize_t row, start = task * self.rows_a_task
-        cdef Py_ssize_t stop = min(start + self.rows_a_task, self.row_groups.shape[0])
-        cdef int k
-        for row in range(start, stop):
-            self.row, self.group = row, self.groups[self.row_groups[row]]
-            self.edge_ess[row] = NAN
-            if self.group.rank_threshold > 0 and not self.halted():
-                for k in range(self.models):
-                    self.reader.prepare(&self.reader.sources[k], row, stop - row)
-                    self.measure(k)
-                self.measured = True
-                self.search()
+        cdef Py_ssize_t level, rows = self.row_groups.shape[0]
+        cdef Py_ssize_t row, stop = min((task + 1) * self.rows_a_task, rows)
+        for row in range(task * self.rows_a_task, stop):
+            if self.halted():
+                return
+            self.prepare(row, stop)
+            for level in range(self.levels):
+                self.slot = level * rows + row
+                self.group = self.groups[level * self.group_count + self.row_groups[row]]
+                if 0 < self.group.turning_point <= self.group.size:
+                    self.search()
 
-    cdef void range_of(self, Source* source, int output, double* low, double* high) noexcept nogil:
-        cdef Register values = source.registers[output]
-        self.ops.extremes(values.values, source.count if values.step else 1, low, high)
-
-    cdef void measure(self, int k) noexcept nogil:
-        cdef Source* source = &self.reader.sources[k]
-        cdef Landmarks* marks = &self.landmarks[k]
-        cdef double widest
-        self.ops.run_formula(
-            source.code + INSTRUCTION_WIDTH * source.row_end, source.landmark_end - source.row_end,
-            source.registers, source.padded,
-        )
-        self.range_of(source, source.centre, &marks.low, &marks.high)
-        self.range_of(source, source.width, &marks.narrowest, &widest)
-        marks.lowest_mode, marks.highest_mode = marks.low, marks.high
-        if source.mode != source.centre:
-            self.range_of(source, source.mode, &marks.lowest_mode, &marks.highest_mode)
-        if source.highest < INFINITY:
-            marks.high = marks.highest_mode = source.highest
-        marks.step = marks.narrowest
-        # Draws that differ much from each other can make finer structure than any one of them.
-        if marks.high - marks.low > 2.5 * marks.narrowest or widest > 2 * marks.narrowest:
-            marks.step = max(marks.narrowest / 2, (marks.high - marks.low) / MOST_STEPS)
-        if marks.step > max(2 * marks.narrowest, self.least_step):
-            # Steps this long pass over whole draws. Reporting no effective draws gives a warning.
-            self.edge_ess[self.row] = 0
-        cdef const int* code = source.code + INSTRUCTION_WIDTH * source.landmark_end
-        if self.is_gaussian(k):
-            self.ops.prepare_gaussian(
-                &self.draws[k], source.registers[code[3]].values, source.registers[code[4]].values,
-                source.registers[code[5]].values, marks.low / 2 + marks.high / 2,
-                marks.high / 2 - marks.low / 2, source.row_end > 0 or not self.measured,
-                &self.gaussians[k],
-            )
-
-    cdef bint is_gaussian(self, int k) noexcept nogil:
-        """Whether model k's whole formula for a y is one gaussian about its centre."""
-        cdef Source* source = &self.reader.sources[k]
-        cdef const int* code = source.code + INSTRUCTION_WIDTH * source.landmark_end
-        return (
-            source.point_end == source.landmark_end + 1 and code[0] == GAUSSIAN and code[2] == 0
-            and code[3] == source.centre and source.registers[code[4]].step != 0
-            and source.registers[code[5]].step != 0 and not self.draws[k].weighted
-        )
-
-    cdef double load(self, int k, double y) noexcept nogil:
-        self.log_w[k] = self.reader.from_formula(&self.reader.sources[k], y)
-        self.has_log_w[k] = True
-        return self.find_peak(k)
-
-    cdef double weigh_at(self, int k, double y) noexcept nogil:
-        """Fills model k's weights and moments, and returns a bound on its largest log weight."""
-        cdef double peak, error = -1
-        cdef double* moments = self.moments_of(k, 0)
-        if self.is_gaussian(k):
-            error = self.ops.weigh_gaussian(
-                &self.draws[k], &self.gaussians[k], y, self.weights[k], moments, self.stride
-            )
-        if error < 0:
-            peak = self.load(k, y)
-            self.weigh(k, 0)
-            return peak
-        self.has_log_w[k], self.extra_error = False, max(self.extra_error, error)
-        return moments[SHIFT * self.stride] + error
-
-    cdef double step_from(self, double y, double direction) noexcept nogil:
-        """The longest step that passes over no model's features. Infinite past the horizon."""
-        cdef Landmarks* marks
-        cdef double place, distance, step, shortest = INFINITY
-        cdef bint leaving, within_horizon = False
-        cdef int k
+    cdef void prepare(self, Py_ssize_t row, Py_ssize_t stop) noexcept nogil:
+        cdef Source* source
+        cdef Hump* hump
+        cdef int k, j
+        self.row = row
         for k in range(self.models):
-            marks = &self.landmarks[k]
-            if self.draws[k].log_prob == -INFINITY:
-                continue
-            place = y
-            if self.reader.sources[k].log_scale:
-                place = log(y) if y > 0 else -INFINITY
-            distance = max(marks.low - place, place - marks.high, 0)
-            leaving = (place > marks.high) == (direction > 0) and distance > 0
-            step = max(marks.step, GROWTH * distance)
-            if not self.reader.sources[k].log_scale:
-                within_horizon |= not leaving or distance < HORIZON * max(marks.step, 1e-300)
-            elif distance < LOG_HORIZON:
-                within_horizon, step = True, fabs(y * expm1(direction * step))
-            elif leaving:
-                continue
-            else:
-                within_horizon = True
-                step = fabs(exp(marks.low - LOG_HORIZON + 1 if direction > 0 else marks.high) - y)
-            shortest = min(shortest, step)
-        if not within_horizon:
-            return INFINITY
-        return max(shortest, self.least_step, 1e-15 * fabs(y))
-
-    cdef double finest_width(self, double y) noexcept nogil:
-        cdef double width, finest = INFINITY
-        cdef int k
-        for k in range(self.models):
-            width = self.landmarks[k].narrowest
-            if self.reader.sources[k].log_scale:
-                width *= exp(self.landmarks[k].low)
-                width = min(width, self.landmarks[k].narrowest * y) if y > 0 else width
-            finest = min(finest, width)
-        return finest
-
-    cdef double envelope(self, double y) noexcept nogil:
-        """A bound on every log weight at y, from the ranges of gaussians' parameters alone."""
-        cdef double z, peak = -INFINITY
-        cdef int k
-        for k in range(self.models):
-            if not self.is_gaussian(k):
-                return INFINITY
-            z = max(self.landmarks[k].low - y, y - self.landmarks[k].high, 0)
-            z *= self.gaussians[k].least_inverse_width
-            peak = max(peak, self.gaussians[k].top - z * z)
-        return peak
-
-    cdef Visit visit(self, double y) noexcept nogil:
-        """The verdict on y, as the sign of a margin that estimates log(score / threshold)."""
-        cdef Visit visit = Visit(Probe(y, -LARGEST_MARGIN), 0, -INFINITY)
-        cdef Py_ssize_t i, computed, count = self.group.size, rank = self.group.rank_threshold - 1
-        cdef double margin, unit
-        cdef Standing standing = self.all_open()
-        cdef bint among_all
-        cdef int k
-        self.extra_error = 0
-        for k in range(self.models):
-            visit.log_peak = max(self.weigh_at(k, y), visit.log_peak)
-        visit.ess = self.read_moments(0)
-        unit = self.target.score
-        if self.target.square == 0:
-            return visit
-
-        among_all = self.settle_by_spread(&standing, 0)
-        if not among_all:
-            count, rank = standing.open_count, rank - standing.counted
-            if not self.project_and_settle(&standing, 0) and not (
-                standing.open_count < 64 and self.settle_by_float32_products(&standing)
-            ):
-                for k in range(self.models):
-                    if not self.has_log_w[k]:
-                        self.load(k, y)
-                computed = standing.open_count
-                self.weigh_exactly(self.exact_weights)
-                self.settle_by_products(&standing, self.exact_weights, False)
-                for i in range(computed):
-                    self.low[self.open_rows[i]] *= unit
-                    self.high[self.open_rows[i]] = self.low[self.open_rows[i]]
-        for i in range(count):
-            self.scratch[i] = self.middle(i if among_all else self.open_rows[i])
-
-        margin = fabs(log(unit / order_statistic(self.scratch, count, rank)))
-        margin = 1 if isnan(margin) else min(max(margin, 1e-300), LARGEST_MARGIN)
-        visit.probe.margin = margin if standing.counted >= self.group.rank_threshold else -margin
-        return visit
-
-    cdef inline double middle(self, Py_ssize_t i) noexcept nogil:
-        return (self.low[i] + self.high[i]) / 2
-
-    cdef Py_ssize_t walk(self, Py_ssize_t count, double direction) noexcept nogil:
-        """Adds visits beyond the last one, and returns their new number."""
-        cdef double y, step, grain, peak, last_mode = -direction * INFINITY
-        cdef Visit last
-        cdef int k
-        for k in range(self.models):
-            if direction > 0:
-                last_mode = max(last_mode, self.landmarks[k].highest_mode)
-            else:
-                last_mode = min(last_mode, self.landmarks[k].lowest_mode - self.whole_numbers)
-        while count < self.capacity and not self.halted():
-            last = self.visits[count - 1]
-            # Past every mode all weights only fall, and a score is at most the largest of them.
-            if (last.probe.y - last_mode) * direction >= 0 and (
-                last.log_peak + 2 * self.tolerance < self.group.log_floor
-                or last.log_peak == -INFINITY
-            ):
-                break
-            step = self.step_from(last.probe.y, direction)
-            grain = max(power_of_two_below(step / 8), self.least_step)
-            y = direction * floor((direction * last.probe.y + step) / grain) * grain
-            if self.whole_numbers:
-                y = max(y, self.lowest)
-            elif y == 0 and direction < 0:
-                y = -grain / 1024 if self.lowest < 0 else NAN
-            if not (fabs(y) < 1e300 and y >= self.lowest) or y == last.probe.y:
-                break
-            # Well past an edge, a verdict is all that is needed.
-            peak = self.envelope(y) if last.probe.margin < -1 else INFINITY
-            if peak + 2 * self.tolerance < self.group.log_floor:
-                self.visits[count] = Visit(Probe(y, -LARGEST_MARGIN), 0, peak)
-            else:
-                self.visits[count] = self.visit(y)
-            count += 1
-        return count
+            self.reader.prepare(&self.reader.sources[k], row, stop - row)
+        self.terrain.survey()
+        for j in range(self.terrain.hump_count):
+            hump = &self.terrain.humps[j]
+            k, source = hump.model, &self.reader.sources[hump.model]
+            if self.curve_code[k] != NULL:
+                self.ops.prepare_curve(
+                    &self.draws[k], self.curve_code[k], source.registers,
+                    hump.low_place / 2 + hump.high_place / 2,
+                    hump.high_place / 2 - hump.low_place / 2,
+                    source.row_end > 0 or not self.has_curves, &self.curves[k],
+                )
+        self.has_curves = True
 
     cdef void search(self) noexcept nogil:
-        cdef Py_ssize_t i, count
-        cdef double start, grain
-        cdef int k, best = 0
-        for k in range(self.models):
-            if self.draws[k].log_prob > self.draws[best].log_prob:
-                best = k
-        start = self.landmarks[best].low / 2 + self.landmarks[best].high / 2
-        if self.reader.sources[best].log_scale:
-            start = exp(start)
-        grain = max(power_of_two_below(self.finest_width(start) / 8), self.least_step)
-        start = rint(start / grain) * grain if fabs(start) < 1e15 * grain else start
-        self.visits[0] = self.visit(start if start != 0 or self.whole_numbers else grain)
-
-        count = self.walk(1, -1)
-        for i in range(count // 2):
-            self.visits[i], self.visits[count - 1 - i] = self.visits[count - 1 - i], self.visits[i]
-        count = self.walk(count, 1)
-
-        self.piece_start = self.lowest if self.lowest < 0 else 0
-        for i in range(count - 1):
-            self.between(
-                self.visits[i], self.visits[i + 1], self.neighbour(i, count), MOST_DIVISIONS,
-                self.visits[i + 1].probe.y - self.visits[i].probe.y,
+        cdef Py_ssize_t i
+        if self.terrain.too_fine:
+            self.unsure[self.slot], self.edge_ess[self.slot] = True, 0
+        if self.terrain.lowest > self.terrain.highest:
+            return
+        self.count, self.stops[0] = 1, self.stop_at(self.start(), INFINITY, False)
+        self.walk(-1)
+        for i in range(self.count // 2):
+            self.stops[i], self.stops[self.count - 1 - i] = (
+                self.stops[self.count - 1 - i], self.stops[i]
             )
-        if self.visits[0].probe.margin >= 0 and self.whole_numbers:
-            self.edge_ess[self.row] = fmin(self.edge_ess[self.row], self.visits[0].ess)
-        if self.visits[count - 1].probe.margin >= 0:
-            self.found.add(self.row, self.piece_start, INFINITY)
+        self.walk(1)
+        for i in range(self.count - 1):
+            self.stops[i].step = y_of(self.stops[i + 1]) - y_of(self.stops[i])
+        self.subdivide()
+        self.chase_extremes()
+        self.record_pieces()
 
-    cdef Probe neighbour(self, Py_ssize_t i, Py_ssize_t count) noexcept nogil:
-        """A third probe beside visits i and i + 1, on their accepted side where there is one."""
-        if i + 2 < count and (i == 0 or self.visits[i + 1].probe.margin >= 0):
-            return self.visits[i + 2].probe
-        return self.visits[max(i - 1, 0)].probe
-
-    cdef void between(
-        self, Visit left, Visit right, Probe third, Py_ssize_t divisions, double step
-    ) noexcept nogil:
-        """Records the edges between two visits, which are part of one `step` of the walk."""
-        cdef double width = right.probe.y - left.probe.y
-        cdef double y = left.probe.y + width / 2
-        cdef Visit middle
+    cdef double inside(self, double y) noexcept nogil:
+        """The nearest y that can be visited. A density may be infinite at zero and at its ends."""
+        cdef double lowest = self.terrain.lowest, highest = self.terrain.highest
         if self.whole_numbers:
-            y = floor(y)
-        if self.halted():
-            return
-        if (left.probe.margin >= 0) != (right.probe.margin >= 0):
-            self.find_edge(left, right, third)
-            return
-        # A margin that bends four times as sharply as a normal's could cross zero and come back.
-        if sqrt(fabs(left.probe.margin)) + sqrt(fabs(right.probe.margin)) > sqrt(2) * width / step:
-            return
-        if divisions > 0 and left.probe.y < y < right.probe.y and (y != 0 or self.whole_numbers):
-            middle = self.visit(y)
-            self.between(left, middle, right.probe, divisions - 1, step)
-            self.between(middle, right, left.probe, divisions - 1, step)
+            return min(max(y, lowest), highest)
+        if y >= highest:
+            return nextafter(highest, -INFINITY)
+        if y <= lowest:
+            return nextafter(lowest, INFINITY) if fabs(lowest) > 1e-300 else 1e-300
+        return y if y != 0 else -1e-300
 
-    cdef void find_edge(self, Visit left, Visit right, Probe third) noexcept nogil:
-        cdef bint opens = right.probe.margin >= 0
-        cdef double y, ess = right.ess if opens else left.ess
-        cdef double step = power_of_two_below(TOLERANCE * self.finest_width(left.probe.y))
-        cdef Bracket bracket = open_bracket(
-            left.probe, right.probe, 1 if self.whole_numbers else max(step, self.least_step)
-        )
-        cdef Visit visit
-        if third.y != left.probe.y and third.y != right.probe.y:
-            bracket.recent[2], bracket.known = third, 3
-        while propose(&bracket, &y) and not self.halted():
-            # A density may be infinite at the very end of its support.
-            visit = self.visit(y if y != 0 or self.whole_numbers else -1e-300)
-            visit.probe.y = y
-            tighten(&bracket, visit.probe)
-            if visit.probe.margin >= 0:
-                ess = visit.ess
-        self.edge_ess[self.row] = fmin(self.edge_ess[self.row], ess)
-        # A continuous set ends at the rejected neighbour, so that it never loses an accepted y.
-        y = bracket.left.y if opens != self.whole_numbers else bracket.right.y
+    cdef Stop stop_at(self, double y, double step, bint exactly) noexcept nogil:
+        cdef Stop stop = Stop(self.visit(self.inside(y), exactly), step, exactly)
+        stop.visit.probe.y = y
+        return stop
+
+    cdef bint insert(self, Py_ssize_t place, Stop stop) noexcept nogil:
+        if self.count == self.capacity:
+            self.unsure[self.slot] = True
+            return False
+        memmove(self.stops + place + 1, self.stops + place, (self.count - place) * sizeof(Stop))
+        self.stops[place] = stop
+        self.count += 1
+        return not self.halted()
+
+    cdef double start(self) noexcept nogil:
+        """Every visit is a round number in binary, so that rounding in the draws moves none."""
+        cdef double y = self.terrain.middle()
+        cdef double grain = power_of_two_below(self.terrain.finest_width(y) / 8)
+        grain = max(grain, self.terrain.least_step)
+        y = rint(y / grain) * grain if fabs(y) < 1e15 * grain else y
+        return min(max(y, self.terrain.lowest), self.terrain.highest)
+
+    cdef double envelope(self, double y) noexcept nogil:
+        """A bound on every log-likelihood at y, from the ranges of Gaussians' parameters alone."""
+        cdef Hump* hump
+        cdef double z, peak = -INFINITY
+        cdef int j
+        for j in range(self.terrain.hump_count):
+            hump = &self.terrain.humps[j]
+            if self.curve_code[hump.model] == NULL:
+                return INFINITY
+            if self.curve_code[hump.model][OPERATION] != LOG_GAUSSIAN:
+                return INFINITY
+            z = max(hump.low_place - y, y - hump.high_place, 0)
+            z *= self.curves[hump.model].least_slope
+            peak = max(peak, self.curves[hump.model].top - z * z)
+        return peak
+
+    cdef bint is_hopeless(self, double log_peak) noexcept nogil:
+        """A candidate's density is at most the largest of its likelihoods."""
+        return log_peak + 2 * self.tolerance < self.group.log_floor or log_peak == -INFINITY
+
+    cdef void walk(self, double direction) noexcept nogil:
+        """Adds stops beyond the last one."""
+        cdef double limit = self.terrain.highest if direction > 0 else self.terrain.lowest
+        cdef double mode = self.terrain.highest_mode if direction > 0 else self.terrain.lowest_mode
+        cdef double y, step, grain, peak
+        cdef Py_ssize_t first = self.count - 1
+        cdef Visit last
+        cdef Stop stop
+        while True:
+            last = self.stops[self.count - 1].visit
+            # Past every mode all likelihoods only fall. One stop more gives a peak two neighbours.
+            if (last.probe.y - mode) * direction >= 0 and self.is_hopeless(last.log_peak):
+                if self.count - 1 > first and (
+                    last.probe.margin <= self.stops[self.count - 2].visit.probe.margin
+                ):
+                    return
+            step = self.terrain.step_from(last.probe.y, direction)
+            grain = max(power_of_two_below(step / 8), self.terrain.least_step)
+            y = direction * floor((direction * last.probe.y + step) / grain) * grain
+            y = direction * min(direction * y, direction * limit)
+            if not (step < INFINITY and fabs(y) < 1e300) or y == last.probe.y:
+                return
+            # Well past an edge, a verdict is all that is wanted.
+            peak = self.envelope(y) if last.probe.margin < -1 else INFINITY
+            if self.is_hopeless(peak + 1):
+                stop = Stop(Visit(Probe(y, peak - self.group.log_floor), 0, peak), step, False)
+                stop.visit.probe.margin = min(stop.visit.probe.margin, last.probe.margin)
+            else:
+                stop = self.stop_at(y, step, False)
+            if not self.insert(self.count, stop):
+                return
+
+    cdef double between(self, double left, double right, double part) noexcept nogil:
+        """A y that `part` of the way from one to the other, or NaN where there is none."""
+        cdef double y = left + part * (right - left)
+        if self.whole_numbers:
+            y = rint(y)
+        elif fabs(right - left) < FINEST_PIECE * self.terrain.finest_width(y):
+            return NAN
+        return y if min(left, right) < y < max(left, right) else NAN
+
+    cdef void subdivide(self) noexcept nogil:
+        cdef Py_ssize_t i = 0
+        cdef Stop left, right
+        cdef double y, part
+        cdef bint at_limit
+        while i < self.count - 1:
+            left, right = self.stops[i], self.stops[i + 1]
+            part, y = (y_of(right) - y_of(left)) / left.step, NAN
+            at_limit = y_of(left) == self.terrain.lowest or y_of(right) == self.terrain.highest
+            if accepts(left) == accepts(right) and (at_limit or part * MOST_PARTS > 1.5):
+                # A margin that bends four times as sharply as a normal's could reach zero here.
+                if sqrt(distance_of(left)) + sqrt(distance_of(right)) <= sqrt(2) * part:
+                    y = self.between(y_of(left), y_of(right), 0.5)
+            if y != y:
+                i += 1
+            elif not self.insert(i + 1, self.stop_at(y, left.step, False)):
+                return
+
+    cdef bint could_cross(self, Py_ssize_t i) noexcept nogil:
+        """Whether stop i is nearer to zero than its neighbours, and steeply enough to reach it."""
+        cdef Stop left = self.stops[i - 1], middle = self.stops[i], right = self.stops[i + 1]
+        cdef double left_fall = distance_of(left) - distance_of(middle)
+        cdef double right_fall = distance_of(right) - distance_of(middle)
+        cdef double ratio = (y_of(right) - y_of(middle)) / (y_of(middle) - y_of(left))
+        if not (accepts(left) == accepts(middle) == accepts(right)):
+            return False
+        if left_fall < 0 or right_fall < 0:
+            return False
+        return distance_of(middle) < OVERSHOOT * max(left_fall * ratio, right_fall / ratio)
+
+    cdef void chase_extremes(self) noexcept nogil:
+        """A golden-section search for each, whose stops join the others."""
+        cdef Py_ssize_t j, i = 1, side
+        cdef double y, left, middle, right
+        while i < self.count - 1:
+            if not self.could_cross(i):
+                i += 1
+                continue
+            if not (self.stops[i - 1].exact and self.stops[i].exact and self.stops[i + 1].exact):
+                for j in range(i - 1, i + 2):
+                    if not self.stops[j].exact:
+                        self.stops[j] = self.stop_at(y_of(self.stops[j]), self.stops[j].step, True)
+                i = max(i - 2, 1)
+                continue
+            left, middle = y_of(self.stops[i - 1]), y_of(self.stops[i])
+            right = y_of(self.stops[i + 1])
+            side = right - middle > middle - left
+            y = self.between(middle, right if side else left, GOLDEN_SECTION)
+            if y != y:
+                i += 1
+            elif not self.insert(i + side, self.stop_at(y, self.stops[i].step, True)):
+                return
+
+    cdef Edge edge_after(self, Py_ssize_t i) noexcept nogil:
+        """The edge between stops i and i + 1."""
+        cdef Stop left = self.stops[i], right = self.stops[i + 1]
+        cdef Edge edge
+        edge.ess = right.visit.ess if accepts(right) else left.visit.ess
+        edge.bracket = open_bracket(left.visit.probe, right.visit.probe, INFINITY)
+        # A third probe, on the accepted side where there is one, shows how the margin bends.
+        if self.count > 2:
+            i = i + 2 if i + 2 < self.count and (i == 0 or accepts(right)) else i - 1
+            edge.bracket.recent[2], edge.bracket.known = self.stops[i].visit.probe, 3
+        return edge
+
+    cdef void close_in(self, Edge* edge, double width) noexcept nogil:
+        """Narrows an edge to the tolerance for a piece of this width."""
+        cdef double y, finest = self.terrain.finest_width(edge.bracket.left.y)
+        cdef double step = TOLERANCE * min(max(width, FINEST_PIECE * finest), finest)
+        cdef Stop stop
+        step = 1 if self.whole_numbers else max(power_of_two_below(step), self.terrain.least_step)
+        edge.bracket.step = min(edge.bracket.step, step)
+        while propose(&edge.bracket, &y) and not self.halted():
+            stop = self.stop_at(y, 0, False)
+            tighten(&edge.bracket, stop.visit.probe)
+            if accepts(stop):
+                edge.ess = stop.visit.ess
+
+    cdef void record_piece(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+        """Records the piece that holds the accepted stops from `first` to `last`."""
+        cdef double lower = self.terrain.lowest, upper = self.terrain.highest, width = INFINITY
+        cdef double ess = self.stops[first].visit.ess if self.whole_numbers else NAN
+        cdef bint opens = first > 0, closes = last < self.count - 1
+        cdef Edge opening, closing
         if opens:
-            self.piece_start = y
-        else:
-            self.found.add(self.row, self.piece_start, y)
+            opening = self.edge_after(first - 1)
+        if closes:
+            closing = self.edge_after(last)
+        while True:
+            # A continuous set ends at the rejected neighbour, so that it loses no accepted y.
+            if opens:
+                self.close_in(&opening, width)
+                lower = opening.bracket.right.y if self.whole_numbers else opening.bracket.left.y
+            if closes:
+                self.close_in(&closing, width)
+                upper = closing.bracket.left.y if self.whole_numbers else closing.bracket.right.y
+            if not upper - lower < width / 2:
+                break
+            width = upper - lower
+        if opens:
+            ess = opening.ess
+        if closes:
+            ess = fmin(ess, closing.ess)
+        self.edge_ess[self.slot] = fmin(self.edge_ess[self.slot], ess)
+        self.found.add(self.slot, 0 if 0 < lower < 1e-300 else lower, upper)
+
+    cdef void record_pieces(self) noexcept nogil:
+        cdef Py_ssize_t i, first = 0
+        for i in range(self.count):
+            if not accepts(self.stops[i]):
+                first = i + 1
+            elif i == self.count - 1 or not accepts(self.stops[i + 1]):
+                self.record_piece(first, i)
 
 
-def search_sets(comparison, formulas, row_groups, int n_threads):
-    """Find the sets of m > 0 rows. Returns None on meeting NaN or +inf.
+def search_sets(comparison, formulas, row_groups, Py_ssize_t levels, int n_threads):
+    """Find the sets of m > 0 rows at L levels. Returns None on meeting NaN or +inf.
 
     Parameters
     ----------
     comparison : Comparison, IN
+        Its groups are those of the first level, then those of the second, and so on.
     formulas : list of K Formula for the m rows, IN
     row_groups : intp (m,), IN
 
     Returns
     -------
-    rows : intp (P,)
+    slots : intp (P,)
+        Each piece's level times m, plus its row. A group that can reject nothing gets no piece.
     ends : float64 (P, 2)
-        Rows whose group needs no training score at all get no piece.
-    edge_ess : float64 (m,)
+    edge_ess : float64 (L m,)
+    unsure : bool (L m,)
+        Where the draws were too fine for the search to vouch for its result.
     """
     cdef Py_ssize_t count = len(row_groups)
     cdef Py_ssize_t rows_a_task = min(ROWS_A_TASK, (count - 1) // n_threads + 1)
     cdef Py_ssize_t tasks = (count - 1) // rows_a_task + 1
     cdef SearchWorker worker
-    edge_ess = np.empty(count)
+    edge_ess, unsure = np.full(levels * count, np.nan), np.zeros(levels * count, dtype=bool)
     workers = [
-        SearchWorker(comparison, formulas, row_groups, edge_ess, rows_a_task)
+        SearchWorker(comparison, formulas, row_groups, edge_ess, unsure, rows_a_task)
         for _ in range(min(n_threads, tasks))
     ]
     if not run_team(workers, tasks):
         return None
-    return (*collect([worker.found for worker in workers]), edge_ess)
+    return (*collect([worker.found for worker in workers]), edge_ess, unsure)

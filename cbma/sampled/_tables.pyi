@@ -5,6 +5,7 @@ def tabulate(
     loglik: Array,
     log_root_weights: Floats,
     places: Indices,
+    cap: float,
     table: Floats,
     limits: Floats,
     n_threads: int,

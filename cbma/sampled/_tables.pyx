@@ -17,21 +17,22 @@ cdef class TableWorker(Worker):
     cdef const Py_ssize_t[::1] places
     cdef double[:, ::1] table, limits
     cdef double* log_w
+    cdef double cap
 
-    def __init__(self, loglik, log_root_weights, places, table, limits):
+    def __init__(self, loglik, log_root_weights, places, cap, table, limits):
         cdef Py_ssize_t t
         self.array, self.count = describe(loglik), len(loglik)
         self.log_root_weights, self.places = log_root_weights, places
-        self.table, self.limits = table, limits
+        self.table, self.limits, self.cap = table, limits, cap
         self.log_w = self.doubles(NEIGHBOURS * len(log_root_weights))
         for t in range(NEIGHBOURS * len(log_root_weights)):
             self.log_w[t] = -INFINITY
 
     cdef void run(self, Py_ssize_t task) noexcept nogil:
-        cdef Py_ssize_t j, row, padded = self.log_root_weights.shape[0]
+        cdef Py_ssize_t j, t, row, padded = self.log_root_weights.shape[0]
         cdef Py_ssize_t first = NEIGHBOURS * task
         cdef Py_ssize_t columns = min(NEIGHBOURS, self.places.shape[0] - first)
-        cdef const double* log_w
+        cdef double* log_w
         cdef double peak
         gather_rows(self.ops, &self.array, self.count, first, columns, self.log_w, padded)
         for j in range(columns):
@@ -40,6 +41,10 @@ cdef class TableWorker(Worker):
             if isnan(peak):
                 self.halt()
                 return
+            if self.cap:
+                for t in range(self.count):
+                    log_w[t] = min(-log_w[t], self.cap)
+                peak = self.ops.peak(log_w, &self.log_root_weights[0], padded)
             self.limits[0, row] = peak
             self.ops.extremes(log_w, self.count, &self.limits[1, row], &self.limits[2, row])
             self.ops.weigh_exactly(
@@ -48,7 +53,7 @@ cdef class TableWorker(Worker):
             )
 
 
-def tabulate(loglik, log_root_weights, places, table, limits, int n_threads):
+def tabulate(loglik, log_root_weights, places, cap, table, limits, int n_threads):
     """Exponentiate one model's training log-likelihoods. Returns False on NaN or +inf.
 
     Parameters
@@ -58,14 +63,16 @@ def tabulate(loglik, log_root_weights, places, table, limits, int n_threads):
         log sqrt(v), and -inf past T.
     places : intp (n,), IN
         The row of `table` that each training row goes to.
+    cap : float
+        If not zero, L stands for the reciprocal of the likelihood, whose log is capped at this.
     table : float64 (n, padded), OUT
         sqrt(v) L over each row's maximum.
     limits : float64 (3, n), OUT
-        The log of that maximum, then each row's least and greatest log-likelihood.
+        The log of that maximum, then each row's least and greatest log L.
     """
     cdef Py_ssize_t tasks = (len(places) - 1) // NEIGHBOURS + 1
     workers = [
-        TableWorker(loglik, log_root_weights, places, table, limits)
+        TableWorker(loglik, log_root_weights, places, cap, table, limits)
         for _ in range(min(n_threads, tasks))
     ]
     return run_team(workers, tasks)

@@ -1,7 +1,6 @@
 """A model's training likelihoods, and the summaries from which the kernel bounds its scores."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +12,6 @@ from cbma._input.arrays import (
     KernelArrays,
     aligned_zeros,
     as_readable,
-    rounding_of,
 )
 from cbma._native import simd
 from cbma._runtime.memory import require_memory
@@ -24,7 +22,8 @@ from cbma.sampled._loglik import raise_bad_cell
 _SKETCH_ROWS = 96
 # Covers the cancellation in a squared norm less its projections.
 _NORM_ROUNDING = 1e-12
-_FLOAT64_TIE_TOLERANCE = 1e-10
+# Stands for 1 / 0 in logs, where a draw gives a training row no likelihood at all.
+_LARGEST_RECIPROCAL = 1e6
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,8 @@ class TrainingTable(KernelArrays):
     log_top_weight: float
     root_norm: float
     log_unit: float
-    rounding: float
+    #: Whether the table holds 1 / L, for the leave-one-out score.
+    reciprocal: bool
     log_root_weights: Floats
     basis: Array
     table: Floats
@@ -45,6 +45,19 @@ class TrainingTable(KernelArrays):
     row_projections: Floats
     #: (2, n) each row's least and greatest log-likelihood.
     log_range: Floats
+
+    def with_ties(self, log_margins: Floats) -> "TrainingTable":
+        """The table in which each row's likelihoods are lower by its margin."""
+        change = log_margins if self.reciprocal else -log_margins
+        row_stats = self.row_stats.copy()
+        row_stats[:, : len(change)] *= np.exp(change)
+        return replace(
+            self,
+            row_log=self.row_log + change,
+            row_stats=row_stats,
+            row_projections=self.row_projections * np.exp(change)[:, None],
+            log_range=self.log_range - log_margins,
+        )
 
     @property
     def draw_weights(self) -> Floats:
@@ -73,7 +86,12 @@ def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
 
 
 def build_table(
-    loglik: Array, log_weights: Floats | None, places: Indices, what: str, n_threads: int
+    loglik: Array,
+    log_weights: Floats | None,
+    places: Indices,
+    what: str,
+    reciprocal: bool,
+    n_threads: int,
 ) -> TrainingTable:
     """From (T, n) log-likelihoods and (T,) log weights of any scale."""
     count, rows = loglik.shape
@@ -84,10 +102,11 @@ def build_table(
     root_norm = float(np.linalg.norm(root))
 
     table, limits = aligned_zeros((rows, len(root)), np.float64), np.empty((3, rows))
-    if not _tables.tabulate(
-        as_readable(loglik), log_root_weights, places, table, limits, n_threads
-    ):
+    cap = _LARGEST_RECIPROCAL if reciprocal else 0.0
+    readable = as_readable(loglik)
+    if not _tables.tabulate(readable, log_root_weights, places, cap, table, limits, n_threads):
         raise_bad_cell(loglik, what)
+    log_range = -limits[:0:-1] if reciprocal else limits[1:]
     row_log = limits[0]
     log_unit = float(row_log.max()) if row_log.max() > -np.inf else 0.0
     scale = np.exp(row_log - log_unit)
@@ -115,7 +134,7 @@ def build_table(
         log_top_weight=-2 * float(np.log(root_norm)),
         root_norm=root_norm,
         log_unit=log_unit,
-        rounding=rounding_of(loglik),
+        reciprocal=reciprocal,
         log_root_weights=log_root_weights,
         basis=single_basis,
         table=table,
@@ -124,49 +143,5 @@ def build_table(
         row_projections=np.ascontiguousarray(
             scale[:, None] * np.column_stack([along[:, 1:], left_over])
         ),
-        log_range=limits[1:],
+        log_range=log_range,
     )
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """What the kernel compares a candidate with. ``groups`` holds the fields of its ``Group``."""
-
-    models: Sequence[TrainingTable]
-    log_probs: Floats
-    tolerance: float
-    groups: list[dict[str, float]]
-
-
-def compare_with(
-    models: Sequence[TrainingTable],
-    log_probs: Floats,
-    sizes: Sequence[int],
-    rank_thresholds: Sequence[int] | None,
-    rounding: float,
-) -> Comparison:
-    """``rounding`` is the precision of the new rows' input; the coarsest sets the tie tolerance."""
-    ranges = [m.log_range for m, p in zip(models, log_probs, strict=True) if p > -np.inf]
-    floors = np.min([least for least, _ in ranges], axis=0)
-    ceilings = np.max([greatest for _, greatest in ranges], axis=0)
-    groups, start = [], 0
-    for group, size in enumerate(sizes):
-        floor, ceiling = floors[start : start + size], ceilings[start : start + size]
-        if rank_thresholds is None:
-            threshold, limits = -1, (floor.min(), ceiling.max())
-        elif (threshold := rank_thresholds[group]) == 0:
-            limits = -np.inf, -np.inf
-        else:
-            limits = tuple(np.partition([floor, ceiling], threshold - 1, axis=1)[:, threshold - 1])
-        groups.append(
-            {
-                "start": start,
-                "size": size,
-                "rank_threshold": threshold,
-                "log_floor": limits[0],
-                "log_ceiling": limits[1],
-            }
-        )
-        start += size
-    rounding = max(rounding, *(model.rounding for model in models))
-    return Comparison(models, log_probs, max(_FLOAT64_TIE_TOLERANCE, 8 * rounding), groups)

@@ -6,13 +6,18 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import assert_matches_mask, assert_same_sets, each_instruction_set
+from problems import assert_same_sets, check_sets, each_instruction_set
+from scipy import stats
 
 import cbma
 from cbma import Linear
+from cbma.linear._student import tail_terms
 
 PRIORS = [cbma.GPrior(), cbma.GPrior(3.5), cbma.NormalInverseGamma(2.0, 1.5, 0.7)]
-pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::cbma.AlphaWarning", "ignore::cbma.WideSetWarning", "ignore::cbma.EmptySetWarning"
+)
+SCORES = ["posterior", "loo", "tail"]
 
 
 def noise_variance(X):
@@ -27,29 +32,20 @@ def positive_data(seed, n=25, m=3, d=3):
     return X[:n], y[:n], X[n:]
 
 
-def check_sets(predictor, X_new, grid, alphas=(0.1, 0.3, 0.8), model=None, scale=1.0):
-    """The grid-free sets agree with the exact ranks on a fine grid, and just beside each end."""
-    p = predictor.p_values(X_new, grid, model=model)
-    for alpha in alphas:
-        sets = predictor.predict_set(X_new, alpha=alpha, model=model)
-        assert_matches_mask(sets, grid, p > alpha + 1e-12, 1e-6 * scale)
-        for j in range(len(sets)):
-            for end, inward in zip(sets.intervals(j).ravel(), [1, -1] * 99, strict=False):
-                step = inward * 1e-6 * max(scale, 1e-2 * abs(end))
-                if np.isfinite(end) and abs(end) > 2 * abs(step):
-                    beside = predictor.p_values(X_new[j], [end + step, end - step], model=model)[0]
-                    assert beside[0] > alpha + 1e-12 >= beside[1], (j, alpha, end)
-
-
-def check(X, y, X_new, models, prior, prior_probs=None):
+def check(X, y, X_new, models, prior, prior_probs=None, scores=SCORES):
+    """Every score and side, on every instruction set. Returns the first score's predictor."""
     spread = y.std()
-    grid = np.r_[y.mean() + spread * np.linspace(-4.1, 6, 12), y[0], 0.01 * spread, 90 * spread]
-    expected = linear_oracle.ranks(X, y, X_new, grid, models, prior, prior_probs)
-    predictor = cbma.from_linear(X, y, models, prior=prior, prior_probs=prior_probs)
-    fine = y.mean() + spread * np.sinh(np.linspace(-9, 9, 1200))
-    for _ in each_instruction_set():
-        np.testing.assert_array_equal(predictor.p_values(X_new, grid), expected / (len(y) + 1))
-        check_sets(predictor, X_new, fine, scale=spread)
+    grid = np.r_[y.mean() + spread * np.linspace(-4.1, 6, 8), y[0], 0.01 * spread, 0, 90 * spread]
+    fine = y.mean() + spread * np.sinh(np.linspace(-9, 9, 600))
+    for score in scores[::-1]:
+        options = {"prior": prior, "prior_probs": prior_probs, "score": score}
+        for side in ("both", "upper", "lower") if score == "tail" else ("both",):
+            expected = linear_oracle.ranks(X, y, X_new, grid, models, **options, side=side)
+            for _ in each_instruction_set():
+                predictor = cbma.from_linear(X, y, models, **options)
+                p_values = predictor.p_values(X_new, grid, side=side)
+                np.testing.assert_array_equal(p_values, expected / (len(y) + 1), f"{score} {side}")
+                check_sets(predictor, X_new, fine, scale=spread, side=side)
     evidence = [linear_oracle.refit(X, y, model, prior)[0] for model in models]
     np.testing.assert_allclose(predictor.log_evidence, evidence, rtol=1e-7)
     return predictor
@@ -142,13 +138,16 @@ def test_a_constant_y_works_under_a_proper_prior():
     check_sets(predictor, X_new, np.linspace(2, 4, 2000))
 
 
+@pytest.mark.parametrize("score", SCORES)
 @pytest.mark.parametrize("transforms", [None, [None, "log", -2]])
-def test_rescaling_rescales_the_default_sets(transforms):
+def test_rescaling_rescales_the_default_sets(transforms, score):
     X, y, X_new = positive_data(5)
     units, origin = np.array([1e-8, 1e8, -3.0]), np.array([0, 5e8, 1e5])
-    plain = cbma.from_linear(X, y, transforms=transforms)
+    plain = cbma.from_linear(X, y, transforms=transforms, score=score)
     for factor in (1e-9, 7e11):
-        scaled = cbma.from_linear(X * units + origin, factor * y, transforms=transforms)
+        scaled = cbma.from_linear(
+            X * units + origin, factor * y, transforms=transforms, score=score
+        )
         np.testing.assert_allclose(scaled.model_probs, plain.model_probs, rtol=1e-7)
         left, right = scaled.predict_set(X_new * units + origin), plain.predict_set(X_new)
         for j in range(3):
@@ -171,21 +170,30 @@ def test_a_far_offset_in_y_only_moves_the_sets():
         {"models": [[0], Linear([0], "sqrt", noise_variance)]},
     ],
 )
-def test_leaving_each_row_out_covers_exactly_the_share_in_theory(options, prior):
+@pytest.mark.parametrize(
+    ("score", "side"),
+    [*((score, "both") for score in SCORES), ("tail", "upper"), ("tail", "lower")],
+)
+def test_leaving_each_row_out_covers_exactly_the_share_in_theory(options, prior, score, side):
     X, y, _ = positive_data(7, n=23)
+    # One row lies below the floor.
+    y[5] = y.min() / 40
     ranks, covered = [], 0
     for i in range(23):
         rest = np.arange(23) != i
-        predictor = cbma.from_linear(X[rest], y[rest], prior=prior, **options)
-        ranks.append(round(23 * predictor.p_values(X[i], y[i]).item()))
-        covered += predictor.predict_set(X[i], alpha=0.2).contains(y[i]).item()
+        predictor = cbma.from_linear(X[rest], y[rest], prior=prior, score=score, **options)
+        ranks.append(round(23 * predictor.p_values(X[i], y[i], side=side).item()))
+        covered += predictor.predict_set(X[i], alpha=0.2, side=side).contains(y[i]).item()
     assert sorted(ranks) == list(range(1, 24))
     assert covered == 23 - 4
 
 
-def test_the_closed_form_equals_the_search():
+@pytest.mark.parametrize("score", SCORES[:2])
+def test_the_closed_form_equals_the_search(score):
     X, y, X_new = positive_data(8, n=200, m=50)
-    single, doubled = (cbma.from_linear(X, y, [[0, 1]] * k).predict_set(X_new) for k in (1, 2))
+    single, doubled = (
+        cbma.from_linear(X, y, [[0, 1]] * k, score=score).predict_set(X_new) for k in (1, 2)
+    )
     assert_same_sets(single, doubled, atol=1e-8)
 
 
@@ -197,7 +205,8 @@ def test_a_model_of_the_average_equals_that_model_alone():
         "weighted": Linear([2], None, noise_variance),
     }
     for name, sets in cbma.from_linear(X, y, models).individual_sets(X_new).items():
-        assert_same_sets(sets, cbma.from_linear(X, y, [models[name]]).predict_set(X_new), atol=1e-8)
+        alone = cbma.from_linear(X, y, [models[name]]).predict_set(X_new, bounds=(0, None))
+        assert_same_sets(sets, alone, atol=1e-8)
 
 
 def test_models_that_disagree_give_separate_pieces():
@@ -247,28 +256,90 @@ def test_skipping_light_models_changes_no_rank():
     X, y, X_new = positive_data(14, n=40, m=2, d=5)
     y = y + 30 * X[:, 1]
     models = [Linear([j for j in range(5) if subset >> j & 1]) for subset in range(32)]
-    assert check(X, y, X_new, models, cbma.GPrior()).model_probs.min() < 1e-25
+    assert check(X, y, X_new, models, cbma.GPrior(), scores=SCORES[:2]).model_probs.min() < 1e-25
+
+
+@pytest.mark.parametrize("zeros", [1, 2, 9])
+@pytest.mark.parametrize("transforms", [["sqrt"], [None, "sqrt", 0.2]], ids=len)
+def test_a_positive_power_takes_zeros(zeros, transforms):
+    X, y, X_new = positive_data(15, n=20)
+    y[np.argsort(y)[:zeros]] = 0
+    y[y == y[y > 0].min()] /= 30
+    models = [Linear([0], transform) for transform in transforms]
+    check(X, y, X_new, models, cbma.GPrior())
+    least = np.sort(y[y > 0])[:2]
+    near_floor = np.r_[0, np.geomspace(least[0] / 1e3, 2 * least[1], 12)]
+    for score in SCORES:
+        predictor = cbma.from_linear(X, y, models, score=score)
+        expected = linear_oracle.ranks(X, y, X_new, near_floor, models, cbma.GPrior(), None, score)
+        np.testing.assert_array_equal(predictor.p_values(X_new, near_floor), expected / 21)
+        check_sets(predictor, X_new, np.r_[0, np.geomspace(1e-4, 3, 900)])
+
+
+@pytest.mark.parametrize("score", SCORES)
+@pytest.mark.parametrize("models", [[[0, 1]], [[0], Linear([0, 1], "log")]], ids=len)
+def test_groups_rank_among_their_own_rows(score, models):
+    X, y, X_new = positive_data(16, n=37)
+    groups, new_groups = np.array(list("abb"))[np.arange(37) % 3], np.array(list("bab"))
+    models, grid = [m if isinstance(m, Linear) else Linear(m) for m in models], np.linspace(1, 7, 9)
+    predictor = cbma.from_linear(X, y, models, score=score, groups=groups)
+    expected = linear_oracle.ranks(
+        X, y, X_new, grid, models, cbma.GPrior(), None, score, groups=(groups, new_groups)
+    )
+    p_values = predictor.p_values(X_new, grid, groups=new_groups)
+    np.testing.assert_array_equal(p_values, expected / np.array([[25], [14], [25]]))
+    check_sets(predictor, X_new, np.linspace(-9, 30, 1500), groups=new_groups)
+
+
+@pytest.mark.parametrize("score", SCORES)
+@pytest.mark.parametrize("transforms", [None, [None, "log"], ["sqrt", -1]], ids=str)
+@pytest.mark.parametrize("offset", [0, 1e7, 1.7e9, 1.7e12])
+def test_ties_survive_any_offset(offset, transforms, score):
+    rng = np.random.default_rng(0)
+    X, y = rng.integers(2, size=(40, 1)), offset + 1 + rng.binomial(2, 0.3, 40)
+    covered = 0
+    for i in range(40):
+        rest = np.arange(40) != i
+        predictor = cbma.from_linear(X[rest], y[rest], transforms=transforms, score=score)
+        inside = predictor.predict_set(X[[i]]).contains(y[i]).item()
+        assert inside == (predictor.p_values(X[[i]], y[i]).item() > 0.1)
+        covered += inside
+    assert covered >= 36
+
+
+@pytest.mark.parametrize("df", [1, 2.5, 9, 199, 1e5])
+def test_the_student_tail_polynomial(df):
+    t = np.r_[0, np.geomspace(1e-3, 30, 200)]
+    x, (scale, slope, *terms) = t / np.sqrt(df + t * t), tail_terms(df / 2)
+    v = 1 / (1 + scale * x)
+    tail = v * np.polyval(terms[::-1], (v - 1) * slope + 1) * np.exp(-df / 2 * np.log1p(t * t / df))
+    np.testing.assert_allclose(tail, stats.t.sf(t, df), rtol=1e-10)
 
 
 @given(
     seed=st.integers(0, 2**32),
     n=st.integers(4, 60),
     prior=st.sampled_from([*PRIORS, cbma.GPrior(1e5)]),
+    score=st.sampled_from(SCORES),
+    side=st.sampled_from(["both", "upper", "lower"]),
     kinds=st.lists(
         st.tuples(st.sampled_from([None, None, "log", "sqrt", -1.0]), st.booleans()),
         min_size=1,
         max_size=4,
     ),
 )
-def test_any_search_agrees_with_the_ranks(seed, n, prior, kinds):
+def test_any_search_agrees_with_the_ranks(seed, n, prior, score, side, kinds):
+    side = side if score == "tail" else "both"
     X, y, X_new = positive_data(seed, n=n)
     rng = np.random.default_rng(seed)
     models = [
         Linear(np.flatnonzero(rng.random(3) < 0.6), transform, noise_variance if weighted else None)
         for transform, weighted in kinds
     ]
-    predictor = cbma.from_linear(X, y, models, prior=prior)
-    check_sets(predictor, X_new, 3 + np.sinh(np.linspace(-8, 8, 1500)))
+    predictor = cbma.from_linear(X, y, models, prior=prior, score=score)
+    check_sets(predictor, X_new, 3 + np.sinh(np.linspace(-8, 8, 1500)), side=side)
     grid = rng.normal(3, 2, 3)
-    expected = linear_oracle.ranks(X, y, X_new[1:], grid, models, prior)
-    np.testing.assert_array_equal(predictor.p_values(X_new[1:], grid), expected / (n + 1))
+    expected = linear_oracle.ranks(X, y, X_new[1:], grid, models, prior, None, score, side)
+    np.testing.assert_array_equal(
+        predictor.p_values(X_new[1:], grid, side=side), expected / (n + 1)
+    )

@@ -61,7 +61,11 @@ def test_predictors_are_immutable_picklable_and_thread_safe(kind):
 def test_unpickled_tables_still_start_on_a_cache_line(protocol):
     kinds = pickle.loads(pickle.dumps(each_kind_of_predictor(), protocol))
     tables, mixture = kinds["arrays"][0]._posterior.tables, kinds["mixture"][0]._average.whole
-    arrays = [mixture.training, mixture.basis, *(a for t in tables for a in (t.table, t.basis))]
+    arrays = [
+        mixture.training.planes,
+        mixture.basis,
+        *(a for t in tables for a in (t.table, t.basis)),
+    ]
     assert [array.ctypes.data % 64 for array in arrays] == [0] * 8
 
 
@@ -97,6 +101,18 @@ def test_a_forked_child_does_not_hang_when_asked_for_threads():
         print(os.wait()[1])
     """)
     assert output == "0\n"
+
+
+@needs_openmp
+def test_a_child_that_imports_cbma_only_after_its_fork_uses_one_thread():
+    output = run_python("""
+        import os
+        if os.fork() == 0:
+            from cbma._runtime.threads import resolve_threads
+            os._exit(resolve_threads(2))
+        print(os.waitstatus_to_exitcode(os.wait()[1]))
+    """)
+    assert output == "1\n"
 
 
 @pytest.mark.parametrize(
@@ -174,16 +190,16 @@ def test_optional_libraries_load_only_on_use_and_name_their_install_command():
         import sys, cbma
         names = "pandas statsmodels patsy sklearn matplotlib dask pymc numpyro emcee dynesty tqdm"
         print([name for name in names.split() if name in sys.modules])
-        for name in ("pymc", "numpyro", "emcee", "dynesty", "sklearn", "matplotlib"):
+        for name in ("bambi", "pymc", "numpyro", "emcee", "dynesty", "sklearn", "matplotlib"):
             sys.modules[name] = None
-        uses = [getattr(cbma.adapters, name) for name in cbma.adapters.__all__[:4]]
+        uses = [getattr(cbma.adapters, name) for name in cbma.adapters.__all__[:5]]
         for use in (*uses, lambda *_: cbma.sklearn, lambda *_: cbma.plot.band(None, None)):
             try:
                 use(None, None)
             except ImportError as error:
                 print(str(error).split("pip install ")[1].split("'")[1])
     """)
-    extras = ["dynesty", "emcee", "numpyro", "pymc", "sklearn", "plot"]
+    extras = ["bambi", "dynesty", "emcee", "numpyro", "pymc", "sklearn", "plot"]
     assert output.split() == ["[]", *(f"cbma[{extra}]" for extra in extras)]
 
 

@@ -277,7 +277,7 @@ def test_var_name_chooses_a_variable():
         (NEW, GRID, {"alpha": 0}, "between 0 and 1"),
         (NEW, GRID, {"alpha": 90}, "between 0 and 1"),
         (NEW, GRID, {"alpha": np.nan}, "between 0 and 1"),
-        (NEW, GRID, {"alpha": [0.1, 0.2]}, "one number"),
+        (NEW, GRID, {"alpha": [0.1, "0.2"]}, "a number"),
         (NEW, GRID, {"model": "best"}, "not a model's name"),
         (NEW, GRID, {"groups": [0] * 5}, "built without groups"),
         (NEW, GRID, {"working_memory": -1}, "working_memory"),

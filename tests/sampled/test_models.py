@@ -184,3 +184,32 @@ def test_numpyro_and_torch_distributions(library):
 def test_bad_models(given, y, message):
     with pytest.raises((ValueError, TypeError), match=message):
         cbma.from_models(given, X, y)
+
+
+@pytest.mark.filterwarnings("ignore::cbma.LowESSWarning", "ignore::cbma.EmptySetWarning")
+@pytest.mark.parametrize("score", ["posterior", "loo"])
+def test_by_class_ranks_each_label_among_its_own_rows(score):
+    rng = np.random.default_rng(0)
+    x, slope = rng.normal(size=305), rng.normal(1.5, 0.1, (300, 1))
+    y = (rng.random(300) < 1 / (1 + np.exp(3 - 1.5 * x[:300]))).astype(int)
+    model = cbma.Model(lambda x: cbma.Bernoulli(logit=slope * x - 3))
+    predictor = cbma.from_models([model], x[:300], y, by_class=True, score=score)
+    train = model.likelihood(x[:300]).logpmf(y)
+    for label in (0, 1):
+        new = model.likelihood(x[300:]).logpmf(label)[:, :, None]
+        ranks = oracles.log_ranks([train[:, y == label]], [new], score=score)
+        p_values = ranks[:, 0] / (np.sum(y == label) + 1)
+        np.testing.assert_array_equal(predictor.p_values(x[300:])[:, label], p_values)
+        np.testing.assert_array_equal(predictor.predict_set(x[300:]).contains(label), p_values > 0.1)
+    marginal = cbma.from_models([model], x[:300], y, score=score)
+    rare = [p.predict_set(x[:300]).contains(y)[y == 1].mean() for p in (marginal, predictor)]
+    assert rare[0] < 0.5 < 0.85 < rare[1]
+
+
+def test_by_class_always_keeps_a_class_that_has_too_few_rows():
+    model = cbma.Model(lambda x: cbma.Categorical(logit=np.ones((99, 1, 3)) * [5, 0, -5]))
+    predictor = cbma.from_models([model], np.zeros(30), np.zeros(30, int), by_class=True)
+    with pytest.warns(cbma.AlphaWarning, match="there are 0"):
+        assert predictor.predict_set([0.0]).labels(0) == [0, 1, 2]
+    with pytest.raises(ValueError, match="needs class labels"):
+        cbma.from_models([cbma.Model(lambda x: cbma.Normal(x, 1))], [0], [0], by_class=True)

@@ -21,18 +21,20 @@ def draws_contiguous(array):
 
 def check(train, new, evidence=None, log_weights=None, alphas=(0.1, 0.45), expected=None):
     """p-values and masks agree with the oracle, through the sweep and the column reader alike."""
-    if expected is None:
-        expected = oracles.log_ranks(train, new, evidence, log_weights)
     n, grid = train[0].shape[1], np.arange(new[0].shape[2])
     mixed = [draws_contiguous(new[0]), *new[1:]]
-    for _ in each_instruction_set():
-        predictor = cbma.from_loglik(train, evidence, log_weights=log_weights)
-        for layout in (new, [draws_contiguous(array) for array in new], mixed):
-            np.testing.assert_array_equal(predictor.p_values(layout), expected / (n + 1))
-            for alpha in alphas:
-                mask = predictor.predict_set(layout, grid, alpha=alpha).mask
-                np.testing.assert_array_equal(mask, oracles.accepted(expected, n, alpha))
-    return expected
+    for score in ("loo", "posterior"):
+        ranks = expected if score == "posterior" else None
+        if ranks is None:
+            ranks = oracles.log_ranks(train, new, evidence, log_weights, score)
+        for _ in each_instruction_set():
+            predictor = cbma.from_loglik(train, evidence, log_weights=log_weights, score=score)
+            for layout in (new, [draws_contiguous(array) for array in new], mixed):
+                np.testing.assert_array_equal(predictor.p_values(layout), ranks / (n + 1), score)
+                for alpha in alphas:
+                    mask = predictor.predict_set(layout, grid, alpha=alpha).mask
+                    np.testing.assert_array_equal(mask, oracles.accepted(ranks, n, alpha), score)
+    return ranks
 
 
 @pytest.mark.parametrize("n", [8, 40, 300])

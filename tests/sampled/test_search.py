@@ -108,12 +108,12 @@ def test_counts_need_no_maximum(rate):
 
 def test_draws_too_narrow_to_step_through_give_a_warning():
     new = cbma.Normal(np.random.default_rng(6).normal(size=(200, 1)), 1e-30)
-    with pytest.warns(cbma.LowESSWarning):
+    with pytest.warns(cbma.SearchWarning, match="cannot vouch for 1 of 1"):
         assert cbma.from_loglik(np.zeros((200, 30))).predict_set(new).ess.item() == 0
 
 
 def test_poles_at_the_ends_of_another_librarys_density():
-    law = stats.beta([[0.5]], 0.5)
+    law = stats.arcsine([[0.0]], 1)
     sets = cbma.from_loglik(np.full((1, 30), law.logpdf(0.03).item())).predict_set(law)
     np.testing.assert_allclose(sets.intervals(0), [[0, 0.03], [0.97, 1]], atol=1e-4)
 

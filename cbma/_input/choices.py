@@ -1,0 +1,74 @@
+"""The score, the side of a set, and the outcome's range."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbma._input.arrays import LEAST_POSITIVE, Floats
+
+Bounds = tuple[float, float]
+UNBOUNDED: Bounds = -np.inf, np.inf
+
+
+def read_score(score: Any, exact: bool) -> str:
+    if not isinstance(score, str) or score not in ("posterior", "loo", "tail"):
+        raise ValueError(f"score must be 'posterior', 'loo' or 'tail', not {score!r}.")
+    if score == "tail" and not exact:
+        raise ValueError(
+            "score='tail' needs each training row's distribution function, which draws of a "
+            "log-likelihood do not give. Use score='loo' here, or an exact predictor: from_data, "
+            "from_linear or from_formulas."
+        )
+    return score
+
+
+def read_side(side: Any, score: str) -> str:
+    if not isinstance(side, str) or side not in ("both", "upper", "lower"):
+        raise ValueError(f"side must be 'both', 'upper' or 'lower', not {side!r}.")
+    if side != "both":
+        require_tail_score(score, f"side={side!r}")
+    return side
+
+
+def require_tail_score(score: str, what: str) -> None:
+    if score != "tail":
+        raise ValueError(
+            f"{what} needs a predictor built with score='tail', but this one has score={score!r}. "
+            "from_data, from_linear and from_formulas take it."
+        )
+
+
+@dataclass(frozen=True)
+class OutcomeRange:
+    """What a predictor knows of where y lies."""
+
+    #: The least and greatest training y, where it was given them.
+    observed: Bounds | None = None
+    #: The least y that every model allows.
+    lowest: float = -np.inf
+
+    @classmethod
+    def of(cls, y: Floats, lowest: float = -np.inf) -> "OutcomeRange":
+        return cls((float(y.min()), float(y.max())), lowest)
+
+    def bounds(self, given: Any) -> Bounds:
+        """The user's bounds, or else the models' own."""
+        if given is None:
+            return self.lowest, np.inf
+        pair = list(given) if isinstance(given, list | tuple | np.ndarray) else []
+        if len(pair) != 2 or not all(e is None or isinstance(e, numbers.Real) for e in pair):
+            raise TypeError(
+                f"bounds must be a pair (lower, upper), as in (0, None), not {given!r}."
+            )
+        lower, upper = (float(u if e is None else e) for e, u in zip(pair, UNBOUNDED, strict=True))
+        if not lower < upper:
+            raise ValueError(f"bounds must have its lower end below its upper, not {given!r}.")
+        for seen in self.observed or ():
+            if not lower <= seen <= upper:
+                raise ValueError(
+                    f"bounds={given!r} leaves out {seen:g}, which is a training y, so the sets "
+                    "would cover less than promised. Give the range that y can really take."
+                )
+        return (LEAST_POSITIVE if lower == 0 and self.lowest > 0 else lower), upper

@@ -1,0 +1,226 @@
+"""The predictor from each model's pointwise log-likelihoods."""
+
+import sys
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cbma._input.arrays import as_array, as_numbers, holds_numbers
+from cbma._input.choices import OutcomeRange, read_score
+from cbma._input.groups import places_by_group, read_groups
+from cbma._input.weights import per_model, read_weights
+from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
+from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma.predictor import Predictor
+from cbma.sampled._evaluators import ArrayEvaluator, Evaluator
+from cbma.sampled._foreign import evaluator_of, is_likelihood
+from cbma.sampled._labelled import data_array, is_labelled, order_new, require_same_order
+from cbma.sampled._loglik import (
+    read_draw_weights,
+    read_training,
+    shape_new,
+    split_draw_weights,
+    split_models,
+)
+from cbma.sampled._posterior import Posterior, read_tie_tolerance
+from cbma.sampled._predictor import (
+    SampledPredictor,
+    SampledRows,
+    common_class_labels,
+    common_outcome,
+)
+from cbma.sampled._rounding import detect_rounding
+from cbma.sampled._training import build_table
+
+
+class LoglikPredictor(SampledPredictor):
+    _var_name: Hashable | None
+
+    def _split(self, new: Any) -> list[Any]:
+        """One entry a model."""
+        names = self._weights.names
+        if is_labelled(new) or is_likelihood(new):
+            listed = False
+        elif isinstance(new, list | tuple):
+            # One model's array may itself be written as nested lists, with its draws outermost.
+            nested = len(new) == self._posterior.tables[0].count > 1 and isinstance(new[0], list)
+            listed = len(names) > 1 or not nested
+        else:
+            listed = isinstance(new, Mapping) or (len(names) > 1 and np.ndim(new) > 3)
+        return per_model(new if listed else [new], names, "new")
+
+    def _shaped(self, new: Any, y_grid: Any) -> tuple[list[Any], Any]:
+        """Each model's likelihood object, or its array with rows and grid points last."""
+        grid_shape = () if y_grid is None else np.atleast_1d(as_array(y_grid, "y_grid")).shape
+        shaped, indexes = [], []
+        for name, value, table in zip(
+            self._weights.names, self._split(new), self._posterior.tables, strict=True
+        ):
+            what = f"new for model {name!r}"
+            if is_labelled(value):
+                array = data_array(value, self._var_name, what)
+                value, index = order_new(array, y_grid, what)
+                indexes.append(index)
+            if not is_likelihood(value):
+                array = value if is_lazy(value) else as_numbers(value, what)
+                value = shape_new(array, (table.count, len(table.table)), grid_shape, what)
+            shaped.append(value)
+        return shaped, require_same_order(indexes, "The models in new")
+
+    def _partition(self, new: Any, y_grid: Any) -> Partitions | None:
+        if "dask" not in sys.modules:
+            return None
+        values = [
+            data_array(value, self._var_name, "new").data if is_labelled(value) else value
+            for value in self._split(new)
+        ]
+        if not any(is_lazy(value) for value in values):
+            return None
+        shaped, index = self._shaped(new, y_grid)
+        if any(
+            is_likelihood(value) or value.shape[-2:] != shaped[0].shape[-2:] for value in shaped
+        ):
+            raise ValueError(
+                "Where new holds a Dask array, every model needs an array with the same rows and "
+                "grid points."
+            )
+        return partition_tables(shaped, index)
+
+    def _read(self, new: Any, y_grid: Any) -> SampledRows:
+        shaped, index = self._shaped(new, y_grid)
+        evaluators = [
+            (evaluator_of if is_likelihood(value) else ArrayEvaluator)(
+                value, f"new for model {name!r}"
+            )
+            for name, value in zip(self._weights.names, shaped, strict=True)
+        ]
+        arrays = [evaluator for evaluator in evaluators if isinstance(evaluator, ArrayEvaluator)]
+        for evaluator in arrays:
+            if evaluator.points != arrays[0].points or evaluator.points == 0:
+                raise ValueError(
+                    f"{evaluator.what} has {evaluator.points} grid points, and {arrays[0].what} "
+                    f"has {arrays[0].points}. Every model needs the same grid, of at least one "
+                    "point."
+                )
+        count = arrays[0].rows if arrays else self._count_rows(evaluators, y_grid)
+        evaluators = [
+            evaluator.expand(table.count, count)
+            for evaluator, table in zip(evaluators, self._posterior.tables, strict=True)
+        ]
+        outcome, classes = common_outcome(evaluators), common_class_labels(evaluators)
+        if classes is not None and y_grid is not None:
+            given = as_array(y_grid, "y_grid")
+            if not holds_numbers(given) and set(given.ravel().tolist()) <= set(classes):
+                outcome = replace(outcome, names=tuple(classes))
+        labels = [index, *(e.row_labels for e in evaluators)]
+        index = require_same_order(
+            [i for i in labels if i is not None and len(i) == count], "The models in new"
+        )
+        rows = SampledRows(
+            self._posterior,
+            count,
+            outcome,
+            lambda span: [evaluator.take(span) for evaluator in evaluators],
+        )
+        rows.index, rows.divisible = index, not any(evaluator.opaque for evaluator in evaluators)
+        rows.row_bytes = sum(evaluator.row_bytes for evaluator in evaluators)
+        if arrays:
+            rows.points = arrays[0].points
+        if len(arrays) == len(evaluators):
+            rows.outcome_known = False
+        return rows
+
+    def _count_rows(self, evaluators: Sequence[Evaluator], y_grid: Any) -> int:
+        """The likelihoods' number of rows or, where none varies by row, the grid's."""
+        for evaluator, table in zip(evaluators, self._posterior.tables, strict=True):
+            if evaluator.rows != 1:
+                # A bare (T,) parameter would otherwise pass for T new rows that ignore the draws.
+                mistaken = evaluator.draws == 1 and evaluator.rows == table.count
+                return 1 if mistaken else evaluator.rows
+        return len(y_grid) if np.ndim(y_grid) == 2 else 1
+
+
+def from_loglik(
+    samples_loglik: Any,
+    evidence: Any = None,
+    *,
+    prior_probs: Any = None,
+    model_probs: Any = None,
+    log_weights: Any = None,
+    groups: Any = None,
+    score: str = "posterior",
+    tie_tolerance: float | None = None,
+    var_name: Hashable | None = None,
+    n_threads: int | None = None,
+) -> Predictor:
+    """A predictor from each model's pointwise log-likelihoods at its posterior draws.
+
+    This is Algorithm 1 of Bhagwat, Kong and Jiang (2025).
+
+    Parameters
+    ----------
+    samples_loglik : list, tuple or dict, with one entry for each model
+        Each (T, n), (chain, draw, n), an xarray DataArray, or an ArviZ object with a
+        ``log_likelihood`` group. The values must keep their normalising constants. A bare 3-D
+        array is K models where ``evidence`` has K > 1 entries, and otherwise one model's chains.
+    evidence : sequence or dict, optional
+        Log marginal likelihoods, or ``bridge_sampling`` results. One model needs none.
+    prior_probs : sequence or dict, optional
+        Prior model probabilities, up to a common factor. Equal by default.
+    model_probs : sequence or dict, optional
+        Posterior model probabilities, in place of ``evidence`` and ``prior_probs``.
+    log_weights : sequence or dict, optional
+        For each model, its draws' log weights up to a constant, or None for equal weights.
+    groups : (n,), optional
+        Rank each new row among the training rows of its own group only.
+    score : "posterior" or "loo"
+        The paper's score, or the leave-one-out score, which gives no huge sets at far-out rows.
+    tie_tolerance : float, optional
+        Scores this close, relatively, count as tied. By default it is 1e-10 for clean float64,
+        and suits the digits of log-likelihoods that went through float32 or a text file.
+    var_name : optional
+        Which variable to take from a ``log_likelihood`` group that holds several.
+    n_threads : int, optional
+        For this call, and the default for the predictor's methods.
+
+    Returns
+    -------
+    Predictor
+
+    Examples
+    --------
+    >>> import numpy as np, cbma
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.normal(size=50)
+    >>> mean = rng.normal(y.mean(), 50**-0.5, size=(4000, 1))  # posterior draws
+    >>> predictor = cbma.from_loglik([cbma.Normal(mean, 1).logpdf(y)])
+    >>> predictor.predict_set([cbma.Normal(mean, 1)]).contains(0.0)
+    array([ True])
+    """
+    threads, score = resolve_threads(n_threads), read_score(score, exact=False)
+    tolerance = read_tie_tolerance(tie_tolerance)
+    names, entries = split_models(samples_loglik, model_probs if evidence is None else evidence)
+    logliks, index = read_training(names, entries, var_name)
+    weights = read_weights(names, evidence, prior_probs, model_probs)
+    grouping, codes = read_groups(groups, logliks[0].shape[1], index)
+    places, tables = places_by_group(codes), []
+    with serial_blas():
+        for name, loglik, given in zip(
+            names, logliks, split_draw_weights(log_weights, names), strict=True
+        ):
+            given = read_draw_weights(given, len(loglik), f"log_weights for model {name!r}")
+            what = f"samples_loglik for model {name!r}"
+            tables.append(build_table(loglik, given, places, what, score == "loo", threads))
+    roundings = tuple(detect_rounding(loglik) for loglik in logliks)
+    posterior = Posterior(tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance)
+    return LoglikPredictor(
+        weights,
+        grouping,
+        score,
+        OutcomeRange(),
+        n_threads,
+        _posterior=posterior,
+        _var_name=var_name,
+    )

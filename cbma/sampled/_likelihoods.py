@@ -1,0 +1,84 @@
+"""Calls the models' likelihood functions on rows, and checks that they can be trusted to."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbma._input.arrays import Array, Floats, Indices
+from cbma._input.covariates import Covariates
+from cbma._input.row_wise import dependent_output
+from cbma._runtime.threads import serial_blas
+from cbma._warnings import RowError
+from cbma.sampled._evaluators import Evaluator
+from cbma.sampled._foreign import evaluator_of
+from cbma.sampled._labelled import require_same_order
+from cbma.sampled._model import Model
+
+Columns = dict[Hashable, Array]
+
+# A few draws show a dependence between rows as well as all do.
+CHECKED_DRAWS = 16
+
+
+def loglik_tolerance(loglik: Array) -> Floats:
+    """For each column of (rows, draws): what float32 arithmetic in another order could change."""
+    return 1e-3 + 1e-4 * np.abs(np.where(np.isfinite(loglik), loglik, 0)).mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Likelihoods:
+    models: dict[Hashable, Model]
+    covariates: Covariates
+
+    def evaluate(self, name: Hashable, columns: Columns, rows: Any, index: Any = None) -> Evaluator:
+        """One model at some rows, a slice or positions. It gets its own copy of them."""
+        X = self.covariates.present(columns, rows, index)
+        try:
+            with serial_blas():
+                likelihood = self.models[name].likelihood(X)
+                evaluator = evaluator_of(likelihood, f"The likelihood of model {name!r}")
+        except RowError as error:
+            error.move(context=f"In model {name!r}, ")
+            raise
+        except Exception as error:
+            error.add_note(f"This came from the likelihood of model {name!r}.")
+            raise
+        if index is not None:
+            require_same_order([index[rows], evaluator.row_labels], f"X and model {name!r}")
+        return evaluator
+
+    def loglik(
+        self, name: Hashable, columns: Columns, rows: Indices, y: Floats, index: Any = None
+    ) -> Array:
+        """(rows, draws), for the first few draws."""
+        evaluator = self.evaluate(name, columns, rows, index)
+        return evaluator.expand(evaluator.draws, len(rows)).loglik(y, 0)[:CHECKED_DRAWS].T
+
+    def require_row_wise(
+        self, name: Hashable, columns: Columns, y: Floats, index: Any, loglik: Array
+    ) -> None:
+        """``loglik`` is the (T, n) result for the training rows."""
+        whole = loglik[:CHECKED_DRAWS].T
+        remedy = (
+            "It must treat each row on its own: compute any statistic, such as a mean, a maximum "
+            "or a list of levels, once from the training rows, outside the function."
+        )
+        try:
+            found = dependent_output(
+                lambda rows: self.loglik(name, columns, rows, y[rows], index),
+                whole,
+                columns.values(),
+                loglik_tolerance(whole),
+            )
+        except Exception as error:
+            raise ValueError(
+                f"The likelihood of model {name!r} works on all the training rows, but fails on "
+                f"some of them alone ({error}). {remedy}"
+            ) from error
+        if found is not None:
+            raise ValueError(
+                f"The likelihood of model {name!r} is not per row: a row's depends on the other "
+                f"rows in its batch. {remedy}"
+            )
