@@ -26,10 +26,14 @@ from cbma._config import __version__, show_config
 from cbma._warnings import (
     AlphaWarning,
     CBMAWarning,
+    EmptySetWarning,
     EvidenceWarning,
+    InputWarning,
     LowESSWarning,
+    SearchWarning,
     TooLargeError,
     TruncatedSetWarning,
+    WideSetWarning,
 )
 from cbma.evidence._bridge import bridge_sampling
 from cbma.evidence._estimate import Evidence
@@ -41,49 +45,55 @@ from cbma.linear._predictor import LinearPredictor, from_linear
 from cbma.linear._priors import BetaBinomial, GPrior, NormalInverseGamma
 from cbma.linear._spaces import Linear
 from cbma.predictor import Predictor
-from cbma.sampled._families import (
-    Bernoulli,
-    Categorical,
-    Gamma,
-    Laplace,
-    LogNormal,
-    NegativeBinomial,
-    Normal,
-    Poisson,
-    StudentT,
-)
-from cbma.sampled._model import Model, from_models
-from cbma.sampled._predictor import from_loglik
+from cbma.sampled._classes import Bernoulli, Categorical, Ordinal
+from cbma.sampled._counts import Binomial, NegativeBinomial, Poisson
+from cbma.sampled._densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
+from cbma.sampled._from_loglik import from_loglik
+from cbma.sampled._from_models import from_models
+from cbma.sampled._model import Model
+from cbma.sampled._wrappers import Censored, Hurdle, Mixture, ZeroInflated
 from cbma.sets import PredictionSets
 from cbma.vote import majority_vote
 
 __all__ = [
     "AlphaWarning",
     "Bernoulli",
+    "Beta",
     "BetaBinomial",
+    "Binomial",
     "CBMAWarning",
     "Categorical",
+    "Censored",
+    "EmptySetWarning",
     "Evidence",
     "EvidenceWarning",
     "GPrior",
     "Gamma",
+    "Hurdle",
+    "InputWarning",
     "Laplace",
     "LazySets",
     "Linear",
     "LinearPredictor",
     "LogNormal",
     "LowESSWarning",
+    "Mixture",
     "Model",
     "NegativeBinomial",
     "Normal",
     "NormalInverseGamma",
+    "Ordinal",
     "Poisson",
     "PosteriorDraws",
     "PredictionSets",
     "Predictor",
+    "SearchWarning",
     "StudentT",
     "TooLargeError",
     "TruncatedSetWarning",
+    "Weibull",
+    "WideSetWarning",
+    "ZeroInflated",
     "__version__",
     "bridge_sampling",
     "from_formulas",

@@ -1,12 +1,12 @@
 from cbma._input.arrays import Array, Floats, Indices
 from cbma.sampled._formula import Formula
-from cbma.sampled._training import Comparison
+from cbma.sampled._posterior import Comparison
 
 def rank_grid(
     comparison: Comparison,
     sources: list[Array | Formula],
     grid: Floats,
-    row_groups: Indices,
+    groups: Indices,
     ranks: Indices,
     ess: Floats,
     n_threads: int,

@@ -29,11 +29,15 @@ cdef struct Screened:
     bint settled
 
 
+cdef inline bint same_rows(Group one, Group other) noexcept nogil:
+    return one.start == other.start and one.size == other.size
+
+
 cdef class GridWorker(Screen):
     """Ranks a tile of neighbouring columns, where a column is one row's one grid point."""
 
     cdef const double[:, :] grid
-    cdef const Py_ssize_t[::1] row_groups
+    cdef const Py_ssize_t[:, :] column_groups
     cdef Py_ssize_t[:, :] ranks
     cdef double[:, :] sample_sizes
     cdef Py_ssize_t points, tile, pending_count
@@ -56,12 +60,12 @@ cdef class GridWorker(Screen):
     cdef Py_ssize_t* panel_columns
     cdef Py_ssize_t panel_size, panel_count
 
-    def __init__(self, comparison, sources, swept, grid, row_groups, ranks, ess, tile, only_ess):
+    def __init__(self, comparison, sources, swept, grid, groups, ranks, ess, tile, only_ess):
         super().__init__(comparison, sources, tile if any(swept) else 1)
-        self.grid, self.row_groups, self.ranks, self.sample_sizes = grid, row_groups, ranks, ess
+        self.grid, self.column_groups, self.ranks, self.sample_sizes = grid, groups, ranks, ess
         self.points, self.tile, self.only_ess = ranks.shape[1], tile, only_ess
         # A set leaves so few columns open that it is cheaper to project only those.
-        self.sweep_projects = self.groups[0].rank_threshold < 0 and not only_ess
+        self.sweep_projects = self.groups[0].turning_point < 0 and not only_ess
         self.swept = <bint*>self.take(2 * self.models * sizeof(bint))
         self.loaded = self.swept + self.models
         self.pending = <Py_ssize_t*>self.take(tile * sizeof(Py_ssize_t))
@@ -118,7 +122,7 @@ cdef class GridWorker(Screen):
             if self.halted():
                 return
             column = self.pending[position]
-            regrouped = self.group_of(column).start != self.group.start
+            regrouped = not same_rows(self.group_of(column), self.group)
             if regrouped or self.panel_count == self.panel_size:
                 self.flush_panel()
             self.group = self.group_of(column)
@@ -126,11 +130,12 @@ cdef class GridWorker(Screen):
         self.flush_panel()
 
     cdef inline Group group_of(self, Py_ssize_t column) noexcept nogil:
-        return self.groups[self.row_groups[column // self.points]]
+        return self.groups[self.column_groups[column // self.points, column % self.points]]
 
     cdef inline void record(self, Py_ssize_t column, Screened screened) noexcept nogil:
-        self.ranks[column // self.points, column % self.points] = 1 + screened.standing.counted
-        self.sample_sizes[column // self.points, column % self.points] = screened.ess
+        cdef Py_ssize_t row = column // self.points, point = column % self.points
+        self.ranks[row, point] = 1 + self.counted(screened.standing)
+        self.sample_sizes[row, point] = screened.ess
 
     cdef inline bint has_moments(self, int k, Py_ssize_t slot) noexcept nogil:
         return self.swept[k] and isfinite(self.moments_of(k, slot)[SQUARE * self.stride])
@@ -158,9 +163,10 @@ cdef class GridWorker(Screen):
         """Tries the bounds that need nothing but the sweep's moments."""
         cdef Screened screened = self.screen_by_moments(slot)
         if self.sweep_projects and not screened.settled:
-            screened.settled = self.settle_by_projection(
-                &screened.standing, slot, self.moment_rows - PROJECTION
+            self.bound_by_projection(
+                screened.standing.open_count, slot, self.moment_rows - PROJECTION
             )
+            screened.settled = self.settle_by_bounds(&screened.standing)
         return screened
 
     cdef double load(self, int k, Py_ssize_t position) noexcept nogil:
@@ -187,10 +193,10 @@ cdef class GridWorker(Screen):
             self.loaded[k] = self.swept_count == self.models or not self.has_moments(k, slot)
             if self.loaded[k]:
                 peak = max(self.load(k, position), peak)
-        # The new row's score is a weighted mean of W, so a far tail needs no exp at all.
+        # The candidate's density is a weighted mean of W, so a far tail needs no exp at all.
         if self.swept_count == 0 and peak + 2 * self.tolerance < self.group.log_floor:
             if not self.only_ess:
-                return Screened(Standing(0, 0), 0, True)
+                return Screened(self.standing_of(False), 0, True)
         for k in range(self.models):
             if self.loaded[k]:
                 self.weigh(k, slot)
@@ -242,9 +248,7 @@ cdef class GridWorker(Screen):
             return screened
         for k in range(self.models):
             self.panel_shifts[k * self.panel_size + self.panel_count] = self.shift[k]
-            self.panel_scales[k * PANEL_COLUMNS + self.panel_count] = (
-                self.model_scale[k] * self.draws[k].scale
-            )
+            self.panel_scales[k * PANEL_COLUMNS + self.panel_count] = self.table_scale[k]
         self.panel_targets[self.panel_count] = self.target
         self.panel_columns[self.panel_count] = self.pending[position]
         self.panel_count += 1
@@ -294,7 +298,7 @@ cdef class GridWorker(Screen):
                 # Too close to call in this order of summation: use the one definition.
                 if fabs(ratio - 1) < REORDERING:
                     ratio = self.score_ratio(self.panel + position * self.total_draws, first + i)
-                counted += ratio <= 1
+                counted += (ratio <= 1) != self.leave_one_out
             column = self.panel_columns[position]
             self.ranks[column // self.points, column % self.points] += counted
 
@@ -308,7 +312,7 @@ cdef bint can_sweep(source, Py_ssize_t rows, Py_ssize_t points) except -1:
     )
 
 
-def rank_grid(comparison, sources, grid, row_groups, ranks, ess, int n_threads, bint only_ess):
+def rank_grid(comparison, sources, grid, groups, ranks, ess, int n_threads, bint only_ess):
     """Rank every grid point of m > 0 new rows. Returns False on meeting NaN or +inf.
 
     Parameters
@@ -319,7 +323,8 @@ def rank_grid(comparison, sources, grid, row_groups, ranks, ess, int n_threads, 
         Each a float32 or float64 array of shape (T, m, G), or a Formula for m rows.
     grid : float64 (m, G), IN
         The candidate values. Only formulas read it.
-    row_groups : intp (m,), IN
+    groups : intp (m, G), IN
+        The group of training rows that each candidate is ranked among.
     ranks : intp (m, G), OUT
         For a set, only a number on the same side of the threshold as the rank.
     ess : float64 (m, G), OUT
@@ -334,7 +339,7 @@ def rank_grid(comparison, sources, grid, row_groups, ranks, ess, int n_threads, 
         tile = (tile + STRIP - 1) // STRIP * STRIP
     tasks = (columns - 1) // tile + 1
     workers = [
-        GridWorker(comparison, sources, swept, grid, row_groups, ranks, ess, tile, only_ess)
+        GridWorker(comparison, sources, swept, grid, groups, ranks, ess, tile, only_ess)
         for _ in range(min(n_threads, tasks))
     ]
     return run_team(workers, tasks)

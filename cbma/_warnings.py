@@ -21,11 +21,27 @@ class EvidenceWarning(CBMAWarning):
 
 
 class LowESSWarning(CBMAWarning):
-    """Too few draws carry the importance weights at a set's edge."""
+    """Too few draws carry the importance weights, at a set's edge or for a training row."""
 
 
 class TruncatedSetWarning(CBMAWarning):
     """A set reaches the end of the grid, so the true set may be larger."""
+
+
+class WideSetWarning(CBMAWarning):
+    """Under the paper's score, a set is unbounded or far wider than the training y."""
+
+
+class EmptySetWarning(CBMAWarning):
+    """A set holds no value at all."""
+
+
+class SearchWarning(CBMAWarning):
+    """A search without a grid cannot vouch for a set."""
+
+
+class InputWarning(CBMAWarning):
+    """An input was read in a way that may be right, but its labels or contents suggest not."""
 
 
 class TooLargeError(MemoryError, ValueError):

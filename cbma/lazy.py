@@ -15,8 +15,8 @@ from cbma.sets import PredictionSets
 __all__ = ["LazySets"]
 
 
-def _pick(part: Any, model: int) -> tuple[PredictionSets, WarningCounts, Any]:
-    (sets, counts), rows = part[0][model], part[1]
+def _pick(part: Any, slot: int) -> tuple[PredictionSets, WarningCounts, Any]:
+    (sets, counts), rows = part[0][slot], part[1]
     return sets if isinstance(rows, slice) else replace(sets, _index=rows), counts, rows
 
 
@@ -56,18 +56,16 @@ def _write(picked: tuple[PredictionSets, WarningCounts, Any], file: Any) -> Warn
 class LazySets:
     """Prediction sets that Dask has yet to compute. Methods' keywords go to ``dask.compute``."""
 
-    def __init__(
-        self, parts: Sequence[Any], model: int, alpha: float, partitions: Partitions
-    ) -> None:
+    def __init__(self, parts: Sequence[Any], slot: int, partitions: Partitions) -> None:
         delayed = require("dask", "dask").delayed
-        self._parts = [delayed(_pick)(part, model) for part in parts]
-        self._alpha, self._index = alpha, partitions.index
+        self._parts = [delayed(_pick)(part, slot) for part in parts]
+        self._index = partitions.index
 
     def __repr__(self) -> str:
         return f"<cbma.LazySets: {len(self._parts)} partitions>"
 
     def _warn(self, all_counts: Sequence[WarningCounts]) -> None:
-        WarningCounts.total(all_counts).warn(self._alpha)
+        WarningCounts.total(all_counts).warn()
 
     def compute(self, **kwargs: Any) -> PredictionSets:
         """All the sets, in this process's memory."""

@@ -8,6 +8,7 @@ import numpy as np
 from cbma._extras import require
 from cbma._input.alpha import read_alpha
 from cbma._input.arrays import as_column, as_count, as_finite_column
+from cbma._input.frames import warn_if_reordered
 from cbma._results.grid import Grid, Outcome
 from cbma.predictor import Predictor
 from cbma.sets import PredictionSets
@@ -29,6 +30,7 @@ def band(sets: PredictionSets, x: Any, *, ax: Any = None, **style: Any) -> Any:
 
     An unbounded set runs to the edge of the axes. ``style`` goes to matplotlib's PolyCollection.
     """
+    warn_if_reordered(sets._index, x, "x", "the sets")
     ax, x = _axes(ax), as_finite_column(x, "x", len(sets), "sets")
     places, slots = np.unique(x, return_inverse=True)
     if len(places) < 2:

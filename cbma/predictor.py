@@ -2,27 +2,27 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cbma._input.alpha import rank_threshold, read_alpha
-from cbma._input.arrays import Floats, frozen
+from cbma._input.alpha import is_several, read_alphas, read_probabilities
+from cbma._input.arrays import Floats, Indices, frozen
+from cbma._input.choices import OutcomeRange, read_side, require_tail_score
+from cbma._input.frames import is_frame, warn_if_reordered
 from cbma._input.groups import Groups, one_group
 from cbma._input.weights import ModelWeights
 from cbma._pickling import Versioned
-from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
 from cbma._results.diagnostics import WarningCounts
-from cbma._results.grid import Grid
+from cbma._runtime.answers import Request, counted_sets, grid_values, quantiles
 from cbma._runtime.call import DEFAULT_WORKING_MEMORY, Call, Options, choose_grid, progress_bar
 from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
-from cbma._runtime.rows import Chunk, NewRows
+from cbma._runtime.rows import NewRows, Query
 from cbma._runtime.threads import resolve_threads
 from cbma._warnings import RowError
 from cbma.lazy import LazySets
-from cbma.sets import PredictionSets
 
 __all__ = ["Predictor"]
 
@@ -30,20 +30,27 @@ __all__ = ["Predictor"]
 class Predictor(Versioned, ABC):
     """Fitted models that give conformal prediction sets. Immutable, thread-safe and picklable.
 
-    Build one with ``from_loglik``, ``from_models``, ``from_linear`` or ``from_formulas``.
+    Build one with ``from_data``, ``from_linear``, ``from_formulas``, ``from_loglik`` or
+    ``from_models``. The methods share these arguments.
 
-    The methods share these arguments.
-
-    new
-        For ``from_loglik``, one entry a model: its log-likelihoods on the grid, (T, m, G) or
+    Parameters
+    ----------
+    new : rows of X, or one entry for each model
+        For ``from_loglik``, each model's log-likelihoods on the grid, (T, m, G) or
         (chain, draw, m, G), or a likelihood object. Otherwise the new rows of X.
         A Dask input gives a lazy result: ``LazySets``, or a Dask array.
     y_grid : (G,) or (m, G), optional
         Candidate values of y. Without it the sets are searched for, unless ``new`` holds arrays.
-    alpha : float
-        The miscoverage level: 0.1 gives 90% sets.
+    alpha : float or sequence
+        The miscoverage level: 0.1 gives 90% sets. A sequence gives a list with the sets at each
+        level, for less work than a call for each.
     model : name or position, optional
         Use this model alone, not the average.
+    bounds : (lower, upper), optional
+        The range that y can take, with None for no bound. Sets are cut to it. By default there is
+        none, unless one of your models transforms y: then sets stay above zero.
+    side : "both", "upper" or "lower"
+        "upper" gives an upper bound on y, and "lower" a lower one. Both need ``score="tail"``.
     groups : (m,), optional
         The new rows' groups, for a predictor built with groups.
     discrete : bool, optional
@@ -58,13 +65,22 @@ class Predictor(Versioned, ABC):
 
     _weights: ModelWeights
     _groups: Groups
+    _score: str
+    _range: OutcomeRange
     _n_threads: int | None
 
     def __init__(
-        self, weights: ModelWeights, groups: Groups, n_threads: int | None, **state: Any
+        self,
+        weights: ModelWeights,
+        groups: Groups,
+        score: str,
+        known: OutcomeRange,
+        n_threads: int | None,
+        **state: Any,
     ) -> None:
         """``state`` sets a subclass's own attributes, which cannot be assigned."""
         vars(self).update(state, _weights=weights, _groups=groups, _n_threads=n_threads)
+        vars(self).update(_score=score, _range=known)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A predictor is immutable, so {name!r} cannot be set.")
@@ -97,107 +113,183 @@ class Predictor(Versioned, ABC):
         """(K,) posterior model probabilities, given the training rows."""
         return frozen(np.exp(self._weights.log_probs))
 
+    @property
+    def score(self) -> str:
+        """How a row's conformity is scored: "posterior", "loo" or "tail"."""
+        return self._score
+
     def predict_set(
         self,
         new: Any,
         y_grid: Any = None,
         *,
-        alpha: float = 0.1,
+        alpha: Any = 0.1,
         model: Hashable | None = None,
+        bounds: Any = None,
+        side: str = "both",
         groups: Any = None,
         discrete: bool | None = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
-    ) -> PredictionSets:
-        """The conformal set of the model average, or of one model, for each new row."""
+    ) -> Any:
+        """The conformal set of the model average, or of one model, for each new row.
+
+        The arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        PredictionSets
+            Or a list of them, for a sequence of ``alpha``.
+        """
         options = Options(groups, discrete, n_threads, working_memory, progress)
-        return self._sets(new, y_grid, read_alpha(alpha), [self._position(model)], options)[0]
+        request = self._request(alpha, [self._position(model)], side, bounds)
+        sets = self._sets(new, y_grid, request, options)
+        return sets if is_several(alpha) else sets[0]
 
     def individual_sets(
         self,
         new: Any,
         y_grid: Any = None,
         *,
-        alpha: float = 0.1,
+        alpha: Any = 0.1,
+        bounds: Any = None,
+        side: str = "both",
         groups: Any = None,
         discrete: bool | None = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
-    ) -> dict[Hashable, PredictionSets]:
-        """Each model's own conformal sets, by name, from one pass over the input."""
+    ) -> dict[Hashable, Any]:
+        """Each model's own conformal sets, from one pass over the input.
+
+        The arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        dict
+            Under each model's name, what ``predict_set`` gives for that model.
+        """
         options = Options(groups, discrete, n_threads, working_memory, progress)
         names = self._weights.names
-        sets = self._sets(new, y_grid, read_alpha(alpha), range(len(names)), options)
-        return dict(zip(names, sets, strict=True))
+        request = self._request(alpha, range(len(names)), side, bounds)
+        sets, levels = self._sets(new, y_grid, request, options), len(request.alphas)
+        return {
+            name: sets[k * levels : (k + 1) * levels] if is_several(alpha) else sets[k]
+            for k, name in enumerate(names)
+        }
 
     def credible_set(
         self,
         new: Any,
         y_grid: Any = None,
         *,
-        alpha: float = 0.1,
+        alpha: Any = 0.1,
         model: Hashable | None = None,
         groups: Any = None,
         discrete: bool | None = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
-    ) -> PredictionSets:
+    ) -> Any:
         """The equal-tailed Bayesian predictive set, which has no frequentist guarantee.
 
-        For class labels it is the fewest labels that hold 1 - alpha of the probability.
+        For class labels it is the fewest labels that hold 1 - alpha of the probability. The
+        arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        PredictionSets
+            Or a list of them, for a sequence of ``alpha``.
         """
         options = Options(groups, discrete, n_threads, working_memory, progress)
-        models = [self._position(model)]
-        return self._sets(new, y_grid, read_alpha(alpha), models, options, credible=True)[0]
+        request = Request(read_alphas(alpha), [self._position(model)], credible=True)
+        sets = self._sets(new, y_grid, request, options)
+        return sets if is_several(alpha) else sets[0]
 
     def iter_sets(
         self,
         batches: Iterable[Any],
         y_grid: Any = None,
         *,
-        alpha: float = 0.1,
+        alpha: Any = 0.1,
         model: Hashable | None = None,
+        bounds: Any = None,
+        side: str = "both",
         groups: Iterable[Any] | None = None,
         discrete: bool | None = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
-    ) -> Iterator[PredictionSets]:
-        """``predict_set`` for each batch in turn, holding one batch at a time.
+    ) -> Iterator[Any]:
+        """``predict_set`` for each of ``batches`` in turn, holding one batch at a time.
 
         ``groups`` yields each batch's groups. Errors count rows from the start of the first
         batch, and warnings come once, when the iteration ends.
+
+        Returns
+        -------
+        iterator
+            What ``predict_set`` gives for each batch.
         """
-        level, models = read_alpha(alpha), [self._position(model)]
+        request = self._request(alpha, [self._position(model)], side, bounds)
         options = Options(None, discrete, n_threads, working_memory, progress=False)
         pairs = (
             ((b, None) for b in batches) if groups is None else zip(batches, groups, strict=True)
         )
 
-        def stream() -> Iterator[PredictionSets]:
-            counts = WarningCounts.total([])
+        def stream() -> Iterator[Any]:
+            counts, rows = WarningCounts(), 0
             with progress_bar(None, progress) as advance:
                 for batch, batch_groups in pairs:
                     try:
                         asked = replace(options, groups=batch_groups)
-                        [(sets, latest)] = _counted_sets(
-                            self, batch, y_grid, asked, alpha=level, models=models
-                        )
+                        answers = counted_sets(self, batch, y_grid, asked, request=request)
                     except RowError as error:
-                        error.move(counts.sets)
+                        error.move(rows)
                         raise
-                    counts = WarningCounts.total([counts, latest])
-                    advance(len(sets))
+                    sets = [sets for sets, _ in answers]
+                    counts = WarningCounts.total([counts, *(latest for _, latest in answers)])
+                    rows += len(sets[0])
+                    advance(len(sets[0]))
                     try:
-                        yield sets
+                        yield sets if is_several(alpha) else sets[0]
                     except GeneratorExit:
                         break
-            counts.warn(level)
+            counts.warn()
 
         return stream()
+
+    def predict_quantiles(
+        self,
+        new: Any,
+        q: Any,
+        *,
+        model: Hashable | None = None,
+        bounds: Any = None,
+        groups: Any = None,
+        n_threads: int | None = None,
+        working_memory: float = DEFAULT_WORKING_MEMORY,
+        progress: bool | None = None,
+    ) -> Floats:
+        """Conformal quantiles of y, which never cross. They need ``score="tail"``.
+
+        For a level ``q`` of 0.5 or more, y is at most the quantile with probability at least q.
+        For a lower one, y is at least the quantile with probability at least 1 - q. The other
+        arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        (m, len(q)) array
+            Infinite, or at the outcome's bound, where the training rows are too few for a level.
+        """
+        require_tail_score(self._score, "predict_quantiles")
+        levels = read_probabilities(q, "q", "q=0.9 gives the value that 90% of outcomes lie below.")
+        work = functools.partial(
+            quantiles, levels=levels, model=self._position(model), bounds=self._range.bounds(bounds)
+        )
+        options = Options(groups, None, n_threads, working_memory, progress)
+        return self._by_row(work, new, None, options, len(levels))
 
     def p_values(
         self,
@@ -205,15 +297,26 @@ class Predictor(Versioned, ABC):
         y_grid: Any = None,
         *,
         model: Hashable | None = None,
+        side: str = "both",
         groups: Any = None,
         discrete: bool | None = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
     ) -> Floats:
-        """(m, G) conformal p-values: each candidate's rank over n + 1."""
+        """Conformal p-values. A set holds the values whose p-value is above alpha.
+
+        The arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        (m, G) array
+            Each candidate's rank over n + 1.
+        """
         options = Options(groups, discrete, n_threads, working_memory, progress)
-        return self._on_grid(new, y_grid, self._position(model), options, ess=False)
+        query = Query(self._position(model), side=read_side(side, self._score))
+        work = functools.partial(grid_values, query=query, ess=False)
+        return self._by_row(work, new, y_grid, options)
 
     def ess(
         self,
@@ -225,9 +328,18 @@ class Predictor(Versioned, ABC):
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
     ) -> Floats:
-        """(m, G) effective sample sizes of the importance weights; inf for an exact predictor."""
+        """How many draws carry each candidate's importance weights.
+
+        The arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        (m, G) array
+            Effective sample sizes; inf for an exact predictor.
+        """
         options = Options(None, None, n_threads, working_memory, progress)
-        return self._on_grid(new, y_grid, self._position(model), options, ess=True)
+        work = functools.partial(grid_values, query=Query(self._position(model)), ess=True)
+        return self._by_row(work, new, y_grid, options)
 
     @abstractmethod
     def _read(self, new: Any, y_grid: Any) -> NewRows:
@@ -245,101 +357,50 @@ class Predictor(Versioned, ABC):
         n_threads = resolve_threads(n_threads)
         rows = self._read(new, y_grid)
         grid = choose_grid(rows, y_grid, options.discrete, sets)
+        warn_if_reordered(rows.index, y_grid if is_frame(y_grid) else None, "y_grid", "new")
         if ranked:
+            warn_if_reordered(rows.index, options.groups, "groups", "new")
             labels = rows.own_groups if options.groups is None else options.groups
             groups = self._groups.of_new_rows(labels, rows.count)
         else:
             groups = one_group(rows.count)
         return Call(rows, grid, groups, n_threads, options)
 
-    def _on_grid(
-        self, new: Any, y_grid: Any, model: int | None, options: Options, *, ess: bool
-    ) -> Any:
-        partitions = self._partition(new, y_grid)
-        if partitions is None:
-            return _grid_values(self, new, y_grid, options, model=model, ess=ess)
-        points = partitions.points if y_grid is None else np.shape(np.atleast_1d(y_grid))[-1]
-        if points is None:
-            raise ValueError("y_grid is needed: give the values of y, (G,) or (m, G).")
-        work = functools.partial(_grid_values, model=model, ess=ess)
-        return stack_rows(
-            map_partitions(self, work, partitions, y_grid, options), partitions, points
-        )
+    def _request(self, alpha: Any, models: Sequence[int | None], side: str, bounds: Any) -> Request:
+        side, bounds = read_side(side, self._score), self._range.bounds(bounds)
+        return Request(read_alphas(alpha), models, side, bounds)
 
-    def _sets(
+    def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
+        """How many training rows have scores too uncertain for these thresholds."""
+        return 0
+
+    def _by_row(
         self,
+        work: Callable[..., Floats],
         new: Any,
         y_grid: Any,
-        alpha: float,
-        models: Sequence[int | None],
         options: Options,
-        credible: bool = False,
-    ) -> list[Any]:
-        """Each model's ``PredictionSets``, or ``LazySets`` for a Dask input."""
-        work = functools.partial(_counted_sets, alpha=alpha, models=models, credible=credible)
+        columns: int | None = None,
+    ) -> Any:
+        """An array with a row for each new row, by default with the grid's columns."""
+        partitions = self._partition(new, y_grid)
+        if partitions is None:
+            return work(self, new, y_grid, options)
+        if columns is None:
+            columns = partitions.points if y_grid is None else np.shape(np.atleast_1d(y_grid))[-1]
+        if columns is None:
+            raise ValueError("y_grid is needed: give the values of y, (G,) or (m, G).")
+        parts = map_partitions(self, work, partitions, y_grid, options)
+        return stack_rows(parts, partitions, columns)
+
+    def _sets(self, new: Any, y_grid: Any, request: Request, options: Options) -> list[Any]:
+        """``PredictionSets`` for each model and level, or ``LazySets`` for a Dask input."""
         partitions = self._partition(new, y_grid)
         if partitions is not None:
+            work = functools.partial(counted_sets, request=request)
             parts = map_partitions(self, work, partitions, y_grid, options)
-            return [LazySets(parts, k, alpha, partitions) for k in range(len(models))]
-        sets, all_counts = zip(*work(self, new, y_grid, options), strict=True)
-        WarningCounts.total(all_counts).warn(alpha)
-        return list(sets)
-
-
-def _grid_values(
-    predictor: Predictor, new: Any, y_grid: Any, options: Options, *, model: int | None, ess: bool
-) -> Floats:
-    call = predictor._start(new, y_grid, options, sets=False, ranked=not ess)
-    call.require_room(1, point_bytes=8)
-    assert call.grid is not None
-    result = np.empty((call.rows.count, call.grid.size))
-    totals = np.array(predictor._groups.sizes) + 1
-
-    def fill(chunk: Chunk, grid: Grid | None, span: slice) -> None:
-        assert grid is not None
-        if ess:
-            result[span] = chunk.ess(grid, model)
-        else:
-            result[span] = chunk.ranks(grid, model, None)[0] / totals[call.groups[span], None]
-
-    call.for_each_chunk(fill)
-    return result
-
-
-def _counted_sets(
-    predictor: Predictor,
-    new: Any,
-    y_grid: Any,
-    options: Options,
-    *,
-    alpha: float,
-    models: Sequence[int | None],
-    credible: bool = False,
-) -> list[tuple[PredictionSets, WarningCounts]]:
-    call = predictor._start(new, y_grid, options, sets=True, ranked=not credible)
-    call.require_room(len(models), point_bytes=2)
-    sizes = predictor._groups.sizes
-    rank_thresholds = [rank_threshold(alpha, size) for size in sizes]
-    parts: list[list[PredictionSets]] = [[] for _ in models]
-
-    def extend(chunk: Chunk, grid: Grid | None, span: slice) -> None:
-        for model, found in zip(models, parts, strict=True):
-            if credible:
-                found.append(chunk.credible(grid, model, alpha))
-            elif grid is None:
-                pieces, edge_ess = chunk.search(model, rank_thresholds)
-                found.append(sets_of_pieces(pieces, call.rows.outcome, edge_ess))
-            else:
-                ranks, ess = chunk.ranks(grid, model, rank_thresholds)
-                row_thresholds = np.array(rank_thresholds)[call.groups[span]]
-                found.append(
-                    sets_of_mask(ranks > row_thresholds[:, None], grid, ess, row_thresholds == 0)
-                )
-
-    call.for_each_chunk(extend)
-    too_few_rows = np.empty(0)
-    if not credible and min(rank_thresholds) == 0:
-        groups = call.groups[np.array(rank_thresholds)[call.groups] == 0]
-        too_few_rows = np.array(sizes, dtype=np.float64)[groups]
-    results = [join_sets(found, call.grid, call.rows.index) for found in parts]
-    return [(sets, WarningCounts.of(sets, too_few_rows)) for sets in results]
+            slots = range(len(request.models) * len(request.alphas))
+            return [LazySets(parts, slot, partitions) for slot in slots]
+        answers = counted_sets(self, new, y_grid, options, request=request)
+        WarningCounts.total([counts for _, counts in answers]).warn()
+        return [sets for sets, _ in answers]

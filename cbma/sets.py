@@ -14,6 +14,7 @@ from cbma._input.arrays import (
     frozen,
     label_codes,
 )
+from cbma._input.frames import warn_if_reordered
 from cbma._pickling import Versioned
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
@@ -116,6 +117,7 @@ class PredictionSets(Versioned):
 
     def contains(self, y: Any) -> Booleans:
         """(m,) whether each row's set holds that row's y. One value is tried in every set."""
+        warn_if_reordered(self._index, y, "y", "the sets")
         column = as_column(y, "y", None if np.ndim(y) == 0 else len(self), "this PredictionSets")
         if self._outcome.names is not None:
             values = label_codes(column, self._outcome.names, "y").astype(np.float64)

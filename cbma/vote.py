@@ -31,6 +31,7 @@ def _require_alike(voters: Sequence[Any]) -> None:
     if not voters or not all(isinstance(sets, PredictionSets) for sets in voters):
         raise TypeError("sets must be a list or dict of one or more PredictionSets.")
     first = voters[0]
+    index = next((sets._index for sets in voters if sets._index is not None), None)
     for sets in voters[1:]:
         if len(sets) != len(first):
             raise ValueError(
@@ -38,7 +39,7 @@ def _require_alike(voters: Sequence[Any]) -> None:
             )
         if sets.discrete != first.discrete or sets._outcome.names != first._outcome.names:
             raise ValueError("sets must all be continuous, or all have the same kind of labels.")
-        if not (first._index is None or sets._index is None or sets._index.equals(first._index)):
+        if not (index is None or sets._index is None or sets._index.equals(index)):
             raise ValueError("sets must cover the same rows, but their indexes differ.")
 
 

@@ -1,132 +1,145 @@
-"""cbma against MAPIE and crepes, all on linear models, on the data sets that packages ship."""
+"""cbma against MAPIE and crepes, on public data sets."""
 
 import argparse
 import time
 import warnings
 
 import numpy as np
-import statsmodels.api as sm
-from crepes import WrapRegressor
-from joblib import Parallel, delayed
-from mapie.regression import CrossConformalRegressor, SplitConformalRegressor
-from sklearn.datasets import load_diabetes
-from sklearn.linear_model import LinearRegression
+from data_sets import GROUPS, load, noisiest_fifth
+from joblib import Memory, Parallel, delayed
+from peer_methods import ALPHA, BASELINE, PEERS
 from tables import print_table
+from threadpoolctl import threadpool_limits
 
 import cbma
 
-ALPHA, TRAINING_ROWS, TEST_ROWS = 0.1, (50, 200), 100
-TRANSFORMS = [None, "sqrt", "log"]
-
-
-def data_sets():
-    """Every set has more than 200 rows and a quantitative response."""
-
-    def bundled(name, response, drop=()):
-        frame = getattr(sm.datasets, name).load_pandas().data
-        y = frame.eval(response).to_numpy(dtype=float)
-        return frame.drop(columns=list(drop) or response).to_numpy(dtype=float), y
-
-    return {
-        "diabetes": load_diabetes(return_X_y=True, scaled=False),
-        "engel": bundled("engel", "foodexp"),
-        "grunfeld": bundled("grunfeld", "invest", ["invest", "firm"]),
-        "cancer": bundled("cancer", "cancer"),
-        "star98": bundled("star98", "NABOVE / (NABOVE + NBELOW)", ["NABOVE", "NBELOW"]),
-        "fair": bundled("fair", "affairs"),
-        "randhie": bundled("randhie", "mdvis"),
-    }
-
-
-def summarise(covered, sizes):
-    return covered.mean(), sizes[np.isfinite(sizes)].mean(), np.isinf(sizes).mean()
-
-
-def from_bounds(bounds, y):
-    lower, upper = np.asarray(bounds).reshape(len(y), 2).T
-    return summarise((lower <= y) & (y <= upper), upper - lower)
-
-
-def with_cbma(X, y, X_new, y_new, transforms=None):
-    sets = cbma.from_linear(X, y, transforms=transforms).predict_set(X_new, alpha=ALPHA)
-    return summarise(sets.contains(y_new), sets.size)
-
-
-def mapie_split(X, y, X_new, y_new):
-    half = len(y) // 2
-    regressor = SplitConformalRegressor(LinearRegression(), 1 - ALPHA, prefit=False)
-    regressor.fit(X[:half], y[:half]).conformalize(X[half:], y[half:])
-    return from_bounds(regressor.predict_interval(X_new)[1], y_new)
-
-
-def mapie_cross(X, y, X_new, y_new, folds):
-    regressor = CrossConformalRegressor(LinearRegression(), 1 - ALPHA, cv=folds, random_state=0)
-    return from_bounds(regressor.fit_conformalize(X, y).predict_interval(X_new)[1], y_new)
-
-
-def crepes_split(X, y, X_new, y_new):
-    half, regressor = len(y) // 2, WrapRegressor(LinearRegression())
-    regressor.fit(X[:half], y[:half])
-    regressor.calibrate(X[half:], y[half:])
-    return from_bounds(regressor.predict_int(X_new, confidence=1 - ALPHA), y_new)
-
-
-METHODS = {
-    "cbma": with_cbma,
-    "cbma, transforms": lambda *rows: with_cbma(*rows, TRANSFORMS),
-    "MAPIE CV+": lambda *rows: mapie_cross(*rows, 10),
-    "MAPIE jackknife+": lambda *rows: mapie_cross(*rows, len(rows[1])),
-    "MAPIE split": mapie_split,
-    "crepes": crepes_split,
+TEST_ROWS, FEWEST_TEST_ROWS = 100, 30
+#: Training rows, and how many times fewer repeats they get.
+SIZES = {50: 1, 200: 1, 1000: 3}
+OURS = {
+    "from_data": lambda frame, matrix, y: cbma.from_data(frame, y, n_threads=1),
+    "from_data, tail": lambda frame, matrix, y: cbma.from_data(frame, y, score="tail", n_threads=1),
+    "from_linear": lambda frame, matrix, y: cbma.from_linear(matrix, y, n_threads=1),
+    "from_linear, loo": lambda frame, matrix, y: cbma.from_linear(
+        matrix, y, score="loo", n_threads=1
+    ),
 }
+METHODS = [*OURS, *PEERS]
 
 
-def one_split(X, y, n, seed):
-    """Each method's coverage, mean bounded size, share of unbounded sets, and seconds."""
-    order = np.random.default_rng([seed, n]).permutation(len(y))
-    train, test = order[:n], order[n : n + TEST_ROWS]
-    results = {}
-    for name, method in METHODS.items():
-        if name == "cbma, transforms" and y.min() <= 0:
-            results[name] = results["cbma"]
-            continue
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            start = time.perf_counter()
-            results[name] = (
-                *method(X[train], y[train], X[test], y[test]),
-                time.perf_counter() - start,
-            )
-    return list(results.values())
+def split(name, n, seed):
+    order = np.random.default_rng([seed, n]).permutation(len(load(name)[2]))
+    return order[:n], order[n : n + TEST_ROWS]
 
 
-def compare(n, repeats):
-    rows, times, ratios, coverages = [], [], [], []
-    for name, (X, y) in data_sets().items():
-        results = np.array(Parallel(-1)(delayed(one_split)(X, y, n, s) for s in range(repeats)))
-        coverage, size, unbounded, _ = results.mean(axis=0).T
-        coverages.append(results[:, :, 0])
-        ratios.append(size / size[list(METHODS).index("MAPIE CV+")])
-        label = {"data (columns)": f"{name} ({X.shape[1]})" + "*" * int(y.min() > 0)}
-        cells = (
-            f"{c:.3f}, {s:.4g} ({r:.2f})" + f", {u:.2%} unbounded" * bool(u)
-            for c, s, r, u in zip(coverage, size, ratios[-1], unbounded, strict=True)
+def predict(method, name, n, seed):
+    """For each test row its coverage, size, lower end and upper end; and the seconds in all."""
+    (frame, matrix, y), (train, test) = load(name), split(name, n, seed)
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore")
+        start = time.perf_counter()
+        if method in PEERS:
+            lower, upper = PEERS[method](matrix[train], y[train], matrix[test]).T
+            seconds = time.perf_counter() - start
+            return np.array(
+                [(lower <= y[test]) & (y[test] <= upper), upper - lower, lower, upper]
+            ), seconds
+        predictor = OURS[method](frame.iloc[train], matrix[train], y[train])
+        new = frame.iloc[test] if method.startswith("from_data") else matrix[test]
+        sets = predictor.predict_set(new, alpha=ALPHA)
+        seconds = time.perf_counter() - start
+        # An empty set is scored as the point prediction.
+        ends = np.where(sets.n_pieces > 0, [sets.lower, sets.upper], predictor.predict(new))
+    return np.array([sets.contains(y[test]), sets.size, *ends]), seconds
+
+
+def measure(method, name, n, repeats, memory):
+    """Coverage, that of the noisiest fifth, mean size, mean interval score, and median seconds."""
+    run = memory.cache(predict) if method in PEERS else predict
+    results = [run(method, name, n, seed) for seed in range(repeats)]
+    covered, size, lower, upper = np.hstack([rows for rows, _ in results])
+    test = np.concatenate([split(name, n, seed)[1] for seed in range(repeats)])
+    y, noisy = load(name)[2][test], memory.cache(noisiest_fifth)(name)[test]
+    score = upper - lower + 2 / ALPHA * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0))
+    seconds = np.median([seconds for _, seconds in results])
+    return covered.mean(), covered[noisy].mean(), size.mean(), score.mean(), seconds
+
+
+def geometric_mean(values):
+    return np.exp(np.log(values).mean(axis=0))
+
+
+def summary_rows(results):
+    """`results` is (data sets, methods, measures). An unbounded set makes a mean infinite."""
+    coverage, noisy, size, score, seconds = np.moveaxis(results, 2, 0)
+    baseline = [METHODS.index(BASELINE)]
+    best_peer = size[:, len(OURS) :].min(axis=1, keepdims=True)
+    columns = {
+        "coverage": coverage.mean(axis=0),
+        "noisiest fifth": noisy.mean(axis=0),
+        "size": geometric_mean(size / size[:, baseline]),
+        "worst size": (size / size[:, baseline]).max(axis=0),
+        "size over best peer": geometric_mean(size / best_peer),
+        "interval score": geometric_mean(score / score[:, baseline]),
+    }
+    return [
+        {"method": method}
+        | {label: f"{values[k]:.3f}" for label, values in columns.items()}
+        | {"ms": f"{1e3 * geometric_mean(seconds)[k]:,.0f}"}
+        for k, method in enumerate(METHODS)
+    ]
+
+
+def compare(n, repeats, memory):
+    """Prints the tables for one number of training rows, and returns each data set's sizes."""
+    names = [
+        d for group in GROUPS.values() for d in group if len(load(d)[2]) >= n + FEWEST_TEST_ROWS
+    ]
+    jobs = (delayed(measure)(m, name, n, repeats, memory) for name in names for m in METHODS)
+    results = dict(
+        zip(names, np.reshape(Parallel(-1)(jobs), (len(names), len(METHODS), -1)), strict=True)
+    )
+    sizes = {name: r[:, 2] / r[METHODS.index(BASELINE), 2] for name, r in results.items()}
+    cells = {
+        name: (f"{s:.2f} ({c:.2f})" for s, c in zip(sizes[name], r[:, 0], strict=True))
+        for name, r in results.items()
+    }
+    rows = [{"data": name} | dict(zip(METHODS, cells[name], strict=True)) for name in names]
+    print_table(f"{n} training rows: size over {BASELINE} (coverage)", rows)
+    for label, group in GROUPS.items():
+        chosen = np.array([results[name] for name in group if name in results])
+        print_table(f"{n} training rows: {len(chosen)} of the {label}", summary_rows(chosen))
+    return sizes
+
+
+def draw(sizes_by_n, path):
+    """Each data set's sizes: from_data's, and the best peer's."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    names = sorted(sizes_by_n[50], key=lambda name: -sizes_by_n[50][name][0])
+    for ax, n in zip(figure.subplots(1, 2, sharey=True, sharex=True), (50, 200), strict=True):
+        sizes = np.array([sizes_by_n[n].get(name, np.full(len(METHODS), np.nan)) for name in names])
+        ax.hlines(names, sizes[:, 0], sizes[:, len(OURS) :].min(axis=1), color="0.8")
+        ax.plot(
+            sizes[:, len(OURS) :].min(axis=1), names, "s", color="C1", label="best of five peers"
         )
-        rows.append(label | dict(zip(METHODS, cells, strict=True)))
-        seconds = np.median(results[:, :, 3], axis=0)
-        times.append(label | {m: f"{1e3 * t:,.0f}" for m, t in zip(METHODS, seconds, strict=True)})
-    pooled = np.vstack(coverages)
-    errors = pooled.std(axis=0) / np.sqrt(len(pooled))
-    means = zip(pooled.mean(axis=0), errors, np.exp(np.log(ratios).mean(axis=0)), strict=True)
-    cells = (f"{c:.3f} +- {e:.3f} ({r:.3f})" for c, e, r in means)
-    rows.append({"data (columns)": "all (geometric mean)"} | dict(zip(METHODS, cells, strict=True)))
-    print_table(f"{n} training rows: coverage, mean size (over CV+'s)", rows)
-    print_table(f"{n} training rows: milliseconds to fit and predict, on one core", times)
+        ax.plot(sizes[:, 0], names, "o", color="C0", label="cbma.from_data")
+        ax.axvline(1, color="grey", linestyle="--", linewidth=1)
+        ax.set(title=f"{n} training rows", xlabel=f"mean size, over {BASELINE}", xlim=(0, 1.1))
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.savefig(path, dpi=100)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=30)
-    repeats = parser.parse_args().repeats
-    for n in TRAINING_ROWS:
-        compare(n, repeats)
+    parser.add_argument("--repeats", type=int, default=12)
+    parser.add_argument("--cache", help="a folder that keeps the peers' results between runs")
+    parser.add_argument("--picture", help="where to save a picture of the sizes")
+    arguments = parser.parse_args()
+    memory = Memory(arguments.cache, verbose=0)
+    sizes = {
+        n: compare(n, max(arguments.repeats // fewer, 1), memory) for n, fewer in SIZES.items()
+    }
+    if arguments.picture:
+        draw(sizes, arguments.picture)

@@ -45,7 +45,5 @@ cdef tuple collect(list piece_lists):
             ends[total, 0] = found.pieces[position].lower
             ends[total, 1] = found.pieces[position].upper
             total += 1
-    if len(piece_lists) == 1:
-        return rows_array, ends_array
     order = np.argsort(rows_array, kind="stable")
     return rows_array[order], ends_array[order]

@@ -18,7 +18,9 @@ cdef extern from "vector/ops.h" nogil:
         OPERANDS "CBMA_OPERANDS"
         INSTRUCTION_WIDTH "CBMA_INSTRUCTION_WIDTH"
         PANEL_STEP "CBMA_PANEL_STEP"
-        GAUSSIAN "CBMA_GAUSSIAN"
+        CURVE_ROWS "CBMA_CURVE_ROWS"
+        LOG_GAUSSIAN "cbma_op_log_gaussian"
+        AFFINE "cbma_op_affine"
 
     const double SINGLE_ERROR "CBMA_SINGLE_ERROR"
     const double LOG_ENCODING "CBMA_LOG_ENCODING"
@@ -26,7 +28,7 @@ cdef extern from "vector/ops.h" nogil:
     ctypedef struct Draws "cbma_draws":
         Py_ssize_t count, padded, row_stride
         int directions, weighted
-        double log_prob, root_norm, scale
+        double log_prob, root_norm, log_unit
         const double* log_root_weights
         const float* basis
         const double* table
@@ -41,25 +43,40 @@ cdef extern from "vector/ops.h" nogil:
         double* values
         Py_ssize_t step
 
-    ctypedef struct Gaussian "cbma_gaussian":
+    ctypedef struct Curve "cbma_curve":
         float* values
-        double top, least_inverse_width
+        int operation
+        double top, least_slope
 
-    ctypedef struct Mixture "cbma_mixture":
+    ctypedef struct Span "cbma_span":
+        double z[2]
+        double candidate[2]
+        double common[2]
+        double kind[3][2]
+
+    ctypedef struct Models "cbma_models":
+        int score, side, kinds, transforms
         Py_ssize_t rows, row_stride, models, stride, dimensions
         double power, tolerance
-        const double* basis
         const double* training
+        const unsigned char* row_kinds
+        const double* tail_terms
+        const double* basis
         double* direction
+        const double* cross
+        const Py_ssize_t* cross_starts
         double* model
+        float* model_floats
         double* pairs
-        float* rough_model
-        float* rough_pairs
-        char* paired
+        float* pair_floats
+        unsigned char* paired
+        double* scratch
+        const Span* spans
         Py_ssize_t* heavy
         Py_ssize_t heavy_count
-        double slack, new_score
-        bint can_be_rough
+        double skipped, least_excess
+        double new_score[2]
+        bint fits_float32
 
     ctypedef struct Ops "cbma_ops":
         const char* name
@@ -109,6 +126,12 @@ cdef extern from "vector/ops.h" nogil:
             Py_ssize_t padded, double shift,
             double* weights) noexcept nogil  # OUT (padded,)
 
+        void (*log_totals)(
+            const char* logits,  # IN (count, classes)
+            Py_ssize_t draw_stride, Py_ssize_t class_stride,  # in bytes
+            int single, Py_ssize_t count, Py_ssize_t classes,
+            double* totals) noexcept nogil  # OUT (count,), padded
+
         # products.h
         void (*bound_rows)(
             const Draws* draws, const Bound* bounds,  # IN (models,) each
@@ -145,29 +168,36 @@ cdef extern from "vector/ops.h" nogil:
             const Register* registers,  # their values are IN and OUT
             Py_ssize_t padded) noexcept nogil
 
-        # gaussian.h
-        void (*prepare_gaussian)(
+        # curves.h
+        void (*prepare_curve)(
             const Draws* draws,
-            const double* centre, const double* inverse_width,  # IN (padded,) each
-            const double* height,  # IN (padded,)
+            const int* instruction,  # IN (INSTRUCTION_WIDTH,)
+            const Register* registers,
             double origin, double reach, int reshaped,
-            Gaussian* gaussian) noexcept nogil  # OUT
-        double (*weigh_gaussian)(
-            const Draws* draws, const Gaussian* gaussian, double y,
+            Curve* curve) noexcept nogil  # OUT
+        double (*weigh_curve)(
+            const Draws* draws, const Curve* curve, double x,
             float* weights,  # OUT (padded,)
             double* moments,  # OUT (PROJECTION, stride), its first column
             Py_ssize_t stride) noexcept nogil
 
-        # linear.h and closed_form.h
-        double (*span_models)(Mixture* mixture, int unweighted, double negligible) noexcept nogil
+        # pairs.h, conjugate.h and closed_form.h
+        void (*fit_rows)(
+            const double* basis,  # IN (dimensions, row_stride)
+            Py_ssize_t dimensions, Py_ssize_t row_stride,
+            const double* lift,  # IN (dimensions, rank)
+            const double* effects,  # IN (rank,)
+            Py_ssize_t rank, Py_ssize_t count,
+            double* fitted, double* leverages) noexcept nogil  # OUT (count,) each, padded
+        double (*span_models)(Models* models, int unweighted, double negligible) noexcept nogil
         void (*bound_excess)(
-            const Mixture* mixture,
+            const Models* models,
             const Py_ssize_t* rows,  # IN (count,)
             Py_ssize_t count, int upper, int in_float32,
             double* excess) noexcept nogil  # OUT (count,)
         Py_ssize_t (*solve_rows)(
-            const Mixture* mixture,
-            double* starts, double* stops) noexcept nogil  # OUT (row_stride,) each
+            const Models* models, Py_ssize_t first, Py_ssize_t count,
+            double* starts, double* stops) noexcept nogil  # OUT (count,) each, padded
 
 
 cdef const Ops* current_ops() noexcept nogil

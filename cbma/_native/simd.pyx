@@ -15,13 +15,12 @@ cdef extern from *:
     #endif
         return count;
     }
+    #define CBMA_QUOTED(name) #name,
+    static const char *cbma_operation_names[] = {CBMA_OPERATIONS(CBMA_QUOTED)};
     """
     int cbma_runnable(const Ops** tables)
-
-cdef extern from "vector/ops.h":
-    enum:
-        CBMA_ADD, CBMA_SUBTRACT, CBMA_MULTIPLY, CBMA_DIVIDE, CBMA_MAXIMUM, CBMA_SCALE
-        CBMA_ABSOLUTE, CBMA_SQRT, CBMA_EXP, CBMA_LOG, CBMA_LOG1P, CBMA_LOG_GAMMA
+    const char** cbma_operation_names
+    const int CBMA_OPERATION_COUNT
     const char* __VERSION__
 
 cdef const Ops* tables[3]
@@ -33,12 +32,7 @@ PADDING = PAD
 DIRECTION_STEP, DIRECTION_LIMIT = DIRECTION_GROUP, MOST_DIRECTIONS
 OPERAND_COUNT = INSTRUCTION_WIDTH - OPERANDS
 ROW_STAT_PLACES = {"mean": ROW_MEAN, "rest": ROW_REST, "least": ROW_LEAST, "scale": ROW_SCALE}
-OPCODES = {
-    "add": CBMA_ADD, "subtract": CBMA_SUBTRACT, "multiply": CBMA_MULTIPLY, "divide": CBMA_DIVIDE,
-    "maximum": CBMA_MAXIMUM, "scale": CBMA_SCALE, "gaussian": GAUSSIAN, "absolute": CBMA_ABSOLUTE,
-    "sqrt": CBMA_SQRT, "exp": CBMA_EXP, "log": CBMA_LOG, "log1p": CBMA_LOG1P,
-    "gammaln": CBMA_LOG_GAMMA,
-}
+OPCODES = {cbma_operation_names[code].decode(): code for code in range(CBMA_OPERATION_COUNT)}
 
 
 cdef const Ops* current_ops() noexcept nogil:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbma._input.arrays import Booleans, Floats
+from cbma._input.choices import UNBOUNDED, Bounds
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 from cbma.sets import PredictionSets
@@ -23,10 +24,13 @@ def sets_of_mask(
     ess: Floats | None = None,
     unlimited: Booleans | None = None,
     cut_short: Booleans | None = None,
+    bounds: Bounds = UNBOUNDED,
 ) -> PredictionSets:
     """``ess`` is (m, G). ``unlimited`` marks the rows that accept every y, on the grid or off it,
     and ``cut_short`` those known to be truncated whatever their mask."""
-    pieces, truncated = grid.pieces(mask)
+    if bounds != UNBOUNDED:
+        mask = mask & (bounds[0] <= grid.values) & (grid.values <= bounds[1])
+    pieces, truncated = grid.pieces(mask, bounds)
     if cut_short is not None:
         truncated = truncated | cut_short
     edges = grid.edges(mask) if ess is not None else np.zeros_like(mask)
@@ -38,7 +42,7 @@ def sets_of_mask(
     edge_ess = np.full(len(mask), np.nan)
     if ess is not None:
         edge_ess = np.fmin.reduce(ess, axis=1, where=edges, initial=np.nan)
-    return PredictionSets(pieces, grid.outcome, truncated, edge_ess, grid, mask)
+    return PredictionSets(pieces.clipped(*bounds), grid.outcome, truncated, edge_ess, grid, mask)
 
 
 def join_sets(parts: Sequence[PredictionSets], grid: Grid | None, index: Any) -> PredictionSets:

@@ -1,6 +1,6 @@
 """Equal-tailed sets from a predictive distribution function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,20 @@ from cbma.sets import PredictionSets
 
 
 def _quantile(
-    cdf: Callable[[Floats], Any], level: float, low: Floats, high: Floats, whole_numbers: bool
+    cdf: Callable[[Floats], Any],
+    level: float,
+    low: Floats,
+    high: Floats,
+    whole_numbers: bool,
+    atoms: Sequence[Floats],
 ) -> Floats:
+    # A root finder would take a thousand steps to reach a jump at zero, and might stop beside it.
+    at_atom = np.full(len(low), np.nan)
+    for place in [] if whole_numbers else atoms:
+        finite = np.where(np.isfinite(place), place, low)
+        jumps = (cdf(np.nextafter(finite, -np.inf)) < level) & (level <= cdf(finite))
+        at_atom = np.where(jumps, finite, at_atom)
+
     def excess(y: Floats, rows: Indices) -> Floats:
         """SciPy asks for some of the rows, each up to twice; ``cdf`` takes all of them once."""
         result = np.empty(y.shape)
@@ -26,6 +38,7 @@ def _quantile(
             values[rows[first]] = y[first]
             result[first] = cdf(values)[rows[first]] - level
             pending = np.setdiff1d(pending, first)
+        result = np.where(np.isnan(at_atom[rows]), result, y - (low / 2 + high / 2)[rows])
         # Reaching the level exactly counts as passing it, so a flat stretch has no root inside.
         return np.where(result == 0, 1e-300, result) if whole_numbers else result
 
@@ -40,7 +53,7 @@ def _quantile(
         root = np.where(cdf(np.full(len(low), 1e300)) < level, np.inf, root)
     if np.isnan(root).any():
         raise ValueError(f"The predictive distribution function never reaches {level:g}.")
-    return np.round(root) + 0.0 if whole_numbers else root
+    return np.round(root) + 0.0 if whole_numbers else np.where(np.isnan(at_atom), root, at_atom)
 
 
 def equal_tailed_sets(
@@ -50,10 +63,12 @@ def equal_tailed_sets(
     alpha: float,
     grid: Grid | None,
     outcome: Outcome,
+    atoms: Sequence[Floats] = (),
 ) -> PredictionSets:
     """``cdf`` maps one y a row to its probability. ``low`` and ``high`` are first guesses."""
     lower, upper = (
-        _quantile(cdf, level, low, high, outcome.discrete) for level in (alpha / 2, 1 - alpha / 2)
+        _quantile(cdf, level, low, high, outcome.discrete, atoms)
+        for level in (alpha / 2, 1 - alpha / 2)
     )
     pieces = Pieces.single(lower, upper)
     if grid is None:

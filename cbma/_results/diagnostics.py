@@ -2,69 +2,133 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cbma._input.alpha import least_rows
-from cbma._input.arrays import Floats
-from cbma._warnings import AlphaWarning, LowESSWarning, TruncatedSetWarning, warn
+from cbma._input.arrays import Booleans
+from cbma._input.choices import OutcomeRange
+from cbma._warnings import (
+    AlphaWarning,
+    EmptySetWarning,
+    LowESSWarning,
+    SearchWarning,
+    TruncatedSetWarning,
+    WideSetWarning,
+    warn,
+)
 from cbma.sets import PredictionSets
 
 LOW_ESS = 50
-
-
-def _least(values: Floats) -> float:
-    return values.min() if len(values) else np.inf
+# A set is wide where it is this many times the range of the training y.
+WIDE = 5
 
 
 @dataclass(frozen=True)
 class WarningCounts:
-    sets: int
-    truncated: int
-    low_ess: int
+    """The fields that start with ``least`` or ``most`` are extremes, and the others are totals."""
+
+    sets: int = 0
+    truncated: int = 0
+    low_ess: int = 0
+    wide: int = 0
+    empty: int = 0
+    unsure: int = 0
     #: Sets whose group has too few training rows to reject anything.
-    unlimited: int
-    least_ess: float
-    fewest_rows: float
+    unlimited: int = 0
+    least_ess: float = np.inf
+    least_alpha: float = np.inf
+    least_group_size: float = np.inf
+    most_unreliable_rows: int = 0
 
     @classmethod
-    def of(cls, sets: PredictionSets, too_few_rows: Floats) -> "WarningCounts":
-        """``too_few_rows`` is the size of each unlimited set's group."""
-        low = sets._ess[sets._ess < LOW_ESS]
-        totals = len(sets), int(np.count_nonzero(sets._truncated)), len(low), len(too_few_rows)
-        return cls(*totals, _least(low), _least(too_few_rows))
+    def of(
+        cls,
+        sets: PredictionSets,
+        score: str | None,
+        known: OutcomeRange,
+        unlimited: Booleans | None,
+    ) -> "WarningCounts":
+        """What the sets themselves show. ``score`` is None for credible sets."""
+        low, wide, empty = sets._ess[sets._ess < LOW_ESS], 0, 0
+        if score == "posterior" and sets._outcome.classes is None:
+            spread = 0 if known.observed is None else known.observed[1] - known.observed[0]
+            limit = WIDE * (spread + sets.discrete) if spread else np.finfo(np.float64).max
+            ends = sets._pieces.ends
+            if len(ends) and ends[:, 1].max() / 2 - ends[:, 0].min() / 2 > limit / 2:
+                too_wide = sets.size > limit
+                wide = int(
+                    np.count_nonzero(too_wide if unlimited is None else too_wide & ~unlimited)
+                )
+        elif score in ("loo", "tail"):
+            empty = len(sets) - int(np.count_nonzero(sets.n_pieces))
+        truncated = int(np.count_nonzero(sets._truncated))
+        least_ess = low.min() if len(low) else np.inf
+        return cls(len(sets), truncated, len(low), wide, empty, least_ess=least_ess)
 
     @classmethod
-    def total(cls, all_counts: Sequence["WarningCounts"]) -> "WarningCounts":
-        if len(all_counts) == 1:
-            return all_counts[0]
-        return cls(
-            sum(counts.sets for counts in all_counts),
-            sum(counts.truncated for counts in all_counts),
-            sum(counts.low_ess for counts in all_counts),
-            sum(counts.unlimited for counts in all_counts),
-            min((counts.least_ess for counts in all_counts), default=np.inf),
-            min((counts.fewest_rows for counts in all_counts), default=np.inf),
-        )
+    def total(cls, parts: Sequence["WarningCounts"]) -> "WarningCounts":
+        if len(parts) < 2:
+            return parts[0] if parts else cls()
+        totals: dict[str, Any] = {}
+        for name in vars(parts[0]):
+            values = [getattr(part, name) for part in parts]
+            extreme = min if name.startswith("least") else max
+            totals[name] = extreme(values) if name.startswith(("least", "most")) else sum(values)
+        return cls(**totals)
 
-    def warn(self, alpha: float) -> None:
+    def warn(self) -> None:
+        of_all = f"of {self.sets:,} sets"
         if self.unlimited:
             warn(
                 AlphaWarning,
-                f"{self.unlimited:,} of {self.sets:,} sets accept every y: alpha={alpha:g} needs "
-                f"at least {least_rows(alpha):,} training rows (in each group, with groups), and "
-                f"there are {self.fewest_rows:,.0f}. Raise alpha or add rows.",
+                f"{self.unlimited:,} {of_all} accept every y: alpha={self.least_alpha:g} needs at "
+                f"least {least_rows(self.least_alpha):,} training rows (in each group or class, "
+                f"where sets are ranked by those), and there are {self.least_group_size:,.0f}. "
+                "Raise alpha or add rows.",
             )
         if self.truncated:
             warn(
                 TruncatedSetWarning,
-                f"{self.truncated:,} of {self.sets:,} sets are truncated by the end of y_grid, so "
-                "they may cover less than promised. Widen the grid; .truncated marks the rows.",
+                f"{self.truncated:,} {of_all} are truncated by the end of y_grid, so they may cover "
+                "less than promised. Widen the grid; .truncated marks the rows.",
             )
-        if self.low_ess:
+        if self.low_ess or self.most_unreliable_rows:
+            warn(LowESSWarning, " ".join(self._ess_messages(of_all)))
+        if self.wide:
             warn(
-                LowESSWarning,
-                f"{self.low_ess:,} of {self.sets:,} sets have an effective sample size (ESS) below "
-                f"{LOW_ESS} at an edge, the least {self.least_ess:.1f}, so those edges are noisy. "
-                "Use more draws; .ess gives each row's.",
+                WideSetWarning,
+                f"{self.wide:,} {of_all} are unbounded, or over {WIDE} times as wide as the range "
+                "of the training y. Under the paper's score, a model that can bend to a far-out row "
+                'accepts almost any y there. Build the predictor with score="loo", which has the '
+                "same coverage without that fault.",
             )
+        if self.empty:
+            warn(
+                EmptySetWarning,
+                f"{self.empty:,} {of_all} are empty: at those rows no y is predicted as well as "
+                "the training rows were. That happens far from the training rows, or where the "
+                'noise is high. .n_pieces is 0 there; an exact predictor\'s score="tail" avoids it.',
+            )
+        if self.unsure:
+            warn(
+                SearchWarning,
+                f"The search cannot vouch for {self.unsure:,} {of_all}, which may lack accepted "
+                "values: the draws' likelihoods are far narrower than their spread, or were zero "
+                "wherever it looked. Pass a y_grid.",
+            )
+
+    def _ess_messages(self, of_all: str) -> list[str]:
+        at_edges = (
+            f"{self.low_ess:,} {of_all} have an effective sample size (ESS) below {LOW_ESS} at an "
+            f"edge, the least {self.least_ess:.1f}. Such edges are noisy, and with nearly as many "
+            "parameters as rows the sets under-cover. Use more draws or fewer parameters; .ess "
+            "gives each row's."
+        )
+        in_training = (
+            f"The leave-one-out weights of {self.most_unreliable_rows:,} training rows have too low "
+            "an effective sample size (ESS), and those rows could move the threshold, so the sets "
+            "may under-cover. Use more draws, fewer parameters or tighter priors."
+        )
+        return [at_edges] * bool(self.low_ess) + [in_training] * bool(self.most_unreliable_rows)

@@ -16,6 +16,7 @@ from cbma._input.arrays import (
     label_codes,
     show_number,
 )
+from cbma._input.choices import UNBOUNDED, Bounds
 from cbma._results.pieces import Pieces
 
 
@@ -67,18 +68,19 @@ class Grid:
         middles = values[:, :-1] / 2 + values[:, 1:] / 2
         return np.hstack([values[:, :1], middles]), np.hstack([middles, values[:, -1:]])
 
-    def pieces(self, mask: Booleans) -> tuple[Pieces, Booleans]:
+    def pieces(self, mask: Booleans, bounds: Bounds = UNBOUNDED) -> tuple[Pieces, Booleans]:
         """A mask's sets, and which of them the grid cuts short."""
         mask = np.take_along_axis(mask, self.order(), axis=1)
         lower, upper = self.cells()
+        lowest = max(bounds[0], self.outcome.everything[0])
+        cut_short = (mask[:, 0] & (lower[:, 0] > lowest)) | (
+            mask[:, -1] & (upper[:, -1] < bounds[1])
+        )
         if not self.outcome.discrete:
-            return Pieces.of_runs(mask, lower, upper, np.array(True)), mask[:, 0] | mask[:, -1]
+            return Pieces.of_runs(mask, lower, upper, np.array(True)), cut_short
         # Only consecutive whole numbers form a run, so that a run's length counts its labels.
         joined = (np.diff(lower) == 1) & (lower[:, 1:] % 1 == 0)
-        truncated = self.outcome.counts & (
-            (mask[:, 0] & (lower[:, 0] > self.outcome.everything[0])) | mask[:, -1]
-        )
-        return Pieces.of_runs(mask, lower, upper, joined), truncated
+        return Pieces.of_runs(mask, lower, upper, joined), cut_short & self.outcome.counts
 
     def edges(self, mask: Booleans) -> Booleans:
         """The accepted points beside a rejected one or the grid's end. Every label is an edge."""

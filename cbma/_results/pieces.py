@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbma._input.arrays import Booleans, Floats, Indices
+from cbma._input.arrays import LEAST_POSITIVE, Booleans, Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,34 @@ class Pieces:
         opens, closes = np.append(True, ~joined), np.append(~joined, True)
         ends = np.column_stack([self.ends[opens, 0], self.ends[closes, 1]])
         return Pieces.of_rows(rows[opens], ends, len(self))
+
+    def clipped(self, lowest: float, highest: float) -> "Pieces":
+        """The parts that lie from ``lowest`` to ``highest``."""
+        if lowest == -np.inf and highest == np.inf:
+            return self
+        kept = (self.ends[:, 1] >= lowest) & (self.ends[:, 0] <= highest)
+        # The least positive number stands for "above zero", and a set is reported from zero.
+        ends = np.clip(self.ends[kept], 0.0 if lowest == LEAST_POSITIVE else lowest, highest)
+        return Pieces.of_rows(self.rows[kept], ends, len(self))
+
+    def with_points(self, points: Floats, accepted: Booleans, whole_numbers: bool) -> "Pieces":
+        """With one point in each row put in where it is accepted, and cut out where it is not."""
+        rows, (lower, upper) = self.rows, self.ends.T
+        added = np.flatnonzero(accepted & ~self.covers(points))
+        cut = (np.isfinite(points) & ~accepted)[rows]
+        cut &= (lower <= points[rows]) & (points[rows] <= upper)
+        if not (len(added) or cut.any()):
+            return self
+        before, after = points[rows] - 1, points[rows] + 1
+        if not whole_numbers:
+            before, after = np.nextafter(points[rows], [[-np.inf], [np.inf]])
+        rows = np.r_[rows, rows[cut], added]
+        lower = np.r_[lower, after[cut], points[added]]
+        upper = np.r_[np.where(cut, before, upper), upper[cut], points[added]]
+        order = np.lexsort((lower, rows))
+        order = order[lower[order] <= upper[order]]
+        pieces = Pieces.of_rows(rows[order], np.column_stack([lower, upper])[order], len(self))
+        return pieces.merged(float(whole_numbers))
 
     def covers(self, values: Floats) -> Booleans:
         """Whether each of (m,) or (m, G) values lies in one of its row's pieces."""

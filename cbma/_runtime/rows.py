@@ -1,37 +1,73 @@
 """What a kind of predictor provides to the code that all predictors share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Floats, Indices
+from cbma._input.arrays import Booleans, Floats, Indices
 from cbma._results.assembly import sets_of_mask, sets_of_pieces
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 from cbma.sets import PredictionSets
 
 
+@dataclass(frozen=True)
+class Query:
+    """What is asked of a chunk."""
+
+    #: A model's position, or None for the average.
+    model: int | None
+    #: (levels, groups) how many training rows must count for a candidate to be accepted.
+    thresholds: Indices | None = None
+    side: str = "both"
+    #: No y below this is of interest.
+    lowest: float = -np.inf
+
+
+@dataclass(frozen=True)
+class Found:
+    """The sets of a search at one level. A row whose threshold is zero may have any pieces."""
+
+    pieces: Pieces
+    #: (m,) the least effective sample size at each set's edges, or NaN.
+    ess: Floats
+    #: (m,) where the search cannot vouch for the set.
+    unsure: Booleans
+
+    @classmethod
+    def of_slots(
+        cls,
+        slots: Indices,
+        ends: Floats,
+        ess: Floats | None = None,
+        unsure: Booleans | None = None,
+        *,
+        rows: int,
+        levels: int,
+    ) -> list["Found"]:
+        """From a kernel's pieces, each in the slot of its level times ``rows`` plus its row."""
+        ess = np.full(levels * rows, np.nan) if ess is None else ess
+        unsure = np.zeros(levels * rows, dtype=bool) if unsure is None else unsure
+        offsets, found = slots.searchsorted(np.arange(levels * rows + 1)), []
+        for level in range(levels):
+            span, own = slice(level * rows, (level + 1) * rows), offsets[level * rows :][: rows + 1]
+            found.append(cls(Pieces(own - own[0], ends[own[0] : own[-1]]), ess[span], unsure[span]))
+        return found
+
+
 class Chunk(ABC):
-    """A run of new rows, ready for a kernel.
-
-    ``model`` is a model's position, or None for the average. ``rank_thresholds`` gives, for each
-    group, how many training scores a candidate must reach to be accepted.
-    """
+    """A run of new rows, ready for a kernel."""
 
     @abstractmethod
-    def ranks(
-        self, grid: Grid, model: int | None, rank_thresholds: Sequence[int] | None
-    ) -> tuple[Indices, Floats | None]:
-        """(m, G) ranks and effective sample sizes. With ``rank_thresholds``, a rank may be any
-        number on the same side of the threshold."""
+    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, Floats | None]:
+        """(m, G) ranks and effective sample sizes, within the candidates' ``groups``. With
+        thresholds, a rank may be any number on the same side of each."""
 
     @abstractmethod
-    def search(
-        self, model: int | None, rank_thresholds: Sequence[int]
-    ) -> tuple[Pieces, Floats | None]:
-        """The sets found without a grid, and the (m,) effective sample sizes at their edges."""
+    def search(self, query: Query) -> list[Found]:
+        """The sets at each level, found without a grid."""
 
     @abstractmethod
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
@@ -48,17 +84,17 @@ class EmptyChunk(Chunk):
     def __init__(self, outcome: Outcome) -> None:
         self.outcome = outcome
 
-    def ranks(
-        self, grid: Grid, model: int | None, rank_thresholds: Sequence[int] | None
-    ) -> tuple[Indices, None]:
+    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
         return np.empty((0, grid.size), dtype=np.intp), None
 
-    def search(self, model: int | None, rank_thresholds: Sequence[int]) -> tuple[Pieces, None]:
-        return Pieces.single(np.empty(0), np.empty(0)), None
+    def search(self, query: Query) -> list[Found]:
+        assert query.thresholds is not None
+        nothing = np.empty(0, dtype=np.intp), np.empty((0, 2))
+        return Found.of_slots(*nothing, rows=0, levels=len(query.thresholds))
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
         if grid is None:
-            return sets_of_pieces(self.search(model, ())[0], self.outcome)
+            return sets_of_pieces(Pieces.single(np.empty(0), np.empty(0)), self.outcome)
         return sets_of_mask(np.empty((0, grid.size), dtype=bool), grid)
 
     def ess(self, grid: Grid, model: int | None) -> Floats:

@@ -16,10 +16,22 @@ from cbma._native import team
 
 # Far more threads than any machine has cores would only exhaust the process's stack space.
 _MOST_THREADS = 512
+# PF_FORKNOEXEC, among the flags that Linux reports for a process.
+_FORKED_WITHOUT_EXEC = 0x40
 # Read once, as OpenMP does: starting a Dask cluster sets it to 1 in the parent process too.
 _ASKED = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
 
-_forked = False
+
+def _was_forked() -> bool:
+    """Whether this process is a fork that ran no new program, even one before cbma's import."""
+    with suppress(OSError, IndexError, ValueError):
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
+        return bool(flags & _FORKED_WITHOUT_EXEC)
+    child = multiprocessing.parent_process() is not None
+    return child and multiprocessing.get_start_method(allow_none=True) != "spawn"
+
+
+_forked = _was_forked()
 _blas_lock = threading.Lock()
 _blas_holders = 0
 _blas_limit: Any = None

@@ -2,18 +2,33 @@
 
 a fit -> its draws, and a function from rows to a likelihood -> Model -> from_models
 
-_pymc         copies the model's graphs
-_numpyro      traces the model function again
-_traced       what those two share
-_emcee        takes the user's own likelihood function
-_dynesty      the same, with weighted draws
-_statsmodels  draws from Laplace's approximation
+_pymc               the likelihood of a PyMC model
+_pymc_graphs        copies its graphs
+_pymc_families      recognises built-in families in them
+_pymc_evidence      its evidence
+_bambi              a Bambi model, through its own predictions and its PyMC model
+_numpyro            traces the model function again
+_traced             what the PyMC and NumPyro adapters share
+_emcee              takes the user's own likelihood function
+_dynesty            the same, with weighted draws
+_statsmodels        draws from Laplace's approximation
+_statsmodels_forms  each kind of statsmodels fit, under a proper prior
+_statsmodels_rows   its design, offsets and weights for any rows
+_fitted             checks that from_models gets the rows that the fit saw
 """
 
+from cbma.adapters._bambi import from_bambi
 from cbma.adapters._dynesty import from_dynesty
 from cbma.adapters._emcee import from_emcee
 from cbma.adapters._numpyro import from_numpyro
 from cbma.adapters._pymc import from_pymc
 from cbma.adapters._statsmodels import from_statsmodels
 
-__all__ = ["from_dynesty", "from_emcee", "from_numpyro", "from_pymc", "from_statsmodels"]
+__all__ = [
+    "from_bambi",
+    "from_dynesty",
+    "from_emcee",
+    "from_numpyro",
+    "from_pymc",
+    "from_statsmodels",
+]

@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from cbma._extras import require
 from cbma._input.arrays import Floats, frozen
+from cbma.adapters._fitted import FittedTotals
 from cbma.evidence._estimate import Evidence
 from cbma.sampled._model import Model
 
@@ -26,6 +27,10 @@ def from_dynesty(
     drop_weight : float
         The lightest draws are left out, up to this share of the posterior. They are early draws
         from the prior, and far from the data one of them would decide the rank alone.
+
+    Returns
+    -------
+    Model
     """
     require("dynesty", "dynesty")
     results = getattr(results, "results", results)
@@ -37,8 +42,10 @@ def from_dynesty(
         raise ValueError(f"drop_weight must be at least 0 and below 1, not {drop_weight}.")
     order = np.argsort(results.logwt)
     kept = np.sort(order[np.cumsum(softmax(results.logwt[order])) >= drop_weight])
+    of_rows = functools.partial(likelihood, frozen(results.samples[kept]))
+    vars(of_rows)["fitted"] = FittedTotals(results.logl[kept])
     return Model(
-        functools.partial(likelihood, frozen(results.samples[kept])),
+        of_rows,
         Evidence(float(results.logz[-1]), float(results.logzerr[-1])),
         results.logwt[kept],
     )

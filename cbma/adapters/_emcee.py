@@ -1,15 +1,35 @@
 """emcee."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from cbma._extras import require
 from cbma._input.arrays import Floats, as_numbers, frozen
 from cbma.evidence._bridge import bridge_sampling
+from cbma.evidence._estimate import DeferredEvidence
 from cbma.sampled._model import Model
+
+
+def _own_density(sampler: Any) -> Callable[[Floats], Any]:
+    # The pool that the sampler ran in has usually been closed since.
+    serial = copy.copy(sampler)
+    serial.pool = serial.backend = None
+    return lambda points: serial.compute_log_prob(points)[0]
+
+
+def _deferred(density: Callable[[Floats], Any], walkers: Floats, **options: Any) -> Any:
+    """The evidence is put off with a copy of the function, since a loop over models may rebind the
+    variables that it reads. One that cannot be copied is used at once."""
+    try:
+        copied = cloudpickle.loads(cloudpickle.dumps(density))
+    except Exception:
+        return bridge_sampling(walkers, density, **options)
+    return DeferredEvidence(functools.partial(bridge_sampling, walkers, copied, **options))
 
 
 def from_emcee(
@@ -40,6 +60,10 @@ def from_emcee(
         As in ``cbma.bridge_sampling``.
     log_evidence : optional
         By default it is estimated by bridge sampling.
+
+    Returns
+    -------
+    Model
     """
     emcee = require("emcee", "emcee")
     if not callable(likelihood):
@@ -57,7 +81,7 @@ def from_emcee(
     if log_evidence is None:
         if log_posterior is None and not isinstance(sampler, emcee.EnsembleSampler):
             raise ValueError("A bare chain or a backend needs log_posterior=, or log_evidence=.")
-        density = log_posterior or (lambda points: sampler.compute_log_prob(points)[0])
-        log_evidence = bridge_sampling(walkers, density, lower=lower, upper=upper, rng=rng)
+        density = log_posterior or _own_density(sampler)
+        log_evidence = _deferred(density, walkers, lower=lower, upper=upper, rng=rng)
     draws = frozen(walkers.reshape(-1, walkers.shape[2]))
     return Model(functools.partial(likelihood, draws), log_evidence)

@@ -1,5 +1,6 @@
 """NumPyro. The model function is traced again for new rows, once for all draws."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -8,22 +9,25 @@ import numpy as np
 
 from cbma._extras import require
 from cbma._input.arrays import Array, Floats
-from cbma._warnings import RowError
+from cbma.adapters._fitted import FittedRows
 from cbma.adapters._traced import (
     TRACING,
     TracedDensity,
     TracedLikelihood,
     TracedMass,
-    by_draw_and_row,
     choose_observed,
+    make_family,
     read_observed,
     require_estimable,
 )
 from cbma.evidence._bridge import bridge_sampling
-from cbma.evidence._estimate import Evidence
-from cbma.sampled._matching import FAMILY_OF_CLASS
+from cbma.evidence._estimate import DeferredEvidence, Evidence
+from cbma.sampled._likelihoods import CHECKED_DRAWS
+from cbma.sampled._matching import recipe_for, unwrapped
 from cbma.sampled._model import Model
 
+# Densities on a sphere, which the sampler sees through a map that does not keep their mass.
+_UNNORMALISED = ("ProjectedNormal",)
 _REMEDY = (
     "Pass every input that has a value a row as an argument of the model function, size plates "
     "from those arguments, and use no latent variable with a value a row."
@@ -37,10 +41,12 @@ def _trace(model: Any, draw: dict[str, Any], call: inspect.BoundArguments) -> An
     return handlers.trace(conditioned).get_trace(*call.args, **call.kwargs)
 
 
-def _unwrapped(distribution: Any) -> Any:
-    while type(distribution).__name__ in ("ExpandedDistribution", "Independent"):
-        distribution = distribution.base_dist
-    return distribution
+def _parameters(distribution: Any) -> list[Any]:
+    import jax.numpy as jnp
+
+    recipe = recipe_for(distribution)
+    assert recipe is not None
+    return [jnp.asarray(slot.value) for slot in recipe.slots()]
 
 
 class _Likelihood(TracedLikelihood):
@@ -61,11 +67,21 @@ class _Likelihood(TracedLikelihood):
         }
         self.targets = [name for name, value in per_row.items() if np.array_equal(value, self.y)]
         super().__init__({n: v for n, v in per_row.items() if n not in self.targets}, data)
-        kind = type(_unwrapped(site["fn"]))
-        self.kind = kind.__name__ if kind.__module__.startswith("numpyro.") else ""
         self.discrete = bool(site["fn"].support.is_discrete)
+        own = self._over_draws(self.training, len(self.y), self._log_prob_at(self.y), CHECKED_DRAWS)
+        self.fitted = FittedRows(self.y.astype(np.float64), np.asarray(own))
+        recipe = recipe_for(unwrapped(site["fn"]))
+        self.recipe = None if recipe is None else recipe.map(lambda slot: None)
+        if recipe is not None and not self.is_the_librarys():
+            self.recipe = None
 
-    def _over_draws(self, inputs: dict[str, Any], rows: int, read: Callable[[Any], Any]) -> Any:
+    def _over_draws(
+        self,
+        inputs: dict[str, Any],
+        rows: int,
+        read: Callable[[Any], Any],
+        first: int | None = None,
+    ) -> Any:
         import jax
 
         placeholders = dict.fromkeys(self.targets, np.resize(self.y, rows))
@@ -73,13 +89,13 @@ class _Likelihood(TracedLikelihood):
         call.arguments.update(self.arguments | inputs | placeholders)
 
         def one(draw: dict[str, Any]) -> Any:
-            return read(_unwrapped(_trace(self.model, draw, call)[self.name]["fn"]))
+            return read(unwrapped(_trace(self.model, draw, call)[self.name]["fn"]))
 
         with TRACING:
-            return jax.vmap(one)(self.draws)
+            return jax.vmap(one)({name: values[:first] for name, values in self.draws.items()})
 
     def check_indices(self, name: str, values: Array) -> None:
-        """JAX would silently give an unseen group the last group's parameters."""
+        """Raises what NumPy would, where JAX would give an unseen group the last group's values."""
         import jax
         from jax.experimental import checkify
 
@@ -99,20 +115,13 @@ class _Likelihood(TracedLikelihood):
             draw = jax.tree.map(lambda values: jax.numpy.asarray(values[0]), self.draws)
             error, _ = checkify.checkify(loglik, errors=checkify.index_checks)(draw)
         if error.get() is not None:
-            raise RowError(
-                f"{name!r} has the unseen index {values[row]} in",
-                row,
-                ", which the model has no parameters for.",
-            )
+            raise IndexError(f"{name!r} has the index {values[row]}, which is past the end.")
 
     def at(self, inputs: dict[str, Array], rows: int) -> Any:
-        if self.kind not in FAMILY_OF_CLASS:
+        if self.recipe is None:
             traced = TracedMass if self.discrete else TracedDensity
             return traced(lambda y: self._over_draws(inputs, rows, self._log_prob_at(y)), rows)
-        names, family = FAMILY_OF_CLASS[self.kind]
-        parameters = self._over_draws(inputs, rows, lambda d: [getattr(d, name) for name in names])
-        classes = int(self.kind.startswith("Categorical"))
-        return family(*(by_draw_and_row(parameter, classes) for parameter in parameters))
+        return make_family(self.recipe, self._over_draws(inputs, rows, _parameters))
 
     def _log_prob_at(self, y: Array) -> Callable[[Any], Any]:
         import jax.numpy as jnp
@@ -150,6 +159,12 @@ def _bridge_evidence(
     return bridge_sampling(flat.reshape(chains, -1, flat.shape[1]), log_posterior, rng=rng)
 
 
+def _estimate(faults: tuple[list[str], ...], bridge: Callable[[], Evidence]) -> Evidence:
+    require_estimable(*faults)
+    with TRACING:
+        return bridge()
+
+
 def from_numpyro(
     model: Callable[..., Any],
     mcmc: Any,
@@ -172,6 +187,10 @@ def from_numpyro(
         The model's training arguments. By default, those that ``mcmc.run`` was given.
     var_name, data, log_evidence, rng
         As in ``from_pymc``.
+
+    Returns
+    -------
+    Model
     """
     numpyro = require("numpyro", "numpyro")
     if not isinstance(mcmc, numpyro.infer.MCMC):
@@ -181,31 +200,37 @@ def from_numpyro(
     if not (model_args or model_kwargs):
         model_args, model_kwargs = mcmc._args, mcmc._kwargs
     call = inspect.signature(model).bind(*model_args, **model_kwargs)
+    # The evidence may be estimated later, by when the user's own arrays may have changed.
+    call.arguments.update({n: v.copy() for n, v in call.arguments.items() if type(v) is np.ndarray})
     chains = {name: np.array(v) for name, v in mcmc.get_samples(group_by_chain=True).items()}
     with TRACING:
         trace = _trace(model, {name: values[0, 0] for name, values in chains.items()}, call)
     sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
-    kinds = {name: type(_unwrapped(site["fn"])).__name__ for name, site in sites.items()}
+    kinds = {name: type(unwrapped(site["fn"])).__name__ for name, site in sites.items()}
     latent = [name for name, site in sites.items() if not site["is_observed"]]
     factors = [name for name, kind in kinds.items() if kind == "Unit"]
     site = sites[choose_observed([n for n in sites if n not in latent + factors], var_name)]
     if missing := [name for name in latent if name not in chains]:
         raise ValueError(f"mcmc has no draws of {missing}. Sample it, or marginalise it by hand.")
-    if site["scale"] is not None or _unwrapped(site["fn"]).event_shape:
+    if site["scale"] is not None or unwrapped(site["fn"]).event_shape:
         raise ValueError(
             f"The likelihood of {site['name']!r} is not per row: it is scaled, subsampled or "
             "multivariate. Observe one value a row, from a univariate distribution."
         )
-    if log_evidence is None:
-        require_estimable(
-            [name for name in latent if kinds[name] in ("ImproperUniform", "MaskedDistribution")],
-            [name for name in latent if sites[name]["fn"].support.is_discrete],
-            factors,
+    if kinds[site["name"]] == "MaskedDistribution":
+        raise ValueError(
+            f"{site['name']!r} is masked, so the fit did not see all of its rows. Remove them."
         )
     draws = {name: chains[name].reshape(-1, *chains[name].shape[2:]) for name in latent}
     likelihood = _Likelihood(model, draws, call, site, data)
-    likelihood.require_per_row(likelihood.y, _REMEDY)
-    if log_evidence is None:
-        with TRACING:
-            log_evidence = _bridge_evidence(model, draws, mcmc.num_chains, call, rng)
-    return Model(likelihood, log_evidence)
+    likelihood.require_per_row(_REMEDY)
+    if log_evidence is not None:
+        return Model(likelihood, log_evidence)
+    faults = (
+        [name for name in latent if kinds[name] in ("ImproperUniform", "MaskedDistribution")],
+        [n for n in latent if kinds[n] in _UNNORMALISED or sites[n]["scale"] is not None],
+        [name for name in latent if sites[name]["fn"].support.is_discrete],
+        factors,
+    )
+    bridge = functools.partial(_bridge_evidence, model, draws, mcmc.num_chains, call, rng)
+    return Model(likelihood, DeferredEvidence(functools.partial(_estimate, faults, bridge)))

@@ -2,136 +2,210 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Floats, as_count, as_numbers, require_finite
-from cbma._input.frames import frame_matrix, is_frame
+from cbma._input.arrays import Floats, as_count
+from cbma.adapters._fitted import FittedRows
+from cbma.adapters._statsmodels_forms import Extras, Form, GeneralisedLinear, Multinomial, Ordered
+from cbma.adapters._statsmodels_rows import Design, RowValues
+from cbma.evidence._estimate import Evidence
 from cbma.evidence._laplace import fit_normal
-from cbma.sampled import _families as families
+from cbma.sampled._family import Family
+from cbma.sampled._likelihoods import CHECKED_DRAWS
 from cbma.sampled._model import Model
+from cbma.sampled._wrappers import Restricted
 
-_FREE_DISPERSION = ("Gaussian", "Gamma")
-_LOG_DISPERSION_SCALE = 4.0
-_TINY = 1e-300
-
-
-def _distribution(family: Any, linear: Floats, dispersion: Any) -> Any:
-    kind = type(family).__name__
-    if kind == "Binomial" and type(family.link).__name__ == "Logit":
-        return families.Bernoulli(logit=linear)
-    with np.errstate(all="ignore"):
-        mean = family.link.inverse(linear)
-    if kind == "Gaussian":
-        return families.Normal(mean, np.sqrt(dispersion))
-    if kind == "Binomial":
-        return families.Bernoulli(mean)
-    if kind == "Poisson":
-        return families.Poisson(mean)
-    if kind == "Gamma":
-        return families.Gamma(1 / dispersion, 1 / (dispersion * mean))
-    return families.NegativeBinomial(mean, 1 / family.alpha)
+_GLM_FAMILIES = ("Gaussian", "Gamma", "Binomial", "Poisson", "NegativeBinomial")
 
 
-def _glm_family(model: Any) -> Any:
+def _require_plain_fit(results: Any, model: Any) -> None:
+    """The draws come from the model and its data, so they would ignore anything else in the fit."""
+    if getattr(model, "exog", None) is None:
+        raise ValueError(
+            "results no longer holds its data, as after remove_data() or save(remove_data=True). "
+            "Refit the model, and pass the whole result."
+        )
+    kind = type(getattr(results, "_results", results)).__name__
+    if getattr(results, "constraints", None) is not None:
+        fault = "constrained"
+    elif kind.startswith(("Regularized", "L1")) or getattr(results, "regularized", False):
+        fault = "penalised"
+    else:
+        return
+    raise ValueError(
+        f"results is a {fault} fit, but the adapter's draws and evidence are those of the free "
+        "model. Write the constraint into the formula or the offset and call .fit(), or write the "
+        "penalty as a prior in PyMC or NumPyro."
+    )
+
+
+def _glm_family(model: Any) -> tuple[Any, float | None]:
+    """The family, and the power of the mean in a free negative binomial's variance."""
     import statsmodels.api as sm
 
+    families, name = sm.families, type(model).__name__
+    if type(model) in (sm.NegativeBinomial, sm.NegativeBinomialP):
+        method = getattr(model, "loglike_method", None)
+        if method == "geometric":
+            return families.NegativeBinomial(alpha=1.0), None
+        return families.Poisson(), float(
+            getattr(model, "parameterization", 1 if method == "nb1" else 2)
+        )
     as_glm = {
-        sm.OLS: sm.families.Gaussian(),
-        sm.Logit: sm.families.Binomial(),
-        sm.Probit: sm.families.Binomial(sm.families.links.Probit()),
-        sm.Poisson: sm.families.Poisson(),
+        sm.OLS: families.Gaussian(),
+        sm.WLS: families.Gaussian(),
+        sm.Logit: families.Binomial(),
+        sm.Probit: families.Binomial(families.links.Probit()),
+        sm.Poisson: families.Poisson(),
     }
     family = model.family if type(model) is sm.GLM else as_glm.get(type(model))
-    kind = type(family).__name__
-    if kind not in (*_FREE_DISPERSION, "Binomial", "Poisson", "NegativeBinomial"):
+    if type(family).__name__ not in _GLM_FAMILIES:
         raise TypeError(
-            "results must be a fitted OLS, Logit, Probit or Poisson, or a Gaussian, Binomial, "
-            f"Poisson, Gamma or NegativeBinomial GLM, not {type(family or model).__name__}."
+            "results must be a fitted OLS, WLS, Logit, Probit, Poisson, NegativeBinomial, MNLogit or "
+            f"OrderedModel, or a GLM of the family {', '.join(_GLM_FAMILIES)}; not "
+            f"{name if family is None else type(family).__name__}."
         )
-    neutral = {"offset": 0, "exposure": 0, "freq_weights": 1, "var_weights": 1, "n_trials": 1}
-    for name, value in neutral.items():
-        if getattr(model, name, None) is not None and np.any(getattr(model, name) != value):
+    return family, None
+
+
+def _training_extras(model: Any, rows: int) -> dict[str, Floats]:
+    def read(name: str, neutral: float) -> Floats:
+        value = getattr(model, name, None)
+        return np.broadcast_to(neutral if value is None else value, rows).astype(np.float64)
+
+    weights = read("var_weights" if hasattr(model, "var_weights") else "weights", 1)
+    kind, trials = type(getattr(model, "family", None)).__name__, read("n_trials", 1)
+    if kind == "Binomial":
+        trials, weights = trials * weights, np.ones(rows)
+    elif kind in ("Poisson", "NegativeBinomial") and np.any(weights != 1):
+        raise ValueError(
+            "The fit has var_weights, which give counts no likelihood. For rates, fit the counts "
+            "with exposure=."
+        )
+    # statsmodels keeps the exposure's log.
+    values = {"offset": read("offset", 0), "exposure": np.exp(read("exposure", 0))}
+    values |= {"weights": weights, "trials": trials}
+    return {name: v for name, v in values.items() if np.any(v != (name != "offset"))}
+
+
+def _class_labels(model: Any) -> Any:
+    """The response's own values in the order of the likelihood's classes, where it has such."""
+    import pandas
+
+    labels = getattr(model, "labels", None)
+    if type(model).__name__ == "MNLogit":
+        given = np.asarray(model.data.orig_endog)
+        if given.size == len(given):
+            labels = given.ravel()[np.unique(model.endog, return_index=True)[1]]
+        else:
+            labels = [str(name).rpartition("[")[2].rstrip("]") for name in model.data.orig_endog]
+    return None if labels is None else pandas.Index(labels)
+
+
+def _form_of(model: Any, design: Floats, extras: Extras, repeats: Floats) -> tuple[Form, Floats]:
+    """The form, and y as its likelihood takes it."""
+    import statsmodels.api as sm
+    from statsmodels.miscmodels.ordinal_model import OrderedModel
+
+    y = np.asarray(model.endog, dtype=np.float64)
+    if np.ptp(y) == 0:
+        raise ValueError(
+            "y is constant, so the prior has no scale. Write the model with cbma.Model."
+        )
+    if type(model) is sm.MNLogit:
+        return Multinomial(design, y), y
+    if type(model) is OrderedModel:
+        return Ordered(model.distr, design, y, extras), y
+    family, overdispersion = _glm_family(model)
+    if type(family).__name__ == "Binomial":
+        successes = y * extras.get("trials", 1)
+        if not np.allclose(successes, y := np.rint(successes), rtol=0, atol=1e-6):
             raise ValueError(
-                f"The fit uses {name}, which new rows could not supply. Refit without it, or "
-                "write the likelihood yourself with cbma.Model."
+                "A binomial fit needs a y of zeros and ones, or proportions with their numbers of "
+                "trials as var_weights, or two columns of successes and failures."
             )
-    if kind == "Binomial" and not np.isin(model.endog, (0, 1)).all():
-        raise ValueError("A binomial fit needs a y of zeros and ones, not proportions.")
-    if hasattr(model, "formula") and model.endog_names not in list(model.data.frame):
+    if (
+        hasattr(model, "formula")
+        and "trials" not in extras
+        and model.endog_names not in list(model.data.frame)
+    ):
         raise ValueError(
             f"The formula's response, {model.endog_names}, is not a numeric column of the data, so "
             "the likelihood would not be that of y. Store it as a column, or use from_formulas."
         )
-    return family
+    return GeneralisedLinear(family, design, y, extras, repeats, overdispersion), y
+
+
+def _draw(
+    form: Form, design: Floats, y: Floats, extras: Extras, repeats: Floats, count: int, rng: Any
+) -> tuple[Floats, Evidence]:
+    def log_posterior_at(point: Floats) -> float:
+        try:
+            loglik = form.distribution(point[None], design, extras).log_prob(y)[0] @ repeats
+        except ValueError:
+            # The optimiser stepped to parameters that overflow.
+            return -np.inf
+        return loglik - (point @ point + len(point) * np.log(2 * np.pi)) / 2
+
+    mode, root, evidence = fit_normal(
+        lambda points: np.array([log_posterior_at(point) for point in points]), np.zeros(form.size)
+    )
+    generator, kept = np.random.default_rng(rng), np.empty((0, len(mode)))
+    for _ in range(100):
+        points = mode + generator.standard_normal((count, len(mode))) @ root.T
+        # A draw that cannot produce a training row is not in the posterior.
+        possible = np.ones(count, dtype=bool)
+        for start in range(0, count, step := max(1, 2**22 // len(y))):
+            family = form.distribution(points[start : start + step], design, extras)
+            if isinstance(family, Restricted):
+                possible[start : start + step] = family._parameters["valid"].all(axis=1)
+        if len(kept := np.vstack([kept, points[possible]])) >= count:
+            return kept[:count], evidence
+    raise ValueError(
+        "Nearly every draw gives some training row a mean that the family does not allow. "
+        "Use a link that keeps the mean in range, such as the log."
+    )
 
 
 @dataclass(frozen=True)
 class _Likelihood:
-    #: statsmodels' own record of the data, which knows how to pickle a formula.
-    data: Any
-    columns: Sequence[Any] | None
-    family: Any
-    beta: Floats
-    dispersion: Any
+    form: Form
+    points: Floats
+    design: Design
+    extras: Sequence[RowValues]
+    class_labels: Any
+    fitted: FittedRows
 
-    def _from_formula(self, spec: Any, X: Any) -> Floats:
-        import pandas
-        import patsy
+    def for_training_rows(self, X: Any) -> "_Likelihood":
+        return replace(self, extras=[values.located(X) for values in self.extras])
 
-        if not (is_frame(X) or isinstance(X, dict)):
-            raise TypeError("This model was fitted with a formula, so X must be a frame.")
-        if not isinstance(X, pandas.DataFrame):
-            X = pandas.DataFrame({n: np.asarray(X[n]) for n in (X.columns if is_frame(X) else X)})
-        if hasattr(spec, "get_model_matrix"):
-            return np.asarray(spec.get_model_matrix(X, na_action="raise"))
-        try:
-            return np.asarray(patsy.build_design_matrices([spec], X, NA_action="raise")[0])
-        except patsy.PatsyError as error:
-            raise ValueError(f"X does not fit the formula: {error.message}") from None
-
-    def _design(self, X: Any) -> Floats:
-        spec = getattr(self.data, "model_spec", None) or getattr(self.data, "design_info", None)
-        if spec is not None:
-            return self._from_formula(spec, X)
-        constant, columns = self.data.const_idx, self.columns
-        if is_frame(X) and columns is None and hasattr(self.data.orig_exog, "iloc"):
-            columns = [n for j, n in enumerate(self.data.xnames) if j != constant]
-        if is_frame(X):
-            matrix = frame_matrix(X, list(X.columns) if columns is None else columns, "X")
-        else:
-            matrix = as_numbers(X, "X")
-            matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-            matrix = matrix if columns is None else matrix[:, list(columns)]
-        if constant is not None and matrix.shape[1] == self.beta.shape[1] - 1:
-            matrix = np.insert(
-                matrix.astype(np.float64), constant, self.data.exog[0, constant], axis=1
-            )
-        elif matrix.shape[1] != self.beta.shape[1] or (
-            constant is not None and np.any(matrix[:, constant] != self.data.exog[0, constant])
-        ):
-            raise ValueError(
-                f"X has {matrix.shape[1]} columns, which are not the fit's {self.data.xnames}. "
-                "Say which of X's columns it used with columns=."
-            )
-        return matrix
-
-    def __call__(self, X: Any) -> Any:
-        design = self._design(X)
-        require_finite(design, "The design")
-        return _distribution(self.family, self.beta @ design.T, self.dispersion)
+    def __call__(self, X: Any) -> Family:
+        design = self.design.of(X)
+        extras = {values.name: values.of(X, len(design)) for values in self.extras}
+        family = self.form.distribution(self.points, design, extras)
+        family._class_labels = self.class_labels
+        return family
 
 
 def from_statsmodels(
-    results: Any, *, columns: Sequence[Any] | None = None, n_draws: int = 4000, rng: Any = None
+    results: Any,
+    *,
+    columns: Sequence[Any] | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    weights: Any = None,
+    trials: Any = None,
+    n_draws: int = 4000,
+    rng: Any = None,
 ) -> Model:
-    """An approximate ``Model`` from a fitted OLS, GLM, Logit, Probit or Poisson.
+    """An approximate ``Model`` from a fitted statsmodels regression.
 
-    The draws and the evidence are Laplace's approximation under a proper prior. The coefficients
-    are normal, centred on the constant fit to y, with the information of one row under that fit.
-    A free dispersion's log is normal, centred on the constant fit's, with standard deviation 4.
+    It takes OLS, WLS, GLM, Logit, Probit, Poisson, NegativeBinomial, MNLogit and OrderedModel. The
+    draws and the evidence are Laplace's approximation under a proper prior: the coefficients are
+    normal, centred on the fit of a constant to y, with the information of one row under that fit.
 
     Parameters
     ----------
@@ -140,49 +214,38 @@ def from_statsmodels(
         are matched by name. A constant column is added to X where the fit had one.
     columns : sequence, optional
         The positions or names in X of the fit's columns, where X has others too.
+    offset, exposure, weights, trials : a column of X or a function of X, optional
+        Where new rows have these, if the fit used them. By default, the column of the training X
+        that holds the fit's values. With trials, y is the number of successes.
     n_draws : int
     rng : seed or NumPy generator, optional
+
+    Returns
+    -------
+    Model
     """
     count, model = as_count(n_draws, "n_draws"), getattr(results, "model", results)
     if model is results:
         raise TypeError(f"results must be what .fit() returned, not {type(results).__name__}.")
-    family = _glm_family(model)
-    design, y = np.asarray(model.exog, dtype=np.float64), np.asarray(model.endog, dtype=np.float64)
-    if np.ptp(y) == 0:
-        raise ValueError(
-            "y is constant, so the prior has no scale. Write the model with cbma.Model."
-        )
-    free = type(family).__name__ in _FREE_DISPERSION
-    mean = np.array([y.mean()])
-    null_dispersion = y.var() / family.variance(mean)[0] if free else 1.0
-    row_scale = np.sqrt(null_dispersion * family.variance(mean)) * np.abs(family.link.deriv(mean))
-
-    # beta = centre + axes @ gamma, where the prior makes gamma standard normal.
-    norms = np.maximum(np.linalg.norm(design, axis=0), _TINY)
-    left, singular, right = np.linalg.svd(design / norms, full_matrices=False)
-    kept = singular > 1e-12 * singular[0]
-    inverse = right[kept].T / singular[kept] / norms[:, None]
-    centre = inverse @ left[:, kept].sum(axis=0) * family.link(mean)
-    axes = inverse * row_scale * np.sqrt(len(y))
-
-    def parameters(points: Floats) -> tuple[Floats, Any]:
-        dispersion = (
-            null_dispersion * np.exp(_LOG_DISPERSION_SCALE * points[:, -1:]) if free else None
-        )
-        return centre + points[:, : axes.shape[1]] @ axes.T, dispersion
-
-    def log_posterior_at(point: Floats) -> float:
-        beta, dispersion = parameters(point[None])
-        try:
-            loglik = _distribution(family, beta @ design.T, dispersion).log_prob(y).sum()
-        except ValueError:
-            # The optimiser stepped to a mean that the family does not allow.
-            return -np.inf
-        return loglik - (point @ point + len(point) * np.log(2 * np.pi)) / 2
-
-    mode, root, evidence = fit_normal(
-        lambda points: np.array([log_posterior_at(point) for point in points]),
-        np.zeros(axes.shape[1] + free),
+    _require_plain_fit(results, model)
+    design = np.asarray(model.exog, dtype=np.float64)
+    extras = _training_extras(model, len(design))
+    sources = {"offset": offset, "exposure": exposure, "weights": weights, "trials": trials}
+    if unused := [
+        name for name, given in sources.items() if given is not None and name not in extras
+    ]:
+        raise ValueError(f"{unused[0]}= was given, but the fit has no {unused[0]}. Leave it out.")
+    repeats = np.broadcast_to(getattr(model, "freq_weights", 1.0), len(design)).astype(np.float64)
+    form, y = _form_of(model, design, extras, repeats)
+    points, evidence = _draw(form, design, y, extras, repeats, count, rng)
+    loglik = form.distribution(points[:CHECKED_DRAWS], design, extras).log_prob(y)
+    likelihood = _Likelihood(
+        form,
+        points,
+        Design(copy.copy(model.data), columns, design.shape[1]),
+        [RowValues(name, values, sources[name]) for name, values in extras.items()],
+        _class_labels(model),
+        FittedRows(y, loglik, repeats if np.any(repeats != 1) else None),
     )
-    draws = mode + np.random.default_rng(rng).standard_normal((count, len(mode))) @ root.T
-    return Model(_Likelihood(copy.copy(model.data), columns, family, *parameters(draws)), evidence)
+    frame = getattr(model.data, "frame", None)
+    return Model(likelihood if frame is None else likelihood.for_training_rows(frame), evidence)

@@ -10,7 +10,13 @@ import numpy as np
 
 from cbma._input.arrays import Array, as_array, as_numbers
 from cbma._input.frames import is_frame, shape_rows
+from cbma._input.row_wise import dependent_output
+from cbma.adapters._fitted import FittedRows
+from cbma.evidence._estimate import NoEvidenceError
+from cbma.sampled._family import Family
 from cbma.sampled._foreign import evaluator_of
+from cbma.sampled._likelihoods import CHECKED_DRAWS, loglik_tolerance
+from cbma.sampled._recipes import Recipe
 
 # Compiled PyTensor functions reuse their buffers, and NumPyro's handlers share one stack.
 TRACING = threading.RLock()
@@ -40,27 +46,42 @@ def read_observed(values: Any) -> Array:
 
 
 def require_estimable(
-    improper: Sequence[str], discrete: Sequence[str], extra: Sequence[str]
+    improper: Sequence[str],
+    unnormalised: Sequence[str],
+    discrete: Sequence[str],
+    extra: Sequence[str],
 ) -> None:
     """Refuses to estimate the evidence of a model with any of these variables."""
+    instead = "or pass log_evidence= here or model_probs= to from_models"
     if improper:
-        raise ValueError(
+        raise NoEvidenceError(
             f"{list(improper)} has an improper prior, so the model has no marginal likelihood. "
-            "Give it a proper prior, such as a wide normal."
+            "Give it a proper prior, such as a wide normal, or pass from_models model_probs=."
+        )
+    if unnormalised:
+        raise NoEvidenceError(
+            f"The prior of {list(unnormalised)} is not normalised by its library, so the evidence "
+            f"would be wrong by an unknown constant. Use another prior, {instead}."
         )
     if discrete:
-        raise ValueError(
+        raise NoEvidenceError(
             f"Bridge sampling needs continuous parameters, but {list(discrete)} is discrete. "
-            "Marginalise it out, or pass log_evidence=."
+            f"Marginalise it out, {instead}."
         )
     if extra:
-        raise ValueError(
+        raise NoEvidenceError(
             f"The potential or factor {list(extra)} leaves the prior's normalising constant "
-            "unknown. Write it as a distribution, or pass log_evidence=."
+            f"unknown. Write it as a distribution, {instead}."
         )
 
 
-def by_draw_and_row(parameter: Any, class_axes: int = 0) -> Array:
+def make_family(recipe: Recipe, values: Sequence[Any]) -> Family:
+    """From each slot's values, which have a first axis over the draws."""
+    remaining = iter(values)
+    return recipe.map(lambda slot: _by_draw_and_row(next(remaining), slot.by_class)).make()
+
+
+def _by_draw_and_row(parameter: Any, class_axes: int) -> Array:
     """A parameter that is the same for every row gets an axis of length 1 for them."""
     array = np.asarray(parameter)
     return np.expand_dims(array, 1) if array.ndim == 1 + class_axes else array
@@ -68,6 +89,8 @@ def by_draw_and_row(parameter: Any, class_axes: int = 0) -> Array:
 
 class TracedLikelihood(ABC):
     """A ``Model``'s likelihood. ``training`` holds the model's inputs with a value a row."""
+
+    fitted: FittedRows
 
     def __init__(self, training: dict[str, Array], data: Callable[[Any], Any] | None) -> None:
         self.training, self.data = training, data
@@ -107,24 +130,35 @@ class TracedLikelihood(ABC):
     def check_indices(self, name: str, values: Array) -> None:  # noqa: B027
         """For a library that would clip an index that is out of range."""
 
-    def require_per_row(self, y: Array, remedy: str) -> None:
-        """Some of the training rows, in another order, must get the same log-likelihoods."""
+    def _loglik(self, rows: Array) -> Array:
+        """(rows, draws) for some training rows and the first few draws."""
+        inputs = {name: values[rows] for name, values in self.training.items()}
+        evaluator = evaluator_of(self.at(inputs, len(rows)), "The model's likelihood")
+        y = self.fitted.y[rows]
+        return evaluator.expand(evaluator.draws, len(rows)).loglik(y, 0)[:CHECKED_DRAWS].T
 
-        def loglik(rows: Array) -> Array:
-            inputs = {name: values[rows] for name, values in self.training.items()}
-            evaluator = evaluator_of(self.at(inputs, len(rows)), "The model's likelihood")
-            return evaluator.expand(evaluator.draws, len(rows)).loglik(
-                y[rows].astype(np.float64), 0
-            )
-
-        some = np.arange(len(y))[::-2]
+    def is_the_librarys(self) -> bool:
+        """Whether the training rows get the log-likelihoods that the library itself gives them."""
+        own = self.fitted.loglik.T
         try:
-            whole, part = loglik(np.arange(len(y)))[:, some], loglik(some)
+            ours = self._loglik(np.arange(len(own)))
+        except Exception:
+            return False
+        with np.errstate(invalid="ignore"):
+            close = np.abs(ours - own) <= loglik_tolerance(own) + 1e-3 * np.abs(own)
+        # A library's own formula may underflow first.
+        return bool(np.all(close | (np.maximum(ours, own) < -30)))
+
+    def require_per_row(self, remedy: str) -> None:
+        try:
+            whole = self._loglik(np.arange(len(self.fitted.y)))
+            inputs = self.training.values()
+            changed = dependent_output(self._loglik, whole, inputs, loglik_tolerance(whole))
         except Exception as error:
             raise ValueError(
                 f"The likelihood cannot be evaluated on other rows. {remedy}"
             ) from error
-        if not np.allclose(part, whole, rtol=1e-4, atol=1e-4):
+        if changed is not None or not self.is_the_librarys():
             raise ValueError(
                 f"The likelihood is not per row: one row's depends on others. {remedy}"
             )

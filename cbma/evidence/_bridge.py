@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 
 from cbma._input.arrays import Floats, as_count, as_numbers, library_of
 from cbma._warnings import EvidenceWarning, warn
@@ -19,6 +19,8 @@ from cbma.evidence._estimate import Evidence
 _TOLERANCE = 1e-10
 # Past this, the error's own first-order formula no longer holds.
 _TRUSTED_ERROR = 0.3
+# Draws whose log density is off by less than this, typically, leave the evidence nearly right.
+_MATERIAL_GAP = 0.15
 
 
 def _autocorrelation_time(chains: Floats) -> float:
@@ -96,6 +98,10 @@ def bridge_sampling(
     method : "warp3" or "normal"
         "warp3" also matches the posterior's skew, for twice the evaluations.
     max_iterations : int
+
+    Returns
+    -------
+    Evidence
     """
     if method not in ("warp3", "normal"):
         raise ValueError(f"method must be 'warp3' or 'normal', not {method!r}.")
@@ -171,4 +177,32 @@ def _bridge(
             f"Bridge sampling did not converge to a usable estimate: its standard error is "
             f"{error:.2g} or more. Use more draws, and check that log_posterior matches them.",
         )
+    else:
+        _warn_if_not_posterior(at_draws - estimate, at_proposal - estimate)
     return Evidence(float(centre + estimate), error)
+
+
+def _warn_if_not_posterior(at_draws: Floats, at_proposal: Floats) -> None:
+    """Pool the draws with the proposals. If they are from the posterior, a point's log odds of being
+    a draw rise with its log ratio at a slope of 1. Fit that slope, and test it."""
+    ratios = np.r_[at_draws.ravel(), at_proposal]
+    kept = np.abs(ratios) < 20
+    is_draw, ratios = (np.arange(len(ratios)) < at_draws.size)[kept], ratios[kept]
+    if len(ratios) < 100 or ratios.std() < _MATERIAL_GAP:
+        return
+    design = np.column_stack([np.ones(len(ratios)), ratios])
+    fit = np.zeros(2)
+    for _ in range(25):
+        probs = expit(design @ fit)
+        information = design.T @ (design * (probs * (1 - probs))[:, None]) + 1e-6 * np.eye(2)
+        fit += np.linalg.solve(information, design.T @ (is_draw - probs))
+    time = max(_autocorrelation_time(at_draws), _autocorrelation_time(np.abs(at_draws)))
+    error, gap = np.sqrt(time * np.linalg.inv(information)[1, 1]), abs(fit[1] - 1)
+    if gap > max(6 * error, 0.3) and gap * ratios.std() > _MATERIAL_GAP:
+        warn(
+            EvidenceWarning,
+            "These are not posterior draws under log_posterior: they do not favour its high values "
+            f"as they should (a slope of {fit[1]:.2f} +- {error:.2f}, where 1 is right), so the "
+            "evidence is wrong by more than its standard error. They may be from a variational fit, "
+            "from chains that had not converged, or from another model or other data.",
+        )

@@ -1,5 +1,6 @@
 """An estimated evidence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 
@@ -15,3 +16,19 @@ class Evidence:
 
     def __float__(self) -> float:
         return self.log_evidence
+
+
+class NoEvidenceError(ValueError):
+    """A model has no marginal likelihood, or none that can be estimated."""
+
+
+class DeferredEvidence:
+    """An estimate that is made when it is first needed, if ever."""
+
+    def __init__(self, estimate: Callable[[], Evidence]) -> None:
+        self.estimate: Callable[[], Evidence] | Evidence = estimate
+
+    def result(self) -> Evidence:
+        if not isinstance(self.estimate, Evidence):
+            self.estimate = self.estimate()
+        return self.estimate

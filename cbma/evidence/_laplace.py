@@ -83,7 +83,12 @@ def laplace_approximation(
     """Approximate a log marginal likelihood from the posterior's mode and curvature.
 
     The error is of order 1 / n and is not estimated, so ``std_error`` is NaN. ``start`` is a (p,)
-    point to climb from; the other arguments are those of ``bridge_sampling``.
+    point to climb from; ``log_posterior``, ``lower`` and ``upper`` are
+    those of ``bridge_sampling``.
+
+    Returns
+    -------
+    Evidence
     """
     point = as_finite_column(start, "start")
     density = Unbounded(log_posterior, len(point), lower, upper)

@@ -1,133 +1,133 @@
-"""The set of any mixture of linear models, by branch and bound over y."""
+"""The set of any mixture of conjugate models, under any score, by branch and bound over y."""
 
 from libc.math cimport INFINITY, NAN, fabs, isinf, isnan, sqrt
+from libc.string cimport memcpy
 
-from cbma._native.roots cimport Bracket, Probe, tighten, open_bracket, power_of_two_below, propose
+from cbma._native.roots cimport Bracket, Probe, open_bracket, power_of_two_below, propose, tighten
 from cbma._native.selection cimport order_statistic
-from cbma.linear._update cimport (
-    A_UNIT, ORIGIN, SLOPE, TRAINING_PLANES, SetWorker, place_of, untransform
-)
+from cbma.linear._hints cimport Guess, guess_set
+from cbma.linear._layout cimport LOO_SCORE, LOWER_SIDE, POSTERIOR_SCORE, UPPER_SIDE
+from cbma.linear._rows cimport SetWorker
 
 # Bounds split y until an interval is this many predictive scales wide; a root finder takes over.
 cdef double RESOLUTION = 1e-3
-# With one training row open, only that row's smooth margin turning back could hide a piece.
-cdef double ONE_ROW_RESOLUTION = 2e-2
+# With this few training rows open, only a row's smooth excess turning back could hide a piece.
+cdef double FEW_ROWS_RESOLUTION = 2e-2
+cdef Py_ssize_t FEW_ROWS = 3
 cdef double ROOT_TOLERANCE = 1e-10
-# The verdict this many scales from the centre, or this near zero, is taken to hold beyond it.
+# The verdict this many scales from the centre, or this part of the least y, holds beyond it.
 cdef double HORIZON = 1e15
-cdef double NEAR_ZERO = 1e-7
+cdef double NEAR_ZERO = 1e-6
+# From this many pairs up, no pass over all of them is made before the line is cut this far out.
+cdef double COSTLY_PAIRS = 1e6
+cdef double FAR_OUT = 16
 cdef enum:
     HINTS = 8
-# The first cuts, as shrinkages of the way from the centre to each guessed end.
-cdef double[4] HINT_SHARES = [0.85, 1.2, 0.97, 1.03]
+# The first cuts, as parts of the way from the centre to each guessed end.
+cdef double[4] HINT_PARTS = [0.85, 1.2, 0.97, 1.03]
 
 
-# Training rows are sorted by score, so those before the threshold's place are likely to count near
-# the set's edge, and those after it are not. The open ones are listed on each side of that place.
+# Training rows are sorted by score, so near a set's edge those before the threshold's place are
+# likely to count, and those after it are not. The open ones are listed on each side of that place.
 cdef struct OpenRows:
     Py_ssize_t before, after, counted
+
+
+# One try at settling the open rows of one side: to prove that they count, or that they do not.
+cdef struct Attempt:
+    bint before, proves_counting
+
+
+cdef Attempt COUNT_LIKELY = Attempt(before=True, proves_counting=True)
+cdef Attempt COUNT_UNLIKELY = Attempt(before=False, proves_counting=True)
+cdef Attempt DISMISS_LIKELY = Attempt(before=False, proves_counting=False)
+cdef Attempt DISMISS_UNLIKELY = Attempt(before=True, proves_counting=False)
+# The verdict that is expected is tried first, and each on its likely side first.
+cdef Attempt[4] INSIDE_SET = [COUNT_LIKELY, DISMISS_LIKELY, COUNT_UNLIKELY, DISMISS_UNLIKELY]
+cdef Attempt[4] OUTSIDE_SET = [DISMISS_LIKELY, COUNT_LIKELY, DISMISS_UNLIKELY, COUNT_UNLIKELY]
 
 
 cdef class BoundingWorker(SetWorker):
     """Each interval of y inherits only the training rows that its parent left open."""
 
+    cdef const double[::1] levels
     cdef Py_ssize_t* open_rows
     cdef double* excess
+    cdef double* other_excess
     cdef double[HINTS] hints
-    cdef double centre, scale, near_zero
-    cdef bint any_plain, any_transformed, rough
+    cdef Guess guess
+    cdef bint costly
 
-    def __init__(self, packed, features, whitening, rows_a_task, rank_threshold):
-        super().__init__(packed, False, features, whitening, rows_a_task, rank_threshold)
-        cdef Py_ssize_t k
-        self.open_rows = <Py_ssize_t*>self.take(self.mixture.rows * sizeof(Py_ssize_t))
-        self.excess = self.doubles(self.mixture.rows)
-        for k in range(self.transforms.shape[0]):
-            self.any_plain |= isnan(self.transforms[k].power)
-            self.any_transformed |= not isnan(self.transforms[k].power)
+    def __init__(self, packed, update, row_groups, query, rows_a_task):
+        super().__init__(packed, update, row_groups, query, rows_a_task, False)
+        self.levels = packed.levels
+        self.open_rows = <Py_ssize_t*>self.take(packed.rows * sizeof(Py_ssize_t))
+        self.excess, self.other_excess = self.doubles(packed.rows), self.doubles(packed.rows)
+        cdef double pairs = packed.rows * len(packed.models)
+        self.costly = self.models.score == POSTERIOR_SCORE and pairs > COSTLY_PAIRS
 
-    cdef void guess(self) noexcept nogil:
-        """Estimates the set's ends from the training row at the threshold. Only speed, and the
-        unit of the two horizons, depend on this."""
-        cdef double[3] sums = [0, 0, 0]
-        cdef double[3] ends
-        cdef double weight, reach, total = 0, sigma = 1 / sqrt(2 * self.mixture.power)
-        cdef double lowest = INFINITY, narrowest = INFINITY
-        cdef Py_ssize_t k, side
-        for k in range(self.mixture.models):
-            weight = self.models[k].probability + 1e-200
-            reach = self.mixture.training[
-                place_of(TRAINING_PLANES, self.mixture.row_stride, self.rank_threshold - 1, k)
-            ]
-            reach = max(fabs(reach) * self.of_models(A_UNIT)[k], 0.1 * sigma)
-            for side in range(3):
-                ends[side] = self.outcome_at(k, (side - 1) * reach)
-            if fabs(ends[0]) + fabs(ends[2]) < 1e150:
-                total += weight
-                for side in range(3):
-                    sums[side] += weight * ends[side]
-                narrowest = min(narrowest, (ends[2] - ends[0]) / 2 * sigma / reach)
-            if self.any_transformed and not isnan(self.transforms[self.models[k].transform].power):
-                lowest = min(lowest, self.transforms[self.models[k].transform].unit)
-                if 0 < ends[0] < lowest:
-                    lowest = ends[0]
-        if total > 0 and sums[2] > sums[0]:
-            self.centre, self.scale = sums[1] / total, (sums[2] - sums[0]) / 2 / total
-        else:
-            self.centre = self.scale = lowest if lowest < INFINITY else 1
-        self.near_zero = max(NEAR_ZERO * (narrowest if 0 < narrowest < lowest else lowest), 1e-300)
-        for k in range(HINTS):
-            reach = sums[2 * (k % 2)] / total - self.centre
-            self.hints[k] = self.centre + HINT_SHARES[k // 2] * reach
-
-    cdef inline double outcome_at(self, Py_ssize_t k, double coordinate) noexcept nogil:
-        return untransform(
-            &self.transforms[self.models[k].transform],
-            self.of_models(ORIGIN)[k] + coordinate / self.of_models(SLOPE)[k],
-        )
-
-    cdef void answer(self) noexcept nogil:
-        cdef double left = -INFINITY
-        cdef int side
-        self.guess()
-        if self.any_transformed:
-            if self.any_plain:
-                self.explore(-INFINITY, 0, self.open_everyone())
-            left = self.near_zero
+    cdef void find_set(self) noexcept nogil:
+        cdef double reach, left = -INFINITY
+        cdef double level = self.levels[self.order[self.first + self.rank_threshold - 1]]
+        cdef int i
+        self.guess = guess_set(&self.models, &self.update.records[0], &self.rule, level)
+        for i in range(HINTS):
+            reach = HINT_PARTS[i // 2] * self.guess.scale
+            self.hints[i] = self.guess.centre + (reach if i % 2 else -reach)
+        if self.rule.has_floor:
+            if self.lowest < 0:
+                self.explore(-INFINITY, -1e-300, self.open_everyone())
+            if self.lowest <= 0:
+                self.extend(-1e-300 if self.lowest < 0 and self.ends_at(-1e-300) else 0, 0, 0)
+            left = NEAR_ZERO * self.rule.floor.least
             self.extend(0, left, left)
-        for side in range(2):
-            if left < self.hints[side]:
-                self.explore(left, self.hints[side], self.open_everyone())
-                left = self.hints[side]
+        for i in range(2):
+            if left < self.hints[i]:
+                self.explore(left, self.hints[i], self.open_everyone())
+                left = self.hints[i]
         self.explore(left, INFINITY, self.open_everyone())
 
+    cdef bint ends_at(self, double y) noexcept nogil:
+        """Whether the last piece found is this set's, and ends at y."""
+        return self.found.count > 0 and (
+            self.found.pieces[self.found.count - 1].row == self.slot
+            and self.found.pieces[self.found.count - 1].upper == y
+        )
+
     cdef OpenRows open_everyone(self) noexcept nogil:
-        cdef Py_ssize_t i, rows = self.mixture.rows
-        for i in range(rows):
-            self.open_rows[i] = i
-        return OpenRows(self.rank_threshold, rows - self.rank_threshold, 0)
+        memcpy(self.open_rows, &self.order[self.first], self.size * sizeof(Py_ssize_t))
+        return OpenRows(self.rank_threshold, self.size - self.rank_threshold, 0)
 
     cdef void extend(self, double left, double right, double y) noexcept nogil:
         """Gives all of [left, right] the verdict at y."""
-        if self.probe(y, self.open_everyone()).margin >= 0:
-            self.found.add(self.row, left, right)
+        cdef OpenRows rows = self.open_everyone()
+        cdef double width = self.span(y, y)
+        # Most rows are far from counting here, and float32 shows that.
+        if not isnan(width) and self.models.score == LOO_SCORE and self.models.fits_float32:
+            if self.attempt(&rows, DISMISS_LIKELY, True):
+                return
+            if self.attempt(&rows, DISMISS_UNLIKELY, True):
+                return
+        if self.probe(y, rows).margin >= 0:
+            self.found.add(self.slot, left, right)
 
     cdef Py_ssize_t settle(
-        self, Py_ssize_t count, bint before, bint upper, Py_ssize_t enough
+        self, Py_ssize_t count, Attempt attempt, bint in_float32, Py_ssize_t enough
     ) noexcept nogil:
         """Tries one bound on the `count` open rows of one side, outermost first, until `enough` are
         settled. Moves those outward, past the open ones, and returns their number."""
         cdef Py_ssize_t i, row, size, start, place, done = 0, settled = 0
-        cdef Py_ssize_t inward = 1 if before else -1
+        cdef Py_ssize_t inward = 1 if attempt.before else -1
         cdef Py_ssize_t* threshold = self.open_rows + self.rank_threshold
-        cdef Py_ssize_t* outermost = threshold - count if before else threshold + count - 1
+        cdef Py_ssize_t* outermost = threshold - count if attempt.before else threshold + count - 1
         cdef const double* excess
-        cdef double sign = -1 if upper else 1
-        cdef bint rough = self.rough and (self.mixture.can_be_rough or not upper)
+        cdef double sign = -1 if attempt.proves_counting else 1
         while done < count and settled < enough:
             size = min(count - done, (enough - settled + 3) // 4 * 4)
-            start = done if before else 1 - done - size
-            self.ops.bound_excess(&self.mixture, outermost + start, size, upper, rough, self.excess)
+            start = done if attempt.before else 1 - done - size
+            self.bound_excess(
+                outermost + start, size, attempt.proves_counting, in_float32, self.excess
+            )
             excess = self.excess - start
             for i in range(done, done + size):
                 place = inward * i
@@ -139,89 +139,161 @@ cdef class BoundingWorker(SetWorker):
             done += size
         return settled
 
-    cdef void explore(self, double left, double right, OpenRows tally) noexcept nogil:
-        """`tally.counted` rows count throughout [left, right]."""
-        cdef double cut, width
-        cdef Py_ssize_t settled, spare
-        cdef Py_ssize_t* side
-        cdef int stage
-        cdef bint upper, before, inward = left < self.centre < right
+    cdef bint attempt(self, OpenRows* rows, Attempt attempt, bint in_float32) noexcept nogil:
+        """Returns whether that decided the verdict."""
+        cdef Py_ssize_t* side = &rows.before if attempt.before else &rows.after
+        cdef Py_ssize_t enough = self.rank_threshold - rows.counted
+        if not attempt.proves_counting:
+            enough = rows.before + rows.after - enough + 1
+        cdef Py_ssize_t settled = self.settle(side[0], attempt, in_float32, enough)
+        side[0] -= settled
+        rows.counted += settled * attempt.proves_counting
+        return settled >= enough
+
+    cdef bint suits_float32(self, double left, double right, double width) noexcept nogil:
+        cdef bint central = left < self.hints[3] and right > self.hints[2]
+        if self.models.score != POSTERIOR_SCORE:
+            return self.models.fits_float32 and width > RESOLUTION
+        # The paper's float32 bounds are tight where residuals are small beside their sum of squares.
+        return (
+            self.models.power > 30 and self.scales_away(left, right) < 100
+            and width > (RESOLUTION if central else 0.1)
+        )
+
+    cdef inline double scales_away(self, double left, double right) noexcept nogil:
+        return max(left - self.guess.centre, self.guess.centre - right) / self.guess.scale
+
+    cdef bint expects_acceptance(self, double left, double right) noexcept nogil:
+        return (left < self.guess.centre or self.models.side == LOWER_SIDE) and (
+            self.guess.centre < right or self.models.side == UPPER_SIDE
+        )
+
+    cdef bint decide(self, double left, double right, double width, OpenRows* rows) noexcept nogil:
+        """Settles what rows it can over the spanned interval. True once the verdict is known."""
+        cdef bint inside = self.expects_acceptance(left, right)
+        cdef bint in_float32 = self.suits_float32(left, right, width)
+        cdef const Attempt* attempts = &INSIDE_SET[0] if inside else &OUTSIDE_SET[0]
+        cdef int i
+        if self.models.least_excess >= 0:
+            return True
+        for i in range(4):
+            # No row is likely to count all the way from near the set to infinity.
+            if attempts[i].proves_counting and in_float32 and isinf(right - left):
+                continue
+            if self.attempt(
+                rows, attempts[i],
+                in_float32 and (self.models.fits_float32 or not attempts[i].proves_counting),
+            ):
+                return True
+        return False
+
+    cdef void explore(self, double left, double right, OpenRows rows) noexcept nogil:
+        """`rows.counted` rows count throughout [left, right]."""
+        cdef double width, cut = self.far_cut(left, right)
         if self.halted():
             return
-        width = self.span(left, right)
-        if isnan(width):
-            return
-        # Rough bounds are tight where residuals are small beside their sum of squares.
-        cdef bint central = left < self.hints[3] and right > self.hints[2]
-        cdef bint nearby = max(left - self.centre, self.centre - right) < 100 * self.scale
-        self.rough = self.mixture.power > 30 and nearby and width > (RESOLUTION if central else 0.1)
-        # Each bound goes first to the side that it is likely to settle, and then to the other.
-        for stage in range(4):
-            upper = (stage % 2 == 0) == inward
-            # No row is likely to count all the way from near the set to infinity.
-            if upper and self.rough and isinf(right - left):
-                continue
-            before = upper == (stage < 2)
-            side = &tally.before if before else &tally.after
-            spare = tally.counted + tally.before + tally.after - self.rank_threshold
-            settled = self.settle(
-                side[0], before, upper, self.rank_threshold - tally.counted if upper else spare + 1
-            )
-            side[0] -= settled
-            tally.counted += settled * upper
-            if tally.counted >= self.rank_threshold:
-                self.found.add(self.row, left, right)
+        if isnan(cut):
+            width = self.span(left, right)
+            if isnan(width) or self.decide(left, right, width, &rows):
+                if rows.counted >= self.rank_threshold or (
+                    isnan(width) and self.models.side == UPPER_SIDE
+                ):
+                    self.found.add(self.slot, left, right)
                 return
-            if not upper and settled > spare:
+            cut = self.cut(left, right)
+            if isinf(right - left):
+                if not left < cut < right:
+                    if self.probe(left if isinf(right) else right, rows).margin >= 0:
+                        self.found.add(self.slot, left, right)
+                    return
+            elif not left < cut < right or width <= (
+                FEW_ROWS_RESOLUTION if rows.before + rows.after <= FEW_ROWS else RESOLUTION
+            ):
+                self.finish(left, right, rows, (right - left) / max(width, RESOLUTION / 8))
                 return
-        cut = self.cut(left, right)
-        cdef bint lone = tally.before + tally.after == 1
-        cdef double resolution = ONE_ROW_RESOLUTION if lone else RESOLUTION
-        if left < cut < right and (width > resolution or isinf(right - left)):
-            self.explore(left, cut, tally)
-            self.explore(cut, right, tally)
-        elif not isinf(right - left):
-            self.finish(left, right, tally, width)
-        elif self.probe(left if isinf(right) else right, tally).margin >= 0:
-            self.found.add(self.row, left, right)
+        self.explore(left, cut, rows)
+        self.explore(cut, right, rows)
+
+    cdef double far_cut(self, double left, double right) noexcept nogil:
+        """Every model has weight somewhere on an infinite interval. Far out `least_excess` deals
+        with them all, and nearer only the heavy ones are needed. NaN where there is no such cut."""
+        cdef double reach = FAR_OUT * self.guess.scale
+        cdef double cut = self.guess.centre + (reach if isinf(right) else -reach)
+        return cut if self.costly and isinf(right - left) and left < cut < right else NAN
 
     cdef double cut(self, double left, double right) noexcept nogil:
-        cdef double near, far, step, side = 1 if left >= self.centre else -1
+        cdef double centre = self.guess.centre, scale = self.guess.scale
+        cdef double near, far, step, side = 1 if left >= centre else -1
         cdef int i
         for i in range(HINTS):
             if left < self.hints[i] < right:
                 return self.hints[i]
-        if left < self.centre < right and isinf(right - left):
-            return self.centre
-        if self.any_transformed and 0 < 16 * left < right <= 2 * fabs(self.centre):
-            return sqrt(left) * sqrt(right)
-        near = max(left - self.centre, self.centre - right, 0)
-        far = max(right - self.centre, self.centre - left)
-        step = max(self.scale, near * max(1.5, near / (16 * self.scale)))
+        if left < centre < right and isinf(right - left):
+            return centre
+        if self.rule.has_floor and 0 < 16 * left < right <= 2 * fabs(centre):
+            return right / 3 if 30 * right > centre else sqrt(left) * sqrt(right)
+        near = max(left - centre, centre - right, 0)
+        far = max(right - centre, centre - left)
+        step = max(scale, near * max(1.5, near / (16 * scale)))
         if far < 2 * step:
             return left / 2 + right / 2
-        return self.centre + side * step if near < HORIZON * self.scale else NAN
+        return centre + side * step if near < HORIZON * scale else NAN
 
-    cdef Probe probe(self, double y, OpenRows tally) noexcept nogil:
-        cdef const Py_ssize_t* rows = self.open_rows + self.rank_threshold - tally.before
-        cdef Py_ssize_t count = tally.before + tally.after
+    cdef void measure(self, double y, OpenRows rows, double* excess) noexcept nogil:
+        """Each open row's excess at y, over the new row's score."""
+        cdef const Py_ssize_t* listed = self.open_rows + self.rank_threshold - rows.before
+        cdef Py_ssize_t i, count = rows.before + rows.after
         if isnan(self.span(y, y)):
-            return Probe(y, -1)
-        self.ops.bound_excess(&self.mixture, rows, count, True, False, self.excess)
-        cdef double excess = order_statistic(
-            self.excess, count, self.rank_threshold - tally.counted - 1
-        )
-        return Probe(y, -excess / self.mixture.new_score)
+            for i in range(count):
+                excess[i] = -1 if self.models.side == UPPER_SIDE else 1
+            return
+        self.bound_excess(listed, count, True, False, excess)
+        for i in range(count):
+            excess[i] /= max(self.models.new_score[0], 1e-300)
 
-    cdef void finish(self, double left, double right, OpenRows tally, double width) noexcept nogil:
-        cdef Probe first = self.probe(left, tally), last = self.probe(right, tally)
-        cdef double y, step = ROOT_TOLERANCE * (right - left) / max(width, RESOLUTION / 8)
-        cdef Bracket bracket = open_bracket(first, last, max(power_of_two_below(step), 1e-300))
-        if (first.margin >= 0) != (last.margin >= 0):
-            while propose(&bracket, &y):
-                tighten(&bracket, self.probe(y, tally))
+    cdef Probe probe_from(self, double y, OpenRows rows, double* excess) noexcept nogil:
+        """The margin that the open rows' excesses give. Reorders them."""
+        cdef Py_ssize_t place = self.rank_threshold - rows.counted - 1
+        return Probe(y, -order_statistic(excess, rows.before + rows.after, place))
+
+    cdef Probe probe(self, double y, OpenRows rows) noexcept nogil:
+        self.measure(y, rows, self.excess)
+        return self.probe_from(y, rows, self.excess)
+
+    cdef void finish(self, double left, double right, OpenRows rows, double scale) noexcept nogil:
+        """Over so short an interval a row starts or stops counting at most once."""
+        cdef Py_ssize_t i, starting = 0, stopping = 0, throughout = rows.counted
+        cdef double y = left / 2 + right / 2
+        self.measure(left, rows, self.excess)
+        self.measure(right, rows, self.other_excess)
+        for i in range(rows.before + rows.after):
+            throughout += self.excess[i] <= 0 and self.other_excess[i] <= 0
+            starting += self.other_excess[i] <= 0 < self.excess[i]
+            stopping += self.excess[i] <= 0 < self.other_excess[i]
+        if throughout >= self.rank_threshold:
+            self.found.add(self.slot, left, right)
+        elif throughout + starting + stopping < self.rank_threshold:
+            return
+        elif not (starting and stopping):
+            self.close_in(
+                self.probe_from(left, rows, self.excess),
+                self.probe_from(right, rows, self.other_excess), rows, scale,
+            )
+        elif right - left > ROOT_TOLERANCE * scale and left < y < right:
+            self.finish(left, y, rows, scale)
+            self.finish(y, right, rows, scale)
+        else:
+            # Rows stop and start at one y, where all of them count.
+            self.found.add(self.slot, left, right)
+
+    cdef void close_in(self, Probe first, Probe last, OpenRows rows, double scale) noexcept nogil:
+        """Finds the one change of verdict between two probes."""
+        cdef double y, step = max(power_of_two_below(ROOT_TOLERANCE * scale), 1e-300)
+        cdef Bracket bracket = open_bracket(first, last, step)
+        while propose(&bracket, &y):
+            tighten(&bracket, self.probe(y, rows))
         # A set ends at the rejected neighbour, so that it never loses an accepted y.
         if first.margin >= 0:
-            self.found.add(self.row, left, bracket.right.y)
-        elif last.margin >= 0:
-            self.found.add(self.row, bracket.left.y, right)
+            self.found.add(self.slot, first.y, bracket.right.y)
+        else:
+            self.found.add(self.slot, bracket.left.y, last.y)

@@ -1,6 +1,7 @@
-"""Runs the linear kernel on a run of new rows."""
+"""Runs the exact kernels on a run of new rows."""
 
-from collections.abc import Sequence
+import functools
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -9,78 +10,88 @@ import numpy as np
 from cbma._input.arrays import Floats, Indices
 from cbma._results.credible import equal_tailed_sets
 from cbma._results.grid import Grid, Outcome
-from cbma._results.pieces import Pieces
-from cbma._runtime.rows import Chunk, NewRows
+from cbma._runtime.rows import Chunk, Found, NewRows, Query
 from cbma._warnings import RowError
 from cbma.linear import _exact
 from cbma.linear._average import Average
 from cbma.linear._inputs import Rows
 from cbma.linear._posterior import StudentPredictive, predictive
+from cbma.linear._rank_one import RankOneUpdate
 from cbma.sets import PredictionSets
 
 
-@dataclass(frozen=True)
-class LinearChunk(Chunk):
-    average: Average
-    features: Floats
-    whitening: Floats
-    n_threads: int
+class ExactChunk(Chunk):
+    """What follows from each model's predictive distribution, for linear and kernel models alike."""
 
-    def _raise_overflow(self) -> NoReturn:
-        sizes = np.abs(self.features) / np.abs(self.average.design.features).max(
-            axis=0, initial=1e-150
-        )
-        row = int(np.argmax(sizes.max(axis=1) * self.whitening.max(axis=1)))
-        raise RowError("new overflows float64 in", row, ", which is far beyond the training rows.")
+    groups: Indices
 
-    def ranks(
-        self, grid: Grid, model: int | None, rank_thresholds: Sequence[int] | None
-    ) -> tuple[Indices, None]:
-        values = grid.per_row(len(self.features))
-        ranks = np.empty(values.shape, dtype=np.intp)
-        packed = self.average.packed(model)
-        if not _exact.rank_grid(
-            packed, self.features, self.whitening, values, ranks, self.n_threads
-        ):
-            self._raise_overflow()
-        return ranks, None
-
-    def search(self, model: int | None, rank_thresholds: Sequence[int]) -> tuple[Pieces, None]:
-        count = len(self.features)
-        if rank_thresholds[0] == 0:
-            return Pieces.single(np.full(count, -np.inf), np.full(count, np.inf)), None
-        packed = self.average.packed(model)
-        found = _exact.find_sets(
-            packed, self.features, self.whitening, rank_thresholds[0], self.n_threads
-        )
-        if found is None:
-            self._raise_overflow()
-        return Pieces.of_rows(*found, count), None
+    @abstractmethod
+    def predictives(self, model: int | None) -> list[StudentPredictive]: ...
 
     def ess(self, grid: Grid, model: int | None) -> Floats:
-        return np.full((len(self.features), grid.size), np.inf)
-
-    def _predictives(self, model: int | None) -> list[tuple[float, StudentPredictive]]:
-        probs = self.average.probs(model)
-        return [
-            (prob, predictive(fit, self.average.design, self.features, self.whitening))
-            for prob, fit in zip(probs, self.average.fits, strict=True)
-            if prob > 0
-        ]
+        return np.full((len(self.groups), grid.size), np.inf)
 
     def point(self, model: int | None) -> Floats:
-        return np.sum([prob * law.outcome_at(0) for prob, law in self._predictives(model)], axis=0)
+        return np.sum([law.probs @ law.outcome_at(0) for law in self.predictives(model)], axis=0)
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
-        laws = self._predictives(model)
-        likeliest = max(laws, key=lambda pair: pair[0])[1]
-        low, high = np.nan_to_num([likeliest.outcome_at(-1), likeliest.outcome_at(1)], posinf=1e100)
+        laws = self.predictives(model)
+        likeliest = max(laws, key=lambda law: law.probs.max())
+        ends = [likeliest.outcome_at(scales)[likeliest.probs.argmax()] for scales in (-1, 1)]
+        low, high = np.nan_to_num(ends, posinf=1e100)
         high = np.maximum(high, low + np.maximum(1e-9 * np.abs(low), 1e-300))
 
         def cdf(y: Floats) -> Floats:
-            return np.sum([prob * law.cdf(y) for prob, law in laws], axis=0)
+            return np.sum([law.cdf(y) for law in laws], axis=0)
 
-        return equal_tailed_sets(cdf, low, high, alpha, grid, Outcome())
+        # A positive Box-Cox power leaves some probability at zero.
+        atoms = [np.zeros(1)] * any(law.response.power > 0 for law in laws)
+        return equal_tailed_sets(cdf, low, high, alpha, grid, Outcome(), atoms)
+
+
+def raise_overflow(row: int) -> NoReturn:
+    raise RowError("new overflows float64 in", row, ", which is far beyond the training rows.")
+
+
+@dataclass(frozen=True)
+class LinearChunk(ExactChunk):
+    average: Average
+    features: Floats
+    whitening: Floats
+    groups: Indices
+    n_threads: int
+
+    def _largest_row(self) -> int:
+        usual = np.abs(self.average.design.features).max(axis=0, initial=1e-150)
+        sizes = (np.abs(self.features) / usual).max(axis=1)
+        return int(np.argmax(sizes * self.whitening.max(axis=1)))
+
+    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
+        values, packed = grid.per_row(len(self.features)), self.average.packed(query.model)
+        ranks = np.empty(values.shape, dtype=np.intp)
+        update = functools.partial(RankOneUpdate, packed, self.features, self.whitening)
+        arguments = self.groups, query.side, values, ranks, self.n_threads
+        if not _exact.rank_grid(packed, update, *arguments):
+            raise_overflow(self._largest_row())
+        return ranks, None
+
+    def search(self, query: Query) -> list[Found]:
+        assert query.thresholds is not None
+        packed = self.average.packed(query.model)
+        update = functools.partial(RankOneUpdate, packed, self.features, self.whitening)
+        found = _exact.find_sets(packed, update, self.groups, query, self.n_threads)
+        if found is None:
+            raise_overflow(self._largest_row())
+        return Found.of_slots(*found, rows=len(self.groups), levels=len(query.thresholds))
+
+    def predictives(self, model: int | None) -> list[StudentPredictive]:
+        probs, design = self.average.probs(model), self.average.design
+        chosen = [batch.take(probs[batch.positions] > 0) for batch in self.average.batches]
+        return [
+            predictive(fits, probs[fits.positions], design, self.features, self.whitening)
+            for fits in chosen
+            if len(fits.positions)
+        ]
 
 
 class LinearRows(NewRows):
@@ -88,12 +99,12 @@ class LinearRows(NewRows):
 
     def __init__(self, average: Average, rows: Rows) -> None:
         self.average, self.rows, self.count = average, rows, rows.count
-        models, (training_rows, features) = len(average.fits), average.design.features.shape
+        models, (training_rows, features) = len(average.includes), average.design.features.shape
         # The features and their temporaries, and each model's predictive for a credible set.
-        self.row_bytes = 32.0 * (features + models)
+        self.row_bytes = 32.0 * (features + models) + 24.0 * average.largest_batch
         self.point_cost = 0.5 * training_rows * models
 
     def chunk(self, span: slice, groups: Indices, n_threads: int) -> LinearChunk:
         matrix, whitening = self.rows.block(span)
         features = self.average.design.features_of(matrix)
-        return LinearChunk(self.average, features, whitening, n_threads)
+        return LinearChunk(self.average, features, whitening, groups, n_threads)

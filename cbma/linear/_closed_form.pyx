@@ -3,7 +3,8 @@
 from libc.math cimport INFINITY, NAN, isnan
 
 from cbma._native.selection cimport middle_of_three, partition, split_off
-from cbma.linear._update cimport ORIGIN, SLOPE, SetWorker
+from cbma.linear._layout cimport ORIGIN, SLOPE
+from cbma.linear._rows cimport SetWorker
 
 
 cdef class ClosedFormWorker(SetWorker):
@@ -12,26 +13,34 @@ cdef class ClosedFormWorker(SetWorker):
     cdef double* starts
     cdef double* stops
     cdef double opened
+    cdef Py_ssize_t counted_far_out
 
-    def __init__(self, packed, features, whitening, rows_a_task, rank_threshold):
-        super().__init__(packed, True, features, whitening, rows_a_task, rank_threshold)
-        self.starts = self.doubles(2 * self.mixture.row_stride)
-        self.stops = self.starts + self.mixture.row_stride
+    def __init__(self, packed, update, row_groups, query, rows_a_task):
+        super().__init__(packed, update, row_groups, query, rows_a_task, True)
+        self.starts = self.doubles(2 * self.models.row_stride)
+        self.stops = self.starts + self.models.row_stride
 
     cdef void answer(self) noexcept nogil:
-        cdef Py_ssize_t rows = self.mixture.rows
-        cdef Py_ssize_t counted = self.ops.solve_rows(&self.mixture, self.starts, self.stops)
+        self.counted_far_out = self.ops.solve_rows(
+            &self.models, self.first, self.size, self.starts, self.stops
+        )
+        SetWorker.answer(self)
+
+    cdef void find_set(self) noexcept nogil:
         self.opened = -INFINITY
-        self.cross(self.starts, rows, self.stops, rows, counted, 0)
+        self.cross(self.starts, self.size, self.stops, self.size, self.counted_far_out, 0)
         # Every row starts and stops once, so the count ends where it began.
-        if counted >= self.rank_threshold:
+        if self.counted_far_out >= self.rank_threshold:
             self.close(INFINITY)
 
+    cdef inline double outcome_at(self, double s) noexcept nogil:
+        """The offset comes last, so that a large one rounds an end to the tied y beside it."""
+        cdef double z = self.models.model[ORIGIN] + s / self.models.model[SLOPE]
+        return z - self.rule.transforms[0].offset
+
     cdef void close(self, double stop) noexcept nogil:
-        cdef double origin = self.mixture.model[ORIGIN] - self.transforms[0].offset
-        cdef double slope = self.mixture.model[SLOPE]
         if self.opened < INFINITY and stop > -INFINITY:
-            self.found.add(self.row, origin + self.opened / slope, origin + stop / slope)
+            self.found.add(self.slot, self.outcome_at(self.opened), self.outcome_at(stop))
 
     cdef void cross(
         self, double* starts, Py_ssize_t start_count, double* stops, Py_ssize_t stop_count,

@@ -1,10 +1,11 @@
-"""Exact ranks and sets of conjugate linear models."""
+"""Exact ranks and sets of conjugate models: the kernels' entry points."""
 
 from libc.math cimport isnan
 
 from cbma._native.piece_list cimport collect
 from cbma._native.team cimport run_team
-from cbma.linear._update cimport RowWorker, SetWorker
+from cbma.linear._layout cimport UPPER_SIDE
+from cbma.linear._rows cimport RowWorker, SetWorker
 
 from cbma.linear._bounding import BoundingWorker
 from cbma.linear._closed_form import ClosedFormWorker
@@ -13,17 +14,11 @@ from cbma.linear._closed_form import ClosedFormWorker
 cdef class RankWorker(RowWorker):
     cdef const double[:, :] grid
     cdef Py_ssize_t[:, ::1] ranks
-    cdef Py_ssize_t* everyone
     cdef double* excess
 
-    def __init__(self, packed, features, whitening, rows_a_task, grid, ranks):
-        super().__init__(packed, False, features, whitening, rows_a_task)
-        cdef Py_ssize_t i
-        self.grid, self.ranks = grid, ranks
-        self.everyone = <Py_ssize_t*>self.take(self.mixture.rows * sizeof(Py_ssize_t))
-        self.excess = self.doubles(self.mixture.rows)
-        for i in range(self.mixture.rows):
-            self.everyone[i] = i
+    def __init__(self, packed, update, row_groups, side, rows_a_task, grid, ranks):
+        super().__init__(packed, update, row_groups, side, rows_a_task, False)
+        self.grid, self.ranks, self.excess = grid, ranks, self.doubles(packed.rows)
 
     cdef void answer(self) noexcept nogil:
         cdef Py_ssize_t point, i, rank
@@ -33,11 +28,12 @@ cdef class RankWorker(RowWorker):
                 return
             y, rank = self.grid[self.row, point], 1
             if not isnan(self.span(y, y)):
-                self.ops.bound_excess(
-                    &self.mixture, self.everyone, self.mixture.rows, True, False, self.excess
-                )
-                for i in range(self.mixture.rows):
+                self.bound_excess(&self.order[self.first], self.size, True, False, self.excess)
+                for i in range(self.size):
                     rank += self.excess[i] <= 0
+            elif self.models.side == UPPER_SIDE:
+                # A y below every model's support is below any upper bound.
+                rank += self.size
             self.ranks[self.row, point] = rank
 
 
@@ -48,32 +44,35 @@ cdef tuple share_out(Py_ssize_t rows, int n_threads):
     return rows_a_task, tasks, max(1, min(n_threads, tasks))
 
 
-def rank_grid(packed, features, whitening, grid, ranks, int n_threads):
+def rank_grid(packed, new_update, row_groups, side, grid, ranks, int n_threads):
     """Rank every grid point of every new row. Returns False where a row overflows.
 
     Parameters
     ----------
     packed : PackedModels, IN
-    features : float64 (m, 1 + d), IN
-        A one, then each column less its origin.
-    whitening : float64 (m, variance functions), IN
+    new_update : callable
+        Gives a thread its own Update for the m new rows.
+    row_groups : intp (m,), IN
+    side : str
     grid : float64 (m, G), IN
     ranks : intp (m, G), OUT
     """
-    rows_a_task, tasks, team = share_out(len(features), n_threads)
-    return run_team(
-        [RankWorker(packed, features, whitening, rows_a_task, grid, ranks) for _ in range(team)],
-        tasks,
-    )
+    rows_a_task, tasks, team = share_out(len(row_groups), n_threads)
+    workers = [
+        RankWorker(packed, new_update(), row_groups, side, rows_a_task, grid, ranks)
+        for _ in range(team)
+    ]
+    return run_team(workers, tasks)
 
 
-def find_sets(packed, features, whitening, Py_ssize_t rank_threshold, int n_threads):
-    """Find every new row's set, for 0 < `rank_threshold` <= n. Returns None where a row overflows.
+def find_sets(packed, new_update, row_groups, query, int n_threads):
+    """Find every new row's set at each of the query's levels. Returns None where a row overflows.
 
-    The inputs are those of `rank_grid`. Returns the pieces' (P,) rows and (P, 2) ends.
+    The other inputs are those of `rank_grid`. Returns the pieces' (P,) slots, each its level
+    times m plus its row, and their (P, 2) ends. A group that can reject nothing gets no piece.
     """
     cdef SetWorker worker
-    rows_a_task, tasks, team = share_out(len(features), n_threads)
+    rows_a_task, tasks, team = share_out(len(row_groups), n_threads)
     kind = BoundingWorker if packed.by_row is None else ClosedFormWorker
-    workers = [kind(packed, features, whitening, rows_a_task, rank_threshold) for _ in range(team)]
+    workers = [kind(packed, new_update(), row_groups, query, rows_a_task) for _ in range(team)]
     return collect([worker.found for worker in workers]) if run_team(workers, tasks) else None

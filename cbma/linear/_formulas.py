@@ -1,5 +1,6 @@
 """Exact predictors from R-style formulas."""
 
+import builtins
 import copy
 import sys
 from collections import ChainMap
@@ -9,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Floats, as_finite_column
+from cbma._input.arrays import as_finite_column
+from cbma._input.choices import read_score
 from cbma._input.covariates import Covariates
-from cbma._input.frames import column_names, is_frame, require_columns
+from cbma._input.frames import column_names, index_of, is_frame, require_columns, spelling_hint
+from cbma._input.groups import group_column, read_groups
 from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma.linear._average import fit_average
-from cbma.linear._inputs import Rows
 from cbma.linear._predictor import DEFAULT_PRIOR, LinearPredictor
 from cbma.linear._priors import GPrior, Prior
 from cbma.linear._spaces import Spec, distinct
@@ -39,14 +41,34 @@ def _capture(names: Sequence[str], scope: Mapping[str, Any], rows: int) -> dict[
     return namespace
 
 
-def _require_row_wise(rows: Rows, matrix: Floats, labels: Sequence[Hashable]) -> None:
-    """A term such as I(x - x.mean()) would mean something else in every batch of new rows."""
-    half = slice(rows.count // 2, rows.count)
-    errors = np.abs(rows.block(half)[0] - matrix[half]).max(axis=0)
-    if len(changed := np.flatnonzero(errors > 1e-9 * np.abs(matrix).max(axis=0))):
+def _require_known(
+    names: Sequence[str], columns: Sequence[Hashable], scope: Mapping[str, Any], texts: list[str]
+) -> None:
+    """Says what a name that is neither a column nor a variable was probably meant to be."""
+    import patsy.builtins
+
+    for name in names:
+        if (
+            name in columns
+            or name in scope
+            or name in patsy.builtins.__all__
+            or hasattr(builtins, name)
+        ):
+            continue
+        quoted = [
+            c
+            for c in columns
+            if isinstance(c, str) and c.startswith(name) and any(c in t for t in texts)
+        ]
+        if quoted:
+            hint = f" The column {quoted[0]!r} is not a Python name, so write Q({quoted[0]!r})."
+        else:
+            hint = (
+                f" Did you mean np.{name}?" if hasattr(np, name) else spelling_hint(name, columns)
+            )
         raise ValueError(
-            f"The term {labels[changed[0]]} depends on other rows than its own. Use center(), "
-            "standardize() or another of patsy's stateful transforms, or compute it as a column."
+            f"The formulas cannot be built: {name!r} is not a column of data, nor a variable.{hint} "
+            f"The columns are {list(columns[:20])}."
         )
 
 
@@ -56,6 +78,8 @@ def from_formulas(
     *,
     prior: Prior = DEFAULT_PRIOR,
     prior_probs: Any = None,
+    score: str = "posterior",
+    groups: Any = None,
     n_threads: int | None = None,
 ) -> LinearPredictor:
     """An exact predictor with one linear model for each formula, in statsmodels' syntax.
@@ -68,14 +92,27 @@ def from_formulas(
         runs with the caller's variables.
     data : pandas or polars frame, or dict of columns
         A missing value in a column that a formula uses is an error; no row is dropped.
-    prior, prior_probs, n_threads
+    prior, prior_probs, score, groups, n_threads
         As in ``from_linear``.
+
+    Returns
+    -------
+    LinearPredictor
+
+    Examples
+    --------
+    >>> import cbma, statsmodels.api as sm
+    >>> data = sm.datasets.engel.load_pandas().data
+    >>> formulas = ["foodexp ~ income", "np.log(foodexp) ~ np.log(income)"]
+    >>> cbma.from_formulas(formulas, data, score="loo").model_probs.round(2)
+    array([0., 1.])
     """
     import pandas
 
-    from cbma.linear._terms import FormulaInputs, names_in, parse, read_response
+    from cbma.linear._terms import FormulaInputs, check_bare_columns, names_in, parse, read_response
 
     threads, caller = resolve_threads(n_threads), sys._getframe(1)
+    score = read_score(score, exact=True)
     formulas = [formulas] if isinstance(formulas, str) else formulas
     texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
     descriptions = [parse(text) for text in texts]
@@ -86,7 +123,8 @@ def from_formulas(
     if not is_frame(data):
         raise TypeError(f"data must be a frame or a dict of columns, not {type(data).__name__}.")
     columns = column_names(data, "data")
-    right = names_in([term for description in descriptions for term in description.rhs_termlist])
+    terms = [term for description in descriptions for term in description.rhs_termlist]
+    right = names_in(terms)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals, {"np": np})
     responses = [read_response(text, dict(scope)) for text in texts]
     namespace = _capture([name for name in right if name not in columns], scope, len(data))
@@ -96,6 +134,7 @@ def from_formulas(
             f"The formulas must share one response, used only on the left of ~, but have {targets}."
         )
     require_columns(columns, targets, "data")
+    _require_known(right, columns, scope, texts)
     y = as_finite_column(data[targets[0]], f"Column {targets[0]!r} of data")
     if len(y) == 0:
         raise ValueError("data has no rows.")
@@ -105,10 +144,13 @@ def from_formulas(
     if used:
         covariates = Covariates.of(data[used], "pandas")
         frame = covariates.present(covariates.read(data, "data"), slice(None), None)
+    check_bare_columns(terms, frame)
     inputs = FormulaInputs(texts, frame, namespace)
-    rows = inputs.read(frame, "data")
-    matrix, whitening = rows.block(slice(None))
-    _require_row_wise(rows, matrix, inputs.labels)
+    matrix, whitening = inputs.read(frame, "data").block(slice(None))
+    inputs.check_training(frame, matrix)
+    grouped_by = group_column(groups, data)
+    labels = groups if grouped_by is None else data[grouped_by]
+    grouping, codes = read_groups(labels, len(y), index_of(data, len(y)))
 
     specs = {}
     for k, name in enumerate(formulas if isinstance(formulas, Mapping) else distinct(texts)):
@@ -117,5 +159,9 @@ def from_formulas(
         )
         specs[name] = Spec(inputs.columns_of(k), responses[k][1], intercept=intercept)
     with serial_blas():
-        average = fit_average(matrix, whitening, y, specs, prior, prior_probs, threads)
-    return LinearPredictor(average, inputs, tuple(inputs.labels), n_threads)
+        average = fit_average(
+            matrix, whitening, y, specs, prior, prior_probs, score, codes, threads
+        )
+    return LinearPredictor(
+        average, inputs, tuple(inputs.labels), specs, (grouping, grouped_by), n_threads
+    )

@@ -10,7 +10,8 @@ import numpy as np
 
 from cbma._input.arrays import Array, Floats, as_column, as_numbers, require_finite, show_number
 from cbma._input.frames import as_named_rows, frame_matrix, is_frame, shape_rows
-from cbma._warnings import RowError
+from cbma._input.row_wise import dependent_output
+from cbma._warnings import InputWarning, RowError, warn
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class MatrixInputs(Inputs):
 
     def read(self, rows: Any, what: str) -> Rows:
         if self.names is not None:
-            rows = as_named_rows(rows, self.names)
+            rows = as_named_rows(rows, self.names, what)
         if self.names is not None and is_frame(rows):
             matrix = frame_matrix(rows, self.labels, what)
         else:
@@ -55,6 +56,35 @@ class MatrixInputs(Inputs):
                 matrix = matrix[:, self.used]
             require_finite(matrix, what, self.used if self.names is None else self.labels)
         return Rows(len(matrix), lambda span: (matrix[span], self._whitening(matrix[span])))
+
+    def read_training(self, X: Any) -> tuple[Array, Floats]:
+        """The design's columns and the whitening, with the checks that are made only once."""
+        matrix, whitening = self.read(X, "X").block(slice(None))
+        for name in self.labels if self.names is not None else ():
+            categories = getattr(X[name].dtype, "categories", ())
+            if len(categories) > 2:
+                warn(
+                    InputWarning,
+                    f"Column {name!r} of X is categorical, but its {len(categories)} levels were "
+                    "read as numbers. For an effect at each level, use from_formulas or from_data; "
+                    "to keep the numbers, convert the column with .astype(float).",
+                )
+        if not self.variances:
+            return matrix, whitening
+        remedy = "Compute any statistic, such as a mean or a maximum, once, outside the function."
+        try:
+            changed = dependent_output(
+                lambda rows: self._whitening(matrix[rows]), whitening, [matrix], 1e-6 * whitening
+            )
+        except ValueError as error:
+            message = f"A variance function fails on some training rows alone ({error}). {remedy}"
+            raise ValueError(message) from error
+        if changed is not None:
+            raise ValueError(
+                f"The variance function of model {list(self.variances)[changed - 1]!r} is not per "
+                f"row: a row's variance depends on the other rows in its batch. {remedy}"
+            )
+        return matrix, whitening
 
     def _whitening(self, matrix: Array) -> Floats:
         whitening = np.ones((len(matrix), 1 + len(self.variances)))

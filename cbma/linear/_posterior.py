@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 from scipy.special import stdtr
 
-from cbma._input.arrays import Array, Floats
-from cbma.linear._fit import Design, Fit
+from cbma._input.arrays import Array, Floats, Indices
+from cbma.linear._fit import Design, Fits, Target, Whitened, factorise, factorise_pivoted
+from cbma.linear._priors import GPrior
+from cbma.linear._transforms import Response
 
 
 @dataclass(frozen=True)
@@ -28,59 +29,77 @@ class PosteriorDraws:
 
 @dataclass(frozen=True)
 class StudentPredictive:
-    """A Student-t distribution for z(y) in each new row."""
+    """Under some models that share a response, Student-t distributions for z(y) in each new row."""
 
-    fit: Fit
+    #: (models,) their posterior probabilities.
+    probs: Floats
+    response: Response
     df: float
+    #: (models, m)
     centre: Floats
     scale: Floats
 
     def outcome_at(self, scales: float) -> Floats:
-        return self.fit.response.backward(self.centre + scales * self.scale)
+        return self.response.backward(self.centre + scales * self.scale)
 
     def cdf(self, y: Floats) -> Floats:
-        return stdtr(self.df, (self.fit.response.forward(y) - self.centre) / self.scale)
+        """(m,) these models' part of the average's distribution function."""
+        return self.probs @ stdtr(self.df, (self.response.forward(y) - self.centre) / self.scale)
 
 
-def _coefficient_law(fit: Fit, design: Design) -> tuple[Floats, Floats]:
-    """The coefficients of the model's features are N(mean, sigma^2 root root')."""
-    factors, shrinkage = fit.factors, fit.prior_terms(len(design.y)).shrinkage
+def _coefficient_law(fits: Fits, design: Design) -> tuple[Floats, Floats]:
+    """The coefficients of each model's features are N(mean, sigma^2 root root')."""
+    factors, shrinkage = fits.factors, fits.prior_terms(len(design.y)).shrinkage
     # Under the g-prior the intercept's effect, which is the first, is not shrunk.
-    flat = int(fit.inverse_total > 0)
+    flat = int(fits.inverse_total > 0)
     shrinkages = np.r_[np.ones(flat), np.full(factors.rank - flat, shrinkage)]
     triangle = factors.triangle
-    if factors.rank == len(factors.columns):
-        inverse = scipy.linalg.solve_triangular(triangle, np.eye(factors.rank), check_finite=False)
+    if factors.rank == factors.columns.shape[1]:
+        inverse = np.linalg.inv(triangle)
     else:
         # Dependent columns share their effect: the least-norm solution on standardised columns.
-        slopes = triangle[flat:, flat:]
-        norms = np.linalg.norm(slopes, axis=0)
-        norms = np.where(norms > factors.limits[flat:], norms, np.inf)
-        inverse = np.zeros(triangle.T.shape)
-        inverse[flat:, flat:] = np.linalg.pinv(slopes / norms, rcond=0) / norms[:, None]
+        slopes = triangle[:, flat:, flat:]
+        norms = np.linalg.norm(slopes, axis=1, keepdims=True)
+        norms = np.where(norms > factors.limits[:, None, flat:], norms, np.inf)
+        inverse = np.zeros(triangle.mT.shape)
+        inverse[:, flat:, flat:] = np.linalg.pinv(slopes / norms, rcond=0) / norms.mT
         if flat:
-            inverse[0] = (np.eye(factors.rank)[0] - triangle[0] @ inverse) / triangle[0, 0]
-    return inverse @ (shrinkages * fit.effects), inverse * np.sqrt(shrinkages)
+            rest = np.eye(factors.rank)[:1] - triangle[:, :1] @ inverse
+            inverse[:, :1] = rest / triangle[:, :1, :1]
+    return np.einsum("kij,kj->ki", inverse, shrinkages * fits.effects), inverse * np.sqrt(
+        shrinkages
+    )
 
 
-def predictive(fit: Fit, design: Design, features: Floats, whitening: Floats) -> StudentPredictive:
-    prior = fit.prior_terms(len(design.y))
-    mean, root = _coefficient_law(fit, design)
-    rows = features[:, fit.factors.columns]
-    variance = whitening[:, fit.factors.variance] ** -2 + np.square(rows @ root).sum(axis=1)
-    scale = np.sqrt(fit.squares(prior.shrinkage) / prior.df * variance)
-    return StudentPredictive(fit, prior.df, rows @ mean, scale)
+def predictive(
+    fits: Fits, probs: Floats, design: Design, features: Floats, whitening: Floats
+) -> StudentPredictive:
+    prior = fits.prior_terms(len(design.y))
+    mean, root = _coefficient_law(fits, design)
+    rows = features.T[fits.factors.columns]
+    variance = whitening[:, fits.variance] ** -2 + np.square(root.mT @ rows).sum(axis=1)
+    scale = np.sqrt(fits.squares(prior.shrinkage)[:, None] / prior.df * variance)
+    return StudentPredictive(probs, fits.response, prior.df, (mean[:, None] @ rows)[:, 0], scale)
 
 
 def draw_parameters(
-    fit: Fit, design: Design, count: int, rng: np.random.Generator
+    fit: Fits, columns: Indices, design: Design, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """(count, 1 + d) the intercept and the coefficients of the design's columns, and sigma."""
+    """For one model with these features: (count, 1 + d) its intercept and coefficients, and sigma."""
+    # A seed's draws depend on the signs and order of the factors. Refitting the one model on all n
+    # rows makes those the same whichever models it was averaged with.
+    whitened, flat = Whitened.of(design, fit.variance, compressed=False), fit.inverse_total > 0
+    if isinstance(fit.prior, GPrior):
+        factors = factorise_pivoted(whitened, columns, fit.intercept, 0)
+    else:
+        [factors] = factorise(whitened, columns[None], fit.intercept, fit.prior)
+    target = Target.of(design, whitened, fit.variance, fit.response, flat)
+    fit = target.fit(whitened, factors, fit.positions, fit.intercept, fit.prior)
     prior = fit.prior_terms(len(design.y))
-    mean, root = _coefficient_law(fit, design)
+    [mean], [root] = _coefficient_law(fit, design)
     sigma = np.sqrt(fit.squares(prior.shrinkage) / rng.chisquare(prior.df, count))
     draws = mean + sigma[:, None] * (rng.standard_normal((count, root.shape[1])) @ root.T)
     beta = np.zeros((count, design.features.shape[1]))
-    np.add.at(beta.T, fit.factors.columns, draws.T)
+    np.add.at(beta.T, factors.columns[0], draws.T)
     beta[:, 0] += fit.response.dropped - beta @ design.origin
     return beta, sigma

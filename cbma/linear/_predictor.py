@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbma._input.arrays import Floats, as_count, as_finite_column, as_numbers
-from cbma._input.frames import column_names, index_of, is_frame, require_same_rows
-from cbma._input.groups import Groups, one_group
-from cbma._results.grid import Grid
-from cbma._runtime.call import Call, Options
-from cbma._runtime.rows import Chunk
+from cbma._input.arrays import Floats, as_count, as_numbers
+from cbma._input.choices import OutcomeRange, read_score
+from cbma._input.frames import column_names, index_of, is_frame
+from cbma._input.groups import Groups, group_column, read_groups
+from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma._warnings import InputWarning, warn
 from cbma.linear._average import Average, fit_average
-from cbma.linear._chunk import LinearChunk, LinearRows
+from cbma.linear._chunk import LinearRows
+from cbma.linear._exact_predictor import ExactPredictor, read_y
 from cbma.linear._inputs import Inputs, MatrixInputs
 from cbma.linear._posterior import PosteriorDraws, draw_parameters
 from cbma.linear._priors import GPrior, Prior
-from cbma.linear._spaces import Spec, read_models
-from cbma.predictor import Predictor
+from cbma.linear._spaces import ALL_SUBSETS_WIDTH, Spec, read_models
 
 if TYPE_CHECKING:
     import pandas
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 DEFAULT_PRIOR = GPrior()
 
 
-class LinearPredictor(Predictor):
+class LinearPredictor(ExactPredictor):
     """The ``Predictor`` that ``from_linear`` and ``from_formulas`` return."""
 
     _average: Average
@@ -35,27 +35,39 @@ class LinearPredictor(Predictor):
     #: The labels of all of X's columns, and where each design column is among them.
     _labels: tuple[Hashable, ...]
     _places: list[int]
+    #: Each model's design columns, in the order given.
+    _columns: list[tuple[int, ...]]
+    _ranks_columns: bool
 
     def __init__(
-        self, average: Average, inputs: Inputs, labels: tuple[Hashable, ...], n_threads: int | None
+        self,
+        average: Average,
+        inputs: Inputs,
+        labels: tuple[Hashable, ...],
+        specs: Mapping[Hashable, Spec],
+        groups: tuple[Groups, Hashable | None],
+        n_threads: int | None,
+        ranks_columns: bool = True,
     ) -> None:
-        groups = Groups(None, (len(average.design.y),))
+        """``groups`` includes the name of the column that holds them, if any."""
         positions = {label: position for position, label in enumerate(labels)}
-        places = [positions[label] for label in inputs.labels]
         super().__init__(
             average.weights,
-            groups,
+            groups[0],
+            average.whole.score,
+            OutcomeRange.of(average.design.y, average.lowest),
             n_threads,
+            _group_column=groups[1],
             _average=average,
             _inputs=inputs,
             _labels=labels,
-            _places=places,
+            _places=[positions[label] for label in inputs.labels],
+            _columns=[spec.columns for spec in specs.values()],
+            _ranks_columns=ranks_columns,
         )
 
-    def _read(self, new: Any, y_grid: Any) -> LinearRows:
-        rows = LinearRows(self._average, self._inputs.read(new, "new"))
-        rows.index = index_of(new, rows.count)
-        return rows
+    def _read(self, new: Any, y_grid: Any) -> NewRows:
+        return self._labelled(LinearRows(self._average, self._inputs.read(new, "new")), new)
 
     @property
     def column_names(self) -> list[Hashable]:
@@ -65,57 +77,54 @@ class LinearPredictor(Predictor):
     @property
     def inclusion_probs(self) -> Floats:
         """(d,) each column's posterior probability of being in the model."""
+        if not self._ranks_columns:
+            warn(
+                InputWarning,
+                f"Past {ALL_SUBSETS_WIDTH} columns the default model space has only the largest and "
+                "smallest models, so it cannot rank columns: one model with all of them can lift "
+                "every inclusion probability to 1. Pass your own models, or fewer columns.",
+            )
         probs = np.zeros(len(self._labels))
         probs[self._places] = self.model_probs @ self._average.includes
         return np.minimum(probs, 1)
 
     def summary(self) -> "pandas.DataFrame":
-        """The models, most probable first, with their evidence and the rank of their design."""
-        import pandas
+        """The models, most probable first.
 
-        table = pandas.DataFrame(
-            {
-                "probability": self.model_probs,
-                "log_evidence": self.log_evidence,
-                "rank": [fit.factors.rank for fit in self._average.fits],
-            },
-            index=pandas.Index(self.model_names, name="model", tupleize_cols=False),
-        )
-        return table.sort_values("probability", ascending=False, kind="stable")
-
-    def predict(self, new: Any, *, model: Hashable | None = None) -> Floats:
-        """(m,) the posterior predictive mean, averaged over the models.
-
-        A model with a transformed response contributes its median, since its mean may not exist.
+        Returns
+        -------
+        pandas.DataFrame
+            Each model's probability, its log evidence and the rank of its design.
         """
-        position, rows = self._position(model), self._read(new, None)
-        result = np.empty(rows.count)
-
-        def fill(chunk: Chunk, grid: Grid | None, span: slice) -> None:
-            if isinstance(chunk, LinearChunk):
-                result[span] = chunk.point(position)
-
-        Call(rows, None, one_group(rows.count), 1, Options()).for_each_chunk(fill)
-        return result
+        ranks = np.empty(len(self._columns), dtype=np.int64)
+        for batch in self._average.batches:
+            ranks[batch.positions] = batch.factors.rank
+        return self._summary({"rank": ranks})
 
     def sample_posterior(
         self, n_draws: int = 4000, *, model: Hashable | None = None, rng: Any = None
     ) -> PosteriorDraws:
         """Independent draws from one model's posterior, or from the average, model included.
 
-        ``rng`` is a seed or a NumPy generator.
+        ``n_draws`` is their number, and ``rng`` a seed or a NumPy generator.
+
+        Returns
+        -------
+        PosteriorDraws
         """
         count, generator, average = (
             as_count(n_draws, "n_draws"),
             np.random.default_rng(rng),
             self._average,
         )
-        models = generator.choice(len(average.fits), count, p=average.probs(self._position(model)))
+        models = generator.choice(len(self._columns), count, p=average.probs(self._position(model)))
         beta, sigma = np.empty((count, 1 + len(self._places))), np.empty(count)
         for position in np.unique(models):
             chosen = models == position
+            fit = average.one(position)
+            columns = 1 + np.array((-1,) * fit.intercept + self._columns[position], dtype=np.intp)
             beta[chosen], sigma[chosen] = draw_parameters(
-                average.fits[position], average.design, int(chosen.sum()), generator
+                fit, columns, average.design, int(chosen.sum()), generator
             )
         coef = np.zeros((count, len(self._labels)))
         coef[:, self._places] = beta[:, 1:]
@@ -137,6 +146,8 @@ def _matrix_inputs(
     inputs = MatrixInputs(
         names, len(labels), used, [labels[j] for j in used], dict(variances.values())
     )
+    if len(used) == len(labels):
+        return inputs, dict(specs)
     return inputs, {
         name: replace(spec, columns=tuple(places[column] for column in spec.columns))
         for name, spec in specs.items()
@@ -151,6 +162,8 @@ def from_linear(
     prior: Prior = DEFAULT_PRIOR,
     prior_probs: Any = None,
     transforms: Any = None,
+    score: str = "posterior",
+    groups: Any = None,
     n_threads: int | None = None,
 ) -> LinearPredictor:
     """An exact predictor from conjugate Gaussian linear models: no sampler, grid or scaling.
@@ -164,14 +177,32 @@ def from_linear(
         The default is all subsets for d up to 10. Past that it is the intercept alone, the full
         model, each single column (d up to 1,000) and each column left out (d up to 30).
     prior : GPrior or NormalInverseGamma
-    prior_probs : "uniform", "beta-binomial", BetaBinomial, or one number a model, optional
+    prior_probs : "uniform", "beta-binomial", BetaBinomial, or one number for each model, optional
     transforms : sequence, optional
         Fit every model to each of these responses: None, "log", "sqrt" or a Box-Cox power.
+    score : "posterior", "loo" or "tail"
+        The paper's score; the leave-one-out score, whose sets are shorter and always bounded; or
+        the tail score, which covers noisy rows better and gives quantiles.
+    groups : (n,), or the name of a column of X, optional
+        Rank each new row among the training rows of its own group only. The models are still
+        fitted to all the rows.
     n_threads : int, optional
         The default for the predictor's methods.
+
+    Returns
+    -------
+    LinearPredictor
+
+    Examples
+    --------
+    >>> import numpy as np, cbma
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(60, 3))
+    >>> predictor = cbma.from_linear(X, 3 * X[:, 0] + rng.normal(size=60), score="loo")
+    >>> predictor.predict_set([[0, 0, 0], [2, 0, 0]]).contains(6.0)
+    array([False,  True])
     """
-    threads = resolve_threads(n_threads)
-    response = as_finite_column(y, "y")
+    threads, score = resolve_threads(n_threads), read_score(score, exact=True)
     names = column_names(X, "X") if is_frame(X) else None
     if names is None:
         matrix = as_numbers(X, "X")
@@ -180,14 +211,15 @@ def from_linear(
         labels: tuple[Hashable, ...] = tuple(f"x{j}" for j in range((*matrix.shape, 1)[1]))
     else:
         labels = names
-    if len(response) == 0:
-        raise ValueError("y has no rows.")
-    if len(X) != len(response):
-        hint = " The transpose of X would fit." if len(labels) == len(response) else ""
-        raise ValueError(f"y has {len(response)} values, but X has {len(X)} rows.{hint}")
-    require_same_rows(X, y, len(response))
+    response, grouped_by = read_y(X, y, len(labels)), group_column(groups, X)
+    grouping, codes = read_groups(
+        groups if grouped_by is None else X[grouped_by], len(response), index_of(X, len(response))
+    )
     inputs, specs = _matrix_inputs(read_models(models, transforms, names, labels), names, labels)
     with serial_blas():
-        block = inputs.read(X, "X").block(slice(None))
-        average = fit_average(*block, response, specs, prior, prior_probs, threads)
-    return LinearPredictor(average, inputs, labels, n_threads)
+        block = inputs.read_training(X)
+        average = fit_average(*block, response, specs, prior, prior_probs, score, codes, threads)
+    ranks_columns = models is not None or len(labels) <= ALL_SUBSETS_WIDTH
+    return LinearPredictor(
+        average, inputs, labels, specs, (grouping, grouped_by), n_threads, ranks_columns
+    )

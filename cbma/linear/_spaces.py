@@ -14,7 +14,7 @@ from cbma.linear._transforms import IDENTITY, Transform, read_transform
 MOST_MODELS = 2**14
 # The default is all subsets up to the first width, then single and left-out columns up to the
 # second, then single columns up to the third.
-_ALL_SUBSETS_WIDTH, _LEAVE_ONE_OUT_WIDTH, _SINGLES_WIDTH = 10, 30, 1000
+ALL_SUBSETS_WIDTH, _LEAVE_ONE_OUT_WIDTH, _SINGLES_WIDTH = 10, 30, 1000
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Linear:
         Positions in X, or the names of a frame's columns. Empty for the intercept alone.
     transform : None, "log", "sqrt" or float
         The model is linear in this function of y; a number is a Box-Cox power.
-        Sets stay on the scale of y, which must be positive.
+        Sets stay on the scale of y, which must be positive; a positive power also takes zeros.
     variance : callable, optional
         ``variance(X)`` gives each row's noise variance up to a common factor. It gets every
         column: an array, or a pandas frame where X was a frame. It must treat each row on its own.
@@ -75,7 +75,7 @@ def _require_few(count: int) -> None:
 
 def _column_sets(space: str | None, width: int) -> list[tuple[int, ...]]:
     every = tuple(range(width))
-    if space == "all-subsets" or (space is None and width <= _ALL_SUBSETS_WIDTH):
+    if space == "all-subsets" or (space is None and width <= ALL_SUBSETS_WIDTH):
         return [s for size in range(width + 1) for s in itertools.combinations(every, size)]
     if space == "nested":
         return [every[:size] for size in range(width + 1)]

@@ -1,7 +1,10 @@
 """Turns formulas into design columns with patsy, which is statsmodels' formula engine."""
 
 import ast
+import datetime
+import re
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import cloudpickle
@@ -11,7 +14,9 @@ import scipy.special
 
 from cbma._input.arrays import Array, Floats, require_finite
 from cbma._input.covariates import Covariates
-from cbma._warnings import RowError
+from cbma._input.row_wise import dependent_output
+from cbma._input.text import check_levels, check_spellings
+from cbma._warnings import InputWarning, RowError, warn
 from cbma.linear._inputs import Inputs, Rows
 from cbma.linear._transforms import IDENTITY, NAMED, Transform, read_transform
 
@@ -32,6 +37,11 @@ def parse(formula: Any) -> Any:
         description = patsy.ModelDesc.from_formula(formula)
         names_in(description.lhs_termlist + description.rhs_termlist)
     except (patsy.PatsyError, SyntaxError) as error:
+        if "." in re.split(r"[\s~+\-*:()]+", formula):
+            raise ValueError(
+                f"The formula {formula!r} uses R's '.' for all other columns, which patsy does not "
+                "have. List them, as with ' + '.join(columns), or use from_data."
+            ) from None
         raise ValueError(f"The formula {formula!r} cannot be read: {error}") from None
     if [len(term.factors) for term in description.lhs_termlist] != [1]:
         raise ValueError(f"The formula {formula!r} needs exactly one response, as in 'y ~ x'.")
@@ -48,7 +58,11 @@ def _variable(node: ast.AST) -> Any:
 def names_in(terms: Sequence[Any]) -> list[str]:
     trees = [ast.parse(factor.code, mode="eval") for term in terms for factor in term.factors]
     names = (_variable(node) for tree in trees for node in ast.walk(tree))
-    return [name for name in dict.fromkeys(names) if name is not None]
+    # A comprehension or a lambda has names of its own.
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    local = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    return [name for name in dict.fromkeys(names) if name is not None and name not in local]
 
 
 def read_response(formula: str, namespace: dict[str, Any]) -> tuple[str, Transform]:
@@ -70,6 +84,14 @@ def read_response(formula: str, namespace: dict[str, Any]) -> tuple[str, Transfo
         for known, transform in _KNOWN_RESPONSES:
             if function is known and not extra:
                 return _variable(node.args[0]), transform
+    bare = getattr(getattr(node, "func", None), "id", None)
+    if bare in ("log", "log2", "log10", "sqrt"):
+        raise ValueError(
+            f"The formula {formula!r} has the response {code}, but {bare} is not NumPy's function, "
+            f"whose Jacobian cbma knows. Write np.{code}."
+        )
+    if isinstance(node, ast.Attribute):
+        raise ValueError(f"The response {code} is not a Python name, so write Q({code!r}).")
     raise ValueError(
         f"The formula {formula!r} has the response {code}, a transform whose Jacobian cbma does "
         "not know. Use a plain column, np.log, np.log2, np.log10, np.sqrt or "
@@ -78,12 +100,35 @@ def read_response(formula: str, namespace: dict[str, Any]) -> tuple[str, Transfo
     )
 
 
+def check_bare_columns(terms: Sequence[Any], frame: Any) -> None:
+    """patsy gives any column that is not numbers a dummy for each value, without being asked."""
+    codes = (ast.parse(factor.code, mode="eval").body for term in terms for factor in term.factors)
+    for name in dict.fromkeys(map(_variable, codes)):
+        if name not in frame or frame[name].dtype.kind in "biuf" or frame[name].dtype == "category":
+            continue
+        what, cells = f"Column {name!r} of data", frame[name].tolist()
+        as_categories = f"write C({name}) if they really are categories"
+        if not isinstance(cells[0], datetime.date | datetime.timedelta):
+            check_levels(cells, what, as_categories)
+            check_spellings(list(dict.fromkeys(cells)), what)
+            continue
+        levels, is_date = len(set(cells)), isinstance(cells[0], datetime.date)
+        message = (
+            f"{what} holds times, which a formula reads as {levels} categories. Store it as a "
+            f"number, such as days{' since a fixed date' * is_date}, or use from_data; or "
+            f"{as_categories}."
+        )
+        if not is_date or 2 * levels > len(cells):
+            raise ValueError(message)
+        warn(InputWarning, message)
+
+
 class FormulaInputs(Inputs):
     """The design is the union of the formulas' columns, without their intercepts."""
 
     def __init__(self, formulas: Sequence[str], frame: Any, namespace: dict[str, Any]) -> None:
         self.arguments = formulas, frame, namespace
-        self.covariates = Covariates.of(frame)
+        self.covariates = replace(Covariates.of(frame), reordered=True)
         self.designs = []
         for formula in formulas:
             terms = patsy.ModelDesc([], parse(formula).rhs_termlist)
@@ -104,6 +149,28 @@ class FormulaInputs(Inputs):
     def __reduce__(self) -> tuple[Any, ...]:
         # patsy's designs cannot be pickled, so they are learned again from the training rows.
         return _load_inputs, (cloudpickle.dumps(self.arguments),)
+
+    def check_training(self, frame: Any, matrix: Floats) -> None:
+        """Refuses terms such as I(x - x.mean()), which would change with every batch of new rows."""
+        factors = {factor.code for design in self.designs for factor in design.factor_infos}
+        if all(re.fullmatch(r"\w+|(C|np\.log|np\.sqrt)\(\w+\)", code) for code in factors):
+            return
+        remedy = "Use center(), standardize() or another of patsy's stateful transforms, or compute it as a column."
+        try:
+            changed = dependent_output(
+                lambda rows: self._build(frame.iloc[rows]),
+                matrix,
+                [frame[name].to_numpy() for name in frame],
+                1e-9 * np.abs(matrix).max(axis=0),
+            )
+        except patsy.PatsyError as error:
+            raise ValueError(
+                f"A term depends on other rows than its own ({error.message}). {remedy}"
+            ) from None
+        if changed is not None:
+            raise ValueError(
+                f"The term {self.labels[changed]} depends on other rows than its own. {remedy}"
+            )
 
     def columns_of(self, formula: int) -> tuple[int, ...]:
         names = self.designs[formula].column_names
@@ -137,6 +204,11 @@ class FormulaInputs(Inputs):
             reason = error.message.replace(
                 "does not match any of", "is an unseen category, not among"
             )
+            if "outermost knots" in reason:
+                reason = (
+                    "it lies outside the range of the training rows, where a bs() spline is not "
+                    "defined. Give bs() a wider lower_bound and upper_bound, or use cr()."
+                )
             raise RowError(
                 f"{what} does not fit the formulas in", self._first_failure(frame), f": {reason}"
             ) from None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import boxcox, inv_boxcox
 
-from cbma._input.arrays import Floats
+from cbma._input.arrays import Booleans, Floats
 from cbma._warnings import RowError
 
 
@@ -41,6 +41,23 @@ def read_transform(transform: Any) -> Transform:
     )
 
 
+def allows(power: float | None, y: Floats) -> Booleans:
+    """Which y are in the support of a model with this Box-Cox power."""
+    return np.ones(len(y), dtype=bool) if power is None else y >= 0 if power > 0 else y > 0
+
+
+def require_allowed(transform: Transform, y: Floats) -> None:
+    if (outside := ~allows(transform.power, y)).any():
+        needs = "a y that is not negative" if (transform.power or 0) > 0 else "a positive y"
+        raise RowError(
+            f"{transform.label} needs {needs}, but y is {y[outside.argmax()]:g} in",
+            int(outside.argmax()),
+            ". Leave the transform out, or model y plus a constant; 'sqrt' takes zeros.",
+        )
+    if transform.power is not None and y.max() == 0:
+        raise ValueError(f"{transform.label} needs at least one positive y, but all are zero.")
+
+
 @dataclass(frozen=True)
 class Response:
     """z = factor * boxcox(y / unit, power) + offset, or y + offset where ``power`` is NaN.
@@ -54,37 +71,40 @@ class Response:
     factor: float
     offset: float
     dropped: float
+    #: A zero takes the Jacobian at this y.
+    floor: float = 0.0
 
     @classmethod
-    def of(cls, transform: Transform, y: Floats, shift_invariant: bool) -> "Response":
+    def of(cls, transform: Transform, y: Floats, shift_invariant: bool, floor: float) -> "Response":
         """A model whose fit is ``shift_invariant`` gets its z centred."""
         if transform.power is None:
             centre = float(np.median(y)) * shift_invariant
             return cls(np.nan, 1.0, 1.0, -centre, centre)
-        if y.min() <= 0:
-            raise RowError(
-                f"{transform.label} needs a positive y, but y is {y[np.argmax(y <= 0)]:g} in",
-                int(np.argmax(y <= 0)),
-                ". Leave the transform out, or model y plus a constant.",
-            )
-        unit = np.exp(np.log(y).mean())
+        unit = np.exp(np.log(y[y > 0]).mean())
         with np.errstate(over="ignore"):
             factor = transform.factor * unit**transform.power
         offset = transform.factor * boxcox(unit, transform.power) + transform.offset
         dropped = offset * shift_invariant
-        return cls(transform.power, unit, factor, offset - dropped, dropped)
+        return cls(transform.power, unit, factor, offset - dropped, dropped, floor)
 
     @property
     def is_plain(self) -> bool:
         return bool(np.isnan(self.power))
 
+    def _log_over_unit(self, y: Floats) -> Floats:
+        """log1p keeps the digits that set apart values with a large offset."""
+        change = (y - self.unit) / self.unit
+        with np.errstate(all="ignore"):
+            return np.where(np.abs(change) < 0.5, np.log1p(change), np.log(y) - np.log(self.unit))
+
     def forward(self, y: Floats) -> Floats:
         """-inf for a y that is out of range."""
         if self.is_plain:
             return y + self.offset
+        z = self._log_over_unit(y)
         with np.errstate(over="ignore", invalid="ignore"):
-            z = self.factor * boxcox(y / self.unit, self.power) + self.offset
-        return np.where(y > 0, z, -np.inf)
+            z = np.expm1(self.power * z) / self.power if self.power else z
+            return np.where(allows(self.power, y), self.factor * z + self.offset, -np.inf)
 
     def backward(self, z: Floats) -> Floats:
         """A z beyond the transform's range goes to the nearer end of y's."""
@@ -96,4 +116,5 @@ class Response:
     def log_jacobian(self, y: Floats) -> Floats:
         if self.is_plain:
             return np.zeros(len(y))
-        return np.log(self.factor / self.unit) + (self.power - 1) * np.log(y / self.unit)
+        log_y = self._log_over_unit(np.where(y == 0, self.floor, y))
+        return np.log(self.factor / self.unit) + (self.power - 1) * log_y

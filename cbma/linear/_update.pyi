@@ -1,6 +1,3 @@
-import numpy as np
+NEGLIGIBLE_EVIDENCE: float
 
-PADDING: int
-TILE_MODELS: int
-MODEL_RECORD: np.dtype
-TRANSFORM_RECORD: np.dtype
+class Update: ...

@@ -125,7 +125,46 @@ INLINE vdouble log1p_doubles(vdouble x) {
     return lane_bits(near) ? where(near, log1p_near_zero(x), far) : far;
 }
 
-/* log Gamma(x) for x > 0: Stirling's series, after moving a small x up by ten. */
+/* The k for which 2^-k x lies within a factor sqrt(2) of 1, and 2^-k itself. */
+INLINE vints nearest_exponent(vfloat x, vfloat *power) {
+    vints exponent = ((vints)x - 0x3f3504f3) >> 23;
+    *power = (vfloat)((127 - exponent) << 23);
+    return exponent;
+}
+
+/* k + log2(1 + f), for f in that range less 1, within 4e-7 of itself. */
+INLINE vfloat log2_of_parts(vints k, vfloat f) {
+    vfloat s = f / (2 + f), s2 = s * s;
+    vfloat series = ((s2 * 0.43425594f + 0.57658454f) * s2 + 0.96180076f) * s2 + 2.88539007f;
+    return series * s + __builtin_convertvector(k, vfloat);
+}
+
+/* log2(x) for x from 1e-30 to 1e31. */
+INLINE vfloat log2_floats(vfloat x) {
+    vfloat power;
+    vints k = nearest_exponent(x, &power);
+    return log2_of_parts(k, x * power - 1);
+}
+
+/* log2(1 + x), in an order that keeps x's low bits where k is 0. */
+INLINE vfloat log2_1p_floats(vfloat x) {
+    vfloat power;
+    vints k = nearest_exponent(1 + x, &power);
+    return log2_of_parts(k, x * power + (power - 1));
+}
+
+/* What Stirling's formula leaves of log Gamma(x), for x of at least 10. */
+INLINE vdouble stirling_series(vdouble x) {
+    vdouble inverse = 1 / x, square = inverse * inverse;
+    vdouble series = square * (-691.0 / 360360) + 1.0 / 1188;
+    series = series * square - 1.0 / 1680;
+    series = series * square + 1.0 / 1260;
+    series = series * square - 1.0 / 360;
+    series = series * square + 1.0 / 12;
+    return 0.9189385332046727 + series * inverse;
+}
+
+/* log Gamma(x) for x > 0, after moving a small x up by ten. */
 INLINE vdouble log_gamma_doubles(vdouble x) {
     vmask small = less(x, splat(10));
     vdouble correction = splat(0);
@@ -135,11 +174,13 @@ INLINE vdouble log_gamma_doubles(vdouble x) {
         correction = log_doubles(where(small, product, splat(1)));
         x = where(small, x + 10, x);
     }
-    vdouble inverse = 1 / x, square = inverse * inverse;
-    vdouble series = square * (-691.0 / 360360) + 1.0 / 1188;
-    series = series * square - 1.0 / 1680;
-    series = series * square + 1.0 / 1260;
-    series = series * square - 1.0 / 360;
-    series = series * square + 1.0 / 12;
-    return (x - 0.5) * log_doubles(x) - x + 0.9189385332046727 + series * inverse - correction;
+    return (x - 0.5) * log_doubles(x) - x + stirling_series(x) - correction;
+}
+
+/* log x! - x log x + x for x >= 0, which stays small where each term is huge. */
+INLINE vdouble stirling_rest(vdouble x) {
+    vdouble log_x = log_doubles(larger(x, splat(1e-300)));
+    vdouble rest = 0.5 * log_x + stirling_series(larger(x, splat(10)));
+    vmask small = less(x, splat(10));
+    return lane_bits(small) ? where(small, log_gamma_doubles(x + 1) - x * log_x + x, rest) : rest;
 }

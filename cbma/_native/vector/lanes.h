@@ -7,6 +7,7 @@
 typedef double vdouble __attribute__((vector_size(VECTOR_BYTES)));
 typedef float vfloat __attribute__((vector_size(VECTOR_BYTES)));
 typedef uint64_t vbits __attribute__((vector_size(VECTOR_BYTES)));
+typedef int32_t vints __attribute__((vector_size(VECTOR_BYTES)));
 typedef uint32_t vfloat_bits __attribute__((vector_size(VECTOR_BYTES)));
 
 INLINE vdouble load(const double *from) { vdouble x; memcpy(&x, from, sizeof x); return x; }
@@ -29,6 +30,8 @@ INLINE vdouble smaller(vdouble a, vdouble b) { return _mm512_min_pd(a, b); }
 INLINE vdouble root(vdouble x) { return _mm512_sqrt_pd(x); }
 INLINE double total(vdouble x) { return _mm512_reduce_add_pd(x); }
 INLINE vfloat larger_floats(vfloat a, vfloat b) { return _mm512_max_ps(a, b); }
+INLINE vfloat smaller_floats(vfloat a, vfloat b) { return _mm512_min_ps(a, b); }
+INLINE vfloat root_floats(vfloat x) { return _mm512_sqrt_ps(x); }
 INLINE int any_above(vfloat x, float limit) {
     return _mm512_cmp_ps_mask(x, splat_floats(limit), _CMP_GT_OQ);
 }
@@ -54,6 +57,8 @@ INLINE double total(vdouble x) {
     return pair[0] + pair[1];
 }
 INLINE vfloat larger_floats(vfloat a, vfloat b) { return _mm256_max_ps(a, b); }
+INLINE vfloat smaller_floats(vfloat a, vfloat b) { return _mm256_min_ps(a, b); }
+INLINE vfloat root_floats(vfloat x) { return _mm256_sqrt_ps(x); }
 INLINE int any_above(vfloat x, float limit) {
     return _mm256_movemask_ps(_mm256_cmp_ps(x, splat_floats(limit), _CMP_GT_OQ));
 }
@@ -79,6 +84,10 @@ INLINE vfloat larger_floats(vfloat a, vfloat b) {
     vfloat_bits first = (vfloat_bits)(a > b);
     return (vfloat)((first & (vfloat_bits)a) | (~first & (vfloat_bits)b));
 }
+INLINE vfloat smaller_floats(vfloat a, vfloat b) { return -larger_floats(-a, -b); }
+INLINE vfloat root_floats(vfloat x) {
+    return (vfloat){sqrtf(x[0]), sqrtf(x[1]), sqrtf(x[2]), sqrtf(x[3])};
+}
 INLINE int any_above(vfloat x, float limit) {
     vbits above = (vbits)(x > limit);
     return (above[0] | above[1]) != 0;
@@ -95,7 +104,6 @@ INLINE double highest(vdouble x) {
     return best;
 }
 
-INLINE vfloat smaller_floats(vfloat a, vfloat b) { return -larger_floats(-a, -b); }
 INLINE vfloat magnitude_floats(vfloat x) { return (vfloat)((vfloat_bits)x & 0x7fffffff); }
 INLINE double total_floats(vfloat x) { return total(low_half(x) + high_half(x)); }
 

@@ -158,3 +158,25 @@ static void weigh_exactly(const double *log_w, const double *extra, ptrdiff_t pa
         store(out + t, weight);
     }
 }
+
+/* Each draw's log of the sum of exp(logit) over the classes. */
+static void log_totals(const char *logits, ptrdiff_t draw_stride, ptrdiff_t class_stride,
+                       int single, ptrdiff_t count, ptrdiff_t classes, double *totals) {
+    enum { CLASSES = 16 };
+    double held[CLASSES][DOUBLES] = {{0}};
+    ptrdiff_t offsets[CLASSES];
+    for (int j = 0; j < CLASSES; j++) offsets[j] = j * class_stride;
+    for (ptrdiff_t t = 0; t < count; t += DOUBLES, logits += DOUBLES * draw_stride) {
+        vdouble top = splat(CBMA_LOG_ZERO), sum = splat(0);
+        for (ptrdiff_t first = 0; first < classes; first += CLASSES) {
+            const int listed = fewer(CLASSES, classes - first);
+            gather(logits + first * class_stride, draw_stride, offsets, single,
+                   fewer(DOUBLES, count - t), listed, held[0], DOUBLES);
+            vdouble before = top;
+            for (int j = 0; j < listed; j++) top = larger(load(held[j]), top);
+            if (first) sum *= exp_doubles(before - top);
+            for (int j = 0; j < listed; j++) sum += exp_doubles(load(held[j]) - top);
+        }
+        store(totals + t, top + log_doubles(sum));
+    }
+}

@@ -4,7 +4,7 @@
 
 #include <stddef.h>
 
-#include "linear_types.h"
+#include "conjugate_types.h"
 
 #if !defined(__GNUC__)
 #error "cbma's kernels use vector extensions: compile with GCC or Clang"
@@ -56,7 +56,8 @@ enum {
    sums of a few would overflow. */
 #define CBMA_LOG_ZERO (-1e299)
 
-/* One model's posterior draws, as the training rows see them. B_it is sqrt(v_t) L_ti. */
+/* One model's posterior draws, as the training rows see them. B_it is sqrt(v_t) L_ti, or
+   sqrt(v_t) / L_ti for the leave-one-out score. */
 typedef struct {
     ptrdiff_t count;        /* T */
     ptrdiff_t padded;       /* the stride of every array over draws */
@@ -65,7 +66,7 @@ typedef struct {
     int weighted;
     double log_prob;        /* log of the model's probability times its largest draw weight */
     double root_norm;       /* the norm of sqrt(v), with the largest v scaled to 1 */
-    double scale;           /* the unit of `row_stats`, relative to the largest among the models */
+    double log_unit;        /* the log of the unit of `row_stats` and `row_projections` */
     const double *log_root_weights; /* (padded,) log sqrt(v) */
     const float *basis;     /* (1 + directions, padded) orthonormal rows; q_0 is along sqrt(v) */
     const double *table;    /* (n, padded) B over each row's maximum */
@@ -79,14 +80,16 @@ typedef struct {
     double first_low, first_high, rest;
 } cbma_bound;
 
-/* The operations that a likelihood's formula is built from. GAUSSIAN is d - ((a - b) c)^2. */
-enum {
-    CBMA_ADD, CBMA_SUBTRACT, CBMA_MULTIPLY, CBMA_DIVIDE, CBMA_MAXIMUM, CBMA_SCALE, CBMA_GAUSSIAN,
-    CBMA_ABSOLUTE, CBMA_SQRT, CBMA_EXP, CBMA_LOG, CBMA_LOG1P, CBMA_LOG_GAMMA
-};
+/* The operations that a likelihood's formula is built from; formula.h defines each. */
+#define CBMA_OPERATIONS(X)                                                                        \
+    X(add) X(subtract) X(multiply) X(divide) X(maximum) X(scale) X(less) X(equal) X(where)        \
+    X(first_draw) X(absolute) X(sqrt) X(exp) X(expm1) X(log) X(log1p) X(log_ratio) X(logaddexp)   \
+    X(gammaln) X(stirling_rest) X(log_gaussian) X(log_student) X(affine)
+#define CBMA_OPCODE(name) cbma_op_##name,
+enum { CBMA_OPERATIONS(CBMA_OPCODE) CBMA_OPERATION_COUNT };
 
 /* The integers of one instruction: its operation, its result's register, and its operands'. */
-enum { CBMA_OPERATION, CBMA_RESULT, CBMA_OPERANDS, CBMA_INSTRUCTION_WIDTH = CBMA_OPERANDS + 4 };
+enum { CBMA_OPERATION, CBMA_RESULT, CBMA_OPERANDS, CBMA_INSTRUCTION_WIDTH = CBMA_OPERANDS + 5 };
 
 /* A value for each draw (step 1), or one value for all, repeated CBMA_PAD times (step 0). */
 typedef struct {
@@ -94,12 +97,16 @@ typedef struct {
     ptrdiff_t step;
 } cbma_register;
 
-/* One row's gaussian in float32: (3, padded) centres, inverse_width and heights, and their units. */
+/* One row's log-likelihood in float32, where it is a single log_gaussian, log_student or affine
+   of x. `values` has a row for each operand that varies by draw, shifted and scaled. */
+enum { CBMA_CURVE_CENTRE, CBMA_CURVE_SLOPE, CBMA_CURVE_HEIGHT, CBMA_CURVE_POWER, CBMA_CURVE_ROWS };
 typedef struct {
     float *values;
-    double origin, unit, top, least_inverse_width;
-    double reach, depth; /* the largest centre and the deepest height, which bound the rounding */
-} cbma_gaussian;
+    int operation;
+    double origin;                    /* x is measured from here, so float32 keeps its digits */
+    double least_slope, steepest;     /* the range of the inverse widths, or of the slopes */
+    double top, depth, reach, power;  /* the greatest height, and the sizes that bound rounding */
+} cbma_curve;
 
 typedef struct {
     const char *name;
@@ -149,6 +156,12 @@ typedef struct {
         ptrdiff_t padded, double shift,
         double *weights); /* OUT (padded,) */
 
+    void (*log_totals)(
+        const char *logits, /* IN (count, classes) */
+        ptrdiff_t draw_stride, ptrdiff_t class_stride, /* in bytes */
+        int single, ptrdiff_t count, ptrdiff_t classes,
+        double *totals); /* OUT (count,), padded */
+
     /* products.h */
     void (*bound_rows)(
         const cbma_draws *draws, const cbma_bound *bounds, /* IN (models,) each */
@@ -185,29 +198,36 @@ typedef struct {
         const cbma_register *registers, /* their values are IN and OUT */
         ptrdiff_t padded);
 
-    /* gaussian.h */
-    void (*prepare_gaussian)(
+    /* curves.h */
+    void (*prepare_curve)(
         const cbma_draws *draws,
-        const double *centre, const double *inverse_width, /* IN (padded,) each */
-        const double *height, /* IN (padded,) */
+        const int *instruction, /* IN (INSTRUCTION_WIDTH,) */
+        const cbma_register *registers,
         double origin, double reach, int reshaped,
-        cbma_gaussian *gaussian); /* OUT */
-    double (*weigh_gaussian)(
-        const cbma_draws *draws, const cbma_gaussian *gaussian, double y,
+        cbma_curve *curve); /* OUT */
+    double (*weigh_curve)(
+        const cbma_draws *draws, const cbma_curve *curve, double x,
         float *weights, /* OUT (padded,) */
         double *moments, /* OUT (PROJECTION, stride), its first column */
         ptrdiff_t stride);
 
-    /* linear.h and closed_form.h */
-    double (*span_models)(cbma_mixture *mixture, int unweighted, double negligible);
+    /* pairs.h, conjugate.h and closed_form.h */
+    void (*fit_rows)(
+        const double *basis, /* IN (dimensions, row_stride) */
+        ptrdiff_t dimensions, ptrdiff_t row_stride,
+        const double *lift, /* IN (dimensions, rank) */
+        const double *effects, /* IN (rank,) */
+        ptrdiff_t rank, ptrdiff_t count,
+        double *fitted, double *leverages); /* OUT (count,) each, padded to LINEAR_PAD */
+    double (*span_models)(cbma_models *models, int unweighted, double negligible);
     void (*bound_excess)(
-        const cbma_mixture *mixture,
+        const cbma_models *models,
         const ptrdiff_t *rows, /* IN (count,) */
         ptrdiff_t count, int upper, int in_float32,
         double *excess); /* OUT (count,) */
     ptrdiff_t (*solve_rows)(
-        const cbma_mixture *mixture,
-        double *starts, double *stops); /* OUT (row_stride,) each */
+        const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
+        double *starts, double *stops); /* OUT (count,) each, padded to LINEAR_PAD */
 } cbma_ops;
 
 extern const cbma_ops cbma_ops_portable;

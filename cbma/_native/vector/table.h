@@ -5,8 +5,12 @@
 #include "sweep.h"
 #include "products.h"
 #include "formula.h"
-#include "gaussian.h"
-#include "linear.h"
+#include "curves.h"
+#include "pairs.h"
+#include "posterior_score.h"
+#include "loo_score.h"
+#include "tail_score.h"
+#include "conjugate.h"
 #include "closed_form.h"
 
 const cbma_ops OPS_TABLE = {
@@ -19,14 +23,16 @@ const cbma_ops OPS_TABLE = {
     .weigh = weigh,
     .project = project,
     .weigh_exactly = weigh_exactly,
+    .log_totals = log_totals,
     .bound_rows = bound_rows,
     .classify = classify,
     .dot = dot,
     .dot_floats = dot_floats,
     .add_products = add_products,
     .run_formula = run_formula,
-    .prepare_gaussian = prepare_gaussian,
-    .weigh_gaussian = weigh_gaussian,
+    .prepare_curve = prepare_curve,
+    .weigh_curve = weigh_curve,
+    .fit_rows = fit_rows,
     .span_models = span_models,
     .bound_excess = bound_excess,
     .solve_rows = solve_rows,

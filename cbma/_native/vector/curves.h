@@ -1,0 +1,121 @@
+/* Weights in float32 throughout, for a log-likelihood that is one of three curves in x:
+ *
+ *   log_gaussian   height - z^2,  where z = (x - centre) slope
+ *   log_student    height - power log(1 + z^2)
+ *   affine         height + x slope
+ *
+ * A search visits a row many times, and this halves the bytes and the passes of each visit.
+ */
+
+static void all_to_floats(const double *values, double shift, double scale, const cbma_draws *draws,
+                          float padding, float *out) {
+    for (ptrdiff_t t = 0; t < draws->padded; t += FLOATS)
+        store_floats(out + t, to_floats((load(values + t) - shift) * scale,
+                                        (load(values + t + DOUBLES) - shift) * scale));
+    for (ptrdiff_t t = draws->count; t < draws->padded; t++) out[t] = padding;
+}
+
+#define CURVE(row) (curve->values + CBMA_CURVE_##row * draws->padded)
+
+static void prepare_affine(const cbma_draws *draws, const double *slope, const double *height,
+                           cbma_curve *curve) {
+    extremes(slope, draws->count, &curve->least_slope, &curve->steepest);
+    curve->steepest = fmax(curve->steepest, -curve->least_slope);
+    all_to_floats(slope, 0, LOG2_E, draws, 0, CURVE(SLOPE));
+    /* Heights at the origin, from the first draw's. */
+    const double origin = curve->origin;
+    curve->top = height[0] + origin * slope[0];
+    for (ptrdiff_t t = 0; t < draws->padded; t += FLOATS) {
+        vdouble low = load(height + t) + origin * load(slope + t);
+        vdouble high = load(height + t + DOUBLES) + origin * load(slope + t + DOUBLES);
+        store_floats(CURVE(HEIGHT) + t,
+                     to_floats((low - curve->top) * LOG2_E, (high - curve->top) * LOG2_E));
+    }
+    for (ptrdiff_t t = draws->count; t < draws->padded; t++) CURVE(HEIGHT)[t] = 0;
+    vfloat depth = {0};
+    for (ptrdiff_t t = 0; t < draws->padded; t += FLOATS)
+        depth = larger_floats(magnitude_floats(load_floats(CURVE(HEIGHT) + t)), depth);
+    curve->depth = LN_2 * highest(larger(low_half(depth), high_half(depth)));
+    for (ptrdiff_t t = draws->count; t < draws->padded; t++) CURVE(HEIGHT)[t] = -INFINITY;
+}
+
+/* Fills `curve` for one row, whose centres lie within `reach` of `origin`. Unless the row is
+   `reshaped`, the centres are all that changed since the last. */
+static void prepare_curve(const cbma_draws *draws, const int *instruction,
+                          const cbma_register *registers, double origin, double reach,
+                          int reshaped, cbma_curve *curve) {
+#define OPERAND(place) registers[instruction[CBMA_OPERANDS + place]].values
+    curve->operation = instruction[CBMA_OPERATION];
+    curve->origin = origin;
+    if (curve->operation == cbma_op_affine) {
+        prepare_affine(draws, OPERAND(1), OPERAND(2), curve);
+        return;
+    }
+    if (reshaped) {
+        const int student = curve->operation == cbma_op_log_student;
+        double least_power;
+        extremes(OPERAND(2), draws->count, &curve->least_slope, &curve->steepest);
+        extremes(OPERAND(3), draws->count, &curve->depth, &curve->top);
+        curve->depth = curve->top - curve->depth;
+        all_to_floats(OPERAND(2), 0, (student ? 1 : sqrt(LOG2_E)) / curve->steepest, draws, 0,
+                      CURVE(SLOPE));
+        all_to_floats(OPERAND(3), curve->top, LOG2_E, draws, -INFINITY, CURVE(HEIGHT));
+        if (student) {
+            extremes(OPERAND(4), draws->count, &least_power, &curve->power);
+            all_to_floats(OPERAND(4), 0, 1, draws, 0, CURVE(POWER));
+        }
+    }
+    curve->reach = reach * curve->steepest;
+    all_to_floats(OPERAND(1), origin, curve->steepest, draws, 0, CURVE(CENTRE));
+#undef OPERAND
+}
+
+/* Writes each draw's log2 weight, and returns the largest. */
+INLINE float curve_powers(const cbma_draws *draws, const cbma_curve *curve, int operation,
+                          float place, float *weights) {
+    const float *centre = CURVE(CENTRE), *slope = CURVE(SLOPE), *height = CURVE(HEIGHT),
+                *power = CURVE(POWER);
+    const ptrdiff_t padded = draws->padded;
+    vfloat top[2] = {splat_floats(-INFINITY), splat_floats(-INFINITY)};
+    for (ptrdiff_t start = 0; start < padded; start += 2 * FLOATS)
+        UNROLL for (int j = 0; j < 2; j++) {
+            const ptrdiff_t t = start + j * FLOATS;
+            vfloat value = load_floats(height + t);
+            if (operation == cbma_op_affine) value += place * load_floats(slope + t);
+            else {
+                vfloat z = (place - load_floats(centre + t)) * load_floats(slope + t);
+                if (operation == cbma_op_log_gaussian) value -= z * z;
+                else value -= load_floats(power + t) * log2_1p_floats(z * z);
+            }
+            store_floats(weights + t, value);
+            top[j] = larger_floats(value, top[j]);
+        }
+    top[0] = larger_floats(top[0], top[1]);
+    return highest(larger(low_half(top[0]), high_half(top[0])));
+}
+
+/* Does the work of `peak` and `weigh` for equally weighted draws, and returns a bound on the error
+   that it adds to any log weight. Does nothing, and returns -1, where that would be large. */
+static double weigh_curve(const cbma_draws *draws, const cbma_curve *curve, double x,
+                          float *weights, double *moments, ptrdiff_t stride) {
+    const double distance = x - curve->origin, place = distance * curve->steepest;
+    const double farthest = fabs(place) + curve->reach, square = farthest * farthest;
+    /* In roundings of 2^-24: four in z count twice in its square, the square and the sum add one
+       each, and the logarithm and its product add nine. A height is rounded three times. */
+    const double roundings =
+        curve->operation == cbma_op_affine         ? 5 * fabs(place)
+        : curve->operation == cbma_op_log_gaussian ? 11 * square
+        : curve->power * (9 * farthest * fmin(farthest, 0.5) + 11 * log1p(square));
+    const double error = 0x1p-24 * (roundings + 3 * curve->depth);
+    if (!(error < 1e-3 && fabs(curve->top) < 1e9)) return -1;
+    const float shift =
+        curve->operation == cbma_op_affine ? curve_powers(draws, curve, cbma_op_affine, distance, weights)
+        : curve->operation == cbma_op_log_gaussian
+            ? curve_powers(draws, curve, cbma_op_log_gaussian, place, weights)
+            : curve_powers(draws, curve, cbma_op_log_student, place, weights);
+    sum_powers(draws, 0, shift, weights, moments, stride);
+    moments[CBMA_SHIFT * stride] = curve->top + shift * LN_2;
+    return error;
+}
+
+#undef CURVE

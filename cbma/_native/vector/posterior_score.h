@@ -1,0 +1,166 @@
+/* The paper's score. A row's density is amplitude (1 + x^2)^-power, and its excess is the sum over
+   the models of their weight times its density less the new row's. */
+
+/* Copies one vector of models' bounds to float32, widened for every rounding that follows.
+   A lift stays below 2^20, where an amplitude raised to 1e-20 and a power raised to 2^-43 add
+   less than NEW_TERM_HIGH allows. Returns whether the upper bounds kept within that. */
+INLINE int posterior_to_floats(cbma_models *models, ptrdiff_t k, vmask alive) {
+    vdouble term = MODEL(CBMA_NEW_TERM), shrink = MODEL(CBMA_SHRINK);
+    int fits = 1;
+    SET_FLOATS(CBMA_P_MIDDLE, MODEL(CBMA_P_MIDDLE));
+    SET_FLOATS(CBMA_Q_MIDDLE, MODEL(CBMA_Q_MIDDLE));
+    SET_FLOATS(CBMA_P_RADIUS, MODEL(CBMA_P_RADIUS) * (1 + 1e-6) + 1e-6 * MODEL(CBMA_P_MIDDLE));
+    SET_FLOATS(CBMA_Q_RADIUS,
+               MODEL(CBMA_Q_RADIUS) * (1 + 1e-6) + 1e-6 * magnitude(MODEL(CBMA_Q_MIDDLE)));
+    SET_FLOATS(CBMA_NEW_TERM, where(less(term, splat(1e-20)), splat(0), term));
+    SET_FLOATS(CBMA_NEW_TERM_HIGH, where(alive, term + 0x1p-42, splat(0)));
+    SET_FLOATS(CBMA_SHRINK, where(less(shrink, splat(1e-15)), splat(0), shrink));
+    for (int row = CBMA_LIFT; row < CBMA_LIFT + 2 * models->kinds; row += 2) {
+        vdouble high = MODEL(row + 1) * LOG2_E + 2e-4;
+        SET_FLOATS(row, smaller(MODEL(row) * LOG2_E - 2e-4, splat(20)));
+        SET_FLOATS(row + 1, where(less(high, splat(20)), high, splat(NAN)));
+        fits &= all_lanes(less(high, splat(20)));
+    }
+    return fits;
+}
+
+/* Bounds, in logs, each model's term in the new row's score and its density there. Returns the
+   largest term, and sets `widest`. */
+static double posterior_logs(cbma_models *models, int unweighted, double *widest) {
+    const double power = models->power;
+    vdouble top = splat(-INFINITY), width = splat(0);
+    EACH_VECTOR {
+        const coordinates at = span_coordinates(models, k);
+        const vdouble candidate[2] = {SPAN(candidate[0]), SPAN(candidate[1])};
+        const vdouble common[2] = {SPAN(common[0]), SPAN(common[1])};
+        const vmask alive = less(splat(-INFINITY), candidate[1]) &
+                            less(splat(-INFINITY), MODEL(CBMA_LOG_WEIGHT));
+        vdouble p[2], q[2], term[2];
+        span_angles(models, k, &at, p, q);
+        const int modest = all_lanes(less(at.reach[1], splat(1)));
+        const int is_point = models->spans[0].z[0] == models->spans[0].z[1];
+        vdouble log_own = {0}, log_sum = {0};
+        UNROLL for (int high = 0; high < 2; high++) {
+            if (!(high && is_point && all_lanes(at_most(at.reach[1], at.reach[0])))) {
+                vdouble reach = at.reach[!high], q_there = reach * p[!high];
+                log_own = power * log1p_small(MODEL(CBMA_NEW_B2) * q_there * q_there);
+                log_sum = power * (modest ? log1p_small(reach * reach) : log1p_doubles(reach * reach));
+            }
+            vdouble density = MODEL(CBMA_NEW_LOG_AMPLITUDE) + candidate[high] - log_own;
+            term[high] = MODEL(CBMA_LOG_WEIGHT) + common[high] - log_sum + density;
+            SET_MODEL(CBMA_LOG_DENSITY_LOW + high, density);
+        }
+        if (unweighted) term[0] = splat(-INFINITY), term[1] = splat(0);
+        term[1] = where(alive, term[1], splat(-INFINITY));
+        SET_MODEL(CBMA_LOG_TERM_LOW, term[0]);
+        SET_MODEL(CBMA_LOG_TERM_HIGH, term[1]);
+        top = larger(term[1], top);
+        width = larger(where(alive, span_width(models, &at, candidate[1] - candidate[0]), splat(0)), width);
+    }
+    *widest = highest(width);
+    return highest(top);
+}
+
+/* One bound on a vector of models' parts of an excess, from `x`, the size of the scaled residual. */
+INLINE vdouble posterior_part(const cbma_models *models, ptrdiff_t k, vdouble x, vdouble amplitude,
+                              vdouble lift, int upper) {
+    /* A squared residual never exceeds the sum of squares, so x is at most 1. */
+    x = smaller(x, splat(1));
+    lift -= models->power * log1p_small(x * x);
+    vdouble term = where(less(lift, splat(-700)), splat(0), exp_within(lift, -700, 690));
+    term = amplitude * term - MODEL(CBMA_NEW_TERM);
+    vdouble shrunk = term * MODEL(CBMA_SHRINK);
+    return upper ? larger(term, shrunk) : smaller(term, shrunk);
+}
+
+/* A lower bound on every row's excess, from the worst residual and amplitude that any has. */
+static double least_excess(const cbma_models *models) {
+    vdouble sum = {0};
+    EACH_VECTOR {
+        vdouble x = MODEL(CBMA_A_MOST) * (MODEL(CBMA_P_MIDDLE) + MODEL(CBMA_P_RADIUS)) +
+                    MODEL(CBMA_B_MOST) * (magnitude(MODEL(CBMA_Q_MIDDLE)) + MODEL(CBMA_Q_RADIUS));
+        vdouble lift = MODEL(CBMA_LIFT);
+        for (int kind = 1; kind < models->kinds; kind++)
+            lift = smaller(lift, MODEL(CBMA_LIFT + 2 * kind));
+        sum += posterior_part(models, k, x, MODEL(CBMA_LEAST_AMPLITUDE), lift, 0);
+    }
+    return total(sum);
+}
+
+/* With `unweighted`, each model's weight is only known to be positive: a row is then settled where
+   all models agree on it. */
+static double span_posterior(cbma_models *models, int unweighted, double negligible) {
+    double widest;
+    const double unit = posterior_logs(models, unweighted, &widest);
+    vdouble least = {0};
+    models->fits_float32 = 1;
+    EACH_VECTOR {
+        const vmask alive = less(splat(-INFINITY), MODEL(CBMA_LOG_TERM_HIGH));
+        /* Raising a tiny upper bound keeps it true, and keeps its sign from underflowing. */
+        vdouble high = MODEL(CBMA_LOG_TERM_HIGH) - unit, tallest = splat(-INFINITY);
+        if (widest > 0) high = larger(high, splat(-600));
+        vdouble term = where(alive, exp_doubles(high), splat(0)), shrink = splat(1);
+        if (widest > 0) shrink = exp_doubles(MODEL(CBMA_LOG_TERM_LOW) - unit - high);
+        shrink = where(alive, shrink, splat(0));
+        SET_MODEL(CBMA_NEW_TERM, term * (1 + models->tolerance));
+        SET_MODEL(CBMA_SHRINK, shrink);
+        for (int kind = 0; kind < models->kinds; kind++)
+            UNROLL for (int upper = 0; upper < 2; upper++) {
+                vdouble lift = high - MODEL(CBMA_LOG_DENSITY_HIGH - upper);
+                if (kind) lift += kind_factor(models, k, kind, upper);
+                lift = where(alive, lift, splat(-INFINITY));
+                SET_MODEL(CBMA_LIFT + 2 * kind + upper, lift);
+                tallest = larger(lift, tallest);
+            }
+        least += term * shrink;
+        /* No amplitude is above 1. A lone block is never skipped. */
+        if (models->models > FLOATS) term += exp_doubles(tallest);
+        store(models->scratch + k, term);
+        if (widest > 0) models->fits_float32 &= posterior_to_floats(models, k, alive);
+    }
+    models->new_score[0] = models->new_score[1] = total(least);
+    choose_heavy(models, models->scratch, negligible * total(least));
+    models->least_excess = widest > 4 ? least_excess(models) : -INFINITY;
+    return unit == -INFINITY ? NAN : widest;
+}
+
+/* Adds a vector of models' parts to the sums of `count` rows. */
+INLINE void posterior_terms(const cbma_models *models, ptrdiff_t k, const ptrdiff_t *rows, int count,
+                            int upper, vdouble *sums) {
+    UNROLL for (int r = 0; r < count; r++) {
+        const double *pair = pairs_of(models, k, rows[r]);
+        vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);
+        vdouble middle = magnitude(a * MODEL(CBMA_P_MIDDLE) + b * MODEL(CBMA_Q_MIDDLE));
+        vdouble radius = magnitude(a) * MODEL(CBMA_P_RADIUS) + magnitude(b) * MODEL(CBMA_Q_RADIUS);
+        vdouble x = upper ? larger(middle - radius, splat(0)) : middle + radius;
+        sums[r] += posterior_part(models, k, x, load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE),
+                                  MODEL(lift_row(models, rows[r], upper)), upper);
+    }
+}
+
+/* The same for a block in float32, with log(1 + u) bounded by cutting its series short. */
+INLINE void posterior_terms_floats(const cbma_models *models, ptrdiff_t k, const ptrdiff_t *rows,
+                                   int count, int upper, vfloat *sums) {
+    const float power = models->power * LOG2_E;
+    vfloat lifts[4];
+    UNROLL for (int r = 0; r < count; r++) {
+        const float *pair = pair_floats_of(models, k, rows[r]);
+        vfloat a = load_floats(pair + CBMA_A * FLOATS), b = load_floats(pair + CBMA_B * FLOATS);
+        vfloat middle =
+            magnitude_floats(a * MODEL_FLOATS(CBMA_P_MIDDLE) + b * MODEL_FLOATS(CBMA_Q_MIDDLE));
+        vfloat radius = magnitude_floats(a) * MODEL_FLOATS(CBMA_P_RADIUS) +
+                        magnitude_floats(b) * MODEL_FLOATS(CBMA_Q_RADIUS);
+        vfloat x = upper ? larger_floats(middle - radius, splat_floats(0)) : middle + radius;
+        vfloat u = x * x, tail = upper ? 1.0f / 3 - 0.25f * u : splat_floats(1.0f / 3);
+        lifts[r] = MODEL_FLOATS(lift_row(models, rows[r], upper)) -
+                   power * u * ((tail * u - 0.5f) * u + 1);
+    }
+    exp2_abreast(lifts, count);
+    UNROLL for (int r = 0; r < count; r++) {
+        const float *pair = pair_floats_of(models, k, rows[r]);
+        vfloat term = load_floats(pair + CBMA_PAIR_AMPLITUDE * FLOATS) * lifts[r] -
+                      MODEL_FLOATS(upper ? CBMA_NEW_TERM : CBMA_NEW_TERM_HIGH);
+        vfloat shrunk = term * MODEL_FLOATS(CBMA_SHRINK);
+        sums[r] += upper ? larger_floats(term, shrunk) : smaller_floats(term, shrunk);
+    }
+}

@@ -1,0 +1,173 @@
+"""Answers one request for one batch of new rows, in this process or in a Dask task."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cbma._input.alpha import rank_threshold
+from cbma._input.arrays import Floats, Indices
+from cbma._input.choices import UNBOUNDED, Bounds
+from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
+from cbma._results.diagnostics import WarningCounts
+from cbma._results.grid import Grid, Outcome
+from cbma._runtime.call import Call, Options
+from cbma._runtime.rows import Chunk, Found, Query
+from cbma.sets import PredictionSets
+
+if TYPE_CHECKING:
+    from cbma.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class Request:
+    """Sets for each model at each level."""
+
+    alphas: tuple[float, ...]
+    models: Sequence[int | None]
+    side: str = "both"
+    bounds: Bounds = UNBOUNDED
+    credible: bool = False
+
+
+def grid_values(
+    predictor: "Predictor", new: Any, y_grid: Any, options: Options, *, query: Query, ess: bool
+) -> Floats:
+    """The p-values or the effective sample sizes."""
+    call = predictor._start(new, y_grid, options, sets=False, ranked=not ess)
+    call.require_room(1, point_bytes=8)
+    assert call.grid is not None
+    result = np.empty((call.rows.count, call.grid.size))
+    totals = np.array(predictor._groups.sizes) + 1
+
+    def fill(chunk: Chunk, grid: Grid | None, span: slice) -> None:
+        assert grid is not None
+        if ess:
+            result[span] = chunk.ess(grid, query.model)
+        else:
+            groups = predictor._groups.of_candidates(call.groups[span], grid.values)
+            result[span] = chunk.ranks(grid, groups, query)[0] / totals[groups]
+
+    call.for_each_chunk(fill)
+    return result
+
+
+def _bounds_for(outcome: Outcome, bounds: Bounds) -> Bounds:
+    if bounds == UNBOUNDED or not outcome.discrete:
+        return bounds
+    if outcome.names is not None:
+        raise ValueError("bounds is for numbers, but these models' outcome is a class label.")
+    lower, upper = bounds
+    if not outcome.counts:
+        return bounds
+    return lower if math.isinf(lower) else math.ceil(lower), float(np.floor(upper))
+
+
+def _searched_sets(
+    found: Found, outcome: Outcome, thresholds: Indices, groups: Indices, bounds: Bounds
+) -> PredictionSets:
+    pieces, ess = found.pieces, found.ess
+    if thresholds.min() == 0:
+        unlimited = thresholds[groups] == 0
+        pieces, ess = (
+            pieces.replaced(unlimited, *outcome.everything),
+            np.where(unlimited, np.nan, ess),
+        )
+    return sets_of_pieces(pieces.clipped(*bounds), outcome, ess)
+
+
+def counted_sets(
+    predictor: "Predictor", new: Any, y_grid: Any, options: Options, *, request: Request
+) -> list[tuple[PredictionSets, WarningCounts]]:
+    """The first model's sets at each level, then the second model's, and so on."""
+    call = predictor._start(new, y_grid, options, sets=True, ranked=not request.credible)
+    levels = len(request.alphas)
+    call.require_room(len(request.models) * levels, point_bytes=2)
+    sizes = predictor._groups.sizes
+    thresholds = np.array([[rank_threshold(a, size) for size in sizes] for a in request.alphas])
+    outcome = call.rows.outcome if call.grid is None else call.grid.outcome
+    bounds = _bounds_for(outcome, request.bounds)
+    parts: list[list[PredictionSets]] = [[] for _ in range(len(request.models) * levels)]
+    unsure = [0] * len(parts)
+
+    def extend(chunk: Chunk, grid: Grid | None, span: slice) -> None:
+        for position, model in enumerate(request.models):
+            query, first = Query(model, thresholds, request.side, bounds[0]), position * levels
+            if request.credible:
+                results = [chunk.credible(grid, model, alpha) for alpha in request.alphas]
+            elif grid is None:
+                results = []
+                for level, found in enumerate(chunk.search(query)):
+                    unsure[first + level] += int(np.count_nonzero(found.unsure))
+                    results.append(
+                        _searched_sets(found, outcome, thresholds[level], call.groups[span], bounds)
+                    )
+            else:
+                groups = predictor._groups.of_candidates(call.groups[span], grid.values)
+                ranks, ess = chunk.ranks(grid, groups, query)
+                results = [
+                    sets_of_mask(
+                        ranks > needed, grid, ess, (needed == 0).all(axis=1), bounds=bounds
+                    )
+                    for needed in thresholds[:, groups]
+                ]
+            for level, sets in enumerate(results):
+                parts[first + level].append(sets)
+
+    call.for_each_chunk(extend)
+    answers = []
+    for slot, found_parts in enumerate(parts):
+        sets = join_sets(found_parts, call.grid, call.rows.index)
+        position, level = divmod(slot, levels)
+        if request.credible:
+            counts = WarningCounts.of(sets, None, predictor._range, None)
+        else:
+            counts = _count(predictor, call, sets, request.alphas[level], thresholds[level])
+            unreliable = predictor._unreliable_rows(request.models[position], thresholds[level])
+            if unreliable or unsure[slot]:
+                counts = replace(counts, unsure=unsure[slot], most_unreliable_rows=unreliable)
+        answers.append((sets, counts))
+    return answers
+
+
+def _count(
+    predictor: "Predictor", call: Call, sets: PredictionSets, alpha: float, thresholds: Indices
+) -> WarningCounts:
+    if thresholds.min() > 0:
+        return WarningCounts.of(sets, predictor._score, predictor._range, None)
+    values = np.empty((1, 0)) if call.grid is None else call.grid.values
+    groups = predictor._groups.of_candidates(call.groups, values)
+    too_small = thresholds[groups] == 0
+    unlimited, sizes = too_small.any(axis=1), np.array(predictor._groups.sizes, dtype=np.float64)
+    return replace(
+        WarningCounts.of(sets, predictor._score, predictor._range, unlimited),
+        unlimited=int(np.count_nonzero(unlimited)),
+        least_alpha=alpha,
+        least_group_size=sizes[groups[too_small]].min(initial=np.inf),
+    )
+
+
+def quantiles(
+    predictor: "Predictor",
+    new: Any,
+    y_grid: None,
+    options: Options,
+    *,
+    levels: tuple[float, ...],
+    model: int | None,
+    bounds: Bounds,
+) -> Floats:
+    """Below the median, the ends of lower bounds; from it up, those of upper bounds."""
+    ordered, positions = np.unique(levels, return_inverse=True)
+    columns = []
+    for side, alphas in (("lower", ordered[ordered < 0.5]), ("upper", 1 - ordered[ordered >= 0.5])):
+        if len(alphas):
+            request = Request(tuple(alphas.tolist()), [model], side, bounds)
+            # A bound's set is empty where all of it lies beyond the outcome's range.
+            beyond = bounds[1] if side == "lower" else bounds[0]
+            for sets, _ in counted_sets(predictor, new, None, options, request=request):
+                columns.append(np.where(sets.n_pieces > 0, getattr(sets, side), beyond))
+    # The sets are nested, so this only mends ends that cross within the search's tolerance.
+    return np.maximum.accumulate(np.column_stack(columns), axis=1)[:, positions]

@@ -1,0 +1,231 @@
+"""Bambi. Its own ``predict`` gives each row's parameters, and its PyMC model the evidence."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gamma
+
+from cbma._extras import require
+from cbma._input.arrays import Array, label_codes
+from cbma._input.frames import as_pandas, require_columns
+from cbma._warnings import RowError
+from cbma.adapters._fitted import FittedRows
+from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_variational
+from cbma.adapters._pymc_graphs import Snapshot, ancestors
+from cbma.adapters._traced import TRACING
+from cbma.sampled._classes import Bernoulli, Categorical
+from cbma.sampled._counts import Binomial, NegativeBinomial, Poisson
+from cbma.sampled._densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
+from cbma.sampled._family import Family
+from cbma.sampled._model import Model
+from cbma.sampled._wrappers import Censored, Hurdle, ZeroInflated
+
+# By the name of Bambi's family, from its own parameters.
+_FAMILIES: dict[str, Callable[..., Family]] = {
+    "gaussian": lambda mu, sigma: Normal(mu, sigma),
+    "t": lambda mu, sigma, nu: StudentT(nu, mu, sigma),
+    "laplace": lambda mu, b: Laplace(mu, b),
+    "lognormal": LogNormal,
+    "gamma": lambda mu, alpha: Gamma(alpha, alpha / mu),
+    "exponential": lambda mu: Gamma(1.0, 1 / mu),
+    "weibull": lambda mu, alpha: Weibull(alpha, mu / gamma(1 + 1 / alpha)),
+    "beta": lambda mu, kappa: Beta(mu * kappa, (1 - mu) * kappa),
+    "poisson": lambda mu: Poisson(mu),
+    "negativebinomial": lambda mu, alpha: NegativeBinomial(mu, alpha),
+    "binomial": Binomial,
+    "bernoulli": Bernoulli,
+    "categorical": Categorical,
+    "cumulative": lambda p, threshold: Categorical(p),
+    "sratio": lambda p, threshold: Categorical(p),
+}
+_WRAPPERS = {"zero_inflated_": ZeroInflated, "hurdle_": Hurdle}
+
+
+def _base_name(name: str) -> str:
+    return name.removeprefix("zero_inflated_").removeprefix("hurdle_")
+
+
+def _family(name: str, parameters: dict[str, Any]) -> Family:
+    for prefix, wrapper in _WRAPPERS.items():
+        if name.startswith(prefix):
+            return wrapper(1 - parameters.pop("psi"), _FAMILIES[_base_name(name)](**parameters))
+    return _FAMILIES[name](**parameters)
+
+
+def _name(term: Any) -> str:
+    return str(term.alias or term.name)
+
+
+def _as_sampled(model: Any, posterior: Any) -> dict[str, Any]:
+    """The PyMC model's own variables. Bambi drops the offsets of non-centred effects from a trace,
+    and moves each intercept from the predictors' mean to zero."""
+    variables, backend = dict(posterior.data_vars), model.backend.model
+    for rv in backend.free_RVs:
+        effect = rv.name.removesuffix("_offset")
+        if rv.name not in variables and effect in variables:
+            others = [other for other in backend.free_RVs if other is not rv]
+            [scale] = ancestors([backend[effect]], backend.free_RVs).intersection(others)
+            variables[rv.name] = variables[effect] / variables[scale.name]
+    classes = list(model.response_component.term.coords)
+    for component in model.distributional_components.values():
+        if not (model.center_predictors and component.intercept_term):
+            continue
+        intercept = _name(component.intercept_term)
+        for term in component.common_terms.values():
+            effects = variables[_name(term)].transpose(
+                "chain", "draw", *classes, ..., missing_dims="ignore"
+            )
+            shape = variables[intercept].shape
+            shift = effects.to_numpy().reshape(*shape, -1) @ np.atleast_1d(term.data.mean(axis=0))
+            variables[intercept] = variables[intercept] + shift
+    return variables
+
+
+def _censoring_limits(y: Array, status: Array) -> dict[str, float]:
+    """A new row's limits are known only where every row had the same."""
+    limits = {}
+    for side, code, extreme in (("lower", -1, y.min()), ("upper", 1, y.max())):
+        if np.any(status == code):
+            limits[side] = float(extreme)
+            if np.any((status == code) != (y == extreme)):
+                raise ValueError(
+                    "The rows are censored at different limits, so a new row's is unknown. Write "
+                    "the model in PyMC with the limits in pm.Data, or use cbma.Censored."
+                )
+    return limits
+
+
+def _class_labels(model: Any) -> Any:
+    """The response's own values in the order of the likelihood's classes, where it has such."""
+    import pandas
+
+    term = model.response_component.term
+    if not (term.categorical and term.levels and term.name in model.data):
+        return None
+    levels = list(term.levels)
+    if model.family.name == "bernoulli":
+        levels.sort(key=lambda level: level == term.success)
+    values = {str(value): value for value in model.data[term.name].unique()}
+    return pandas.Index([values.get(str(level), level) for level in levels])
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    model: Any
+    trace: Any
+    #: The columns that the predictors use, and the training levels of those that name groups.
+    columns: list[str]
+    groups: dict[str, list[Any]]
+    limits: dict[str, float]
+    class_labels: Any
+    fitted: FittedRows
+
+    def _frame(self, X: Any) -> Any:
+        frame = as_pandas(X, "A Bambi model's X").reset_index(drop=True)
+        require_columns(tuple(frame.columns), self.columns, "X")
+        for name, levels in self.groups.items():
+            unseen = np.flatnonzero(label_codes(frame[name].to_numpy(), levels, repr(name)) < 0)
+            if len(unseen):
+                raise RowError(
+                    f"column {name!r} has the unseen group {frame[name].tolist()[unseen[0]]!r} in",
+                    int(unseen[0]),
+                    f", which the model has no effect for. The training groups are {levels[:12]}.",
+                )
+        return frame
+
+    def __call__(self, X: Any) -> Family:
+        frame, model = self._frame(X), self.model
+        with TRACING, warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            predicted = model.predict(self.trace, "response_params", frame, inplace=False)[
+                "posterior"
+            ]
+        parameters: dict[str, Any] = {}
+        for name in model.family.likelihood.params:
+            component = model.components[name]
+            if _name(component) not in predicted:
+                parameters[name] = component.prior
+                continue
+            values = predicted[_name(component)]
+            values = values if "__obs__" in values.dims else values.expand_dims("__obs__")
+            parameters[name] = values.transpose("chain", "draw", "__obs__", ...).to_numpy()
+        if _base_name(model.family.name) == "binomial":
+            parameters["trials"] = model.response_component.response.evaluate_new_data(frame)
+        family = _family(model.family.name, parameters)
+        family._class_labels = self.class_labels
+        return Censored(family, **self.limits) if self.limits else family
+
+
+def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = None) -> Model:
+    """A ``Model`` from a Bambi model and the trace that its ``fit`` returned.
+
+    X is a frame with the formula's columns, including any offset or number of trials. For a
+    binomial model y is the number of successes. Bambi scales its default priors from the training
+    rows, which makes coverage approximate; give priors of your own to avoid that.
+
+    Parameters
+    ----------
+    model : bambi.Model
+    trace : InferenceData or DataTree
+    log_evidence, rng
+        As in ``from_pymc``.
+
+    Returns
+    -------
+    Model
+    """
+    bambi = require("bambi", "bambi")
+    if not isinstance(model, bambi.Model):
+        raise TypeError(f"model must be a bambi.Model, not {type(model).__name__}. It comes first.")
+    if not model.built or not hasattr(trace, "posterior"):
+        raise ValueError(
+            "from_bambi needs a fitted model, and the trace that model.fit() returned."
+        )
+    term = model.response_component.term
+    if _base_name(model.family.name) not in _FAMILIES:
+        raise ValueError(
+            f"Bambi's family {model.family.name!r} has no counterpart in cbma. Write the model in "
+            f"PyMC and use from_pymc, or use one of {list(_FAMILIES)}, with or without extra zeros."
+        )
+    if term.is_truncated or term.is_constrained or term.is_weighted:
+        raise ValueError(
+            "A truncated, constrained or weighted response is not supported. Write the model in "
+            "PyMC and use from_pymc."
+        )
+    warn_if_variational(trace)
+    backend = model.backend.model
+    [observed] = backend.observed_RVs
+    snapshot = Snapshot.of(backend, _as_sampled(model, trace["posterior"]))
+    y = np.array(backend.rvs_to_values[observed].eval(mode="FAST_COMPILE"))
+    components = model.distributional_components.values()
+    used = {name for component in components for name in component.design.model.var_names}
+    factors = [t.term.factor for c in components for t in c.group_specific_terms.values()]
+    # Only the parameters are kept, and nothing that has a value for each training row.
+    posterior = trace["posterior"]
+    posterior = posterior.to_dataset() if hasattr(posterior, "children") else posterior
+    posterior = posterior.drop_dims("__obs__", errors="ignore").copy(deep=True)
+    own = (
+        type(trace).from_dict({"posterior": posterior})
+        if hasattr(trace, "children")
+        else type(trace)(posterior=posterior)
+    )
+    likelihood = _Likelihood(
+        model=copy.copy(model),
+        trace=own,
+        columns=[c for c in model.data.columns if c in used - term.term.var_names],
+        groups={
+            n: model.data[n].unique().tolist()
+            for f in factors
+            for n in f.var_names
+            if n in model.data
+        },
+        limits=_censoring_limits(y, term.data[:, 1]) if term.is_censored else {},
+        class_labels=_class_labels(model),
+        fitted=snapshot.fitted_rows(observed, y),
+    )
+    deferred = log_evidence is None
+    return Model(likelihood, deferred_evidence(snapshot, trace, rng) if deferred else log_evidence)

@@ -1,0 +1,2 @@
+def from_data(*a, **k):
+    raise NotImplementedError
