@@ -40,6 +40,7 @@ from cbma.evidence._estimate import Evidence
 from cbma.evidence._laplace import laplace_approximation
 from cbma.lazy import LazySets
 from cbma.linear._formulas import from_formulas
+from cbma.linear._from_data import DataPredictor, from_data
 from cbma.linear._posterior import PosteriorDraws
 from cbma.linear._predictor import LinearPredictor, from_linear
 from cbma.linear._priors import BetaBinomial, GPrior, NormalInverseGamma
@@ -64,6 +65,7 @@ __all__ = [
     "CBMAWarning",
     "Categorical",
     "Censored",
+    "DataPredictor",
     "EmptySetWarning",
     "Evidence",
     "EvidenceWarning",
@@ -96,6 +98,7 @@ __all__ = [
     "ZeroInflated",
     "__version__",
     "bridge_sampling",
+    "from_data",
     "from_formulas",
     "from_linear",
     "from_loglik",

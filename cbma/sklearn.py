@@ -242,7 +242,7 @@ class AutoCBMARegressor(_Regressor):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.string = True
+        tags.input_tags.allow_nan = True
         return tags
 
     def _rows(self, X: Any, reset: bool) -> Any:

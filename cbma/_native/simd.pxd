@@ -182,6 +182,13 @@ cdef extern from "vector/ops.h" nogil:
             Py_ssize_t stride) noexcept nogil
 
         # pairs.h, conjugate.h and closed_form.h
+        void (*combine_rows)(
+            const double* basis,  # IN (dimensions, row_stride)
+            Py_ssize_t dimensions, Py_ssize_t row_stride,
+            const double* directions,  # IN (count, dimensions)
+            Py_ssize_t count,
+            double* sums,  # OUT (count, row_stride)
+        ) noexcept nogil
         void (*fit_rows)(
             const double* basis,  # IN (dimensions, row_stride)
             Py_ssize_t dimensions, Py_ssize_t row_stride,

@@ -4,15 +4,19 @@ import functools
 import multiprocessing
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from cbma._input.arrays import as_count
 from cbma._native import team
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 # Far more threads than any machine has cores would only exhaust the process's stack space.
 _MOST_THREADS = 512
@@ -92,3 +96,13 @@ def serial_blas() -> Iterator[None]:
             _blas_holders -= 1
             if _blas_holders == 0:
                 _blas_limit.restore_original_limits()
+
+
+def map_in_threads(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], n_threads: int
+) -> list[_Result]:
+    """For work that is mostly inside NumPy, which lets other threads run."""
+    if min(n_threads, len(items)) < 2:
+        return list(map(function, items))
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(function, items))

@@ -2,6 +2,7 @@
 
 import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -17,16 +18,41 @@ from cbma.linear._average import Average
 from cbma.linear._inputs import Rows
 from cbma.linear._posterior import StudentPredictive, predictive
 from cbma.linear._rank_one import RankOneUpdate
+from cbma.linear._packing import PackedModels
+from cbma.linear._update import Update
 from cbma.sets import PredictionSets
 
 
 class ExactChunk(Chunk):
-    """What follows from each model's predictive distribution, for linear and kernel models alike."""
+    """What linear and kernel models share."""
 
     groups: Indices
+    n_threads: int
+
+    @abstractmethod
+    def _updater(self, model: int | None) -> tuple[PackedModels, Callable[[], Update]]:
+        """The models, and what gives each thread its own way to add these rows to them."""
+
+    @abstractmethod
+    def _largest_row(self) -> int: ...
 
     @abstractmethod
     def predictives(self, model: int | None) -> list[StudentPredictive]: ...
+
+    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
+        values = grid.per_row(len(self.groups))
+        ranks = np.empty(values.shape, dtype=np.intp)
+        arguments = self.groups, query.side, values, ranks, self.n_threads
+        if not _exact.rank_grid(*self._updater(query.model), *arguments):
+            raise_overflow(self._largest_row())
+        return ranks, None
+
+    def search(self, query: Query) -> list[Found]:
+        assert query.thresholds is not None
+        found = _exact.find_sets(*self._updater(query.model), self.groups, query, self.n_threads)
+        if found is None:
+            raise_overflow(self._largest_row())
+        return Found.of_slots(*found, rows=len(self.groups), levels=len(query.thresholds))
 
     def ess(self, grid: Grid, model: int | None) -> Floats:
         return np.full((len(self.groups), grid.size), np.inf)
@@ -66,23 +92,9 @@ class LinearChunk(ExactChunk):
         sizes = (np.abs(self.features) / usual).max(axis=1)
         return int(np.argmax(sizes * self.whitening.max(axis=1)))
 
-    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
-        values, packed = grid.per_row(len(self.features)), self.average.packed(query.model)
-        ranks = np.empty(values.shape, dtype=np.intp)
-        update = functools.partial(RankOneUpdate, packed, self.features, self.whitening)
-        arguments = self.groups, query.side, values, ranks, self.n_threads
-        if not _exact.rank_grid(packed, update, *arguments):
-            raise_overflow(self._largest_row())
-        return ranks, None
-
-    def search(self, query: Query) -> list[Found]:
-        assert query.thresholds is not None
-        packed = self.average.packed(query.model)
-        update = functools.partial(RankOneUpdate, packed, self.features, self.whitening)
-        found = _exact.find_sets(packed, update, self.groups, query, self.n_threads)
-        if found is None:
-            raise_overflow(self._largest_row())
-        return Found.of_slots(*found, rows=len(self.groups), levels=len(query.thresholds))
+    def _updater(self, model: int | None) -> tuple[PackedModels, Callable[[], Update]]:
+        packed = self.average.packed(model)
+        return packed, functools.partial(RankOneUpdate, packed, self.features, self.whitening)
 
     def predictives(self, model: int | None) -> list[StudentPredictive]:
         probs, design = self.average.probs(model), self.average.design

@@ -1,14 +1,13 @@
-from cbma._input.arrays import Floats, Indices
-from cbma.linear._packing import PackedModels
+from cbma._input.arrays import Floats
+from cbma.linear._kernel_average import KernelAverage
 from cbma.linear._update import Update
 
 class KernelUpdate(Update):
     def __init__(
         self,
-        packed: PackedModels,
+        average: KernelAverage,
         whitening: Floats,
-        smoothers: Indices,
+        coordinates: list[Floats],
         means: Floats,
         variances: Floats,
-        cross: Floats,
     ) -> None: ...

@@ -1,4 +1,4 @@
-"""Adds a new row to kernel models, whose algebra _kernel_fit.py has already done for it."""
+"""Adds a new row to kernel models, in the terms of _kernel_fit.py."""
 
 from libc.math cimport log
 
@@ -6,44 +6,107 @@ from cbma._native.simd cimport Models
 from cbma.linear._layout cimport GAIN, LINEAR_PAD
 from cbma.linear._update cimport Added, Update
 
+cdef enum:
+    # So many new rows share one pass over each basis.
+    RUN = 4
+
+
+# One kernel's Smoothers, and the new rows' coordinates.
+cdef struct Kernel:
+    const double* basis
+    const double* gains
+    const double* coordinates
+    Py_ssize_t dimensions, signals
+
 
 cdef class KernelUpdate(Update):
-    """For m new rows and K models that share F smoothers.
+    """For m new rows, and K models that share F smoothers.
 
     Parameters
     ----------
-    whitening : float64 (m, variance functions), IN
-    smoothers : intp (K,), IN
+    average : KernelAverage, IN
+    whitening : float64 (m, 1 + kernels), IN
+    coordinates : a float64 (m, r) array for each kernel, IN
     means : float64 (K, m), IN
         The predictive mean of z.
     variances : float64 (F, m), IN
-        v, in whitened units.
-    cross : float64 (F, m, n), IN
-        b, in whitened units.
     """
 
-    cdef const Py_ssize_t[::1] smoothers
+    cdef object keep_alive
+    cdef Kernel* kernels
+    cdef const Py_ssize_t[::1] smoother_of
     cdef const double[:, ::1] means, variances
-    cdef const double[:, :, ::1] cross
+    cdef Py_ssize_t row_stride, first_row
     cdef Py_ssize_t* cross_starts
+    # (F, RUN, row_stride) b, for the run of new rows from `first_row`.
+    cdef double* cross
+    cdef double* directions
+    cdef double* log_variances
 
-    def __init__(self, packed, whitening, smoothers, means, variances, cross):
-        super().__init__(packed, whitening)
-        self.smoothers, self.means, self.variances, self.cross = smoothers, means, variances, cross
-        cdef Py_ssize_t k, count = len(smoothers)
-        cdef Py_ssize_t size = self.cross.shape[1] * self.cross.shape[2]
+    def __init__(self, average, whitening, coordinates, means, variances):
+        super().__init__(average.packed, whitening)
+        cdef const double[:, ::1] basis, gains, placed
+        cdef Py_ssize_t k, largest = 0, count = len(means)
+        self.keep_alive, self.smoother_of = (average, coordinates), average.smoother_of
+        self.means, self.variances = means, variances
+        self.kernels = <Kernel*>self.take(len(coordinates) * sizeof(Kernel))
+        for k in range(len(coordinates)):
+            basis, gains = average.smoothers[k].basis, average.smoothers[k].gains
+            placed = coordinates[k]
+            self.kernels[k] = Kernel(
+                &basis[0, 0], &gains[0, 0], &placed[0, 0], basis.shape[0], gains.shape[0]
+            )
+            largest = max(largest, gains.shape[0] * gains.shape[1])
+        self.row_stride, self.first_row = average.packed.basis.shape[1], -RUN
+        self.cross = self.doubles(len(variances) * RUN * self.row_stride)
+        self.directions = self.doubles(RUN * largest)
+        self.log_variances = self.doubles(len(variances))
         self.cross_starts = <Py_ssize_t*>self.take((count + LINEAR_PAD) * sizeof(Py_ssize_t))
         for k in range(count + LINEAR_PAD):
-            self.cross_starts[k] = self.smoothers[min(k, count - 1)] * size
+            self.cross_starts[k] = self.smoother_of[min(k, count - 1)] * RUN * self.row_stride
+
+    cdef void start_run(self, Py_ssize_t first_row) noexcept nogil:
+        cdef Py_ssize_t k, signal, place, row, j
+        cdef double* cross = self.cross
+        cdef double* direction
+        cdef const double* gains
+        cdef const double* coordinates
+        cdef Kernel kernel
+        self.first_row = first_row
+        for k in range(self.whitening.shape[1] - 1):
+            kernel, direction = self.kernels[k], self.directions
+            for signal in range(kernel.signals):
+                gains = kernel.gains + signal * kernel.dimensions
+                for place in range(RUN):
+                    row = min(first_row + place, self.count - 1)
+                    coordinates = kernel.coordinates + row * (kernel.dimensions - 1)
+                    direction[0] = gains[0] * self.whitening[row, 1 + k]
+                    for j in range(1, kernel.dimensions):
+                        direction[j] = gains[j] * coordinates[j - 1]
+                    direction += kernel.dimensions
+            self.ops.combine_rows(
+                kernel.basis, kernel.dimensions, self.row_stride, self.directions,
+                RUN * kernel.signals, cross,
+            )
+            cross += kernel.signals * RUN * self.row_stride
+
+    cdef bint add_row(self, Models* models, Py_ssize_t row) noexcept nogil:
+        cdef Py_ssize_t smoother
+        if not self.first_row <= row < self.first_row + RUN:
+            self.start_run(row)
+        models.cross = self.cross + (row - self.first_row) * self.row_stride
+        models.cross_starts = self.cross_starts
+        for smoother in range(self.variances.shape[0]):
+            self.log_variances[smoother] = log(self.variances[smoother, row])
+        return Update.add_row(self, models, row)
 
     cdef Added add_to_model(self, Models* models, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
-        cdef double gain = 1 / self.variances[self.smoothers[k], row]
-        models.cross, models.cross_starts = &self.cross[0, row, 0], self.cross_starts
+        cdef double gain = 1 / self.variances[self.smoother_of[k], row]
         models.model[GAIN * models.stride + k] = gain
         return Added(
             whitening=self.whitening[row, self.records[k].variance],
             complement=gain,
             origin=self.means[k, row],
             squares=self.records[k].squares,
-            log_determinant=log(gain) / 2,
+            log_determinant=-self.log_variances[self.smoother_of[k]] / 2,
         )

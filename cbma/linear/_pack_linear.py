@@ -25,6 +25,7 @@ from cbma.linear._fit import Design, Fits
 from cbma.linear._floor import Floor
 from cbma.linear._packing import (
     GREATEST_TIE_TOLERANCE,
+    SORTING_MODELS,
     LinearFits,
     PackedModels,
     RowOrder,
@@ -37,8 +38,6 @@ from cbma.linear._packing import (
 from cbma.linear._priors import GPrior
 from cbma.linear._transforms import Response
 
-# The training rows are sorted by their scores under this many models.
-_SORTING_MODELS = 4
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -135,9 +134,9 @@ def pack_linear(
     models["transform"] = np.array([places.get(id(b.response), 0) for b in batches])[
         models["batch"]
     ]
-    likeliest = list(zip(models["batch"], models["member"], strict=True))[:_SORTING_MODELS]
+    likeliest = list(zip(models["batch"], models["member"], strict=True))[:SORTING_MODELS]
     best = [batches[batch].take([member]) for batch, member in likeliest]
-    order = _sort_rows(design, best, score, powers[0], groups, log_probs[:_SORTING_MODELS])
+    order = _sort_rows(design, best, score, powers[0], groups, log_probs[:SORTING_MODELS])
 
     # A row's term has its own whitening and Jacobian under the paper's score, and lacks them else.
     log_w = np.log(design.whitening.T)

@@ -24,6 +24,8 @@ from cbma.linear._student import tail_terms
 from cbma.linear._transforms import Response
 
 LEAST_TIE_TOLERANCE, GREATEST_TIE_TOLERANCE = 1e-9, 1e-6
+#: The training rows are sorted by their scores under this many models.
+SORTING_MODELS = 4
 
 
 def padded(count: int) -> int:

@@ -19,10 +19,9 @@ from cbma.linear._spans cimport fill_spans
 from cbma.linear._layout import SCORES, SIDES
 
 # Light models may be skipped for this part of the new row's score. At a point that is below the
-# rounding of the paper's score, and a tenth of the leave-one-out score's tie tolerance.
+# rounding of the paper's score. The other scores skip a tenth of their tie tolerance there.
 cdef double SKIPPED_OVER_INTERVAL = 1e-5
 cdef double SKIPPED_AT_POINT = 1e-18
-cdef double SKIPPED_AT_LOO_POINT = 1e-10
 
 
 cdef class RowWorker(Worker):
@@ -101,9 +100,9 @@ cdef class RowWorker(Worker):
         """
         cdef double negligible = SKIPPED_OVER_INTERVAL
         if left == right:
-            negligible = (
-                SKIPPED_AT_POINT if self.models.score == POSTERIOR_SCORE else SKIPPED_AT_LOO_POINT
-            )
+            negligible = self.models.tolerance / 10
+            if self.models.score == POSTERIOR_SCORE:
+                negligible = SKIPPED_AT_POINT
         fill_spans(&self.rule, left, right, self.spans)
         return self.ops.span_models(&self.models, isinf(left) or isinf(right), negligible)
 

@@ -1,3 +1,2 @@
-NEGLIGIBLE_EVIDENCE: float
 
 class Update: ...

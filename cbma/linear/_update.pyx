@@ -16,11 +16,6 @@ from cbma.linear._layout cimport (
     SLOPE,
 )
 
-# Models are left out where their terms, in all, are below this part of the training rows' evidence.
-# That is a tenth of the least tie tolerance, so leaving them out lowers no rank.
-NEGLIGIBLE_EVIDENCE = 1e-10
-cdef double LOG_NEGLIGIBLE = log(NEGLIGIBLE_EVIDENCE)
-
 
 cdef class Update(Arena):
     """One thread's source of new rows. ``whitening`` is (m, variance functions)."""
@@ -41,14 +36,18 @@ cdef class Update(Arena):
         cdef const ModelRecord* record
         cdef Added added
         cdef double* table
-        cdef double log_weight, log_root, top = -INFINITY, total = 0, log_whitening = 0
+        cdef double log_weight, log_root, top = -INFINITY, total = 0, whitening = 1, log_whitening
         cdef Py_ssize_t k, stride = models.stride
+        # Models are left out where their terms, in all, are below this part of the training rows'
+        # evidence. The tie tolerance is wider, so that lowers no rank.
+        cdef double log_negligible = log(models.tolerance / 10)
         for k in range(1, self.whitening.shape[1]):
-            log_whitening = max(log_whitening, log(self.whitening[row, k]))
+            whitening = max(whitening, self.whitening[row, k])
+        log_whitening = log(whitening)
         models.models = self.records.shape[0]
         for k in range(self.records.shape[0]):
             record, table = &self.records[k], models.model + k
-            if k % LINEAR_PAD == 0 and record.log_rest + log_whitening < top + LOG_NEGLIGIBLE:
+            if k % LINEAR_PAD == 0 and record.log_rest + log_whitening < top + log_negligible:
                 models.models = k
                 break
             added = self.add_to_model(models, row, k)

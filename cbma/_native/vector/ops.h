@@ -212,6 +212,12 @@ typedef struct {
         ptrdiff_t stride);
 
     /* pairs.h, conjugate.h and closed_form.h */
+    void (*combine_rows)(
+        const double *basis, /* IN (dimensions, row_stride) */
+        ptrdiff_t dimensions, ptrdiff_t row_stride,
+        const double *directions, /* IN (count, dimensions) */
+        ptrdiff_t count,
+        double *sums /* OUT (count, row_stride) */);
     void (*fit_rows)(
         const double *basis, /* IN (dimensions, row_stride) */
         ptrdiff_t dimensions, ptrdiff_t row_stride,

@@ -102,6 +102,25 @@ static void fit_rows(const double *basis, ptrdiff_t dimensions, ptrdiff_t row_st
     }
 }
 
+/* Sums of the basis's rows, one for each direction. `count` is a multiple of 4. */
+static void combine_rows(const double *basis, ptrdiff_t dimensions, ptrdiff_t row_stride,
+                         const double *directions, ptrdiff_t count, double *sums) {
+    for (ptrdiff_t i = 0; i < row_stride; i += 2 * DOUBLES)
+        for (ptrdiff_t first = 0; first < count; first += 4) {
+            vdouble sum[4][2] = {0};
+            for (ptrdiff_t j = 0; j < dimensions; j++) {
+                const double *row = basis + j * row_stride + i;
+                const vdouble values[2] = {load(row), load(row + DOUBLES)};
+                UNROLL for (int d = 0; d < 4; d++)
+                    UNROLL for (int v = 0; v < 2; v++)
+                        sum[d][v] += directions[(first + d) * dimensions + j] * values[v];
+            }
+            UNROLL for (int d = 0; d < 4; d++)
+                UNROLL for (int v = 0; v < 2; v++)
+                    store(sums + (first + d) * row_stride + i + v * DOUBLES, sum[d][v]);
+        }
+}
+
 /* A vector of pairs after the rank-one update, before a score scales them by their leverage. */
 typedef struct {
     vdouble a, b, complement, amplitude;

@@ -33,6 +33,7 @@ const cbma_ops OPS_TABLE = {
     .prepare_curve = prepare_curve,
     .weigh_curve = weigh_curve,
     .fit_rows = fit_rows,
+    .combine_rows = combine_rows,
     .span_models = span_models,
     .bound_excess = bound_excess,
     .solve_rows = solve_rows,
