@@ -7,16 +7,18 @@ misread them. The check is the first thing that a pickle runs, before it names a
 import importlib.abc
 import pickle
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from cbma._config import __version__
 
 # Version 0.1.0 recorded no version, but each of its predictors, sets and families names one of
-# these modules, which no later version has.
+# these modules, which no later version has, or a class that ``retired`` stands in for.
 _MODULES_OF_FIRST_VERSION = frozenset(
     f"cbma.{name}"
     for name in (
         "_call", "_covariates", "_grid", "_groups", "_pieces", "_weights", "linear._mixture",
+        "sampled._families", "sampled._entries",
     )
 )  # fmt: skip
 
@@ -34,6 +36,17 @@ def blank(version: str, module: str, name: str) -> Any:
     """An instance that has no state yet. Every version must keep this function's path."""
     require_version(version)
     return object.__new__(getattr(importlib.import_module(module), name))
+
+
+def retired(*classes: str) -> Callable[[str], Any]:
+    """The ``__getattr__`` of a module that had these classes in version 0.1.0."""
+
+    def missing(name: str) -> Any:
+        if name in classes:
+            require_version("0.1.0")
+        raise AttributeError(name)
+
+    return missing
 
 
 class Versioned:

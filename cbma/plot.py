@@ -4,16 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from cbma._extras import require
 from cbma._input.alpha import read_alpha
-from cbma._input.arrays import as_column, as_count, as_finite_column
-from cbma._input.frames import warn_if_reordered
+from cbma._input.arrays import Floats, as_column, as_count, as_finite_column
+from cbma._input.frames import index_of, warn_if_reordered
 from cbma._results.grid import Grid, Outcome
 from cbma.predictor import Predictor
 from cbma.sets import PredictionSets
 
-__all__ = ["band", "model_probs", "p_value_curve", "size_coverage"]
+__all__ = ["band", "coverage_by", "fan", "model_probs", "p_value_curve", "size_coverage"]
 
 # Below the axes, where long model names hide nothing.
 _LEGEND = {"fontsize": "small", "loc": "upper center", "bbox_to_anchor": (0.5, -0.18)}
@@ -25,24 +26,37 @@ def _axes(ax: Any) -> Any:
     )
 
 
+def _by_row(values: Any, name: str, sets: PredictionSets) -> Floats:
+    warn_if_reordered(sets._index, values, name, "the sets")
+    return as_finite_column(values, name, len(sets), "sets")
+
+
+def _within_reach(ends: Floats) -> tuple[Floats, float, float]:
+    """With infinite ends moved to far outside the picture; and the range of the finite ones."""
+    finite = ends[np.isfinite(ends)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (-1.0, 1.0)
+    reach = 1e3 * (high - low or 1)
+    return np.clip(ends, low - reach, high + reach), low, high
+
+
 def band(sets: PredictionSets, x: Any, *, ax: Any = None, **style: Any) -> Any:
     """The sets over one covariate ``x``, (m,), with a gap wherever a set splits or is empty.
 
     An unbounded set runs to the edge of the axes. ``style`` goes to matplotlib's PolyCollection.
+
+    Returns
+    -------
+    The axes: ``ax``, or new ones.
     """
-    warn_if_reordered(sets._index, x, "x", "the sets")
-    ax, x = _axes(ax), as_finite_column(x, "x", len(sets), "sets")
+    ax, x = _axes(ax), _by_row(x, "x", sets)
     places, slots = np.unique(x, return_inverse=True)
     if len(places) < 2:
         raise ValueError("x needs at least two different values to draw a band over.")
     left, right = (
         edges[0, slots[sets._pieces.rows]] for edges in Grid(places[None], Outcome()).cells()
     )
-    ends = sets._pieces.ends + np.array([-0.4, 0.4]) * sets.discrete
-    finite = ends[np.isfinite(ends)]
-    low, high = (finite.min(), finite.max()) if len(finite) else (-1.0, 1.0)
-    reach = 1e3 * (high - low or 1)
-    bottom, top = np.clip(ends, low - reach, high + reach).T
+    ends, low, high = _within_reach(sets._pieces.ends + np.array([-0.4, 0.4]) * sets.discrete)
+    bottom, top = ends.T
     corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
     # Smoothing the edges would draw a seam between neighbouring rows.
     style = {"color": "C0", "alpha": 0.35, "linewidth": 0, "antialiased": False} | style
@@ -53,6 +67,87 @@ def band(sets: PredictionSets, x: Any, *, ax: Any = None, **style: Any) -> Any:
     ax.update_datalim([(places[0], low), (places[-1], high)])
     ax.autoscale_view()
     ax.set(xlabel="x", ylabel="y")
+    return ax
+
+
+def fan(
+    predictor: Predictor,
+    new: Any,
+    x: Any,
+    *,
+    alpha: Any = (0.05, 0.2, 0.5),
+    bounds: Any = None,
+    groups: Any = None,
+    ax: Any = None,
+    color: Any = "C0",
+) -> Any:
+    """A fan chart of the rows ``new`` over one covariate ``x``, (m,). It needs ``score="tail"``.
+
+    The line is the conformal median. Each ``alpha`` adds a band, of this ``color``, between the
+    quantiles alpha / 2 and 1 - alpha / 2. An infinite quantile runs to the edge of the axes.
+    ``bounds`` and ``groups`` are as for ``predictor.predict_quantiles``.
+
+    Returns
+    -------
+    The axes: ``ax``, or new ones.
+    """
+    ax, levels = _axes(ax), np.unique([read_alpha(level) for level in np.atleast_1d(alpha)])
+    q = np.r_[levels / 2, 0.5, 1 - levels[::-1] / 2]
+    quantiles = predictor.predict_quantiles(new, q, bounds=bounds, groups=groups)
+    warn_if_reordered(index_of(new, len(quantiles)), x, "x", "new")
+    x = as_finite_column(x, "x", len(quantiles), "new")
+    order = np.argsort(x, kind="stable")
+    x, (quantiles, low, high) = x[order], _within_reach(quantiles[order])
+    for j, level in enumerate(levels):
+        tint = (j + 1) / (len(levels) + 1)
+        shade = 1 - tint * (1 - np.array(require("matplotlib.colors", "plot").to_rgb(color)))
+        ends, label = (quantiles[:, j], quantiles[:, -1 - j]), f"{100 * (1 - level):g}%"
+        ax.fill_between(x, *ends, color=shade, linewidth=0, label=label, zorder=0)
+    ax.plot(x, quantiles[:, len(levels)], color="black", linewidth=1.2, label="median")
+    margin = 0.05 * (high - low or 1)
+    ax.set(xlabel="x", ylabel="y", ylim=(low - margin, high + margin))
+    ax.legend(ncols=len(levels) + 1, **_LEGEND)
+    return ax
+
+
+def coverage_by(
+    sets: PredictionSets | Mapping[Any, PredictionSets],
+    y: Any,
+    x: Any = None,
+    *,
+    bins: int = 5,
+    alpha: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """Coverage of ``y`` in ``bins`` of equal count: of a covariate ``x``, (m,), or else of set size.
+
+    ``sets`` may map several methods' names to their sets, and ``alpha`` marks the coverage asked
+    for. The bars are 95% Wilson intervals. A line that slopes shows rows that are covered less than
+    the others, for which ``score="tail"`` is the usual mend.
+
+    Returns
+    -------
+    The axes: ``ax``, or new ones.
+    """
+    ax, count = _axes(ax), as_count(bins, "bins")
+    methods = sets if isinstance(sets, Mapping) else {"sets": sets}
+    for position, (name, method) in enumerate(methods.items()):
+        covered, values = method.contains(y), method.size if x is None else _by_row(x, "x", method)
+        # Equal values share a bin, so that the rows' order decides nothing.
+        places = (stats.rankdata(values) - 0.5) * count // len(values)
+        members = [places == place for place in np.unique(places)]
+        centres = np.array([np.median(values[rows]) for rows in members])
+        # Unbounded sets are drawn beyond the others.
+        centres[np.isinf(centres)] = 1.5 * values[np.isfinite(values)].max(initial=1)
+        tests = [stats.binomtest(int(covered[rows].sum()), int(rows.sum())) for rows in members]
+        shares = np.array([test.statistic for test in tests])
+        ends = np.array([test.proportion_ci(method="wilson") for test in tests]).T
+        style = {"fmt": "osD^v"[position % 5] + "-", "capsize": 2, "elinewidth": 0.8}
+        ax.errorbar(centres, shares, np.abs(ends - shares), label=str(name), **style)
+    if alpha is not None:
+        ax.axhline(1 - read_alpha(alpha), color="grey", linestyle="--", label="asked for")
+    ax.set(xlabel="set size" if x is None else "x", ylabel="coverage")
+    ax.legend(ncols=3, **_LEGEND)
     return ax
 
 
@@ -69,7 +164,12 @@ def p_value_curve(
 ) -> Any:
     """One new row's p-values over ``y_grid``, for the average and its ``top`` likeliest models.
 
-    The set is where the curve lies above ``alpha``.
+    The curve is that of position ``row`` among the rows ``new``, and the set is where it lies above
+    ``alpha``. ``groups`` is as for ``predictor.p_values``.
+
+    Returns
+    -------
+    The axes: ``ax``, or new ones.
     """
     level, values, ax = read_alpha(alpha), as_column(y_grid, "y_grid"), _axes(ax)
     order = np.argsort(values, kind="stable")
@@ -90,7 +190,12 @@ def p_value_curve(
 
 
 def model_probs(predictor: Predictor, *, top: int = 12, ax: Any = None) -> Any:
-    """The ``top`` likeliest models' posterior probabilities, and the rest as one bar."""
+    """The ``top`` likeliest models' posterior probabilities, and the rest as one bar.
+
+    Returns
+    -------
+    The axes: ``ax``, or new ones.
+    """
     ax, probs, names = _axes(ax), predictor.model_probs, predictor.model_names
     shown, rest = np.split(np.argsort(-probs, kind="stable"), [as_count(top, "top")])
     labels, heights = [str(names[k]) for k in shown], list(probs[shown])
@@ -113,7 +218,12 @@ def size_coverage(
 ) -> Any:
     """Each method's mean size against its coverage of ``y``, with one standard error each way.
 
-    A method with an unbounded set has no mean size, and is listed in the legend alone.
+    ``sets`` maps each method's name to its sets, and ``alpha`` marks the coverage asked for. A
+    method with an unbounded set has no mean size, and is listed in the legend alone.
+
+    Returns
+    -------
+    The axes: ``ax``, or new ones.
     """
     ax = _axes(ax)
     for position, (name, method) in enumerate(sets.items()):

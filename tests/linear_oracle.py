@@ -11,8 +11,8 @@ def power_of(transform):
 
 
 def floor_of(y):
-    """A tenth of the second least positive y."""
-    return np.sort(y[y > 0])[:2][-1] / 10 if (y > 0).any() else 1
+    """A quarter of the second least positive y."""
+    return np.sort(y[y > 0])[:2][-1] / 4 if (y > 0).any() else 1
 
 
 def transformed(y, transform):
@@ -39,7 +39,7 @@ def log_penalties(y, transforms):
         powers = [power for power in powers if power > 0] or [1]
     below = np.where(y > 0, np.minimum(y / floor_of(y), 1), 1)
     lone_zero = (y == 0) & (np.count_nonzero(y == 0) == 1)
-    return max(1 - min(powers), 0) * np.log(below) + lone_zero * np.log(0.01)
+    return 6 * max(1 - min(powers), 0) * np.log(below) + lone_zero * np.log(0.01)
 
 
 def projection(columns):
@@ -91,6 +91,9 @@ def leave_each_out(covariance, flat, y, transform, a=0.0, b=0.0):
     results = np.zeros((3, len(y)))
     for i in range(len(y)):
         rest = np.arange(len(y)) != i
+        if np.isinf(log_jacobian[rest]).any():
+            results[0, i] = -np.inf
+            continue
         kept, cross = covariance[np.ix_(rest, rest)], covariance[rest, i]
         for_ones, for_cross = np.linalg.solve(kept, np.column_stack([np.ones(len(cross)), cross])).T
         total = for_ones.sum()

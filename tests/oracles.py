@@ -38,10 +38,15 @@ def log_ranks(train, new, log_probs=None, log_weights=None, score="posterior"):
         terms = []
         for log_prob, train_k, new_k, log_v in zip(log_probs, train, new, log_weights, strict=True):
             log_v = np.zeros(len(train_k)) if log_v is None else log_v
-            log_w, rows = new_k[:, j, g].astype(float), np.minimum(sign * train_k.astype(float), 1e6)
+            log_w, rows = (
+                new_k[:, j, g].astype(float),
+                np.minimum(sign * train_k.astype(float), 1e6),
+            )
             if rounding:
                 size = np.abs((rows + (log_v - log_v.max())[:, None] / 2).max(axis=0))
-                rows = rows - sign * np.minimum(4 * rounding * (np.where(np.isinf(size), 0, size) + 2), 1)
+                rows = rows - sign * np.minimum(
+                    4 * rounding * (np.where(np.isinf(size), 0, size) + 2), 1
+                )
             everyone = np.column_stack([rows, log_w])
             terms.append((log_prob + log_v - logsumexp(log_v) + log_w)[:, None] + everyone)
         with np.errstate(divide="ignore"):

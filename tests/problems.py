@@ -126,6 +126,7 @@ def each_kind_of_predictor(m=23):
     ]
     weighted = cbma.Linear([0], "log", lambda rows: 1 + rows[:, 1] ** 2)
     frame, new_frame = (pd.DataFrame(rows, columns=list("abc")) for rows in (X, X_new))
+    flagged = new_frame.assign(b=new_frame.b > 0)
     formulas = ["y ~ a + standardize(b)", "np.log(y) ~ a * c"]
     return {
         "arrays": (cbma.from_loglik(problem.train, problem.evidence), problem.new, problem.grid),
@@ -133,6 +134,7 @@ def each_kind_of_predictor(m=23):
         "closed form": (cbma.from_linear(X, y, [[0, 1]]), X_new, None),
         "mixture": (cbma.from_linear(X, y, [[0], [0, 1], weighted]), X_new, None),
         "formulas": (cbma.from_formulas(formulas, frame.assign(y=y)), new_frame, None),
+        "data": (cbma.from_data(frame[["a"]].assign(b=frame.b > 0), problem.y), flagged, None),
     }
 
 

@@ -70,8 +70,6 @@ def test_the_reference_has_a_row_for_every_public_name():
 
 def test_each_package_opens_with_a_map_of_all_its_modules():
     for opening in (ROOT / "cbma").rglob("__init__.py"):
-        listed = re.findall(
-            r"^ *(\w+)  ", ast.get_docstring(ast.parse(opening.read_text())), re.M
-        )
+        listed = re.findall(r"^ *(\w+)  ", ast.get_docstring(ast.parse(opening.read_text())), re.M)
         modules = {p.stem for p in opening.parent.iterdir() if p.suffix in (".py", ".pyx", ".pxd")}
         assert modules - {"__init__", *listed} == set(), opening.parent.name

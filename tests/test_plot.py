@@ -44,3 +44,29 @@ def test_size_against_coverage(ax):
     cbma.plot.size_coverage({"CBMA": sets, "all": everything}, np.full(23, 2.0), alpha=0.1, ax=ax)
     assert ax.lines[0].get_xydata().tolist() == [[sets.contains(2).mean(), sets.size.mean()]]
     assert "all (unbounded)" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_fan_spans_the_quantiles_and_an_infinite_one_leaves_the_axes():
+    x = np.linspace(0, 1, 30)
+    predictor = cbma.from_linear(x, x + np.sin(40 * x) / 5, score="tail")
+    new = np.array([0.9, 0.1, 0.5])
+    with pytest.warns(cbma.CBMAWarning):
+        ax = cbma.plot.fan(predictor, new, new, alpha=[0.4, 0.01], ax=Figure().subplots())
+    quantiles = predictor.predict_quantiles(np.sort(new), [0.2, 0.5, 0.8])
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), quantiles[:, 1])
+    outer, inner = (band.get_paths()[0].vertices[:, 1] for band in ax.collections)
+    assert set(inner) == set(quantiles[:, ::2].ravel())
+    assert (
+        outer.min() < ax.get_ylim()[0] < inner.min() < inner.max() < ax.get_ylim()[1] < outer.max()
+    )
+
+
+def test_coverage_is_counted_in_bins_of_a_covariate_or_of_size():
+    sets = PREDICTOR.predict_set(NEW[:20])
+    x, inside = np.arange(20.0), sets.lower / 2 + sets.upper / 2
+    y = np.where((x >= 10) & (x % 2 == 0), -1, inside)
+    ax = cbma.plot.coverage_by(sets, y, x, bins=2, ax=Figure().subplots())
+    np.testing.assert_allclose(ax.lines[0].get_xydata().astype(float), [[4.5, 1], [14.5, 0.5]])
+    y = np.where(sets.size > np.median(sets.size), -1, inside)
+    ax = cbma.plot.coverage_by({"one": sets}, y, bins=2, ax=Figure().subplots())
+    assert list(ax.lines[0].get_ydata()) == [1, 0]

@@ -1,19 +1,20 @@
 import numpy as np
 import pandas as pd
 from mapie.metrics.regression import regression_coverage_score, regression_mean_width_score
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cbma
-from cbma.sklearn import CBMARegressor
+from cbma.sklearn import AutoCBMARegressor, CBMARegressor
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.normal(5, 3, (200, 3)), columns=list("abc"))
 Y = X.a - X.b + RNG.normal(size=200)
 
 
-@parametrize_with_checks([CBMARegressor()])
+@parametrize_with_checks([CBMARegressor(), CBMARegressor(score="tail"), AutoCBMARegressor()])
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -33,3 +34,21 @@ def test_named_columns_and_several_levels():
     intervals = estimator.predict_interval(X[:4], alpha=[0.05, 0.3])[1]
     np.testing.assert_array_equal(intervals[:, 0, 1], estimator.predict_set(X[:4], alpha=0.3).lower)
     assert np.all(intervals[:, 1, 0] > intervals[:, 1, 1])
+
+
+def test_the_automatic_estimator_takes_a_raw_frame():
+    frame = X.assign(kind=np.where(X.c > 5, "high", "low"), b=X.b.where(X.a < 9))
+    estimator = AutoCBMARegressor(score="tail", alpha=[0.1, 0.3]).fit(frame[:50], Y[:50])
+    direct, new = cbma.from_data(frame[:50], Y[:50], score="tail"), frame[50:55]
+    intervals = estimator.predict_interval(new.iloc[:, ::-1])[1]
+    np.testing.assert_array_equal(intervals[:, 1, 1], direct.predict_set(new, alpha=0.3).upper)
+    np.testing.assert_array_equal(
+        estimator.predict_quantiles(new, [0.2]), direct.predict_quantiles(new, [0.2])
+    )
+
+
+def test_score_is_both_a_parameter_and_the_usual_method():
+    search = GridSearchCV(CBMARegressor(), {"score": ["loo", "tail"]}, cv=2).fit(X, Y)
+    best = search.best_estimator_
+    assert best.score == best.predictor_.score == search.best_params_["score"]
+    assert 0.9 < best.score(X, Y) < 1

@@ -12,7 +12,7 @@ import numpy as np
 from cbma._input.arrays import Array, Floats, Indices
 
 _MOST_EXTREMES = 10
-_BATCH_ROWS = 64
+BATCH_ROWS = 64
 
 
 def _telling_rows(count: int, inputs: Iterable[Array]) -> list[int]:
@@ -33,6 +33,7 @@ def dependent_output(
     whole: Array,
     inputs: Iterable[Array],
     tolerance: Floats | float,
+    batch_rows: int = BATCH_ROWS,
 ) -> int | None:
     """The first output that changes with the company a row keeps, or None.
 
@@ -40,7 +41,7 @@ def dependent_output(
     Rows are tried alone, and some in a batch of another order. Errors are the caller's to report.
     """
     count, tolerances = len(whole), np.broadcast_to(tolerance, whole.shape)
-    batch = np.arange(count)[:: -max(2, count // _BATCH_ROWS)]
+    batch = np.arange(count)[:: -max(2, -(-count // min(batch_rows, BATCH_ROWS)))]
     for rows in (batch, *np.array(_telling_rows(count, inputs))[:, None]):
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")

@@ -6,7 +6,7 @@ from libc.string cimport memcpy
 from cbma._native.roots cimport Bracket, Probe, open_bracket, power_of_two_below, propose, tighten
 from cbma._native.selection cimport order_statistic
 from cbma.linear._hints cimport Guess, guess_set
-from cbma.linear._layout cimport LOO_SCORE, LOWER_SIDE, POSTERIOR_SCORE, UPPER_SIDE
+from cbma.linear._layout cimport LOWER_SIDE, POSTERIOR_SCORE, TAIL_SCORE, UPPER_SIDE
 from cbma.linear._rows cimport SetWorker
 
 # Bounds split y until an interval is this many predictive scales wide; a root finder takes over.
@@ -14,6 +14,9 @@ cdef double RESOLUTION = 1e-3
 # With this few training rows open, only a row's smooth excess turning back could hide a piece.
 cdef double FEW_ROWS_RESOLUTION = 2e-2
 cdef Py_ssize_t FEW_ROWS = 3
+# Over a wider interval than this, a long list of unlikely rows is only sampled.
+cdef double THOROUGH_WIDTH = 0.05
+cdef Py_ssize_t SAMPLED_ROWS = 8
 cdef double ROOT_TOLERANCE = 1e-10
 # The verdict this many scales from the centre, or this part of the least y, holds beyond it.
 cdef double HORIZON = 1e15
@@ -21,6 +24,7 @@ cdef double NEAR_ZERO = 1e-6
 # From this many pairs up, no pass over all of them is made before the line is cut this far out.
 cdef double COSTLY_PAIRS = 1e6
 cdef double FAR_OUT = 16
+cdef double TAIL_FAR_OUT = 3
 cdef enum:
     HINTS = 8
 # The first cuts, as parts of the way from the centre to each guessed end.
@@ -43,8 +47,8 @@ cdef Attempt COUNT_UNLIKELY = Attempt(before=False, proves_counting=True)
 cdef Attempt DISMISS_LIKELY = Attempt(before=False, proves_counting=False)
 cdef Attempt DISMISS_UNLIKELY = Attempt(before=True, proves_counting=False)
 # The verdict that is expected is tried first, and each on its likely side first.
-cdef Attempt[4] INSIDE_SET = [COUNT_LIKELY, DISMISS_LIKELY, COUNT_UNLIKELY, DISMISS_UNLIKELY]
-cdef Attempt[4] OUTSIDE_SET = [DISMISS_LIKELY, COUNT_LIKELY, DISMISS_UNLIKELY, COUNT_UNLIKELY]
+cdef Attempt[4] INSIDE_SET = [COUNT_LIKELY, COUNT_UNLIKELY, DISMISS_LIKELY, DISMISS_UNLIKELY]
+cdef Attempt[4] OUTSIDE_SET = [DISMISS_LIKELY, DISMISS_UNLIKELY, COUNT_LIKELY, COUNT_UNLIKELY]
 
 
 cdef class BoundingWorker(SetWorker):
@@ -103,7 +107,7 @@ cdef class BoundingWorker(SetWorker):
         cdef OpenRows rows = self.open_everyone()
         cdef double width = self.span(y, y)
         # Most rows are far from counting here, and float32 shows that.
-        if not isnan(width) and self.models.score == LOO_SCORE and self.models.fits_float32:
+        if not isnan(width) and self.models.score != POSTERIOR_SCORE and self.models.fits_float32:
             if self.attempt(&rows, DISMISS_LIKELY, True):
                 return
             if self.attempt(&rows, DISMISS_UNLIKELY, True):
@@ -139,12 +143,35 @@ cdef class BoundingWorker(SetWorker):
             done += size
         return settled
 
+    cdef Py_ssize_t shortfall(self, const OpenRows* rows, Attempt attempt) noexcept nogil:
+        """How many more rows this attempt must settle to decide the verdict."""
+        cdef Py_ssize_t lacking = self.rank_threshold - rows.counted
+        return lacking if attempt.proves_counting else rows.before + rows.after - lacking + 1
+
+    cdef bint sample(self, OpenRows* rows, Attempt attempt, bint in_float32) noexcept nogil:
+        """As `attempt`, but from the threshold outward, and only while half the rows settle.
+        It moves no row, so it is worth nothing unless it decides the verdict."""
+        cdef Py_ssize_t count = rows.before if attempt.before else rows.after
+        cdef Py_ssize_t i, size, done = 0, settled = 0, enough = self.shortfall(rows, attempt)
+        cdef const Py_ssize_t* threshold = self.open_rows + self.rank_threshold
+        cdef double sign = -1 if attempt.proves_counting else 1
+        while settled < enough <= settled + count - done and done < 2 * settled + SAMPLED_ROWS:
+            size = min(count - done, 4)
+            self.bound_excess(
+                threshold - done - size if attempt.before else threshold + done, size,
+                attempt.proves_counting, in_float32, self.excess,
+            )
+            for i in range(size):
+                settled += sign * self.excess[i] >= 0
+            done += size
+        if settled >= enough and attempt.proves_counting:
+            rows.counted += settled
+        return settled >= enough
+
     cdef bint attempt(self, OpenRows* rows, Attempt attempt, bint in_float32) noexcept nogil:
         """Returns whether that decided the verdict."""
         cdef Py_ssize_t* side = &rows.before if attempt.before else &rows.after
-        cdef Py_ssize_t enough = self.rank_threshold - rows.counted
-        if not attempt.proves_counting:
-            enough = rows.before + rows.after - enough + 1
+        cdef Py_ssize_t enough = self.shortfall(rows, attempt)
         cdef Py_ssize_t settled = self.settle(side[0], attempt, in_float32, enough)
         side[0] -= settled
         rows.counted += settled * attempt.proves_counting
@@ -173,6 +200,8 @@ cdef class BoundingWorker(SetWorker):
         cdef bint inside = self.expects_acceptance(left, right)
         cdef bint in_float32 = self.suits_float32(left, right, width)
         cdef const Attempt* attempts = &INSIDE_SET[0] if inside else &OUTSIDE_SET[0]
+        cdef Py_ssize_t listed
+        cdef bint single
         cdef int i
         if self.models.least_excess >= 0:
             return True
@@ -180,16 +209,18 @@ cdef class BoundingWorker(SetWorker):
             # No row is likely to count all the way from near the set to infinity.
             if attempts[i].proves_counting and in_float32 and isinf(right - left):
                 continue
-            if self.attempt(
-                rows, attempts[i],
-                in_float32 and (self.models.fits_float32 or not attempts[i].proves_counting),
-            ):
+            single = in_float32 and (self.models.fits_float32 or not attempts[i].proves_counting)
+            listed = rows.before if attempts[i].before else rows.after
+            if i % 2 and listed > SAMPLED_ROWS and width > THOROUGH_WIDTH:
+                if self.sample(rows, attempts[i], single):
+                    return True
+            elif self.attempt(rows, attempts[i], single):
                 return True
         return False
 
     cdef void explore(self, double left, double right, OpenRows rows) noexcept nogil:
         """`rows.counted` rows count throughout [left, right]."""
-        cdef double width, cut = self.far_cut(left, right)
+        cdef double width, cut = self.early_cut(left, right)
         if self.halted():
             return
         if isnan(cut):
@@ -214,12 +245,21 @@ cdef class BoundingWorker(SetWorker):
         self.explore(left, cut, rows)
         self.explore(cut, right, rows)
 
-    cdef double far_cut(self, double left, double right) noexcept nogil:
-        """Every model has weight somewhere on an infinite interval. Far out `least_excess` deals
-        with them all, and nearer only the heavy ones are needed. NaN where there is no such cut."""
-        cdef double reach = FAR_OUT * self.guess.scale
-        cdef double cut = self.guess.centre + (reach if isinf(right) else -reach)
-        return cut if self.costly and isinf(right - left) and left < cut < right else NAN
+    cdef double early_cut(self, double left, double right) noexcept nogil:
+        """Where to cut an interval that is not worth bounding whole, or NaN."""
+        cdef double reach = FAR_OUT, cut
+        cdef bint is_tail = self.models.score == TAIL_SCORE
+        # A Jacobian at the floor and a weight at the set's edge make a bound that settles nothing.
+        if (is_tail or self.rule.has_floor) and left < self.hints[2] < right:
+            return self.hints[2]
+        if is_tail and left < self.hints[3] < right:
+            return self.hints[3]
+        # Every model has weight somewhere on an infinite interval. Far out they all agree, or
+        # `least_excess` deals with them at once, and nearer only the heavy ones are needed.
+        if is_tail:
+            reach = TAIL_FAR_OUT
+        cut = self.guess.centre + (reach if isinf(right) else -reach) * self.guess.scale
+        return cut if (self.costly or is_tail) and isinf(right - left) and left < cut < right else NAN
 
     cdef double cut(self, double left, double right) noexcept nogil:
         cdef double centre = self.guess.centre, scale = self.guess.scale

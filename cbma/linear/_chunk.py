@@ -16,9 +16,9 @@ from cbma._warnings import RowError
 from cbma.linear import _exact
 from cbma.linear._average import Average
 from cbma.linear._inputs import Rows
+from cbma.linear._packing import PackedModels
 from cbma.linear._posterior import StudentPredictive, predictive
 from cbma.linear._rank_one import RankOneUpdate
-from cbma.linear._packing import PackedModels
 from cbma.linear._update import Update
 from cbma.sets import PredictionSets
 

@@ -17,6 +17,7 @@ import scipy.linalg
 from scipy.special import gammaln
 
 from cbma._input.arrays import Array, Floats, Indices
+from cbma._pickling import retired
 from cbma.linear._priors import GPrior, Prior
 from cbma.linear._transforms import Response
 
@@ -318,3 +319,6 @@ class Target:
             log_whitening=self.log_whitening,
             log_jacobian=self.log_jacobian,
         )
+
+
+__getattr__ = retired("Fit")

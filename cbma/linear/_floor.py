@@ -1,10 +1,10 @@
 """Keeps a transform's Jacobian from putting slivers at zero, and gives zeros a density.
 
-The floor is a tenth of the second least positive y among all N rows, the new one included. Then:
+The floor is a quarter of the second least positive y among all N rows, the new one included. Then:
 
 - A zero takes the Jacobian at the floor, where its own would be infinite.
-- A positive row below the floor, which can only be the least, has its score multiplied by the
-  power of y / floor that caps the steepest Jacobian. So no set has a sliver next to zero.
+- A positive row below the floor, which can only be the least, has its score multiplied by a power
+  of y / floor, so that the steepest Jacobian falls where it would rise. No sliver forms at zero.
 - A zero that is the only one has its score multiplied by a constant, for the same reason.
 
 The last two lapse where any row is negative, and the tail score needs neither. All three treat the
@@ -19,7 +19,9 @@ import numpy as np
 from cbma._input.arrays import Array, Floats
 from cbma.linear._layout import KINDS
 
-FRACTION = 0.1
+FRACTION = 0.25
+# The penalty's power, over that of the steepest Jacobian. It must also outrun a change of model.
+STEEPNESS = 6
 LONE_ZERO_FACTOR = 0.01
 
 
@@ -48,8 +50,8 @@ class Floor:
         value = FRACTION * positive[-1]
         if score == "tail" or y.min() < 0:
             return cls(positive[0], second, value, zeros=zeros)
-        with_zero = max(1 - min((power for power in powers if power > 0), default=1), 0)
-        without = with_zero if zeros else max(1 - min(powers), 0)
+        with_zero = STEEPNESS * max(1 - min((power for power in powers if power > 0), default=1), 0)
+        without = with_zero if zeros else STEEPNESS * max(1 - min(powers), 0)
         log_lone_zero = float(np.log(LONE_ZERO_FACTOR))
         return cls(positive[0], second, value, FRACTION, without, with_zero, log_lone_zero, zeros)
 
@@ -62,7 +64,7 @@ class Floor:
 
     def log_headroom(self, power: float, jacobian_power: float, score: str) -> float:
         """A bound on how far a candidate's factors can lift a leave-one-out term of a model with
-        this Box-Cox power, from what it would be for a candidate at a tenth of the least y."""
+        this Box-Cox power, from what it would be for a candidate at a quarter of the least y."""
         if not self.value:
             return 0.0
         steepness = 0.0 if np.isnan(power) else 1 - power

@@ -56,7 +56,9 @@ class _Space:
         self, covariances: list[Covariance], signals: Floats, targets: Targets, n_threads: int
     ) -> tuple[Floats, KernelAverage]:
         views = self.scaling.views(self.cells)
-        marks = [None] * len(views) if self.landmarks is None else self.scaling.views(self.landmarks)
+        marks = (
+            [None] * len(views) if self.landmarks is None else self.scaling.views(self.landmarks)
+        )
         with serial_blas():
             return fit_kernels(
                 covariances, signals, targets, views, marks, self.score, self.groups, n_threads
@@ -141,7 +143,9 @@ def _landmarks(rows: Cells) -> Cells:
     return rows.take(ranked[np.unique(np.linspace(0, len(rows) - 1, LANDMARKS).astype(np.intp))])
 
 
-def _learn_scaling(table: Table, cells: Cells, reference: Cells | None) -> tuple[Scaling, list[str]]:
+def _learn_scaling(
+    table: Table, cells: Cells, reference: Cells | None
+) -> tuple[Scaling, list[str]]:
     """Also the names of the columns that vary."""
     is_date = np.array([kind == "dates" for kind in table.kinds if kind != "levels"], dtype=bool)
 

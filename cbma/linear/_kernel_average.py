@@ -31,7 +31,8 @@ from cbma.linear._transforms import Response, Transform, allows
 # Stands for the log Jacobian of a y that a response cannot produce.
 _LOG_IMPOSSIBLE = -1e5
 # A tail probability is an average over the models, so a light model counts for more in the rows
-# that fit worse than the new one.
+# that fit worse than the new one. It also counts for more at a y below the floor, where the tail
+# score has no cap on a Jacobian.
 _TAIL_MARGIN = 1e-2
 
 
@@ -101,7 +102,7 @@ class _Sieve:
     def __init__(self, targets: Targets, signals: Floats, score: str, models: int) -> None:
         self.targets, self.signals, rows = targets, signals, len(targets.y)
         self.powers = (rows - 1) / 2, 1 - 1 / rows
-        self.headrooms = log_headrooms(targets.responses, targets.floor, self.powers[1], "loo")
+        self.headrooms = log_headrooms(targets.responses, targets.floor, self.powers[1], score)
         self.negligible = GREATEST_TIE_TOLERANCE / 10 * (_TAIL_MARGIN if score == "tail" else 1)
         self.log_each = np.log(self.negligible / (2 * models))
         self.best = -np.inf
@@ -238,7 +239,14 @@ def fit_kernels(
     order = RowOrder.of(score, power, groups, best["log_weight"], best["squares"], best)
     responses = [targets.responses[t] for t in used]
     packed = pack_models(
-        score, sieve.powers, GREATEST_TIE_TOLERANCE, models, responses, targets.floor, targets.y, order
+        score,
+        sieve.powers,
+        GREATEST_TIE_TOLERANCE,
+        models,
+        responses,
+        targets.floor,
+        targets.y,
+        order,
     )
     _fill_planes(packed, {k: models[k] for k in ("residual", "complement", "amplitude")}, order)
 

@@ -42,7 +42,9 @@ class KernelChunk(ExactChunk):
             rows = self.views[kernel.spectrum.embedding.covariance.view]
             with np.errstate(over="ignore", invalid="ignore"):
                 w, coordinates, variances = kernel.spectrum.place(rows, kernel.signals)
-                means[kernel.places] = kernel.means[:, None] + kernel.coefficients @ coordinates.T / w
+                means[kernel.places] = (
+                    kernel.means[:, None] + kernel.coefficients @ coordinates.T / w
+                )
             return w, coordinates, variances
 
         threads = self.n_threads if count >= _THREADED_ROWS else 1
@@ -91,7 +93,12 @@ class KernelRows(NewRows):
     def __init__(
         self, average_of: Callable[[int | None], KernelAverage], scaling: Scaling, cells: Cells
     ) -> None:
-        self.average_of, self.scaling, self.cells, self.count = average_of, scaling, cells, len(cells)
+        self.average_of, self.scaling, self.cells, self.count = (
+            average_of,
+            scaling,
+            cells,
+            len(cells),
+        )
         average = average_of(None)
         ranks = [len(kernel.basis) for kernel in average.smoothers]
         models, width = len(average.smoother_of), sum(map(len, scaling.indicated)) + scaling.width

@@ -11,3 +11,4 @@ SCORES: dict[str, int]
 SIDES: dict[str, int]
 KINDS: dict[str, int]
 PLANES: dict[str, int]
+FLOAT_TAIL_COEFFICIENTS: int

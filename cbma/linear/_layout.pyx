@@ -20,3 +20,4 @@ KINDS = {"ordinary": ORDINARY_ROW, "zero": ZERO_ROW, "isolated": ISOLATED_ROW}
 PLANES = {
     "residual": RESIDUAL, "complement": COMPLEMENT, "whitening": WHITENING, "amplitude": AMPLITUDE
 }
+FLOAT_TAIL_COEFFICIENTS = FLOAT_TAIL_TERMS

@@ -190,9 +190,7 @@ def pack_models(
     )
 
 
-def log_peaks(
-    models: Any, power: float, most_deleted: Floats, least_complement: Floats
-) -> Floats:
+def log_peaks(models: Any, power: float, most_deleted: Floats, least_complement: Floats) -> Floats:
     """For each model, a bound on its leave-one-out term for any training row and any new x and z.
 
     A new row can only raise a complement, and the sum of squares without a training row. The bound

@@ -6,9 +6,9 @@ from libc.string cimport memset
 from cbma.linear._layout cimport (
     LINEAR_PAD,
     LOG_WEIGHT,
+    LOO_SCORE,
     MODEL_ROWS,
     PAIR_PLANES,
-    POSTERIOR_SCORE,
     TILE,
     TRANSFORM,
     FloorRecord,
@@ -19,7 +19,7 @@ from cbma.linear._spans cimport fill_spans
 from cbma.linear._layout import SCORES, SIDES
 
 # Light models may be skipped for this part of the new row's score. At a point that is below the
-# rounding of the paper's score. The other scores skip a tenth of their tie tolerance there.
+# rounding, except that the leave-one-out score skips a tenth of its tie tolerance.
 cdef double SKIPPED_OVER_INTERVAL = 1e-5
 cdef double SKIPPED_AT_POINT = 1e-18
 
@@ -101,7 +101,7 @@ cdef class RowWorker(Worker):
         cdef double negligible = SKIPPED_OVER_INTERVAL
         if left == right:
             negligible = self.models.tolerance / 10
-            if self.models.score == POSTERIOR_SCORE:
+            if self.models.score != LOO_SCORE:
                 negligible = SKIPPED_AT_POINT
         fill_spans(&self.rule, left, right, self.spans)
         return self.ops.span_models(&self.models, isinf(left) or isinf(right), negligible)

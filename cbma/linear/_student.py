@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev, laguerre
 from scipy.special import betaincc, betaln
 
 from cbma._input.arrays import Floats, frozen
-from cbma.linear._layout import TAIL_COEFFICIENTS
+from cbma.linear._layout import FLOAT_TAIL_COEFFICIENTS, TAIL_COEFFICIENTS
 
 
 def _smooth_factor(x: Floats, power: float) -> Floats:
@@ -27,7 +27,8 @@ def _smooth_factor(x: Floats, power: float) -> Floats:
 
 @functools.lru_cache(maxsize=64)
 def tail_terms(power: float) -> Floats:
-    """c, then the slope that maps v onto [-1, 1], then the coefficients in rising order."""
+    """c, then the slope that maps v onto [-1, 1], then the coefficients in rising order. Then,
+    for float32, the relative error of a shorter polynomial and its coefficients."""
     scale = 0.25 * np.sqrt(2 * power)
     slope = 2 * (1 + scale) / scale
 
@@ -35,5 +36,11 @@ def tail_terms(power: float) -> Floats:
         v = (place - 1) / slope + 1
         return _smooth_factor((1 / v - 1) / scale, power) / v
 
-    fitted = chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, TAIL_COEFFICIENTS - 1))
-    return frozen(np.r_[scale, slope, fitted, np.zeros(TAIL_COEFFICIENTS - len(fitted))])
+    def padded(series: Floats) -> Floats:
+        fitted = chebyshev.cheb2poly(series)
+        return np.pad(fitted, (0, len(series) - len(fitted)))
+
+    series = chebyshev.chebinterpolate(ratio, TAIL_COEFFICIENTS - 1)
+    short, dropped = np.split(series, [FLOAT_TAIL_COEFFICIENTS])
+    error = np.abs(dropped).sum() / chebyshev.chebval(np.linspace(-1, 1, 65), series).min()
+    return frozen(np.r_[scale, slope, padded(series), 1.1 * error, padded(short)])

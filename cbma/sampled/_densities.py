@@ -39,9 +39,9 @@ class Normal(Density):
     def _sf(self, y: Any, loc: Any, scale: Any) -> Any:
         return special.ndtr((loc - y) / scale)
 
-    def _log_tail(self, y: Any, upper: bool, **parameters: Any) -> Any:
+    def _log_tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         z = (y - parameters["loc"]) / parameters["scale"]
-        return special.log_ndtr(-z if upper else z)
+        return special.log_ndtr(-z if above else z)
 
 
 class StudentT(Density):

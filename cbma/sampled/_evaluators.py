@@ -169,7 +169,7 @@ class FamilyEvaluator(Evaluator):
         return taken
 
     def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array | Formula:
-        if with_atoms and self.ceiling < np.inf and self.family._has_poles:
+        if self.ceiling < np.inf and self.family._has_poles:
             return np.concatenate([self._capped_table(y) for y in values.T], axis=2)
         return compile_formula(self.family, self.parameters, with_atoms)
 

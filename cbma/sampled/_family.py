@@ -179,15 +179,15 @@ class Family(ABC):
         """P(Y > y). A family that can keep its digits in the far tail does so."""
         return 1 - self._cdf(y, **parameters)
 
-    def _tail(self, y: Any, upper: bool, **parameters: Any) -> Any:
+    def _tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         """P(Y > y) or P(Y <= y), for any y."""
         with np.errstate(all="ignore"):
-            inside = (self._sf if upper else self._cdf)(self._inside(y)[0], **parameters)
-        return np.where(y < self._support[0], float(upper), inside)
+            inside = (self._sf if above else self._cdf)(self._inside(y)[0], **parameters)
+        return np.where(y < self._support[0], float(above), inside)
 
-    def _log_tail(self, y: Any, upper: bool, **parameters: Any) -> Any:
+    def _log_tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         with np.errstate(divide="ignore"):
-            return np.log(self._tail(y, upper, **parameters))
+            return np.log(self._tail(y, above, **parameters))
 
     def _inside(self, y: Any) -> tuple[Floats, Array]:
         """The nearest values in the support, and where they are y itself."""

@@ -264,7 +264,7 @@ def from_models(
         given = read_draw_weights(model.log_weights, len(loglik), f"log_weights of model {name!r}")
         with serial_blas():
             tables.append(build_table(loglik, given, places, what, score == "loo", threads))
-        likelihoods.require_row_wise(name, columns, values, index, loglik)
+        likelihoods.require_row_wise(name, columns, values, index, loglik, previews[name][1])
     posterior = Posterior(
         tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance, np.sort(values)
     )

@@ -57,9 +57,9 @@ class Likelihoods:
         return evaluator.expand(evaluator.draws, len(rows)).loglik(y, 0)[:CHECKED_DRAWS].T
 
     def require_row_wise(
-        self, name: Hashable, columns: Columns, y: Floats, index: Any, loglik: Array
+        self, name: Hashable, columns: Columns, y: Floats, index: Any, loglik: Array, step: int
     ) -> None:
-        """``loglik`` is the (T, n) result for the training rows."""
+        """``loglik`` is the (T, n) result for the training rows, and ``step`` rows fit in memory."""
         whole = loglik[:CHECKED_DRAWS].T
         remedy = (
             "It must treat each row on its own: compute any statistic, such as a mean, a maximum "
@@ -71,6 +71,7 @@ class Likelihoods:
                 whole,
                 columns.values(),
                 loglik_tolerance(whole),
+                step,
             )
         except Exception as error:
             raise ValueError(

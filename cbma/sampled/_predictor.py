@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from cbma._input.arrays import Indices
+from cbma._pickling import retired
 from cbma._results.grid import Outcome
 from cbma._runtime.rows import NewRows
 from cbma.predictor import Predictor
@@ -65,3 +66,6 @@ class SampledRows(NewRows):
         return SampledChunk(
             self.posterior, self.evaluators_of(span), self.outcome, groups, n_threads
         )
+
+
+__getattr__ = retired("LoglikPredictor")

@@ -125,12 +125,12 @@ class ZeroInflated(_Wrapper):
             return self._log_zero(parameters)
         return self._log_base_weight(parameters) + base._log_mass(place, **own)
 
-    def _tail(self, y: Any, upper: bool, **parameters: Any) -> Any:
+    def _tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         [(base, own)] = self._each(parameters)
         with np.errstate(all="ignore"):
             weight = np.exp(self._log_base_weight(parameters))
             extra = np.exp(self._log_zero(parameters)) - weight * np.exp(base._log_mass(0.0, **own))
-        return weight * base._tail(y, upper, **own) + extra * ((y < 0) == upper)
+        return weight * base._tail(y, above, **own) + extra * ((y < 0) == above)
 
 
 class Hurdle(ZeroInflated):
@@ -210,11 +210,11 @@ class Censored(_Wrapper):
             value = where(at_limit, parameters[f"log_{side}_mass"], value)
         return value
 
-    def _tail(self, y: Any, upper: bool, **parameters: Any) -> Any:
+    def _tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         [(base, own)] = self._each(parameters)
         lowest, highest = self._range(parameters)
-        inside = np.where(y < highest, base._tail(y, upper, **own), float(not upper))
-        return np.where(y < lowest, float(upper), inside)
+        inside = np.where(y < highest, base._tail(y, above, **own), float(not above))
+        return np.where(y < lowest, float(above), inside)
 
 
 class Mixture(_Wrapper):
@@ -251,9 +251,9 @@ class Mixture(_Wrapper):
         terms = [part._log_mass(place, **own) for part, own in self._each(parameters)]
         return self._log_average(terms, parameters)
 
-    def _tail(self, y: Any, upper: bool, **parameters: Any) -> Any:
+    def _tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         return sum(
-            parameters[f"weight_{c}"] * part._tail(y, upper, **own)
+            parameters[f"weight_{c}"] * part._tail(y, above, **own)
             for c, (part, own) in enumerate(self._each(parameters))
         )
 
@@ -270,7 +270,7 @@ class Restricted(_Wrapper):
         [(base, own)] = self._each(parameters)
         return where(parameters["valid"], base._log_density(y, **own), -np.inf)
 
-    def _tail(self, y: Any, upper: bool, **parameters: Any) -> Any:
+    def _tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         [(base, own)] = self._each(parameters)
         valid = parameters["valid"]
-        return base._tail(y, upper, **own) * valid / np.maximum(valid.mean(axis=0), 1e-300)
+        return base._tail(y, above, **own) * valid / np.maximum(valid.mean(axis=0), 1e-300)

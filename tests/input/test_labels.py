@@ -15,9 +15,15 @@ from cbma.sklearn import CBMARegressor
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")
 
 RNG = np.random.default_rng(0)
-DATA = pd.DataFrame({"a": RNG.uniform(1, 9, 60), "b": RNG.normal(size=60), "g": np.tile([0, 1, 2], 20)})
+DATA = pd.DataFrame(
+    {"a": RNG.uniform(1, 9, 60), "b": RNG.normal(size=60), "g": np.tile([0, 1, 2], 20)}
+)
 DATA["y"] = DATA.a + DATA.g + RNG.normal(size=60)
-X, SLOPE, EFFECTS = DATA[["a", "b"]], RNG.normal(1, 0.02, (200, 1)), RNG.normal([0, 1, 2], 0.1, (200, 3))
+X, SLOPE, EFFECTS = (
+    DATA[["a", "b"]],
+    RNG.normal(1, 0.02, (200, 1)),
+    RNG.normal([0, 1, 2], 0.1, (200, 3)),
+)
 BATCH_TERMS = [
     "a / a.max()",
     "a - a.min()",
@@ -177,7 +183,9 @@ def test_text_and_times_in_a_formula():
     panel = DATA.assign(t=days[DATA.g])
     with pytest.warns(cbma.InputWarning, match="3 categories"):
         bare = cbma.from_formulas("y ~ t", panel)
-    np.testing.assert_allclose(bare.log_evidence, cbma.from_formulas("y ~ C(t)", panel).log_evidence)
+    np.testing.assert_allclose(
+        bare.log_evidence, cbma.from_formulas("y ~ C(t)", panel).log_evidence
+    )
 
 
 @pytest.mark.parametrize(
@@ -209,7 +217,11 @@ def test_other_messages():
 
 
 def test_from_models_works_through_the_training_rows_within_working_memory():
-    weights, x, y = RNG.normal(size=(200, 1, 300)), RNG.normal(size=200), RNG.integers(300, size=200)
+    weights, x, y = (
+        RNG.normal(size=(200, 1, 300)),
+        RNG.normal(size=200),
+        RNG.integers(300, size=200),
+    )
     models = [cbma.Model(lambda x: cbma.Categorical(logit=weights * x[:, None]))]
     tracemalloc.start()
     predictor = cbma.from_models(models, x, y, working_memory=4)

@@ -11,6 +11,7 @@ from scipy import stats
 
 import cbma
 from cbma import Linear
+from cbma.linear._layout import TAIL_COEFFICIENTS
 from cbma.linear._student import tail_terms
 
 PRIORS = [cbma.GPrior(), cbma.GPrior(3.5), cbma.NormalInverseGamma(2.0, 1.5, 0.7)]
@@ -311,9 +312,11 @@ def test_ties_survive_any_offset(offset, transforms, score):
 def test_the_student_tail_polynomial(df):
     t = np.r_[0, np.geomspace(1e-3, 30, 200)]
     x, (scale, slope, *terms) = t / np.sqrt(df + t * t), tail_terms(df / 2)
-    v = 1 / (1 + scale * x)
-    tail = v * np.polyval(terms[::-1], (v - 1) * slope + 1) * np.exp(-df / 2 * np.log1p(t * t / df))
-    np.testing.assert_allclose(tail, stats.t.sf(t, df), rtol=1e-10)
+    long, error, short = terms[:TAIL_COEFFICIENTS], *np.split(terms[TAIL_COEFFICIENTS:], [1])
+    v, decay = 1 / (1 + scale * x), np.exp(-df / 2 * np.log1p(t * t / df))
+    for series, rtol in ((long, 1e-10), (short, error.item() + 1e-10)):
+        tail = v * np.polyval(series[::-1], (v - 1) * slope + 1) * decay
+        np.testing.assert_allclose(tail, stats.t.sf(t, df), rtol=rtol)
 
 
 @given(

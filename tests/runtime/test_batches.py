@@ -40,13 +40,14 @@ def test_an_iterator_gives_the_same_sets_a_batch_at_a_time(kind):
 def test_an_error_names_the_row_in_the_whole_input(kind):
     predictor, new, grid = KINDS[kind]
     new = [array.copy() for array in new] if kind == "arrays" else new.copy()
+    bad, message = (np.inf, r"inf.* row 17\b") if kind == "data" else (np.nan, r"NaN.* row 17\b")
     if kind == "arrays":
         new[1][5, 17, 2] = np.nan
     else:
-        getattr(new, "iloc", new)[17, 0] = np.nan
-    with pytest.raises(ValueError, match=r"NaN.* row 17\b"):
+        getattr(new, "iloc", new)[17, 0] = bad
+    with pytest.raises(ValueError, match=message):
         predictor.predict_set(new, grid, working_memory=1e-2)
-    with pytest.raises(ValueError, match=r"NaN.* row 17\b"):
+    with pytest.raises(ValueError, match=message):
         list(predictor.iter_sets([rows_of(new, slice(s, s + 5)) for s in range(0, 23, 5)], grid))
 
 

@@ -44,7 +44,9 @@ class Blend:
         inside = (self.limits[0] < y) & (y < self.limits[1]) & ~(self.without_zero & (y == 0))
         with np.errstate(divide="ignore"):
             terms = [np.log(weight) + log_density(part, y) for weight, part in self.parts]
-            value = np.where(inside, special.logsumexp(np.broadcast_arrays(*terms), axis=0), -np.inf)
+            value = np.where(
+                inside, special.logsumexp(np.broadcast_arrays(*terms), axis=0), -np.inf
+            )
             for place, mass in self.atoms:
                 total = np.logaddexp(np.log(mass), value if self.discrete else -np.inf)
                 value = np.where(y == place, total, value)
@@ -53,7 +55,9 @@ class Blend:
     def cdf(self, y):
         low, high = self.limits[0], self.limits[1] - self.discrete
         low = 0 if self.without_zero else low
-        between = sum(w * (part.cdf(np.clip(y, low, high)) - part.cdf(low)) for w, part in self.parts)
+        between = sum(
+            w * (part.cdf(np.clip(y, low, high)) - part.cdf(low)) for w, part in self.parts
+        )
         return between + sum(mass * (y >= place) for place, mass in self.atoms)
 
     def rvs(self, random_state):
@@ -74,7 +78,9 @@ def censored(base, lower, upper):
 
 def ordinal(a, s):
     cuts = np.stack([-s + 0 * a, s / 2 + 0 * a], axis=-1) - 3 * a[..., None]
-    return Classes(np.log(np.diff(special.expit(cuts), prepend=0, append=1)))
+    below, above = special.expit(cuts), special.expit(-cuts)
+    middle = np.where(cuts[..., :1] > 0, -np.diff(above), np.diff(below))
+    return Classes(np.log(np.concatenate([below[..., :1], middle, above[..., 1:]], axis=-1)))
 
 
 def three(a):
@@ -246,8 +252,8 @@ def test_densities_equal_scipys(name):
     a = rng.normal(size=(37, 60))
     y = np.r_[grid[:3], rng.choice(grid, 57)]
     for s in (np.exp(2 * rng.normal(size=(37, 1))), np.exp(2 * rng.normal(size=(37, 60)))):
-        # SciPy's Laplace takes the log of a density that has underflowed.
-        floor = -700 if name == "Laplace" else -np.inf
+        # These references take the log of a number that has underflowed, or overflow themselves.
+        floor = {"Laplace": -700, "Censored Normal": -700, "Weibull": -1e300}.get(name, -np.inf)
         expected = np.maximum(log_density(theirs(a, s), y), floor)
         in_numpy = np.maximum(ours(a, s).log_prob(y), floor)
         np.testing.assert_allclose(in_numpy, expected, rtol=1e-10, atol=1e-11)
@@ -295,7 +301,9 @@ def test_limits_and_trials_may_differ_by_row():
     predictor = cbma.from_loglik(np.full((1, 30), -3.0))
     sets = predictor.predict_set(cbma.Censored(cbma.Normal(0, 1), upper=[[0.5, np.inf, -9]]))
     edge = np.sqrt(6 - np.log(2 * np.pi))
-    np.testing.assert_allclose([sets.lower, sets.upper], [[-edge, -edge, -9], [0.5, edge, -9]], atol=1e-4)
+    np.testing.assert_allclose(
+        [sets.lower, sets.upper], [[-edge, -edge, -9], [0.5, edge, -9]], atol=1e-4
+    )
     assert sets.size[2] == 0
     sets = predictor.predict_set(cbma.Binomial([[0, 1, 4]], 0.9))
     assert [sets.labels(j) for j in range(3)] == [[0], [0, 1], [3, 4]]
@@ -358,7 +366,9 @@ class Opaque:
             setattr(self, method, getattr(frozen, method))
 
 
-@pytest.mark.parametrize("name", [name for name in FAMILIES if "Categorical" not in name and name not in WRITTEN_OUT])
+@pytest.mark.parametrize(
+    "name", [name for name in FAMILIES if "Categorical" not in name and name not in WRITTEN_OUT]
+)
 def test_scipy_objects_give_the_same_sets_by_either_path(name):
     case = Case(name, name, draws=60)
     expected = case.predictor.predict_set(case.ours)
@@ -379,7 +389,11 @@ def test_scipy_objects_give_the_same_sets_by_either_path(name):
 
 @pytest.mark.parametrize(
     "names",
-    [m for m in MIXTURES if not {"Bernoulli", "Categorical", "Ordinal"} & {n.split()[0] for n in m}],
+    [
+        m
+        for m in MIXTURES
+        if not {"Bernoulli", "Categorical", "Ordinal"} & {n.split()[0] for n in m}
+    ],
     ids=", ".join,
 )
 def test_credible_sets_are_equal_tailed(names):

@@ -38,7 +38,9 @@ def test_draws_converge_to_the_exact_sets(grouped):
     assert errors[1] < errors[0] / 3
 
 
-@pytest.mark.parametrize(("n", "parameters", "warns"), [(49, 3, False), (199, 20, False), (49, 44, True)])
+@pytest.mark.parametrize(
+    ("n", "parameters", "warns"), [(49, 3, False), (199, 20, False), (49, 44, True)]
+)
 def test_unreliable_rows_give_a_warning(n, parameters, warns):
     rng = np.random.default_rng(1)
     X = rng.normal(size=(n, parameters - 1))

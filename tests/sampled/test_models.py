@@ -200,7 +200,9 @@ def test_by_class_ranks_each_label_among_its_own_rows(score):
         ranks = oracles.log_ranks([train[:, y == label]], [new], score=score)
         p_values = ranks[:, 0] / (np.sum(y == label) + 1)
         np.testing.assert_array_equal(predictor.p_values(x[300:])[:, label], p_values)
-        np.testing.assert_array_equal(predictor.predict_set(x[300:]).contains(label), p_values > 0.1)
+        np.testing.assert_array_equal(
+            predictor.predict_set(x[300:]).contains(label), p_values > 0.1
+        )
     marginal = cbma.from_models([model], x[:300], y, score=score)
     rare = [p.predict_set(x[:300]).contains(y)[y == 1].mean() for p in (marginal, predictor)]
     assert rare[0] < 0.5 < 0.85 < rare[1]

@@ -56,7 +56,9 @@ def test_sets_agree_with_ranks_on_misspecified_data(seed, n, kind, likelihood, s
     predictor = cbma.from_models(models, X[:n], y[:n], score=score)
     # The grid is finest where a narrow set would be: at the centre of each row's draws.
     scale, centre = fits[0].sigma.mean(), np.mean([f.loc(X[n:]).mean(axis=0) for f in fits], axis=0)
-    grid = np.column_stack([centre[:, None] + scale * 1e-3 * np.sinh(np.linspace(-9, 9, 121)), y[n:]])
+    grid = np.column_stack(
+        [centre[:, None] + scale * 1e-3 * np.sinh(np.linspace(-9, 9, 121)), y[n:]]
+    )
     sets = predictor.predict_set(X[n:], alpha=alpha)
     assert_matches_mask(sets, grid, predictor.p_values(X[n:], grid) > alpha + 1e-12, 1e-4 * scale)
 

@@ -9,7 +9,7 @@
 static double span_models(cbma_models *models, int unweighted, double negligible) {
     return models->score == CBMA_POSTERIOR_SCORE ? span_posterior(models, unweighted, negligible)
            : models->score == CBMA_LOO_SCORE     ? span_loo(models, negligible)
-                                                 : span_tail(models);
+                                                 : span_tail(models, negligible);
 }
 
 INLINE void add_terms(const cbma_models *models, int score, int in_float32, int high, ptrdiff_t k,
@@ -70,10 +70,7 @@ static void bound_excess(const cbma_models *models, const ptrdiff_t *rows, ptrdi
             sum_terms_as(models, CBMA_LOO_SCORE, in_float32, !upper, rows, run, excess);
             for (ptrdiff_t i = 0; i < run; i++)
                 excess[i] = models->new_score[upper] - excess[i] - (upper ? 0 : models->skipped);
-        } else {
-            for (ptrdiff_t place = 0; place < models->heavy_count; place++)
-                pair_rows(models, models->heavy[place], rows, run, 0);
-            for (ptrdiff_t i = 0; i < run; i++) excess[i] = tail_excess(models, rows[i], upper);
-        }
+        } else
+            bound_tail_excess(models, rows, run, upper, in_float32, excess);
     }
 }

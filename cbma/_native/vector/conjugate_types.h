@@ -33,8 +33,9 @@ enum { CBMA_RESIDUAL, CBMA_COMPLEMENT, CBMA_WHITENING, CBMA_AMPLITUDE, CBMA_TRAI
 /* The centre, where 1 + s^2 - (a + b s)^2 is least, is not set for the paper's score. */
 enum { CBMA_A, CBMA_B, CBMA_PAIR_AMPLITUDE, CBMA_CENTRE, CBMA_PAIR_PLANES };
 
-/* The polynomial in a Student-t tail has this many coefficients. */
+/* The polynomial in a Student-t tail has this many coefficients, in float64 and in float32. */
 #define CBMA_TAIL_TERMS 22
+#define CBMA_FLOAT_TAIL_TERMS 8
 
 /* Rows of the table of values for each model. */
 enum {
@@ -80,7 +81,7 @@ typedef struct {
     double power, tolerance;
     const double *training;
     const unsigned char *row_kinds; /* (rows,) */
-    const double *tail_terms;       /* a scale, a slope and CBMA_TAIL_TERMS coefficients */
+    const double *tail_terms;       /* from cbma/linear/_student.py */
 
     /* The new row. Its cross terms are basis . direction, unless `cross` holds them. */
     const double *basis;            /* (dimensions, row_stride) */
@@ -101,6 +102,10 @@ typedef struct {
     double new_score[2];            /* in the excess's unit */
     double least_excess;            /* the paper's: a bound for all rows at once */
     int fits_float32;
+    /* The tail score's. A smaller |x| than `harmless_residual` has more tail than the new row. The
+       interval is faint where float32 cannot hold its weights. */
+    double harmless_residual;
+    int is_point, is_wide, is_faint;
 } cbma_models;
 
 #endif

@@ -105,6 +105,11 @@ INLINE double highest(vdouble x) {
 }
 
 INLINE vfloat magnitude_floats(vfloat x) { return (vfloat)((vfloat_bits)x & 0x7fffffff); }
+/* a where x is negative, and otherwise b. */
+INLINE vfloat by_sign(vfloat x, vfloat a, vfloat b) {
+    vfloat_bits negative = (vfloat_bits)((vints)x >> 31);
+    return (vfloat)((negative & (vfloat_bits)a) | (~negative & (vfloat_bits)b));
+}
 INLINE double total_floats(vfloat x) { return total(low_half(x) + high_half(x)); }
 
 /* The totals of four vectors, in fewer steps than each takes alone. */

@@ -14,6 +14,14 @@ INLINE vdouble set_lifts(cbma_models *models, ptrdiff_t k, const vdouble *shared
     return tallest;
 }
 
+/* To base 2, and widened for the roundings of the lift, the amplitude, exp2 and the sum. */
+INLINE void lifts_to_floats(cbma_models *models, ptrdiff_t k) {
+    for (int row = 0; row < 2 * models->kinds; row++) {
+        vdouble lift = larger(MODEL(CBMA_LIFT + row), splat(-1e30)) * LOG2_E;
+        SET_FLOATS(CBMA_LIFT + row, lift + (row % 2 ? 1 : -1) * (4e-5 + 1e-6 * magnitude(lift)));
+    }
+}
+
 /* Whether the models' weights given the training rows move with y, as they do near the floor. */
 INLINE int weights_move(const cbma_models *models) {
     for (int j = 0; j < models->transforms; j++)
@@ -38,7 +46,8 @@ static double span_loo(cbma_models *models, double negligible) {
         }
         const vmask alive = less(splat(-INFINITY), shared[1]);
         const vdouble tallest = set_lifts(models, k, shared);
-        vdouble most = splat(1);
+        /* A lone block is never skipped. */
+        vdouble most = splat(INFINITY);
         if (models->models > FLOATS) most = exp_doubles(tallest - base + MODEL(CBMA_LOG_PEAK));
         store(models->scratch + k, where(alive, most, splat(0)));
         UNROLL for (int side = 0; side < 2; side++) {
@@ -46,11 +55,7 @@ static double span_loo(cbma_models *models, double negligible) {
             /* Past 1e15 a term is nothing, and float32 could not square s. */
             SET_FLOATS(CBMA_S_LOW + side, smaller(larger(at.s[side], splat(-1e15)), splat(1e15)));
         }
-        for (int row = 0; row < 2 * models->kinds; row++) {
-            /* Covers the roundings of the lift, the amplitude, exp2 and the sum. */
-            vdouble lift = larger(MODEL(CBMA_LIFT + row), splat(-1e30)) * LOG2_E;
-            SET_FLOATS(CBMA_LIFT + row, lift + (row % 2 ? 1 : -1) * (4e-5 + 1e-6 * magnitude(lift)));
-        }
+        lifts_to_floats(models, k);
         vdouble change = candidate[1] - candidate[0];
         width = larger(where(alive, span_width(models, &at, change), splat(-INFINITY)), width);
     }

@@ -80,6 +80,16 @@ INLINE void span_angles(cbma_models *models, ptrdiff_t k, const coordinates *at,
     SET_MODEL(CBMA_Q_RADIUS, magnitude(q[1] - q[0]) / 2);
 }
 
+/* Widened so that a residual's range covers its roundings. A model that is not `alive` has none. */
+INLINE void angles_to_floats(cbma_models *models, ptrdiff_t k, vmask alive) {
+    UNROLL for (int row = CBMA_P_MIDDLE; row <= CBMA_Q_MIDDLE; row += 2) {
+        vdouble middle = where(alive, MODEL(row), splat(0));
+        vdouble radius = where(alive, MODEL(row + 1), splat(0));
+        SET_FLOATS(row, middle);
+        SET_FLOATS(row + 1, radius * (1 + 1e-6) + 1e-6 * magnitude(middle));
+    }
+}
+
 /* One model's fit to the first `count` rows, before whitening and shrinkage. */
 static void fit_rows(const double *basis, ptrdiff_t dimensions, ptrdiff_t row_stride,
                      const double *lift, const double *effects, ptrdiff_t rank, ptrdiff_t count,

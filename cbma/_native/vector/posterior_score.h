@@ -7,11 +7,7 @@
 INLINE int posterior_to_floats(cbma_models *models, ptrdiff_t k, vmask alive) {
     vdouble term = MODEL(CBMA_NEW_TERM), shrink = MODEL(CBMA_SHRINK);
     int fits = 1;
-    SET_FLOATS(CBMA_P_MIDDLE, MODEL(CBMA_P_MIDDLE));
-    SET_FLOATS(CBMA_Q_MIDDLE, MODEL(CBMA_Q_MIDDLE));
-    SET_FLOATS(CBMA_P_RADIUS, MODEL(CBMA_P_RADIUS) * (1 + 1e-6) + 1e-6 * MODEL(CBMA_P_MIDDLE));
-    SET_FLOATS(CBMA_Q_RADIUS,
-               MODEL(CBMA_Q_RADIUS) * (1 + 1e-6) + 1e-6 * magnitude(MODEL(CBMA_Q_MIDDLE)));
+    angles_to_floats(models, k, alive);
     SET_FLOATS(CBMA_NEW_TERM, where(less(term, splat(1e-20)), splat(0), term));
     SET_FLOATS(CBMA_NEW_TERM_HIGH, where(alive, term + 0x1p-42, splat(0)));
     SET_FLOATS(CBMA_SHRINK, where(less(shrink, splat(1e-15)), splat(0), shrink));
