@@ -203,6 +203,39 @@ def housing(rng, data, n, pairs, sampled):
     }
 
 
+def both_scores(X, y, X_new, y_new, models):
+    """For each score: the average's coverage and length, then each model's own."""
+    results = {}
+    for name in ("posterior", "loo"):
+        predictor = cbma.from_linear(X, y, models, score=name)
+        own = predictor.individual_sets(X_new, alpha=ALPHA).values()
+        results[name] = [score(s, y_new) for s in (predictor.predict_set(X_new, alpha=ALPHA), *own)]
+    return results
+
+
+def scores_row(label, draw, models, repeats, *key):
+    """`draw` gives the data, and with the same `key` they are those of the paper's tables."""
+    row = {"data": label}
+    for name, values in repeat(lambda rng: both_scores(*draw(rng), models), repeats, *key).items():
+        coverage, lengths = values[:, 0, 0], values[:, :, 1]
+        means = lengths.mean(axis=0)
+        row[name] = f"{mean_and_error(coverage)}, {mean_and_error(lengths[:, 0])}"
+        row[f"{name}, over its best model"] = f"{means[0] / means[1:].min():.3f}"
+    return row
+
+
+def run_scores(repeats, csv):
+    data, rows = california.load(csv), []
+    for n in paper_figures.VOTE_RATIO:
+        draw = functools.partial(housing_data, data=data, n=n)
+        rows.append(scores_row(f"California, n = {n}", draw, ADJACENT_PAIRS, repeats, 4, n))
+    for n, theta in paper_figures.HERMITE:
+        draw = functools.partial(hermite_data, n=n, theta=theta)
+        label = f"Hermite, n = {n}, theta = {theta}"
+        rows.append(scores_row(label, draw, HERMITE_MODELS, repeats, 3, n, theta))
+    print_table("The paper's score and the leave-one-out score", rows)
+
+
 def run_quadratic(repeats, csv):
     for alpha in (0.2, 0.1):
         settings = {
@@ -301,6 +334,7 @@ def excess_rows(data, repeats):
 
 if __name__ == "__main__":
     experiments = {"quadratic": run_quadratic, "hermite": run_hermite, "california": run_california}
+    experiments["scores"] = run_scores
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--csv", help="the raw housing data; by default scikit-learn downloads it")
     parser.add_argument("--repeats", type=int, default=50)

@@ -45,6 +45,7 @@ def check_exact(model, errors=4):
     assert abs(estimate.log_evidence - EXACT.log_evidence.item()) < errors * estimate.std_error < 2
     assert isinstance(model.likelihood(X_NEW), cbma.Normal)
     predictor = pickle.loads(pickle.dumps(cbma.from_models([model], X, Y)))
+    assert predictor.log_evidence == estimate.log_evidence
     sets, exact = predictor.predict_set(X_NEW, alpha=0.2), EXACT.predict_set(X_NEW, alpha=0.2)
     np.testing.assert_allclose([sets.lower, sets.upper], [exact.lower, exact.upper], atol=0.04)
     assert len(predictor.predict_set(X_NEW[:0])) == 0

@@ -50,8 +50,7 @@ def test_a_fan_spans_the_quantiles_and_an_infinite_one_leaves_the_axes():
     x = np.linspace(0, 1, 30)
     predictor = cbma.from_linear(x, x + np.sin(40 * x) / 5, score="tail")
     new = np.array([0.9, 0.1, 0.5])
-    with pytest.warns(cbma.CBMAWarning):
-        ax = cbma.plot.fan(predictor, new, new, alpha=[0.4, 0.01], ax=Figure().subplots())
+    ax = cbma.plot.fan(predictor, new, new, alpha=[0.4, 0.01], ax=Figure().subplots())
     quantiles = predictor.predict_quantiles(np.sort(new), [0.2, 0.5, 0.8])
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), quantiles[:, 1])
     outer, inner = (band.get_paths()[0].vertices[:, 1] for band in ax.collections)

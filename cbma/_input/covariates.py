@@ -77,6 +77,8 @@ class Covariates:
     columns: dict[Hashable, Column]
     #: Whether the columns are not simply those that the user gave, in the user's order.
     reordered: bool = False
+    #: All of X's columns, where only some are used. An array of new rows has every one.
+    given: tuple[Hashable, ...] = ()
 
     @classmethod
     def of(cls, X: Any, frame_form: str | None = None) -> "Covariates":
@@ -100,14 +102,15 @@ class Covariates:
                 raise TypeError(
                     f"{what} must be a dict with the keys {names}, like the training X."
                 )
-            matrix = shape_rows(as_array(rows, what), (len(names),), what)
+            order = self.given or names
+            matrix = shape_rows(as_array(rows, what), (len(order),), what)
             if self.reordered and len(names) > 1 and len(matrix):
                 warn(
                     InputWarning,
                     f"{what} has no column names, so its columns were taken in the order {names}, "
                     "that of the formulas and not of the data. Pass a frame or a dict to name them.",
                 )
-            rows = dict(zip(names, matrix.T, strict=True))
+            rows = dict(zip(order, matrix.T, strict=True))
         require_columns(tuple(rows.columns if is_frame(rows) else rows), names, what)
         arrays = {
             name: column.read(rows[name], f"Column {name!r} of {what}")

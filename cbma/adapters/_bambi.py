@@ -1,11 +1,14 @@
 """Bambi. Its own ``predict`` gives each row's parameters, and its PyMC model the evidence."""
 
 import copy
+import io
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from scipy.special import gamma
 
@@ -104,13 +107,43 @@ def _class_labels(model: Any) -> Any:
     import pandas
 
     term = model.response_component.term
-    if not (term.categorical and term.levels and term.name in model.data):
+    names = [name for name in term.term.var_names if name in model.data]
+    if not term.categorical or len(names) != 1:
         return None
-    levels = list(term.levels)
+    values = {str(value): value for value in model.data[names[0]].unique()}
+    levels = list(term.levels or values)
     if model.family.name == "bernoulli":
-        levels.sort(key=lambda level: level == term.success)
-    values = {str(value): value for value in model.data[term.name].unique()}
+        if len(levels) != 2:
+            return None
+        levels.sort(key=lambda level: str(level) == str(term.success))
     return pandas.Index([values.get(str(level), level) for level in levels])
+
+
+def _used_columns(model: Any) -> list[str]:
+    """Those of the predictors, and a binomial response's numbers of trials."""
+    response = model.response_component.term.term
+    designs = [component.design for component in model.distributional_components.values()]
+    used = {name for design in designs for name in design.model.var_names} - response.var_names
+    if _base_name(model.family.name) == "binomial":
+        trials = str(response.components[0].call.args[1])
+        used |= {name for name in response.var_names if name in trials}
+    return [column for column in model.data.columns if column in used]
+
+
+class _FormulaPickler(cloudpickle.Pickler):
+    """A formula's terms hold every variable of the frame that built them. This keeps the named."""
+
+    names: list[str]
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value).__module__ != "formulae.environment" or not hasattr(value, "namespace"):
+            return super().reducer_override(value)
+        known = value.namespace
+        return type(value), ([{name: known[name] for name in self.names if name in known}],)
+
+
+def _load_likelihood(pickled: bytes) -> "_Likelihood":
+    return _Likelihood(**cloudpickle.loads(pickled))
 
 
 @dataclass(frozen=True)
@@ -123,6 +156,15 @@ class _Likelihood:
     limits: dict[str, float]
     class_labels: Any
     fitted: FittedRows
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        pickler = _FormulaPickler(buffer := io.BytesIO())
+        pickler.names = re.findall(r"\w+", " ".join(self.model.formula.get_all_formulas()))
+        pickler.dump(vars(self))
+        return _load_likelihood, (buffer.getvalue(),)
+
+    def uses(self, column: Any) -> bool:
+        return column in self.columns
 
     def _frame(self, X: Any) -> Any:
         frame = as_pandas(X, "A Bambi model's X").reset_index(drop=True)
@@ -202,7 +244,6 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     snapshot = Snapshot.of(backend, _as_sampled(model, trace["posterior"]))
     y = np.array(backend.rvs_to_values[observed].eval(mode="FAST_COMPILE"))
     components = model.distributional_components.values()
-    used = {name for component in components for name in component.design.model.var_names}
     factors = [t.term.factor for c in components for t in c.group_specific_terms.values()]
     # Only the parameters are kept, and nothing that has a value for each training row.
     posterior = trace["posterior"]
@@ -216,7 +257,7 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     likelihood = _Likelihood(
         model=copy.copy(model),
         trace=own,
-        columns=[c for c in model.data.columns if c in used - term.term.var_names],
+        columns=_used_columns(model),
         groups={
             n: model.data[n].unique().tolist()
             for f in factors

@@ -69,7 +69,7 @@ def _with_zeros(kind: str, weights: Any, other: Any) -> Recipe | None:
         if _constant(lower) != 1 or _constant(upper) != np.inf:
             return None
         # Its inputs are those of the base, then the limits.
-        other, wrapper = other.owner.op.base_rv_op(*parameters), Hurdle
+        other, wrapper = other.owner.op.base_rv_op.make_node(*parameters).default_output(), Hurdle
     base = recipe_for(other)
     return Recipe(wrapper, weights[..., 0], base) if can_be_wrapped(base) else None
 

@@ -182,6 +182,11 @@ class _Likelihood:
     def for_training_rows(self, X: Any) -> "_Likelihood":
         return replace(self, extras=[values.located(X) for values in self.extras])
 
+    def uses(self, column: Any) -> bool:
+        """False only for a column that is surely not needed."""
+        sources = [values.source for values in self.extras]
+        return any(map(callable, sources)) or column in sources or self.design.may_use(column)
+
     def __call__(self, X: Any) -> Family:
         design = self.design.of(X)
         extras = {values.name: values.of(X, len(design)) for values in self.extras}

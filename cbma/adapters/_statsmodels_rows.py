@@ -1,5 +1,6 @@
 """A statsmodels fit's design, offset, weights and trials, for any rows."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -129,6 +130,14 @@ class Design:
                 "Say which of X's columns it used with columns=."
             )
         return matrix
+
+    def may_use(self, column: Any) -> bool:
+        formula = getattr(self.data, "formula", None)
+        if not isinstance(formula, str):
+            return True
+        terms = formula.partition("~")[2]
+        # A lone dot stands for every column.
+        return bool(re.search(rf"(?<!\w)({re.escape(str(column))}|\.)(?!\w)", terms))
 
     def of(self, X: Any) -> Floats:
         matrix = self._matrix(X)

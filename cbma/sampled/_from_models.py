@@ -1,12 +1,13 @@
 """The predictor from models that say how a draw predicts, so that new rows need only their X."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, as_column, as_positive
+from cbma._input.arrays import Array, Floats, as_column, as_positive, frozen
 from cbma._input.choices import OutcomeRange, read_score
 from cbma._input.covariates import Covariates
 from cbma._input.frames import index_of, require_same_rows
@@ -17,7 +18,7 @@ from cbma._runtime.call import DEFAULT_WORKING_MEMORY
 from cbma._runtime.memory import require_memory
 from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._warnings import RowError
-from cbma.evidence._estimate import NoEvidenceError
+from cbma.evidence._estimate import DeferredEvidence, NoEvidenceError
 from cbma.predictor import Predictor
 from cbma.sampled._codes import CodeGuard
 from cbma.sampled._evaluators import Evaluator, FamilyEvaluator
@@ -41,6 +42,15 @@ class ModelPredictor(SampledPredictor):
     _outcome: Outcome
     _row_bytes: float
     _group_column: Hashable | None
+
+    @property
+    def log_evidence(self) -> Floats:
+        """(K,) as for any predictor. A lone model's is only estimated once it is asked for."""
+        first = next(iter(self._likelihoods.models.values()))
+        with suppress(NoEvidenceError):
+            if first.log_evidence is not None:
+                return frozen(np.array([float(first.log_evidence)]))
+        return super().log_evidence
 
     def _read(self, new: Any, y_grid: Any) -> SampledRows:
         likelihoods = self._likelihoods
@@ -83,10 +93,26 @@ def _name_models(models: Any) -> dict[Hashable, Model]:
     return dict(models)
 
 
-def _bare(model: Model, X: Any) -> Model:
-    """Only the likelihood. An adapter's may first need to find its inputs among X's columns."""
+def _bare(model: Model, X: Any, alone: bool) -> Model:
+    """The likelihood, and a lone model's deferred evidence. An adapter's likelihood may first need
+    to find its inputs among X's columns."""
     locate = getattr(model.likelihood, "for_training_rows", None)
-    return Model(model.likelihood if locate is None else locate(X))
+    stored = vars(model)["log_evidence"]
+    deferred = stored if alone and isinstance(stored, DeferredEvidence) else None
+    return Model(model.likelihood if locate is None else locate(X), deferred)
+
+
+def _used_covariates(X: Any, models: Iterable[Model], grouped_by: Hashable | None) -> Covariates:
+    """Where every model says which columns it uses, as formulas do, new rows need no others."""
+    covariates, tests = Covariates.of(X), [getattr(m.likelihood, "uses", None) for m in models]
+    used = {
+        name: column
+        for name, column in covariates.columns.items()
+        if name == grouped_by or any(uses is None or uses(name) for uses in tests)
+    }
+    if not used or len(used) == len(covariates.columns):
+        return covariates
+    return replace(covariates, columns=used, given=tuple(covariates.columns))
 
 
 def _weigh(models: dict[Hashable, Model], prior_probs: Any, model_probs: Any) -> ModelWeights:
@@ -96,20 +122,23 @@ def _weigh(models: dict[Hashable, Model], prior_probs: Any, model_probs: Any) ->
         return read_weights(
             list(models), None, prior_probs, model_probs["weight"] if table else model_probs
         )
+    if len(models) == 1:
+        [model] = models.values()
+        stored = vars(model)["log_evidence"]
+        known = None if stored is None or isinstance(stored, DeferredEvidence) else [stored]
+        return read_weights(list(models), known, prior_probs, None)
     evidence = []
     for name, model in models.items():
         try:
             evidence.append(model.log_evidence)
         except NoEvidenceError as error:
-            if len(models) > 1:
-                raise NoEvidenceError(f"In model {name!r}: {error}") from None
-            evidence.append(None)
-        if evidence[-1] is None and len(models) > 1:
+            raise NoEvidenceError(f"In model {name!r}: {error}") from None
+        if evidence[-1] is None:
             raise ValueError(
                 f"Model {name!r} has no log_evidence, which averaging needs. "
                 "cbma.bridge_sampling estimates it; or pass model_probs."
             )
-    return read_weights(list(models), None if evidence[0] is None else evidence, prior_probs, None)
+    return read_weights(list(models), evidence, prior_probs, None)
 
 
 def _preview(
@@ -225,17 +254,20 @@ def from_models(
     threads, score = resolve_threads(n_threads), read_score(score, exact=False)
     tolerance = read_tie_tolerance(tie_tolerance)
     budget, named = 1e6 * as_positive(working_memory, "working_memory"), _name_models(models)
-    covariates = Covariates.of(X)
+    alone = len(named) == 1 and model_probs is None
+    bare = {name: _bare(model, X, alone) for name, model in named.items()}
+    grouped_by = group_column(groups, X)
+    covariates = _used_covariates(X, bare.values(), grouped_by)
     columns = covariates.read(X, "X")
     count = len(next(iter(columns.values())))
     if count == 0:
         raise ValueError("X has no rows.")
     as_column(y, "y", count, "X")
     require_same_rows(X, y, count)
-    index, grouped_by = index_of(X, count), group_column(groups, X)
+    index = index_of(X, count)
     weights = _weigh(named, prior_probs, model_probs)
 
-    likelihoods = Likelihoods({name: _bare(model, X) for name, model in named.items()}, covariates)
+    likelihoods = Likelihoods(bare, covariates)
     previews = {name: _preview(likelihoods, name, columns, index, budget) for name in named}
     heads = [head for head, _ in previews.values()]
     values, outcome = read_response(

@@ -70,7 +70,7 @@ def test_a_logistic_classifier():
 
 def test_a_distribution_that_is_not_built_in():
     def skewed(x, y):
-        sample("y", dist.Weibull(jax.numpy.exp(sample("a", dist.Normal()) * x), 1.5), obs=y)
+        sample("y", dist.InverseGamma(3.0, jax.numpy.exp(sample("a", dist.Normal()) * x)), obs=y)
 
     mcmc, y = run(skewed, X[:, 0], np.exp(Y / 2), draws=300), np.exp(Y / 2)
     fitted = from_numpyro(skewed, mcmc, data=lambda X: {"x": X[:, 0]}, rng=0)
@@ -111,4 +111,4 @@ def running_total(x, y):
 )
 def test_a_model_that_cannot_work_says_what_to_change(model, message):
     with pytest.raises(ValueError, match=message):
-        from_numpyro(model, run(model, X[:, 0], Y, draws=5))
+        float(from_numpyro(model, run(model, X[:, 0], Y, draws=5)).log_evidence)

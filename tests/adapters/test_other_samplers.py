@@ -1,6 +1,7 @@
 """emcee, dynesty and Stan, each on the conjugate model."""
 
 import runpy
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 import conjugate
@@ -53,6 +54,16 @@ def test_emcee(ensemble):
     assert bare.log_evidence == model.log_evidence
     with pytest.raises(ValueError, match="needs log_posterior"):
         from_emcee(ensemble.get_chain(), likelihood)
+
+
+def test_emcee_after_its_pool_has_closed():
+    emcee = pytest.importorskip("emcee")
+    with ThreadPool(1) as pool:
+        sampler = emcee.EnsembleSampler(8, 1, lambda t: -(t[0] ** 2) / 2, pool=pool)
+        start = np.linspace(-1, 1, 8)[:, None]
+        sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(0).get_state()), 600)
+    evidence = from_emcee(sampler, likelihood, discard=100, rng=0).log_evidence
+    assert float(evidence) == pytest.approx(np.log(2 * np.pi) / 2, abs=0.03)
 
 
 def test_dynesty(nested):

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from conjugate import (
@@ -15,9 +17,11 @@ from conjugate import (
     check_hierarchical,
     loglik_of,
 )
+from scipy import stats
 
 import cbma
 from cbma.adapters import from_pymc
+from cbma.sampled._family import Family
 
 pm = pytest.importorskip("pymc")
 pytestmark = pytest.mark.samplers
@@ -61,6 +65,23 @@ def test_smc_supplies_its_own_evidence():
     fitted = from_pymc(model, trace, rng=0)
     assert fitted.log_evidence == from_pymc(model, trace, rng=1).log_evidence
     check_exact(fitted)
+    check_exact(from_pymc(model, trace.isel(draw=slice(1, None)), rng=0))
+
+
+def test_stacking_weights_replace_the_evidences():
+    import arviz
+
+    fits = {}
+    for column in range(2):
+        with pm.Model() as model:
+            pm.Normal("y", 1 + pm.Flat("b") * pm.Data("X", X)[:, column], observed=Y)
+            trace = pm.sample(400, tune=200, chains=2, **QUIET)
+            pm.compute_log_likelihood(trace, progressbar=False)
+        fits[f"x{1 - column} left out"] = model, trace
+    table = arviz.compare({name: trace for name, (_, trace) in fits.items()})
+    models = {name: from_pymc(*fit) for name, fit in reversed(fits.items())}
+    predictor = cbma.from_models(models, X, Y, model_probs=table)
+    np.testing.assert_allclose(predictor.model_probs, table["weight"][list(models)], atol=1e-6)
 
 
 def test_a_hierarchical_model():
@@ -110,6 +131,7 @@ def with_prior_draws(observe):
 
 
 COUNTS, POSITIVE = np.round(np.exp(Y / 2)).astype(int), np.exp(Y / 2)
+SHARES = POSITIVE / (1 + POSITIVE)
 OBSERVED = {
     "StudentT": lambda a, x: pm.StudentT("y", nu=3 + a, mu=a * x, sigma=a, observed=Y),
     "Laplace": lambda a, x: pm.Laplace("y", a * x, a, observed=Y),
@@ -124,8 +146,38 @@ OBSERVED = {
         "y", logit_p=a * x[:, None] * np.arange(3), observed=COUNTS % 3
     ),
     "intercept only": lambda a, x: pm.Normal("y", a, 2, observed=Y),
+    "Binomial": lambda a, x: pm.Binomial(
+        "y", 30 + (x > 0).astype(int), logit_p=a * x, observed=COUNTS
+    ),
+    "Beta": lambda a, x: pm.Beta("y", mu=pm.math.sigmoid(a * x), nu=9 * a, observed=SHARES),
+    "Weibull": lambda a, x: pm.Weibull("y", 2 * a, pm.math.exp(a * x), observed=POSITIVE),
+    "OrderedLogistic": lambda a, x: pm.OrderedLogistic(
+        "y", eta=a * x, cutpoints=pm.math.stack([-a, a]), observed=COUNTS % 3
+    ),
+    "ZeroInflatedPoisson": lambda a, x: pm.ZeroInflatedPoisson(
+        "y", psi=a / 2, mu=pm.math.exp(a * x), observed=COUNTS - 1 + (COUNTS == 0)
+    ),
+    "HurdleNegativeBinomial": lambda a, x: pm.HurdleNegativeBinomial(
+        "y", psi=a / 2, mu=pm.math.exp(a * x), alpha=a, observed=COUNTS - 1 + (COUNTS == 0)
+    ),
+    "HurdleGamma": lambda a, x: pm.HurdleGamma(
+        "y", psi=a / 2, alpha=2 * a, beta=pm.math.exp(x), observed=np.maximum(Y, 0)
+    ),
+    "Censored": lambda a, x: pm.Censored(
+        "y", pm.Normal.dist(a * x, a), lower=0, upper=2, observed=Y.clip(0, 2)
+    ),
+    "NormalMixture": lambda a, x: pm.NormalMixture(
+        "y", pm.math.stack([a / 2, 1 - a / 2]), pm.math.stack([a * x, -x], axis=1), a, observed=Y
+    ),
     "other density": lambda a, x: pm.Gumbel("y", a * x, a, observed=Y),
-    "other mass": lambda a, x: pm.Binomial("y", 30, logit_p=a * x, observed=COUNTS),
+    "other mass": lambda a, x: pm.Geometric("y", pm.math.sigmoid(a * x), observed=COUNTS + 1),
+    "other censored": lambda a, x: pm.Censored(
+        "y", pm.Logistic.dist(a * x, a), lower=None, upper=2, observed=Y.clip(max=2)
+    ),
+    "other truncated": lambda a, x: pm.TruncatedNormal("y", a * x, a, lower=0, observed=POSITIVE),
+    "other mixture": lambda a, x: pm.Mixture(
+        "y", [0.7, 0.3], [pm.Normal.dist(a * x, a), pm.Cauchy.dist(x, a)], observed=Y
+    ),
 }
 
 
@@ -133,14 +185,73 @@ OBSERVED = {
 @pytest.mark.parametrize("name", OBSERVED)
 def test_likelihoods_equal_pymcs_own(name):
     model, trace = with_prior_draws(OBSERVED[name])
-    fitted = from_pymc(model, trace, log_evidence=0.0)
+    fitted = from_pymc(model, trace)
     own = model.compile_logp(model.observed_RVs, sum=False)
     expected = [own({"a": a})[0] for a in np.linspace(0.5, 1.5, 7)]
     y = model.rvs_to_values[model["y"]].eval()
-    np.testing.assert_allclose(loglik_of(fitted, X[:, 0], y), expected, rtol=1e-6)
-    assert type(fitted.likelihood(X[:, 0])).__module__.endswith("families") != name.startswith(
-        "other"
-    )
+    np.testing.assert_allclose(loglik_of(fitted, X[:, 0], y), expected, rtol=1e-6, atol=1e-7)
+    assert isinstance(fitted.likelihood(X[:, 0]), Family) != name.startswith("other")
+    predictor = cbma.from_models([fitted], X[:, 0], y)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cbma.CBMAWarning)
+        sets = predictor.predict_set(X[:9, 0], alpha=0.3)
+    accepted = predictor.p_values(X[:9, 0], y[:9, None])[:, 0] > 0.3
+    tied = np.isclose([sets.lower, sets.upper], y[:9], atol=1e-3).any(axis=0) & ~accepted
+    np.testing.assert_array_equal(sets.contains(y[:9]) & ~tied, accepted)
+
+
+@pytest.mark.usefixtures("_interpreted")
+def test_from_models_needs_the_rows_that_the_fit_saw():
+    fitted = from_pymc(*with_prior_draws(OBSERVED["Laplace"]))
+    for x, y, message in [
+        (X[:, 0], Y + 1, "another y"),
+        (X[:, 1], Y, "another X"),
+        (X[::-1, 0], Y, "another order"),
+        (X[1:, 0], Y[1:], "fitted to 40 rows"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            cbma.from_models([fitted], x, y)
+    assert cbma.from_models([fitted], X[::-1, 0], Y[::-1]).p_values([0.0], [99.0]) == 1 / 41
+
+
+@pytest.mark.usefixtures("_interpreted")
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        (lambda: pm.Flat("b"), "improper prior"),
+        (lambda: pm.ICAR("b", W=np.ones((3, 3), int) - np.eye(3, dtype=int))[0], "improper prior"),
+        (lambda: pm.Censored("b", pm.Normal.dist(), lower=0, upper=None), "not normalised"),
+    ],
+)
+def test_a_prior_with_no_evidence_matters_only_where_one_is_needed(prior, message):
+    fitted = from_pymc(*with_prior_draws(lambda a, x: pm.Normal("y", prior() * x, observed=Y)))
+    with pytest.raises(ValueError, match=message):
+        cbma.from_models([fitted, fitted], X[:, 0], Y)
+    alone = cbma.from_models([fitted], X[:, 0], Y)
+    weighed = cbma.from_models([fitted, fitted], X[:, 0], Y, model_probs=[0.3, 0.7])
+    np.testing.assert_array_equal(weighed.p_values([0.0], Y), alone.p_values([0.0], Y))
+
+
+PRIORS = {
+    "ordered": lambda: pm.Normal(
+        "b", shape=3, transform=pm.distributions.transforms.ordered, initval=[-1, 0, 1]
+    ),
+    "LKJCholeskyCov": lambda: pm.LKJCholeskyCov(
+        "b", n=3, eta=2, sd_dist=pm.LogNormal.dist(shape=3), compute_corr=False
+    ),
+    "Dirichlet": lambda: pm.Dirichlet("b", np.full(3, 2.0)),
+    "ZeroSumNormal": lambda: pm.ZeroSumNormal("b", shape=3),
+}
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_a_prior_that_the_data_never_touch_leaves_the_evidence_alone(name):
+    with pm.Model() as model:
+        PRIORS[name]()
+        pm.Normal("y", pm.Data("x", X[:, 0]), 2, observed=Y)
+        trace = pm.sample(1000, tune=300, chains=1, **QUIET)
+    expected = stats.norm.logpdf(Y, X[:, 0], 2).sum()
+    assert float(from_pymc(model, trace, rng=0).log_evidence) == pytest.approx(expected, abs=0.1)
 
 
 @pytest.mark.usefixtures("_interpreted")
@@ -149,7 +260,6 @@ def test_likelihoods_equal_pymcs_own(name):
     [
         (lambda a, x: [pm.Normal(name, a * x, observed=Y) for name in "yz"], "var_name="),
         (lambda a, x: pm.Potential("y", -(a**2)), "no observed variable"),
-        (lambda a, x: pm.Normal("y", pm.Flat("b") * x, observed=Y), "improper prior"),
         (lambda a, x: pm.Normal("y", a * X[:, 1], observed=Y), r"pm\.Data"),
         (lambda a, x: pm.Normal("y", a * x + X[:, 1], observed=Y), r"pm\.Data"),
         (lambda a, x: pm.Normal("y", a * x.cumsum(), observed=Y), "not per row"),

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from conjugate import loglik_of
 from problems import assert_same_sets
 from scipy import special, stats
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import cbma
 from cbma.adapters import from_statsmodels
@@ -92,15 +93,72 @@ def test_arrays_with_and_without_the_constant():
         cbma.from_models([from_statsmodels(fit)], both, DATA.real)
 
 
+DATA["trials"] = RNG.integers(3, 30, N)
+DATA["wins"] = RNG.binomial(DATA.trials, special.expit(LINEAR))
+DATA["losses"] = DATA.trials - DATA.wins
+DATA["events"] = RNG.poisson(DATA.trials * RNG.gamma(3, np.exp(LINEAR) / 3))
+DATA["grade"] = pd.cut(DATA.real, [-99, 0, 1, 99], labels=["low", "fair", "high"])
+DATA["choice"] = DATA.grade.astype(str)
+POISSON, BINOMIAL = sm.families.Poisson(), sm.families.Binomial()
+# The model, and y's column.
+FURTHER_FITS = {
+    "exposure": (lambda: smf.glm("wins ~ z", DATA, family=POISSON, exposure=DATA.trials), "wins"),
+    "offset": (lambda: smf.poisson("wins ~ z", DATA, offset=np.log(DATA.trials)), "wins"),
+    "WLS": (lambda: sm.WLS(DATA.real, DESIGN, DATA.time), "real"),
+    "var_weights": (lambda: sm.GLM(DATA.real, DESIGN, var_weights=DATA.time), "real"),
+    "trials": (lambda: smf.glm("wins + losses ~ x", DATA, family=BINOMIAL), "wins"),
+    "NegativeBinomial": (
+        lambda: smf.negativebinomial("events ~ z", DATA, exposure=DATA.trials),
+        "events",
+    ),
+    "MNLogit": (lambda: sm.MNLogit(DATA.choice, DESIGN), "choice"),
+    "ordered logit": (lambda: OrderedModel(DATA.grade, DATA[["z"]], distr="logit"), "grade"),
+    "ordered probit": (lambda: OrderedModel.from_formula("grade ~ z + g", DATA), "grade"),
+}
+
+
+@pytest.mark.parametrize("name", FURTHER_FITS)
+def test_offsets_weights_trials_and_classes(name):
+    build, column = FURTHER_FITS[name]
+    fit = build().fit() if name == "WLS" else build().fit(disp=0)
+    model = from_statsmodels(fit, n_draws=2000, rng=0)
+    predictor = cbma.from_models([model], DATA, DATA[column])
+    assert 0.9 <= predictor.predict_set(DATA).contains(DATA[column]).mean() < 0.99
+    located = cbma.Model(model.likelihood.for_training_rows(DATA))
+    y = DATA[column] if column not in ("choice", "grade") else fit.model.endog
+    drops = 2 * (fit.llf - loglik_of(located, DATA, y).sum(axis=1))
+    assert drops.mean() == pytest.approx(np.size(fit.params) + (column == "real"), abs=0.5)
+
+
+def test_a_new_rows_exposure_scales_its_set():
+    fit = sm.GLM(DATA.wins, DESIGN, POISSON, exposure=DATA.trials).fit()
+    new = pd.DataFrame({"x": 1e4, "span": [10, 20]})
+    model = from_statsmodels(fit, exposure="span", rng=0)
+    rates = model.likelihood(new)._parameters["rate"]
+    np.testing.assert_allclose(rates[:, 1], 2 * rates[:, 0])
+    with pytest.raises(ValueError, match="exposure="):
+        cbma.from_models([from_statsmodels(fit)], DATA[["x"]], DATA.wins)
+
+
+def test_a_formulas_new_rows_need_only_its_own_columns():
+    fit = FURTHER_FITS["exposure"][0]().fit()
+    predictor = cbma.from_models([from_statsmodels(fit, rng=0)], DATA, DATA.wins)
+    assert_same_sets(predictor.predict_set(DATA[["trials", "z"]]), predictor.predict_set(DATA))
+
+
+def without_data(fit):
+    fit.remove_data()
+    return fit
+
+
 @pytest.mark.parametrize(
     ("results", "message"),
     [
         (lambda: sm.OLS(DATA.real, DESIGN), r"what \.fit\(\) returned"),
-        (lambda: sm.WLS(DATA.real, DESIGN, DATA.time).fit(), "not WLS"),
-        (
-            lambda: sm.GLM(DATA["count"], DESIGN, sm.families.Poisson(), exposure=DATA.time).fit(),
-            "exposure",
-        ),
+        (lambda: sm.RLM(DATA.real, DESIGN).fit(), "not RLM"),
+        (lambda: sm.GLM(DATA.real, DESIGN).fit_constrained("x = 0"), "constrained"),
+        (lambda: sm.OLS(DATA.real, DESIGN).fit_regularized(alpha=1), "penalised"),
+        (lambda: without_data(sm.OLS(DATA.real, DESIGN.copy()).fit()), "remove_data"),
         (lambda: smf.ols("np.log(time) ~ x", DATA).fit(), "from_formulas"),
     ],
 )

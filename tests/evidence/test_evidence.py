@@ -159,3 +159,10 @@ def test_a_predictor_warns_where_errors_could_change_the_weights(gap, error, war
     predictor = cbma.from_loglik([np.zeros((3, 9))] * 2, evidence)
     assert predictor.log_evidence.tolist() == [-50, -50 - gap]
     assert [warning.category for warning in recwarn] == [cbma.EvidenceWarning] * warns
+
+
+def test_draws_that_are_not_from_the_posterior_give_a_warning():
+    """A mean-field approximation to a correlated normal has the right centre and is too narrow."""
+    law, rng = stats.multivariate_normal(cov=[[1, 0.95], [0.95, 1]]), np.random.default_rng(0)
+    with pytest.warns(cbma.EvidenceWarning, match="not posterior draws"):
+        cbma.bridge_sampling(rng.normal(0, np.sqrt(1 - 0.95**2), (4000, 2)), law.logpdf, rng=0)

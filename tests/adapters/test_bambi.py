@@ -1,0 +1,113 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from conjugate import loglik_of
+from problems import assert_same_sets
+from scipy import special, stats
+
+import cbma
+from cbma.adapters import from_bambi
+
+bambi, pm = pytest.importorskip("bambi"), pytest.importorskip("pymc")
+pytestmark = [pytest.mark.samplers, pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")]
+
+RNG, N = np.random.default_rng(0), 48
+DATA = pd.DataFrame(
+    {
+        "x": RNG.normal(5, 1, N),
+        "g": np.resize(list("cab"), N),
+        "trials": RNG.integers(5, 20, N),
+        "hours": RNG.uniform(1, 3, N),
+    }
+)
+LINEAR = DATA.x - 5 + (DATA.g == "a")
+DATA["real"] = LINEAR + RNG.normal(size=N)
+DATA["time"] = RNG.gamma(4, np.exp(LINEAR / 2) / 4)
+DATA["visits"] = RNG.poisson(DATA.hours * np.exp(LINEAR / 2)) * (RNG.random(N) < 0.8)
+DATA["wins"] = RNG.binomial(DATA.trials, special.expit(LINEAR))
+DATA["share"] = special.expit(DATA.real / 2)
+DATA["spend"] = DATA.time * (DATA.visits > 0)
+DATA["answer"] = np.where(DATA.real > 0, "yes", "no")
+DATA["grade"] = pd.cut(DATA.real, [-99, -0.5, 1, 99], labels=["low", "fair", "high"])
+DATA["capped"], DATA["status"] = DATA.time.clip(upper=2), np.where(DATA.time > 2, "right", "none")
+
+
+def fit(model, draws, tune):
+    options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    return model.fit(draws, tune=tune, chains=1, random_seed=0, **options)
+
+
+def normal(scale):
+    return bambi.Prior("Normal", mu=0, sigma=scale)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_the_evidence_is_the_closed_form_of_the_prior_that_bambi_uses(centred):
+    effects = bambi.Prior("Normal", mu=0, sigma=bambi.Prior("HalfNormal", sigma=1))
+    priors = {"Intercept": normal(3), "x": normal(2), "1|g": effects, "sigma": 1.1}
+    model = bambi.Model("real ~ x + (1|g)", DATA, priors=priors, center_predictors=centred)
+    fitted = from_bambi(model, fit(model, 1500, 500), rng=0)
+    x, groups = (DATA.x - centred * DATA.x.mean()).to_numpy(), DATA.g.to_numpy(dtype=object)
+    fixed, spreads = 1.21 * np.eye(N) + 9 + 4 * np.outer(x, x), np.arange(0.01, 5, 0.02)
+    joint = [
+        stats.multivariate_normal.logpdf(DATA.real, cov=fixed + s**2 * (groups[:, None] == groups))
+        for s in spreads
+    ]
+    expected = special.logsumexp(joint + stats.halfnorm.logpdf(spreads)) + np.log(0.02)
+    assert float(fitted.log_evidence) == pytest.approx(expected, abs=0.15)
+
+    predictor = cbma.from_models([fitted], DATA, DATA.real)
+    new = DATA[["g", "x"]][:4]
+    sets = predictor.predict_set(new)
+    assert_same_sets(pickle.loads(pickle.dumps(predictor)).predict_set(new), sets)
+    with pytest.raises(ValueError, match="'g' has the unseen group 'z' in row 2"):
+        predictor.predict_set(new.assign(g=list("abzc")))
+
+
+# The formula, y's column, and the family that the kernel should get.
+MODELS = {
+    "t": ("real ~ bs(x, df=4) + (x|g)", "real", cbma.StudentT),
+    "gaussian": (bambi.Formula("real ~ scale(x) + g", "sigma ~ x"), "real", cbma.Normal),
+    "negativebinomial": ("visits ~ x + offset(log(hours))", "visits", cbma.NegativeBinomial),
+    "zero_inflated_poisson": ("visits ~ x", "visits", cbma.ZeroInflated),
+    "hurdle_lognormal": ("spend ~ x", "spend", cbma.Hurdle),
+    "binomial": ("p(wins, trials) ~ x", "wins", cbma.Binomial),
+    "beta": ("share ~ x", "share", cbma.Beta),
+    "weibull": ("censored(capped, status) ~ x", "capped", cbma.Censored),
+    "bernoulli": ("answer['no'] ~ x", "answer", cbma.Bernoulli),
+    "categorical": ("g ~ x", "g", cbma.Categorical),
+    "cumulative": ("grade ~ x", "grade", cbma.Categorical),
+}
+
+
+@pytest.mark.parametrize("family", MODELS)
+def test_likelihoods_equal_bambis_own(family):
+    import pytensor
+
+    formula, column, kind = MODELS[family]
+    model = bambi.Model(formula, DATA, family=family)
+    # Any draws will do, and so few are quicker to interpret than to compile.
+    with pytensor.config.change_flags(cxx="", linker="vm"):
+        model.build()
+        step = pm.Metropolis(model=model.backend.model, scaling=0.05)
+        trace = model.fit(12, tune=20, chains=1, step=step, progressbar=False, random_seed=0)
+        fitted = from_bambi(model, trace)
+    assert type(fitted.likelihood(DATA[:3])) is kind
+    # This compares every row's likelihood with that of Bambi's PyMC model.
+    predictor, y = cbma.from_models([fitted], DATA, DATA[column]), DATA[column]
+    if y.dtype.kind in "if":
+        totals = loglik_of(fitted, DATA, y)
+        np.testing.assert_allclose(totals, fitted.likelihood.fitted.loglik, rtol=1e-6, atol=1e-9)
+    sets = predictor.predict_set(DATA.drop(columns=column), alpha=0.1)
+    assert sets.contains(y).mean() > 0.8
+    assert_same_sets(pickle.loads(pickle.dumps(predictor)).predict_set(DATA[:5]), sets[:5], 1e-3)
+
+
+def test_what_cannot_work_is_refused():
+    model = bambi.Model("real ~ x", DATA)
+    with pytest.raises(ValueError, match="fitted model"):
+        from_bambi(model, None)
+    with pytest.raises(TypeError, match="comes first"):
+        from_bambi(None, model)
