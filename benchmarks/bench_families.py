@@ -71,6 +71,7 @@ def test_family(case, size, race, report):
         for fit, rest in zip(problem.fits, by_draw, strict=True)
     ]
     predictor = cbma.from_loglik(train, problem.evidence)
+    loo = cbma.from_loglik(train, problem.evidence, score="loo")
     by_row = [link(fit.loc(problem.X_new)) for fit in problem.fits]
     ours = [[np.tile(a, ROWS) for a in rest] for rest in by_draw] if "each row" in case else by_draw
 
@@ -94,7 +95,11 @@ def test_family(case, size, race, report):
     ranks = predictor.p_values(likelihoods(some), problem.grid) * (n + 1)
     assert np.mean(np.abs(ranks - dense()) < 0.5) > 0.98
     best = race(
-        {"cbma": lambda: predictor.predict_set(likelihoods(by_row), alpha=ALPHA), "JAX": dense},
+        {
+            "cbma": lambda: predictor.predict_set(likelihoods(by_row), alpha=ALPHA),
+            "loo": lambda: loo.predict_set(likelihoods(by_row), alpha=ALPHA),
+            "JAX": dense,
+        },
         rounds=3,
     )
     ours_a_row, theirs_a_row = best["cbma"] / ROWS, best["JAX"] / timed
@@ -106,5 +111,6 @@ def test_family(case, size, race, report):
             "time a row": f"{1e6 * ours_a_row:.0f} us",
             "baseline": f"{1e6 * theirs_a_row:,.0f} us, G = {len(problem.grid)}",
             "speed-up": f"{theirs_a_row / ours_a_row:.1f}x",
+            "loo over this": f"{best['loo'] / best['cbma']:.2f}x",
         },
     )

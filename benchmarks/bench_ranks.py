@@ -23,7 +23,7 @@ def test_core(size, race, report):
     problem = workload(*SIZES[size])
     train, new = problem.train(), problem.new()
     predictor = cbma.from_loglik(train, problem.evidence)
-    probs = predictor.model_probs
+    probs, loo = predictor.model_probs, cbma.from_loglik(train, problem.evidence, score="loo")
     baseline, dense = dense_baseline(train, probs, new)
     ranks = np.rint(predictor.p_values(new) * (len(problem.y) + 1))
     some = [array[:, :10].copy() for array in new]
@@ -38,6 +38,8 @@ def test_core(size, race, report):
                 new, problem.grid, alpha=ALPHA, n_threads=1
             ),
             "p, one thread": lambda: predictor.p_values(new, n_threads=1),
+            "predict_set, loo": lambda: loo.predict_set(new, problem.grid, alpha=ALPHA),
+            "p_values, loo": lambda: loo.p_values(new),
             "construction": lambda: cbma.from_loglik(train, problem.evidence),
             "read": baselines.read_everything(new),
             baseline: dense,
@@ -57,14 +59,15 @@ def test_core(size, race, report):
                 "if it only read": f"{best[baseline] / best['read']:.1f}x",
                 "read bandwidth used": f"{best['read'] / best[method]:.0%} of {bandwidth:.0f} GB/s",
                 "all threads over one": f"{best[serial] / best[method]:.2f}x",
-                "construction": f"{1e3 * best['construction']:.0f} ms",
+                "loo over this": f"{best[f'{method}, loo'] / best[method]:.2f}x",
+                "construction over this": f"{best['construction'] / best[method]:.1f}x",
             },
         )
 
 
-def test_more_parameters_than_directions(race, report):
-    """The projections hold 16 directions, which cannot span these models' 22 parameters."""
-    problem = workload(*SIZES["medium"], shared=19)
+@pytest.mark.parametrize(("n", "covariates"), [(309, 20), (1000, 100)])
+def test_many_parameters(n, covariates, race, report):
+    problem = workload(n, *SIZES["medium"][1:], shared=covariates - 1)
     train, new = problem.train(), problem.new()
     predictor = cbma.from_loglik(train, problem.evidence)
     baseline, dense = dense_baseline(train, predictor.model_probs, new)
@@ -74,7 +77,7 @@ def test_more_parameters_than_directions(race, report):
     }
     best = race(methods | {baseline: dense}, rounds=3)
     row = {name: f"{best[baseline] / best[name]:.1f}x" for name in methods}
-    report("Arrays: speed-up with 20 covariates a model", {"workload": "medium"} | row)
+    report("Arrays: speed-up with many covariates", {"n": n, "covariates": covariates} | row)
 
 
 @pytest.mark.parametrize("size", SIZES)

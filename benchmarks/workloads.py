@@ -1,6 +1,9 @@
-"""Three Gaussian regressions of comparable evidence, with exact posterior draws."""
+"""The benchmarks' problems. The main one is three Gaussian regressions of comparable evidence."""
 
+import multiprocessing
+import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -85,3 +88,34 @@ def linear_data(n, m):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n + m, 10))
     return X[:n], X[:n, 0] - 0.5 * X[:n, 1] + rng.normal(size=n), X[n:]
+
+
+def diabetes(n, m):
+    """The new rows are drawn from those left over, with replacement."""
+    from sklearn.datasets import load_diabetes
+
+    X, y = load_diabetes(return_X_y=True)
+    return X[:n], y[:n], np.random.default_rng(0).choice(X[n:], m)
+
+
+def _fit_and_predict(constructor, n, d):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n + 20, d))
+    y = X[:n, :3].sum(axis=1) + rng.normal(size=n)
+    start = time.perf_counter()
+    predictor = getattr(cbma, constructor)(X[:n], y)
+    fitted = time.perf_counter()
+    predictor.predict_set(X[n:])
+    # Unlike getrusage's, this peak starts afresh in a new process.
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return {
+        "fit": f"{fitted - start:.2f} s",
+        "each of 20 rows": f"{1e3 * (time.perf_counter() - fitted) / 20:.1f} ms",
+        "peak memory": f"{int(peak) / 1e6:.2f} GB",
+    }
+
+
+def in_a_fresh_process(constructor, n, d):
+    """The times and the peak memory of a constructor's defaults, on n rows of d columns."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_fit_and_predict, (constructor, n, d))
