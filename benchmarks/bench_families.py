@@ -1,5 +1,8 @@
 """Likelihood families without a grid, against JAX ranking a grid from the same parameters."""
 
+import functools
+import timeit
+
 import baselines
 import jax
 import jax.numpy as jnp
@@ -14,6 +17,14 @@ import cbma
 ROWS = 1000
 # The baseline's time is proportional to its rows, so it is timed on this many and scaled.
 BASELINE_ROWS = {"small": 60, "medium": 40, "large": 10}
+
+
+@functools.cache
+def seconds_for_an_exponential():
+    """NumPy's vector rate in float32, on an array that stays in the cache, shared among the cores."""
+    values, out = np.linspace(-9, 0, 2**14, dtype=np.float32), np.empty(2**14, np.float32)
+    best = min(timeit.repeat(lambda: np.exp(values, out=out), number=200, repeat=9))
+    return best / 200 / len(values) / baselines.CORES
 
 
 def normal_density(y, loc, scale):
@@ -103,12 +114,15 @@ def test_family(case, size, race, report):
         rounds=3,
     )
     ours_a_row, theirs_a_row = best["cbma"] / ROWS, best["JAX"] / timed
+    # Every draw is weighed on both sides of both ends; for two labels, once.
+    exponentials = sum(map(len, by_row)) * (1 if case == "Bernoulli" else 4)
     report(
         "Families without a grid: speed-up over dense float32 JAX",
         {
             "family": case,
             "workload": size,
-            "time a row": f"{1e6 * ours_a_row:.0f} us",
+            "each row": f"{1e6 * ours_a_row:.0f} us",
+            "limit": f"{1e6 * exponentials * seconds_for_an_exponential():.0f} us",
             "baseline": f"{1e6 * theirs_a_row:,.0f} us, G = {len(problem.grid)}",
             "speed-up": f"{theirs_a_row / ours_a_row:.1f}x",
             "loo over this": f"{best['loo'] / best['cbma']:.2f}x",

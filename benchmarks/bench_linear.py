@@ -44,7 +44,7 @@ def test_against_peers(race, report):
             {
                 "method": name,
                 "rows": f"{contenders[name][0]:,}",
-                "time a row": f"{1e6 * seconds:,.1f} us",
+                "each row": f"{1e6 * seconds:,.1f} us",
                 "speed-up over MAPIE": f"{a_row['MAPIE CV+'] / seconds:.2f}x",
             },
         )
@@ -61,7 +61,7 @@ def test_growth_with_n(models, race, report):
     times = {f"n = {n:,}": f"{1e6 * best[n] / m:,.1f} us" for n, m in rows.items()}
     growth = (best[30_000] / rows[30_000]) / (best[300] / rows[300])
     report(
-        "Exact linear models: time a row as n grows (n log n would grow 181x)",
+        "Exact linear models: time for each row as n grows (n log n would grow 181x)",
         {"models": len(models)} | times | {"growth": f"{growth:.0f}x"},
     )
 

@@ -74,7 +74,7 @@ cdef extern from "vector/ops.h" nogil:
         const Span* spans
         Py_ssize_t* heavy
         Py_ssize_t heavy_count
-        double skipped, least_excess
+        double least_excess
         double new_score[2]
         bint fits_float32
 
@@ -196,7 +196,14 @@ cdef extern from "vector/ops.h" nogil:
             const double* effects,  # IN (rank,)
             Py_ssize_t rank, Py_ssize_t count,
             double* fitted, double* leverages) noexcept nogil  # OUT (count,) each, padded
-        double (*span_models)(Models* models, int unweighted, double negligible) noexcept nogil
+        Py_ssize_t (*count_below)(
+            const double* values,  # IN (count,), padded
+            Py_ssize_t count, double limit) noexcept nogil
+        Py_ssize_t (*take_between)(
+            const double* values,  # IN (count,), padded
+            Py_ssize_t count, double low, double high,
+            double* taken) noexcept nogil  # OUT (up to count,)
+        double (*span_models)(Models* models, double negligible) noexcept nogil
         void (*bound_excess)(
             const Models* models,
             const Py_ssize_t* rows,  # IN (count,)
@@ -205,6 +212,13 @@ cdef extern from "vector/ops.h" nogil:
         Py_ssize_t (*solve_rows)(
             const Models* models, Py_ssize_t first, Py_ssize_t count,
             double* starts, double* stops) noexcept nogil  # OUT (count,) each, padded
+        Py_ssize_t (*count_below)(
+            const double* values,  # IN (count,), padded
+            Py_ssize_t count, double limit) noexcept nogil
+        Py_ssize_t (*take_between)(
+            const double* values,  # IN (count,), padded
+            Py_ssize_t count, double low, double high,
+            double* taken) noexcept nogil  # OUT (up to count,)
 
 
 cdef const Ops* current_ops() noexcept nogil

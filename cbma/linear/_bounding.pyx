@@ -17,14 +17,15 @@ cdef Py_ssize_t FEW_ROWS = 3
 # Over a wider interval than this, a long list of unlikely rows is only sampled.
 cdef double THOROUGH_WIDTH = 0.05
 cdef Py_ssize_t SAMPLED_ROWS = 8
+cdef double MOST_SKIPPED = 0.05
 cdef double ROOT_TOLERANCE = 1e-10
 # The verdict this many scales from the centre, or this part of the least y, holds beyond it.
 cdef double HORIZON = 1e15
 cdef double NEAR_ZERO = 1e-6
-# From this many pairs up, no pass over all of them is made before the line is cut this far out.
-cdef double COSTLY_PAIRS = 1e6
-cdef double FAR_OUT = 16
-cdef double TAIL_FAR_OUT = 3
+# From this many pairs up, the line is first cut between these numbers of scales out.
+cdef double COSTLY_PAIRS = 3e4
+cdef double FAR_OUT = 3
+cdef double FARTHEST_OUT = 16
 cdef enum:
     HINTS = 8
 # The first cuts, as parts of the way from the centre to each guessed end.
@@ -105,7 +106,7 @@ cdef class BoundingWorker(SetWorker):
     cdef void extend(self, double left, double right, double y) noexcept nogil:
         """Gives all of [left, right] the verdict at y."""
         cdef OpenRows rows = self.open_everyone()
-        cdef double width = self.span(y, y)
+        cdef double width = self.span(y, y, MOST_SKIPPED)
         # Most rows are far from counting here, and float32 shows that.
         if not isnan(width) and self.models.score != POSTERIOR_SCORE and self.models.fits_float32:
             if self.attempt(&rows, DISMISS_LIKELY, True):
@@ -206,8 +207,14 @@ cdef class BoundingWorker(SetWorker):
         if self.models.least_excess >= 0:
             return True
         for i in range(4):
-            # No row is likely to count all the way from near the set to infinity.
-            if attempts[i].proves_counting and in_float32 and isinf(right - left):
+            # A wide interval that is nearly accepted is better cut than searched for rejections.
+            if i == 2 and inside and width > 1 and 2 * rows.counted >= self.rank_threshold:
+                break
+            # No row is likely to count all the way from near the set to infinity, or over a
+            # wide interval outside it where its bound is too large for float32.
+            if attempts[i].proves_counting and in_float32 and (
+                isinf(right - left) or (width > 1 and not (inside or self.models.fits_float32))
+            ):
                 continue
             single = in_float32 and (self.models.fits_float32 or not attempts[i].proves_counting)
             listed = rows.before if attempts[i].before else rows.after
@@ -224,7 +231,7 @@ cdef class BoundingWorker(SetWorker):
         if self.halted():
             return
         if isnan(cut):
-            width = self.span(left, right)
+            width = self.span(left, right, self.skippable(left, right))
             if isnan(width) or self.decide(left, right, width, &rows):
                 if rows.counted >= self.rank_threshold or (
                     isnan(width) and self.models.side == UPPER_SIDE
@@ -245,10 +252,15 @@ cdef class BoundingWorker(SetWorker):
         self.explore(left, cut, rows)
         self.explore(cut, right, rows)
 
+    cdef double skippable(self, double left, double right) noexcept nogil:
+        """Light models may loosen a bound by a part of what the interval's own width does."""
+        cdef double part = min(max(0.2 * (right - left) / self.guess.scale, 1e-7), MOST_SKIPPED)
+        return part / 10 if self.models.score == TAIL_SCORE else part
+
     cdef double early_cut(self, double left, double right) noexcept nogil:
         """Where to cut an interval that is not worth bounding whole, or NaN."""
-        cdef double reach = FAR_OUT, cut
         cdef bint is_tail = self.models.score == TAIL_SCORE
+        cdef double cut, reach = FAR_OUT * self.guess.scale * (1 if isinf(right) else -1)
         # A Jacobian at the floor and a weight at the set's edge make a bound that settles nothing.
         if (is_tail or self.rule.has_floor) and left < self.hints[2] < right:
             return self.hints[2]
@@ -256,10 +268,18 @@ cdef class BoundingWorker(SetWorker):
             return self.hints[3]
         # Every model has weight somewhere on an infinite interval. Far out they all agree, or
         # `least_excess` deals with them at once, and nearer only the heavy ones are needed.
-        if is_tail:
-            reach = TAIL_FAR_OUT
-        cut = self.guess.centre + (reach if isinf(right) else -reach) * self.guess.scale
-        return cut if (self.costly or is_tail) and isinf(right - left) and left < cut < right else NAN
+        if not ((self.costly or is_tail) and isinf(right - left)):
+            return NAN
+        cut = self.guess.centre + reach
+        if not left < cut < right:
+            return NAN
+        while self.costly and fabs(reach) < FARTHEST_OUT * self.guess.scale:
+            self.span(cut if reach > 0 else left, right if reach > 0 else cut, MOST_SKIPPED)
+            if self.models.least_excess >= 0:
+                break
+            reach *= 1.6
+            cut = self.guess.centre + reach
+        return cut
 
     cdef double cut(self, double left, double right) noexcept nogil:
         cdef double centre = self.guess.centre, scale = self.guess.scale
@@ -283,7 +303,7 @@ cdef class BoundingWorker(SetWorker):
         """Each open row's excess at y, over the new row's score."""
         cdef const Py_ssize_t* listed = self.open_rows + self.rank_threshold - rows.before
         cdef Py_ssize_t i, count = rows.before + rows.after
-        if isnan(self.span(y, y)):
+        if isnan(self.span_point(y)):
             for i in range(count):
                 excess[i] = -1 if self.models.side == UPPER_SIDE else 1
             return

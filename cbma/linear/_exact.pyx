@@ -27,7 +27,7 @@ cdef class RankWorker(RowWorker):
             if self.halted():
                 return
             y, rank = self.grid[self.row, point], 1
-            if not isnan(self.span(y, y)):
+            if not isnan(self.span_point(y)):
                 self.bound_excess(&self.order[self.first], self.size, True, False, self.excess)
                 for i in range(self.size):
                     rank += self.excess[i] <= 0

@@ -18,7 +18,8 @@ cdef class RowWorker(Worker):
     cdef Py_ssize_t rows_a_task, row, first, size
 
     cdef double* of_models(self, int table_row) noexcept nogil
-    cdef double span(self, double left, double right) noexcept nogil
+    cdef double span(self, double left, double right, double negligible) noexcept nogil
+    cdef double span_point(self, double y) noexcept nogil
     cdef void bound_excess(
         self, const Py_ssize_t* rows, Py_ssize_t count, bint upper, bint in_float32, double* excess
     ) noexcept nogil

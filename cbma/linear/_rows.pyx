@@ -1,6 +1,6 @@
 """The worker that takes new rows one at a time, whatever the models and the score."""
 
-from libc.math cimport INFINITY, isinf
+from libc.math cimport INFINITY
 from libc.string cimport memset
 
 from cbma.linear._layout cimport (
@@ -18,9 +18,8 @@ from cbma.linear._spans cimport fill_spans
 
 from cbma.linear._layout import SCORES, SIDES
 
-# Light models may be skipped for this part of the new row's score. At a point that is below the
-# rounding, except that the leave-one-out score skips a tenth of its tie tolerance.
-cdef double SKIPPED_OVER_INTERVAL = 1e-5
+# At a point, light models may be skipped for this part of the new row's score, which is below its
+# rounding. The leave-one-out score skips a tenth of its tie tolerance instead.
 cdef double SKIPPED_AT_POINT = 1e-18
 
 
@@ -93,18 +92,18 @@ cdef class RowWorker(Worker):
     cdef void answer(self) noexcept nogil:
         self.halt()
 
-    cdef double span(self, double left, double right) noexcept nogil:
-        """Prepares bounds over [left, right], which `fill_spans` must be able to take.
+    cdef double span(self, double left, double right, double negligible) noexcept nogil:
+        """Prepares bounds over [left, right], which `fill_spans` must be able to take. They allow
+        for light models that are skipped, up to the `negligible` part of the new row's score.
 
         Returns the width in predictive scales, or NaN where no model can produce these y.
         """
-        cdef double negligible = SKIPPED_OVER_INTERVAL
-        if left == right:
-            negligible = self.models.tolerance / 10
-            if self.models.score != LOO_SCORE:
-                negligible = SKIPPED_AT_POINT
         fill_spans(&self.rule, left, right, self.spans)
-        return self.ops.span_models(&self.models, isinf(left) or isinf(right), negligible)
+        return self.ops.span_models(&self.models, negligible)
+
+    cdef double span_point(self, double y) noexcept nogil:
+        cdef bint is_loo = self.models.score == LOO_SCORE
+        return self.span(y, y, self.models.tolerance / 10 if is_loo else SKIPPED_AT_POINT)
 
     cdef void bound_excess(
         self, const Py_ssize_t* rows, Py_ssize_t count, bint upper, bint in_float32, double* excess

@@ -15,11 +15,13 @@ from cbma._input.arrays import (
 )
 from cbma._native import simd
 from cbma._runtime.memory import require_memory
+from cbma._runtime.threads import map_in_threads
 from cbma.sampled import _tables
 from cbma.sampled._loglik import raise_bad_cell
 
-# The directions only tighten the bounds, so a sample of the rows finds them well enough.
-_SKETCH_ROWS = 96
+# Directions only tighten the bounds. Enough are kept to leave this part of the rows' variance.
+_FEWEST_DIRECTIONS, _VARIANCE_LEFT = 16, 0.06
+_CACHED_CELLS = 2**17
 # Covers the cancellation in a squared norm less its projections.
 _NORM_ROUNDING = 1e-12
 # Stands for 1 / 0 in logs, where a draw gives a training row no likelihood at all.
@@ -70,19 +72,54 @@ def _padded(count: int) -> int:
     return length + simd.PADDING * (length % 512 == 0)
 
 
-def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
-    """(1 + directions, padded) orthonormal rows: ``unit_root``, then the table's main variation."""
-    directions = min(simd.DIRECTION_LIMIT, count - 1) // simd.DIRECTION_STEP * simd.DIRECTION_STEP
-    sketch = np.maximum(table[:: -(-len(table) // _SKETCH_ROWS), :count], 0)
+def _main_variation(table: Floats, unit_root: Floats, most: int) -> tuple[Floats, bool]:
+    """Up to ``most`` directions from a sample of the rows, and whether they are enough."""
+    sketch = np.maximum(table[:: -(-len(table) // (48 + 3 * most)), : len(unit_root)], 0)
     sketch /= np.maximum(np.linalg.norm(sketch, axis=1, keepdims=True), 1)
-    sketch -= np.outer(sketch @ unit_root[:count], unit_root[:count])
-    leading = np.linalg.eigh(sketch @ sketch.T)[1][:, ::-1][:, :directions].T @ sketch
+    sketch -= np.outer(sketch @ unit_root, unit_root)
+    squares, vectors = np.linalg.eigh(sketch @ sketch.T)
+    needed = np.count_nonzero(squares.cumsum() > _VARIANCE_LEFT * squares.sum())
+    kept = most if needed > most else max(needed, _FEWEST_DIRECTIONS)
+    kept = -(-kept // simd.DIRECTION_STEP) * simd.DIRECTION_STEP
+    return vectors[:, ::-1][:, :kept].T @ sketch, needed <= most
+
+
+def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
+    """(1 + directions, padded) orthonormal rows: ``unit_root``, then the table's main variation.
+
+    A model needs about one direction for each parameter. Where that is too many, few are kept.
+    """
+    leading, enough = _main_variation(table, unit_root[:count], _FEWEST_DIRECTIONS)
+    most = min(simd.DIRECTION_LIMIT, len(table) // 4)
+    if not enough and most > _FEWEST_DIRECTIONS:
+        more, enough = _main_variation(table, unit_root[:count], most)
+        leading = more if enough else leading
+    directions = min(max(len(leading), _FEWEST_DIRECTIONS), count - 1)
+    directions -= directions % simd.DIRECTION_STEP
+    leading = leading[:directions]
     candidates = np.zeros((1 + directions, count))
     candidates[0], candidates[1 : 1 + len(leading)] = unit_root[:count], leading
     basis = np.zeros((1 + directions, len(unit_root)))
     basis[:, :count] = scipy.linalg.qr(candidates.T, mode="economic", check_finite=False)[0].T
     basis[0] = unit_root
     return basis
+
+
+def _project(table: Floats, basis: Floats, n_threads: int) -> tuple[Floats, Floats]:
+    """Each row along each direction, and its squared norm, while the row is in the cache."""
+    along, squares = np.empty((len(table), len(basis))), np.empty(len(table))
+    step = max(_CACHED_CELLS // table.shape[1], 16)
+
+    def fill(starts: range) -> None:
+        for start in starts:
+            rows = table[start : start + step]
+            along[start : start + step] = rows @ basis.T
+            squares[start : start + step] = np.vecdot(rows, rows)
+
+    starts = range(0, len(table), step)
+    threads = min(n_threads, 1 + len(starts) // 16)
+    map_in_threads(fill, [starts[j::threads] for j in range(threads)], threads)
+    return along, squares
 
 
 def build_table(
@@ -112,8 +149,8 @@ def build_table(
     scale = np.exp(row_log - log_unit)
 
     basis = _leading_directions(table, root / root_norm, count)
-    along = table @ basis.T
-    squares = np.einsum("it,it->i", table, table) * (1 + _NORM_ROUNDING)
+    along, squares = _project(table, basis, n_threads)
+    squares *= 1 + _NORM_ROUNDING
     explained = np.square(along).cumsum(axis=1)[:, :: simd.DIRECTION_STEP]
     left_over = np.sqrt(np.maximum(squares[:, None] - explained, 0))
     stats = {

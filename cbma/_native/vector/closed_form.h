@@ -43,8 +43,28 @@ static ptrdiff_t solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_
         vdouble high = where(crosses, larger(one, other), splat(INFINITY));
         store(starts + i, where(convex, high, low));
         store(stops + i, where(convex, low, high));
-        unsigned real = (1u << fewer(DOUBLES, count - i)) - 1;
-        counted += __builtin_popcount(lane_bits(convex) & real);
+        counted += __builtin_popcount(lane_bits(convex) & real_lanes(count - i));
     }
     return counted;
+}
+
+static ptrdiff_t count_below(const double *values, ptrdiff_t count, double limit) {
+    vdouble counts = {0};
+    ptrdiff_t i = 0;
+    for (; i + DOUBLES < count; i += DOUBLES) counts += truth(less(load(values + i), splat(limit)));
+    const unsigned last = lane_bits(less(load(values + i), splat(limit))) & real_lanes(count - i);
+    return (ptrdiff_t)total(counts) + __builtin_popcount(last);
+}
+
+/* Copies the values from `low` up to, but not including, `high`. Returns their number. */
+static ptrdiff_t take_between(const double *values, ptrdiff_t count, double low, double high,
+                              double *taken) {
+    ptrdiff_t listed = 0;
+    for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
+        const vdouble x = load(values + i);
+        unsigned bits = lane_bits(at_most(splat(low), x) & less(x, splat(high)));
+        for (bits &= real_lanes(count - i); bits; bits &= bits - 1)
+            taken[listed++] = values[i + __builtin_ctz(bits)];
+    }
+    return listed;
 }

@@ -6,8 +6,8 @@
  * `negligible` times the new row's score. Returns the interval's width in predictive scales, the
  * most over the models, or NaN where none can produce these y.
  */
-static double span_models(cbma_models *models, int unweighted, double negligible) {
-    return models->score == CBMA_POSTERIOR_SCORE ? span_posterior(models, unweighted, negligible)
+static double span_models(cbma_models *models, double negligible) {
+    return models->score == CBMA_POSTERIOR_SCORE ? span_posterior(models, negligible)
            : models->score == CBMA_LOO_SCORE     ? span_loo(models, negligible)
                                                  : span_tail(models, negligible);
 }
@@ -65,7 +65,7 @@ static void bound_excess(const cbma_models *models, const ptrdiff_t *rows, ptrdi
         run = fewer(count, ROW_RUN);
         if (models->score == CBMA_POSTERIOR_SCORE) {
             sum_terms_as(models, CBMA_POSTERIOR_SCORE, in_float32, upper, rows, run, excess);
-            for (ptrdiff_t i = 0; i < run; i++) excess[i] += upper ? models->skipped : -models->skipped;
+            for (ptrdiff_t i = 0; i < run; i++) excess[i] += upper ? models->skipped : -models->skipped_cost;
         } else if (models->score == CBMA_LOO_SCORE) {
             sum_terms_as(models, CBMA_LOO_SCORE, in_float32, !upper, rows, run, excess);
             for (ptrdiff_t i = 0; i < run; i++)

@@ -99,6 +99,7 @@ typedef struct {
     const cbma_span *spans;         /* (transforms,) */
     ptrdiff_t *heavy, heavy_count;
     double skipped;                 /* the most that the other models could move any excess */
+    double skipped_cost;            /* the paper's: the most that they could lower one */
     double new_score[2];            /* in the excess's unit */
     double least_excess;            /* the paper's: a bound for all rows at once */
     int fits_float32;

@@ -139,3 +139,6 @@ INLINE void store_as_floats(float *to, vdouble x) {
 INLINE int all_lanes(vmask mask) { return lane_bits(mask) == (1u << DOUBLES) - 1; }
 
 INLINE ptrdiff_t fewer(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+
+/* A bit for each lane that holds one of the `left` values that remain. */
+INLINE unsigned real_lanes(ptrdiff_t left) { return (1u << fewer(DOUBLES, left)) - 1; }

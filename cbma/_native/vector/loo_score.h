@@ -61,7 +61,7 @@ static double span_loo(cbma_models *models, double negligible) {
     }
     UNROLL for (int high = 0; high < 2; high++)
         models->new_score[high] = (moving ? total(own[high]) : 1) / (1 + models->tolerance);
-    choose_heavy(models, models->scratch, negligible * models->new_score[0]);
+    choose_heavy(models, models->scratch, models->scratch, negligible * models->new_score[0]);
     models->fits_float32 = models->new_score[1] < 1e9 && models->new_score[0] > 1e-3;
     models->least_excess = -INFINITY;
     return highest(width) < 0 ? NAN : highest(width);

@@ -29,7 +29,7 @@ enum {
 
 /* Directions are projected on in groups of this many, up to the most that a model keeps. */
 #define CBMA_DIRECTION_GROUP 8
-#define CBMA_MOST_DIRECTIONS (2 * CBMA_DIRECTION_GROUP)
+#define CBMA_MOST_DIRECTIONS (16 * CBMA_DIRECTION_GROUP)
 
 /* Rows of `row_stats`, which has a column for each training row i. */
 enum {
@@ -225,7 +225,7 @@ typedef struct {
         const double *effects, /* IN (rank,) */
         ptrdiff_t rank, ptrdiff_t count,
         double *fitted, double *leverages); /* OUT (count,) each, padded to LINEAR_PAD */
-    double (*span_models)(cbma_models *models, int unweighted, double negligible);
+    double (*span_models)(cbma_models *models, double negligible);
     void (*bound_excess)(
         const cbma_models *models,
         const ptrdiff_t *rows, /* IN (count,) */
@@ -234,6 +234,11 @@ typedef struct {
     ptrdiff_t (*solve_rows)(
         const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
         double *starts, double *stops); /* OUT (count,) each, padded to LINEAR_PAD */
+    ptrdiff_t (*count_below)(const double *values, /* IN (count,), padded */
+                             ptrdiff_t count, double limit);
+    ptrdiff_t (*take_between)(const double *values, /* IN (count,), padded */
+                              ptrdiff_t count, double low, double high,
+                              double *taken); /* OUT (up to count,) */
 } cbma_ops;
 
 extern const cbma_ops cbma_ops_portable;

@@ -259,14 +259,22 @@ INLINE int lift_row(const cbma_models *models, ptrdiff_t row, int high) {
     return CBMA_LIFT + 2 * models->row_kinds[row] + high;
 }
 
+INLINE double block_total(const cbma_models *models, const double *values, ptrdiff_t block) {
+    const vdouble first = load(values + block);
+    return total(block + DOUBLES < models->models ? first + load(values + block + DOUBLES) : first);
+}
+
 /* Lists the blocks of models worth computing. `most` has a bound for each model on what it could
-   add to any excess. The models are sorted by weight, so the budget goes to the lightest. */
-INLINE void choose_heavy(cbma_models *models, const double *most, double budget) {
-    models->heavy_count = 0, models->skipped = 0;
+   do to any excess, and the others' `cost` stays within the budget. The models are sorted by
+   weight, so the budget goes to the lightest. */
+INLINE void choose_heavy(cbma_models *models, const double *most, const double *cost, double budget) {
+    models->heavy_count = 0, models->skipped = 0, models->skipped_cost = 0;
     for (ptrdiff_t block = (models->models - 1) / FLOATS * FLOATS; block >= 0; block -= FLOATS) {
-        vdouble both = load(most + block);
-        if (block + DOUBLES < models->models) both += load(most + block + DOUBLES);
-        if (models->skipped + total(both) <= budget) models->skipped += total(both);
-        else models->heavy[models->heavy_count++] = block;
+        const double spent = models->skipped_cost + block_total(models, cost, block);
+        if (spent <= budget) {
+            models->skipped_cost = spent;
+            models->skipped = most == cost ? spent : models->skipped + block_total(models, most, block);
+        } else
+            models->heavy[models->heavy_count++] = block;
     }
 }

@@ -4,16 +4,19 @@
 /* Copies one vector of models' bounds to float32, widened for every rounding that follows.
    A lift stays below 2^20, where an amplitude raised to 1e-20 and a power raised to 2^-43 add
    less than NEW_TERM_HIGH allows. Returns whether the upper bounds kept within that. */
-INLINE int posterior_to_floats(cbma_models *models, ptrdiff_t k, vmask alive) {
+INLINE int posterior_to_floats(cbma_models *models, ptrdiff_t k, vmask alive, vdouble log_term) {
     vdouble term = MODEL(CBMA_NEW_TERM), shrink = MODEL(CBMA_SHRINK);
+    /* In a lower bound a light model is given a weight of e^-20, so that it keeps its sign. */
+    const vdouble raise = where(alive, larger(-20 - log_term, splat(0)), splat(0));
+    shrink = where(less(splat(0), raise), splat(0), shrink);
     int fits = 1;
     angles_to_floats(models, k, alive);
     SET_FLOATS(CBMA_NEW_TERM, where(less(term, splat(1e-20)), splat(0), term));
-    SET_FLOATS(CBMA_NEW_TERM_HIGH, where(alive, term + 0x1p-42, splat(0)));
+    SET_FLOATS(CBMA_NEW_TERM_HIGH, where(alive, larger(term, splat(2.0612e-9)) + 0x1p-42, splat(0)));
     SET_FLOATS(CBMA_SHRINK, where(less(shrink, splat(1e-15)), splat(0), shrink));
     for (int row = CBMA_LIFT; row < CBMA_LIFT + 2 * models->kinds; row += 2) {
         vdouble high = MODEL(row + 1) * LOG2_E + 2e-4;
-        SET_FLOATS(row, smaller(MODEL(row) * LOG2_E - 2e-4, splat(20)));
+        SET_FLOATS(row, smaller((MODEL(row) + raise) * LOG2_E - 2e-4, splat(20)));
         SET_FLOATS(row + 1, where(less(high, splat(20)), high, splat(NAN)));
         fits &= all_lanes(less(high, splat(20)));
     }
@@ -22,7 +25,7 @@ INLINE int posterior_to_floats(cbma_models *models, ptrdiff_t k, vmask alive) {
 
 /* Bounds, in logs, each model's term in the new row's score and its density there. Returns the
    largest term, and sets `widest`. */
-static double posterior_logs(cbma_models *models, int unweighted, double *widest) {
+static double posterior_logs(cbma_models *models, double *widest) {
     const double power = models->power;
     vdouble top = splat(-INFINITY), width = splat(0);
     EACH_VECTOR {
@@ -46,14 +49,70 @@ static double posterior_logs(cbma_models *models, int unweighted, double *widest
             term[high] = MODEL(CBMA_LOG_WEIGHT) + common[high] - log_sum + density;
             SET_MODEL(CBMA_LOG_DENSITY_LOW + high, density);
         }
-        if (unweighted) term[0] = splat(-INFINITY), term[1] = splat(0);
-        term[1] = where(alive, term[1], splat(-INFINITY));
+        UNROLL for (int high = 0; high < 2; high++)
+            term[high] = where(alive, term[high], splat(-INFINITY));
         SET_MODEL(CBMA_LOG_TERM_LOW, term[0]);
         SET_MODEL(CBMA_LOG_TERM_HIGH, term[1]);
         top = larger(term[1], top);
         width = larger(where(alive, span_width(models, &at, candidate[1] - candidate[0]), splat(0)), width);
     }
     *widest = highest(width);
+    return highest(top);
+}
+
+/* The range of (1 + (m u + d)^2) / (1 + u^2) for u between two ends. Its turning values are the
+   eigenvalues of the numerator's matrix, and they are taken at `turn` and at -1 / `turn`. */
+INLINE void ratio_range(vdouble m, vdouble d, const double *ends, vdouble *range) {
+    vdouble at_end[2];
+    UNROLL for (int side = 0; side < 2; side++) {
+        const double u = fmax(fmin(ends[side], 1e100), -1e100);
+        at_end[side] = (1 + (m * u + d) * (m * u + d)) * (1 / (1 + u * u));
+    }
+    const vdouble gap = (1 - m) * (1 + m) + d * d, cross = 2 * m * d;
+    const vdouble spread = root(gap * gap + cross * cross), most = (m * m + 1 + d * d + spread) / 2;
+    const vmask rising = less(splat(0), gap);
+    const vdouble turn = where(rising, cross, spread - gap) / where(rising, gap + spread, cross);
+    const vdouble places[2] = {-1 / turn, turn};
+    const vmask outside[2] = {
+        less(places[0], splat(ends[0])) | less(splat(ends[1]), places[0]),
+        less(places[1], splat(ends[0])) | less(splat(ends[1]), places[1]),
+    };
+    range[0] = where(outside[0], smaller(at_end[0], at_end[1]), m * m / most) * (1 - 1e-14);
+    range[1] = where(outside[1], larger(at_end[0], at_end[1]), most) * (1 + 1e-14);
+}
+
+/* Over a wide interval all the terms rise and fall together, which changes no sign. This bounds
+   each over that of the model whose least is largest. A term is a constant times
+   (1 + (1 + b^2) s^2)^-power, so for models of one transform that ratio has an exact range. */
+static double relative_terms(cbma_models *models) {
+    const double *table = models->model;
+    const ptrdiff_t stride = models->stride;
+    vdouble top = splat(-INFINITY);
+    EACH_VECTOR top = larger(MODEL(CBMA_LOG_TERM_LOW), top);
+    const double least = highest(top);
+    while (table[CBMA_LOG_TERM_LOW * stride] < least) table++;
+#define LEADER(row) table[(row) * stride]
+    const double most = LEADER(CBMA_LOG_TERM_HIGH), transform = LEADER(CBMA_TRANSFORM);
+    const double slope = LEADER(CBMA_SLOPE) * sqrt(1 + LEADER(CBMA_NEW_B2));
+    const double origin = LEADER(CBMA_ORIGIN), *z = models->spans[(int)transform].z;
+    const double height = LEADER(CBMA_LOG_WEIGHT) + LEADER(CBMA_NEW_LOG_AMPLITUDE);
+    const double ends[2] = {(z[0] - origin) * slope, (z[1] - origin) * slope};
+#undef LEADER
+    top = splat(-INFINITY);
+    EACH_VECTOR {
+        const vdouble own_slope = MODEL(CBMA_SLOPE) * root(1 + MODEL(CBMA_NEW_B2));
+        const vmask alike = less(magnitude(MODEL(CBMA_TRANSFORM) - transform), splat(0.5)) &
+                            less(splat(-INFINITY), MODEL(CBMA_LOG_TERM_HIGH));
+        vdouble range[2];
+        ratio_range(own_slope * (1 / slope), (origin - MODEL(CBMA_ORIGIN)) * own_slope, ends, range);
+        UNROLL for (int high = 0; high < 2; high++) {
+            vdouble exact = MODEL(CBMA_LOG_WEIGHT) + MODEL(CBMA_NEW_LOG_AMPLITUDE) - height -
+                            models->power * log_doubles(where(alike, range[!high], splat(1)));
+            vdouble loose = MODEL(CBMA_LOG_TERM_LOW + high) - (high ? least : most);
+            SET_MODEL(CBMA_LOG_TERM_LOW + high, where(alike, exact, loose));
+        }
+        top = larger(MODEL(CBMA_LOG_TERM_HIGH), top);
+    }
     return highest(top);
 }
 
@@ -83,17 +142,17 @@ static double least_excess(const cbma_models *models) {
     return total(sum);
 }
 
-/* With `unweighted`, each model's weight is only known to be positive: a row is then settled where
-   all models agree on it. */
-static double span_posterior(cbma_models *models, int unweighted, double negligible) {
-    double widest;
-    const double unit = posterior_logs(models, unweighted, &widest);
+static double span_posterior(cbma_models *models, double negligible) {
+    double widest, unit = posterior_logs(models, &widest);
+    if (widest > 0.2 && unit > -INFINITY) unit = relative_terms(models);
+    double *own_terms = models->scratch + models->stride;
     vdouble least = {0};
     models->fits_float32 = 1;
     EACH_VECTOR {
         const vmask alive = less(splat(-INFINITY), MODEL(CBMA_LOG_TERM_HIGH));
         /* Raising a tiny upper bound keeps it true, and keeps its sign from underflowing. */
-        vdouble high = MODEL(CBMA_LOG_TERM_HIGH) - unit, tallest = splat(-INFINITY);
+        const vdouble log_term = MODEL(CBMA_LOG_TERM_HIGH) - unit;
+        vdouble high = log_term, tallest = splat(-INFINITY);
         if (widest > 0) high = larger(high, splat(-600));
         vdouble term = where(alive, exp_doubles(high), splat(0)), shrink = splat(1);
         if (widest > 0) shrink = exp_doubles(MODEL(CBMA_LOG_TERM_LOW) - unit - high);
@@ -109,13 +168,16 @@ static double span_posterior(cbma_models *models, int unweighted, double negligi
                 tallest = larger(lift, tallest);
             }
         least += term * shrink;
+        store(own_terms + k, term);
         /* No amplitude is above 1. A lone block is never skipped. */
-        if (models->models > FLOATS) term += exp_doubles(tallest);
+        if (models->models > FLOATS)
+            term += where(alive, exp_doubles(tallest - (high - log_term)), splat(0));
         store(models->scratch + k, term);
-        if (widest > 0) models->fits_float32 &= posterior_to_floats(models, k, alive);
+        if (widest > 0) models->fits_float32 &= posterior_to_floats(models, k, alive, high);
     }
     models->new_score[0] = models->new_score[1] = total(least);
-    choose_heavy(models, models->scratch, negligible * total(least));
+    /* A wide interval is most likely rejected, and a model can only lower an excess by its term. */
+    choose_heavy(models, models->scratch, widest > 4 ? own_terms : models->scratch, negligible * total(least));
     models->least_excess = widest > 4 ? least_excess(models) : -INFINITY;
     return unit == -INFINITY ? NAN : widest;
 }

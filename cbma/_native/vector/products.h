@@ -24,7 +24,7 @@ static ptrdiff_t classify(const double *low, const double *high, ptrdiff_t count
                           ptrdiff_t *open_count) {
     ptrdiff_t counted = 0, listed = 0;
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
-        unsigned real = (1u << fewer(DOUBLES, count - i)) - 1;
+        unsigned real = real_lanes(count - i);
         unsigned below = lane_bits(at_most(load(high + i), splat(target_low))) & real;
         unsigned above = lane_bits(less(splat(target_high), load(low + i)));
         counted += __builtin_popcount(below);

@@ -37,4 +37,6 @@ const cbma_ops OPS_TABLE = {
     .span_models = span_models,
     .bound_excess = bound_excess,
     .solve_rows = solve_rows,
+    .count_below = count_below,
+    .take_between = take_between,
 };

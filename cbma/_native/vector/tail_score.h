@@ -92,7 +92,7 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
     }
     /* A row's weights add up to about the candidate's density. Far out that is next to nothing,
        and the lightest model may have all of it. */
-    choose_heavy(models, models->scratch, negligible * fmin(total(densities[0]), 1));
+    choose_heavy(models, models->scratch, models->scratch, negligible * fmin(total(densities[0]), 1));
     models->is_point = ends == 1;
     models->is_wide = ends == 1 || highest(width) > 0.3;
     models->is_faint = total(densities[1]) < 1e-8;
