@@ -9,9 +9,10 @@ INSTALL := $(BIN)/pip install -q --no-compile
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 CYTHON := $(wildcard cbma/*.pyx cbma/*/*.pyx cbma/*/*.pxd)
 KERNELS := $(CYTHON) $(wildcard cbma/_native/vector/*)
-KERNEL_TESTS := tests/linear/test_linear_ranks.py $(addprefix tests/sampled/test_,ranks.py families.py search.py)
+KERNEL_TESTS := $(addprefix tests/linear/test_,linear_ranks.py from_data.py) \
+	$(addprefix tests/sampled/test_,ranks.py families.py search.py untidy.py)
 
-.PHONY: demo test test-all lint bench reproduce peers asan clean
+.PHONY: demo test test-all lint docs wheel bench reproduce peers guarantees asan arm clean
 
 demo: $(VENV)/.built
 	$(BIN)/python examples/demo.py
@@ -28,6 +29,16 @@ lint: $(VENV)/.group-lint
 	$(BIN)/cython-lint $(CYTHON)
 	$(BIN)/mypy
 
+docs: $(VENV)/.group-docs
+	$(BIN)/mkdocs build --strict
+
+# Built from the sdist. auditwheel copies in the OpenMP runtime, so that users need no compiler.
+wheel: $(VENV)/.created
+	$(INSTALL) --group wheel
+	rm -rf build/wheel
+	$(BIN)/python -m build -q --outdir build/wheel
+	$(BIN)/auditwheel repair --wheel-dir dist build/wheel/*.whl
+
 bench: $(VENV)/.group-bench
 	$(BIN)/python -m pytest -q benchmarks
 
@@ -37,6 +48,9 @@ reproduce: $(VENV)/.group-bench
 peers: $(VENV)/.group-bench
 	$(BIN)/python studies/peers.py
 
+guarantees: $(VENV)/.group-bench
+	$(BIN)/python studies/guarantees.py
+
 # Builds a second copy with GCC's AddressSanitizer. Python itself leaks by design.
 asan: $(VENV)/.group-test
 	rm -rf build/asan && mkdir -p build/asan/source
@@ -44,7 +58,12 @@ asan: $(VENV)/.group-test
 	CFLAGS="-fsanitize=address -fno-omit-frame-pointer" LDFLAGS="-fsanitize=address" \
 		$(INSTALL) --no-deps --target build/asan/site build/asan/source
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
-		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/asan/site $(BIN)/pytest -q -s $(KERNEL_TESTS)
+		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/asan/site OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/pytest -q -n auto --maxprocesses 4 $(KERNEL_TESTS)
+
+arm: $(VENV)/.created
+	$(INSTALL) Cython setuptools
+	.ci/arm
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info cbma/*.so cbma/*/*.so

@@ -21,7 +21,7 @@ BASELINE_ROWS = {"small": 60, "medium": 40, "large": 10}
 
 @functools.cache
 def seconds_for_an_exponential():
-    """NumPy's vector rate in float32, on an array that stays in the cache, shared among the cores."""
+    """NumPy's vector rate in float32, on an array in the cache, shared among the cores."""
     values, out = np.linspace(-9, 0, 2**14, dtype=np.float32), np.empty(2**14, np.float32)
     best = min(timeit.repeat(lambda: np.exp(values, out=out), number=200, repeat=9))
     return best / 200 / len(values) / baselines.CORES

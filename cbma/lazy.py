@@ -68,7 +68,12 @@ class LazySets:
         WarningCounts.total(all_counts).warn()
 
     def compute(self, **kwargs: Any) -> PredictionSets:
-        """All the sets, in this process's memory."""
+        """All the sets, in this process's memory. ``kwargs`` go to ``dask.compute``.
+
+        Returns
+        -------
+        PredictionSets
+        """
         picked = require("dask", "dask").compute(*self._parts, **kwargs)
         self._warn([counts for _, counts, _ in picked])
         parts = [sets for sets, _, _ in picked]
@@ -82,7 +87,12 @@ class LazySets:
         return join_sets(parts, grid, index)
 
     def to_frame(self) -> Any:
-        """A Dask frame of each set's hull, size and diagnostics. It gives no warnings."""
+        """A Dask frame of each set's hull, size and diagnostics. It gives no warnings.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+        """
         import pandas
 
         dd, delayed = require("dask.dataframe", "dask"), require("dask", "dask").delayed
@@ -95,10 +105,11 @@ class LazySets:
         )
 
     def to_parquet(self, path: Any, *, storage_options: Any = None, **kwargs: Any) -> None:
-        """Compute, and write a folder with one file a partition, straight from the workers.
+        """Compute, and write a folder with one file for each partition, straight from the workers.
 
         The columns are those of ``to_frame``, the index, and ``pieces``, a list of [lower, upper]
-        pairs. Named labels are also in ``labels``. The folder must be new or empty.
+        pairs. Named labels are also in ``labels``. The folder ``path`` must be new or empty.
+        ``storage_options`` go to its file system, and ``kwargs`` to ``dask.compute``.
         """
         dask, fsspec = require("dask", "dask"), require("fsspec.core", "dask")
         system, folder = fsspec.url_to_fs(str(path), **(storage_options or {}))

@@ -46,7 +46,8 @@ def band(sets: PredictionSets, x: Any, *, ax: Any = None, **style: Any) -> Any:
 
     Returns
     -------
-    The axes: ``ax``, or new ones.
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
     """
     ax, x = _axes(ax), _by_row(x, "x", sets)
     places, slots = np.unique(x, return_inverse=True)
@@ -89,7 +90,8 @@ def fan(
 
     Returns
     -------
-    The axes: ``ax``, or new ones.
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
     """
     ax, levels = _axes(ax), np.unique([read_alpha(level) for level in np.atleast_1d(alpha)])
     q = np.r_[levels / 2, 0.5, 1 - levels[::-1] / 2]
@@ -119,7 +121,7 @@ def coverage_by(
     alpha: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """Coverage of ``y`` in ``bins`` of equal count: of a covariate ``x``, (m,), or else of set size.
+    """Coverage of ``y`` in ``bins`` of equal count: of a covariate ``x``, (m,), or of set size.
 
     ``sets`` may map several methods' names to their sets, and ``alpha`` marks the coverage asked
     for. The bars are 95% Wilson intervals. A line that slopes shows rows that are covered less than
@@ -127,7 +129,8 @@ def coverage_by(
 
     Returns
     -------
-    The axes: ``ax``, or new ones.
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
     """
     ax, count = _axes(ax), as_count(bins, "bins")
     methods = sets if isinstance(sets, Mapping) else {"sets": sets}
@@ -169,7 +172,8 @@ def p_value_curve(
 
     Returns
     -------
-    The axes: ``ax``, or new ones.
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
     """
     level, values, ax = read_alpha(alpha), as_column(y_grid, "y_grid"), _axes(ax)
     order = np.argsort(values, kind="stable")
@@ -190,11 +194,12 @@ def p_value_curve(
 
 
 def model_probs(predictor: Predictor, *, top: int = 12, ax: Any = None) -> Any:
-    """The ``top`` likeliest models' posterior probabilities, and the rest as one bar.
+    """The probabilities of the ``predictor``'s ``top`` likeliest models, and the rest as one bar.
 
     Returns
     -------
-    The axes: ``ax``, or new ones.
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
     """
     ax, probs, names = _axes(ax), predictor.model_probs, predictor.model_names
     shown, rest = np.split(np.argsort(-probs, kind="stable"), [as_count(top, "top")])
@@ -223,7 +228,8 @@ def size_coverage(
 
     Returns
     -------
-    The axes: ``ax``, or new ones.
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
     """
     ax = _axes(ax)
     for position, (name, method) in enumerate(sets.items()):

@@ -225,7 +225,8 @@ class Predictor(Versioned, ABC):
         """``predict_set`` for each of ``batches`` in turn, holding one batch at a time.
 
         ``groups`` yields each batch's groups. Errors count rows from the start of the first
-        batch, and warnings come once, when the iteration ends.
+        batch, and warnings come once, when the iteration ends. The other arguments are described
+        under ``Predictor``.
 
         Returns
         -------

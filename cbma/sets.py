@@ -97,14 +97,24 @@ class PredictionSets(Versioned):
         return frozen(self._ess)
 
     def intervals(self, j: int) -> Floats:
-        """(pieces, 2) row j's intervals. For labels, its runs of consecutive whole numbers."""
+        """Row j's intervals. For labels, its runs of consecutive whole numbers.
+
+        Returns
+        -------
+        (pieces, 2) array
+        """
         if not -len(self) <= j < len(self):
             raise IndexError(f"Row {j} is out of range for {len(self)} sets.")
         j %= len(self)
         return self._pieces.ends[self._pieces.offsets[j] : self._pieces.offsets[j + 1]].copy()
 
     def labels(self, j: int) -> list[Any]:
-        """Row j's labels or counts."""
+        """Row j's labels or counts.
+
+        Returns
+        -------
+        list
+        """
         if not self.discrete:
             raise TypeError("These sets are continuous. Use intervals(j).")
         runs = self.intervals(j)
@@ -116,7 +126,12 @@ class PredictionSets(Versioned):
         return [int(value) if value.is_integer() else value for value in values]
 
     def contains(self, y: Any) -> Booleans:
-        """(m,) whether each row's set holds that row's y. One value is tried in every set."""
+        """Whether each row's set holds that row's y. One value is tried in every set.
+
+        Returns
+        -------
+        (m,) booleans
+        """
         warn_if_reordered(self._index, y, "y", "the sets")
         column = as_column(y, "y", None if np.ndim(y) == 0 else len(self), "this PredictionSets")
         if self._outcome.names is not None:
@@ -133,7 +148,13 @@ class PredictionSets(Versioned):
         return covered
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A pandas frame with a row for each set, under the index of a pandas input."""
+        """A pandas frame with a row for each set, under the index of a pandas input.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each set's hull, size and diagnostics.
+        """
         import pandas
 
         columns: dict[str, Any] = {

@@ -29,7 +29,7 @@ __all__ = ["AutoCBMARegressor", "CBMARegressor"]
 
 
 class _ScoreName(str):
-    """The value of the parameter ``score``, which must also be scikit-learn's method of that name."""
+    """The value of the parameter ``score``, which is also scikit-learn's method of that name."""
 
     estimator: Any
 
@@ -67,7 +67,12 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         return tags
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters by name, as for any scikit-learn estimator; ``deep`` changes nothing."""
+        """The parameters by name, as for any scikit-learn estimator; ``deep`` changes nothing.
+
+        Returns
+        -------
+        dict
+        """
         return {**super().get_params(deep), "score": vars(self)["score"]}
 
     @abstractmethod
@@ -86,7 +91,7 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
 
         Returns
         -------
-        The estimator.
+        self
         """
         if y is None:
             raise ValueError(
@@ -132,7 +137,7 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
     def predict_interval(
         self, X: Any, *, alpha: Any = None, bounds: Any = None
     ) -> tuple[Floats, Floats]:
-        """Points and intervals for the rows ``X``, as MAPIE returns them, at one ``alpha`` or several.
+        """Points and intervals for the rows ``X``, as in MAPIE, at one ``alpha`` or several.
 
         An interval is a set's hull. An empty set becomes the point prediction alone, since interval
         metrics refuse NaN; ``predict_set`` gives the sets as they are, and explains ``bounds``.

@@ -49,6 +49,15 @@ def majority_vote(sets: Sequence[PredictionSets] | Mapping[Any, PredictionSets])
     If each set covers with probability 1 - alpha, the vote covers with probability at least
     1 - 2 alpha, however the sets depend on each other (Gasparin and Ramdas, 2024). The result has
     a ``mask`` where all the sets share one grid.
+
+    Parameters
+    ----------
+    sets : list or dict of PredictionSets
+        For the same rows.
+
+    Returns
+    -------
+    PredictionSets
     """
     if isinstance(sets, PredictionSets):
         raise TypeError("sets must be a list or dict of PredictionSets, not a single one.")

@@ -1,4 +1,4 @@
-"""CBMA on real data: US states' murder rates, from log-likelihood arrays.
+"""CBMA on real data: US states' murder rates, from log-likelihood arrays and from_data.
 
 The 51 rows are too few to hold many out, so each of 17 folds of three is held out in turn. The
 data are from the Statistical Abstract of the United States (2009), as bundled with statsmodels.
@@ -47,6 +47,9 @@ for fold in range(17):
     for (name, found), prob in zip(sets.items(), [np.nan, *predictor.model_probs], strict=True):
         covered, noisy = found.contains(y[test]).mean(), np.mean(found.ess < 50)
         results.append((name, prob, covered, found.size.mean(), noisy))
+    chosen = cbma.from_data(X[train], y[train]).predict_set(X[test], alpha=ALPHA)
+    covered = chosen.contains(y[test]).mean()
+    results.append(("from_data, its own models", np.nan, covered, chosen.size.mean(), np.nan))
 
 cbma.show_config()
 print(f"\nLog murder rate: {1 - ALPHA:.0%} sets, averaged over the held-out folds")

@@ -16,7 +16,7 @@ SHAPES = [(49, 3), (49, 10), (199, 10), (199, 60), (49, 25), (49, 44)]
 
 
 def from_draws(n, parameters, seed):
-    """Coverage from exact posterior draws and from the exact formulas, and whether a warning came."""
+    """Coverage from posterior draws and from the exact formulas, and whether cbma warned."""
     rng = np.random.default_rng([seed, n, parameters])
     X = rng.normal(size=(n + NEW_ROWS, parameters - 1))
     y = X.sum(axis=1) / np.sqrt(parameters) + rng.normal(size=len(X))

@@ -1,8 +1,10 @@
 """Runs every Python block of the manual, and every example."""
 
 import ast
+import doctest
+import inspect
+import itertools
 import re
-import runpy
 import sys
 from pathlib import Path
 
@@ -13,43 +15,90 @@ from distributed import LocalCluster
 import cbma
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 # `make demo` runs the first, and the second has a test of its own.
 RUN_ELSEWHERE = ("demo", "stan_recipe")
 EXAMPLES = [p for p in sorted((ROOT / "examples").glob("*.py")) if p.stem not in RUN_ELSEWHERE]
-SAMPLERS = re.compile(r"^import (pymc|numpyro|emcee|dynesty)", re.MULTILINE)
+SAMPLERS = re.compile(r"^import (pymc|bambi|numpyro|emcee|dynesty)", re.MULTILINE)
+NUMBER = re.compile(r"-?\d+\.?\d*")
 
 
-def code_of(path):
+def examples_of(path):
+    """Each block of code, and the output that the page shows for it, or an empty string."""
     text = path.read_text()
-    return (
-        text
-        if path.suffix == ".py"
-        else "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    )
+    pattern = r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?"
+    return [(text, "")] if path.suffix == ".py" else re.findall(pattern, text, re.DOTALL)
 
 
-def with_code(paths):
-    return [
-        pytest.param(path, id=path.name, marks=[pytest.mark.samplers] * bool(SAMPLERS.search(code)))
-        for path in paths
-        if (code := code_of(path))
-    ]
+def scripts(paths):
+    """A page's blocks build on each other, but each of the README's stands alone. A page that goes
+    on to a sampler is also run up to that point."""
+    for path in paths:
+        blocks = examples_of(path)
+        plain = list(itertools.takewhile(lambda block: not SAMPLERS.search(block[0]), blocks))
+        runs = (
+            [[b] for b in blocks]
+            if path.name == "README.md"
+            else [plain, blocks][plain == blocks :]
+        )
+        for run in filter(None, runs):
+            samples = any(SAMPLERS.search(code) for code, _ in run)
+            yield pytest.param(run, id=path.name, marks=[pytest.mark.samplers] * samples)
 
 
-@pytest.mark.parametrize("path", with_code(PAGES + EXAMPLES))
-def test_it_runs_and_shows_a_result(path, tmp_path, monkeypatch, capsys, request):
+@pytest.mark.parametrize("blocks", list(scripts(PAGES + EXAMPLES)))
+def test_it_runs_and_prints_what_the_page_shows(blocks, tmp_path, monkeypatch, capsys, request):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [path.name])
-    code = code_of(path)
-    if "DASK_SCHEDULER_ADDRESS" in code:
+    monkeypatch.setattr(sys, "argv", ["script.py"])
+    if any("DASK_SCHEDULER_ADDRESS" in code for code, _ in blocks):
         cluster = LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
         request.addfinalizer(cluster.close)
         monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
-    (tmp_path / "script.py").write_text(code)
-    runpy.run_path("script.py", run_name="script")
-    assert capsys.readouterr().out or list(tmp_path.glob("*.png"))
+    variables = {"__name__": "script"}
+    for code, shown in blocks:
+        exec(code, variables)
+        printed = capsys.readouterr().out
+        assert printed or list(tmp_path.glob("*.png"))
+        if shown:
+            assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
+            numbers = ([float(x) for x in NUMBER.findall(text)] for text in (printed, shown))
+            assert next(numbers) == pytest.approx(next(numbers), rel=0.01)
+
+
+CONSTRUCTORS = [getattr(cbma, name) for name in cbma.__all__ if name.startswith("from_")]
+
+
+@pytest.mark.parametrize("constructor", CONSTRUCTORS)
+def test_each_constructors_example_gives_its_result(constructor):
+    [example] = doctest.DocTestFinder().find(constructor, globs={})
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted > 0 == result.failed
+
+
+def public_functions():
+    """Each function and method, with the docstrings that may describe its arguments."""
+    for module in (cbma, cbma.adapters, cbma.plot, cbma.sklearn):
+        for value in (getattr(module, name) for name in module.__all__):
+            if inspect.isfunction(value):
+                yield value, value.__doc__
+            elif inspect.isclass(value):
+                for name, method in inspect.getmembers(value, inspect.isfunction):
+                    if not name.startswith("_") and method.__module__.startswith("cbma"):
+                        shared = cbma.Predictor.__doc__ * (
+                            "``Predictor``" in (method.__doc__ or "")
+                        )
+                        yield method, (method.__doc__ or "") + shared
+
+
+def test_every_public_function_describes_its_arguments_and_result():
+    lacking = set()
+    for function, text in public_functions():
+        signature = inspect.signature(function)
+        words = [name for name in signature.parameters if name not in ("self", "cls")]
+        words += ["Returns"] * (signature.return_annotation is not None)
+        lacking |= {(function.__qualname__, w) for w in words if not re.search(rf"\b{w}\b", text)}
+    assert lacking == set()
 
 
 def test_links_lead_to_files():
@@ -63,7 +112,7 @@ def test_the_reference_has_a_row_for_every_public_name():
     cells = re.findall(r"^\| (.*?) \|", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
     defined = set(re.findall(r"`(?:\w+\.)*(\w+)[`(]", " ".join(cells)))
     names = [*cbma.__all__, *cbma.adapters.__all__, *cbma.plot.__all__, *cbma.sklearn.__all__]
-    for cls in (cbma.LinearPredictor, cbma.PredictionSets, cbma.LazySets):
+    for cls in (cbma.LinearPredictor, cbma.DataPredictor, cbma.PredictionSets, cbma.LazySets):
         names += [name for name in dir(cls) if not name.startswith("_")]
     assert [name for name in names if name not in defined] == []
 

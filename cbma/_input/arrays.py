@@ -156,7 +156,7 @@ def require_finite(array: Array, what: str, columns: Sequence[Any] | None = None
 
 
 def as_column(value: Any, what: str, length: int | None = None, of: str = "") -> Array:
-    """One value a row, of any dtype. ``of`` says what has ``length`` rows."""
+    """One value for each row, of any dtype. ``of`` says what has ``length`` rows."""
     array = as_array(value, what)
     if array.ndim == 0 or (array.ndim == 2 and array.shape[1] == 1):
         array = array.reshape(-1)
@@ -169,7 +169,7 @@ def as_column(value: Any, what: str, length: int | None = None, of: str = "") ->
 
 
 def as_finite_column(value: Any, what: str, length: int | None = None, of: str = "") -> Floats:
-    """A float64 copy of one finite number a row."""
+    """A float64 copy of one finite number for each row."""
     column = as_numbers(as_column(value, what, length, of), what).astype(np.float64)
     require_finite(column, what)
     return column

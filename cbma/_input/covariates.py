@@ -108,7 +108,8 @@ class Covariates:
                 warn(
                     InputWarning,
                     f"{what} has no column names, so its columns were taken in the order {names}, "
-                    "that of the formulas and not of the data. Pass a frame or a dict to name them.",
+                    "that of the formulas and not of the data. Pass a frame or a dict to name "
+                    "them.",
                 )
             rows = dict(zip(order, matrix.T, strict=True))
         require_columns(tuple(rows.columns if is_frame(rows) else rows), names, what)

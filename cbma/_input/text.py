@@ -12,7 +12,7 @@ _MANY_LEVELS = 10
 
 
 def check_levels(cells: Sequence[Any], what: str, way_out: str) -> None:
-    """``cells`` holds None where a value is missing. ``way_out`` says how to keep the categories."""
+    """``cells`` holds None for a missing value. ``way_out`` says how to keep the categories."""
     counts = Counter(cell for cell in cells if cell is not None)
     words = [level for level in counts if isinstance(level, str)]
     odd = [level for level in counts if not reads_as_number(level)]

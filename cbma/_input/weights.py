@@ -20,7 +20,7 @@ def default_names(count: int) -> list[Hashable]:
 
 
 def per_model(values: Any, names: Sequence[Hashable], what: str) -> list[Any]:
-    """One entry a model, in the models' order, from a sequence or from a dict keyed by name."""
+    """One entry for each model, in their order, from a sequence or a dict keyed by name."""
     # A Series with the default index says nothing about names.
     if library_of(values) == "pandas" and values.ndim == 1:
         unnamed = list(values.index) == list(range(len(values))) and set(values.index) != set(names)
@@ -35,11 +35,13 @@ def per_model(values: Any, names: Sequence[Hashable], what: str) -> list[Any]:
             )
         return [values[name] for name in names]
     if isinstance(values, str | set) or not hasattr(values, "__len__"):
-        raise TypeError(f"{what} must be a list or a dict with one entry a model, not {values!r}.")
+        raise TypeError(
+            f"{what} must be a list or a dict with one entry for each model, not {values!r}."
+        )
     if len(values) != len(names):
         raise ValueError(
             f"{what} has {len(values)} entries, but there are {len(names)} models. "
-            "Give one entry a model."
+            "Give one entry for each model."
         )
     return list(values)
 

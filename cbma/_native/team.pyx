@@ -108,7 +108,7 @@ cdef class Worker(Arena):
 
 
 cdef bint run_team(list workers, Py_ssize_t tasks) except -1:
-    """Runs tasks 0 to `tasks` - 1, a thread a worker. False where a worker called `halt`."""
+    """Runs tasks 0 to `tasks` - 1, each worker on a thread. False where a worker called `halt`."""
     cdef Progress progress = Progress(0, 0, 0)
     cdef int _threads = len(workers)
     cdef Worker worker, leader = workers[0]

@@ -65,7 +65,7 @@ def equal_tailed_sets(
     outcome: Outcome,
     atoms: Sequence[Floats] = (),
 ) -> PredictionSets:
-    """``cdf`` maps one y a row to its probability. ``low`` and ``high`` are first guesses."""
+    """``cdf`` maps each row's y to its probability. ``low`` and ``high`` are first guesses."""
     lower, upper = (
         _quantile(cdf, level, low, high, outcome.discrete, atoms)
         for level in (alpha / 2, 1 - alpha / 2)

@@ -91,8 +91,8 @@ class WarningCounts:
         if self.truncated:
             warn(
                 TruncatedSetWarning,
-                f"{self.truncated:,} {of_all} are truncated by the end of y_grid, so they may cover "
-                "less than promised. Widen the grid; .truncated marks the rows.",
+                f"{self.truncated:,} {of_all} are truncated by the end of y_grid, so they may "
+                "cover less than promised. Widen the grid; .truncated marks the rows.",
             )
         if self.low_ess or self.most_unreliable_rows:
             warn(LowESSWarning, " ".join(self._ess_messages(of_all)))
@@ -100,7 +100,8 @@ class WarningCounts:
             warn(
                 WideSetWarning,
                 f"{self.wide:,} {of_all} are unbounded, or over {WIDE} times as wide as the range "
-                "of the training y. Under the paper's score, a model that can bend to a far-out row "
+                "of the training y. Under the paper's score, a model that can bend to a far-out "
+                "row "
                 'accepts almost any y there. Build the predictor with score="loo", which has the '
                 "same coverage without that fault.",
             )
@@ -109,7 +110,7 @@ class WarningCounts:
                 EmptySetWarning,
                 f"{self.empty:,} {of_all} are empty: at those rows no y is predicted as well as "
                 "the training rows were. That happens far from the training rows, or where the "
-                'noise is high. .n_pieces is 0 there; an exact predictor\'s score="tail" avoids it.',
+                'noise is high. .n_pieces is 0 there; score="tail" avoids it for exact models.',
             )
         if self.unsure:
             warn(
@@ -127,8 +128,8 @@ class WarningCounts:
             "gives each row's."
         )
         in_training = (
-            f"The leave-one-out weights of {self.most_unreliable_rows:,} training rows have too low "
-            "an effective sample size (ESS), and those rows could move the threshold, so the sets "
-            "may under-cover. Use more draws, fewer parameters or tighter priors."
+            f"The leave-one-out weights of {self.most_unreliable_rows:,} training rows have too "
+            "low an effective sample size (ESS), and those rows could move the threshold, so the "
+            "sets may under-cover. Use more draws, fewer parameters or tighter priors."
         )
         return [at_edges] * bool(self.low_ess) + [in_training] * bool(self.most_unreliable_rows)

@@ -66,7 +66,7 @@ class FittedTotals:
         if not np.abs(gaps).max() < 0.05 + 1e-4 * np.abs(self.totals).max():
             warn(
                 InputWarning,
-                f"{what} has log-likelihoods of these rows that differ from its sampler's own by up "
-                f"to {np.abs(gaps).max():.3g}. Unless the sampler also saw other data, it had another "
-                f"X or y, or dropped a constant that the evidence needs. {_WHY}",
+                f"{what} has log-likelihoods of these rows that differ from its sampler's own by "
+                f"up to {np.abs(gaps).max():.3g}. Unless the sampler also saw other data, it had "
+                f"another X or y, or dropped a constant that the evidence needs. {_WHY}",
             )

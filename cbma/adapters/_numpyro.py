@@ -29,8 +29,8 @@ from cbma.sampled._model import Model
 # Densities on a sphere, which the sampler sees through a map that does not keep their mass.
 _UNNORMALISED = ("ProjectedNormal",)
 _REMEDY = (
-    "Pass every input that has a value a row as an argument of the model function, size plates "
-    "from those arguments, and use no latent variable with a value a row."
+    "Pass every input that has a value for each row as an argument of the model function, size "
+    "plates from those arguments, and use no latent variable with a value for each row."
 )
 
 
@@ -180,8 +180,8 @@ def from_numpyro(
     Parameters
     ----------
     model : callable
-        Its inputs with a value a row must be named arguments. X is then the one such argument's
-        values, or a dict or frame with the arguments' names.
+        Its inputs with a value for each row must be named arguments. X is then the one such
+        argument's values, or a dict or frame with the arguments' names.
     mcmc : numpyro.infer.MCMC
     *model_args, **model_kwargs
         The model's training arguments. By default, those that ``mcmc.run`` was given.
@@ -215,7 +215,7 @@ def from_numpyro(
     if site["scale"] is not None or unwrapped(site["fn"]).event_shape:
         raise ValueError(
             f"The likelihood of {site['name']!r} is not per row: it is scaled, subsampled or "
-            "multivariate. Observe one value a row, from a univariate distribution."
+            "multivariate. Observe one value for each row, from a univariate distribution."
         )
     if kinds[site["name"]] == "MaskedDistribution":
         raise ValueError(

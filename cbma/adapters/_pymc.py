@@ -24,8 +24,9 @@ from cbma.sampled._model import Model
 from cbma.sampled._recipes import Recipe
 
 _REMEDY = (
-    "Put every input that has a value a row in a data container, pm.Data(name, values), and use "
-    "no random variable with a value for each row, and no statistic of several rows or of y."
+    "Put every input that has a value for each row in a data container, pm.Data(name, values), "
+    "and use no random variable with a value for each row, and no statistic of several rows or of "
+    "y."
 )
 
 
@@ -109,7 +110,7 @@ def from_pymc(
     Parameters
     ----------
     model : pymc.Model
-        Its inputs with a value a row must be in ``pm.Data`` containers. X is then the one
+        Its inputs with a value for each row must be in ``pm.Data`` containers. X is then the one
         container's values, or a dict or frame with the containers' names.
     trace : InferenceData or DataTree
     var_name : str, optional

@@ -15,7 +15,7 @@ from cbma.evidence._estimate import DeferredEvidence, Evidence
 
 _IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
 _UNNORMALISED = {"CARRV", "LKJCorrRV", "WishartRV", "CensoredRV"}
-# The share of the prior that a transform keeps comes from this many draws, and needs this many hits.
+# The share of the prior that a transform keeps takes this many draws, and this many hits.
 _PRIOR_DRAWS, _FEWEST_HITS = 40_000, 100
 
 
@@ -69,8 +69,8 @@ def _smc_evidence(trace: Any) -> Evidence | None:
 
 
 def _lkj_surplus(rv: Any, packed: Array) -> float:
-    """The log of the total mass of PyMC's density, found at an identity correlation matrix. The true
-    constant is that of Lewandowski, Kurowicka and Joe (2009)."""
+    """The log of the total mass of PyMC's density, found at an identity correlation matrix. The
+    true constant is that of Lewandowski, Kurowicka and Joe (2009)."""
     import pymc
 
     eta, scale_prior = rv.owner.inputs[-2:]

@@ -64,8 +64,8 @@ def _glm_family(model: Any) -> tuple[Any, float | None]:
     family = model.family if type(model) is sm.GLM else as_glm.get(type(model))
     if type(family).__name__ not in _GLM_FAMILIES:
         raise TypeError(
-            "results must be a fitted OLS, WLS, Logit, Probit, Poisson, NegativeBinomial, MNLogit or "
-            f"OrderedModel, or a GLM of the family {', '.join(_GLM_FAMILIES)}; not "
+            "results must be a fitted OLS, WLS, Logit, Probit, Poisson, NegativeBinomial, MNLogit "
+            f"or OrderedModel, or a GLM of the family {', '.join(_GLM_FAMILIES)}; not "
             f"{name if family is None else type(family).__name__}."
         )
     return family, None

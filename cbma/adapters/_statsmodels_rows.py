@@ -58,8 +58,8 @@ class RowValues:
             return np.full(rows, self.training[0])
         if self.source is None:
             raise ValueError(
-                f"The fit uses {self.name}, which no column of X holds. Add one, or tell the adapter "
-                f"where to find it: {self.name}= takes a column's name, or a function of X."
+                f"The fit uses {self.name}, which no column of X holds. Add one, or tell the "
+                f"adapter where to find it: {self.name}= takes a column's name, or a function of X."
             )
         if callable(self.source):
             return as_finite_column(self.source(X), self.name, rows, "X")

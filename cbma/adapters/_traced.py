@@ -40,7 +40,7 @@ def read_observed(values: Any) -> Array:
     if y.ndim != 1:
         raise ValueError(
             f"The observed variable has shape {y.shape}, so the likelihood is not per row. "
-            "Observe a vector, with one number a row."
+            "Observe a vector, with one number for each row."
         )
     return y
 
@@ -88,7 +88,7 @@ def _by_draw_and_row(parameter: Any, class_axes: int) -> Array:
 
 
 class TracedLikelihood(ABC):
-    """A ``Model``'s likelihood. ``training`` holds the model's inputs with a value a row."""
+    """A ``Model``'s likelihood. ``training`` holds the model's inputs with a value for each row."""
 
     fitted: FittedRows
 

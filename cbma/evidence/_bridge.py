@@ -183,8 +183,8 @@ def _bridge(
 
 
 def _warn_if_not_posterior(at_draws: Floats, at_proposal: Floats) -> None:
-    """Pool the draws with the proposals. If they are from the posterior, a point's log odds of being
-    a draw rise with its log ratio at a slope of 1. Fit that slope, and test it."""
+    """Pool the draws with the proposals. If they are from the posterior, a point's log odds of
+    being a draw rise with its log ratio at a slope of 1. Fit that slope, and test it."""
     ratios = np.r_[at_draws.ravel(), at_proposal]
     kept = np.abs(ratios) < 20
     is_draw, ratios = (np.arange(len(ratios)) < at_draws.size)[kept], ratios[kept]
@@ -203,6 +203,6 @@ def _warn_if_not_posterior(at_draws: Floats, at_proposal: Floats) -> None:
             EvidenceWarning,
             "These are not posterior draws under log_posterior: they do not favour its high values "
             f"as they should (a slope of {fit[1]:.2f} +- {error:.2f}, where 1 is right), so the "
-            "evidence is wrong by more than its standard error. They may be from a variational fit, "
-            "from chains that had not converged, or from another model or other data.",
+            "evidence is wrong by more than its standard error. They may be from a variational "
+            "fit, from chains that had not converged, or from another model or other data.",
         )

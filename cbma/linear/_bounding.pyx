@@ -182,7 +182,7 @@ cdef class BoundingWorker(SetWorker):
         cdef bint central = left < self.hints[3] and right > self.hints[2]
         if self.models.score != POSTERIOR_SCORE:
             return self.models.fits_float32 and width > RESOLUTION
-        # The paper's float32 bounds are tight where residuals are small beside their sum of squares.
+        # The paper's float32 bounds are tight where each residual is a small part of the whole.
         return (
             self.models.power > 30 and self.scales_away(left, right) < 100
             and width > (RESOLUTION if central else 0.1)

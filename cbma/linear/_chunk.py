@@ -42,8 +42,10 @@ class ExactChunk(Chunk):
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
         values = grid.per_row(len(self.groups))
         ranks = np.empty(values.shape, dtype=np.intp)
-        arguments = self.groups, query.side, values, ranks, self.n_threads
-        if not _exact.rank_grid(*self._updater(query.model), *arguments):
+        packed, update = self._updater(query.model)
+        if not _exact.rank_grid(
+            packed, update, self.groups, query.side, values, ranks, self.n_threads
+        ):
             raise_overflow(self._largest_row())
         return ranks, None
 

@@ -13,7 +13,7 @@ from cbma._input.arrays import Floats
 from cbma.linear._scaling import Scaled, Scaling, matern
 from cbma.linear._transforms import IDENTITY, Transform
 
-SIGNALS = 4.0 ** np.arange(-2, 6)
+SIGNALS: Floats = np.array([4.0**power for power in range(-2, 6)])
 RESPONSES = (
     IDENTITY,
     Transform("y^0.75", 0.75),

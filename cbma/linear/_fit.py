@@ -235,7 +235,7 @@ class Fits:
         return PriorTerms(1.0, df, constant, 0.0)
 
     def jacobian_power(self, rows: int) -> float:
-        """In the evidence of so many rows. Under a flat intercept it keeps that free of y's units."""
+        """In the evidence of so many rows. Under a flat intercept, it frees that of y's units."""
         return 1 - (self.intercept and isinstance(self.prior, GPrior)) / rows
 
     def squares(self, shrinkage: float) -> Floats:

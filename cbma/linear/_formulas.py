@@ -67,8 +67,8 @@ def _require_known(
                 f" Did you mean np.{name}?" if hasattr(np, name) else spelling_hint(name, columns)
             )
         raise ValueError(
-            f"The formulas cannot be built: {name!r} is not a column of data, nor a variable.{hint} "
-            f"The columns are {list(columns[:20])}."
+            f"The formulas cannot be built: {name!r} is not a column of data, nor a "
+            f"variable.{hint} The columns are {list(columns[:20])}."
         )
 
 

@@ -144,7 +144,7 @@ class _Sieve:
         return log_evidence, spectrum if len(g) else None, kept
 
     def sift(self, log_weights: Floats, bounds: Floats) -> Indices:
-        """The models to keep, likeliest first. With those already dropped, the rest are negligible."""
+        """The models to keep, likeliest first. All the others together are negligible."""
         parts = np.exp(np.minimum(bounds - np.logaddexp.reduce(log_weights), 0))
         parts[bounds <= log_weights.max() + self.log_each] = 0
         rising = np.argsort(parts, kind="stable")

@@ -77,7 +77,7 @@ class KernelChunk(ExactChunk):
         ]
 
     def point(self, model: int | None) -> Floats:
-        """Far from the data, an unlikely model of log y can have any median, so they are winsorised."""
+        """The medians are winsorised: far from the data, a model of log y can have any."""
         laws = self.predictives(model)
         probs = np.concatenate([law.probs for law in laws])
         medians = np.vstack([law.outcome_at(0) for law in laws])

@@ -139,7 +139,7 @@ class Spectrum:
 class KernelFits:
     """One kernel's models, for G signal strengths and T responses."""
 
-    #: (T,) and (G, T, r): a new row's predictive mean is the first, plus c / w_new times the second.
+    #: (T,) and (G, T, r): a new row's mean is the first, plus c / w_new times the second.
     means: Floats
     coefficients: Floats
     #: (G, T, n) (I - H) z, and (G, n) the diagonal of I - H.

@@ -4,10 +4,11 @@ Every model has a hat matrix H, residuals r = (I - H) z, complements a = 1 - dia
 squares S. With a new row added, r is linear in the candidate's z, S is quadratic in it, and a does
 not depend on it. With nu degrees of freedom, model k's term in row i's score is proportional to
 
-    the paper's:    evidence (S + r_i^2 / (2 - a_i))^-power / sqrt(S (2 - a_i))    power = (nu + 1) / 2
-    leave-one-out:  (S - r_i^2 / a_i)^-power / sqrt(a_i)                           power = (nu - 1) / 2
+    the paper's:    evidence (S + r_i^2 / (2 - a_i))^-power / sqrt(S (2 - a_i))
+    leave-one-out:  (S - r_i^2 / a_i)^-power / sqrt(a_i)
 
-The second is the model's evidence without row i, which is also its weight in the tail score.
+The power is (nu + 1) / 2 in the first, and (nu - 1) / 2 in the second. That one is the model's
+evidence without row i, which is also its weight in the tail score.
 """
 
 from collections.abc import Mapping, Sequence
@@ -104,7 +105,7 @@ class RowOrder:
 
 @dataclass(frozen=True)
 class LinearFits(KernelArrays):
-    """What only linear models have. Arrays over the training rows are padded, and in their order."""
+    """What only linear models have. Arrays over the training rows are sorted and padded."""
 
     records: Array
     columns: Indices
@@ -116,7 +117,7 @@ class LinearFits(KernelArrays):
     responses: Floats
     whitening: Floats
     log_amplitudes: Floats
-    #: Whether the evidence's determinant grows with the new row's leverage, as a ridge prior's does.
+    #: Whether the evidence's determinant grows with a new row's leverage, as a ridge prior's does.
     ridge: bool
 
 
@@ -162,7 +163,7 @@ def pack_models(
     order: RowOrder,
     linear: LinearFits | None = None,
 ) -> PackedModels:
-    """``powers`` are those of S and of the Jacobians, and ``rounding`` the scores' relative error."""
+    """``powers`` are those of S and the Jacobians, and ``rounding`` a score's relative error."""
     count, stride, kinds = (
         len(models["squares"]),
         row_stride(len(y)),

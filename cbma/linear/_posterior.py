@@ -85,7 +85,7 @@ def predictive(
 def draw_parameters(
     fit: Fits, columns: Indices, design: Design, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """For one model with these features: (count, 1 + d) its intercept and coefficients, and sigma."""
+    """One model's draws: (count, 1 + d) its intercept and coefficients, and sigma."""
     # A seed's draws depend on the signs and order of the factors. Refitting the one model on all n
     # rows makes those the same whichever models it was averaged with.
     whitened, flat = Whitened.of(design, fit.variance, compressed=False), fit.inverse_total > 0

@@ -80,9 +80,9 @@ class LinearPredictor(ExactPredictor):
         if not self._ranks_columns:
             warn(
                 InputWarning,
-                f"Past {ALL_SUBSETS_WIDTH} columns the default model space has only the largest and "
-                "smallest models, so it cannot rank columns: one model with all of them can lift "
-                "every inclusion probability to 1. Pass your own models, or fewer columns.",
+                f"Past {ALL_SUBSETS_WIDTH} columns the default model space has only the largest "
+                "and smallest models, so it cannot rank columns: one model with all of them can "
+                "lift every inclusion probability to 1. Pass your own models, or fewer columns.",
             )
         probs = np.zeros(len(self._labels))
         probs[self._places] = self.model_probs @ self._average.includes

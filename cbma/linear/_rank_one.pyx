@@ -70,7 +70,8 @@ cdef class RankOneUpdate(Update):
     ) noexcept nogil:
         """Model k's fit to the training rows from `first` on, up to ROW_RUN of them."""
         cdef const LinearRecord* model = &self.linear[k]
-        cdef const double* effects = &self.values[model.value_start] + (model.rank + 1) * model.width
+        cdef const double* triangle = &self.values[model.value_start]
+        cdef const double* effects = triangle + (model.rank + 1) * model.width
         cdef const double* w = &self.row_whitening[self.records[k].variance, first]
         cdef const double* z = &self.responses[self.records[k].transform, first]
         cdef double shrinkage = model.shrinkage, mean = (1 - shrinkage) * model.mean

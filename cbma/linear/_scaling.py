@@ -112,7 +112,7 @@ class Scaling:
             [_moments(_logged(present[j], view[place])) for place, j in enumerate(numbers)]
             for view in views
         ]
-        missing = np.isnan(rows.numbers).any(axis=0)
+        missing = np.asarray(np.isnan(rows.numbers).any(axis=0))
         if low_rank:
             commonest = [np.argsort(-counts[j], kind="stable")[:MOST_LEVELS] for j in levels]
             kept = [best[counts[j][best] > 0] for j, best in zip(levels, commonest, strict=True)]
@@ -126,7 +126,7 @@ class Scaling:
             np.reshape(moments, (len(views), len(numbers), 2)),
             graded,
             (*(np.arange(int(missing[j])) for j in numbers), *kept),
-            len(numbers) + sum(min(np.count_nonzero(counts[j]), MOST_LEVELS) for j in levels),
+            len(numbers) + sum(min(int(np.count_nonzero(counts[j])), MOST_LEVELS) for j in levels),
             not low_rank,
         )
 

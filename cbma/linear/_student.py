@@ -15,7 +15,7 @@ from cbma.linear._layout import FLOAT_TAIL_COEFFICIENTS, TAIL_COEFFICIENTS
 
 
 def _smooth_factor(x: Floats, power: float) -> Floats:
-    """From the tail itself; where that would underflow, from an integral with the power taken out."""
+    """From the tail itself; where that underflows, from an integral without the power."""
     log_rest = np.log1p(-np.square(x))
     nodes, weights = laguerre.laggauss(24)
     integral = (-np.expm1(log_rest[:, None] - nodes / power)) ** -0.5 @ weights

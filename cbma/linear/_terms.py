@@ -151,11 +151,14 @@ class FormulaInputs(Inputs):
         return _load_inputs, (cloudpickle.dumps(self.arguments),)
 
     def check_training(self, frame: Any, matrix: Floats) -> None:
-        """Refuses terms such as I(x - x.mean()), which would change with every batch of new rows."""
+        """Refuses terms such as I(x - x.mean()), which would change with every batch."""
         factors = {factor.code for design in self.designs for factor in design.factor_infos}
         if all(re.fullmatch(r"\w+|(C|np\.log|np\.sqrt)\(\w+\)", code) for code in factors):
             return
-        remedy = "Use center(), standardize() or another of patsy's stateful transforms, or compute it as a column."
+        remedy = (
+            "Use center(), standardize() or another of patsy's stateful transforms, or compute it "
+            "as a column."
+        )
         try:
             changed = dependent_output(
                 lambda rows: self._build(frame.iloc[rows]),

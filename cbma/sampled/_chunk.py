@@ -134,7 +134,7 @@ class SampledChunk(Chunk):
     def _with_atoms(
         self, found: Found, model: int | None, thresholds: Indices, places: Sequence[Floats]
     ) -> Found:
-        """Gives each of these points its own verdict. A row has none where its point is not finite."""
+        """Gives each of these points its own verdict. Those that are not finite get none."""
         comparison, evaluators = self._compare(model, thresholds[None])
         points = np.column_stack([np.broadcast_to(at, self.groups.shape) for at in places])
         ranks, ess = self._rank(

@@ -41,7 +41,7 @@ class Evaluator(ABC):
             hint = ""
             if self.draws in (1, rows) or self.rows == draws:
                 hint = (
-                    " Draws come first: a transpose would fit, and one value a draw needs "
+                    " Draws come first: a transpose would fit, and one value for each draw needs "
                     "shape (draws, 1), as in sigma[:, None]."
                 )
             raise ValueError(
@@ -136,7 +136,8 @@ class FamilyEvaluator(Evaluator):
         if len(shape) not in (2, 3):
             raise ValueError(
                 f"The parameters of {what} have shapes {shapes}, which do not broadcast to "
-                "(draws, rows). One value a draw needs shape (draws, 1), as in sigma[:, None]."
+                "(draws, rows). One value for each draw needs shape (draws, 1), as in sigma[:, "
+                "None]."
             )
         self.draws, self.rows = math.prod(shape[:-1]), shape[-1]
         self.parameters = {

@@ -212,7 +212,13 @@ class Family(ABC):
         return parameters
 
     def log_prob(self, y: Any) -> Floats:
-        """The log density or log mass at y, broadcast against the parameters."""
+        """The log density or log mass at y, broadcast against the parameters.
+
+        Returns
+        -------
+        array
+            -inf outside the support.
+        """
         nearest, inside = self._inside(y)
         with np.errstate(all="ignore"):
             return np.where(inside, self._log_prob(nearest, **self._at(nearest)), -np.inf)

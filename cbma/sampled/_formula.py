@@ -1,7 +1,7 @@
 """Compiles a family's NumPy formulas into instructions for the kernel.
 
 The formulas run once on symbols, which record each ufunc. Every instruction then goes in the
-earliest stage that it can, so that work which does not depend on y is done once a row.
+earliest stage that it can, so that work which does not depend on y is done once for each row.
 """
 
 from collections.abc import Callable, Hashable

@@ -39,7 +39,7 @@ class LoglikPredictor(SampledPredictor):
     _var_name: Hashable | None
 
     def _split(self, new: Any) -> list[Any]:
-        """One entry a model."""
+        """One entry for each model."""
         names = self._weights.names
         if is_labelled(new) or is_likelihood(new):
             listed = False

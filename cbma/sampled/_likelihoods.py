@@ -59,7 +59,7 @@ class Likelihoods:
     def require_row_wise(
         self, name: Hashable, columns: Columns, y: Floats, index: Any, loglik: Array, step: int
     ) -> None:
-        """``loglik`` is the (T, n) result for the training rows, and ``step`` rows fit in memory."""
+        """``loglik`` is (T, n) for the training rows, and ``step`` rows fit in memory."""
         whole = loglik[:CHECKED_DRAWS].T
         remedy = (
             "It must treat each row on its own: compute any statistic, such as a mean, a maximum "

@@ -121,7 +121,7 @@ def _mixture(distribution: Any) -> Recipe | None:
 
 
 def recipe_for(distribution: Any) -> Recipe | None:
-    """For NumPyro and PyTorch. A user's subclass has none, since it may have changed the density."""
+    """For NumPyro and PyTorch. A user's subclass has none, since its density may differ."""
     library, name = type(distribution).__module__.partition(".")[0], type(distribution).__name__
     if library not in ("numpyro", "torch") or tuple(getattr(distribution, "event_shape", ())):
         return None

@@ -1,4 +1,4 @@
-"""How to make a built-in family from another library's parameters, before their values are known."""
+"""How to make a built-in family from another library's parameters, before they have values."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace

@@ -66,7 +66,7 @@ def _packed(chosen: Booleans, *tables: Floats) -> list[Floats]:
 
 
 def _could_cross(y: Floats, margins: Floats) -> Booleans:
-    """Of (3, ...) neighbours: whether the middle is nearest zero, and steeply enough to reach it."""
+    """Of (3, ...) neighbours: whether the middle is nearest zero, steeply enough to reach it."""
     alike = ((margins >= 0) == (margins[1] >= 0)).all(axis=0)
     falls, gaps = np.abs(margins[::2]) - np.abs(margins[1]), np.diff(y, axis=0)
     with np.errstate(all="ignore"):
@@ -130,7 +130,7 @@ class Scan:
             self.visit(_packed(chosen, np.hstack([*y, trial]))[0], exactly=True)
 
     def ends_of_support(self) -> Floats:
-        """(m, any) each last y that some draw can produce, to the last bit. An atom may be there."""
+        """(m, any) each last y that some draw can produce, to the last bit: an atom's place."""
         impossible = self.margins == IMPOSSIBLE_MARGIN
         changes = (impossible[:, 1:] != impossible[:, :-1]) & ~np.isnan(self.y[:, 1:])
         y = self.beside(self.y)

@@ -78,7 +78,7 @@ def _main_variation(table: Floats, unit_root: Floats, most: int) -> tuple[Floats
     sketch /= np.maximum(np.linalg.norm(sketch, axis=1, keepdims=True), 1)
     sketch -= np.outer(sketch @ unit_root, unit_root)
     squares, vectors = np.linalg.eigh(sketch @ sketch.T)
-    needed = np.count_nonzero(squares.cumsum() > _VARIANCE_LEFT * squares.sum())
+    needed = int(np.count_nonzero(squares.cumsum() > _VARIANCE_LEFT * squares.sum()))
     kept = most if needed > most else max(needed, _FEWEST_DIRECTIONS)
     kept = -(-kept // simd.DIRECTION_STEP) * simd.DIRECTION_STEP
     return vectors[:, ::-1][:, :kept].T @ sketch, needed <= most

@@ -50,7 +50,7 @@ def test_a_statistic_of_the_batch_is_refused_everywhere(term, order):
     with pytest.raises(ValueError, match="each row on its own"):
         cbma.from_models([cbma.Model(lambda X: cbma.Normal(SLOPE * of(X), 1))], data, data.y)
     weighted = cbma.Linear(["a"], variance=lambda X: 1 + (9 + of(X)) ** 2)
-    with pytest.raises(ValueError, match="variance function.*outside the function"):
+    with pytest.raises(ValueError, match=r"variance function.*outside the function"):
         cbma.from_linear(data, data.y, [weighted])
 
 
@@ -66,7 +66,7 @@ def test_a_series_with_a_misspelt_label_warns_or_is_refused():
     with pytest.warns(cbma.InputWarning, match="read by position"):
         sets = predictor.predict_set(pd.Series({"a": 2.0, "B": 0.0}))
     assert_same_sets(sets, predictor.predict_set([2.0, 0.0]))
-    with pytest.raises(ValueError, match="lacks the column.*Did you mean 'B'"):
+    with pytest.raises(ValueError, match=r"lacks the column.*Did you mean 'B'"):
         predictor.predict_set(pd.Series({"B": 0.0, "a": 2.0}))
     with pytest.warns(cbma.InputWarning, match="named 'b', but was read as the column 'a'"):
         cbma.from_linear(X[["a"]], DATA.y).predict_set(X.b)
@@ -122,7 +122,7 @@ def test_a_categoricals_own_integer_categories():
     y = pd.Series(pd.Categorical.from_codes(codes, [1, 5, 2]))
     assert cbma.from_models(classifier(), x, y).predict_set([2.0]).labels(0) == [1]
     y = pd.Series(pd.Categorical(codes, [2, 1, 0]))
-    with pytest.warns(cbma.InputWarning, match="cat.codes"):
+    with pytest.warns(cbma.InputWarning, match=r"cat.codes"):
         assert cbma.from_models(classifier(), x, y).predict_set([2.0]).labels(0) == [0]
     with pytest.warns(cbma.InputWarning, match="levels were read as numbers"):
         cbma.from_linear(DATA[["g"]].astype("category"), DATA.y)
@@ -170,7 +170,7 @@ def test_whole_numbers_that_are_not_codes_may_leave_the_training_range():
 
 def test_text_and_times_in_a_formula():
     dirty = DATA.assign(a=[*DATA.a[:7].astype(str), "#N/A!", *DATA.a[8:].astype(str)])
-    with pytest.raises(ValueError, match="'a' .* because of '#N/A!' in row 7"):
+    with pytest.raises(ValueError, match=r"'a' .* because of '#N/A!' in row 7"):
         cbma.from_formulas("y ~ a", dirty)
     with pytest.raises(TypeError, match="'#N/A!' in row 7"):
         cbma.from_linear(dirty[["a"]], DATA.y)

@@ -71,7 +71,8 @@ def each_model(predictor, rows, reference):
 
 def oracle_rank(predictor, rows, y, reference, side):
     log_priors, covariances, powers = zip(*each_model(predictor, rows, reference), strict=True)
-    fits = [linear_oracle.leave_each_out(c, 1, y, p) for c, p in zip(covariances, powers)]  # noqa: B905
+    models = zip(covariances, powers, strict=True)
+    fits = [linear_oracle.leave_each_out(c, 1, y, power) for c, power in models]
     scores = linear_oracle.deleted_scores(fits, log_priors, predictor.score, side)
     everyone = np.ones(len(y), bool)
     return linear_oracle.rank_of_last(scores, y, POWERS, predictor.score, side, everyone)

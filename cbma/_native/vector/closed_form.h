@@ -28,7 +28,8 @@ static ptrdiff_t solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_
     }
     ptrdiff_t counted = 0;
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
-        vdouble a = load(pairs + CBMA_A * row_stride + i), b = load(pairs + CBMA_B * row_stride + i);
+        vdouble a = load(pairs + CBMA_A * row_stride + i);
+        vdouble b = load(pairs + CBMA_B * row_stride + i);
         vdouble excess = load(ratios + i), ratio = in_sample ? 1 + excess : splat(1);
         vdouble square = in_sample ? excess + (ratio * b * b - new_b2) : b * b - 1;
         vdouble half = ratio * a * b, constant = excess + ratio * a * a;

@@ -38,9 +38,11 @@ INLINE void sum_terms(const cbma_models *shared, int score, int in_float32, int 
         for (ptrdiff_t k = block; k < stop; k += DOUBLES) {
             ptrdiff_t i = 0;
             for (; i + 4 <= count; i += 4)
-                add_terms(models, score, in_float32, high, k, rows + i, 4, sums + i, float_sums + i);
+                add_terms(models, score, in_float32, high, k, rows + i, 4, sums + i,
+                          float_sums + i);
             for (; i < count; i++)
-                add_terms(models, score, in_float32, high, k, rows + i, 1, sums + i, float_sums + i);
+                add_terms(models, score, in_float32, high, k, rows + i, 1, sums + i,
+                          float_sums + i);
         }
     }
     ptrdiff_t i = 0;
@@ -65,7 +67,8 @@ static void bound_excess(const cbma_models *models, const ptrdiff_t *rows, ptrdi
         run = fewer(count, ROW_RUN);
         if (models->score == CBMA_POSTERIOR_SCORE) {
             sum_terms_as(models, CBMA_POSTERIOR_SCORE, in_float32, upper, rows, run, excess);
-            for (ptrdiff_t i = 0; i < run; i++) excess[i] += upper ? models->skipped : -models->skipped_cost;
+            for (ptrdiff_t i = 0; i < run; i++)
+                excess[i] += upper ? models->skipped : -models->skipped_cost;
         } else if (models->score == CBMA_LOO_SCORE) {
             sum_terms_as(models, CBMA_LOO_SCORE, in_float32, !upper, rows, run, excess);
             for (ptrdiff_t i = 0; i < run; i++)

@@ -109,7 +109,8 @@ static double weigh_curve(const cbma_draws *draws, const cbma_curve *curve, doub
     const double error = 0x1p-24 * (roundings + 3 * curve->depth);
     if (!(error < 1e-3 && fabs(curve->top) < 1e9)) return -1;
     const float shift =
-        curve->operation == cbma_op_affine ? curve_powers(draws, curve, cbma_op_affine, distance, weights)
+        curve->operation == cbma_op_affine
+            ? curve_powers(draws, curve, cbma_op_affine, distance, weights)
         : curve->operation == cbma_op_log_gaussian
             ? curve_powers(draws, curve, cbma_op_log_gaussian, place, weights)
             : curve_powers(draws, curve, cbma_op_log_student, place, weights);

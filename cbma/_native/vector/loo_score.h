@@ -105,7 +105,8 @@ INLINE void loo_terms_floats(const cbma_models *models, ptrdiff_t k, const ptrdi
         const float *pair = pair_floats_of(models, k, rows[r]);
         vfloat a = load_floats(pair + CBMA_A * FLOATS), b = load_floats(pair + CBMA_B * FLOATS);
         vfloat centre = load_floats(pair + CBMA_CENTRE * FLOATS);
-        vfloat u = high ? swapped_squares_floats(a, b, smaller_floats(larger_floats(centre, s_low), s_high), 0)
+        vfloat nearest = smaller_floats(larger_floats(centre, s_low), s_high);
+        vfloat u = high ? swapped_squares_floats(a, b, nearest, 0)
                         : larger_floats(swapped_squares_floats(a, b, s_low, 1),
                                         swapped_squares_floats(a, b, s_high, 1));
         vfloat lift = MODEL_FLOATS(lift_row(models, rows[r], high)) +

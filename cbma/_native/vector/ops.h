@@ -72,7 +72,7 @@ typedef struct {
     const double *table;    /* (n, padded) B over each row's maximum */
     const double *row_log;  /* (n,) the log of that maximum */
     const double *row_stats;  /* (CBMA_ROW_STATS, row_stride) */
-    const double *row_projections;   /* (n, ...) each B.q_j, then the norm left after 0, 1, ... groups */
+    const double *row_projections;   /* (n, ...) each B.q_j, then the norm left after each group */
 } cbma_draws;
 
 /* What one model contributes to the bounds on every training row's score. */

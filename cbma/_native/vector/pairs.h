@@ -63,8 +63,8 @@ INLINE vdouble span_width(const cbma_models *models, const coordinates *at, vdou
 }
 
 /* Sets the ranges of p and q. Gives p at the least and greatest |s|, and q at the two ends. */
-INLINE void span_angles(cbma_models *models, ptrdiff_t k, const coordinates *at, vdouble *p_of_reach,
-                        vdouble *q) {
+INLINE void span_angles(cbma_models *models, ptrdiff_t k, const coordinates *at,
+                        vdouble *p_of_reach, vdouble *q) {
     const int modest = all_lanes(less(at->reach[1], splat(1)));
     vdouble p[2];
     UNROLL for (int side = 0; side < 2; side++) {
@@ -101,7 +101,8 @@ static void fit_rows(const double *basis, ptrdiff_t dimensions, ptrdiff_t row_st
             vdouble u[ABREAST_ROWS] = {0};
             for (ptrdiff_t j = 0; j < dimensions; j++)
                 UNROLL for (int v = 0; v < ABREAST_ROWS; v++)
-                    u[v] += lift[j * rank + column] * load(basis + j * row_stride + i + v * DOUBLES);
+                    u[v] +=
+                        lift[j * rank + column] * load(basis + j * row_stride + i + v * DOUBLES);
             UNROLL for (int v = 0; v < ABREAST_ROWS; v++)
                 fit[v] += effects[column] * u[v], squares[v] += u[v] * u[v];
         }
@@ -194,9 +195,11 @@ INLINE void update_four(const cbma_models *models, ptrdiff_t k, const ptrdiff_t 
             t[r] += models->basis[j * models->row_stride + rows[r]] * direction;
     }
     UNROLL for (int row = 0; row <= CBMA_B_UNIT; row++) model[row] = MODEL(row);
-    const double *tile = models->training + CBMA_PLACE(CBMA_TRAINING_PLANES, models->row_stride, 0, k);
+    const double *tile =
+        models->training + CBMA_PLACE(CBMA_TRAINING_PLANES, models->row_stride, 0, k);
     UNROLL for (int r = 0; r < 4; r++)
-        out[r] = update_pair(model, t[r], tile + rows[r] * CBMA_TRAINING_PLANES * CBMA_TILE, CBMA_TILE);
+        out[r] =
+            update_pair(model, t[r], tile + rows[r] * CBMA_TRAINING_PLANES * CBMA_TILE, CBMA_TILE);
 }
 
 INLINE double *pairs_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t row) {
@@ -228,7 +231,8 @@ INLINE void pair_four(const cbma_models *models, int score, int in_float32, ptrd
             for (int half = 0; half < halves; half++) {
                 finish_pair(score, pairs[half][r], values);
                 UNROLL for (int j = 0; j < planes; j++)
-                    store(pairs_of(models, block + half * DOUBLES, rows[r]) + j * CBMA_TILE, values[j]);
+                    store(pairs_of(models, block + half * DOUBLES, rows[r]) + j * CBMA_TILE,
+                          values[j]);
             }
     }
 }
@@ -267,13 +271,15 @@ INLINE double block_total(const cbma_models *models, const double *values, ptrdi
 /* Lists the blocks of models worth computing. `most` has a bound for each model on what it could
    do to any excess, and the others' `cost` stays within the budget. The models are sorted by
    weight, so the budget goes to the lightest. */
-INLINE void choose_heavy(cbma_models *models, const double *most, const double *cost, double budget) {
+INLINE void choose_heavy(cbma_models *models, const double *most, const double *cost,
+                         double budget) {
     models->heavy_count = 0, models->skipped = 0, models->skipped_cost = 0;
     for (ptrdiff_t block = (models->models - 1) / FLOATS * FLOATS; block >= 0; block -= FLOATS) {
         const double spent = models->skipped_cost + block_total(models, cost, block);
         if (spent <= budget) {
             models->skipped_cost = spent;
-            models->skipped = most == cost ? spent : models->skipped + block_total(models, most, block);
+            models->skipped =
+                most == cost ? spent : models->skipped + block_total(models, most, block);
         } else
             models->heavy[models->heavy_count++] = block;
     }

@@ -12,7 +12,8 @@ INLINE int posterior_to_floats(cbma_models *models, ptrdiff_t k, vmask alive, vd
     int fits = 1;
     angles_to_floats(models, k, alive);
     SET_FLOATS(CBMA_NEW_TERM, where(less(term, splat(1e-20)), splat(0), term));
-    SET_FLOATS(CBMA_NEW_TERM_HIGH, where(alive, larger(term, splat(2.0612e-9)) + 0x1p-42, splat(0)));
+    SET_FLOATS(CBMA_NEW_TERM_HIGH,
+               where(alive, larger(term, splat(2.0612e-9)) + 0x1p-42, splat(0)));
     SET_FLOATS(CBMA_SHRINK, where(less(shrink, splat(1e-15)), splat(0), shrink));
     for (int row = CBMA_LIFT; row < CBMA_LIFT + 2 * models->kinds; row += 2) {
         vdouble high = MODEL(row + 1) * LOG2_E + 2e-4;
@@ -43,7 +44,8 @@ static double posterior_logs(cbma_models *models, double *widest) {
             if (!(high && is_point && all_lanes(at_most(at.reach[1], at.reach[0])))) {
                 vdouble reach = at.reach[!high], q_there = reach * p[!high];
                 log_own = power * log1p_small(MODEL(CBMA_NEW_B2) * q_there * q_there);
-                log_sum = power * (modest ? log1p_small(reach * reach) : log1p_doubles(reach * reach));
+                log_sum =
+                    power * (modest ? log1p_small(reach * reach) : log1p_doubles(reach * reach));
             }
             vdouble density = MODEL(CBMA_NEW_LOG_AMPLITUDE) + candidate[high] - log_own;
             term[high] = MODEL(CBMA_LOG_WEIGHT) + common[high] - log_sum + density;
@@ -54,7 +56,8 @@ static double posterior_logs(cbma_models *models, double *widest) {
         SET_MODEL(CBMA_LOG_TERM_LOW, term[0]);
         SET_MODEL(CBMA_LOG_TERM_HIGH, term[1]);
         top = larger(term[1], top);
-        width = larger(where(alive, span_width(models, &at, candidate[1] - candidate[0]), splat(0)), width);
+        width = larger(where(alive, span_width(models, &at, candidate[1] - candidate[0]), splat(0)),
+                       width);
     }
     *widest = highest(width);
     return highest(top);
@@ -104,7 +107,8 @@ static double relative_terms(cbma_models *models) {
         const vmask alike = less(magnitude(MODEL(CBMA_TRANSFORM) - transform), splat(0.5)) &
                             less(splat(-INFINITY), MODEL(CBMA_LOG_TERM_HIGH));
         vdouble range[2];
-        ratio_range(own_slope * (1 / slope), (origin - MODEL(CBMA_ORIGIN)) * own_slope, ends, range);
+        ratio_range(own_slope * (1 / slope), (origin - MODEL(CBMA_ORIGIN)) * own_slope, ends,
+                    range);
         UNROLL for (int high = 0; high < 2; high++) {
             vdouble exact = MODEL(CBMA_LOG_WEIGHT) + MODEL(CBMA_NEW_LOG_AMPLITUDE) - height -
                             models->power * log_doubles(where(alike, range[!high], splat(1)));
@@ -116,7 +120,7 @@ static double relative_terms(cbma_models *models) {
     return highest(top);
 }
 
-/* One bound on a vector of models' parts of an excess, from `x`, the size of the scaled residual. */
+/* One bound on a vector of models' parts of an excess, from the scaled residual's size. */
 INLINE vdouble posterior_part(const cbma_models *models, ptrdiff_t k, vdouble x, vdouble amplitude,
                               vdouble lift, int upper) {
     /* A squared residual never exceeds the sum of squares, so x is at most 1. */
@@ -177,14 +181,15 @@ static double span_posterior(cbma_models *models, double negligible) {
     }
     models->new_score[0] = models->new_score[1] = total(least);
     /* A wide interval is most likely rejected, and a model can only lower an excess by its term. */
-    choose_heavy(models, models->scratch, widest > 4 ? own_terms : models->scratch, negligible * total(least));
+    choose_heavy(models, models->scratch, widest > 4 ? own_terms : models->scratch,
+                 negligible * total(least));
     models->least_excess = widest > 4 ? least_excess(models) : -INFINITY;
     return unit == -INFINITY ? NAN : widest;
 }
 
 /* Adds a vector of models' parts to the sums of `count` rows. */
-INLINE void posterior_terms(const cbma_models *models, ptrdiff_t k, const ptrdiff_t *rows, int count,
-                            int upper, vdouble *sums) {
+INLINE void posterior_terms(const cbma_models *models, ptrdiff_t k, const ptrdiff_t *rows,
+                            int count, int upper, vdouble *sums) {
     UNROLL for (int r = 0; r < count; r++) {
         const double *pair = pairs_of(models, k, rows[r]);
         vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);

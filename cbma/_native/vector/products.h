@@ -96,7 +96,8 @@ static void add_products(const double *weights, ptrdiff_t weight_stride,
                 __builtin_prefetch(upcoming + t + (t & 4 ? table_stride : 0), 0, 2);
                 UNROLL for (int b = 0; b < BLOCK_VECTORS; b++) held[b] = load(block + b * DOUBLES);
                 UNROLL for (int a = 0; a < BLOCK_ROWS; a++)
-                    UNROLL for (int b = 0; b < BLOCK_VECTORS; b++) sums[a][b] += held[b] * row[a][t];
+                    UNROLL for (int b = 0; b < BLOCK_VECTORS; b++)
+                        sums[a][b] += held[b] * row[a][t];
             }
             UNROLL for (int a = 0; a < BLOCK_ROWS; a++) {
                 if (i + a >= rows) break;

@@ -49,8 +49,8 @@ static void raise_shifts(const sweep_block *block, const char *data, ptrdiff_t d
     for (int half = 0; half < 2; half++, moments += DOUBLES) {
         vdouble peaks = splat(-INFINITY), old = load(moments + CBMA_SHIFT * stride);
         for (int t = 0; t < SWEEP_DRAWS; t++)
-            peaks = larger(load_input(data + t * draw_stride, half, single) + block->log_root_weights[t],
-                           peaks);
+            peaks = larger(load_input(data + t * draw_stride, half, single) +
+                           block->log_root_weights[t], peaks);
         vmask outgrown = less(splat(HEADROOM), half ? high_half(top) : low_half(top));
         vdouble shift = where(outgrown, (peaks * LOG2_E + 0x1.8p52) - 0x1.8p52, old);
         vdouble drop = old - shift;
@@ -80,7 +80,8 @@ INLINE void sweep_strip(const sweep_block *block, const char *data, ptrdiff_t dr
             vfloat *powers = weights + t;
             UNROLL for (int j = 0; j < ABREAST; j++, row += draw_stride) {
                 vdouble low = load_input(row, 0, single), high = load_input(row, 1, single);
-                if (weighted) low += block->log_root_weights[t + j], high += block->log_root_weights[t + j];
+                if (weighted)
+                    low += block->log_root_weights[t + j], high += block->log_root_weights[t + j];
                 powers[j] = to_floats(low * LOG2_E - shift_low, high * LOG2_E - shift_high);
                 top = larger_floats(powers[j], top);
             }

@@ -75,7 +75,8 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
             if (high < ends) densities[high] += exp_doubles(shared[high]);
         }
         const vmask alive = less(splat(-INFINITY), shared[1]);
-        const vdouble log_most = set_lifts(models, k, shared) + decay[1] - base + MODEL(CBMA_LOG_PEAK);
+        const vdouble log_most =
+            set_lifts(models, k, shared) + decay[1] - base + MODEL(CBMA_LOG_PEAK);
         store(models->scratch + k,
               where(alive, exp_within(log_most, -690, 690), splat(0)));
         angles_to_floats(models, k, alive);
@@ -92,7 +93,8 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
     }
     /* A row's weights add up to about the candidate's density. Far out that is next to nothing,
        and the lightest model may have all of it. */
-    choose_heavy(models, models->scratch, models->scratch, negligible * fmin(total(densities[0]), 1));
+    choose_heavy(models, models->scratch, models->scratch,
+                 negligible * fmin(total(densities[0]), 1));
     models->is_point = ends == 1;
     models->is_wide = ends == 1 || highest(width) > 0.3;
     models->is_faint = total(densities[1]) < 1e-8;
@@ -104,7 +106,8 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
 
 static double span_tail(cbma_models *models, double negligible) {
     for (int j = 0; j < models->transforms; j++)
-        if (models->spans[j].z[0] != models->spans[j].z[1]) return span_tail_at(models, 2, negligible);
+        if (models->spans[j].z[0] != models->spans[j].z[1])
+            return span_tail_at(models, 2, negligible);
     return span_tail_at(models, 1, negligible);
 }
 
@@ -165,7 +168,8 @@ INLINE double tail_excess(const cbma_models *models, ptrdiff_t row, int ends, in
                                 : smaller(gaps[side] * least, gaps[side] * most);
         weights += most;
     }
-    const double rest = models->skipped > 0 ? skipped_tails(models, upper) * exp(fmin(-unit, 700)) : 0;
+    const double rest =
+        models->skipped > 0 ? skipped_tails(models, upper) * exp(fmin(-unit, 700)) : 0;
     return (on_side(models, total(sums[0]), total(sums[1])) + rest) / total(weights);
 #undef EACH_HEAVY_VECTOR
 #undef HELD
@@ -182,7 +186,7 @@ INLINE double tail_excess_floats(const cbma_models *models, ptrdiff_t row, int u
     const float clipped = power < 3 ? 3e-6f : least;
     const float own = models->new_score[!upper] * (upper ? 1 - 1e-5 : 1 + 1e-5);
     const int lifts[2] = {lift_row(models, row, 0), lift_row(models, row, 1)};
-    /* Over a wide interval, light models that can only add to a lower bound are not worth adding. */
+    /* Over a wide interval, light models that can only add to a lower bound are left out. */
     const ptrdiff_t always = models->is_wide ? FLOATS : models->models;
     vfloat sums[2] = {0};
     for (ptrdiff_t place = 0; place < models->heavy_count; place++) {
@@ -247,7 +251,8 @@ static void bound_tail_excess(const cbma_models *models, const ptrdiff_t *rows, 
     ptrdiff_t open[ROW_RUN], places[ROW_RUN], listed = 0;
     double again[ROW_RUN];
     for (ptrdiff_t i = 0; i < count; i++)
-        if (!(upper ? excess[i] <= 0 : excess[i] >= 0)) open[listed] = rows[i], places[listed++] = i;
+        if (!(upper ? excess[i] <= 0 : excess[i] >= 0))
+            open[listed] = rows[i], places[listed++] = i;
     if (listed) bound_tail_excess(models, open, listed, upper, 0, again);
     for (ptrdiff_t i = 0; i < listed; i++) excess[places[i]] = again[i];
 }
