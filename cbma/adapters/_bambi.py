@@ -209,12 +209,12 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     binomial model y is the number of successes. Bambi scales its default priors from the training
     rows, which makes coverage approximate; give priors of your own to avoid that.
 
+    ``log_evidence`` and ``rng`` are as in ``from_pymc``.
+
     Parameters
     ----------
     model : bambi.Model
     trace : InferenceData or DataTree
-    log_evidence, rng
-        As in ``from_pymc``.
 
     Returns
     -------

@@ -46,18 +46,20 @@ def from_emcee(
 ) -> Model:
     """A ``Model`` from an emcee run.
 
+    ``lower``, ``upper`` and ``rng`` are as in ``cbma.bridge_sampling``.
+
     Parameters
     ----------
     sampler : emcee.EnsembleSampler, a backend, or a (step, walker, p) chain
     likelihood : callable
         ``likelihood(draws, X)`` gives the likelihood object, for (T, p) draws.
-    discard, thin : int
-        As in ``get_chain``. Discard the burn-in.
+    discard : int
+        The steps of burn-in to leave out.
+    thin : int
+        As in ``get_chain``.
     log_posterior : callable, optional
         Maps (S, p) to (S,); by default, the sampler's own function. It must keep every
         normalising constant, and the prior must be proper: neither can be checked.
-    lower, upper, rng
-        As in ``cbma.bridge_sampling``.
     log_evidence : optional
         By default it is estimated by bridge sampling.
 

@@ -177,16 +177,17 @@ def from_numpyro(
 ) -> Model:
     """A ``Model`` from a NumPyro model function and its finished MCMC run.
 
+    ``var_name``, ``data``, ``log_evidence`` and ``rng`` are as in ``from_pymc``.
+
+    ``model_args`` and ``model_kwargs`` are the model's training arguments: by default, those that
+    ``mcmc.run`` was given.
+
     Parameters
     ----------
     model : callable
         Its inputs with a value for each row must be named arguments. X is then the one such
         argument's values, or a dict or frame with the arguments' names.
     mcmc : numpyro.infer.MCMC
-    *model_args, **model_kwargs
-        The model's training arguments. By default, those that ``mcmc.run`` was given.
-    var_name, data, log_evidence, rng
-        As in ``from_pymc``.
 
     Returns
     -------

@@ -96,6 +96,27 @@ def _require_training_data(model: Any, trace: Any) -> None:
                 )
 
 
+def _read_fit(
+    model: Any, trace: Any, var_name: str | None, data: Any
+) -> tuple[Snapshot, _Likelihood]:
+    observed = model[choose_observed([rv.name for rv in model.observed_RVs], var_name)]
+    snapshot = Snapshot.of(model, trace["posterior"] if hasattr(trace, "posterior") else {})
+    _require_training_data(model, trace)
+    warn_if_variational(trace)
+    y = read_observed(model.rvs_to_values[observed].eval(mode="FAST_COMPILE"))
+    if observed.owner.op.ndim_supp:
+        raise ValueError(
+            f"The likelihood of {observed.name!r} is not per row: it is multivariate. "
+            "Observe one value for each row, from a univariate distribution."
+        )
+    fitted, recipe = snapshot.fitted_rows(observed, y), recipe_for(observed)
+    likelihood = _Likelihood(snapshot, observed, fitted, recipe, data)
+    if recipe is not None and not likelihood.is_the_librarys():
+        likelihood = _Likelihood(snapshot, observed, fitted, None, data)
+    likelihood.require_per_row(_REMEDY)
+    return snapshot, likelihood
+
+
 def from_pymc(
     model: Any,
     trace: Any,
@@ -129,20 +150,14 @@ def from_pymc(
     pymc = require("pymc", "pymc")
     if not isinstance(model, pymc.Model):
         raise TypeError(f"model must be a pymc.Model, not {type(model).__name__}. It comes first.")
-    observed = model[choose_observed([rv.name for rv in model.observed_RVs], var_name)]
-    snapshot = Snapshot.of(model, trace["posterior"] if hasattr(trace, "posterior") else {})
-    _require_training_data(model, trace)
-    warn_if_variational(trace)
-    y = read_observed(model.rvs_to_values[observed].eval(mode="FAST_COMPILE"))
-    if observed.owner.op.ndim_supp:
+    try:
+        snapshot, likelihood = _read_fit(model, trace, var_name, data)
+    except ValueError as error:
+        if "__obs__" not in model.coords:
+            raise
         raise ValueError(
-            f"The likelihood of {observed.name!r} is not per row: it is multivariate. "
-            "Observe one value for each row, from a univariate distribution."
-        )
-    fitted, recipe = snapshot.fitted_rows(observed, y), recipe_for(observed)
-    likelihood = _Likelihood(snapshot, observed, fitted, recipe, data)
-    if recipe is not None and not likelihood.is_the_librarys():
-        likelihood = _Likelihood(snapshot, observed, fitted, None, data)
-    likelihood.require_per_row(_REMEDY)
+            "This PyMC model was built by Bambi, which keeps its rows out of data containers. "
+            "Pass the Bambi model itself to cbma.adapters.from_bambi."
+        ) from error
     deferred = log_evidence is None
     return Model(likelihood, deferred_evidence(snapshot, trace, rng) if deferred else log_evidence)

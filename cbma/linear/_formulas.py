@@ -84,6 +84,8 @@ def from_formulas(
 ) -> LinearPredictor:
     """An exact predictor with one linear model for each formula, in statsmodels' syntax.
 
+    ``prior``, ``prior_probs``, ``score``, ``groups`` and ``n_threads`` are as in ``from_linear``.
+
     Parameters
     ----------
     formulas : list or dict of str
@@ -92,8 +94,6 @@ def from_formulas(
         runs with the caller's variables.
     data : pandas or polars frame, or dict of columns
         A missing value in a column that a formula uses is an error; no row is dropped.
-    prior, prior_probs, score, groups, n_threads
-        As in ``from_linear``.
 
     Returns
     -------

@@ -111,3 +111,6 @@ def test_what_cannot_work_is_refused():
         from_bambi(model, None)
     with pytest.raises(TypeError, match="comes first"):
         from_bambi(None, model)
+    model.build()
+    with pytest.raises(ValueError, match="from_bambi"):
+        cbma.adapters.from_pymc(model.backend.model, None)
