@@ -100,7 +100,9 @@ def counted_sets(
             elif grid is None:
                 results = []
                 for level, found in enumerate(chunk.search(query)):
-                    unsure[first + level] += int(np.count_nonzero(found.unsure))
+                    # A set that must hold everything does not rest on the search.
+                    searched = thresholds[level, call.groups[span]] > 0
+                    unsure[first + level] += int(np.count_nonzero(found.unsure & searched))
                     results.append(
                         _searched_sets(found, outcome, thresholds[level], call.groups[span], bounds)
                     )

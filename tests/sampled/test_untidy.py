@@ -99,8 +99,11 @@ def test_another_librarys_atoms_are_in_the_set():
 def test_a_search_that_finds_no_likelihood_says_so():
     model = cbma.Model(lambda x: Own(stats.uniform(x[None], 1e-9)))
     x = np.linspace(0, 1, 40)
+    predictor = cbma.from_models([model], x, x + 5e-10)
     with pytest.warns(cbma.SearchWarning, match="1 of 1 sets"):
-        cbma.from_models([model], x, x + 5e-10).predict_set([0.123456])
+        predictor.predict_set([0.123456])
+    # Where alpha is too small for n, the set is everything, whatever the search found.
+    assert predictor.predict_set([0.123456], alpha=0.01).size.item() == np.inf
 
 
 ROUNDINGS = {
