@@ -6,7 +6,9 @@ BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 # Compiling every module of the large test dependencies would take longer than installing them.
 INSTALL := $(BIN)/pip install -q --no-compile
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# The workers share the cores, so an idle thread should not spin on one.
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 CYTHON := $(wildcard cbma/*.pyx cbma/*/*.pyx cbma/*/*.pxd)
 KERNELS := $(CYTHON) $(wildcard cbma/_native/vector/*)
 KERNEL_TESTS := $(addprefix tests/linear/test_,linear_ranks.py from_data.py) \

@@ -1,5 +1,7 @@
 """Conjugate models refitted from scratch on all n + 1 rows, with n-by-n matrices."""
 
+import functools
+
 import numpy as np
 from scipy import special, stats
 
@@ -88,30 +90,35 @@ def leave_each_out(covariance, flat, y, transform, a=0.0, b=0.0):
     """For z ~ N(mean, sigma^2 covariance), with a flat mean or none, and for each row in turn: the
     log evidence of the other rows, and the row's tail probabilities below and above given them."""
     z, log_jacobian = transformed(y, transform)
-    results = np.zeros((3, len(y)))
-    for i in range(len(y)):
-        rest = np.arange(len(y)) != i
-        if np.isinf(log_jacobian[rest]).any():
-            results[0, i] = -np.inf
-            continue
-        kept, cross = covariance[np.ix_(rest, rest)], covariance[rest, i]
-        for_ones, for_cross = np.linalg.solve(kept, np.column_stack([np.ones(len(cross)), cross])).T
-        total = for_ones.sum()
-        mean = flat * for_ones @ z[rest] / total
-        S = 2 * b + (z[rest] - mean) @ np.linalg.solve(kept, z[rest] - mean)
-        df = 2 * a + len(cross) - flat
-        log_determinant = np.linalg.slogdet(kept)[1] + flat * np.log(total)
-        jacobians = (1 - flat / len(cross)) * log_jacobian[rest].sum()
-        variance = covariance[i, i] - cross @ for_cross + flat * (1 - for_cross.sum()) ** 2 / total
-        t = (z[i] - mean - for_cross @ (z[rest] - mean)) / np.sqrt(S / df * variance)
-        t = t if log_jacobian[i] > -np.inf else -np.inf
-        evidence = jacobians - log_determinant / 2 - df / 2 * np.log(S)
-        results[:, i] = evidence, special.stdtr(df, t), special.stdtr(df, -t)
-    return results
+    # Every array from here on has one entry, or one whole problem, for each row left out.
+    left_out = np.arange(len(y))
+    rest = np.broadcast_to(left_out, covariance.shape)[~np.eye(len(y), dtype=bool)]
+    rest = rest.reshape(len(y), -1)
+    kept, cross = covariance[rest[:, :, None], rest[:, None]], covariance[left_out[:, None], rest]
+
+    def solve(*rights):
+        return np.moveaxis(np.linalg.solve(kept, np.stack(rights, axis=-1)), -1, 0)
+
+    for_ones, for_cross = solve(np.ones(rest.shape), cross)
+    total = for_ones.sum(axis=1)
+    mean = flat * (for_ones * z[rest]).sum(axis=1) / total
+    centred = z[rest] - mean[:, None]
+    S, df = 2 * b + (centred * solve(centred)[0]).sum(axis=1), 2 * a + len(y) - 1 - flat
+    log_determinant = np.linalg.slogdet(kept)[1] + flat * np.log(total)
+    jacobians = (1 - flat / (len(y) - 1)) * log_jacobian[rest].sum(axis=1)
+    variance = np.diag(covariance) - (cross * for_cross).sum(axis=1)
+    variance += flat * (1 - for_cross.sum(axis=1)) ** 2 / total
+    t = (z - mean - (for_cross * centred).sum(axis=1)) / np.sqrt(S / df * variance)
+    t = np.where(log_jacobian > -np.inf, t, -np.inf)
+    evidence = jacobians - log_determinant / 2 - df / 2 * np.log(S)
+    return np.array([evidence, special.stdtr(df, t), special.stdtr(df, -t)])
 
 
+@functools.lru_cache(2000)
 def linear_without_each(X, y, model, prior):
-    """The prior is that of all the rows, whichever is left out."""
+    """The prior is that of all the rows, whichever is left out. X and y are tuples, so that one
+    refit serves both scores and every side."""
+    X, y = np.array(X), np.array(y)
     w, design = whitened(X, model)
     if isinstance(prior, cbma.GPrior):
         on_mean = model.intercept * np.outer(w, w) / (w @ w)
@@ -163,7 +170,8 @@ def ranks(
             terms = [p + e + density for p, (e, density) in zip(log_priors, fits, strict=True)]
             scores = special.logsumexp(terms, axis=0) if np.max(terms) > -np.inf else None
         else:
-            fits = [linear_without_each(rows, values, model, prior) for model in models]
+            data = tuple(map(tuple, rows.tolist())), tuple(values)
+            fits = [linear_without_each(*data, model, prior) for model in models]
             scores = deleted_scores(fits, log_priors, score, side)
         peers = np.append(
             np.ones(len(y), bool) if groups is None else groups[0] == groups[1][j], True

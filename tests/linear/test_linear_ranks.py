@@ -40,10 +40,13 @@ def check(X, y, X_new, models, prior, prior_probs=None, scores=SCORES):
     fine = y.mean() + spread * np.sinh(np.linspace(-9, 9, 600))
     for score in scores[::-1]:
         options = {"prior": prior, "prior_probs": prior_probs, "score": score}
-        for side in ("both", "upper", "lower") if score == "tail" else ("both",):
-            expected = linear_oracle.ranks(X, y, X_new, grid, models, **options, side=side)
-            for _ in each_instruction_set():
-                predictor = cbma.from_linear(X, y, models, **options)
+        sides = ("both", "upper", "lower") if score == "tail" else ("both",)
+        ranks = {
+            s: linear_oracle.ranks(X, y, X_new, grid, models, **options, side=s) for s in sides
+        }
+        for _ in each_instruction_set():
+            predictor = cbma.from_linear(X, y, models, **options)
+            for side, expected in ranks.items():
                 p_values = predictor.p_values(X_new, grid, side=side)
                 np.testing.assert_array_equal(p_values, expected / (len(y) + 1), f"{score} {side}")
                 check_sets(predictor, X_new, fine, scale=spread, side=side)

@@ -80,7 +80,8 @@ def ordinal(a, s):
     cuts = np.stack([-s + 0 * a, s / 2 + 0 * a], axis=-1) - 3 * a[..., None]
     below, above = special.expit(cuts), special.expit(-cuts)
     middle = np.where(cuts[..., :1] > 0, -np.diff(above), np.diff(below))
-    return Classes(np.log(np.concatenate([below[..., :1], middle, above[..., 1:]], axis=-1)))
+    with np.errstate(divide="ignore"):
+        return Classes(np.log(np.concatenate([below[..., :1], middle, above[..., 1:]], axis=-1)))
 
 
 def three(a):
