@@ -1,4 +1,4 @@
-"""Large batches: memory, time a row, latency, growth and Dask's overhead."""
+"""Large batches: memory, time for each row, latency, growth and Dask's overhead."""
 
 import multiprocessing
 import os
@@ -24,7 +24,7 @@ def build(kind, rows):
 
 
 def measure(kind, rows, n_threads):
-    """In a fresh process: seconds a row at a tenth of the rows and at all, and the peak memory."""
+    """In a fresh process: seconds for each of a tenth of the rows and of all, and peak memory."""
     predictor, new = build(kind, rows)
     process, done = psutil.Process(), threading.Event()
     resident = [process.memory_info().rss]
@@ -56,7 +56,7 @@ def test_large_batch(kind, rows, benchmark, report):
             "predictor": kind,
             "rows": f"{rows:,}",
             "time": f"{whole * rows:.0f} s",
-            "time a row, over that at a tenth of the rows": f"{whole / tenth:.2f}x",
+            "each row, over that at a tenth of the rows": f"{whole / tenth:.2f}x",
             "peak memory above the inputs, outputs included": f"{memory / 1e6:.0f} MB",
         },
     )
@@ -84,7 +84,7 @@ def test_growth(race, report):
         runs[name] = lambda p=predictor, new=problem.X_new: p.predict_set(new, alpha=ALPHA)
     best = race(runs, rounds=3)
     growth = {name: f"{best[name] / best['usual']:.1f}x" for name in list(sizes)[1:]}
-    usual = {"n = 309, T = 4,000, K = 3": f"{1e6 * best['usual'] / 200:.0f} us a row"}
+    usual = {"n = 309, T = 4,000, K = 3": f"{1e6 * best['usual'] / 200:.0f} us for each row"}
     report("from_models: time at ten times the size", usual | growth)
 
 

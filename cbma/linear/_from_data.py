@@ -211,7 +211,7 @@ def from_data(
     >>> rng = np.random.default_rng(0)
     >>> homes = pd.DataFrame({"area": rng.uniform(40, 200, 80), "town": ["Ely", "Rye"] * 40})
     >>> predictor = cbma.from_data(homes, 3 * homes["area"] * rng.lognormal(0, 0.1, 80))
-    >>> predictor.predict_set({"area": [50, 150], "town": ["Ely", "Deal"]}).contains(450)
+    >>> predictor.predict_set({"area": [50, 150], "town": ["Ely", "Rye"]}).contains(450)
     array([False,  True])
     """
     threads = resolve_threads(n_threads)
