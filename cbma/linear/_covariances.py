@@ -33,6 +33,9 @@ _MOST_CURVES = 400
 # column up to the second.
 _NOISE_SLOPE, _NOISE_REACH = 0.45, 2.0
 MOST_LOG_WHITENING = _NOISE_SLOPE * _NOISE_REACH
+# The prior weight of all models of uneven noise; each other kind has 3. The tail score is there to
+# cover noisy rows, so it suspects uneven noise on less evidence.
+_UNEVEN_NOISE_PRIORS = {"loo": 3.0, "tail": 24.0}
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,9 @@ class Covariance:
         return matern(rows.distances(others) / self.length)
 
 
-def choose_covariances(scaling: Scaling, labels: Sequence[Hashable], rows: int) -> list[Covariance]:
+def choose_covariances(
+    scaling: Scaling, labels: Sequence[Hashable], rows: int, score: str
+) -> list[Covariance]:
     """``labels`` names the scaling's columns, and ``rows`` counts the training rows."""
     columns, low_rank = len(labels), rows > MOST_EXACT_ROWS
     even, views = np.full(columns, 1 / max(columns, 1)), len(scaling.moments)
@@ -107,7 +112,8 @@ def choose_covariances(scaling: Scaling, labels: Sequence[Hashable], rows: int) 
     count = len(scaling.least)
     for j, label in enumerate(labels[:count]):
         for sign, verb in ((1, "rises"), (-1, "falls")):
-            noisy = "additive, uneven noise", f"noise {verb} with {label}", 1.5 / count, views - 1
+            prior = _UNEVEN_NOISE_PRIORS[score] / (2 * count)
+            noisy = "additive, uneven noise", f"noise {verb} with {label}", prior, views - 1
             coarse = 3 if count > 3 else knots
             space.append(Covariance(*noisy, 0.3 * even, even, coarse, noise=(j, sign)))
     return space

@@ -237,7 +237,7 @@ def from_data(
     scaling, labels = _learn_scaling(table, cells, others)
     low_rank = len(cells) > MOST_EXACT_ROWS
     landmarks = _landmarks(cells if others is None else others) if low_rank else None
-    covariances = choose_covariances(scaling, labels, len(cells))
+    covariances = choose_covariances(scaling, labels, len(cells), score)
     targets = Targets.of(response, RESPONSES, score)
     possible = targets.transforms[: targets.possible]
     space = _Space(scaling, cells, landmarks, response, codes, score, covariances, possible)
