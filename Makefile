@@ -6,6 +6,9 @@ BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 # Compiling every module of the large test dependencies would take longer than installing them.
 INSTALL := $(BIN)/pip install -q --no-compile
+# So Python must keep what it compiles on import, or each process that a test starts does it again.
+unexport PYTHONDONTWRITEBYTECODE
+export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 # The workers share the cores, so an idle thread should not spin on one.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal

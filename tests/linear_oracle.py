@@ -104,6 +104,8 @@ def leave_each_out(covariance, flat, y, transform, a=0.0, b=0.0):
     mean = flat * (for_ones * z[rest]).sum(axis=1) / total
     centred = z[rest] - mean[:, None]
     S, df = 2 * b + (centred * solve(centred)[0]).sum(axis=1), 2 * a + len(y) - 1 - flat
+    possible = (log_jacobian[rest] > -np.inf).all(axis=1)
+    S = np.where(possible, S, 1)
     log_determinant = np.linalg.slogdet(kept)[1] + flat * np.log(total)
     jacobians = (1 - flat / (len(y) - 1)) * log_jacobian[rest].sum(axis=1)
     variance = np.diag(covariance) - (cross * for_cross).sum(axis=1)
