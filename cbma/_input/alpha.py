@@ -13,6 +13,8 @@ _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 
 
 def read_probability(value: Any, what: str, meaning: str) -> float:
+    if type(value) is float and 0 < value < 1:
+        return value
     if getattr(value, "ndim", None) == 0:
         value = np.asarray(value)[()]
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

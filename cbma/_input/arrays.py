@@ -132,7 +132,7 @@ def first_where(array: Array, is_bad: Callable[[Array], Array]) -> tuple[int, ..
     step = max(1, _SCAN_CELLS * len(array) // max(array.size, 1))
     for start in range(0, len(array), step):
         bad = is_bad(array[start : start + step])
-        if bad.any():
+        if np.count_nonzero(bad):
             first, *others = np.unravel_index(np.argmax(bad), bad.shape)
             return (start + int(first), *map(int, others))
     return None
@@ -194,7 +194,7 @@ def as_count(value: Any, what: str) -> int:
 
 
 def as_positive(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
         raise TypeError(f"{what} must be a number, not {value!r}.")
     if not 0 < float(value) < np.inf:
         raise ValueError(f"{what} must be positive and finite, not {value}.")

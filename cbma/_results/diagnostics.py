@@ -56,7 +56,7 @@ class WarningCounts:
             spread = 0 if known.observed is None else known.observed[1] - known.observed[0]
             limit = WIDE * (spread + sets.discrete) if spread else np.finfo(np.float64).max
             ends = sets._pieces.ends
-            if len(ends) and ends[:, 1].max() / 2 - ends[:, 0].min() / 2 > limit / 2:
+            if len(ends) and ends.item(ends.argmax()) - ends.item(ends.argmin()) > limit:
                 too_wide = sets.size > limit
                 wide = int(
                     np.count_nonzero(too_wide if unlimited is None else too_wide & ~unlimited)

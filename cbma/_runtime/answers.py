@@ -65,11 +65,16 @@ def _bounds_for(outcome: Outcome, bounds: Bounds) -> Bounds:
     return lower if math.isinf(lower) else math.ceil(lower), float(np.floor(upper))
 
 
+def _all_can_reject(thresholds: Indices) -> bool:
+    """By a count, since one of NumPy's reductions costs as much as an exact model's set."""
+    return np.count_nonzero(thresholds) == len(thresholds)
+
+
 def _searched_sets(
     found: Found, outcome: Outcome, thresholds: Indices, groups: Indices, bounds: Bounds
 ) -> PredictionSets:
     pieces, ess = found.pieces, found.ess
-    if thresholds.min() == 0:
+    if not _all_can_reject(thresholds):
         unlimited = thresholds[groups] == 0
         pieces, ess = (
             pieces.replaced(unlimited, *outcome.everything),
@@ -100,9 +105,10 @@ def counted_sets(
             elif grid is None:
                 results = []
                 for level, found in enumerate(chunk.search(query)):
-                    # A set that must hold everything does not rest on the search.
-                    searched = thresholds[level, call.groups[span]] > 0
-                    unsure[first + level] += int(np.count_nonzero(found.unsure & searched))
+                    if np.count_nonzero(found.unsure):
+                        # A set that must hold everything does not rest on the search.
+                        searched = thresholds[level, call.groups[span]] > 0
+                        unsure[first + level] += int(np.count_nonzero(found.unsure & searched))
                     results.append(
                         _searched_sets(found, outcome, thresholds[level], call.groups[span], bounds)
                     )
@@ -137,7 +143,7 @@ def counted_sets(
 def _count(
     predictor: "Predictor", call: Call, sets: PredictionSets, alpha: float, thresholds: Indices
 ) -> WarningCounts:
-    if thresholds.min() > 0:
+    if _all_can_reject(thresholds):
         return WarningCounts.of(sets, predictor._score, predictor._range, None)
     values = np.empty((1, 0)) if call.grid is None else call.grid.values
     groups = predictor._groups.of_candidates(call.groups, values)

@@ -51,6 +51,8 @@ class Found:
         ess = np.full(levels * rows, np.nan) if ess is None else ess
         unsure = np.zeros(levels * rows, dtype=bool) if unsure is None else unsure
         offsets, found = slots.searchsorted(np.arange(levels * rows + 1)), []
+        if levels == 1:
+            return [cls(Pieces(offsets, ends), ess, unsure)]
         for level in range(levels):
             span, own = slice(level * rows, (level + 1) * rows), offsets[level * rows :][: rows + 1]
             found.append(cls(Pieces(own - own[0], ends[own[0] : own[-1]]), ess[span], unsure[span]))
