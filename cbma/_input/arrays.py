@@ -194,7 +194,7 @@ def as_count(value: Any, what: str) -> int:
 
 
 def as_positive(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{what} must be a number, not {value!r}.")
     if not 0 < float(value) < np.inf:
         raise ValueError(f"{what} must be positive and finite, not {value}.")

@@ -66,21 +66,20 @@ def _bounds_for(outcome: Outcome, bounds: Bounds) -> Bounds:
 
 
 def _all_can_reject(thresholds: Indices) -> bool:
-    """By a count, since one of NumPy's reductions costs as much as an exact model's set."""
+    """By a count, which has less overhead than ``min`` in a call for a single row."""
     return np.count_nonzero(thresholds) == len(thresholds)
 
 
-def _searched_sets(
-    found: Found, outcome: Outcome, thresholds: Indices, groups: Indices, bounds: Bounds
-) -> PredictionSets:
-    pieces, ess = found.pieces, found.ess
-    if not _all_can_reject(thresholds):
-        unlimited = thresholds[groups] == 0
-        pieces, ess = (
-            pieces.replaced(unlimited, *outcome.everything),
-            np.where(unlimited, np.nan, ess),
-        )
-    return sets_of_pieces(pieces.clipped(*bounds), outcome, ess)
+def _fill_unlimited(found: Found, outcome: Outcome, thresholds: Indices, groups: Indices) -> Found:
+    """A row whose group can reject nothing gets every y, whatever the search found."""
+    if _all_can_reject(thresholds):
+        return found
+    unlimited = thresholds[groups] == 0
+    return Found(
+        found.pieces.replaced(unlimited, *outcome.everything),
+        np.where(unlimited, np.nan, found.ess),
+        found.unsure & ~unlimited,
+    )
 
 
 def counted_sets(
@@ -105,13 +104,10 @@ def counted_sets(
             elif grid is None:
                 results = []
                 for level, found in enumerate(chunk.search(query)):
-                    if np.count_nonzero(found.unsure):
-                        # A set that must hold everything does not rest on the search.
-                        searched = thresholds[level, call.groups[span]] > 0
-                        unsure[first + level] += int(np.count_nonzero(found.unsure & searched))
-                    results.append(
-                        _searched_sets(found, outcome, thresholds[level], call.groups[span], bounds)
-                    )
+                    found = _fill_unlimited(found, outcome, thresholds[level], call.groups[span])
+                    unsure[first + level] += int(np.count_nonzero(found.unsure))
+                    pieces = found.pieces.clipped(*bounds)
+                    results.append(sets_of_pieces(pieces, outcome, found.ess))
             else:
                 groups = predictor._groups.of_candidates(call.groups[span], grid.values)
                 ranks, ess = chunk.ranks(grid, groups, query)
