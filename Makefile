@@ -14,8 +14,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 CYTHON := $(wildcard cbma/*.pyx cbma/*/*.pyx cbma/*/*.pxd)
 KERNELS := $(CYTHON) $(wildcard cbma/_native/vector/*)
-KERNEL_TESTS := $(addprefix tests/linear/test_,linear_ranks.py from_data.py) \
-	$(addprefix tests/sampled/test_,ranks.py families.py search.py untidy.py)
+KERNEL_TESTS := $(addprefix tests/,draws_engine exact_engine tabular families/test_families.py)
 
 .PHONY: demo test test-all lint docs wheel bench reproduce peers guarantees asan arm clean
 
@@ -33,6 +32,7 @@ lint: $(VENV)/.group-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $(CYTHON)
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 docs: $(VENV)/.group-docs
 	$(BIN)/mkdocs build --strict

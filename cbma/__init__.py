@@ -3,26 +3,43 @@
 The names in ``__all__``, and those of ``cbma.adapters``, ``cbma.plot`` and ``cbma.sklearn``, are
 the public API. Data flows one way:
 
-    user input -> _input -> sampled or linear -> a kernel -> _results -> PredictionSets
+    user input -> checked arrays -> models -> an engine -> PredictionSets
+
+The folders are on floors, and each imports only from the floors below it:
+
+    constructors   sampled, linear, tabular
+    models         _families, _conjugate, evidence
+    engines        _draws_engine, _exact_engine
+    shared         _runtime, _results, _input, _native
 
 The modules here are those that every kind of predictor shares:
 
-    predictor  Predictor, whose methods set thresholds, walk through chunks and give warnings
-    sets       PredictionSets
-    lazy       LazySets, the result of a Dask input
-    vote       majority_vote
-    plot       pictures
-    sklearn    scikit-learn estimators
-    _kernels   the rank kernel for posterior draws
-    _warnings  the warning and error classes
-    _config    the version, and what this build runs on
-    _pickling  the version check in a pickle
-    _extras    imports of optional libraries
-    _built     the check that the kernels are compiled
+    predictor         Predictor, whose methods set thresholds, walk through chunks and give warnings
+    sets              PredictionSets
+    lazy              LazySets, the result of a Dask input
+    vote              majority_vote
+    plot              pictures
+    sklearn           scikit-learn estimators
+    _exact_predictor  what the predictors of linear and tabular share
+    _signatures       the types that tell an editor what those methods return
+    _kernels          the rank kernel for posterior draws
+    _warnings         the warning and error classes
+    _version          the version
+    _config           what this build runs on
+    _pickling         the version check in a pickle
+    _extras           imports of optional libraries
+    _built            the check that the kernels are compiled
 """
 
 from cbma import _built  # noqa: F401
-from cbma._config import __version__, show_config
+from cbma._config import show_config
+from cbma._conjugate.predictive import PosteriorDraws
+from cbma._conjugate.priors import GPrior, NormalInverseGamma
+from cbma._families.classes import Bernoulli, Categorical, Ordinal
+from cbma._families.counts import Binomial, NegativeBinomial, Poisson
+from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
+from cbma._families.wrappers import Censored, Hurdle, Mixture, ZeroInflated
+from cbma._version import __version__
 from cbma._warnings import (
     AlphaWarning,
     CBMAWarning,
@@ -40,20 +57,15 @@ from cbma.evidence._estimate import Evidence
 from cbma.evidence._laplace import laplace_approximation
 from cbma.lazy import LazySets
 from cbma.linear._formulas import from_formulas
-from cbma.linear._from_data import DataPredictor, from_data
-from cbma.linear._posterior import PosteriorDraws
 from cbma.linear._predictor import LinearPredictor, from_linear
-from cbma.linear._priors import BetaBinomial, GPrior, NormalInverseGamma
+from cbma.linear._priors import BetaBinomial
 from cbma.linear._spaces import Linear
 from cbma.predictor import Predictor
-from cbma.sampled._classes import Bernoulli, Categorical, Ordinal
-from cbma.sampled._counts import Binomial, NegativeBinomial, Poisson
-from cbma.sampled._densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma.sampled._from_loglik import from_loglik
 from cbma.sampled._from_models import from_models
 from cbma.sampled._model import Model
-from cbma.sampled._wrappers import Censored, Hurdle, Mixture, ZeroInflated
 from cbma.sets import PredictionSets
+from cbma.tabular._from_data import DataPredictor, from_data
 from cbma.vote import majority_vote
 
 __all__ = [

@@ -4,8 +4,7 @@ import os
 
 from cbma._native import simd, team
 from cbma._runtime.threads import resolve_threads
-
-__version__ = "0.2.0"
+from cbma._version import __version__
 
 if os.environ.get("CBMA_SIMD"):
     simd.select(os.environ["CBMA_SIMD"])

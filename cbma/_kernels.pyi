@@ -1,10 +1,10 @@
+from cbma._draws_engine.bytecode import Bytecode
+from cbma._draws_engine.comparison import Comparison
 from cbma._input.arrays import Array, Floats, Indices
-from cbma.sampled._formula import Formula
-from cbma.sampled._posterior import Comparison
 
 def rank_grid(
     comparison: Comparison,
-    sources: list[Array | Formula],
+    sources: list[Array | Bytecode],
     grid: Floats,
     groups: Indices,
     ranks: Indices,

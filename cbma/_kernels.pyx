@@ -3,8 +3,8 @@
 from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memset
 
-from cbma.sampled._reader cimport Source, Strided
-from cbma.sampled._screen cimport Group, Screen, Standing, Target
+from cbma._draws_engine.reader cimport Source, Strided
+from cbma._draws_engine.screen cimport Group, Screen, Standing, Target
 from cbma._native.simd cimport PANEL_STEP, PROJECTION, ROW_SCALE, SQUARE, Draws
 from cbma._native.team cimport run_team
 
@@ -181,7 +181,7 @@ cdef class GridWorker(Screen):
             )
         else:
             self.reader.prepare(source, row, last_row + 1 - row)
-            self.log_w[k] = self.reader.from_formula(source, self.grid[row, point])
+            self.log_w[k] = self.reader.from_bytecode(source, self.grid[row, point])
         return self.find_peak(k)
 
     cdef Screened screen_afresh(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
@@ -320,9 +320,9 @@ def rank_grid(comparison, sources, grid, groups, ranks, ess, int n_threads, bint
     comparison : Comparison, IN
         The K models' training tables, and what is asked of each group of training rows.
     sources : list of K, IN
-        Each a float32 or float64 array of shape (T, m, G), or a Formula for m rows.
+        Each a float32 or float64 array of shape (T, m, G), or a Bytecode for m rows.
     grid : float64 (m, G), IN
-        The candidate values. Only formulas read it.
+        The candidate values. Only bytecode reads it.
     groups : intp (m, G), IN
         The group of training rows that each candidate is ranked among.
     ranks : intp (m, G), OUT

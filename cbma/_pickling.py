@@ -4,23 +4,11 @@ A predictor's arrays are laid out for the kernels of its own version, so another
 misread them. The check is the first thing that a pickle runs, before it names any other class.
 """
 
-import importlib.abc
+import importlib
 import pickle
-import sys
-from collections.abc import Callable
 from typing import Any
 
-from cbma._config import __version__
-
-# Version 0.1.0 recorded no version, but each of its predictors, sets and families names one of
-# these modules, which no later version has, or a class that ``retired`` stands in for.
-_MODULES_OF_FIRST_VERSION = frozenset(
-    f"cbma.{name}"
-    for name in (
-        "_call", "_covariates", "_grid", "_groups", "_pieces", "_weights", "linear._mixture",
-        "sampled._families", "sampled._entries",
-    )
-)  # fmt: skip
+from cbma._version import __version__
 
 
 def require_version(version: str) -> None:
@@ -38,29 +26,8 @@ def blank(version: str, module: str, name: str) -> Any:
     return object.__new__(getattr(importlib.import_module(module), name))
 
 
-def retired(*classes: str) -> Callable[[str], Any]:
-    """The ``__getattr__`` of a module that had these classes in version 0.1.0."""
-
-    def missing(name: str) -> Any:
-        if name in classes:
-            require_version("0.1.0")
-        raise AttributeError(name)
-
-    return missing
-
-
 class Versioned:
     """Pickles with the version of cbma that wrote it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return blank, (__version__, type(self).__module__, type(self).__qualname__), vars(self)
-
-
-class _FirstVersionFinder(importlib.abc.MetaPathFinder):
-    def find_spec(self, fullname: str, path: Any, target: Any = None) -> None:
-        if fullname in _MODULES_OF_FIRST_VERSION:
-            require_version("0.1.0")
-
-
-# Last, so that it only sees imports which were about to fail.
-sys.meta_path.append(_FirstVersionFinder())

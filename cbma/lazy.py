@@ -73,6 +73,7 @@ class LazySets:
         Returns
         -------
         PredictionSets
+            One set for each row.
         """
         picked = require("dask", "dask").compute(*self._parts, **kwargs)
         self._warn([counts for _, counts, _ in picked])
@@ -92,6 +93,7 @@ class LazySets:
         Returns
         -------
         dask.dataframe.DataFrame
+            One row for each set, still to be computed.
         """
         import pandas
 

@@ -50,11 +50,11 @@ def band(sets: PredictionSets, x: Any, *, ax: Any = None, **style: Any) -> Any:
         ``ax``, or new ones.
     """
     ax, x = _axes(ax), _by_row(x, "x", sets)
-    places, slots = np.unique(x, return_inverse=True)
-    if len(places) < 2:
+    distinct, slots = np.unique(x, return_inverse=True)
+    if len(distinct) < 2:
         raise ValueError("x needs at least two different values to draw a band over.")
     left, right = (
-        edges[0, slots[sets._pieces.rows]] for edges in Grid(places[None], Outcome()).cells()
+        edges[0, slots[sets._pieces.rows]] for edges in Grid(distinct[None], Outcome()).cells()
     )
     ends, low, high = _within_reach(sets._pieces.ends + np.array([-0.4, 0.4]) * sets.discrete)
     bottom, top = ends.T
@@ -65,7 +65,7 @@ def band(sets: PredictionSets, x: Any, *, ax: Any = None, **style: Any) -> Any:
         corners.transpose(2, 0, 1), **style
     )
     ax.add_collection(boxes, autolim=False)
-    ax.update_datalim([(places[0], low), (places[-1], high)])
+    ax.update_datalim([(distinct[0], low), (distinct[-1], high)])
     ax.autoscale_view()
     ax.set(xlabel="x", ylabel="y")
     return ax
@@ -125,7 +125,7 @@ def coverage_by(
 
     ``sets`` may map several methods' names to their sets, and ``alpha`` marks the coverage asked
     for. The bars are 95% Wilson intervals. A line that slopes shows rows that are covered less than
-    the others, for which ``score="tail"`` is the usual mend.
+    the others, for which ``score="tail"`` is the usual fix.
 
     Returns
     -------

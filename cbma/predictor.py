@@ -4,7 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack, overload
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from cbma._runtime.call import DEFAULT_WORKING_MEMORY, Call, Options, choose_gri
 from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
 from cbma._runtime.rows import NewRows, Query
 from cbma._runtime.threads import resolve_threads
+from cbma._signatures import ConformalOptions, CredibleOptions, DaskRows, Level, Levels, SetOptions
 from cbma._warnings import RowError
 from cbma.lazy import LazySets
+from cbma.sets import PredictionSets
 
 __all__ = ["Predictor"]
 
@@ -118,6 +120,27 @@ class Predictor(Versioned, ABC):
         """How a row's conformity is scored: "posterior", "loo" or "tail"."""
         return self._score
 
+    @overload
+    def predict_set(
+        self,
+        new: DaskRows,
+        y_grid: Any = None,
+        *,
+        alpha: Level = ...,
+        **options: Unpack[SetOptions],
+    ) -> LazySets: ...
+    @overload
+    def predict_set(
+        self, new: DaskRows, y_grid: Any = None, *, alpha: Levels, **options: Unpack[SetOptions]
+    ) -> list[LazySets]: ...
+    @overload
+    def predict_set(
+        self, new: Any, y_grid: Any = None, *, alpha: Level = ..., **options: Unpack[SetOptions]
+    ) -> PredictionSets: ...
+    @overload
+    def predict_set(
+        self, new: Any, y_grid: Any = None, *, alpha: Levels, **options: Unpack[SetOptions]
+    ) -> list[PredictionSets]: ...
     def predict_set(
         self,
         new: Any,
@@ -147,6 +170,37 @@ class Predictor(Versioned, ABC):
         sets = self._sets(new, y_grid, request, options)
         return sets if is_several(alpha) else sets[0]
 
+    @overload
+    def individual_sets(
+        self,
+        new: DaskRows,
+        y_grid: Any = None,
+        *,
+        alpha: Level = ...,
+        **options: Unpack[ConformalOptions],
+    ) -> dict[Hashable, LazySets]: ...
+    @overload
+    def individual_sets(
+        self,
+        new: DaskRows,
+        y_grid: Any = None,
+        *,
+        alpha: Levels,
+        **options: Unpack[ConformalOptions],
+    ) -> dict[Hashable, list[LazySets]]: ...
+    @overload
+    def individual_sets(
+        self,
+        new: Any,
+        y_grid: Any = None,
+        *,
+        alpha: Level = ...,
+        **options: Unpack[ConformalOptions],
+    ) -> dict[Hashable, PredictionSets]: ...
+    @overload
+    def individual_sets(
+        self, new: Any, y_grid: Any = None, *, alpha: Levels, **options: Unpack[ConformalOptions]
+    ) -> dict[Hashable, list[PredictionSets]]: ...
     def individual_sets(
         self,
         new: Any,
@@ -179,6 +233,37 @@ class Predictor(Versioned, ABC):
             for k, name in enumerate(names)
         }
 
+    @overload
+    def credible_set(
+        self,
+        new: DaskRows,
+        y_grid: Any = None,
+        *,
+        alpha: Level = ...,
+        **options: Unpack[CredibleOptions],
+    ) -> LazySets: ...
+    @overload
+    def credible_set(
+        self,
+        new: DaskRows,
+        y_grid: Any = None,
+        *,
+        alpha: Levels,
+        **options: Unpack[CredibleOptions],
+    ) -> list[LazySets]: ...
+    @overload
+    def credible_set(
+        self,
+        new: Any,
+        y_grid: Any = None,
+        *,
+        alpha: Level = ...,
+        **options: Unpack[CredibleOptions],
+    ) -> PredictionSets: ...
+    @overload
+    def credible_set(
+        self, new: Any, y_grid: Any = None, *, alpha: Levels, **options: Unpack[CredibleOptions]
+    ) -> list[PredictionSets]: ...
     def credible_set(
         self,
         new: Any,
@@ -207,6 +292,24 @@ class Predictor(Versioned, ABC):
         sets = self._sets(new, y_grid, request, options)
         return sets if is_several(alpha) else sets[0]
 
+    @overload
+    def iter_sets(
+        self,
+        batches: Iterable[Any],
+        y_grid: Any = None,
+        *,
+        alpha: Level = ...,
+        **options: Unpack[SetOptions],
+    ) -> Iterator[PredictionSets]: ...
+    @overload
+    def iter_sets(
+        self,
+        batches: Iterable[Any],
+        y_grid: Any = None,
+        *,
+        alpha: Levels,
+        **options: Unpack[SetOptions],
+    ) -> Iterator[list[PredictionSets]]: ...
     def iter_sets(
         self,
         batches: Iterable[Any],

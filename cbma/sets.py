@@ -102,6 +102,7 @@ class PredictionSets(Versioned):
         Returns
         -------
         (pieces, 2) array
+            Each interval's lower and upper end, in rising order.
         """
         if not -len(self) <= j < len(self):
             raise IndexError(f"Row {j} is out of range for {len(self)} sets.")
@@ -114,6 +115,7 @@ class PredictionSets(Versioned):
         Returns
         -------
         list
+            In rising order, or in the order of the classes.
         """
         if not self.discrete:
             raise TypeError("These sets are continuous. Use intervals(j).")
@@ -131,6 +133,7 @@ class PredictionSets(Versioned):
         Returns
         -------
         (m,) booleans
+            True where the row is covered.
         """
         warn_if_reordered(self._index, y, "y", "the sets")
         column = as_column(y, "y", None if np.ndim(y) == 0 else len(self), "this PredictionSets")

@@ -1,17 +1,19 @@
 """The exact predictors as scikit-learn estimators."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 
+from cbma._conjugate.priors import Prior
 from cbma._extras import require
 from cbma._input.alpha import is_several
 from cbma._input.arrays import Floats
 from cbma._input.frames import index_of, is_frame, warn_if_reordered
-from cbma.linear._from_data import from_data
+from cbma._signatures import Level, Levels
 from cbma.linear._predictor import DEFAULT_PRIOR, from_linear
-from cbma.linear._priors import Prior
+from cbma.sets import PredictionSets
+from cbma.tabular._from_data import from_data
 
 require("sklearn", "sklearn")
 
@@ -72,6 +74,7 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         Returns
         -------
         dict
+            Each parameter's value.
         """
         return {**super().get_params(deep), "score": vars(self)["score"]}
 
@@ -92,6 +95,7 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         Returns
         -------
         self
+            The estimator, now fitted.
         """
         if y is None:
             raise ValueError(
@@ -106,6 +110,12 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         self.predictor_ = self._fit(rows, y)
         return self
 
+    @overload
+    def predict(self, X: Any, *, return_interval: Literal[False] = False) -> Floats: ...
+    @overload
+    def predict(self, X: Any, *, return_interval: Literal[True]) -> tuple[Floats, Floats]: ...
+    @overload
+    def predict(self, X: Any, *, return_interval: bool) -> Floats | tuple[Floats, Floats]: ...
     def predict(self, X: Any, *, return_interval: bool = False) -> Any:
         """The averaged point prediction for each row of ``X``.
 
@@ -119,6 +129,14 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         rows = self._new_rows(X)
         return self.predictor_.predict(rows)
 
+    @overload
+    def predict_set(
+        self, X: Any, *, alpha: Level | None = None, bounds: Any = None, side: str = "both"
+    ) -> PredictionSets: ...
+    @overload
+    def predict_set(
+        self, X: Any, *, alpha: Levels, bounds: Any = None, side: str = "both"
+    ) -> list[PredictionSets]: ...
     def predict_set(
         self, X: Any, *, alpha: Any = None, bounds: Any = None, side: str = "both"
     ) -> Any:
@@ -145,10 +163,14 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         Returns
         -------
         points : (m,) array
+            The point predictions.
         intervals : (m, 2, levels) array
+            Each row's lower and upper end, at each level.
         """
         points, alpha = self.predict(X), self.alpha if alpha is None else alpha
-        by_level = self.predict_set(X, alpha=alpha if is_several(alpha) else [alpha], bounds=bounds)
+        by_level = self.predict_set(
+            X, alpha=list(alpha) if is_several(alpha) else [alpha], bounds=bounds
+        )
         hulls = [np.where(sets.n_pieces > 0, [sets.lower, sets.upper], points) for sets in by_level]
         return points, np.ascontiguousarray(np.transpose(hulls))
 
@@ -160,6 +182,7 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         Returns
         -------
         (m, len(q)) array
+            Each row's quantile at each level.
         """
         rows = self._new_rows(X)
         return self.predictor_.predict_quantiles(rows, q, bounds=bounds)
@@ -175,6 +198,7 @@ class CBMARegressor(_Regressor):
     Attributes
     ----------
     predictor_ : cbma.LinearPredictor
+        The fitted predictor, for anything that the estimator lacks.
     """
 
     def __init__(
@@ -230,6 +254,7 @@ class AutoCBMARegressor(_Regressor):
     Attributes
     ----------
     predictor_ : cbma.DataPredictor
+        The fitted predictor, for anything that the estimator lacks.
     """
 
     def __init__(

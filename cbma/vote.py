@@ -58,6 +58,7 @@ def majority_vote(sets: Sequence[PredictionSets] | Mapping[Any, PredictionSets])
     Returns
     -------
     PredictionSets
+        One set for each row.
     """
     if isinstance(sets, PredictionSets):
         raise TypeError("sets must be a list or dict of PredictionSets, not a single one.")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import cbma
-from cbma.sampled._foreign import evaluator_of
+from cbma._families.foreign import evaluator_of
 
 SCALE, A, B = 2.0, 3.0, 2.0
 _rng = np.random.default_rng(0)

@@ -3,7 +3,9 @@
     arrays      any array type -> NumPy, and the search for bad cells
     frames      pandas and polars rows, matched by column name and index
     covariates  new rows, in the same form as the training X
-    table       a raw table of any types -> numbers and levels
+    labelled    xarray's and ArviZ's dimensions
+    loglik      log-likelihood arrays and draw weights
+    rounding    how coarsely log-likelihoods were rounded
     text        text columns that look like a mistake
     row_wise    the check that a function treats each row on its own
     alpha       the miscoverage level -> an integer threshold on the rank

@@ -225,3 +225,8 @@ def frozen(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def is_constant(y: Floats) -> bool:
+    """Whether y varies only by rounding."""
+    return bool(np.ptp(y) <= 4 * np.finfo(np.float64).eps * np.abs(y).max())

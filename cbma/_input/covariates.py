@@ -122,13 +122,15 @@ class Covariates:
             raise ValueError(f"{what} needs one or more columns of one length, but has {lengths}.")
         return arrays
 
-    def present(self, arrays: dict[Hashable, Array], span: Any, index: Any) -> Any:
-        taken = {name: column.present(arrays[name][span]) for name, column in self.columns.items()}
+    def present(self, arrays: dict[Hashable, Array], row_slice: Any, index: Any) -> Any:
+        taken = {
+            name: column.present(arrays[name][row_slice]) for name, column in self.columns.items()
+        }
         dtypes = {n: column.dtype for n, column in self.columns.items() if column.dtype is not None}
         if self.form == "pandas":
             import pandas
 
-            frame = pandas.DataFrame(taken, index=None if index is None else index[span])
+            frame = pandas.DataFrame(taken, index=None if index is None else index[row_slice])
             return frame.astype(dtypes) if dtypes else frame
         if self.form == "polars":
             import polars

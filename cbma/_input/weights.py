@@ -51,13 +51,13 @@ def _numbers_per_model(values: Any, names: Sequence[Hashable], what: str) -> Flo
         values = [values]
     result = np.empty(len(names))
     for position, entry in enumerate(per_model(values, names, what)):
-        place = f"{what} for model {names[position]!r}"
-        number = as_numbers(entry, place)
+        entry_name = f"{what} for model {names[position]!r}"
+        number = as_numbers(entry, entry_name)
         if number.size != 1:
-            raise ValueError(f"{place} must be one number, but has shape {number.shape}.")
+            raise ValueError(f"{entry_name} must be one number, but has shape {number.shape}.")
         result[position] = number.item()
         if not result[position] < np.inf:
-            raise ValueError(f"{place} is {show_number(result[position])}. It must be finite.")
+            raise ValueError(f"{entry_name} is {show_number(result[position])}. It must be finite.")
     return result
 
 

@@ -161,8 +161,8 @@ cdef extern from "vector/ops.h" nogil:
             double* scores,  # IN and OUT (rows, score_stride)
             Py_ssize_t score_stride) noexcept nogil
 
-        # formula.h
-        void (*run_formula)(
+        # bytecode.h
+        void (*run_bytecode)(
             const int* code,  # IN (instructions, INSTRUCTION_WIDTH)
             Py_ssize_t instructions,
             const Register* registers,  # their values are IN and OUT
@@ -196,13 +196,6 @@ cdef extern from "vector/ops.h" nogil:
             const double* effects,  # IN (rank,)
             Py_ssize_t rank, Py_ssize_t count,
             double* fitted, double* leverages) noexcept nogil  # OUT (count,) each, padded
-        Py_ssize_t (*count_below)(
-            const double* values,  # IN (count,), padded
-            Py_ssize_t count, double limit) noexcept nogil
-        Py_ssize_t (*take_between)(
-            const double* values,  # IN (count,), padded
-            Py_ssize_t count, double low, double high,
-            double* taken) noexcept nogil  # OUT (up to count,)
         double (*span_models)(Models* models, double negligible) noexcept nogil
         void (*bound_excess)(
             const Models* models,

@@ -23,8 +23,8 @@ def _quantile(
 ) -> Floats:
     # A root finder would take a thousand steps to reach a jump at zero, and might stop beside it.
     at_atom = np.full(len(low), np.nan)
-    for place in [] if whole_numbers else atoms:
-        finite = np.where(np.isfinite(place), place, low)
+    for atom in [] if whole_numbers else atoms:
+        finite = np.where(np.isfinite(atom), atom, low)
         jumps = (cdf(np.nextafter(finite, -np.inf)) < level) & (level <= cdf(finite))
         at_atom = np.where(jumps, finite, at_atom)
 

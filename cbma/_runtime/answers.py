@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from cbma._input.alpha import rank_threshold
 from cbma._input.arrays import Floats, Indices
-from cbma._input.choices import UNBOUNDED, Bounds
+from cbma._input.choices import UNBOUNDED, Bounds, OutcomeRange
+from cbma._input.groups import Groups
 from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
 from cbma._results.diagnostics import WarningCounts
 from cbma._results.grid import Grid, Outcome
@@ -17,8 +18,19 @@ from cbma._runtime.call import Call, Options
 from cbma._runtime.rows import Chunk, Found, Query
 from cbma.sets import PredictionSets
 
-if TYPE_CHECKING:
-    from cbma.predictor import Predictor
+
+class Fitted(Protocol):
+    """What an answer needs of a predictor."""
+
+    _groups: Groups
+    _score: str
+    _range: OutcomeRange
+
+    def _start(
+        self, new: Any, y_grid: Any, options: Options, *, sets: bool, ranked: bool
+    ) -> Call: ...
+
+    def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -33,7 +45,7 @@ class Request:
 
 
 def grid_values(
-    predictor: "Predictor", new: Any, y_grid: Any, options: Options, *, query: Query, ess: bool
+    predictor: Fitted, new: Any, y_grid: Any, options: Options, *, query: Query, ess: bool
 ) -> Floats:
     """The p-values or the effective sample sizes."""
     call = predictor._start(new, y_grid, options, sets=False, ranked=not ess)
@@ -42,13 +54,13 @@ def grid_values(
     result = np.empty((call.rows.count, call.grid.size))
     totals = np.array(predictor._groups.sizes) + 1
 
-    def fill(chunk: Chunk, grid: Grid | None, span: slice) -> None:
+    def fill(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
         assert grid is not None
         if ess:
-            result[span] = chunk.ess(grid, query.model)
+            result[row_slice] = chunk.ess(grid, query.model)
         else:
-            groups = predictor._groups.of_candidates(call.groups[span], grid.values)
-            result[span] = chunk.ranks(grid, groups, query)[0] / totals[groups]
+            groups = predictor._groups.of_candidates(call.groups[row_slice], grid.values)
+            result[row_slice] = chunk.ranks(grid, groups, query)[0] / totals[groups]
 
     call.for_each_chunk(fill)
     return result
@@ -83,7 +95,7 @@ def _fill_unlimited(found: Found, outcome: Outcome, thresholds: Indices, groups:
 
 
 def counted_sets(
-    predictor: "Predictor", new: Any, y_grid: Any, options: Options, *, request: Request
+    predictor: Fitted, new: Any, y_grid: Any, options: Options, *, request: Request
 ) -> list[tuple[PredictionSets, WarningCounts]]:
     """The first model's sets at each level, then the second model's, and so on."""
     call = predictor._start(new, y_grid, options, sets=True, ranked=not request.credible)
@@ -96,7 +108,7 @@ def counted_sets(
     parts: list[list[PredictionSets]] = [[] for _ in range(len(request.models) * levels)]
     unsure = [0] * len(parts)
 
-    def extend(chunk: Chunk, grid: Grid | None, span: slice) -> None:
+    def extend(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
         for position, model in enumerate(request.models):
             query, first = Query(model, thresholds, request.side, bounds[0]), position * levels
             if request.credible:
@@ -104,12 +116,14 @@ def counted_sets(
             elif grid is None:
                 results = []
                 for level, found in enumerate(chunk.search(query)):
-                    found = _fill_unlimited(found, outcome, thresholds[level], call.groups[span])
+                    found = _fill_unlimited(
+                        found, outcome, thresholds[level], call.groups[row_slice]
+                    )
                     unsure[first + level] += int(np.count_nonzero(found.unsure))
                     pieces = found.pieces.clipped(*bounds)
                     results.append(sets_of_pieces(pieces, outcome, found.ess))
             else:
-                groups = predictor._groups.of_candidates(call.groups[span], grid.values)
+                groups = predictor._groups.of_candidates(call.groups[row_slice], grid.values)
                 ranks, ess = chunk.ranks(grid, groups, query)
                 results = [
                     sets_of_mask(
@@ -137,7 +151,7 @@ def counted_sets(
 
 
 def _count(
-    predictor: "Predictor", call: Call, sets: PredictionSets, alpha: float, thresholds: Indices
+    predictor: Fitted, call: Call, sets: PredictionSets, alpha: float, thresholds: Indices
 ) -> WarningCounts:
     if _all_can_reject(thresholds):
         return WarningCounts.of(sets, predictor._score, predictor._range, None)
@@ -154,7 +168,7 @@ def _count(
 
 
 def quantiles(
-    predictor: "Predictor",
+    predictor: Fitted,
     new: Any,
     y_grid: None,
     options: Options,
@@ -173,5 +187,5 @@ def quantiles(
             beyond = bounds[1] if side == "lower" else bounds[0]
             for sets, _ in counted_sets(predictor, new, None, options, request=request):
                 columns.append(np.where(sets.n_pieces > 0, getattr(sets, side), beyond))
-    # The sets are nested, so this only mends ends that cross within the search's tolerance.
+    # The sets are nested, so this only fixes ends that cross within the search's tolerance.
     return np.maximum.accumulate(np.column_stack(columns), axis=1)[:, positions]

@@ -131,12 +131,12 @@ class Call:
             work(EmptyChunk(self.rows.outcome), self.grid, slice(0))
         with progress_bar(count, self.options.progress) as advance:
             for start in range(0, count, size):
-                span = slice(start, min(start + size, count))
+                row_slice = slice(start, min(start + size, count))
                 try:
-                    groups = np.ascontiguousarray(self.groups[span])
-                    grid = None if self.grid is None else self.grid.take(span)
-                    work(self.rows.chunk(span, groups, self.n_threads), grid, span)
+                    groups = np.ascontiguousarray(self.groups[row_slice])
+                    grid = None if self.grid is None else self.grid.take(row_slice)
+                    work(self.rows.chunk(row_slice, groups, self.n_threads), grid, row_slice)
                 except RowError as error:
                     error.move(start)
                     raise
-                advance(span.stop - start)
+                advance(row_slice.stop - start)

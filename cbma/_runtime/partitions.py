@@ -64,12 +64,14 @@ def _run(
 ) -> Any:
     """The partition's result, and its index or else its positions."""
     y_grid, options, index = shared
-    span = slice(start, start + size)
-    y_grid = y_grid[span] if np.ndim(y_grid) == 2 and len(y_grid) > 1 else y_grid
+    row_slice = slice(start, start + size)
+    y_grid = y_grid[row_slice] if np.ndim(y_grid) == 2 and len(y_grid) > 1 else y_grid
     if np.ndim(options.groups) > 0:
-        options = replace(options, groups=np.asarray(options.groups)[span])
+        options = replace(options, groups=np.asarray(options.groups)[row_slice])
     try:
-        return work(predictor, batch, y_grid, options), span if index is None else index[span]
+        return work(predictor, batch, y_grid, options), row_slice if index is None else index[
+            row_slice
+        ]
     except RowError as error:
         error.move(start)
         raise

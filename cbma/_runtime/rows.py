@@ -54,8 +54,13 @@ class Found:
         if levels == 1:
             return [cls(Pieces(offsets, ends), ess, unsure)]
         for level in range(levels):
-            span, own = slice(level * rows, (level + 1) * rows), offsets[level * rows :][: rows + 1]
-            found.append(cls(Pieces(own - own[0], ends[own[0] : own[-1]]), ess[span], unsure[span]))
+            row_slice, own = (
+                slice(level * rows, (level + 1) * rows),
+                offsets[level * rows :][: rows + 1],
+            )
+            found.append(
+                cls(Pieces(own - own[0], ends[own[0] : own[-1]]), ess[row_slice], unsure[row_slice])
+            )
         return found
 
 
@@ -123,4 +128,4 @@ class NewRows(ABC):
     point_cost: float = 1
 
     @abstractmethod
-    def chunk(self, span: slice, groups: Indices, n_threads: int) -> Chunk: ...
+    def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> Chunk: ...

@@ -13,6 +13,11 @@ import numpy as np
 from scipy.special import gamma
 
 from cbma._extras import require
+from cbma._families.classes import Bernoulli, Categorical
+from cbma._families.counts import Binomial, NegativeBinomial, Poisson
+from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
+from cbma._families.family import Family
+from cbma._families.wrappers import Censored, Hurdle, ZeroInflated
 from cbma._input.arrays import Array, label_codes
 from cbma._input.frames import as_pandas, require_columns
 from cbma._warnings import RowError
@@ -20,12 +25,7 @@ from cbma.adapters._fitted import FittedRows
 from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_variational
 from cbma.adapters._pymc_graphs import Snapshot, ancestors
 from cbma.adapters._traced import TRACING
-from cbma.sampled._classes import Bernoulli, Categorical
-from cbma.sampled._counts import Binomial, NegativeBinomial, Poisson
-from cbma.sampled._densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
-from cbma.sampled._family import Family
 from cbma.sampled._model import Model
-from cbma.sampled._wrappers import Censored, Hurdle, ZeroInflated
 
 # By the name of Bambi's family, from its own parameters.
 _FAMILIES: dict[str, Callable[..., Family]] = {
@@ -214,11 +214,14 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     Parameters
     ----------
     model : bambi.Model
+        The model that was fitted.
     trace : InferenceData or DataTree
+        Its posterior draws.
 
     Returns
     -------
     Model
+        The fit, ready for ``from_models``.
     """
     bambi = require("bambi", "bambi")
     if not isinstance(model, bambi.Model):

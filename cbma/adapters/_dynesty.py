@@ -22,6 +22,7 @@ def from_dynesty(
     Parameters
     ----------
     results : dynesty's Results, or the sampler that holds them
+        A finished run.
     likelihood : callable
         ``likelihood(draws, X)`` gives the likelihood object, for (T, p) draws.
     drop_weight : float
@@ -31,6 +32,7 @@ def from_dynesty(
     Returns
     -------
     Model
+        The fit, ready for ``from_models``.
     """
     require("dynesty", "dynesty")
     results = getattr(results, "results", results)

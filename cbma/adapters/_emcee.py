@@ -51,6 +51,7 @@ def from_emcee(
     Parameters
     ----------
     sampler : emcee.EnsembleSampler, a backend, or a (step, walker, p) chain
+        A finished run.
     likelihood : callable
         ``likelihood(draws, X)`` gives the likelihood object, for (T, p) draws.
     discard : int
@@ -66,6 +67,7 @@ def from_emcee(
     Returns
     -------
     Model
+        The fit, ready for ``from_models``.
     """
     emcee = require("emcee", "emcee")
     if not callable(likelihood):

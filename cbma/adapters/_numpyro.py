@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from cbma._extras import require
+from cbma._families.matching import unwrapped
+from cbma._families.wrappers import recipe_for
 from cbma._input.arrays import Array, Floats
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._traced import (
@@ -23,7 +25,6 @@ from cbma.adapters._traced import (
 from cbma.evidence._bridge import bridge_sampling
 from cbma.evidence._estimate import DeferredEvidence, Evidence
 from cbma.sampled._likelihoods import CHECKED_DRAWS
-from cbma.sampled._matching import recipe_for, unwrapped
 from cbma.sampled._model import Model
 
 # Densities on a sphere, which the sampler sees through a map that does not keep their mass.
@@ -188,10 +189,12 @@ def from_numpyro(
         Its inputs with a value for each row must be named arguments. X is then the one such
         argument's values, or a dict or frame with the arguments' names.
     mcmc : numpyro.infer.MCMC
+        A finished run.
 
     Returns
     -------
     Model
+        The fit, ready for ``from_models``.
     """
     numpyro = require("numpyro", "numpyro")
     if not isinstance(mcmc, numpyro.infer.MCMC):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cbma._extras import require
+from cbma._families.recipes import Recipe
 from cbma._input.arrays import Array
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_variational
@@ -21,7 +22,6 @@ from cbma.adapters._traced import (
     read_observed,
 )
 from cbma.sampled._model import Model
-from cbma.sampled._recipes import Recipe
 
 _REMEDY = (
     "Put every input that has a value for each row in a data container, pm.Data(name, values), "
@@ -134,6 +134,7 @@ def from_pymc(
         Its inputs with a value for each row must be in ``pm.Data`` containers. X is then the one
         container's values, or a dict or frame with the containers' names.
     trace : InferenceData or DataTree
+        Its posterior draws.
     var_name : str, optional
         The observed variable to predict, where there are several.
     data : callable, optional
@@ -142,10 +143,12 @@ def from_pymc(
         By default it comes from ``sample_smc``'s trace, or else from bridge sampling, when it is
         first needed.
     rng : seed or NumPy generator, optional
+        For the random numbers, so that the result can be repeated.
 
     Returns
     -------
     Model
+        The fit, ready for ``from_models``.
     """
     pymc = require("pymc", "pymc")
     if not isinstance(model, pymc.Model):

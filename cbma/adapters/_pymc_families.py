@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from cbma._families.classes import Bernoulli, Categorical
+from cbma._families.counts import Binomial, NegativeBinomial, Poisson
+from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
+from cbma._families.family import Family
+from cbma._families.recipes import Recipe, Slot, component_of
+from cbma._families.wrappers import Censored, Hurdle, ZeroInflated, can_be_wrapped, mixture_of
 from cbma.adapters._pymc_graphs import kind_of
-from cbma.sampled._classes import Bernoulli, Categorical
-from cbma.sampled._counts import Binomial, NegativeBinomial, Poisson
-from cbma.sampled._densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
-from cbma.sampled._family import Family
-from cbma.sampled._matching import can_be_wrapped, component_of, mixture_of
-from cbma.sampled._recipes import Recipe, Slot
-from cbma.sampled._wrappers import Censored, Hurdle, ZeroInflated
 
 # By the name of the random variable's operation, from its parameters in PyTensor's own form.
 _FAMILIES: dict[str, Callable[..., Family]] = {

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from cbma._families.family import Family
+from cbma._families.wrappers import Restricted
 from cbma._input.arrays import Floats, as_count
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._statsmodels_forms import Extras, Form, GeneralisedLinear, Multinomial, Ordered
-from cbma.adapters._statsmodels_rows import Design, RowValues
+from cbma.adapters._statsmodels_rows import DesignBuilder, RowValues
 from cbma.evidence._estimate import Evidence
 from cbma.evidence._laplace import fit_normal
-from cbma.sampled._family import Family
 from cbma.sampled._likelihoods import CHECKED_DRAWS
 from cbma.sampled._model import Model
-from cbma.sampled._wrappers import Restricted
 
 _GLM_FAMILIES = ("Gaussian", "Gamma", "Binomial", "Poisson", "NegativeBinomial")
 
@@ -174,7 +174,7 @@ def _draw(
 class _Likelihood:
     form: Form
     points: Floats
-    design: Design
+    design: DesignBuilder
     extras: Sequence[RowValues]
     class_labels: Any
     fitted: FittedRows
@@ -223,11 +223,14 @@ def from_statsmodels(
         Where new rows have these, if the fit used them. By default, the column of the training X
         that holds the fit's values. With trials, y is the number of successes.
     n_draws : int
+        How many draws to take from the approximate posterior.
     rng : seed or NumPy generator, optional
+        For the random numbers, so that the result can be repeated.
 
     Returns
     -------
     Model
+        The fit, ready for ``from_models``.
     """
     count, model = as_count(n_draws, "n_draws"), getattr(results, "model", results)
     if model is results:
@@ -247,7 +250,7 @@ def from_statsmodels(
     likelihood = _Likelihood(
         form,
         points,
-        Design(copy.copy(model.data), columns, design.shape[1]),
+        DesignBuilder(copy.copy(model.data), columns, design.shape[1]),
         [RowValues(name, values, sources[name]) for name, values in extras.items()],
         _class_labels(model),
         FittedRows(y, loglik, repeats if np.any(repeats != 1) else None),

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from cbma._families.classes import Bernoulli, Categorical, Ordinal
+from cbma._families.counts import Binomial, NegativeBinomial, Poisson
+from cbma._families.densities import Gamma, Normal
+from cbma._families.family import Family
+from cbma._families.wrappers import Restricted
 from cbma._input.arrays import Floats
-from cbma.sampled._classes import Bernoulli, Categorical, Ordinal
-from cbma.sampled._counts import Binomial, NegativeBinomial, Poisson
-from cbma.sampled._densities import Gamma, Normal
-from cbma.sampled._family import Family
-from cbma.sampled._wrappers import Restricted
 
 #: The offset, exposure, weights and trials that a fit has, for some rows.
 Extras = Mapping[str, Floats]

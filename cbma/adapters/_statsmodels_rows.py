@@ -71,7 +71,7 @@ class RowValues:
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignBuilder:
     #: statsmodels' own record of the data, which knows how to pickle a formula.
     data: Any
     columns: Sequence[Any] | None

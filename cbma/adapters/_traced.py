@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from cbma._families.family import Family
+from cbma._families.foreign import evaluator_of
+from cbma._families.recipes import Recipe
 from cbma._input.arrays import Array, as_array, as_numbers
 from cbma._input.frames import is_frame, shape_rows
 from cbma._input.row_wise import dependent_output
 from cbma.adapters._fitted import FittedRows
 from cbma.evidence._estimate import NoEvidenceError
-from cbma.sampled._family import Family
-from cbma.sampled._foreign import evaluator_of
 from cbma.sampled._likelihoods import CHECKED_DRAWS, loglik_tolerance
-from cbma.sampled._recipes import Recipe
 
 # Compiled PyTensor functions reuse their buffers, and NumPyro's handlers share one stack.
 TRACING = threading.RLock()

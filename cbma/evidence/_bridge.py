@@ -95,13 +95,16 @@ def bridge_sampling(
     lower, upper : number or (p,), optional
         The parameters' bounds; None or an infinity where there is none.
     rng : seed or NumPy generator, optional
+        For the random numbers, so that the result can be repeated.
     method : "warp3" or "normal"
         "warp3" also matches the posterior's skew, for twice the evaluations.
     max_iterations : int
+        The most steps that the estimate may take to settle.
 
     Returns
     -------
     Evidence
+        The log marginal likelihood and its standard error.
     """
     if method not in ("warp3", "normal"):
         raise ValueError(f"method must be 'warp3' or 'normal', not {method!r}.")

@@ -89,6 +89,7 @@ def laplace_approximation(
     Returns
     -------
     Evidence
+        The log marginal likelihood and its standard error.
     """
     point = as_finite_column(start, "start")
     density = Unbounded(log_posterior, len(point), lower, upper)

@@ -7,19 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from cbma._conjugate.floor import Floor
+from cbma._conjugate.linear_fit import Design, Factors, Fits, Whitened, WhitenedResponse, factorise
+from cbma._conjugate.linear_packing import pack_linear
+from cbma._conjugate.priors import GPrior, Prior
+from cbma._conjugate.transforms import Response, require_allowed
+from cbma._exact_engine.packed import PackedModels, padded
 from cbma._input.arrays import LEAST_POSITIVE, Array, Floats, Indices
-from cbma._input.weights import ModelWeights, from_evidence, read_log_probs
+from cbma._input.weights import ModelWeights, from_evidence
 from cbma._runtime.memory import require_memory
-from cbma.linear._fit import Design, Factors, Fits, Target, Whitened, factorise
-from cbma.linear._floor import Floor
-from cbma.linear._pack_linear import pack_linear
-from cbma.linear._packing import PackedModels, padded
-from cbma.linear._priors import BetaBinomial, GPrior, NormalInverseGamma, Prior
+from cbma.linear._priors import log_model_priors, require_suitable_prior
 from cbma.linear._spaces import Spec
-from cbma.linear._transforms import Response, require_allowed
-
-# A y that varies by less than this part of its size varies only by rounding.
-_CONSTANT = 4 * float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True)
@@ -70,43 +68,6 @@ class Average:
         return packed
 
 
-def is_constant(y: Floats) -> bool:
-    return bool(np.ptp(y) <= _CONSTANT * np.abs(y).max())
-
-
-def _log_priors(prior_probs: Any, names: list[Hashable], includes: Array) -> Floats:
-    if isinstance(prior_probs, str):
-        if prior_probs not in ("uniform", "beta-binomial"):
-            raise ValueError(
-                f"prior_probs={prior_probs!r} is unknown. Use 'uniform', 'beta-binomial', "
-                "cbma.BetaBinomial(a, b), or one probability a model."
-            )
-        prior_probs = None if prior_probs == "uniform" else BetaBinomial()
-    if isinstance(prior_probs, BetaBinomial):
-        return prior_probs._log_probs(includes.sum(axis=1), int(includes.any(axis=0).sum()))
-    return read_log_probs(prior_probs, names, "prior_probs")
-
-
-def _require_fit(specs: Mapping[Hashable, Spec], y: Floats, prior: Prior) -> None:
-    if not isinstance(prior, GPrior | NormalInverseGamma):
-        raise TypeError(
-            f"prior must be cbma.GPrior() or cbma.NormalInverseGamma(...), not {prior!r}."
-        )
-    if isinstance(prior, NormalInverseGamma):
-        return
-    intercepts = {spec.intercept for spec in specs.values()}
-    if len(intercepts) > 1:
-        raise ValueError(
-            "GPrior's flat intercept is improper, so models with and without an intercept have no "
-            "comparable evidence. Give all or none an intercept, or use NormalInverseGamma."
-        )
-    if is_constant(y) if True in intercepts else not y.any():
-        raise ValueError(
-            f"y is constant ({y[0]:g} in all {len(y)} training rows), so GPrior has no scale to "
-            "learn. Use the proper prior NormalInverseGamma(scale, a, b)."
-        )
-
-
 def _fit_batches(
     design: Design, specs: list[Spec], prior: Prior, centred: bool, floor: Floor
 ) -> list[Fits]:
@@ -118,7 +79,7 @@ def _fit_batches(
         alike.setdefault((*kind, len(spec.columns)), []).append(position)
     whitened = [Whitened.of(design, variance) for variance in range(len(variances))]
     responses: dict[Any, Response] = {}
-    targets: dict[tuple[Any, int], Target] = {}
+    projected_responses: dict[tuple[Any, int], WhitenedResponse] = {}
     factored: dict[tuple[Any, ...], list[Factors]] = {}
     batches = []
     for positions in alike.values():
@@ -127,17 +88,18 @@ def _fit_batches(
         if transform not in responses:
             require_allowed(transform, design.y)
             responses[transform] = Response.of(transform, design.y, centred, floor.value)
-        if (transform, variance) not in targets:
+        if (transform, variance) not in projected_responses:
             arguments = design, whitened[variance], variance, responses[transform], centred
-            targets[transform, variance] = Target.of(*arguments)
+            projected_responses[transform, variance] = WhitenedResponse.of(*arguments)
         listed = [(-1,) * spec.intercept + specs[position].columns for position in positions]
         key = variance, spec.intercept, *listed
         if key not in factored:
             columns = 1 + np.array(listed, dtype=np.intp).reshape(len(listed), len(listed[0]))
             factored[key] = factorise(whitened[variance], columns, spec.intercept, prior)
-        target, at = targets[transform, variance], np.array(positions)
+        projected_response, at = projected_responses[transform, variance], np.array(positions)
         batches += [
-            target.fit(whitened[variance], f, at, spec.intercept, prior) for f in factored[key]
+            projected_response.fit(whitened[variance], f, at, spec.intercept, prior)
+            for f in factored[key]
         ]
     return batches
 
@@ -154,7 +116,7 @@ def fit_average(
     n_threads: int,
 ) -> Average:
     """``whitening`` has a column of ones, then one for each variance function in order of use."""
-    _require_fit(specs, y, prior)
+    require_suitable_prior(specs, y, prior)
     rows, width = matrix.shape
     sizes = np.array([len(spec.columns) + 1.0 for spec in specs.values()])
     ranks = np.minimum(sizes, rows) if isinstance(prior, GPrior) else sizes
@@ -167,7 +129,7 @@ def fit_average(
     includes = np.zeros((len(specs), width), dtype=bool)
     members = [column for spec in specs.values() for column in spec.columns]
     includes[np.repeat(np.arange(len(specs)), sizes.astype(np.intp) - 1), members] = True
-    log_priors = _log_priors(prior_probs, list(specs), includes)
+    log_priors = log_model_priors(prior_probs, list(specs), includes)
 
     centred = isinstance(prior, GPrior) and next(iter(specs.values())).intercept
     design = Design.of(matrix, y, whitening, centred)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cbma._conjugate.priors import GPrior, Prior
 from cbma._input.arrays import as_finite_column
 from cbma._input.choices import read_score
 from cbma._input.covariates import Covariates
@@ -18,7 +19,6 @@ from cbma._input.groups import group_column, read_groups
 from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma.linear._average import fit_average
 from cbma.linear._predictor import DEFAULT_PRIOR, LinearPredictor
-from cbma.linear._priors import GPrior, Prior
 from cbma.linear._spaces import Spec, distinct
 
 
@@ -98,6 +98,7 @@ def from_formulas(
     Returns
     -------
     LinearPredictor
+        The fitted models, ready for ``predict_set``.
 
     Examples
     --------

@@ -16,7 +16,7 @@ from cbma._warnings import InputWarning, RowError, warn
 
 @dataclass(frozen=True)
 class Rows:
-    """``block`` gives a span's design columns, and its whitening with a first column of ones."""
+    """``block`` gives a slice's design columns, and its whitening with a first column of ones."""
 
     count: int
     block: Callable[[slice], tuple[Array, Floats]]
@@ -55,7 +55,9 @@ class MatrixInputs(Inputs):
             if len(self.used) < self.width:
                 matrix = matrix[:, self.used]
             require_finite(matrix, what, self.used if self.names is None else self.labels)
-        return Rows(len(matrix), lambda span: (matrix[span], self._whitening(matrix[span])))
+        return Rows(
+            len(matrix), lambda row_slice: (matrix[row_slice], self._whitening(matrix[row_slice]))
+        )
 
     def read_training(self, X: Any) -> tuple[Array, Floats]:
         """The design's columns and the whitening, with the checks that are made only once."""

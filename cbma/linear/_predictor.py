@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cbma._conjugate.predictive import PosteriorDraws, draw_parameters
+from cbma._conjugate.priors import GPrior, Prior
+from cbma._exact_predictor import ExactPredictor, read_y
 from cbma._input.arrays import Floats, as_count, as_numbers
 from cbma._input.choices import OutcomeRange, read_score
 from cbma._input.frames import column_names, index_of, is_frame
@@ -15,10 +18,7 @@ from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._warnings import InputWarning, warn
 from cbma.linear._average import Average, fit_average
 from cbma.linear._chunk import LinearRows
-from cbma.linear._exact_predictor import ExactPredictor, read_y
 from cbma.linear._inputs import Inputs, MatrixInputs
-from cbma.linear._posterior import PosteriorDraws, draw_parameters
-from cbma.linear._priors import GPrior, Prior
 from cbma.linear._spaces import ALL_SUBSETS_WIDTH, Spec, read_models
 
 if TYPE_CHECKING:
@@ -111,6 +111,7 @@ class LinearPredictor(ExactPredictor):
         Returns
         -------
         PosteriorDraws
+            Each draw's model, intercept, coefficients and noise.
         """
         count, generator, average = (
             as_count(n_draws, "n_draws"),
@@ -171,13 +172,17 @@ def from_linear(
     Parameters
     ----------
     X : (n, d) array, or pandas or polars frame
+        The training rows.
     y : (n,)
+        The outcome of each training row.
     models : "all-subsets", "nested", or a list or dict, optional
         Entries are lists of columns (positions or names) or ``Linear`` models; at most 16,384.
         The default is all subsets for d up to 10. Past that it is the intercept alone, the full
         model, each single column (d up to 1,000) and each column left out (d up to 30).
     prior : GPrior or NormalInverseGamma
+        The prior for each model's coefficients and noise.
     prior_probs : "uniform", "beta-binomial", BetaBinomial, or one number for each model, optional
+        The models' prior probabilities; uniform by default.
     transforms : sequence, optional
         Fit every model to each of these responses: None, "log", "sqrt" or a Box-Cox power.
     score : "posterior", "loo" or "tail"
@@ -192,6 +197,7 @@ def from_linear(
     Returns
     -------
     LinearPredictor
+        The fitted models, ready for ``predict_set``.
 
     Examples
     --------

@@ -1,46 +1,16 @@
-"""Priors for the conjugate linear models, and over the models themselves."""
+"""Reads from_linear's priors: over the models, and within each."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import betaln
 
-from cbma._input.arrays import Array, Floats, as_positive
-
-
-@dataclass(frozen=True)
-class GPrior:
-    """Zellner's prior on the centred columns, a flat intercept, and p(sigma^2) = 1 / sigma^2.
-
-    ``g`` defaults to the number of rows fitted, which counts the new row in a conformal score.
-    The sets do not depend on the units of X or y.
-    """
-
-    g: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.g is not None:
-            object.__setattr__(self, "g", as_positive(self.g, "GPrior's g"))
-
-
-@dataclass(frozen=True)
-class NormalInverseGamma:
-    """beta ~ N(0, sigma^2 scale^2 I), the intercept included, and sigma^2 ~ InvGamma(a, b).
-
-    Unlike ``GPrior``, it depends on the units of X and y.
-    """
-
-    scale: float
-    a: float
-    b: float
-
-    def __post_init__(self) -> None:
-        for name in ("scale", "a", "b"):
-            value = as_positive(getattr(self, name), f"NormalInverseGamma's {name}")
-            object.__setattr__(self, name, value)
-
-
-Prior = GPrior | NormalInverseGamma
+from cbma._conjugate.priors import GPrior, NormalInverseGamma, Prior
+from cbma._input.arrays import Array, Floats, as_positive, is_constant
+from cbma._input.weights import read_log_probs
+from cbma.linear._spaces import Spec
 
 
 @dataclass(frozen=True)
@@ -61,3 +31,36 @@ class BetaBinomial:
 
     def _log_probs(self, sizes: Array, columns: int) -> Floats:
         return np.asarray(betaln(self.a + sizes, self.b + columns - sizes))
+
+
+def log_model_priors(prior_probs: Any, names: list[Hashable], includes: Array) -> Floats:
+    if isinstance(prior_probs, str):
+        if prior_probs not in ("uniform", "beta-binomial"):
+            raise ValueError(
+                f"prior_probs={prior_probs!r} is unknown. Use 'uniform', 'beta-binomial', "
+                "cbma.BetaBinomial(a, b), or one probability a model."
+            )
+        prior_probs = None if prior_probs == "uniform" else BetaBinomial()
+    if isinstance(prior_probs, BetaBinomial):
+        return prior_probs._log_probs(includes.sum(axis=1), int(includes.any(axis=0).sum()))
+    return read_log_probs(prior_probs, names, "prior_probs")
+
+
+def require_suitable_prior(specs: Mapping[Hashable, Spec], y: Floats, prior: Prior) -> None:
+    if not isinstance(prior, GPrior | NormalInverseGamma):
+        raise TypeError(
+            f"prior must be cbma.GPrior() or cbma.NormalInverseGamma(...), not {prior!r}."
+        )
+    if isinstance(prior, NormalInverseGamma):
+        return
+    intercepts = {spec.intercept for spec in specs.values()}
+    if len(intercepts) > 1:
+        raise ValueError(
+            "GPrior's flat intercept is improper, so models with and without an intercept have no "
+            "comparable evidence. Give all or none an intercept, or use NormalInverseGamma."
+        )
+    if is_constant(y) if True in intercepts else not y.any():
+        raise ValueError(
+            f"y is constant ({y[0]:g} in all {len(y)} training rows), so GPrior has no scale to "
+            "learn. Use the proper prior NormalInverseGamma(scale, a, b)."
+        )

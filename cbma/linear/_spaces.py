@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from cbma._conjugate.transforms import IDENTITY, Transform, read_transform
 from cbma._warnings import TooLargeError
-from cbma.linear._transforms import IDENTITY, Transform, read_transform
 
 MOST_MODELS = 2**14
 # The default is all subsets up to the first width, then single and left-out columns up to the
@@ -32,6 +32,7 @@ class Linear:
         ``variance(X)`` gives each row's noise variance up to a common factor. It gets every
         column: an array, or a pandas frame where X was a frame. It must treat each row on its own.
     intercept : bool
+        Whether the model has one.
     """
 
     columns: Sequence[Any]

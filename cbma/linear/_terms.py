@@ -12,13 +12,13 @@ import numpy as np
 import patsy
 import scipy.special
 
+from cbma._conjugate.transforms import IDENTITY, NAMED, Transform, read_transform
 from cbma._input.arrays import Array, Floats, require_finite
 from cbma._input.covariates import Covariates
 from cbma._input.row_wise import dependent_output
 from cbma._input.text import check_levels, check_spellings
 from cbma._warnings import InputWarning, RowError, warn
 from cbma.linear._inputs import Inputs, Rows
-from cbma.linear._transforms import IDENTITY, NAMED, Transform, read_transform
 
 # Missing values are refused, with their place, before patsy could drop their rows.
 _KEEP_ALL_ROWS = patsy.NAAction(NA_types=[])
@@ -182,9 +182,9 @@ class FormulaInputs(Inputs):
     def spans_constant(self, formula: int, matrix: Floats) -> bool:
         """Whether a term has a column for every level, as in 'y ~ 0 + C(g)'."""
         design = self.designs[formula]
-        for term, span in design.term_slices.items():
+        for term, own in design.term_slices.items():
             if all(design.factor_infos[factor].type == "categorical" for factor in term.factors):
-                columns = [self.labels.index(name) for name in design.column_names[span]]
+                columns = [self.labels.index(name) for name in design.column_names[own]]
                 if np.all(matrix[:, columns].sum(axis=1) == 1):
                     return True
         return False
@@ -232,11 +232,14 @@ class FormulaInputs(Inputs):
     def read(self, rows: Any, what: str) -> Rows:
         if not self.covariates.columns:
             count = len(next(iter(rows.values())) if isinstance(rows, dict) else rows)
-            return Rows(count, lambda span: (np.empty((count, 0))[span], np.ones((count, 1))[span]))
+            return Rows(
+                count,
+                lambda row_slice: (np.empty((count, 0))[row_slice], np.ones((count, 1))[row_slice]),
+            )
         columns = self.covariates.read(rows, what)
 
-        def block(span: slice) -> tuple[Floats, Floats]:
-            matrix = self.matrix(self.covariates.present(columns, span, None), what)
+        def block(row_slice: slice) -> tuple[Floats, Floats]:
+            matrix = self.matrix(self.covariates.present(columns, row_slice, None), what)
             return matrix, np.ones((len(matrix), 1))
 
         return Rows(len(next(iter(columns.values()))), block)

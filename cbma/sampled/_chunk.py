@@ -6,17 +6,18 @@ from typing import NoReturn
 
 import numpy as np
 
-from cbma import _kernels
+from cbma._draws_engine.comparison import Comparison, TrainingTables
+from cbma._draws_engine.margin import measure_margins
+from cbma._draws_engine.scan import Scan
+from cbma._draws_engine.search import search_sets
+from cbma._families.evaluators import ArrayEvaluator, Evaluator, FamilyEvaluator
 from cbma._input.arrays import Floats, Indices, first_where
+from cbma._input.loglik import is_illegal, raise_bad_cell
+from cbma._kernels import rank_grid
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 from cbma._runtime.rows import Chunk, Found, Query
-from cbma.sampled import _margin, _search
 from cbma.sampled._credible import SampledPredictive
-from cbma.sampled._evaluators import ArrayEvaluator, Evaluator, FamilyEvaluator
-from cbma.sampled._loglik import is_illegal, raise_bad_cell
-from cbma.sampled._posterior import Comparison, Posterior
-from cbma.sampled._scan import Scan
 from cbma.sets import PredictionSets
 
 # The most frequent training values that a search for another library's density tries as atoms.
@@ -25,7 +26,7 @@ _MOST_ATOMS = 256
 
 @dataclass(frozen=True)
 class SampledChunk(Chunk):
-    posterior: Posterior
+    training: TrainingTables
     evaluators: Sequence[Evaluator]
     outcome: Outcome
     groups: Indices
@@ -34,9 +35,9 @@ class SampledChunk(Chunk):
     def _compare(
         self, model: int | None, thresholds: Indices | None
     ) -> tuple[Comparison, list[Evaluator]]:
-        evaluators = [self.evaluators[k] for k in self.posterior.select(model)[0]]
+        evaluators = [self.evaluators[k] for k in self.training.select(model)[0]]
         rounding = max(evaluator.rounding for evaluator in evaluators)
-        return self.posterior.compare(model, thresholds, rounding), evaluators
+        return self.training.compare(model, thresholds, rounding), evaluators
 
     def _rank(
         self,
@@ -52,7 +53,7 @@ class SampledChunk(Chunk):
         for start in range(0, size, step):
             points = slice(start, start + step)
             sources = [evaluator.source(values[:, points], points) for evaluator in evaluators]
-            if not _kernels.rank_grid(
+            if not rank_grid(
                 comparison,
                 sources,
                 values[:, points],
@@ -76,10 +77,10 @@ class SampledChunk(Chunk):
         return self._rank(*self._compare(model, None), values, self.groups[:, None], True)[1]
 
     def _predictive(self, model: int | None) -> SampledPredictive:
-        positions, log_probs = self.posterior.select(model)
-        weights = [self.posterior.tables[k].draw_weights for k in positions]
+        positions, log_probs = self.training.select(model)
+        weights = [self.training.tables[k].draw_weights for k in positions]
         evaluators = [self.evaluators[k] for k in positions]
-        return SampledPredictive(evaluators, weights, log_probs, self.outcome, self.posterior.y)
+        return SampledPredictive(evaluators, weights, log_probs, self.outcome, self.training.y)
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
         return self._predictive(model).credible(grid, alpha)
@@ -87,13 +88,13 @@ class SampledChunk(Chunk):
     def search(self, query: Query) -> list[Found]:
         assert query.thresholds is not None
         comparison, evaluators = self._compare(query.model, query.thresholds)
-        atoms = [place for evaluator in evaluators for place in evaluator.atom_places()]
+        atoms = [atom for evaluator in evaluators for atom in evaluator.atom_values()]
         families = [e for e in evaluators if isinstance(e, FamilyEvaluator)]
         if len(families) < len(evaluators):
             return [self._scan(query.model, level, atoms) for level in query.thresholds]
-        formulas = [family.without_atoms() for family in families]
+        bytecodes = [family.without_atoms() for family in families]
         count, levels = len(self.groups), len(query.thresholds)
-        found = _search.search_sets(comparison, formulas, self.groups, levels, self.n_threads)
+        found = search_sets(comparison, bytecodes, self.groups, levels, self.n_threads)
         if found is None:
             raise ValueError(
                 "A likelihood overflows at these parameters, giving NaN or +inf. "
@@ -120,23 +121,23 @@ class SampledChunk(Chunk):
                 y = np.where(wanted, column, column[wanted.argmax()])
                 sources = [e.source(y[:, None], slice(0, 1), with_atoms=False) for e in evaluators]
                 results = margins[:, point], ess[:, point]
-                if not _margin.measure(
+                if not measure_margins(
                     comparison, sources, y, self.groups, wanted, exactly, *results, self.n_threads
                 ):
                     _raise_bad_likelihood(evaluators, y[:, None], range(1))
             return margins, ess
 
-        scan = Scan(measure, self._predictive(model).spans(), self.outcome.discrete)
+        scan = Scan(measure, self._predictive(model).extents(), self.outcome.discrete)
         scan.chase_extremes()
-        places = [*atoms, *scan.ends_of_support().T, *_likely_atoms(self.posterior.y)]
-        return self._with_atoms(scan.pieces(), model, thresholds, places)
+        points = [*atoms, *scan.ends_of_support().T, *_likely_atoms(self.training.y)]
+        return self._with_atoms(scan.pieces(), model, thresholds, points)
 
     def _with_atoms(
-        self, found: Found, model: int | None, thresholds: Indices, places: Sequence[Floats]
+        self, found: Found, model: int | None, thresholds: Indices, values: Sequence[Floats]
     ) -> Found:
         """Gives each of these points its own verdict. Those that are not finite get none."""
         comparison, evaluators = self._compare(model, thresholds[None])
-        points = np.column_stack([np.broadcast_to(at, self.groups.shape) for at in places])
+        points = np.column_stack([np.broadcast_to(at, self.groups.shape) for at in values])
         ranks, ess = self._rank(
             comparison,
             [evaluator.for_search() for evaluator in evaluators],

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from cbma._draws_engine.scan import Extent
+from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Booleans, Floats, first_where
+from cbma._input.loglik import is_illegal, raise_bad_cell
 from cbma._results.assembly import sets_of_mask
 from cbma._results.credible import equal_tailed_sets
 from cbma._results.grid import Grid, Outcome
-from cbma.sampled._evaluators import Evaluator
-from cbma.sampled._loglik import is_illegal, raise_bad_cell
-from cbma.sampled._scan import Span
 from cbma.sets import PredictionSets
 
 
@@ -29,9 +29,9 @@ class SampledPredictive:
     def rows(self) -> int:
         return self.evaluators[0].rows
 
-    def spans(self) -> list[Span]:
+    def extents(self) -> list[Extent]:
         """Where each model's draws put y."""
-        spans = []
+        extents = []
         for evaluator in self.evaluators:
             spread = evaluator.spread()
             tails = [np.median(points, axis=0) for points in evaluator.tail_points()]
@@ -49,8 +49,8 @@ class SampledPredictive:
             low, high, narrowest, widest, *extra = np.broadcast_arrays(
                 *limits, *tails, np.zeros(self.rows)
             )
-            spans.append(Span(low, high, narrowest, widest, np.column_stack(extra)))
-        return spans
+            extents.append(Extent(low, high, narrowest, widest, np.column_stack(extra)))
+        return extents
 
     def cdf(self, y: Floats) -> Floats | None:
         total = np.zeros(self.rows)
@@ -82,10 +82,10 @@ class SampledPredictive:
         if grid is not None and grid.outcome.discrete and not grid.outcome.counts:
             return sets_of_mask(self._likeliest_labels(grid, alpha), grid)
         if self.cdf(np.zeros(self.rows)) is not None:
-            spans = self.spans()
-            low = np.min([span.low - span.widest for span in spans], axis=0)
-            high = np.max([span.high + span.widest for span in spans], axis=0)
-            atoms = [place for evaluator in self.evaluators for place in evaluator.atom_places()]
+            extents = self.extents()
+            low = np.min([extent.low - extent.widest for extent in extents], axis=0)
+            high = np.max([extent.high + extent.widest for extent in extents], axis=0)
+            atoms = [atom for evaluator in self.evaluators for atom in evaluator.atom_values()]
             return equal_tailed_sets(self.cdf, low, high, alpha, grid, self.outcome, atoms)
         if grid is None:
             raise ValueError("A credible set needs y_grid where a likelihood has no cdf method.")

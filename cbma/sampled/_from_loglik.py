@@ -7,32 +7,32 @@ from typing import Any
 
 import numpy as np
 
+from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
+from cbma._draws_engine.training import build_table
+from cbma._families.evaluators import ArrayEvaluator, Evaluator
+from cbma._families.foreign import evaluator_of, is_likelihood
 from cbma._input.arrays import as_array, as_numbers, holds_numbers
 from cbma._input.choices import OutcomeRange, read_score
 from cbma._input.groups import places_by_group, read_groups
-from cbma._input.weights import per_model, read_weights
-from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
-from cbma._runtime.threads import resolve_threads, serial_blas
-from cbma.predictor import Predictor
-from cbma.sampled._evaluators import ArrayEvaluator, Evaluator
-from cbma.sampled._foreign import evaluator_of, is_likelihood
-from cbma.sampled._labelled import data_array, is_labelled, order_new, require_same_order
-from cbma.sampled._loglik import (
+from cbma._input.labelled import data_array, is_labelled, order_new, require_same_order
+from cbma._input.loglik import (
     read_draw_weights,
     read_training,
     shape_new,
     split_draw_weights,
     split_models,
 )
-from cbma.sampled._posterior import Posterior, read_tie_tolerance
+from cbma._input.rounding import detect_rounding
+from cbma._input.weights import per_model, read_weights
+from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
+from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma.predictor import Predictor
 from cbma.sampled._predictor import (
     SampledPredictor,
     SampledRows,
     common_class_labels,
     common_outcome,
 )
-from cbma.sampled._rounding import detect_rounding
-from cbma.sampled._training import build_table
 
 
 class LoglikPredictor(SampledPredictor):
@@ -45,7 +45,7 @@ class LoglikPredictor(SampledPredictor):
             listed = False
         elif isinstance(new, list | tuple):
             # One model's array may itself be written as nested lists, with its draws outermost.
-            nested = len(new) == self._posterior.tables[0].count > 1 and isinstance(new[0], list)
+            nested = len(new) == self._training.tables[0].count > 1 and isinstance(new[0], list)
             listed = len(names) > 1 or not nested
         else:
             listed = isinstance(new, Mapping) or (len(names) > 1 and np.ndim(new) > 3)
@@ -56,7 +56,7 @@ class LoglikPredictor(SampledPredictor):
         grid_shape = () if y_grid is None else np.atleast_1d(as_array(y_grid, "y_grid")).shape
         shaped, indexes = [], []
         for name, value, table in zip(
-            self._weights.names, self._split(new), self._posterior.tables, strict=True
+            self._weights.names, self._split(new), self._training.tables, strict=True
         ):
             what = f"new for model {name!r}"
             if is_labelled(value):
@@ -107,7 +107,7 @@ class LoglikPredictor(SampledPredictor):
         count = arrays[0].rows if arrays else self._count_rows(evaluators, y_grid)
         evaluators = [
             evaluator.expand(table.count, count)
-            for evaluator, table in zip(evaluators, self._posterior.tables, strict=True)
+            for evaluator, table in zip(evaluators, self._training.tables, strict=True)
         ]
         outcome, classes = common_outcome(evaluators), common_class_labels(evaluators)
         if classes is not None and y_grid is not None:
@@ -119,10 +119,10 @@ class LoglikPredictor(SampledPredictor):
             [i for i in labels if i is not None and len(i) == count], "The models in new"
         )
         rows = SampledRows(
-            self._posterior,
+            self._training,
             count,
             outcome,
-            lambda span: [evaluator.take(span) for evaluator in evaluators],
+            lambda row_slice: [evaluator.take(row_slice) for evaluator in evaluators],
         )
         rows.index, rows.divisible = index, not any(evaluator.opaque for evaluator in evaluators)
         rows.row_bytes = sum(evaluator.row_bytes for evaluator in evaluators)
@@ -134,7 +134,7 @@ class LoglikPredictor(SampledPredictor):
 
     def _count_rows(self, evaluators: Sequence[Evaluator], y_grid: Any) -> int:
         """The likelihoods' number of rows or, where none varies by row, the grid's."""
-        for evaluator, table in zip(evaluators, self._posterior.tables, strict=True):
+        for evaluator, table in zip(evaluators, self._training.tables, strict=True):
             if evaluator.rows != 1:
                 # A bare (T,) parameter would otherwise pass for T new rows that ignore the draws.
                 mistaken = evaluator.draws == 1 and evaluator.rows == table.count
@@ -188,6 +188,7 @@ def from_loglik(
     Returns
     -------
     Predictor
+        The models' average, ready for ``predict_set``.
 
     Examples
     --------
@@ -214,13 +215,15 @@ def from_loglik(
             what = f"samples_loglik for model {name!r}"
             tables.append(build_table(loglik, given, places, what, score == "loo", threads))
     roundings = tuple(detect_rounding(loglik) for loglik in logliks)
-    posterior = Posterior(tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance)
+    training = TrainingTables(
+        tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance
+    )
     return LoglikPredictor(
         weights,
         grouping,
         score,
         OutcomeRange(),
         n_threads,
-        _posterior=posterior,
+        _training=training,
         _var_name=var_name,
     )

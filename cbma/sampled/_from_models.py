@@ -7,11 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
+from cbma._draws_engine.training import build_table
+from cbma._families.evaluators import Evaluator, FamilyEvaluator
 from cbma._input.arrays import Array, Floats, as_column, as_positive, frozen
 from cbma._input.choices import OutcomeRange, read_score
 from cbma._input.covariates import Covariates
 from cbma._input.frames import index_of, require_same_rows
 from cbma._input.groups import group_column, places_by_group, read_groups
+from cbma._input.loglik import read_draw_weights
 from cbma._input.weights import ModelWeights, default_names, read_weights
 from cbma._results.grid import Outcome
 from cbma._runtime.call import DEFAULT_WORKING_MEMORY
@@ -20,12 +24,9 @@ from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._warnings import RowError
 from cbma.evidence._estimate import DeferredEvidence, NoEvidenceError
 from cbma.predictor import Predictor
-from cbma.sampled._codes import CodeGuard
-from cbma.sampled._evaluators import Evaluator, FamilyEvaluator
+from cbma.sampled._index_guard import IndexGuard
 from cbma.sampled._likelihoods import Columns, Likelihoods
-from cbma.sampled._loglik import read_draw_weights
 from cbma.sampled._model import Model
-from cbma.sampled._posterior import Posterior, read_tie_tolerance
 from cbma.sampled._predictor import (
     SampledPredictor,
     SampledRows,
@@ -33,12 +34,11 @@ from cbma.sampled._predictor import (
     common_outcome,
 )
 from cbma.sampled._response import read_response
-from cbma.sampled._training import build_table
 
 
 class ModelPredictor(SampledPredictor):
     _likelihoods: Likelihoods
-    _codes: CodeGuard
+    _codes: IndexGuard
     _outcome: Outcome
     _row_bytes: float
     _group_column: Hashable | None
@@ -59,14 +59,14 @@ class ModelPredictor(SampledPredictor):
         index = index_of(new, count)
         self._codes.check(likelihoods, columns)
 
-        def evaluators_of(span: slice) -> list[Evaluator]:
-            rows = span.stop - span.start
+        def evaluators_of(row_slice: slice) -> list[Evaluator]:
+            rows = row_slice.stop - row_slice.start
             return [
-                likelihoods.evaluate(name, columns, span, index).expand(table.count, rows)
-                for name, table in zip(likelihoods.models, self._posterior.tables, strict=True)
+                likelihoods.evaluate(name, columns, row_slice, index).expand(table.count, rows)
+                for name, table in zip(likelihoods.models, self._training.tables, strict=True)
             ]
 
-        rows = SampledRows(self._posterior, count, self._outcome, evaluators_of)
+        rows = SampledRows(self._training, count, self._outcome, evaluators_of)
         rows.index, rows.row_bytes = index, self._row_bytes
         if self._group_column is not None:
             rows.own_groups = columns[self._group_column]
@@ -159,12 +159,12 @@ def _training_loglik(
     """(T, n), from ``step`` rows at a time, and the rounding of the model's own numbers."""
     loglik = None
     for start in range(0, len(y), step):
-        span = slice(start, min(start + step, len(y)))
+        row_slice = slice(start, min(start + step, len(y)))
         try:
-            evaluator = likelihoods.evaluate(name, columns, span, index)
+            evaluator = likelihoods.evaluate(name, columns, row_slice, index)
             draws = evaluator.draws if loglik is None else len(loglik)
-            part = evaluator.expand(draws, span.stop - start).loglik(y[span], 0)
-            _require_possible(evaluator, part, y[span])
+            part = evaluator.expand(draws, row_slice.stop - start).loglik(y[row_slice], 0)
+            _require_possible(evaluator, part, y[row_slice])
         except RowError as error:
             error.move(start)
             raise
@@ -173,7 +173,7 @@ def _training_loglik(
         if loglik is None:
             require_memory(16.0 * draws * len(y), f"Model {name!r}", "Thin the draws.")
             loglik = np.empty((len(y), draws)).T
-        loglik[:, span], rounding = part, evaluator.rounding
+        loglik[:, row_slice], rounding = part, evaluator.rounding
         del evaluator
     assert loglik is not None
     return loglik, rounding
@@ -212,9 +212,11 @@ def from_models(
     Parameters
     ----------
     models : list or dict of Model
+        The fitted models. A dict's keys name them.
     X : array, pandas or polars frame, or dict of arrays
         Each likelihood gets new rows in this same form; any array type arrives as NumPy.
     y : (n,)
+        The outcome of each training row.
     prior_probs : sequence or dict, optional
         Prior model probabilities, up to a common factor. Equal by default.
     model_probs : sequence, dict, or the result of ``arviz.compare``, optional
@@ -239,6 +241,7 @@ def from_models(
     Returns
     -------
     Predictor
+        The models' average, ready for ``predict_set``.
 
     Examples
     --------
@@ -297,7 +300,7 @@ def from_models(
         with serial_blas():
             tables.append(build_table(loglik, given, places, what, score == "loo", threads))
         likelihoods.require_row_wise(name, columns, values, index, loglik, previews[name][1])
-    posterior = Posterior(
+    training = TrainingTables(
         tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance, np.sort(values)
     )
     return ModelPredictor(
@@ -306,9 +309,9 @@ def from_models(
         score,
         OutcomeRange.of(values),
         n_threads,
-        _posterior=posterior,
+        _training=training,
         _likelihoods=likelihoods,
-        _codes=CodeGuard.of(columns, values),
+        _codes=IndexGuard.of(columns, values),
         _outcome=outcome,
         _row_bytes=row_bytes,
         _group_column=grouped_by,

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from cbma._families.evaluators import Evaluator
+from cbma._families.foreign import evaluator_of
 from cbma._input.arrays import Array, Floats, Indices
 from cbma._input.covariates import Covariates
+from cbma._input.labelled import require_same_order
 from cbma._input.row_wise import dependent_output
 from cbma._runtime.threads import serial_blas
 from cbma._warnings import RowError
-from cbma.sampled._evaluators import Evaluator
-from cbma.sampled._foreign import evaluator_of
-from cbma.sampled._labelled import require_same_order
 from cbma.sampled._model import Model
 
 Columns = dict[Hashable, Array]

@@ -6,8 +6,8 @@ from typing import Any
 
 import cloudpickle
 
-from cbma._config import __version__
-from cbma._pickling import require_version, retired
+from cbma._pickling import require_version
+from cbma._version import __version__
 from cbma.evidence._estimate import DeferredEvidence
 
 
@@ -61,6 +61,3 @@ class Model:
 def _load_model(pickled: bytes, version: str = "0.1.0") -> Model:
     require_version(version)
     return Model(*cloudpickle.loads(pickled))
-
-
-__getattr__ = retired("ModelPredictor")

@@ -3,22 +3,21 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from cbma._draws_engine.comparison import TrainingTables
+from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Indices
-from cbma._pickling import retired
+from cbma._input.labelled import require_same_order
 from cbma._results.grid import Outcome
 from cbma._runtime.rows import NewRows
 from cbma.predictor import Predictor
 from cbma.sampled._chunk import SampledChunk
-from cbma.sampled._evaluators import Evaluator
-from cbma.sampled._labelled import require_same_order
-from cbma.sampled._posterior import Posterior
 
 
 class SampledPredictor(Predictor):
-    _posterior: Posterior
+    _training: TrainingTables
 
     def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
-        return self._posterior.unreliable_rows(model, thresholds)
+        return self._training.unreliable_rows(model, thresholds)
 
 
 def common_class_labels(evaluators: Sequence[Evaluator]) -> Any:
@@ -49,23 +48,20 @@ def common_outcome(evaluators: Sequence[Evaluator]) -> Outcome:
 
 
 class SampledRows(NewRows):
-    """``evaluators_of`` gives the models' evaluators for a span of the rows."""
+    """``evaluators_of`` gives the models' evaluators for a slice of the rows."""
 
     def __init__(
         self,
-        posterior: Posterior,
+        training: TrainingTables,
         count: int,
         outcome: Outcome,
         evaluators_of: Callable[[slice], Sequence[Evaluator]],
     ) -> None:
-        self.posterior, self.evaluators_of = posterior, evaluators_of
+        self.training, self.evaluators_of = training, evaluators_of
         self.count, self.outcome = count, outcome
-        self.point_cost = 3 * sum(table.count for table in posterior.tables)
+        self.point_cost = 3 * sum(table.count for table in training.tables)
 
-    def chunk(self, span: slice, groups: Indices, n_threads: int) -> SampledChunk:
+    def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> SampledChunk:
         return SampledChunk(
-            self.posterior, self.evaluators_of(span), self.outcome, groups, n_threads
+            self.training, self.evaluators_of(row_slice), self.outcome, groups, n_threads
         )
-
-
-__getattr__ = retired("LoglikPredictor")

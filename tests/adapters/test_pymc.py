@@ -20,8 +20,8 @@ from conjugate import (
 from scipy import stats
 
 import cbma
+from cbma._families.family import Family
 from cbma.adapters import from_pymc
-from cbma.sampled._family import Family
 
 pm = pytest.importorskip("pymc")
 pytestmark = pytest.mark.samplers

@@ -60,7 +60,7 @@ def test_predictors_are_immutable_picklable_and_thread_safe(kind):
 @pytest.mark.parametrize("protocol", [4, 5])
 def test_unpickled_tables_still_start_on_a_cache_line(protocol):
     kinds = pickle.loads(pickle.dumps(each_kind_of_predictor(), protocol))
-    tables, mixture = kinds["arrays"][0]._posterior.tables, kinds["mixture"][0]._average.whole
+    tables, mixture = kinds["arrays"][0]._training.tables, kinds["mixture"][0]._average.whole
     arrays = [
         mixture.training.planes,
         mixture.basis,
@@ -206,7 +206,7 @@ def test_optional_libraries_load_only_on_use_and_name_their_install_command():
 def test_the_public_names_are_deliberate():
     modules = {"adapters", "evidence", "lazy", "linear", "plot", "predictor", "sampled", "sets"}
     public = {name for name in vars(cbma) if not name.startswith("_")}
-    assert public - modules - {"sklearn", "vote"} == set(cbma.__all__) - {"__version__"}
+    assert public - modules - {"sklearn", "tabular", "vote"} == set(cbma.__all__) - {"__version__"}
 
 
 def test_no_public_looking_module_defines_a_name_that_it_does_not_export():

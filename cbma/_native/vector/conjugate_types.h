@@ -1,4 +1,4 @@
-/* Conjugate models with one new row added. cbma/linear/_packing.py has the algebra.
+/* Conjugate models with one new row added. cbma/_conjugate/packing.py has the algebra.
  *
  * In model k a candidate y is the coordinate s = (z(y) - origin) slope, in which the sum of squares
  * is proportional to 1 + s^2. With p = 1 / sqrt(1 + s^2) and q = s p, training row i's scaled
@@ -15,7 +15,7 @@
 enum { CBMA_POSTERIOR_SCORE, CBMA_LOO_SCORE, CBMA_TAIL_SCORE };
 enum { CBMA_BOTH_SIDES, CBMA_UPPER_SIDE, CBMA_LOWER_SIDE };
 
-/* Training rows whose score has a factor of its own; cbma/linear/_floor.py says why. */
+/* Training rows whose score has a factor of its own; cbma/_conjugate/floor.py says why. */
 enum { CBMA_ORDINARY_ROW, CBMA_ZERO_ROW, CBMA_ISOLATED_ROW, CBMA_ROW_KINDS };
 
 /* Arrays over models, and over rows where there is one model, are padded to a multiple of this. */
@@ -81,7 +81,7 @@ typedef struct {
     double power, tolerance;
     const double *training;
     const unsigned char *row_kinds; /* (rows,) */
-    const double *tail_terms;       /* from cbma/linear/_student.py */
+    const double *tail_terms;       /* from cbma/_conjugate/student.py */
 
     /* The new row. Its cross terms are basis . direction, unless `cross` holds them. */
     const double *basis;            /* (dimensions, row_stride) */

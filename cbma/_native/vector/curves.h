@@ -72,7 +72,7 @@ static void prepare_curve(const cbma_draws *draws, const int *instruction,
 
 /* Writes each draw's log2 weight, and returns the largest. */
 INLINE float curve_powers(const cbma_draws *draws, const cbma_curve *curve, int operation,
-                          float place, float *weights) {
+                          float offset, float *weights) {
     const float *centre = CURVE(CENTRE), *slope = CURVE(SLOPE), *height = CURVE(HEIGHT),
                 *power = CURVE(POWER);
     const ptrdiff_t padded = draws->padded;
@@ -81,9 +81,9 @@ INLINE float curve_powers(const cbma_draws *draws, const cbma_curve *curve, int 
         UNROLL for (int j = 0; j < 2; j++) {
             const ptrdiff_t t = start + j * FLOATS;
             vfloat value = load_floats(height + t);
-            if (operation == cbma_op_affine) value += place * load_floats(slope + t);
+            if (operation == cbma_op_affine) value += offset * load_floats(slope + t);
             else {
-                vfloat z = (place - load_floats(centre + t)) * load_floats(slope + t);
+                vfloat z = (offset - load_floats(centre + t)) * load_floats(slope + t);
                 if (operation == cbma_op_log_gaussian) value -= z * z;
                 else value -= load_floats(power + t) * log2_1p_floats(z * z);
             }
@@ -98,12 +98,12 @@ INLINE float curve_powers(const cbma_draws *draws, const cbma_curve *curve, int 
    that it adds to any log weight. Does nothing, and returns -1, where that would be large. */
 static double weigh_curve(const cbma_draws *draws, const cbma_curve *curve, double x,
                           float *weights, double *moments, ptrdiff_t stride) {
-    const double distance = x - curve->origin, place = distance * curve->steepest;
-    const double farthest = fabs(place) + curve->reach, square = farthest * farthest;
+    const double distance = x - curve->origin, offset = distance * curve->steepest;
+    const double farthest = fabs(offset) + curve->reach, square = farthest * farthest;
     /* In roundings of 2^-24: four in z count twice in its square, the square and the sum add one
        each, and the logarithm and its product add nine. A height is rounded three times. */
     const double roundings =
-        curve->operation == cbma_op_affine         ? 5 * fabs(place)
+        curve->operation == cbma_op_affine         ? 5 * fabs(offset)
         : curve->operation == cbma_op_log_gaussian ? 11 * square
         : curve->power * (9 * farthest * fmin(farthest, 0.5) + 11 * log1p(square));
     const double error = 0x1p-24 * (roundings + 3 * curve->depth);
@@ -112,8 +112,8 @@ static double weigh_curve(const cbma_draws *draws, const cbma_curve *curve, doub
         curve->operation == cbma_op_affine
             ? curve_powers(draws, curve, cbma_op_affine, distance, weights)
         : curve->operation == cbma_op_log_gaussian
-            ? curve_powers(draws, curve, cbma_op_log_gaussian, place, weights)
-            : curve_powers(draws, curve, cbma_op_log_student, place, weights);
+            ? curve_powers(draws, curve, cbma_op_log_gaussian, offset, weights)
+            : curve_powers(draws, curve, cbma_op_log_student, offset, weights);
     sum_powers(draws, 0, shift, weights, moments, stride);
     moments[CBMA_SHIFT * stride] = curve->top + shift * LN_2;
     return error;

@@ -80,7 +80,7 @@ typedef struct {
     double first_low, first_high, rest;
 } cbma_bound;
 
-/* The operations that a likelihood's formula is built from; formula.h defines each. */
+/* The operations that a likelihood's formula is built from; bytecode.h defines each. */
 #define CBMA_OPERATIONS(X)                                                                        \
     X(add) X(subtract) X(multiply) X(divide) X(maximum) X(scale) X(less) X(equal) X(where)        \
     X(first_draw) X(absolute) X(sqrt) X(exp) X(expm1) X(log) X(log1p) X(log_ratio) X(logaddexp)   \
@@ -191,8 +191,8 @@ typedef struct {
         double *scores, /* IN and OUT (rows, score_stride) */
         ptrdiff_t score_stride);
 
-    /* formula.h */
-    void (*run_formula)(
+    /* bytecode.h */
+    void (*run_bytecode)(
         const int *code, /* IN (instructions, INSTRUCTION_WIDTH) */
         ptrdiff_t instructions,
         const cbma_register *registers, /* their values are IN and OUT */

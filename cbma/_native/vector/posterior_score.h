@@ -75,10 +75,10 @@ INLINE void ratio_range(vdouble m, vdouble d, const double *ends, vdouble *range
     const vdouble spread = root(gap * gap + cross * cross), most = (m * m + 1 + d * d + spread) / 2;
     const vmask rising = less(splat(0), gap);
     const vdouble turn = where(rising, cross, spread - gap) / where(rising, gap + spread, cross);
-    const vdouble places[2] = {-1 / turn, turn};
+    const vdouble turns[2] = {-1 / turn, turn};
     const vmask outside[2] = {
-        less(places[0], splat(ends[0])) | less(splat(ends[1]), places[0]),
-        less(places[1], splat(ends[0])) | less(splat(ends[1]), places[1]),
+        less(turns[0], splat(ends[0])) | less(splat(ends[1]), turns[0]),
+        less(turns[1], splat(ends[0])) | less(splat(ends[1]), turns[1]),
     };
     range[0] = where(outside[0], smaller(at_end[0], at_end[1]), m * m / most) * (1 - 1e-14);
     range[1] = where(outside[1], larger(at_end[0], at_end[1]), most) * (1 + 1e-14);

@@ -4,7 +4,7 @@
 #include "moments.h"
 #include "sweep.h"
 #include "products.h"
-#include "formula.h"
+#include "bytecode.h"
 #include "curves.h"
 #include "pairs.h"
 #include "posterior_score.h"
@@ -29,7 +29,7 @@ const cbma_ops OPS_TABLE = {
     .dot = dot,
     .dot_floats = dot_floats,
     .add_products = add_products,
-    .run_formula = run_formula,
+    .run_bytecode = run_bytecode,
     .prepare_curve = prepare_curve,
     .weigh_curve = weigh_curve,
     .fit_rows = fit_rows,

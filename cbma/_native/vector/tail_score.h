@@ -1,6 +1,6 @@
 /* The tail score: a row's tail probability given the other rows, averaged over the models with the
    weights of loo_score.h. Under one model it is that of Student's t, whose tail beyond a scaled
-   residual x is (1 - x^2)^power R(|x|), for a smooth R that cbma/linear/_student.py fits. */
+   residual x is (1 - x^2)^power R(|x|), for a smooth R that cbma/_conjugate/student.py fits. */
 
 /* A training row's tail is taken to be at least this, so that the two never tie by underflow. */
 #define LEAST_TAIL 1e-290
@@ -13,15 +13,15 @@ INLINE vdouble log_rarity(const cbma_models *models, vdouble x) {
 /* R at each of `count` x, which is one or two. */
 INLINE void smooth_factors(const cbma_models *models, const vdouble *x, int count, vdouble *out) {
     const double *terms = models->tail_terms;
-    vdouble v[2], place[2], square[2], even[2] = {0}, odd[2] = {0};
+    vdouble v[2], node[2], square[2], even[2] = {0}, odd[2] = {0};
 #define EACH UNROLL for (int j = 0; j < count; j++)
     EACH v[j] = 1 / (1 + terms[0] * smaller(magnitude(x[j]), splat(1)));
-    EACH place[j] = (v[j] - 1) * terms[1] + 1, square[j] = place[j] * place[j];
+    EACH node[j] = (v[j] - 1) * terms[1] + 1, square[j] = node[j] * node[j];
     UNROLL for (int term = CBMA_TAIL_TERMS; term > 0; term -= 2) EACH {
         even[j] = even[j] * square[j] + terms[term];
         odd[j] = odd[j] * square[j] + terms[term + 1];
     }
-    EACH out[j] = v[j] * (odd[j] * place[j] + even[j]);
+    EACH out[j] = v[j] * (odd[j] * node[j] + even[j]);
 #undef EACH
 }
 

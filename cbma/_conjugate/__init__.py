@@ -1,0 +1,25 @@
+"""The statistics of conjugate Gaussian models, in NumPy.
+
+    a design -> Fits ----------+
+    a covariance -> Spectrum --+-> PackedModels, for _exact_engine
+
+Linear models:
+
+    priors          for the coefficients and the noise
+    linear_fit      the factorisations and evidences, in batches
+    linear_packing  lays them out for the engine
+
+Gaussian processes:
+
+    spectrum        one covariance's algebra, at every strength of signal
+
+What both share:
+
+    transforms      transforms of the response
+    floor           the rule for y near zero
+    student         the polynomial in Student's tail
+    predictive      predictions and draws
+    records         records of several models at once
+    packing         the algebra of one more row, and the order of the training rows
+    chunk           ranks, sets and predictions for a run of new rows
+"""

@@ -1,0 +1,162 @@
+"""Lays fitted models out for the kernel, as they stand once one more row is fitted.
+
+Every model has a hat matrix H, residuals r = (I - H) z, complements a = 1 - diag H and a sum of
+squares S. With a new row added, r is linear in the candidate's z, S is quadratic in it, and a does
+not depend on it. With nu degrees of freedom, model k's term in row i's score is proportional to
+
+    the paper's:    evidence (S + r_i^2 / (2 - a_i))^-power / sqrt(S (2 - a_i))
+    leave-one-out:  (S - r_i^2 / a_i)^-power / sqrt(a_i)
+
+The power is (nu + 1) / 2 in the first, and (nu - 1) / 2 in the second. That one is the model's
+evidence without row i, which is also its weight in the tail score.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from cbma._conjugate.floor import Floor
+from cbma._conjugate.records import ByModel, as_structs
+from cbma._conjugate.student import tail_terms
+from cbma._conjugate.transforms import Response
+from cbma._exact_engine import layout
+from cbma._exact_engine.packed import LinearFits, PackedModels, TrainingPlanes, row_stride
+from cbma._input.arrays import Floats, Indices
+
+LEAST_TIE_TOLERANCE, GREATEST_TIE_TOLERANCE = 1e-9, 1e-6
+#: The training rows are sorted by their scores under this many models.
+SORTING_MODELS = 4
+
+
+@dataclass(frozen=True)
+class ModelTerms(ByModel):
+    """What the kernels know of any conjugate model: (K,) arrays, by falling weight."""
+
+    #: S, for the training rows.
+    squares: Floats
+    #: The log of the model's prior and evidence, over the greatest.
+    log_weight: Floats
+    #: The log of the most that a training row's whitening and Jacobian multiply its term by.
+    log_amplitude: Floats
+    #: Logs of bounds on this model's leave-one-out term in any row's score, and on the sum of the
+    #: terms from this model on. Infinite where unknown.
+    log_peak: Floats
+    log_rest: Floats
+    #: Given the training rows.
+    probability: Floats
+    #: Its position among the responses, and among the variance functions, where 0 is even noise.
+    transform: Indices
+    variance: Indices
+
+
+@dataclass(frozen=True)
+class RowFits:
+    """How the few likeliest models fit each training row."""
+
+    #: (models,) up to a constant.
+    log_probs: Floats
+    squares: Floats
+    #: (models, n) r, a, and the log of each row's whitening times its Jacobian.
+    residuals: Floats
+    complements: Floats
+    log_jacobians: Floats
+
+
+@dataclass(frozen=True)
+class RowOrder:
+    """The training rows by group and then by rising score, which only helps the search's speed."""
+
+    #: Which row of the data each place holds.
+    rows: Indices
+    group_starts: Indices
+    #: For each side of a set, the places in the order of that side's score.
+    orders: dict[str, Indices]
+    #: For each place, the ``level`` of first_guess.pyx.
+    levels: Floats
+
+    @classmethod
+    def of(cls, score: str, power: float, groups: Indices, fits: RowFits) -> "RowOrder":
+        residuals, squares = fits.residuals, fits.squares
+        complements = np.maximum(fits.complements, 1e-16)
+        spread = squares[:, None] * (2 - complements if score == "posterior" else complements)
+        log_probs = (fits.log_probs - logsumexp(fits.log_probs))[:, None]
+        scaled = residuals / np.sqrt(spread)
+        if score == "tail":
+            signed = (np.exp(log_probs) * scaled).sum(axis=0)
+            keys, levels = (
+                {"both": -np.abs(signed), "upper": -signed, "lower": signed},
+                np.abs(signed),
+            )
+        else:
+            heights = 1 / spread if score == "posterior" else complements / squares[:, None]
+            logs = fits.log_jacobians + np.log(heights) / 2 - power * np.log1p(np.square(scaled))
+            levels = np.logaddexp.reduce(log_probs + logs, axis=0)
+            keys = {"both": levels}
+        rows = np.lexsort((keys["both"], groups))
+        orders = {side: np.lexsort((key[rows], groups[rows])) for side, key in keys.items()}
+        return cls(rows, np.r_[0, np.cumsum(np.bincount(groups))], orders, levels[rows])
+
+
+def pack_models(
+    score: str,
+    powers: tuple[float, float],
+    rounding: float,
+    models: ModelTerms,
+    responses: Sequence[Response],
+    floor: Floor,
+    y: Floats,
+    order: RowOrder,
+    linear: LinearFits | None = None,
+) -> PackedModels:
+    """``powers`` are those of S and the Jacobians, and ``rounding`` a score's relative error."""
+    count, stride = len(models.squares), row_stride(len(y))
+    kinds = floor.row_kinds(y[order.rows])
+    return PackedModels(
+        score=score,
+        rows=len(y),
+        power=powers[0],
+        jacobian_power=powers[1],
+        tolerance=float(np.clip(rounding, LEAST_TIE_TOLERANCE, GREATEST_TIE_TOLERANCE)),
+        models=as_structs(layout.MODEL_RECORD, count, models),
+        transforms=np.concatenate([as_structs(layout.RESPONSE_RECORD, 1, r) for r in responses]),
+        floor=as_structs(layout.FLOOR_RECORD, 1, floor),
+        row_kinds=kinds,
+        kinds=int(kinds.max()) + 1,
+        group_starts=order.group_starts,
+        orders=order.orders,
+        levels=order.levels,
+        tail_terms=tail_terms(powers[0]) if score == "tail" else np.zeros(1),
+        training=TrainingPlanes(count, stride),
+        basis=np.empty((0, stride)) if linear is None else linear.basis,
+        linear=linear,
+    )
+
+
+def log_deletion_gains(
+    power: float, most_deleted_share: Floats, least_complement: Floats
+) -> Floats:
+    """For each model, the most that leaving a training row out can raise its evidence, for any new
+    x and z. ``most_deleted_share`` is the greatest r_i^2 / (a_i S).
+
+    A new row can only raise a complement, and the sum of squares without a training row. The bound
+    leaves out the rows' whitenings and Jacobians.
+    """
+    left = np.maximum(1 - most_deleted_share - 1e-12, 0)
+    with np.errstate(divide="ignore"):
+        return np.asarray(-power * np.log(left) - np.log(np.maximum(least_complement, 0)) / 2)
+
+
+def log_headrooms(
+    responses: Sequence[Response], floor: Floor, jacobian_power: float, score: str
+) -> Floats:
+    """For each response, the most that a candidate's Jacobian and the floor add to such a term."""
+    steepest = np.array([floor.fraction * floor.least])
+    return np.array(
+        [
+            jacobian_power * response.log_jacobian(steepest).item()
+            + floor.log_headroom(response.power, jacobian_power, score)
+            for response in responses
+        ]
+    )

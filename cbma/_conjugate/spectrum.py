@@ -1,0 +1,109 @@
+"""The conjugate algebra of one covariance, for every signal strength g and response.
+
+Whiten the rows by w, and centre the covariance about their weighted mean, which leaves the flat
+mean to itself. If the centred covariance is B diag(e) B' with orthogonal columns B_j, and has
+eigenvalues l,
+
+    hat matrix      H = w w' / w'w + B diag(e gain) B',    gain = g / (1 + g l)
+    log evidence    sum log w - (log w'w + sum log(1 + g l) + (n - 1) log S) / 2,    S = z'(I - H)z.
+
+For features, B is the features on their principal axes and e = 1. For a full covariance matrix, B
+holds its eigenvectors and e = l. Either way a new row has coordinates c along B, and its predictive
+mean is b'z, where b = w w_new / w'w + B (gain c).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbma._input.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    #: Whether rows come as covariances with the training rows, and not as features.
+    is_full: bool
+    #: (n,) w
+    whitening: Floats
+    #: The weighted mean of the embedded training rows.
+    centre: Floats
+    #: The principal axes of the features, or the eigenvectors of the covariance matrix.
+    axes: Floats
+    eigenvalues: Floats
+    #: (n, r) B, until the kernel has its own copy.
+    basis: Floats
+
+    @classmethod
+    def of(cls, embedded: Floats, w: Floats, is_full: bool) -> "Spectrum":
+        """Overwrites ``embedded``."""
+        shares = w**2 / (w @ w)
+        centre = shares @ embedded
+        embedded -= centre
+        if is_full:
+            embedded -= (embedded @ shares)[:, None]
+            eigenvalues, axes = np.linalg.eigh(embedded * np.outer(w, w))
+            return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), axes)
+        embedded *= w[:, None]
+        eigenvalues, axes = np.linalg.eigh(embedded.T @ embedded)
+        return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), embedded @ axes)
+
+    def without_basis(self) -> "Spectrum":
+        return replace(self, basis=np.empty((0, 0)))
+
+    def gains(self, signals: Floats) -> Floats:
+        """(G, r)"""
+        return np.asarray(signals[:, None] / (1 + signals[:, None] * self.eigenvalues))
+
+    def fit(self, z: Floats, signals: Floats) -> "SpectrumFits":
+        """``z`` is (responses, n)."""
+        w, total, gains = self.whitening, self.whitening @ self.whitening, self.gains(signals)
+        hat = gains * self.eigenvalues if self.is_full else gains
+        means = z @ w**2 / total
+        centred = w * (z - means[:, None])
+        effects = centred @ self.basis
+        shrunk = (hat[:, None] * effects).reshape(len(hat) * len(z), -1)
+        residuals = centred - (shrunk @ self.basis.T).reshape(len(hat), *z.shape)
+        log_determinants = np.log1p(signals[:, None] * self.eigenvalues).sum(axis=1) + np.log(total)
+        return SpectrumFits(
+            means=means,
+            coefficients=gains[:, None] * effects,
+            residuals=residuals,
+            complements=1 - w**2 / total - hat @ np.square(self.basis).T,
+            squares=np.einsum("gti,ti->gt", residuals, centred),
+            log_constants=np.log(w).sum() - log_determinants / 2,
+        )
+
+    def project(
+        self, embedded: Floats, own: Floats, new_w: Floats, signals: Floats
+    ) -> tuple[Floats, Floats]:
+        """For new rows with prior variances ``own``: (m, r) c, and (G, m) their predictive
+        variances, in units of their own noise's. Overwrites ``embedded``."""
+        w, total = self.whitening, self.whitening @ self.whitening
+        embedded -= self.centre
+        if self.is_full:
+            shares = w**2 / total
+            lift = embedded @ shares
+            own = own - 2 * lift - self.centre @ shares
+            embedded -= lift[:, None]
+            embedded *= w
+        coordinates = new_w[:, None] * (embedded @ self.axes)
+        explained = self.gains(signals) @ np.square(coordinates).T
+        if self.is_full:
+            explained *= -signals[:, None]
+        return coordinates, 1 + new_w**2 * (1 / total + signals[:, None] * own) + explained
+
+
+@dataclass(frozen=True)
+class SpectrumFits:
+    """One covariance's models, for G signal strengths and T responses."""
+
+    #: (T,) and (G, T, r): a new row's mean is the first, plus c / w_new times the second.
+    means: Floats
+    coefficients: Floats
+    #: (G, T, n) (I - H) z, and (G, n) the diagonal of I - H.
+    residuals: Floats
+    complements: Floats
+    #: (G, T) S
+    squares: Floats
+    #: (G,) the log evidence without its power of S and the Jacobians.
+    log_constants: Floats

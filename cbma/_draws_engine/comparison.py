@@ -1,0 +1,157 @@
+"""What a sampled predictor keeps about its training rows, and compares candidates with."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
+
+import numpy as np
+from scipy.special import logsumexp
+
+from cbma._draws_engine.training import TrainingTable
+from cbma._input.arrays import Floats, Indices
+
+_FLOAT64_TIE_TOLERANCE = 1e-10
+# A row's leave-one-out weights are unreliable below this effective sample size.
+RELIABLE_ESS = 100
+
+
+def read_tie_tolerance(value: Any) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, int | float | np.floating):
+        raise TypeError(f"tie_tolerance must be a number or None, not {value!r}.")
+    if not _FLOAT64_TIE_TOLERANCE <= value <= 0.1:
+        raise ValueError(
+            f"tie_tolerance is a relative difference between scores, from {_FLOAT64_TIE_TOLERANCE} "
+            f"(what float64 itself needs) to 0.1, not {value}."
+        )
+    return float(value)
+
+
+class Group(TypedDict):
+    """The fields of screen.pxd's ``Group``, which explains them. Cython fills it from a dict."""
+
+    start: int
+    size: int
+    turning_point: int
+    log_floor: float
+    log_ceiling: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What the kernel compares a candidate with."""
+
+    models: Sequence[TrainingTable]
+    log_probs: Floats
+    leave_one_out: bool
+    tolerance: float
+    groups: list[Group]
+
+
+@dataclass(frozen=True)
+class TrainingTables:
+    tables: tuple[TrainingTable, ...]
+    log_probs: Floats
+    group_sizes: tuple[int, ...]
+    #: The relative error of each model's training log-likelihoods.
+    roundings: tuple[float, ...]
+    #: The user's own tolerance, which replaces the one that the rounding calls for.
+    tie_tolerance: float | None
+    #: The training y in rising order, where they are known.
+    y: Floats | None = None
+    #: Tables with room for ties, by model and rounding. Threads may fill it twice, harmlessly.
+    _tied: dict[tuple[int, float], TrainingTable] = field(default_factory=dict)
+
+    @property
+    def leave_one_out(self) -> bool:
+        return self.tables[0].reciprocal
+
+    def select(self, model: int | None) -> tuple[range, Floats]:
+        """The positions of the models in use, and their log probabilities."""
+        if model is None:
+            return range(len(self.tables)), self.log_probs
+        return range(model, model + 1), np.zeros(1)
+
+    def _table(self, k: int, rounding: float) -> TrainingTable:
+        """A comparison has up to four log-likelihoods in it, each off by ``rounding`` of its size.
+        Near a tie all are about the size of the training row's own."""
+        if rounding and (k, rounding) not in self._tied:
+            sizes = np.abs(np.nan_to_num(self.tables[k].row_log, neginf=0)) + 2
+            self._tied[k, rounding] = self.tables[k].with_ties(np.minimum(4 * rounding * sizes, 1))
+        return self._tied[k, rounding] if rounding else self.tables[k]
+
+    def compare(self, model: int | None, thresholds: Indices | None, rounding: float) -> Comparison:
+        """``thresholds`` is (levels, groups), and ``rounding`` that of the new rows' input."""
+        positions, log_probs = self.select(model)
+        rounding = (
+            0.0 if self.tie_tolerance else max(rounding, *(self.roundings[k] for k in positions))
+        )
+        tables = [self._table(k, rounding) for k in positions]
+        ranges = [t.log_range for t, p in zip(tables, log_probs, strict=True) if p > -np.inf]
+        floors = np.min([least for least, _ in ranges], axis=0)
+        ceilings = np.max([greatest for _, greatest in ranges], axis=0)
+        groups = [
+            self._group(members, threshold, floors[members], ceilings[members])
+            for level in (
+                [[-1] * len(self._group_slices)] if thresholds is None else thresholds.tolist()
+            )
+            for members, threshold in zip(self._group_slices, level, strict=True)
+        ]
+        tolerance = self.tie_tolerance or _FLOAT64_TIE_TOLERANCE
+        return Comparison(tables, log_probs, self.leave_one_out, tolerance, groups)
+
+    @functools.cached_property
+    def _group_slices(self) -> list[slice]:
+        ends = np.cumsum(self.group_sizes).tolist()
+        return [slice(end - size, end) for size, end in zip(self.group_sizes, ends, strict=True)]
+
+    def _group(self, members: slice, threshold: int, floors: Floats, ceilings: Floats) -> Group:
+        if threshold < 0:
+            floor, ceiling = floors.min(initial=np.inf), ceilings.max(initial=-np.inf)
+        elif threshold == 0:
+            floor = ceiling = -np.inf
+        else:
+            floor, ceiling = np.partition([floors, ceilings], threshold - 1)[:, threshold - 1]
+        from_above = self.leave_one_out and threshold >= 0
+        return {
+            "start": members.start,
+            "size": len(floors),
+            "turning_point": len(floors) + 1 - threshold if from_above else threshold,
+            "log_floor": floor,
+            "log_ceiling": ceiling,
+        }
+
+    @functools.cached_property
+    def _reciprocal_sums(self) -> Floats:
+        """(K, 2, n) the logs of each row's sum of v / L over the draws, and of its squares."""
+        sums = []
+        for table in self.tables:
+            root = np.exp(table.log_root_weights)
+            first = np.maximum(table.table @ root, 1e-300)
+            second = np.maximum(np.einsum("it,it,t->i", table.table, table.table, root**2), 1e-300)
+            unit = table.row_log + table.log_top_weight
+            sums.append([np.log(first) + unit, np.log(second) + 2 * unit])
+        return np.array(sums)
+
+    def unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
+        """How many rows that could move a threshold have too few effective draws, if enough do.
+
+        Too few draws make 1 / L too small, so a row looks better predicted than it is. That is
+        harmless for a row already past the threshold. Any other may belong there, and then the
+        sets are too short.
+        """
+        if not self.leave_one_out:
+            return 0
+        positions, log_probs = self.select(model)
+        sums = self._reciprocal_sums[positions.start : positions.stop]
+        first = logsumexp(sums[:, 0] + log_probs[:, None], axis=0)
+        ess = np.exp(2 * first - logsumexp(sums[:, 1] + 2 * log_probs[:, None], axis=0))
+        total = 0
+        for members, threshold in zip(self._group_slices, thresholds.tolist(), strict=True):
+            worst_first = ess[members][np.argsort(-first[members], kind="stable")]
+            unreliable = np.count_nonzero(worst_first[max(threshold - 1, 0) :] < RELIABLE_ESS)
+            if threshold and unreliable > max(1, 0.02 * len(worst_first)):
+                total += int(unreliable)
+        return total

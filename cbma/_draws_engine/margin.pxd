@@ -1,0 +1,31 @@
+from cbma._native.roots cimport Probe
+from cbma._native.simd cimport Curve
+from cbma._draws_engine.screen cimport Screen, Standing
+
+
+cdef struct Visit:
+    Probe probe
+    double ess
+    # A bound on the largest log-likelihood of any draw.
+    double log_peak
+
+
+cdef class MarginWorker(Screen):
+    cdef Py_ssize_t row
+    # For each model: its curve's instruction or NULL, that curve, and whether `log_w` is filled.
+    cdef const int** curve_code
+    cdef Curve* curves
+    cdef bint* has_log_w
+    cdef double* exact_weights
+    cdef double* scratch
+
+    cdef double load(self, int k, double y) noexcept nogil
+    cdef double weigh_at(self, int k, double y) noexcept nogil
+    cdef void compute_products(self, Standing* standing, double y) noexcept nogil
+    cdef double statistic(
+        self, const double* low, const double* high, Py_ssize_t count, Py_ssize_t place, bint listed
+    ) noexcept nogil
+    cdef Py_ssize_t keep_contenders(self, Py_ssize_t* count, Py_ssize_t place) noexcept nogil
+    cdef double estimate(self, Standing* standing, double y) noexcept nogil
+    cdef double compute(self, Standing* standing, double y) noexcept nogil
+    cdef Visit visit(self, double y, bint exactly) noexcept nogil

@@ -1,0 +1,55 @@
+from cbma._native.simd cimport Ops, Register
+from cbma._native.team cimport Arena
+
+
+cdef struct Strided:
+    const char* data
+    Py_ssize_t draw, row, point
+    bint single
+
+
+cdef struct Source:
+    Py_ssize_t count, padded
+    # A table has one array. A family has one for each parameter that varies by row; the first
+    # `class_arrays` of them have a third axis, which y indexes.
+    Strided* arrays
+    int array_count, class_arrays
+    bint is_table
+    # The columns of a table, or the rows of a family, that were last gathered together.
+    double* held
+    Py_ssize_t held_first, held_count
+    const Py_ssize_t* held_columns
+    const int* code
+    Py_ssize_t row_end, landmark_end, point_end, prepared_row
+    Register* registers
+    const int* inputs
+    int result, log_total
+    double lowest, highest
+    bint whole_numbers
+
+
+cdef enum:
+    # Eight float64 values share a cache line, so gathering them costs little more than one.
+    NEIGHBOURS = 8
+
+
+cdef Strided describe(object array) except *
+cdef void gather_rows(
+    const Ops* ops, const Strided* array, Py_ssize_t count, Py_ssize_t first, Py_ssize_t rows,
+    double* out, Py_ssize_t padded,
+) noexcept nogil
+
+
+cdef class Reader(Arena):
+    cdef const Ops* ops
+    cdef Source* sources
+    cdef int models
+    cdef object keep_alive
+    cdef void add_bytecode(self, Source* source, object bytecode) except *
+    cdef void prepare(self, Source* source, Py_ssize_t row, Py_ssize_t rows_left) noexcept nogil
+    cdef const double* from_table(
+        self, Source* source, const Py_ssize_t* columns, Py_ssize_t listed, Py_ssize_t points
+    ) noexcept nogil
+    cdef bint set_outcome(self, Source* source, double y) noexcept nogil
+    cdef void run(self, Source* source, Py_ssize_t start, Py_ssize_t stop) noexcept nogil
+    cdef const double* from_bytecode(self, Source* source, double y) noexcept nogil

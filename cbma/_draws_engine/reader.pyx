@@ -1,0 +1,177 @@
+"""Gives one thread the log-likelihoods of one candidate y, contiguous over the draws.
+
+A model's source is a table, a (T, m, G) array of any strides, or a family's bytecode.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, floor
+from libc.stdint cimport uintptr_t
+
+from cbma._native.simd cimport INSTRUCTION_WIDTH, PAD, current_ops
+
+
+cdef Strided describe(object array) except *:
+    """The address and byte strides of an aligned float32 or float64 array, draws first."""
+    if array.dtype not in (np.float32, np.float64) or not array.flags.aligned:
+        raise TypeError(f"the kernel reads aligned float32 or float64, not {array.dtype}")
+    strides = (*array.strides, 0)
+    return Strided(
+        <const char*><uintptr_t>array.ctypes.data,
+        strides[0], strides[1], strides[2], array.itemsize == 4,
+    )
+
+
+cdef void gather_rows(
+    const Ops* ops, const Strided* array, Py_ssize_t count, Py_ssize_t first, Py_ssize_t rows,
+    double* out, Py_ssize_t padded,
+) noexcept nogil:
+    """Copies up to NEIGHBOURS consecutive rows of a (count, rows) array, draws contiguous."""
+    cdef Py_ssize_t[NEIGHBOURS] offsets
+    cdef Py_ssize_t j
+    for j in range(rows):
+        offsets[j] = (first + j) * array.row
+    ops.gather(array.data, array.draw, offsets, array.single, count, rows, out, padded)
+
+
+cdef inline void fill(double* values, Py_ssize_t count, double value) noexcept nogil:
+    cdef Py_ssize_t t
+    for t in range(count):
+        values[t] = value
+
+
+cdef class Reader(Arena):
+    def __init__(self, sources, counts, paddings):
+        cdef Source* source
+        cdef int k, j
+        self.ops = current_ops()
+        self.keep_alive = sources
+        self.models = len(sources)
+        self.sources = <Source*>self.take(self.models * sizeof(Source))
+        for k in range(self.models):
+            source = &self.sources[k]
+            source.count, source.padded = counts[k], paddings[k]
+            source.is_table = isinstance(sources[k], np.ndarray)
+            arrays = [sources[k]] if source.is_table else sources[k].arrays
+            source.array_count = len(arrays)
+            source.arrays = <Strided*>self.take(len(arrays) * sizeof(Strided))
+            for j in range(source.array_count):
+                if len(arrays[j]) != source.count:
+                    raise ValueError("a source and its training table differ in their draws")
+                source.arrays[j] = describe(arrays[j])
+            source.held = self.doubles(len(arrays) * NEIGHBOURS * source.padded)
+            source.held_first, source.held_count, source.held_columns = 0, 0, NULL
+            for j in range(source.array_count * NEIGHBOURS):
+                fill(
+                    source.held + j * source.padded + source.count,
+                    source.padded - source.count,
+                    -INFINITY if source.is_table else 1,
+                )
+            if not source.is_table:
+                self.add_bytecode(source, sources[k])
+
+    cdef void add_bytecode(self, Source* source, object bytecode) except *:
+        program = bytecode.program
+        cdef const int[:, ::1] code = program.code
+        cdef const int[::1] inputs = program.inputs
+        cdef const double[::1] constant
+        cdef Register* slot
+        cdef Py_ssize_t t, length
+        cdef Py_ssize_t once = program.stage_sizes[0]
+        source.code, source.inputs = &code[0, 0] + INSTRUCTION_WIDTH * once, &inputs[0]
+        source.row_end, source.landmark_end, source.point_end = np.cumsum(program.stage_sizes[1:])
+        source.result, source.log_total = program.result, program.log_total
+        source.lowest, source.highest = bytecode.support
+        source.whole_numbers = bytecode.whole_numbers
+        source.class_arrays = sum([array.ndim == 3 for array in bytecode.arrays])
+        source.prepared_row = -1
+        source.registers = <Register*>self.take(len(program.per_draw) * sizeof(Register))
+        for position, per_draw in enumerate(program.per_draw):
+            slot = &source.registers[<int>position]
+            slot.step = per_draw
+            length = source.padded if per_draw else PAD
+            slot.values = self.doubles(length)
+            fill(slot.values + length - PAD, PAD, 1)
+            if position in bytecode.constants:
+                constant = bytecode.constants[position]
+                for t in range(length):
+                    slot.values[t] = constant[min(t, constant.shape[0] - 1)]
+        self.ops.run_bytecode(&code[0, 0], once, source.registers, source.padded)
+
+    cdef void prepare(self, Source* source, Py_ssize_t row, Py_ssize_t rows_left) noexcept nogil:
+        """Runs the part of a family's bytecode that depends on the row but not on y."""
+        cdef Strided* logits = source.arrays
+        cdef int j
+        if source.prepared_row == row:
+            return
+        if not source.held_first <= row < source.held_first + source.held_count:
+            source.held_first, source.held_count = row, min(NEIGHBOURS, rows_left)
+            for j in range(source.class_arrays, source.array_count):
+                gather_rows(
+                    self.ops, &source.arrays[j], source.count, row, source.held_count,
+                    source.held + j * NEIGHBOURS * source.padded, source.padded,
+                )
+        for j in range(source.array_count):
+            source.registers[source.inputs[j]].values = (
+                source.held + (j * NEIGHBOURS + row - source.held_first) * source.padded
+            )
+        if source.log_total >= 0:
+            self.ops.log_totals(
+                logits.data + row * logits.row, logits.draw, logits.point, logits.single,
+                source.count, <Py_ssize_t>source.highest + 1,
+                source.registers[source.log_total].values,
+            )
+        self.run(source, 0, source.row_end)
+        source.prepared_row = row
+
+    cdef void run(self, Source* source, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        self.ops.run_bytecode(
+            source.code + INSTRUCTION_WIDTH * start, stop - start, source.registers, source.padded
+        )
+
+    cdef const double* from_table(
+        self, Source* source, const Py_ssize_t* columns, Py_ssize_t listed, Py_ssize_t points
+    ) noexcept nogil:
+        """The first of the listed columns. A few of the next are gathered with it, and kept
+        until `held_count` is cleared."""
+        cdef Strided* array = source.arrays
+        cdef Py_ssize_t[NEIGHBOURS] offsets
+        cdef Py_ssize_t j
+        if source.held_count == 0 or columns - source.held_columns >= source.held_count:
+            source.held_columns = columns
+            # Contiguous draws share nothing with their neighbours.
+            source.held_count = 1 if 0 <= array.draw <= 8 else min(NEIGHBOURS, listed)
+            for j in range(source.held_count):
+                offsets[j] = columns[j] // points * array.row + columns[j] % points * array.point
+            self.ops.gather(
+                array.data, array.draw, offsets, array.single, source.count, source.held_count,
+                source.held, source.padded,
+            )
+        return source.held + (columns - source.held_columns) * source.padded
+
+    cdef bint set_outcome(self, Source* source, double y) noexcept nogil:
+        """Puts y, and its class's parameters, in their registers. False outside the support."""
+        cdef Strided* array
+        cdef Py_ssize_t offset
+        cdef int j
+        if not source.lowest <= y <= source.highest or (source.whole_numbers and y != floor(y)):
+            return False
+        for j in range(source.class_arrays):
+            array = &source.arrays[j]
+            offset = source.prepared_row * array.row + <Py_ssize_t>y * array.point
+            self.ops.gather(
+                array.data, array.draw, &offset, array.single, source.count, 1,
+                source.registers[source.inputs[j]].values, 0,
+            )
+        fill(source.registers[0].values, self.ops.lanes, y)
+        return True
+
+    cdef const double* from_bytecode(self, Source* source, double y) noexcept nogil:
+        """The log-likelihoods of y in the row last prepared."""
+        cdef double* log_w = source.registers[source.result].values
+        cdef Py_ssize_t computed = 0
+        if self.set_outcome(source, y):
+            self.run(source, source.landmark_end, source.point_end)
+            computed = source.count
+        fill(log_w + computed, source.padded - computed, -INFINITY)
+        return log_w

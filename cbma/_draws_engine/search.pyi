@@ -1,0 +1,11 @@
+from cbma._draws_engine.bytecode import Bytecode
+from cbma._draws_engine.comparison import Comparison
+from cbma._input.arrays import Booleans, Floats, Indices
+
+def search_sets(
+    comparison: Comparison,
+    bytecodes: list[Bytecode],
+    row_groups: Indices,
+    levels: int,
+    n_threads: int,
+) -> tuple[Indices, Floats, Floats, Booleans] | None: ...

@@ -1,0 +1,388 @@
+"""Finds each new row's set without a grid, for the built-in likelihood families.
+
+Every verdict is the rank kernel's own. A row's search keeps its visits in order of y, and has
+four stages:
+
+1. `walk` outward in steps set by the draws' widths, until nothing further can be accepted.
+2. `subdivide` the steps over which the margin could have crossed zero and come back.
+3. `chase_extremes`: follow each peak of a rejected stretch, and each dip of an accepted one,
+   until it changes the verdict or is seen not to. A set far narrower than a step is such a peak.
+4. `record_pieces`, closing in on each change of verdict.
+
+Atoms are left to the caller. docs/guarantees.md says what the search can miss.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, NAN, fabs, floor, fmin, nextafter, rint, sqrt
+from libc.string cimport memmove
+
+from cbma._native.piece_list cimport PieceList, collect
+from cbma._native.roots cimport Bracket, Probe, open_bracket, power_of_two_below, propose, tighten
+from cbma._native.simd cimport INSTRUCTION_WIDTH, LOG_GAUSSIAN, OPERATION
+from cbma._native.team cimport run_team
+from cbma._draws_engine.margin cimport MarginWorker, Visit
+from cbma._draws_engine.reader cimport Source
+from cbma._draws_engine.step_sizes cimport Hump, StepSizes
+
+from cbma._draws_engine.step_sizes import VISITS_A_HUMP
+
+cdef Py_ssize_t ROWS_A_TASK = 8
+# Ends lie within this part of the narrowest draw's width, or of their own piece if that is less.
+cdef double TOLERANCE = 1e-4
+# No piece is looked for below this part of that width: the tie tolerance makes each one wider.
+cdef double FINEST_PIECE = 1e-7
+# A step is cut into at most this many parts, except beside a limit of the support.
+cdef double MOST_PARTS = 32
+# A concave margin rises no further than its chords do when extended. This allows four times that.
+cdef double OVERSHOOT = 4
+cdef double GOLDEN_SECTION = 0.381966
+
+
+cdef struct Stop:
+    Visit visit
+    # The length of the walk's step that this lies in, or starts.
+    double step
+    bint exact
+
+
+# The end of a piece: a bracket about it, and the effective draws on its accepted side.
+cdef struct Edge:
+    Bracket bracket
+    double ess
+
+
+cdef inline bint accepts(Stop stop) noexcept nogil:
+    return stop.visit.probe.margin >= 0
+
+
+cdef inline double y_of(Stop stop) noexcept nogil:
+    return stop.visit.probe.y
+
+
+cdef inline double distance_of(Stop stop) noexcept nogil:
+    return fabs(stop.visit.probe.margin)
+
+
+cdef class SearchWorker(MarginWorker):
+    """The results have a slot for each level and row, and `groups` a run for each level."""
+
+    cdef const Py_ssize_t[::1] row_groups
+    cdef double[::1] edge_ess
+    cdef unsigned char[::1] unsure
+    cdef PieceList found
+    cdef StepSizes steps
+    cdef Stop* stops
+    cdef Py_ssize_t count, capacity, rows_a_task, levels, group_count, slot
+    cdef bint whole_numbers, has_curves
+
+    def __init__(self, comparison, bytecodes, row_groups, edge_ess, unsure, rows_a_task):
+        super().__init__(comparison, bytecodes)
+        self.row_groups, self.edge_ess, self.unsure = row_groups, edge_ess, unsure
+        self.rows_a_task, self.levels = rows_a_task, len(edge_ess) // len(row_groups)
+        self.group_count = len(comparison.groups) // self.levels
+        self.found = PieceList()
+        order = np.argsort(-comparison.log_probs, kind="stable").tolist()
+        order = [k for k in order if comparison.log_probs[k] > -np.inf]
+        self.steps = StepSizes(self.reader, bytecodes, order)
+        self.whole_numbers = self.steps.whole_numbers
+        self.capacity = self.steps.hump_count * VISITS_A_HUMP
+        self.stops = <Stop*>self.take(self.capacity * sizeof(Stop))
+        cdef Source* source
+        for k in order:
+            source = &self.reader.sources[<int>k]
+            if bytecodes[k].program.is_curve and not self.draws[<int>k].weighted:
+                self.curve_code[<int>k] = source.code + INSTRUCTION_WIDTH * (source.point_end - 1)
+
+    cdef void run(self, Py_ssize_t task) noexcept nogil:
+        cdef Py_ssize_t level, rows = self.row_groups.shape[0]
+        cdef Py_ssize_t row, stop = min((task + 1) * self.rows_a_task, rows)
+        for row in range(task * self.rows_a_task, stop):
+            if self.halted():
+                return
+            self.prepare(row, stop)
+            for level in range(self.levels):
+                self.slot = level * rows + row
+                self.group = self.groups[level * self.group_count + self.row_groups[row]]
+                if 0 < self.group.turning_point <= self.group.size:
+                    self.search()
+
+    cdef void prepare(self, Py_ssize_t row, Py_ssize_t stop) noexcept nogil:
+        cdef Source* source
+        cdef Hump* hump
+        cdef int k, j
+        self.row = row
+        for k in range(self.models):
+            self.reader.prepare(&self.reader.sources[k], row, stop - row)
+        self.steps.survey()
+        for j in range(self.steps.hump_count):
+            hump = &self.steps.humps[j]
+            k, source = hump.model, &self.reader.sources[hump.model]
+            if self.curve_code[k] != NULL:
+                self.ops.prepare_curve(
+                    &self.draws[k], self.curve_code[k], source.registers,
+                    hump.low_z / 2 + hump.high_z / 2,
+                    hump.high_z / 2 - hump.low_z / 2,
+                    source.row_end > 0 or not self.has_curves, &self.curves[k],
+                )
+        self.has_curves = True
+
+    cdef void search(self) noexcept nogil:
+        cdef Py_ssize_t i
+        if self.steps.too_fine:
+            self.unsure[self.slot], self.edge_ess[self.slot] = True, 0
+        if self.steps.lowest > self.steps.highest:
+            return
+        self.count, self.stops[0] = 1, self.stop_at(self.start(), INFINITY, False)
+        self.walk(-1)
+        for i in range(self.count // 2):
+            self.stops[i], self.stops[self.count - 1 - i] = (
+                self.stops[self.count - 1 - i], self.stops[i]
+            )
+        self.walk(1)
+        for i in range(self.count - 1):
+            self.stops[i].step = y_of(self.stops[i + 1]) - y_of(self.stops[i])
+        self.subdivide()
+        self.chase_extremes()
+        self.record_pieces()
+
+    cdef double inside(self, double y) noexcept nogil:
+        """The nearest y that can be visited. A density may be infinite at zero and at its ends."""
+        cdef double lowest = self.steps.lowest, highest = self.steps.highest
+        if self.whole_numbers:
+            return min(max(y, lowest), highest)
+        if y >= highest:
+            return nextafter(highest, -INFINITY)
+        if y <= lowest:
+            return nextafter(lowest, INFINITY) if fabs(lowest) > 1e-300 else 1e-300
+        return y if y != 0 else -1e-300
+
+    cdef Stop stop_at(self, double y, double step, bint exactly) noexcept nogil:
+        cdef Stop stop = Stop(self.visit(self.inside(y), exactly), step, exactly)
+        stop.visit.probe.y = y
+        return stop
+
+    cdef bint insert(self, Py_ssize_t place, Stop stop) noexcept nogil:
+        if self.count == self.capacity:
+            self.unsure[self.slot] = True
+            return False
+        memmove(self.stops + place + 1, self.stops + place, (self.count - place) * sizeof(Stop))
+        self.stops[place] = stop
+        self.count += 1
+        return not self.halted()
+
+    cdef double start(self) noexcept nogil:
+        """Every visit is a round number in binary, so that rounding in the draws moves none."""
+        cdef double y = self.steps.middle()
+        cdef double grain = power_of_two_below(self.steps.finest_width(y) / 8)
+        grain = max(grain, self.steps.least_step)
+        y = rint(y / grain) * grain if fabs(y) < 1e15 * grain else y
+        return min(max(y, self.steps.lowest), self.steps.highest)
+
+    cdef double envelope(self, double y) noexcept nogil:
+        """A bound on every log-likelihood at y, from the ranges of Gaussians' parameters alone."""
+        cdef Hump* hump
+        cdef double z, peak = -INFINITY
+        cdef int j
+        for j in range(self.steps.hump_count):
+            hump = &self.steps.humps[j]
+            if self.curve_code[hump.model] == NULL:
+                return INFINITY
+            if self.curve_code[hump.model][OPERATION] != LOG_GAUSSIAN:
+                return INFINITY
+            z = max(hump.low_z - y, y - hump.high_z, 0)
+            z *= self.curves[hump.model].least_slope
+            peak = max(peak, self.curves[hump.model].top - z * z)
+        return peak
+
+    cdef bint is_hopeless(self, double log_peak) noexcept nogil:
+        """A candidate's density is at most the largest of its likelihoods."""
+        return log_peak + 2 * self.tolerance < self.group.log_floor or log_peak == -INFINITY
+
+    cdef void walk(self, double direction) noexcept nogil:
+        """Adds stops beyond the last one."""
+        cdef double limit = self.steps.highest if direction > 0 else self.steps.lowest
+        cdef double mode = self.steps.highest_mode if direction > 0 else self.steps.lowest_mode
+        cdef double y, step, grain, peak
+        cdef Py_ssize_t first = self.count - 1
+        cdef Visit last
+        cdef Stop stop
+        while True:
+            last = self.stops[self.count - 1].visit
+            # Past every mode all likelihoods only fall. One stop more gives a peak two neighbours.
+            if (last.probe.y - mode) * direction >= 0 and self.is_hopeless(last.log_peak):
+                if self.count - 1 > first and (
+                    last.probe.margin <= self.stops[self.count - 2].visit.probe.margin
+                ):
+                    return
+            step = self.steps.step_from(last.probe.y, direction)
+            grain = max(power_of_two_below(step / 8), self.steps.least_step)
+            y = direction * floor((direction * last.probe.y + step) / grain) * grain
+            y = direction * min(direction * y, direction * limit)
+            if not (step < INFINITY and fabs(y) < 1e300) or y == last.probe.y:
+                return
+            # Well past an edge, a verdict is all that is wanted.
+            peak = self.envelope(y) if last.probe.margin < -1 else INFINITY
+            if self.is_hopeless(peak + 1):
+                stop = Stop(Visit(Probe(y, peak - self.group.log_floor), 0, peak), step, False)
+                stop.visit.probe.margin = min(stop.visit.probe.margin, last.probe.margin)
+            else:
+                stop = self.stop_at(y, step, False)
+            if not self.insert(self.count, stop):
+                return
+
+    cdef double between(self, double left, double right, double part) noexcept nogil:
+        """A y that `part` of the way from one to the other, or NaN where there is none."""
+        cdef double y = left + part * (right - left)
+        if self.whole_numbers:
+            y = rint(y)
+        elif fabs(right - left) < FINEST_PIECE * self.steps.finest_width(y):
+            return NAN
+        return y if min(left, right) < y < max(left, right) else NAN
+
+    cdef void subdivide(self) noexcept nogil:
+        cdef Py_ssize_t i = 0
+        cdef Stop left, right
+        cdef double y, part
+        cdef bint at_limit
+        while i < self.count - 1:
+            left, right = self.stops[i], self.stops[i + 1]
+            part, y = (y_of(right) - y_of(left)) / left.step, NAN
+            at_limit = y_of(left) == self.steps.lowest or y_of(right) == self.steps.highest
+            if accepts(left) == accepts(right) and (at_limit or part * MOST_PARTS > 1.5):
+                # A margin that bends four times as sharply as a normal's could reach zero here.
+                if sqrt(distance_of(left)) + sqrt(distance_of(right)) <= sqrt(2) * part:
+                    y = self.between(y_of(left), y_of(right), 0.5)
+            if y != y:
+                i += 1
+            elif not self.insert(i + 1, self.stop_at(y, left.step, False)):
+                return
+
+    cdef bint could_cross(self, Py_ssize_t i) noexcept nogil:
+        """Whether stop i is nearer to zero than its neighbours, and steeply enough to reach it."""
+        cdef Stop left = self.stops[i - 1], middle = self.stops[i], right = self.stops[i + 1]
+        cdef double left_fall = distance_of(left) - distance_of(middle)
+        cdef double right_fall = distance_of(right) - distance_of(middle)
+        cdef double ratio = (y_of(right) - y_of(middle)) / (y_of(middle) - y_of(left))
+        if not (accepts(left) == accepts(middle) == accepts(right)):
+            return False
+        if left_fall < 0 or right_fall < 0:
+            return False
+        return distance_of(middle) < OVERSHOOT * max(left_fall * ratio, right_fall / ratio)
+
+    cdef void chase_extremes(self) noexcept nogil:
+        """A golden-section search for each, whose stops join the others."""
+        cdef Py_ssize_t j, i = 1, side
+        cdef double y, left, middle, right
+        while i < self.count - 1:
+            if not self.could_cross(i):
+                i += 1
+                continue
+            if not (self.stops[i - 1].exact and self.stops[i].exact and self.stops[i + 1].exact):
+                for j in range(i - 1, i + 2):
+                    if not self.stops[j].exact:
+                        self.stops[j] = self.stop_at(y_of(self.stops[j]), self.stops[j].step, True)
+                i = max(i - 2, 1)
+                continue
+            left, middle = y_of(self.stops[i - 1]), y_of(self.stops[i])
+            right = y_of(self.stops[i + 1])
+            side = right - middle > middle - left
+            y = self.between(middle, right if side else left, GOLDEN_SECTION)
+            if y != y:
+                i += 1
+            elif not self.insert(i + side, self.stop_at(y, self.stops[i].step, True)):
+                return
+
+    cdef Edge edge_after(self, Py_ssize_t i) noexcept nogil:
+        """The edge between stops i and i + 1."""
+        cdef Stop left = self.stops[i], right = self.stops[i + 1]
+        cdef Edge edge
+        edge.ess = right.visit.ess if accepts(right) else left.visit.ess
+        edge.bracket = open_bracket(left.visit.probe, right.visit.probe, INFINITY)
+        # A third probe, on the accepted side where there is one, shows how the margin bends.
+        if self.count > 2:
+            i = i + 2 if i + 2 < self.count and (i == 0 or accepts(right)) else i - 1
+            edge.bracket.recent[2], edge.bracket.known = self.stops[i].visit.probe, 3
+        return edge
+
+    cdef void close_in(self, Edge* edge, double width) noexcept nogil:
+        """Narrows an edge to the tolerance for a piece of this width."""
+        cdef double y, finest = self.steps.finest_width(edge.bracket.left.y)
+        cdef double step = TOLERANCE * min(max(width, FINEST_PIECE * finest), finest)
+        cdef Stop stop
+        step = 1 if self.whole_numbers else max(power_of_two_below(step), self.steps.least_step)
+        edge.bracket.step = min(edge.bracket.step, step)
+        while propose(&edge.bracket, &y) and not self.halted():
+            stop = self.stop_at(y, 0, False)
+            tighten(&edge.bracket, stop.visit.probe)
+            if accepts(stop):
+                edge.ess = stop.visit.ess
+
+    cdef void record_piece(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+        """Records the piece that holds the accepted stops from `first` to `last`."""
+        cdef double lower = self.steps.lowest, upper = self.steps.highest, width = INFINITY
+        cdef double ess = self.stops[first].visit.ess if self.whole_numbers else NAN
+        cdef bint opens = first > 0, closes = last < self.count - 1
+        cdef Edge opening, closing
+        if opens:
+            opening = self.edge_after(first - 1)
+        if closes:
+            closing = self.edge_after(last)
+        while True:
+            # A continuous set ends at the rejected neighbour, so that it loses no accepted y.
+            if opens:
+                self.close_in(&opening, width)
+                lower = opening.bracket.right.y if self.whole_numbers else opening.bracket.left.y
+            if closes:
+                self.close_in(&closing, width)
+                upper = closing.bracket.left.y if self.whole_numbers else closing.bracket.right.y
+            if not upper - lower < width / 2:
+                break
+            width = upper - lower
+        if opens:
+            ess = opening.ess
+        if closes:
+            ess = fmin(ess, closing.ess)
+        self.edge_ess[self.slot] = fmin(self.edge_ess[self.slot], ess)
+        self.found.add(self.slot, 0 if 0 < lower < 1e-300 else lower, upper)
+
+    cdef void record_pieces(self) noexcept nogil:
+        cdef Py_ssize_t i, first = 0
+        for i in range(self.count):
+            if not accepts(self.stops[i]):
+                first = i + 1
+            elif i == self.count - 1 or not accepts(self.stops[i + 1]):
+                self.record_piece(first, i)
+
+
+def search_sets(comparison, bytecodes, row_groups, Py_ssize_t levels, int n_threads):
+    """Find the sets of m > 0 rows at L levels. Returns None on meeting NaN or +inf.
+
+    Parameters
+    ----------
+    comparison : Comparison, IN
+        Its groups are those of the first level, then those of the second, and so on.
+    bytecodes : list of K Bytecode for the m rows, IN
+    row_groups : intp (m,), IN
+
+    Returns
+    -------
+    slots : intp (P,)
+        Each piece's level times m, plus its row. A group that can reject nothing gets no piece.
+    ends : float64 (P, 2)
+    edge_ess : float64 (L m,)
+    unsure : bool (L m,)
+        Where the draws were too fine for the search to vouch for its result.
+    """
+    cdef Py_ssize_t count = len(row_groups)
+    cdef Py_ssize_t rows_a_task = min(ROWS_A_TASK, (count - 1) // n_threads + 1)
+    cdef Py_ssize_t tasks = (count - 1) // rows_a_task + 1
+    cdef SearchWorker worker
+    edge_ess, unsure = np.full(levels * count, np.nan), np.zeros(levels * count, dtype=bool)
+    workers = [
+        SearchWorker(comparison, bytecodes, row_groups, edge_ess, unsure, rows_a_task)
+        for _ in range(min(n_threads, tasks))
+    ]
+    if not run_team(workers, tasks):
+        return None
+    return (*collect([worker.found for worker in workers]), edge_ess, unsure)

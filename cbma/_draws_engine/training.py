@@ -1,0 +1,184 @@
+"""A model's training likelihoods, and the summaries from which the kernel bounds its scores."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from cbma._draws_engine.tables import tabulate
+from cbma._input.arrays import (
+    Array,
+    Floats,
+    Indices,
+    KernelArrays,
+    aligned_zeros,
+    as_readable,
+)
+from cbma._input.loglik import raise_bad_cell
+from cbma._native import simd
+from cbma._runtime.memory import require_memory
+from cbma._runtime.threads import map_in_threads
+
+# Directions only tighten the bounds. Enough are kept to leave this part of the rows' variance.
+_FEWEST_DIRECTIONS, _VARIANCE_LEFT = 16, 0.06
+_CACHED_CELLS = 2**17
+# Covers the cancellation in a squared norm less its projections.
+_NORM_ROUNDING = 1e-12
+# Stands for 1 / 0 in logs, where a draw gives a training row no likelihood at all.
+_LARGEST_RECIPROCAL = 1e6
+
+
+@dataclass(frozen=True)
+class TrainingTable(KernelArrays):
+    """The arrays of ``cbma_draws``, which vector/ops.h describes, with rows sorted by group."""
+
+    count: int
+    weighted: bool
+    log_top_weight: float
+    root_norm: float
+    log_unit: float
+    #: Whether the table holds 1 / L, for the leave-one-out score.
+    reciprocal: bool
+    log_root_weights: Floats
+    basis: Array
+    table: Floats
+    row_log: Floats
+    row_stats: Floats
+    row_projections: Floats
+    #: (2, n) each row's least and greatest log-likelihood.
+    log_range: Floats
+
+    def with_ties(self, log_margins: Floats) -> "TrainingTable":
+        """The table in which each row's likelihoods are lower by its margin."""
+        change = log_margins if self.reciprocal else -log_margins
+        row_stats = self.row_stats.copy()
+        row_stats[:, : len(change)] *= np.exp(change)
+        return replace(
+            self,
+            row_log=self.row_log + change,
+            row_stats=row_stats,
+            row_projections=self.row_projections * np.exp(change)[:, None],
+            log_range=self.log_range - log_margins,
+        )
+
+    @property
+    def draw_weights(self) -> Floats:
+        return np.exp(2 * self.log_root_weights[: self.count] + self.log_top_weight)
+
+
+def _padded(count: int) -> int:
+    length = -(-count // simd.PADDING) * simd.PADDING
+    # Rows a multiple of 4 kB apart would all compete for the same cache sets.
+    return length + simd.PADDING * (length % 512 == 0)
+
+
+def _main_variation(table: Floats, unit_root: Floats, most: int) -> tuple[Floats, bool]:
+    """Up to ``most`` directions from a sample of the rows, and whether they are enough."""
+    sketch = np.maximum(table[:: -(-len(table) // (48 + 3 * most)), : len(unit_root)], 0)
+    sketch /= np.maximum(np.linalg.norm(sketch, axis=1, keepdims=True), 1)
+    sketch -= np.outer(sketch @ unit_root, unit_root)
+    squares, vectors = np.linalg.eigh(sketch @ sketch.T)
+    needed = int(np.count_nonzero(squares.cumsum() > _VARIANCE_LEFT * squares.sum()))
+    kept = most if needed > most else max(needed, _FEWEST_DIRECTIONS)
+    kept = -(-kept // simd.DIRECTION_STEP) * simd.DIRECTION_STEP
+    return vectors[:, ::-1][:, :kept].T @ sketch, needed <= most
+
+
+def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
+    """(1 + directions, padded) orthonormal rows: ``unit_root``, then the table's main variation.
+
+    A model needs about one direction for each parameter. Where that is too many, few are kept.
+    """
+    leading, enough = _main_variation(table, unit_root[:count], _FEWEST_DIRECTIONS)
+    most = min(simd.DIRECTION_LIMIT, len(table) // 4)
+    if not enough and most > _FEWEST_DIRECTIONS:
+        more, enough = _main_variation(table, unit_root[:count], most)
+        leading = more if enough else leading
+    directions = min(max(len(leading), _FEWEST_DIRECTIONS), count - 1)
+    directions -= directions % simd.DIRECTION_STEP
+    leading = leading[:directions]
+    candidates = np.zeros((1 + directions, count))
+    candidates[0], candidates[1 : 1 + len(leading)] = unit_root[:count], leading
+    basis = np.zeros((1 + directions, len(unit_root)))
+    basis[:, :count] = scipy.linalg.qr(candidates.T, mode="economic", check_finite=False)[0].T
+    basis[0] = unit_root
+    return basis
+
+
+def _project(table: Floats, basis: Floats, n_threads: int) -> tuple[Floats, Floats]:
+    """Each row along each direction, and its squared norm, while the row is in the cache."""
+    along, squares = np.empty((len(table), len(basis))), np.empty(len(table))
+    step = max(_CACHED_CELLS // table.shape[1], 16)
+
+    def fill(starts: range) -> None:
+        for start in starts:
+            rows = table[start : start + step]
+            along[start : start + step] = rows @ basis.T
+            squares[start : start + step] = np.vecdot(rows, rows)
+
+    starts = range(0, len(table), step)
+    threads = min(n_threads, 1 + len(starts) // 16)
+    map_in_threads(fill, [starts[j::threads] for j in range(threads)], threads)
+    return along, squares
+
+
+def build_table(
+    loglik: Array,
+    log_weights: Floats | None,
+    places: Indices,
+    what: str,
+    reciprocal: bool,
+    n_threads: int,
+) -> TrainingTable:
+    """From (T, n) log-likelihoods and (T,) log weights of any scale."""
+    count, rows = loglik.shape
+    require_memory(8.0 * rows * _padded(count), f"The likelihoods of {what}", "Thin the draws.")
+    log_root_weights = np.full(_padded(count), -np.inf)
+    log_root_weights[:count] = 0 if log_weights is None else (log_weights - log_weights.max()) / 2
+    root = np.exp(log_root_weights)
+    root_norm = float(np.linalg.norm(root))
+
+    table, limits = aligned_zeros((rows, len(root)), np.float64), np.empty((3, rows))
+    cap = _LARGEST_RECIPROCAL if reciprocal else 0.0
+    readable = as_readable(loglik)
+    if not tabulate(readable, log_root_weights, places, cap, table, limits, n_threads):
+        raise_bad_cell(loglik, what)
+    log_range = -limits[:0:-1] if reciprocal else limits[1:]
+    row_log = limits[0]
+    log_unit = float(row_log.max()) if row_log.max() > -np.inf else 0.0
+    scale = np.exp(row_log - log_unit)
+
+    basis = _leading_directions(table, root / root_norm, count)
+    along, squares = _project(table, basis, n_threads)
+    squares *= 1 + _NORM_ROUNDING
+    explained = np.square(along).cumsum(axis=1)[:, :: simd.DIRECTION_STEP]
+    left_over = np.sqrt(np.maximum(squares[:, None] - explained, 0))
+    stats = {
+        "mean": scale * np.maximum(along[:, 0], 0),
+        "rest": scale * left_over[:, 0],
+        "least": root_norm * np.exp(limits[1] - log_unit),
+        "scale": scale,
+    }
+    row_stats = np.zeros((len(stats), rows + simd.PADDING))
+    for name, place in simd.ROW_STAT_PLACES.items():
+        row_stats[place, :rows] = stats[name]
+    single_basis = aligned_zeros(basis.shape, np.float32)
+    # Tiny entries would make slow subnormal products, and are far inside the rounding allowance.
+    single_basis[:] = np.where(np.abs(basis) < 1e-12, 0, basis)
+    return TrainingTable(
+        count=count,
+        weighted=bool(log_root_weights[:count].any()),
+        log_top_weight=-2 * float(np.log(root_norm)),
+        root_norm=root_norm,
+        log_unit=log_unit,
+        reciprocal=reciprocal,
+        log_root_weights=log_root_weights,
+        basis=single_basis,
+        table=table,
+        row_log=row_log,
+        row_stats=row_stats,
+        row_projections=np.ascontiguousarray(
+            scale[:, None] * np.column_stack([along[:, 1:], left_over])
+        ),
+        log_range=log_range,
+    )

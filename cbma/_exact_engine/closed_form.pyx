@@ -1,0 +1,104 @@
+"""The set of one untransformed linear model, in closed form."""
+
+from libc.math cimport INFINITY, sqrt
+
+from cbma._native.selection cimport middle_of_three, partition, split_off
+from cbma._exact_engine.layout cimport ORIGIN, SLOPE
+from cbma._exact_engine.rows cimport SetWorker
+
+cdef enum:
+    PIVOTS = 5
+
+
+cdef class ClosedFormWorker(SetWorker):
+    """One untransformed model: each training row counts on an interval or its complement."""
+
+    cdef double* starts
+    cdef double* stops
+    cdef double* taken
+    cdef double opened
+    cdef Py_ssize_t counted_far_out
+
+    def __init__(self, packed, update, row_groups, query, rows_a_task):
+        super().__init__(packed, update, row_groups, query, rows_a_task, True)
+        self.starts = self.doubles(4 * self.models.row_stride)
+        self.taken = self.starts + 2 * self.models.row_stride
+        self.stops = self.starts + self.models.row_stride
+
+    cdef void answer(self) noexcept nogil:
+        self.counted_far_out = self.ops.solve_rows(
+            &self.models, self.first, self.size, self.starts, self.stops
+        )
+        SetWorker.answer(self)
+
+    cdef void find_set(self) noexcept nogil:
+        cdef double[PIVOTS] pivots
+        cdef double low = -INFINITY
+        cdef Py_ssize_t j, starting, stopping, started = 0, stopped = 0
+        cdef Py_ssize_t counted = self.counted_far_out
+        self.opened = -INFINITY
+        self.choose_pivots(pivots)
+        for j in range(PIVOTS):
+            starting = self.ops.count_below(self.starts, self.size, pivots[j]) - started
+            stopping = self.ops.count_below(self.stops, self.size, pivots[j]) - stopped
+            if counted - stopping < self.rank_threshold <= counted + starting:
+                self.ops.take_between(self.starts, self.size, low, pivots[j], self.taken)
+                self.ops.take_between(self.stops, self.size, low, pivots[j], self.taken + starting)
+                self.cross(self.taken, starting, self.taken + starting, stopping, counted)
+            started, stopped, low = started + starting, stopped + stopping, pivots[j]
+            counted += starting - stopping
+        if counted >= self.rank_threshold:
+            self.close(INFINITY)
+
+    cdef void choose_pivots(self, double* pivots) noexcept nogil:
+        """Rows are sorted by score, so those on each side of the threshold bracket the set's ends.
+        A bad bracket only leaves more events to sort."""
+        cdef Py_ssize_t reach = 3 + <Py_ssize_t>sqrt(self.size) // 3
+        cdef Py_ssize_t wider = max(self.rank_threshold - 1 - reach, 0)
+        cdef Py_ssize_t narrower = min(self.rank_threshold - 1 + reach, self.size - 1)
+        pivots[0] = min(self.starts[wider], 0)
+        pivots[1] = min(max(self.starts[narrower], pivots[0]), 0)
+        pivots[2] = max(self.stops[narrower], 0)
+        pivots[3] = max(self.stops[wider], pivots[2])
+        pivots[4] = INFINITY
+
+    cdef inline double outcome_at(self, double s) noexcept nogil:
+        """The offset comes last, so that a large one rounds an end to the tied y beside it."""
+        cdef double z = self.models.model[ORIGIN] + s / self.models.model[SLOPE]
+        return z - self.rule.transforms[0].offset
+
+    cdef void close(self, double stop) noexcept nogil:
+        if self.opened < INFINITY and stop > -INFINITY:
+            self.found.add(self.slot, self.outcome_at(self.opened), self.outcome_at(stop))
+
+    cdef void cross(
+        self, double* starts, Py_ssize_t start_count, double* stops, Py_ssize_t stop_count,
+        Py_ssize_t counted,
+    ) noexcept nogil:
+        """Finds where the count passes the threshold, sorting only the events that can matter."""
+        cdef Py_ssize_t early_starts, early_stops, at_starts, at_stops
+        cdef double* sample
+        cdef Py_ssize_t size
+        cdef double pivot
+        while counted - stop_count < self.rank_threshold <= counted + start_count:
+            sample, size = starts, start_count
+            if stop_count > start_count:
+                sample, size = stops, stop_count
+            pivot = middle_of_three(sample, size)
+            early_starts = partition(starts, start_count, pivot)
+            early_stops = partition(stops, stop_count, pivot)
+            self.cross(starts, early_starts, stops, early_stops, counted)
+            counted += early_starts - early_stops
+            starts, start_count = starts + early_starts, start_count - early_starts
+            stops, stop_count = stops + early_stops, stop_count - early_stops
+            # Events at the pivot stay with the later ones, until nothing else makes progress.
+            if early_starts + early_stops == 0:
+                at_starts = split_off(starts, start_count, pivot)
+                at_stops = split_off(stops, stop_count, pivot)
+                if counted < self.rank_threshold <= counted + at_starts:
+                    self.opened = pivot
+                counted += at_starts - at_stops
+                if counted < self.rank_threshold <= counted + at_stops:
+                    self.close(pivot)
+                starts, start_count = starts + at_starts, start_count - at_starts
+                stops, stop_count = stops + at_stops, stop_count - at_stops

@@ -1,0 +1,14 @@
+import numpy as np
+
+MODEL_RECORD: np.dtype
+LINEAR_RECORD: np.dtype
+RESPONSE_RECORD: np.dtype
+FLOOR_RECORD: np.dtype
+PADDING: int
+TILE_MODELS: int
+TAIL_COEFFICIENTS: int
+SCORES: dict[str, int]
+SIDES: dict[str, int]
+KINDS: dict[str, int]
+PLANES: dict[str, int]
+FLOAT_TAIL_COEFFICIENTS: int

@@ -1,0 +1,91 @@
+"""Conjugate models as the kernels read them. cbma/_conjugate/packing.py has the algebra."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbma._exact_engine import layout
+from cbma._input.arrays import Array, Floats, Indices, KernelArrays, aligned_zeros
+
+
+def padded(count: int) -> int:
+    return -(-count // layout.PADDING) * layout.PADDING
+
+
+class TrainingPlanes:
+    """(tiles, padded rows, planes, models in a tile), and which tiles are filled.
+
+    A linear model's tile is filled when a bound first needs it, and takes no memory until then.
+    """
+
+    def __init__(self, models: int, row_stride: int) -> None:
+        tile = layout.TILE_MODELS
+        shape = padded(models) // tile, row_stride, len(layout.PLANES), tile
+        self.planes, self.filled = aligned_zeros(shape, np.float64), np.zeros(shape[0], np.uint8)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        size = len(self.planes) * layout.TILE_MODELS, self.planes.shape[1]
+        return TrainingPlanes, size, (np.flatnonzero(self.filled), self.planes[self.filled > 0])
+
+    def __setstate__(self, state: tuple[Indices, Floats]) -> None:
+        self.filled[state[0]], self.planes[state[0]] = 1, state[1]
+
+
+@dataclass(frozen=True)
+class LinearFits(KernelArrays):
+    """What only linear models have. Arrays over the training rows are sorted and padded."""
+
+    records: Array
+    columns: Indices
+    #: Each model's triangle, limits, effects and lift, flattened.
+    values: Floats
+    #: (D, rows)
+    basis: Floats
+    #: (transforms, rows), (variance functions, rows), and their product by rows.
+    responses: Floats
+    whitening: Floats
+    log_amplitudes: Floats
+    #: Whether the evidence's determinant grows with a new row's leverage, as a ridge prior's does.
+    ridge: bool
+
+
+@dataclass(frozen=True)
+class Smoothers(KernelArrays):
+    """One covariance at several strengths of signal, as in cbma/_conjugate/spectrum.py."""
+
+    #: (1 + r, padded rows) w and B'.
+    basis: Floats
+    #: (signals, 1 + r)
+    gains: Floats
+
+
+@dataclass(frozen=True)
+class PackedModels(KernelArrays):
+    """Models are sorted by falling weight, and the likeliest one's transform comes first."""
+
+    score: str
+    rows: int
+    power: float
+    jacobian_power: float
+    tolerance: float
+    models: Array
+    transforms: Array
+    floor: Array
+    row_kinds: Array
+    kinds: int
+    group_starts: Indices
+    orders: dict[str, Indices]
+    levels: Floats
+    tail_terms: Floats
+    training: TrainingPlanes
+    #: (D, padded rows), where D is zero for Gaussian processes.
+    basis: Floats
+    linear: LinearFits | None = None
+    #: (planes, padded rows) for one untransformed linear model, whose set has a closed form.
+    by_row: Floats | None = None
+
+
+def row_stride(rows: int) -> int:
+    """With room for a vector that starts at any group's first row."""
+    return padded(rows + layout.TILE_MODELS)

@@ -1,0 +1,16 @@
+from cbma._native.simd cimport Span
+from cbma._exact_engine.layout cimport FloorRecord, ResponseRecord
+
+
+cdef struct Rule:
+    FloorRecord floor
+    const ResponseRecord* transforms
+    int transform_count, score
+    # Whether y = 0 divides the line, because a model transforms y or the floor is in force.
+    bint has_floor
+    double jacobian_power
+
+
+cdef double untransform(const ResponseRecord* transform, double z) noexcept nogil
+cdef double log_jacobian(const ResponseRecord* transform, double y) noexcept nogil
+cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) noexcept nogil

@@ -1,0 +1,139 @@
+"""What each transform of y, and the floor of floor.py, make of an interval of candidates."""
+
+from libc.math cimport INFINITY, exp, expm1, fabs, isnan, log, log1p
+from libc.string cimport memset
+
+from cbma._exact_engine.layout cimport ISOLATED_ROW, POSTERIOR_SCORE, ZERO_ROW
+
+
+# The floor's effects at one candidate, in logs.
+cdef struct Effects:
+    # The floor over its value for the training rows alone.
+    double floor_change
+    # The factors on the scores of the candidate, of a zero row and of an isolated row.
+    double candidate, zero, isolated
+
+
+cdef inline double log_over_unit(const ResponseRecord* transform, double y) noexcept nogil:
+    """log1p keeps the digits that set apart values with a large offset."""
+    cdef double change = (y - transform.unit) / transform.unit
+    return log1p(change) if fabs(change) < 0.5 else log(y) - log(transform.unit)
+
+
+cdef inline bint is_possible(const ResponseRecord* transform, double y) noexcept nogil:
+    return isnan(transform.power) or y > 0 or (y == 0 and transform.power > 0)
+
+
+cdef double transformed(const ResponseRecord* transform, double y) noexcept nogil:
+    if isnan(transform.power):
+        return y + transform.offset
+    if not is_possible(transform, y):
+        return -INFINITY
+    cdef double z = log_over_unit(transform, y)
+    if transform.power:
+        z = expm1(transform.power * z) / transform.power
+    return transform.offset + transform.factor * z
+
+
+cdef double untransform(const ResponseRecord* transform, double z) noexcept nogil:
+    """NaN where no y has this z."""
+    z -= transform.offset
+    if isnan(transform.power):
+        return z
+    z /= transform.factor
+    if transform.power == 0:
+        return transform.unit * exp(z)
+    return transform.unit * exp(log1p(transform.power * z) / transform.power)
+
+
+cdef double log_jacobian(const ResponseRecord* transform, double y) noexcept nogil:
+    """For a positive y."""
+    if isnan(transform.power):
+        return 0
+    return (
+        log(transform.factor / transform.unit)
+        + (transform.power - 1) * min(log_over_unit(transform, y), 1e4)
+    )
+
+
+cdef Effects effects_at(const FloorRecord* floor, double y) noexcept nogil:
+    cdef double power = floor.penalty_power_with_zero if y == 0 else floor.penalty_power
+    cdef double value = floor.value
+    cdef Effects effects = Effects(0, 0, 0, 0)
+    if y < 0:
+        return effects
+    if 0 < y < floor.second:
+        value = floor.fraction * max(min(y, 1e300), floor.least)
+        effects.floor_change = log(value / floor.value)
+    if y == 0:
+        effects.candidate = floor.log_lone_zero if floor.zeros == 0 else 0
+    else:
+        effects.candidate = power * log(y / value) if y < value else 0
+        effects.zero = floor.log_lone_zero if floor.zeros == 1 else 0
+    if floor.least < value:
+        effects.isolated = power * log(floor.least / value)
+    return effects
+
+
+cdef inline void widen(double* pair, double value) noexcept nogil:
+    pair[0], pair[1] = min(pair[0], value), max(pair[1], value)
+
+
+cdef inline void add_range(double* pair, double one, double other) noexcept nogil:
+    pair[0] += min(one, other)
+    pair[1] += max(one, other)
+
+
+cdef inline double slope_of(const ResponseRecord* transform) noexcept nogil:
+    """How the log Jacobian moves with log y."""
+    return 0 if isnan(transform.power) else transform.power - 1
+
+
+cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) noexcept nogil:
+    """Where the rule has a floor, [left, right] is below zero, above it, or zero itself."""
+    cdef const ResponseRecord* transform
+    cdef Span* span
+    cdef Effects[2] at
+    cdef double[2] jacobians
+    cdef double[2] ends = [left, right]
+    cdef double slope, kink = rule.floor.fraction * rule.floor.least
+    cdef bint in_sample = rule.score == POSTERIOR_SCORE
+    # Under the paper's score a row's term has its own density; otherwise it lacks its evidence.
+    cdef double own_power = 1 if in_sample else rule.jacobian_power
+    cdef double sign = 1 if in_sample else -1
+    cdef int j, side
+    memset(spans, 0, rule.transform_count * sizeof(Span))
+    for j in range(rule.transform_count):
+        spans[j].z[0] = transformed(&rule.transforms[j], left)
+        spans[j].z[1] = spans[j].z[0] if left == right else transformed(&rule.transforms[j], right)
+    if not rule.has_floor:
+        return
+    at[0], at[1] = effects_at(&rule.floor, left), effects_at(&rule.floor, right)
+    for j in range(rule.transform_count):
+        transform, span, slope = &rule.transforms[j], &spans[j], slope_of(&rule.transforms[j])
+        if not is_possible(transform, right):
+            span.candidate[0] = span.candidate[1] = -INFINITY
+            continue
+        span.candidate[0], span.candidate[1] = INFINITY, -INFINITY
+        for side in range(2):
+            jacobians[side] = log_jacobian(transform, ends[side] if right else rule.floor.value)
+            widen(span.candidate, own_power * jacobians[side] + at[side].candidate)
+        if left < kink < right:
+            widen(span.candidate, own_power * log_jacobian(transform, kink))
+        if in_sample:
+            add_range(
+                span.common, rule.jacobian_power * jacobians[0], rule.jacobian_power * jacobians[1]
+            )
+        for side in range(2):
+            jacobians[side] = slope * at[side].floor_change
+        add_range(
+            span.kind[ZERO_ROW], sign * (own_power * jacobians[0] + at[0].zero),
+            sign * (own_power * jacobians[1] + at[1].zero),
+        )
+        add_range(span.kind[ISOLATED_ROW], sign * at[0].isolated, sign * at[1].isolated)
+    # The zeros' Jacobians move with the floor. Only the differences between models matter, so
+    # these are taken from the likeliest model's, which keeps its bounds tight.
+    for j in range(rule.transform_count if rule.floor.zeros else 0):
+        slope = slope_of(&rule.transforms[j]) - slope_of(&rule.transforms[0])
+        slope *= rule.floor.zeros * rule.jacobian_power
+        add_range(spans[j].common, slope * at[0].floor_change, slope * at[1].floor_change)

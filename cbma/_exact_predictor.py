@@ -1,0 +1,77 @@
+"""What the predictors of linear models and of Gaussian processes share."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cbma._conjugate.chunk import ExactChunk
+from cbma._input.arrays import Floats, as_finite_column
+from cbma._input.frames import as_named_rows, index_of, is_frame, require_columns, require_same_rows
+from cbma._input.groups import one_group
+from cbma._results.grid import Grid
+from cbma._runtime.call import Call, Options
+from cbma._runtime.rows import Chunk, NewRows
+from cbma.predictor import Predictor
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def read_y(X: Any, y: Any, width: int) -> Floats:
+    """y, checked against the rows of X, which has ``width`` columns."""
+    response = as_finite_column(y, "y")
+    if len(response) == 0:
+        raise ValueError("y has no rows.")
+    if len(X) != len(response):
+        hint = " The transpose of X would fit." if width == len(response) else ""
+        raise ValueError(f"y has {len(response)} values, but X has {len(X)} rows.{hint}")
+    require_same_rows(X, y, len(response))
+    return response
+
+
+class ExactPredictor(Predictor):
+    #: The column of the new rows that holds their groups, where the training rows' was named.
+    _group_column: Hashable | None
+
+    def _labelled(self, rows: NewRows, new: Any) -> NewRows:
+        rows.index, column = index_of(new, rows.count), self._group_column
+        if column is not None and is_frame(frame := as_named_rows(new, [column], "new")):
+            require_columns(tuple(frame.columns), [column], "new")
+            rows.own_groups = frame[column]
+        return rows
+
+    def _summary(self, columns: Mapping[str, Any]) -> "pandas.DataFrame":
+        import pandas
+
+        table = pandas.DataFrame(
+            {"probability": self.model_probs, "log_evidence": self.log_evidence, **columns},
+            index=pandas.Index(self.model_names, name="model", tupleize_cols=False),
+        )
+        return table.sort_values("probability", ascending=False, kind="stable")
+
+    def predict(self, new: Any, *, model: Hashable | None = None) -> Floats:
+        """The posterior predictive mean of each new row, averaged over the models.
+
+        A model with a transformed response contributes its median, since its mean may not exist.
+        The arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        (m,) array
+            One prediction for each row.
+        """
+        position = self._position(model)
+
+        def points(predictor: Predictor, batch: Any, y_grid: None, options: Options) -> Floats:
+            rows = predictor._read(batch, None)
+            result = np.empty((rows.count, 1))
+
+            def fill(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
+                if isinstance(chunk, ExactChunk):
+                    result[row_slice, 0] = chunk.point(position)
+
+            Call(rows, None, one_group(rows.count), 1, options).for_each_chunk(fill)
+            return result
+
+        return self._by_row(points, new, None, Options(), columns=1)[:, 0]

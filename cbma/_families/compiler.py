@@ -1,0 +1,147 @@
+"""Compiles a family's NumPy formulas into instructions for the kernel.
+
+The formulas run once on symbols, which record each ufunc. Every instruction then goes in the
+earliest stage that it can, so that work which does not depend on y is done once for each row.
+"""
+
+from collections.abc import Callable, Hashable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from cbma._draws_engine.bytecode import Bytecode, Hump, Program
+from cbma._input.arrays import Array, Floats
+from cbma._native.simd import OPCODES, OPERAND_COUNT
+
+
+class Stage(IntEnum):
+    ONCE = 0
+    ROW = 1
+    LANDMARK = 2
+    POINT = 3
+
+
+class Symbol(NDArrayOperatorsMixin):
+    """One of the kernel's registers."""
+
+    def __init__(self, trace: "Trace", stage: Stage, per_draw: bool) -> None:
+        self.trace, self.stage, self.register = trace, stage, len(trace.per_draw)
+        trace.per_draw.append(per_draw)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **kwargs: Any) -> Any:
+        name = ufunc.__name__
+        if name in _REWRITES:
+            return _REWRITES[name](self.trace.emit, *operands)
+        if name not in OPCODES or method != "__call__" or kwargs:
+            raise NotImplementedError(f"the kernel has no {name}; see vector/bytecode.h")
+        return self.trace.emit(name, *operands)
+
+
+_REWRITES: dict[str, Callable[..., Symbol]] = {
+    "negative": lambda emit, x: emit("subtract", 0.0, x),
+    "minimum": lambda emit, a, b: -np.maximum(-a, -b),
+    "xlogy": lambda emit, x, y: emit("scale", x, np.log(y)),
+    "xlog1py": lambda emit, x, y: emit("scale", x, np.log1p(y)),
+}
+
+
+class Trace:
+    def __init__(self) -> None:
+        self.per_draw: list[bool] = []
+        self.literals: dict[int, Floats] = {}
+        self.code: dict[Stage, list[list[int]]] = {stage: [] for stage in Stage}
+        self.row_stage = Stage.ROW
+
+    def symbol(self, value: Any) -> Symbol:
+        if isinstance(value, Symbol):
+            return value
+        literal = Symbol(self, Stage.ONCE, per_draw=False)
+        self.literals[literal.register] = np.array([value], dtype=np.float64)
+        return literal
+
+    def emit(self, name: str, *operands: Any) -> Symbol:
+        symbols = [self.symbol(operand) for operand in operands]
+        registers = [symbol.register for symbol in symbols]
+        stage = max(symbol.stage for symbol in symbols)
+        stage = self.row_stage if stage == Stage.ROW else stage
+        per_draw = name != "first_draw" and any(self.per_draw[register] for register in registers)
+        result = Symbol(self, stage, per_draw)
+        unused = [0] * (OPERAND_COUNT - len(registers))
+        self.code[stage].append([OPCODES[name], result.register, *registers, *unused])
+        return result
+
+
+class Layout(NamedTuple):
+    name: str
+    by_row: bool
+    by_class: bool
+
+
+def _is_curve(trace: Trace) -> bool:
+    """Such a curve comes last, has a value for each draw in every operand but x and an offset,
+    and follows no other work on the draws."""
+    *before, (operation, _, x, *others) = trace.code[Stage.POINT]
+    operands = {OPCODES["log_gaussian"]: 3, OPCODES["log_student"]: 4, OPCODES["affine"]: 2}
+    if operation not in operands or x != 0 or any(trace.per_draw[line[1]] for line in before):
+        return False
+    by_draw = [trace.per_draw[register] for register in others]
+    return by_draw == [place < operands[operation] for place in range(len(others))]
+
+
+def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool) -> Program:
+    trace = Trace()
+    y = Symbol(trace, Stage.POINT, per_draw=False)
+    parameters = {
+        name: Symbol(trace, Stage.POINT if by_class else Stage(by_row), per_draw=True)
+        for name, by_row, by_class in layouts
+    }
+    inputs = [parameters[layout.name].register for layout in layouts if layout.by_row]
+    if family._needs_log_total:
+        parameters["log_total"] = Symbol(trace, Stage.ROW, per_draw=True)
+    log_density = (family._log_prob if with_atoms else family._log_density)(y, **parameters)
+    # The kernel overwrites the result, so it must be a register that each y fills afresh.
+    assert log_density.stage == Stage.POINT
+    trace.row_stage = Stage.LANDMARK
+    humps = [
+        Hump._make([*(trace.symbol(mark).register for mark in marks), scale])
+        for *marks, scale in family._humps(**parameters)
+    ]
+    lowest, highest = (trace.symbol(limit).register for limit in family._limits(**parameters))
+    return Program(
+        code=np.array([line for stage in Stage for line in trace.code[stage]], dtype=np.intc),
+        stage_sizes=tuple(len(trace.code[stage]) for stage in Stage),
+        per_draw=trace.per_draw,
+        literals=trace.literals,
+        inputs=np.array([*inputs, 0], dtype=np.intc),
+        result=log_density.register,
+        limits=(lowest, highest),
+        humps=humps,
+        log_total=parameters["log_total"].register if family._needs_log_total else -1,
+        is_curve=len(humps) == 1 and _is_curve(trace),
+    )
+
+
+_PROGRAMS: dict[Hashable, Program] = {}
+
+
+def compile_bytecode(
+    family: Any, parameters: dict[str, Array], with_atoms: bool = True
+) -> Bytecode:
+    """``parameters`` are float32 or float64, broadcast to (T, m); those by class come first."""
+    layouts = tuple(
+        Layout(name, array.ndim == 3 or array.strides[1] != 0, array.ndim == 3)
+        for name, array in parameters.items()
+    )
+    key = family._structure, family._support, layouts, with_atoms
+    if key not in _PROGRAMS:
+        _PROGRAMS[key] = _compile(family, layouts, with_atoms)
+    program = _PROGRAMS[key]
+    arrays, constants = [], dict(program.literals)
+    for register, (name, by_row, _) in enumerate(layouts, start=1):
+        if by_row:
+            arrays.append(parameters[name])
+        else:
+            constants[register] = np.array(parameters[name][:, 0], dtype=np.float64)
+    return Bytecode(program, arrays, constants, family._support, family._outcome.discrete)

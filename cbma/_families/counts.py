@@ -1,0 +1,142 @@
+"""The built-in families for counts. Their parameters broadcast to (draws, rows).
+
+The usual formulas subtract terms of size y log y. These are arranged as in Loader (2000), "Fast
+and accurate computation of binomial probabilities", and keep their digits at any size.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cbma._families.family import (
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    REAL,
+    WHOLE,
+    Landmarks,
+    Mass,
+    require_one,
+    same_for_all_draws,
+)
+from cbma._families.operations import (
+    affine,
+    first_draw,
+    log_ratio,
+    log_sigmoid,
+    scale,
+    stirling_rest,
+    where,
+)
+from cbma._input.arrays import first_where
+from cbma._warnings import RowError
+
+
+def _deviance(count: Any, mean: Any) -> Any:
+    """count log(count / mean) + mean - count, for a positive mean."""
+    return scale(count, log_ratio(count, mean)) + (mean - count)
+
+
+class Poisson(Mass):
+    """Counts with mean ``rate``."""
+
+    def __init__(self, rate: Any) -> None:
+        super().__init__(rate=(rate, NON_NEGATIVE))
+
+    def _log_density(self, y: Any, rate: Any) -> Any:
+        # Each draw is a small step from one reference, which leaves no logarithm of y by draw.
+        reference = np.maximum(first_draw(rate), 1.0)
+        at_reference = -stirling_rest(y) - _deviance(y, reference)
+        return affine(y, log_ratio(rate, reference), reference - rate, at_reference)
+
+    def _landmarks(self, rate: Any) -> Landmarks:
+        return rate, np.sqrt(rate), rate
+
+    def _cdf(self, y: Any, rate: Any) -> Any:
+        return special.gammaincc(y + 1, rate)
+
+    def _sf(self, y: Any, rate: Any) -> Any:
+        return special.gammainc(y + 1, rate)
+
+
+class NegativeBinomial(Mass):
+    """Counts with mean ``mean`` and variance ``mean + mean**2 / dispersion``."""
+
+    def __init__(self, mean: Any, dispersion: Any) -> None:
+        super().__init__(mean=(mean, NON_NEGATIVE), dispersion=(dispersion, POSITIVE))
+
+    def _log_density(self, y: Any, mean: Any, dispersion: Any) -> Any:
+        total = y + dispersion
+        fraction, gap = dispersion / total, mean - y
+        ways = stirling_rest(total) - (stirling_rest(dispersion) + stirling_rest(y))
+        misfit = dispersion * np.log1p(gap / total) + scale(y, np.log1p(-gap * fraction / mean))
+        return np.log(fraction) + ways - misfit
+
+    def _landmarks(self, mean: Any, dispersion: Any) -> Landmarks:
+        width = np.sqrt(mean + mean * mean / (dispersion + 1)) / 2
+        return mean, width, np.maximum(mean - mean / dispersion, 0.0)
+
+    def _cdf(self, y: Any, mean: Any, dispersion: Any) -> Any:
+        # The smaller of the two fractions is the one that has all its digits.
+        total = mean + dispersion
+        small = special.betainc(dispersion, y + 1, dispersion / total)
+        return np.where(dispersion < 1e4 * mean, small, 1 - self._sf(y, mean, dispersion))
+
+    def _sf(self, y: Any, mean: Any, dispersion: Any) -> Any:
+        return special.betainc(y + 1, dispersion, mean / (mean + dispersion))
+
+
+class Binomial(Mass):
+    """Successes in ``trials`` trials, from the probability ``p`` of each or from its ``logit``.
+
+    ``trials`` is one number, or one for each row.
+    """
+
+    def __init__(self, trials: Any, p: Any = None, *, logit: Any = None) -> None:
+        require_one("Binomial", p, logit)
+        chance = {"logit": (logit, REAL)} if p is None else {"p": (p, PROBABILITY)}
+        super().__init__(trials=(trials, WHOLE), **chance)
+        trials = same_for_all_draws(self._parameters["trials"], "Binomial's trials")
+        if (place := first_where(np.atleast_1d(trials), lambda n: n % 1 != 0)) is not None:
+            raise RowError("Binomial's trials is not a whole number in", place[0], ".")
+        self._parameters["trials"] = trials
+
+    def _log_density(self, y: Any, trials: Any, p: Any = None, logit: Any = None) -> Any:
+        trials = first_draw(trials)
+        failures = np.maximum(trials - y, 0.0)
+        # As for Poisson, each draw is a step from a reference probability.
+        if logit is None:
+            reference = np.minimum(np.maximum(first_draw(p), 1e-12), 1 - 1e-12)
+            steps = scale(y, log_ratio(p, reference))
+            steps = steps + scale(failures, np.log1p((reference - p) / (1 - reference)))
+            return steps + _log_binomial(y, trials, reference, 1 - reference)
+        reference = np.minimum(np.maximum(first_draw(logit), -30.0), 30.0)
+        success, failure = 1 / (1 + np.exp(-reference)), 1 / (1 + np.exp(reference))
+        step = logit - reference
+        close = np.log1p(success * np.expm1(np.minimum(np.maximum(step, -1.0), 1.0)))
+        far = log_sigmoid(-reference) - log_sigmoid(-logit)
+        height = -trials * where(np.less(np.absolute(step), 1.0), close, far)
+        return affine(y, step, height, _log_binomial(y, trials, success, failure))
+
+    def _landmarks(self, trials: Any, p: Any = None, logit: Any = None) -> Landmarks:
+        p = 1 / (1 + np.exp(-logit)) if p is None else p
+        return trials * p, np.sqrt(trials * p * (1 - p)), trials * p + 0.5
+
+    def _limits(self, **parameters: Any) -> tuple[Any, Any]:
+        return 0.0, first_draw(parameters["trials"])
+
+    def _cdf(self, y: Any, trials: Any, p: Any = None, logit: Any = None) -> Any:
+        failure = 1 - p if logit is None else special.expit(-logit)
+        return np.where(y < trials, special.betainc(trials - y, y + 1, failure), 1.0)
+
+    def _sf(self, y: Any, trials: Any, p: Any = None, logit: Any = None) -> Any:
+        success = p if logit is None else special.expit(logit)
+        return np.where(y < trials, special.betainc(y + 1, trials - y, success), 0.0)
+
+
+def _log_binomial(y: Any, trials: Any, success: Any, failure: Any) -> Any:
+    failures, size = np.maximum(trials - y, 0.0), np.maximum(trials, 1e-280)
+    ways = stirling_rest(trials) - stirling_rest(y) - stirling_rest(failures)
+    misfit = _deviance(y, size * success) + _deviance(failures, size * failure)
+    return where(np.less(trials, y), -np.inf, ways - misfit)

@@ -1,0 +1,141 @@
+"""Likelihood objects from other libraries, evaluated one candidate a row at a time."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from cbma._families.evaluators import Evaluator, FamilyEvaluator
+from cbma._families.family import Family
+from cbma._families.wrappers import matching_family
+from cbma._input.arrays import Array, Floats, as_numbers, as_readable, library_of
+from cbma._input.rounding import type_rounding
+from cbma._results.grid import Outcome
+
+_METHODS = ("logpmf", "logpdf", "log_prob")
+_UNSUPPORTED = (AttributeError, NotImplementedError)
+
+
+def is_likelihood(value: object) -> bool:
+    return any(callable(getattr(value, method, None)) for method in _METHODS)
+
+
+def evaluator_of(likelihood: Any, what: str) -> Evaluator:
+    if not is_likelihood(likelihood):
+        raise TypeError(
+            f"{what} is a {type(likelihood).__name__}, but must be a likelihood object: a family "
+            "such as cbma.Normal(loc, scale), or anything with logpdf, logpmf or log_prob."
+        )
+    family = likelihood if isinstance(likelihood, Family) else matching_family(likelihood)
+    return ObjectEvaluator(likelihood, what) if family is None else FamilyEvaluator(family, what)
+
+
+def _is_discrete(likelihood: Any) -> bool:
+    """SciPy's objects have both logpdf and logpmf, so they are asked another way."""
+    if library_of(likelihood) == "scipy":
+        kinds = type(getattr(likelihood, "dist", likelihood)).__mro__
+        return any("discrete" in kind.__name__.lower() for kind in kinds)
+    with suppress(*_UNSUPPORTED):
+        return bool(likelihood.support.is_discrete)
+    return hasattr(likelihood, "logpmf") and not hasattr(likelihood, "logpdf")
+
+
+class ObjectEvaluator(Evaluator):
+    opaque = True
+
+    def __init__(self, likelihood: Any, what: str) -> None:
+        self.likelihood, self.what = likelihood, what
+        discrete = _is_discrete(likelihood)
+        methods = _METHODS if discrete else _METHODS[1:]
+        self.method = next(getattr(likelihood, m) for m in methods if hasattr(likelihood, m))
+        probe = self._log_density(np.ones(1))
+        if probe.ndim == 0 or probe.ndim > 3:
+            raise ValueError(
+                f"{what} gives log-likelihoods of shape {probe.shape}, but must give one for each "
+                "draw and row, not summed over rows."
+            )
+        signed = discrete and bool(np.any(self._log_density(-np.ones(1)) > -np.inf))
+        self.outcome = Outcome(discrete=discrete, counts=discrete, signed=signed)
+        self.draws, self.rows = math.prod(probe.shape[:-1]), probe.shape[-1]
+        self.rounding, self.row_bytes = type_rounding(probe), 64.0 * self.draws
+
+    def _native(self, y: Floats) -> Any:
+        if library_of(self.likelihood) != "torch":
+            return y
+        import torch
+
+        return torch.tensor(y)
+
+    def _log_density(self, y: Floats) -> Array:
+        """NumPyro and PyTorch give NaN or an error outside the support, where -inf is meant."""
+        value, support = self._native(y), getattr(self.likelihood, "support", None)
+        if not hasattr(support, "check"):
+            return as_numbers(self.method(value), self.what)
+        inside = support.check(value)  # type: ignore[union-attr]
+        if library_of(self.likelihood) == "torch" and not inside.all():
+            import torch
+
+            with torch.random.fork_rng(devices=[]):
+                value = torch.where(inside, value, self.likelihood.sample())
+        elif not inside.all():
+            value = np.where(inside, value, support.feasible_like(value))  # type: ignore[union-attr]
+        loglik = as_numbers(self.method(value), self.what)
+        return np.where(np.asarray(inside), loglik, loglik.dtype.type(-np.inf))
+
+    def _by_draw(self, values: Any) -> Array:
+        array = np.atleast_2d(as_numbers(values, self.what))
+        return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+
+    def take(self, row_slice: slice) -> "ObjectEvaluator":
+        assert row_slice == slice(0, self.rows)
+        return self
+
+    def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array:
+        return self._capped_table(values[:, 0])
+
+    def loglik(self, y: Floats, point: int) -> Array:
+        loglik = as_readable(self._by_draw(self._log_density(np.array(y))))
+        if loglik.shape[1] != self.rows:
+            raise ValueError(f"{self.what} must give a log-likelihood for each row, not their sum.")
+        return np.broadcast_to(loglik, (self.draws, self.rows))
+
+    def cdf(self, y: Floats) -> Array | None:
+        # Only SciPy promises a distribution function outside the support.
+        if hasattr(self.likelihood, "cdf") and library_of(self.likelihood) not in (
+            "torch",
+            "numpyro",
+        ):
+            return self._by_draw(self.likelihood.cdf(y))
+        return None
+
+    def spread(self) -> tuple[Array, Array] | None:
+        """From quantiles, or else moments, whichever the object has finite values for."""
+        for measure in (self._quantile_spread, self._moment_spread):
+            with suppress(*_UNSUPPORTED, ImportError):
+                centre, width = measure()
+                if self.outcome is not None and self.outcome.discrete:
+                    width = np.maximum(width, 1.0)
+                if np.isfinite(centre).all() and np.isfinite(width).all() and (width > 0).all():
+                    return centre.astype(np.float64), width.astype(np.float64)
+        return None
+
+    def _quantiles(self, *levels: float) -> list[Array]:
+        quantile = getattr(self.likelihood, "ppf", None) or self.likelihood.icdf
+        return [self._by_draw(quantile(self._native(np.array([level])))) for level in levels]
+
+    def tail_points(self) -> list[Array]:
+        with suppress(*_UNSUPPORTED, ImportError):
+            return self._quantiles(0.001, 0.02, 0.98, 0.999)
+        return []
+
+    def _quantile_spread(self) -> tuple[Array, Array]:
+        low, middle, high = self._quantiles(0.16, 0.5, 0.84)
+        return middle, (high - low) / 2
+
+    def _moment_spread(self) -> tuple[Array, Array]:
+        mean, variance = (
+            self._by_draw(moment() if callable(moment) else moment)
+            for moment in (self.likelihood.mean, self.likelihood.variance)
+        )
+        return mean, np.sqrt(variance)

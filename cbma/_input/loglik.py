@@ -1,0 +1,149 @@
+"""Reads users' log-likelihood arrays and draw weights."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from cbma._input.arrays import Array, Floats, as_numbers, first_where, library_of, show_number
+from cbma._input.frames import is_frame
+from cbma._input.labelled import data_array, is_labelled, order_training, require_same_order
+from cbma._input.weights import default_names, per_model
+from cbma._warnings import InputWarning, RowError, warn
+
+# The kernel's own limit: sums of a few larger logs would overflow.
+_LARGEST = np.float64(1e299)
+
+
+def is_illegal(loglik: Array) -> Array:
+    return ~(loglik < _LARGEST)
+
+
+def raise_bad_cell(loglik: Array, what: str, first_point: int = 0) -> NoReturn:
+    """Names the first NaN or +inf of a (T, n) or (T, m, G) array in which the kernel met one."""
+    place = first_where(loglik, is_illegal)
+    assert place is not None
+    point = f", grid point {first_point + place[2]}" if len(place) == 3 else ""
+    raise RowError(
+        f"{what} has {show_number(loglik[place])} at draw {place[0]},",
+        place[1],
+        f"{point}. A log-likelihood must be below 1e299; -inf marks an impossible outcome.",
+    )
+
+
+def split_models(samples: Any, weights_given: Any) -> tuple[list[Hashable], list[Any]]:
+    """The models' names and entries. ``weights_given`` is the evidence or model_probs."""
+    several = getattr(weights_given, "ndim", 1) > 0 and hasattr(weights_given, "__len__")
+    count = len(weights_given) if several else 1
+    if is_labelled(samples):
+        entries = [samples]
+    elif isinstance(samples, Mapping):
+        if not samples:
+            raise ValueError("samples_loglik is empty. Give at least one model.")
+        return list(samples), list(samples.values())
+    elif isinstance(samples, list | tuple):
+        if not samples:
+            raise ValueError("samples_loglik is empty. Give at least one model.")
+        rows_of_numbers = isinstance(samples[0], list | tuple) and np.ndim(samples[0][:1]) == 1
+        entries = [samples] if rows_of_numbers and count == 1 else list(samples)
+    else:
+        array = as_numbers(samples, "samples_loglik")
+        stacked = array.ndim == 4 or (array.ndim == 3 and count > 1)
+        entries = list(array) if stacked else [array]
+    if isinstance(weights_given, Mapping) and len(entries) == count == 1:
+        return list(weights_given), entries
+    return default_names(len(entries)), entries
+
+
+def read_training(
+    names: Sequence[Hashable], entries: Sequence[Any], var_name: Hashable | None
+) -> tuple[list[Array], Any]:
+    """Each model's (T, n) log-likelihoods, and the rows' labels or None."""
+    arrays, indexes = [], []
+    for name, entry in zip(names, entries, strict=True):
+        what = f"samples_loglik for model {name!r}"
+        if is_labelled(entry):
+            entry, index = order_training(data_array(entry, var_name, what), what)
+            indexes.append(index)
+        if is_frame(entry):
+            indexes.append(entry.columns if library_of(entry) == "pandas" else None)
+        array = as_numbers(entry, what)
+        if array.ndim < 2 or (array.ndim == 3 and array.shape[2] == 1 < array.size):
+            raise ValueError(
+                f"{what} has shape {array.shape}, so it looks summed over rows. Give the "
+                "pointwise log-likelihood, (draws, rows)."
+            )
+        if array.ndim > 3 or array.size == 0:
+            raise ValueError(
+                f"{what} has shape {array.shape}, but must be (draws, rows) or "
+                "(chain, draw, rows), with at least one of each."
+            )
+        if array.shape[-1] == 1 and array.size > 1:
+            warn(
+                InputWarning,
+                f"{what} has shape {array.shape}, so it was read as one training row. If it is "
+                "summed over rows, give the pointwise log-likelihood, (draws, rows).",
+            )
+        arrays.append(array.reshape(-1, array.shape[-1]))
+    index = require_same_order(indexes, "The models in samples_loglik")
+    first = arrays[0]
+    for name, array in zip(names, arrays, strict=True):
+        if array.shape[1] != first.shape[1]:
+            fits = len(array) == first.shape[1] or len(first) in array.shape[1:]
+            fits = fits or (len(array) == len(first) < min(array.shape[1], first.shape[1]))
+            raise ValueError(
+                f"samples_loglik for model {name!r} has {array.shape[1]} rows, but model "
+                f"{names[0]!r} has {first.shape[1]}. Every model needs the same training rows."
+                + (" Draws come first: a transpose would fit." if fits else "")
+            )
+    return arrays, index
+
+
+def read_draw_weights(log_weights: Any, count: int, what: str) -> Floats | None:
+    if log_weights is None:
+        return None
+    if is_labelled(log_weights) and set(log_weights.dims) == {"chain", "draw"}:
+        log_weights = log_weights.transpose("chain", "draw")
+    values = as_numbers(log_weights, what).astype(np.float64).reshape(-1)
+    if len(values) != count:
+        raise ValueError(f"{what} has {len(values)} values, but the model has {count} draws.")
+    if (place := first_where(values, is_illegal)) is not None:
+        raise ValueError(f"{what} has {show_number(values[place])} at draw {place[0]}.")
+    if values.max() == -np.inf:
+        raise ValueError(f"{what} is -inf for every draw. At least one needs a positive weight.")
+    return values
+
+
+def split_draw_weights(log_weights: Any, names: Sequence[Hashable]) -> list[Any]:
+    if log_weights is None:
+        return [None] * len(names)
+    listed = isinstance(log_weights, list | tuple) and len(log_weights) == 1
+    if len(names) == 1 and not (listed or isinstance(log_weights, Mapping)):
+        return [log_weights]
+    return per_model(log_weights, names, "log_weights")
+
+
+def shape_new(array: Any, training: tuple[int, int], grid_shape: tuple[int, ...], what: str) -> Any:
+    """A view of ``array`` as (T, m, G) or (chain, draw, m, G), given the model's (T, n)."""
+    draws, shape = training[0], array.shape
+    for leading in (1, 2):
+        if array.ndim > leading and math.prod(shape[:leading]) == draws:
+            rest = shape[leading:]
+            if len(rest) == 2:
+                return array
+            if len(rest) == 1 and grid_shape == (*rest, 1):
+                return array[..., None]
+            if len(rest) == 1 and grid_shape[-1:] == rest:
+                return array[..., None, :]
+    hint = ""
+    if array.ndim >= 3 and draws in shape[1:]:
+        hint = " Draws come first: a transpose would fit."
+    elif shape[:1] == training[1:]:
+        hint = " Draws come first in samples_loglik too: its transpose would fit."
+    elif math.prod(training) in (math.prod(shape[:1]), math.prod(shape[:2])):
+        hint = " Is samples_loglik (chain, draw), summed over rows? It must be pointwise."
+    raise ValueError(
+        f"{what} has shape {shape}, but must be ({draws} draws, new rows, grid points), with the "
+        f"same draws as samples_loglik.{hint}"
+    )

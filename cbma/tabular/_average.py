@@ -1,0 +1,179 @@
+"""Averages from_data's models, and lays out for the kernel those that the sieve keeps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from cbma._conjugate.packing import (
+    GREATEST_TIE_TOLERANCE,
+    SORTING_MODELS,
+    ModelTerms,
+    RowFits,
+    RowOrder,
+    pack_models,
+)
+from cbma._conjugate.spectrum import Spectrum
+from cbma._conjugate.transforms import Response
+from cbma._exact_engine import layout
+from cbma._exact_engine.packed import PackedModels, Smoothers, padded, row_stride
+from cbma._input.arrays import Floats, Indices, aligned_zeros
+from cbma._runtime.memory import require_memory
+from cbma._runtime.threads import map_in_threads
+from cbma.tabular._covariances import Covariance
+from cbma.tabular._embedding import Embedding
+from cbma.tabular._responses import Responses
+from cbma.tabular._scaling import Scaled
+from cbma.tabular._sieve import Contenders, Sieve
+
+
+@dataclass(frozen=True)
+class Process:
+    """The models kept of one covariance."""
+
+    embedding: Embedding
+    spectrum: Spectrum
+    #: The strengths of signal that they have, each of which makes one smoother.
+    signals: Floats
+    smoothers: Smoothers
+    #: For each model, its place among all that are kept, its mean and its coefficients.
+    places: Indices
+    means: Floats
+    coefficients: Floats
+
+
+@dataclass(frozen=True)
+class ProcessAverage:
+    processes: tuple[Process, ...]
+    #: For each model kept, its smoother, counted through all the covariances.
+    smoother_of: Indices
+    responses: list[Response]
+    packed: PackedModels
+
+
+def _smoothers(spectrum: Spectrum, signals: Floats, order: RowOrder) -> Smoothers:
+    w, rows = spectrum.whitening, len(order.rows)
+    basis = aligned_zeros((1 + len(spectrum.eigenvalues), row_stride(rows)), np.float64)
+    for start in range(0, rows, 1024):
+        block = order.rows[start : start + 1024]
+        basis[1:, start : start + len(block)] = spectrum.basis[block].T
+    basis[0, :rows] = w[order.rows]
+    gains = np.column_stack([np.full(len(signals), 1 / (w @ w)), spectrum.gains(signals)])
+    return Smoothers(basis, gains)
+
+
+def _pack(
+    sieve: Sieve,
+    models: Contenders,
+    whitening: Floats,
+    variance: Indices,
+    score: str,
+    groups: Indices,
+) -> tuple[PackedModels, list[Response], RowOrder]:
+    """``whitening`` is (covariances, n), and ``variance`` says which is each model's."""
+    responses, (power, jacobian_power) = sieve.responses, sieve.powers
+    log_w, log_jacobians = np.log(whitening)[variance], responses.log_jacobians[models.response]
+    top, used = models.log_weight[0], list(dict.fromkeys(models.response.tolist()))
+    most = models.log_peak - top + sieve.headrooms[models.response]
+    unknown = np.full(len(most), np.inf)
+    terms = ModelTerms(
+        squares=models.squares,
+        log_weight=models.log_weight - top,
+        log_amplitude=models.log_amplitude,
+        log_peak=models.log_peak - top,
+        log_rest=np.logaddexp.accumulate(most[::-1])[::-1] if score == "loo" else unknown,
+        probability=softmax(models.log_weight - top),
+        transform=np.array([used.index(t) for t in models.response.tolist()]),
+        variance=variance + 1,
+    )
+    few = slice(SORTING_MODELS)
+    best, logs = models.take(few), log_w[few] + log_jacobians[few]
+    fits = RowFits(best.log_weight - top, best.squares, best.residuals, best.complements, logs)
+    order, kept = RowOrder.of(score, power, groups, fits), [responses.responses[t] for t in used]
+    packed = pack_models(
+        score,
+        sieve.powers,
+        GREATEST_TIE_TOLERANCE,
+        terms,
+        kept,
+        responses.floor,
+        responses.y,
+        order,
+    )
+    amplitudes = -log_w - jacobian_power * log_jacobians - models.log_amplitude[:, None]
+    planes = {
+        layout.PLANES["residual"]: models.residuals,
+        layout.PLANES["complement"]: models.complements,
+        layout.PLANES["amplitude"]: amplitudes,
+    }
+    tile = layout.TILE_MODELS
+    for index, table in enumerate(packed.training.planes):
+        # The lanes past the last model repeat it.
+        lanes = np.minimum(np.arange(index * tile, (index + 1) * tile), len(most) - 1)
+        for plane, values in planes.items():
+            table[: packed.rows, plane] = values[lanes][:, order.rows].T
+    packed.training.planes[:, :, layout.PLANES["whitening"]] = 1
+    packed.training.filled[:] = 1
+    return packed, kept, order
+
+
+def fit_average(
+    covariances: Sequence[Covariance],
+    signals: Floats,
+    responses: Responses,
+    views: Sequence[Scaled],
+    landmarks: Sequence[Scaled | None],
+    score: str,
+    groups: Indices,
+    n_threads: int,
+) -> tuple[Floats, ProcessAverage]:
+    """Also gives the (covariances, signals, possible responses) log evidences."""
+    sieve = Sieve(responses, signals, score, len(covariances) * len(signals) * len(responses.z))
+    rows, power, fits = len(responses.y), sieve.powers[0], []
+    # Long tables are fitted a covariance at a time, and what the newest rules out is freed at once.
+    step = len(covariances) if landmarks[0] is None else 1
+    for start in range(0, len(covariances), step):
+        fits += map_in_threads(
+            lambda covariance: sieve.fit(
+                covariance, views[covariance.view], landmarks[covariance.view]
+            ),
+            covariances[start : start + step],
+            n_threads,
+        )
+        fits = [sieve.narrowed(fit) for fit in fits]
+    sizes = [len(fit.coefficients) for fit in fits]
+    models = Contenders.concatenate([fit.contenders for fit in fits])
+    kept = sieve.sift(models)
+    require_memory(
+        8.0 * (7 + 6 * n_threads) * padded(rows) * padded(len(kept)),
+        f"Averaging the {len(kept):,} models of {rows:,} rows that matter",
+        "Use fewer rows.",
+    )
+    models, members = models.take(kept), np.concatenate([np.arange(size) for size in sizes])[kept]
+    used, owners = np.unique(np.repeat(np.arange(len(fits)), sizes)[kept], return_inverse=True)
+    constant = gammaln(power) - power * np.log(np.pi)
+    log_evidence = np.array([fit.log_evidence[:, : responses.possible] for fit in fits]) + constant
+    fits = [fits[index] for index in used]
+    whitening = np.array([fit.spectrum.whitening for fit in fits if fit.spectrum is not None])
+    packed, kept_responses, order = _pack(sieve, models, whitening, owners, score, groups)
+
+    processes, smoother_of, first = [], np.empty(len(kept), dtype=np.intp), 0
+    for owner in range(len(used)):
+        # Popped, so that each basis is freed as soon as the kernel has its copy.
+        fit, places = fits.pop(0), np.flatnonzero(owners == owner)
+        assert fit.spectrum is not None
+        strengths, which = np.unique(models.signal[places], return_inverse=True)
+        smoother_of[places], first = first + which, first + len(strengths)
+        processes.append(
+            Process(
+                fit.embedding,
+                fit.spectrum.without_basis(),
+                signals[strengths],
+                _smoothers(fit.spectrum, signals[strengths], order),
+                places,
+                models.mean[places],
+                fit.coefficients[members[places]],
+            )
+        )
+    return log_evidence, ProcessAverage(tuple(processes), smoother_of, kept_responses, packed)

@@ -1,0 +1,118 @@
+"""Fits from_data's models a covariance at a time, and keeps those that a bound cannot rule out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbma._conjugate.packing import GREATEST_TIE_TOLERANCE, log_deletion_gains, log_headrooms
+from cbma._conjugate.records import ByModel
+from cbma._conjugate.spectrum import Spectrum
+from cbma._input.arrays import Floats, Indices
+from cbma.tabular._covariances import MOST_LOG_WHITENING, Covariance
+from cbma.tabular._embedding import Embedding
+from cbma.tabular._responses import Responses
+from cbma.tabular._scaling import Scaled
+
+# A tail probability is an average over the models, so a light model counts for more in the rows
+# that fit worse than the new one. It also counts for more at a y below the floor, where the tail
+# score has no cap on a Jacobian.
+_TAIL_MARGIN = 1e-2
+
+
+@dataclass(frozen=True)
+class Contenders(ByModel):
+    """Models that may matter."""
+
+    #: (K,) positions among the signals and the responses.
+    signal: Indices
+    response: Indices
+    #: (K,) as in ``ModelTerms``, but with the weights and peaks on the evidence's own scale.
+    squares: Floats
+    log_weight: Floats
+    log_amplitude: Floats
+    log_peak: Floats
+    #: (K,) the peak, with the most that any new row's whitening and Jacobian can add.
+    log_bound: Floats
+    #: (K,) the weighted mean of z.
+    mean: Floats
+    #: (K, n) r and a.
+    residuals: Floats
+    complements: Floats
+
+
+@dataclass(frozen=True)
+class CovarianceFit:
+    """One covariance, crossed with G signals and T responses."""
+
+    #: (G, T) up to a constant that all models share.
+    log_evidence: Floats
+    contenders: Contenders
+    #: (contenders, r) as in ``SpectrumFits``.
+    coefficients: Floats
+    embedding: Embedding
+    #: None where no contender is left.
+    spectrum: Spectrum | None
+
+
+class Sieve:
+    """Keeps the models whose bound is not negligible beside the best so far."""
+
+    def __init__(self, responses: Responses, signals: Floats, score: str, models: int) -> None:
+        self.responses, self.signals, rows = responses, signals, len(responses.y)
+        self.powers = (rows - 1) / 2, 1 - 1 / rows
+        self.headrooms = log_headrooms(responses.responses, responses.floor, self.powers[1], score)
+        self.negligible = GREATEST_TIE_TOLERANCE / 10 * (_TAIL_MARGIN if score == "tail" else 1)
+        self.log_each = np.log(self.negligible / (2 * models))
+        self.best = -np.inf
+
+    def fit(self, covariance: Covariance, rows: Scaled, landmarks: Scaled | None) -> CovarianceFit:
+        responses, (power, jacobian_power) = self.responses, self.powers
+        embedding = Embedding.of(covariance, rows, landmarks)
+        spectrum = Spectrum.of(embedding(rows)[0], covariance.whitening(rows), embedding.is_full)
+        fits = spectrum.fit(responses.z, self.signals)
+        if not ((fits.squares > 1e-280) & (fits.squares < 1e280)).all():
+            raise ValueError("The sum of squares of y is beyond float64. Rescale y.")
+        log_evidence = fits.log_constants[:, None] - power * np.log(fits.squares)
+        log_evidence += jacobian_power * responses.log_jacobians.sum(axis=1)
+        log_weights = log_evidence + np.log(covariance.prior)
+        amplitudes = -np.log(spectrum.whitening) - jacobian_power * responses.log_jacobians
+        log_amplitudes = amplitudes.max(axis=1)
+        deleted = (np.square(fits.residuals) / fits.complements[:, None]).max(axis=2)
+        least_complements = fits.complements.min(axis=1, keepdims=True)
+        gains = log_deletion_gains(power, deleted / fits.squares, least_complements)
+        peaks = log_weights + log_amplitudes + gains
+        bounds = peaks + self.headrooms + MOST_LOG_WHITENING
+        # Threads may race here. That can only keep a model which `sift` then drops.
+        self.best = best = max(self.best, log_weights.max())
+        g, t = np.nonzero(bounds > best + self.log_each)
+        contenders = Contenders(
+            signal=g,
+            response=t,
+            squares=fits.squares[g, t],
+            log_weight=log_weights[g, t],
+            log_amplitude=log_amplitudes[t],
+            log_peak=peaks[g, t],
+            log_bound=bounds[g, t],
+            mean=fits.means[t],
+            residuals=fits.residuals[g, t],
+            complements=fits.complements[g],
+        )
+        kept = spectrum if len(g) else None
+        return CovarianceFit(log_evidence, contenders, fits.coefficients[g, t], embedding, kept)
+
+    def narrowed(self, fit: CovarianceFit) -> CovarianceFit:
+        """Without its arrays, where a better model has ruled all of its own out since."""
+        if fit.contenders.log_bound.max(initial=-np.inf) > self.best + self.log_each:
+            return fit
+        none = np.zeros(0, dtype=np.intp)
+        contenders, coefficients = fit.contenders.take(none), fit.coefficients[none]
+        return CovarianceFit(fit.log_evidence, contenders, coefficients, fit.embedding, None)
+
+    def sift(self, contenders: Contenders) -> Indices:
+        """The models to keep, likeliest first. All the others together are negligible."""
+        log_weights, bounds = contenders.log_weight, contenders.log_bound
+        parts = np.exp(np.minimum(bounds - np.logaddexp.reduce(log_weights), 0))
+        parts[bounds <= log_weights.max() + self.log_each] = 0
+        rising = np.argsort(parts, kind="stable")
+        kept = rising[np.cumsum(parts[rising]) > self.negligible / 2]
+        return kept[np.argsort(-log_weights[kept], kind="stable")]
