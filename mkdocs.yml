@@ -11,7 +11,10 @@ hooks: [docs/site.py]
 exclude_docs: |
   site.py
   __pycache__/
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+markdown_extensions:
+  # The colours go in the page, since the theme's style sheet has none for Pygments.
+  - pymdownx.highlight: {noclasses: true, pygments_style: friendly}
+  - pymdownx.superfences
 validation:
   omitted_files: warn
   unrecognized_links: warn

@@ -9,8 +9,11 @@ import sys
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 from distributed import LocalCluster
+from problems import assert_same_sets
+from scipy import stats
 
 import cbma
 
@@ -46,6 +49,34 @@ def scripts(paths):
             yield pytest.param(run, id=path.name, marks=[pytest.mark.samplers] * samples)
 
 
+def write_cmdstan_files(folder):
+    """Posterior draws of regression.stan, laid out as CmdStan writes them. Returns their sets."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(43, 2)), rng.normal(size=40)
+    exact = cbma.from_linear(
+        X[:40], y, [[0, 1]], prior=cbma.NormalInverseGamma(2, 3, 2), score="loo"
+    )
+    names = ["lp__", "sigma", *(f"log_lik.{i + 1}" for i in range(40))]
+    header = "# method = sample (Default)\n" + ",".join(names + [f"mean_new.{j}" for j in "123"])
+    for chain in range(1, 5):
+        draws = exact.sample_posterior(1000, rng=rng)
+        mean, sigma = draws.intercept[:, None] + draws.coef @ X.T, draws.sigma[:, None]
+        table = np.hstack(
+            [0 * sigma, sigma, stats.norm.logpdf(y, mean[:, :40], sigma), mean[:, 40:]]
+        )
+        around = {"header": header + "\n# Adaptation terminated", "footer": "#  Elapsed Time: 0.1"}
+        np.savetxt(folder / f"output_{chain}.csv", table, "%.6g", ",", comments="", **around)
+    return exact.predict_set(X[40:])
+
+
+def test_the_route_from_cmdstans_files_gives_the_models_sets(tmp_path, monkeypatch):
+    expected, variables = write_cmdstan_files(tmp_path), {"cbma": cbma}
+    [code] = [c for c, _ in examples_of(ROOT / "docs" / "samplers.md") if "output_*.csv" in c]
+    monkeypatch.chdir(tmp_path)
+    exec(code, variables)
+    assert_same_sets(variables["stan_sets"], expected, 0.08)
+
+
 @pytest.mark.parametrize("blocks", list(scripts(PAGES + EXAMPLES)))
 def test_it_runs_and_prints_what_the_page_shows(blocks, tmp_path, monkeypatch, capsys, request):
     matplotlib.use("agg")
@@ -55,8 +86,12 @@ def test_it_runs_and_prints_what_the_page_shows(blocks, tmp_path, monkeypatch, c
         cluster = LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
         request.addfinalizer(cluster.close)
         monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
+    if any("output_*.csv" in code for code, _ in blocks):
+        write_cmdstan_files(tmp_path)
     variables = {"__name__": "script"}
     for code, shown in blocks:
+        for picture in tmp_path.glob("*.png"):
+            picture.unlink()
         exec(code, variables)
         printed = capsys.readouterr().out
         assert printed or list(tmp_path.glob("*.png"))
@@ -122,3 +157,17 @@ def test_each_package_opens_with_a_map_of_all_its_modules():
         listed = re.findall(r"^ *(\w+)  ", ast.get_docstring(ast.parse(opening.read_text())), re.M)
         modules = {p.stem for p in opening.parent.iterdir() if p.suffix in (".py", ".pyx", ".pxd")}
         assert modules - {"__init__", *listed} == set(), opening.parent.name
+
+
+def test_no_entry_of_the_reference_is_empty():
+    classes = [getattr(module, name) for module in (cbma, cbma.sklearn) for name in module.__all__]
+    documented = [f for f, _ in public_functions()] + list(filter(inspect.isclass, classes))
+    section = r"^(?:Parameters|Returns|Attributes)\n-+\n((?:.+\n)+)"
+    entries = [
+        (owner.__qualname__, entry)
+        for owner in documented
+        for text in re.findall(section, (inspect.getdoc(owner) or "") + "\n", re.MULTILINE)
+        for entry in re.findall(r"^\S.*\n(?: .*\n)*", text, re.MULTILINE)
+    ]
+    assert len(entries) > 100
+    assert [pair for pair in entries if pair[1].count("\n") == 1] == []
