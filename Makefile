@@ -52,6 +52,7 @@ reproduce: $(VENV)/.group-bench
 
 peers: $(VENV)/.group-bench
 	$(BIN)/python studies/peers.py
+	$(BIN)/python studies/untidy.py
 
 guarantees: $(VENV)/.group-bench
 	$(BIN)/python studies/guarantees.py

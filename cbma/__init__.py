@@ -65,7 +65,8 @@ from cbma.sampled._from_loglik import from_loglik
 from cbma.sampled._from_models import from_models
 from cbma.sampled._model import Model
 from cbma.sets import PredictionSets
-from cbma.tabular._from_data import DataPredictor, from_data
+from cbma.tabular._from_data import from_data
+from cbma.tabular._predictor import DataPredictor
 from cbma.vote import majority_vote
 
 __all__ = [

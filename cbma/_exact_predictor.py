@@ -9,6 +9,7 @@ from cbma._conjugate.chunk import ExactChunk
 from cbma._input.arrays import Floats, as_finite_column
 from cbma._input.frames import as_named_rows, index_of, is_frame, require_columns, require_same_rows
 from cbma._input.groups import one_group
+from cbma._results.diagnostics import warn_of_doubt
 from cbma._results.grid import Grid
 from cbma._runtime.call import Call, Options
 from cbma._runtime.rows import Chunk, NewRows
@@ -51,10 +52,11 @@ class ExactPredictor(Predictor):
         return table.sort_values("probability", ascending=False, kind="stable")
 
     def predict(self, new: Any, *, model: Hashable | None = None) -> Floats:
-        """The posterior predictive mean of each new row, averaged over the models.
+        """A point prediction for each new row, averaged over the models.
 
-        A model with a transformed response contributes its median, since its mean may not exist.
-        The arguments are described under ``Predictor``.
+        For linear models it is the posterior predictive mean, to which a model with a transformed
+        response contributes its median, since its mean may not exist. For ``from_data`` it is the
+        predictive median. The arguments are described under ``Predictor``.
 
         Returns
         -------
@@ -65,6 +67,7 @@ class ExactPredictor(Predictor):
 
         def points(predictor: Predictor, batch: Any, y_grid: None, options: Options) -> Floats:
             rows = predictor._read(batch, None)
+            warn_of_doubt(rows.doubt)
             result = np.empty((rows.count, 1))
 
             def fill(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:

@@ -247,9 +247,9 @@ class CBMARegressor(_Regressor):
 class AutoCBMARegressor(_Regressor):
     """``cbma.from_data`` as an estimator: it takes a frame as it comes, and chooses its own models.
 
-    ``score``, ``reference`` and ``n_threads`` are those of ``cbma.from_data``. ``alpha`` is the
-    default miscoverage level, or a list of them. ``estimator.score(X, y)`` is still the R^2 of the
-    point predictions.
+    ``score``, ``reference``, ``widen``, ``set_aside`` and ``n_threads`` are those of
+    ``cbma.from_data``. ``alpha`` is the default miscoverage level, or a list of them.
+    ``estimator.score(X, y)`` is still the R^2 of the point predictions.
 
     Attributes
     ----------
@@ -262,11 +262,15 @@ class AutoCBMARegressor(_Regressor):
         *,
         score: str = "loo",
         reference: Any = None,
+        widen: bool = True,
+        set_aside: bool | None = None,
         alpha: Any = 0.1,
         n_threads: int | None = None,
     ) -> None:
         self.score = score
         self.reference = reference
+        self.widen = widen
+        self.set_aside = set_aside
         self.alpha = alpha
         self.n_threads = n_threads
 
@@ -284,4 +288,12 @@ class AutoCBMARegressor(_Regressor):
 
     def _fit(self, rows: Any, y: Floats) -> Any:
         score = vars(self)["score"]
-        return from_data(rows, y, score=score, reference=self.reference, n_threads=self.n_threads)
+        return from_data(
+            rows,
+            y,
+            score=score,
+            reference=self.reference,
+            widen=self.widen,
+            set_aside=self.set_aside,
+            n_threads=self.n_threads,
+        )

@@ -58,9 +58,12 @@ def load(name):
 
 
 def noisiest_fifth(name):
-    """The rows where a forest expects the largest errors of another forest. Both see the whole data
-    set, and predict out of bag, so a row's own y has no direct say."""
-    _, matrix, y = load(name)
+    return noisy_rows(*load(name)[1:])
+
+
+def noisy_rows(matrix, y):
+    """The fifth of rows where a forest expects the largest errors of another forest. Both see the
+    whole data set, and predict out of bag, so a row's own y has no direct say."""
     options = {"n_estimators": 200, "oob_score": True, "max_features": 0.5, "random_state": 0}
     errors = np.abs(
         y - RandomForestRegressor(min_samples_leaf=3, **options).fit(matrix, y).oob_prediction_

@@ -8,7 +8,7 @@ import numpy as np
 from data_sets import GROUPS, load, noisiest_fifth
 from joblib import Memory, Parallel, delayed
 from peer_methods import ALPHA, BASELINE, PEERS
-from tables import print_table
+from tables import geometric_mean, print_table
 from threadpoolctl import threadpool_limits
 
 import cbma
@@ -63,10 +63,6 @@ def measure(method, name, n, repeats, memory):
     score = upper - lower + 2 / ALPHA * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0))
     seconds = np.median([seconds for _, seconds in results])
     return covered.mean(), covered[noisy].mean(), size.mean(), score.mean(), seconds
-
-
-def geometric_mean(values):
-    return np.exp(np.log(values).mean(axis=0))
 
 
 def summary_rows(results):

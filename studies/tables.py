@@ -15,3 +15,7 @@ def print_table(title, rows):
     print(f"\n### {title}\n")
     for line in [columns, ["---"] * len(columns), *([r.get(c, "") for c in columns] for r in rows)]:
         print("| " + " | ".join(map(str, line)) + " |", flush=True)
+
+
+def geometric_mean(values):
+    return np.exp(np.log(values).mean(axis=0))

@@ -1,17 +1,17 @@
 """Runs the exact kernels on a run of new rows."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import numpy as np
 
-from cbma._conjugate.predictive import StudentPredictive
 from cbma._exact_engine.entry import find_sets, rank_grid
-from cbma._exact_engine.packed import PackedModels
+from cbma._exact_engine.mixture import evaluate_mixture
+from cbma._exact_engine.packed import PackedModels, StudentMixture
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import Floats, Indices
-from cbma._results.credible import equal_tailed_sets
+from cbma._results.credible import sets_between
 from cbma._results.grid import Grid, Outcome
 from cbma._runtime.rows import Chunk, Found, Query
 from cbma._warnings import RowError
@@ -32,7 +32,7 @@ class ExactChunk(Chunk):
     def _largest_row(self) -> int: ...
 
     @abstractmethod
-    def predictives(self, model: int | None) -> list[StudentPredictive]: ...
+    def _mixture(self, model: int | None) -> StudentMixture: ...
 
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
         values = grid.per_row(len(self.groups))
@@ -52,22 +52,19 @@ class ExactChunk(Chunk):
     def ess(self, grid: Grid, model: int | None) -> Floats:
         return np.full((len(self.groups), grid.size), np.inf)
 
-    def point(self, model: int | None) -> Floats:
-        return np.sum([law.probs @ law.outcome_at(0) for law in self.predictives(model)], axis=0)
+    @abstractmethod
+    def point(self, model: int | None) -> Floats: ...
+
+    def _quantiles(
+        self, mixture: StudentMixture, levels: Sequence[float], rows: Indices | None = None
+    ) -> Floats:
+        rows = np.arange(mixture.centres.shape[1]) if rows is None else rows
+        asked = np.broadcast_to(levels, (len(rows), len(levels)))
+        return evaluate_mixture(mixture, rows, asked, True, self.n_threads)
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
-        laws = self.predictives(model)
-        likeliest = max(laws, key=lambda law: law.probs.max())
-        ends = [likeliest.outcome_at(scales)[likeliest.probs.argmax()] for scales in (-1, 1)]
-        low, high = np.nan_to_num(ends, posinf=1e100)
-        high = np.maximum(high, low + np.maximum(1e-9 * np.abs(low), 1e-300))
-
-        def cdf(y: Floats) -> Floats:
-            return np.sum([law.cdf(y) for law in laws], axis=0)
-
-        # A positive Box-Cox power leaves some probability at zero.
-        atoms = [np.zeros(1)] * any(law.response.power > 0 for law in laws)
-        return equal_tailed_sets(cdf, low, high, alpha, grid, Outcome(), atoms)
+        ends = self._quantiles(self._mixture(model), [alpha / 2, 1 - alpha / 2])
+        return sets_between(ends[:, 0], ends[:, 1], grid, Outcome())
 
 
 def raise_overflow(row: int) -> NoReturn:

@@ -1,9 +1,9 @@
 """A fitted model's posterior given the training rows alone: predictions and draws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtr
 
 from cbma._conjugate.linear_fit import (
     Design,
@@ -14,7 +14,11 @@ from cbma._conjugate.linear_fit import (
     factorise_pivoted,
 )
 from cbma._conjugate.priors import GPrior
+from cbma._conjugate.records import as_structs
+from cbma._conjugate.student import tail_terms
 from cbma._conjugate.transforms import Response
+from cbma._exact_engine import layout
+from cbma._exact_engine.packed import StudentMixture
 from cbma._input.arrays import Array, Floats, Indices
 
 
@@ -46,12 +50,17 @@ class StudentPredictive:
     centre: Floats
     scale: Floats
 
-    def outcome_at(self, scales: float) -> Floats:
-        return self.response.backward(self.centre + scales * self.scale)
 
-    def cdf(self, y: Floats) -> Floats:
-        """(m,) these models' part of the average's distribution function."""
-        return self.probs @ stdtr(self.df, (self.response.forward(y) - self.centre) / self.scale)
+def mix(laws: Sequence[StudentPredictive]) -> StudentMixture:
+    return StudentMixture(
+        laws[0].df,
+        tail_terms(laws[0].df / 2),
+        np.concatenate([as_structs(layout.RESPONSE_RECORD, 1, law.response) for law in laws]),
+        np.cumsum([0, *(len(law.probs) for law in laws)]),
+        np.concatenate([law.probs for law in laws]),
+        np.vstack([law.centre for law in laws]),
+        np.vstack([law.scale for law in laws]),
+    )
 
 
 def _coefficient_law(fits: Fits, design: Design) -> tuple[Floats, Floats]:

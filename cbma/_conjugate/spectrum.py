@@ -63,13 +63,16 @@ class Spectrum:
         effects = centred @ self.basis
         shrunk = (hat[:, None] * effects).reshape(len(hat) * len(z), -1)
         residuals = centred - (shrunk @ self.basis.T).reshape(len(hat), *z.shape)
+        # The penalty is added, since z'r would cancel where the fit is nearly perfect.
+        penalties = (hat * gains / signals[:, None]) @ np.square(effects).T
+        squares = np.einsum("gti,gti->gt", residuals, residuals) + penalties
         log_determinants = np.log1p(signals[:, None] * self.eigenvalues).sum(axis=1) + np.log(total)
         return SpectrumFits(
             means=means,
             coefficients=gains[:, None] * effects,
             residuals=residuals,
-            complements=1 - w**2 / total - hat @ np.square(self.basis).T,
-            squares=np.einsum("gti,ti->gt", residuals, centred),
+            complements=np.maximum(1 - w**2 / total - hat @ np.square(self.basis).T, 1e-16),
+            squares=squares,
             log_constants=np.log(w).sum() - log_determinants / 2,
         )
 
@@ -90,7 +93,8 @@ class Spectrum:
         explained = self.gains(signals) @ np.square(coordinates).T
         if self.is_full:
             explained *= -signals[:, None]
-        return coordinates, 1 + new_w**2 * (1 / total + signals[:, None] * own) + explained
+        unknown = new_w**2 * (1 / total + signals[:, None] * own) + explained
+        return coordinates, 1 + np.maximum(unknown, 0)
 
 
 @dataclass(frozen=True)

@@ -18,4 +18,8 @@ The search:
     first_guess        a guess at a set's ends
     closed_form        the set of one untransformed linear model
     bounding           any other set, by branch and bound
+
+The Bayesian predictions:
+
+    mixture            their distribution function and quantiles
 """

@@ -82,6 +82,9 @@ cdef class BoundingWorker(SetWorker):
         if self.rule.has_floor:
             if self.lowest < 0:
                 self.explore(-INFINITY, -1e-300, self.open_everyone())
+            if self.lowest <= 0 and self.models.side == UPPER_SIDE:
+                # A bound that takes every negative y takes zero too.
+                self.extend(-1e-300 if self.lowest < 0 else 0, 0, -1e-300)
             if self.lowest <= 0:
                 self.extend(-1e-300 if self.lowest < 0 and self.ends_at(-1e-300) else 0, 0, 0)
             left = NEAR_ZERO * self.rule.floor.least

@@ -89,3 +89,19 @@ class PackedModels(KernelArrays):
 def row_stride(rows: int) -> int:
     """With room for a vector that starts at any group's first row."""
     return padded(rows + layout.TILE_MODELS)
+
+
+@dataclass(frozen=True)
+class StudentMixture:
+    """The predictive distribution of some new rows, given the training rows."""
+
+    df: float
+    tail_terms: Floats
+    responses: Array
+    #: (responses + 1,) where each one's models start.
+    starts: Indices
+    #: (K,)
+    probs: Floats
+    #: (K, m) of z.
+    centres: Floats
+    scales: Floats

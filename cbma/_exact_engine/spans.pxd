@@ -11,6 +11,7 @@ cdef struct Rule:
     double jacobian_power
 
 
+cdef double transformed(const ResponseRecord* transform, double y) noexcept nogil
 cdef double untransform(const ResponseRecord* transform, double z) noexcept nogil
 cdef double log_jacobian(const ResponseRecord* transform, double y) noexcept nogil
 cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) noexcept nogil

@@ -24,6 +24,12 @@ def read_score(score: Any, exact: bool) -> str:
     return score
 
 
+def read_switch(value: Any, what: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{what} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def read_side(side: Any, score: str) -> str:
     if not isinstance(side, str) or side not in ("both", "upper", "lower"):
         raise ValueError(f"side must be 'both', 'upper' or 'lower', not {side!r}.")

@@ -202,6 +202,10 @@ cdef extern from "vector/ops.h" nogil:
             const Py_ssize_t* rows,  # IN (count,)
             Py_ssize_t count, int upper, int in_float32,
             double* excess) noexcept nogil  # OUT (count,)
+        double (*student_mixture)(
+            const double* tail_terms, double power,
+            const double* weights, const double* coordinates,  # IN (count,) each, padded
+            Py_ssize_t count) noexcept nogil
         Py_ssize_t (*solve_rows)(
             const Models* models, Py_ssize_t first, Py_ssize_t count,
             double* starts, double* stops) noexcept nogil  # OUT (count,) each, padded

@@ -70,9 +70,15 @@ def equal_tailed_sets(
         _quantile(cdf, level, low, high, outcome.discrete, atoms)
         for level in (alpha / 2, 1 - alpha / 2)
     )
+    return sets_between(lower, upper, grid, outcome)
+
+
+def sets_between(
+    lower: Floats, upper: Floats, grid: Grid | None, outcome: Outcome
+) -> PredictionSets:
     pieces = Pieces.single(lower, upper)
     if grid is None:
         return sets_of_pieces(pieces, outcome)
-    values = grid.per_row(len(low))
+    values = grid.per_row(len(lower))
     beyond = (lower < values.min(axis=1)) | (upper > values.max(axis=1))
     return sets_of_mask(pieces.covers(values), grid, cut_short=beyond)

@@ -12,6 +12,7 @@ from cbma._input.choices import OutcomeRange
 from cbma._warnings import (
     AlphaWarning,
     EmptySetWarning,
+    InputWarning,
     LowESSWarning,
     SearchWarning,
     TruncatedSetWarning,
@@ -23,6 +24,11 @@ from cbma.sets import PredictionSets
 LOW_ESS = 50
 # A set is wide where it is this many times the range of the training y.
 WIDE = 5
+
+
+def warn_of_doubt(doubt: str | None) -> None:
+    if doubt:
+        warn(InputWarning, doubt)
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ class WarningCounts:
     least_alpha: float = np.inf
     least_group_size: float = np.inf
     most_unreliable_rows: int = 0
+    #: The first batch's that has one.
+    doubt: str | None = None
 
     @classmethod
     def of(
@@ -61,7 +69,7 @@ class WarningCounts:
                 wide = int(
                     np.count_nonzero(too_wide if unlimited is None else too_wide & ~unlimited)
                 )
-        elif score in ("loo", "tail"):
+        if score is not None:
             empty = len(sets) - int(np.count_nonzero(sets.n_pieces))
         truncated = int(np.count_nonzero(sets._truncated))
         least_ess = low.min() if len(low) else np.inf
@@ -71,8 +79,8 @@ class WarningCounts:
     def total(cls, parts: Sequence["WarningCounts"]) -> "WarningCounts":
         if len(parts) < 2:
             return parts[0] if parts else cls()
-        totals: dict[str, Any] = {}
-        for name in vars(parts[0]):
+        totals: dict[str, Any] = {"doubt": next((p.doubt for p in parts if p.doubt), None)}
+        for name in vars(parts[0]).keys() - totals.keys():
             values = [getattr(part, name) for part in parts]
             extreme = min if name.startswith("least") else max
             totals[name] = extreme(values) if name.startswith(("least", "most")) else sum(values)
@@ -80,6 +88,7 @@ class WarningCounts:
 
     def warn(self) -> None:
         of_all = f"of {self.sets:,} sets"
+        warn_of_doubt(self.doubt)
         if self.unlimited:
             warn(
                 AlphaWarning,
@@ -110,7 +119,8 @@ class WarningCounts:
                 EmptySetWarning,
                 f"{self.empty:,} {of_all} are empty: at those rows no y is predicted as well as "
                 "the training rows were. That happens far from the training rows, or where the "
-                'noise is high. .n_pieces is 0 there; score="tail" avoids it for exact models.',
+                'noise is high. .n_pieces is 0 there. For exact models score="tail" avoids it, and '
+                "so does from_data's widen=True.",
             )
         if self.unsure:
             warn(

@@ -74,6 +74,20 @@ class Pieces:
         ends = np.column_stack([self.ends[opens, 0], self.ends[closes, 1]])
         return Pieces.of_rows(rows[opens], ends, len(self))
 
+    def joined(self, rows: Indices, lower: Floats, upper: Floats) -> "Pieces":
+        """With one more interval in each of these rows."""
+        if not len(rows):
+            return self
+        added = np.full((len(self), 2), np.nan)
+        added[rows, 0], added[rows, 1] = lower, upper
+        own = self.rows
+        touched = (self.ends[:, 0] <= added[own, 1]) & (added[own, 0] <= self.ends[:, 1])
+        np.minimum.at(added[:, 0], own[touched], self.ends[touched, 0])
+        np.maximum.at(added[:, 1], own[touched], self.ends[touched, 1])
+        own, ends = np.r_[own[~touched], rows], np.vstack([self.ends[~touched], added[rows]])
+        order = np.lexsort((ends[:, 0], own))
+        return Pieces.of_rows(own[order], ends[order], len(self))
+
     def clipped(self, lowest: float, highest: float) -> "Pieces":
         """The parts that lie from ``lowest`` to ``highest``."""
         if lowest == -np.inf and highest == np.inf:

@@ -12,7 +12,7 @@ from cbma._input.arrays import Floats, Indices
 from cbma._input.choices import UNBOUNDED, Bounds, OutcomeRange
 from cbma._input.groups import Groups
 from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
-from cbma._results.diagnostics import WarningCounts
+from cbma._results.diagnostics import WarningCounts, warn_of_doubt
 from cbma._results.grid import Grid, Outcome
 from cbma._runtime.call import Call, Options
 from cbma._runtime.rows import Chunk, Found, Query
@@ -50,6 +50,7 @@ def grid_values(
     """The p-values or the effective sample sizes."""
     call = predictor._start(new, y_grid, options, sets=False, ranked=not ess)
     call.require_room(1, point_bytes=8)
+    warn_of_doubt(call.rows.doubt)
     assert call.grid is not None
     result = np.empty((call.rows.count, call.grid.size))
     totals = np.array(predictor._groups.sizes) + 1
@@ -61,6 +62,8 @@ def grid_values(
         else:
             groups = predictor._groups.of_candidates(call.groups[row_slice], grid.values)
             result[row_slice] = chunk.ranks(grid, groups, query)[0] / totals[groups]
+            if (least := chunk.least_p_values(grid, query)) is not None:
+                np.maximum(result[row_slice], least, out=result[row_slice])
 
     call.for_each_chunk(fill)
     return result
@@ -110,7 +113,8 @@ def counted_sets(
 
     def extend(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
         for position, model in enumerate(request.models):
-            query, first = Query(model, thresholds, request.side, bounds[0]), position * levels
+            query = Query(model, thresholds, request.side, bounds[0], request.alphas)
+            first = position * levels
             if request.credible:
                 results = [chunk.credible(grid, model, alpha) for alpha in request.alphas]
             elif grid is None:
@@ -125,12 +129,11 @@ def counted_sets(
             else:
                 groups = predictor._groups.of_candidates(call.groups[row_slice], grid.values)
                 ranks, ess = chunk.ranks(grid, groups, query)
-                results = [
-                    sets_of_mask(
-                        ranks > needed, grid, ess, (needed == 0).all(axis=1), bounds=bounds
-                    )
-                    for needed in thresholds[:, groups]
-                ]
+                least, results = chunk.least_p_values(grid, query), []
+                for needed, alpha in zip(thresholds[:, groups], request.alphas, strict=True):
+                    mask = ranks > needed if least is None else (ranks > needed) | (least > alpha)
+                    unlimited = (needed == 0).all(axis=1)
+                    results.append(sets_of_mask(mask, grid, ess, unlimited, bounds=bounds))
             for level, sets in enumerate(results):
                 parts[first + level].append(sets)
 
@@ -146,6 +149,8 @@ def counted_sets(
             unreliable = predictor._unreliable_rows(request.models[position], thresholds[level])
             if unreliable or unsure[slot]:
                 counts = replace(counts, unsure=unsure[slot], most_unreliable_rows=unreliable)
+        if call.rows.doubt:
+            counts = replace(counts, doubt=call.rows.doubt)
         answers.append((sets, counts))
     return answers
 
@@ -179,13 +184,15 @@ def quantiles(
 ) -> Floats:
     """Below the median, the ends of lower bounds; from it up, those of upper bounds."""
     ordered, positions = np.unique(levels, return_inverse=True)
-    columns = []
+    columns, doubt = [], None
     for side, alphas in (("lower", ordered[ordered < 0.5]), ("upper", 1 - ordered[ordered >= 0.5])):
         if len(alphas):
             request = Request(tuple(alphas.tolist()), [model], side, bounds)
             # A bound's set is empty where all of it lies beyond the outcome's range.
             beyond = bounds[1] if side == "lower" else bounds[0]
-            for sets, _ in counted_sets(predictor, new, None, options, request=request):
+            for sets, counts in counted_sets(predictor, new, None, options, request=request):
+                doubt = counts.doubt
                 columns.append(np.where(sets.n_pieces > 0, getattr(sets, side), beyond))
+    warn_of_doubt(doubt)
     # The sets are nested, so this only fixes ends that cross within the search's tolerance.
     return np.maximum.accumulate(np.column_stack(columns), axis=1)[:, positions]

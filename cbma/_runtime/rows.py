@@ -24,6 +24,8 @@ class Query:
     side: str = "both"
     #: No y below this is of interest.
     lowest: float = -np.inf
+    #: (levels,) the levels from which the thresholds came.
+    alphas: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,10 @@ class Chunk(ABC):
         """(m, G) ranks and effective sample sizes, within the candidates' ``groups``. With
         thresholds, a rank may be any number on the same side of each."""
 
+    def least_p_values(self, grid: Grid, query: Query) -> Floats | None:
+        """(m, G) what each p-value is raised to, where the sets are widened."""
+        return None
+
     @abstractmethod
     def search(self, query: Query) -> list[Found]:
         """The sets at each level, found without a grid."""
@@ -116,6 +122,8 @@ class NewRows(ABC):
     index: Any = None
     #: The groups that the rows themselves carry, used where the caller names none.
     own_groups: Any = None
+    #: What to warn of, where the rows look unlike the training rows.
+    doubt: str | None = None
     #: The number of grid points, where the input fixes it.
     points: int | None = None
     #: False for bare arrays, where the caller says whether y is discrete.

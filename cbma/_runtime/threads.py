@@ -4,8 +4,8 @@ import functools
 import multiprocessing
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -99,10 +99,41 @@ def serial_blas() -> Iterator[None]:
 
 
 def map_in_threads(
-    function: Callable[[_Item], _Result], items: Sequence[_Item], n_threads: int
+    function: Callable[[_Item], _Result],
+    items: Sequence[_Item],
+    n_threads: int,
+    interruptible: bool = False,
 ) -> list[_Result]:
-    """For work that is mostly inside NumPy, which lets other threads run."""
-    if min(n_threads, len(items)) < 2:
+    """For work that is mostly inside NumPy, which lets other threads run.
+
+    LAPACK never looks for Ctrl-C, so ``interruptible`` work leaves this thread free to. Unlike an
+    executor's, these threads are then left to finish their item, and do not hold up Python's exit.
+    """
+    count = min(n_threads, len(items))
+    if count < 2 and not interruptible:
         return list(map(function, items))
-    with ThreadPoolExecutor(n_threads) as pool:
-        return list(pool.map(function, items))
+    waiting, results, errors = deque(range(len(items))), {}, []
+
+    def work() -> None:
+        while True:
+            try:
+                index = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[index] = function(items[index])
+            except BaseException as error:
+                errors.append((index, error))
+                waiting.clear()
+
+    threads = [threading.Thread(target=work, daemon=True) for _ in range(count)]
+    try:
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+    finally:
+        waiting.clear()
+    if errors:
+        raise min(errors, key=lambda pair: pair[0])[1]
+    return [results[index] for index in range(len(items))]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbma._conjugate.chunk import ExactChunk
-from cbma._conjugate.predictive import StudentPredictive, predictive
-from cbma._exact_engine.packed import PackedModels
+from cbma._conjugate.predictive import StudentPredictive, mix, predictive
+from cbma._exact_engine.packed import PackedModels, StudentMixture
 from cbma._exact_engine.rank_one import RankOneUpdate
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import Floats, Indices
@@ -35,7 +35,7 @@ class LinearChunk(ExactChunk):
         packed = self.average.packed(model)
         return packed, functools.partial(RankOneUpdate, packed, self.features, self.whitening)
 
-    def predictives(self, model: int | None) -> list[StudentPredictive]:
+    def _predictives(self, model: int | None) -> list[StudentPredictive]:
         probs, design = self.average.probs(model), self.average.design
         chosen = [batch.take(probs[batch.positions] > 0) for batch in self.average.batches]
         return [
@@ -43,6 +43,13 @@ class LinearChunk(ExactChunk):
             for fits in chosen
             if len(fits.positions)
         ]
+
+    def _mixture(self, model: int | None) -> StudentMixture:
+        return mix(self._predictives(model))
+
+    def point(self, model: int | None) -> Floats:
+        laws = self._predictives(model)
+        return np.sum([law.probs @ law.response.backward(law.centre) for law in laws], axis=0)
 
 
 class LinearRows(NewRows):

@@ -1,10 +1,9 @@
 """Averages from_data's models, and lays out for the kernel those that the sieve keeps."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import softmax
 
 from cbma._conjugate.packing import (
     GREATEST_TIE_TOLERANCE,
@@ -20,12 +19,8 @@ from cbma._exact_engine import layout
 from cbma._exact_engine.packed import PackedModels, Smoothers, padded, row_stride
 from cbma._input.arrays import Floats, Indices, aligned_zeros
 from cbma._runtime.memory import require_memory
-from cbma._runtime.threads import map_in_threads
-from cbma.tabular._covariances import Covariance
 from cbma.tabular._embedding import Embedding
-from cbma.tabular._responses import Responses
-from cbma.tabular._scaling import Scaled
-from cbma.tabular._sieve import Contenders, Sieve
+from cbma.tabular._sieve import Sifted
 
 
 @dataclass(frozen=True)
@@ -64,16 +59,12 @@ def _smoothers(spectrum: Spectrum, signals: Floats, order: RowOrder) -> Smoother
 
 
 def _pack(
-    sieve: Sieve,
-    models: Contenders,
-    whitening: Floats,
-    variance: Indices,
-    score: str,
-    groups: Indices,
+    sifted: Sifted, score: str, groups: Indices
 ) -> tuple[PackedModels, list[Response], RowOrder]:
-    """``whitening`` is (covariances, n), and ``variance`` says which is each model's."""
+    sieve, models = sifted.sieve, sifted.models
     responses, (power, jacobian_power) = sieve.responses, sieve.powers
-    log_w, log_jacobians = np.log(whitening)[variance], responses.log_jacobians[models.response]
+    log_w = np.log(sifted.whitening)[sifted.owners]
+    log_jacobians = responses.log_jacobians[models.response]
     top, used = models.log_weight[0], list(dict.fromkeys(models.response.tolist()))
     most = models.log_peak - top + sieve.headrooms[models.response]
     unknown = np.full(len(most), np.inf)
@@ -85,7 +76,7 @@ def _pack(
         log_rest=np.logaddexp.accumulate(most[::-1])[::-1] if score == "loo" else unknown,
         probability=softmax(models.log_weight - top),
         transform=np.array([used.index(t) for t in models.response.tolist()]),
-        variance=variance + 1,
+        variance=sifted.owners + 1,
     )
     few = slice(SORTING_MODELS)
     best, logs = models.take(few), log_w[few] + log_jacobians[few]
@@ -118,48 +109,17 @@ def _pack(
     return packed, kept, order
 
 
-def fit_average(
-    covariances: Sequence[Covariance],
-    signals: Floats,
-    responses: Responses,
-    views: Sequence[Scaled],
-    landmarks: Sequence[Scaled | None],
-    score: str,
-    groups: Indices,
-    n_threads: int,
-) -> tuple[Floats, ProcessAverage]:
-    """Also gives the (covariances, signals, possible responses) log evidences."""
-    sieve = Sieve(responses, signals, score, len(covariances) * len(signals) * len(responses.z))
-    rows, power, fits = len(responses.y), sieve.powers[0], []
-    # Long tables are fitted a covariance at a time, and what the newest rules out is freed at once.
-    step = len(covariances) if landmarks[0] is None else 1
-    for start in range(0, len(covariances), step):
-        fits += map_in_threads(
-            lambda covariance: sieve.fit(
-                covariance, views[covariance.view], landmarks[covariance.view]
-            ),
-            covariances[start : start + step],
-            n_threads,
-        )
-        fits = [sieve.narrowed(fit) for fit in fits]
-    sizes = [len(fit.coefficients) for fit in fits]
-    models = Contenders.concatenate([fit.contenders for fit in fits])
-    kept = sieve.sift(models)
+def pack_average(sifted: Sifted, score: str, groups: Indices, n_threads: int) -> ProcessAverage:
+    """Empties ``sifted.fits``."""
+    models, fits, owners, count = sifted.models, sifted.fits, sifted.owners, len(sifted.owners)
     require_memory(
-        8.0 * (7 + 6 * n_threads) * padded(rows) * padded(len(kept)),
-        f"Averaging the {len(kept):,} models of {rows:,} rows that matter",
+        8.0 * (7 + 6 * n_threads) * padded(len(groups)) * padded(count),
+        f"Averaging the {count:,} models of {len(groups):,} rows that matter",
         "Use fewer rows.",
     )
-    models, members = models.take(kept), np.concatenate([np.arange(size) for size in sizes])[kept]
-    used, owners = np.unique(np.repeat(np.arange(len(fits)), sizes)[kept], return_inverse=True)
-    constant = gammaln(power) - power * np.log(np.pi)
-    log_evidence = np.array([fit.log_evidence[:, : responses.possible] for fit in fits]) + constant
-    fits = [fits[index] for index in used]
-    whitening = np.array([fit.spectrum.whitening for fit in fits if fit.spectrum is not None])
-    packed, kept_responses, order = _pack(sieve, models, whitening, owners, score, groups)
-
-    processes, smoother_of, first = [], np.empty(len(kept), dtype=np.intp), 0
-    for owner in range(len(used)):
+    packed, responses, order = _pack(sifted, score, groups)
+    processes, smoother_of, first = [], np.empty(count, dtype=np.intp), 0
+    for owner in range(len(fits)):
         # Popped, so that each basis is freed as soon as the kernel has its copy.
         fit, places = fits.pop(0), np.flatnonzero(owners == owner)
         assert fit.spectrum is not None
@@ -169,11 +129,11 @@ def fit_average(
             Process(
                 fit.embedding,
                 fit.spectrum.without_basis(),
-                signals[strengths],
-                _smoothers(fit.spectrum, signals[strengths], order),
+                fit.embedding.covariance.signals[strengths],
+                _smoothers(fit.spectrum, fit.embedding.covariance.signals[strengths], order),
                 places,
                 models.mean[places],
-                fit.coefficients[members[places]],
+                fit.coefficients[sifted.members[places]],
             )
         )
-    return log_evidence, ProcessAverage(tuple(processes), smoother_of, kept_responses, packed)
+    return ProcessAverage(tuple(processes), smoother_of, responses, packed)

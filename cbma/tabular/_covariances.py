@@ -11,9 +11,15 @@ import numpy as np
 
 from cbma._conjugate.transforms import IDENTITY, Transform
 from cbma._input.arrays import Floats
-from cbma.tabular._scaling import Scaled, Scaling, matern
+from cbma.tabular._scaled import Scaled
+from cbma.tabular._scaling import Scaling, View
 
 SIGNALS: Floats = np.array([4.0**power for power in range(-2, 6)])
+# For a y with almost no noise: of a curve, and of a straight line.
+_PRECISE_CURVE, _PRECISE_LINE = 4.0 ** np.array([7, 9]), 4.0 ** np.array([8, 11, 14])
+# Their prior weight, over that of the others. It is so small that a bound rules them out on an
+# ordinary table, while a precise y gains far more than this in evidence.
+_PRECISE_PRIOR = 1e-10
 RESPONSES = (
     IDENTITY,
     Transform("y^0.75", 0.75),
@@ -23,7 +29,7 @@ RESPONSES = (
 )
 #: Past this many training rows, the covariances of distance are projected on ``LANDMARKS`` rows of
 #: X.
-MOST_EXACT_ROWS, LANDMARKS = 1500, 300
+MOST_FULL_ROWS, LANDMARKS = 1500, 300
 
 _LENGTHS = {"short": 1.0, "medium": 3.0, "long": 9.0}
 # Models that single out one column are tried for tables of up to this many numbers and levels.
@@ -46,7 +52,8 @@ class Covariance:
     kind: str
     detail: str
     prior: float
-    view: int
+    view: View
+    signals: Floats
     #: (columns,) the weights of each one's line and curve.
     lines: Floats
     curves: Floats
@@ -68,53 +75,77 @@ class Covariance:
         # Over a column's levels, which are all 2 apart, a curve is about a quarter of a line.
         return self.lines + self.curves / 4
 
-    def features(self, rows: Scaled) -> Floats:
-        """(m, r), whose inner products are the lines and curves."""
+    @property
+    def log_priors(self) -> Floats:
+        """For each signal."""
+        return np.log(self.prior * np.where(self.signals > SIGNALS[-1], _PRECISE_PRIOR, 1))
+
+    def width(self, rows: Scaled) -> int:
+        """The number of ``features``."""
         count = rows.numbers.shape[1]
-        roots = np.sqrt(np.r_[self.lines[:count], self._level_weights[rows.owners]])
-        curved = np.flatnonzero(self.curves[:count])
-        if not len(curved):
-            return rows.positions * roots
-        curves = rows.curves(self.knots, curved) * np.sqrt(self.curves[curved]).repeat(self.knots)
-        return np.hstack([rows.positions * roots, curves])
+        curves = self.knots * int(np.count_nonzero(self.curves[:count]))
+        return count + curves + len(rows.effects.owners)
 
-    def unseen_variance(self, rows: Scaled) -> Floats:
-        """(m,) what levels that the training rows lack add to the lines and curves."""
-        return rows.unseen @ self._level_weights
+    def _of_numbers(self, rows: Scaled) -> list[Floats]:
+        count = rows.numbers.shape[1]
+        parts, curved = [rows.numbers * np.sqrt(self.lines[:count])], self.curves[:count] > 0
+        if curved.any():
+            curves = rows.curves(self.knots)[:, curved] * np.sqrt(self.curves[:count][curved, None])
+            parts.append(curves.reshape(len(rows), -1))
+        return parts
 
-    def of_distance(self, rows: Scaled, others: Scaled) -> Floats:
-        assert self.length is not None
-        return matern(rows.distances(others) / self.length)
+    def features(self, rows: Scaled) -> tuple[Floats, Floats]:
+        """(m, width), whose inner products are the lines and curves; and (m,) the variance of the
+        effects that the training rows lack."""
+        weights = self._level_weights
+        features = np.hstack([*self._of_numbers(rows), rows.effects.indicators(weights)])
+        return features, rows.effects.unseen @ (2 * weights)
+
+    def products(self, rows: Scaled, others: Scaled) -> tuple[Floats, Floats]:
+        """(m, m') those inner products, and (m,) each row's with itself."""
+        own, weights = np.hstack(self._of_numbers(rows)), self._level_weights
+        products = own @ np.hstack(self._of_numbers(others)).T
+        if len(others.effects.owners):
+            products += rows.effects.products(others.effects, weights)
+        return products, np.square(own).sum(axis=1) + rows.effects.variances(weights)
+
+
+def room_for_effects(rows: int) -> int | None:
+    """How many levels may have an effect, so that a fit's time and memory grow as the rows do."""
+    return None if rows <= MOST_FULL_ROWS else int(np.clip(3e7 / rows, 400, 1400))
 
 
 def choose_covariances(
     scaling: Scaling, labels: Sequence[Hashable], rows: int, score: str
 ) -> list[Covariance]:
-    """``labels`` names the scaling's columns, and ``rows`` counts the training rows."""
-    columns, low_rank = len(labels), rows > MOST_EXACT_ROWS
-    even, views = np.full(columns, 1 / max(columns, 1)), len(scaling.moments)
+    """``labels`` names the number columns and then the others, and ``rows`` counts the training
+    rows."""
+    columns, count, low_rank = len(labels), len(scaling.has_missing), rows > MOST_FULL_ROWS
+    even = np.full(columns, 1 / columns)
+    views = [View.PLAIN, View.LOGGED][: 1 + scaling.numbers.any_logged]
     knots = 7 if rows <= 400 else 13
     if low_rank:
-        knots = min(knots, _MOST_CURVES // max(len(scaling.least), 1))
-    space = []
-    for view in range(views):
-        linear = Covariance("linear", "", 3 / views, view, even, 0 * even)
-        smooth = replace(linear, kind="smooth, additive", lines=0.3 * even, curves=even)
-        space += [linear] + [replace(smooth, knots=knots)] * (knots >= 3 and columns > 0)
-        for name, length in _LENGTHS.items() if columns else ():
-            interacting = "smooth, interacting", f"{name} range", 1 / views, view
-            space.append(Covariance(*interacting, 0.3 * even, 0 * even, length=length))
-    if not columns or scaling.width > _MOST_WIDTH:
+        knots = min(knots, _MOST_CURVES // max(count, 1))
+    space, curved = [], np.r_[SIGNALS, _PRECISE_CURVE]
+    for view in views:
+        line = Covariance("linear", "", 3 / len(views), view, SIGNALS, even, 0 * even)
+        smooth = replace(line, kind="smooth, additive", signals=curved, lines=0.3 * even)
+        if view == View.PLAIN:
+            line = replace(line, view=View.STRAIGHT, signals=np.r_[SIGNALS, _PRECISE_LINE])
+        space += [line] + [replace(smooth, curves=even, knots=knots)] * (knots >= 3)
+        interacting = replace(smooth, kind="smooth, interacting", prior=1 / len(views))
+        for name, length in _LENGTHS.items():
+            space.append(replace(interacting, detail=f"{name} range", length=length))
+    if scaling.width > _MOST_WIDTH:
         return space
     for j, label in enumerate(labels if columns > 1 and not low_rank else ()):
         own = np.eye(columns)[j]
-        led = "led by one column", f"led by {label}", 3 / columns, views - 1
+        led = "led by one column", f"led by {label}", 3 / columns, views[-1], SIGNALS
         space.append(Covariance(*led, 0.15 * even + 0.5 * own, 0.3 * own, knots))
-    count = len(scaling.least)
     for j, label in enumerate(labels[:count]):
         for sign, verb in ((1, "rises"), (-1, "falls")):
             prior = _UNEVEN_NOISE_PRIORS[score] / (2 * count)
-            noisy = "additive, uneven noise", f"noise {verb} with {label}", prior, views - 1
+            noisy = "additive, uneven noise", f"noise {verb} with {label}", prior, views[-1]
             coarse = 3 if count > 3 else knots
-            space.append(Covariance(*noisy, 0.3 * even, even, coarse, noise=(j, sign)))
+            space.append(Covariance(*noisy, SIGNALS, 0.3 * even, even, coarse, noise=(j, sign)))
     return space

@@ -6,7 +6,7 @@ import numpy as np
 
 from cbma._input.arrays import Floats
 from cbma.tabular._covariances import Covariance
-from cbma.tabular._scaling import Scaled
+from cbma.tabular._scaled import Scaled, matern
 
 # Keeps the landmarks' correlations invertible where some of them coincide.
 _JITTER = 1e-8
@@ -14,22 +14,25 @@ _JITTER = 1e-8
 
 @dataclass(frozen=True)
 class Embedding:
-    """Rows as features; or, with no ``projection``, as covariances with the ``anchors``."""
+    """Rows as features; or, where ``is_full``, as covariances with the training rows."""
 
     covariance: Covariance
+    #: The training rows where it is full; else any landmarks.
     anchors: Scaled | None = None
-    #: The Nyström map from covariances with the anchors to features.
+    #: The Nyström map from correlations with the landmarks to features.
     projection: Floats | None = None
 
     @classmethod
     def of(cls, covariance: Covariance, rows: Scaled, landmarks: Scaled | None) -> "Embedding":
+        if covariance.width(rows) > len(rows) and (
+            landmarks is None or rows.numbers.shape[1] > len(rows)
+        ):
+            return cls(covariance, rows)
         if covariance.length is None:
-            curves = covariance.knots * np.count_nonzero(covariance.curves)
-            wide = landmarks is None and rows.positions.shape[1] + curves > len(rows.numbers)
-            return cls(covariance, rows if wide else None)
+            return cls(covariance)
         if landmarks is None:
             return cls(covariance, rows)
-        values, vectors = np.linalg.eigh(covariance.of_distance(landmarks, landmarks))
+        values, vectors = np.linalg.eigh(matern(landmarks.distances(landmarks) / covariance.length))
         return cls(covariance, landmarks, vectors / np.sqrt(np.maximum(values, 0) + _JITTER))
 
     @property
@@ -39,14 +42,13 @@ class Embedding:
     def __call__(self, rows: Scaled) -> tuple[Floats, Floats]:
         """Also (m,) each row's prior variance: for features, only the part that they leave out."""
         covariance = self.covariance
-        features, unseen = covariance.features(rows), covariance.unseen_variance(rows)
         if self.anchors is None:
-            return features, unseen
-        if self.projection is not None:
-            projected = covariance.of_distance(rows, self.anchors) @ self.projection
-            return np.hstack([features, projected]), unseen
-        covariances = features @ covariance.features(self.anchors).T
-        variances = np.square(features).sum(axis=1) + unseen
+            return covariance.features(rows)
         if covariance.length is None:
-            return covariances, variances
-        return covariances + covariance.of_distance(rows, self.anchors), variances + 1
+            return covariance.products(rows, self.anchors)
+        correlations = matern(rows.distances(self.anchors) / covariance.length)
+        if self.projection is not None:
+            features, unseen = covariance.features(rows)
+            return np.hstack([features, correlations @ self.projection]), unseen
+        products, variances = covariance.products(rows, self.anchors)
+        return np.add(products, correlations, out=products), variances + 1

@@ -1,5 +1,6 @@
 """Fits from_data's models a covariance at a time, and keeps those that a bound cannot rule out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,21 @@ from cbma._conjugate.packing import GREATEST_TIE_TOLERANCE, log_deletion_gains, 
 from cbma._conjugate.records import ByModel
 from cbma._conjugate.spectrum import Spectrum
 from cbma._input.arrays import Floats, Indices
+from cbma._runtime.memory import require_memory
+from cbma._runtime.threads import map_in_threads
 from cbma.tabular._covariances import MOST_LOG_WHITENING, Covariance
 from cbma.tabular._embedding import Embedding
 from cbma.tabular._responses import Responses
-from cbma.tabular._scaling import Scaled
+from cbma.tabular._scaled import Scaled
 
 # A tail probability is an average over the models, so a light model counts for more in the rows
 # that fit worse than the new one. It also counts for more at a y below the floor, where the tail
 # score has no cap on a Jacobian.
 _TAIL_MARGIN = 1e-2
+# A fit that holds more than this is slow enough to watch for Ctrl-C, and frees what it rules out.
+_FREED_BYTES = 3e7
+# Threads are only added while their fits hold less than this between them.
+_MOST_THREADED_BYTES = 2e9
 
 
 @dataclass(frozen=True)
@@ -57,8 +64,8 @@ class CovarianceFit:
 class Sieve:
     """Keeps the models whose bound is not negligible beside the best so far."""
 
-    def __init__(self, responses: Responses, signals: Floats, score: str, models: int) -> None:
-        self.responses, self.signals, rows = responses, signals, len(responses.y)
+    def __init__(self, responses: Responses, score: str, models: int) -> None:
+        self.responses, rows = responses, len(responses.y)
         self.powers = (rows - 1) / 2, 1 - 1 / rows
         self.headrooms = log_headrooms(responses.responses, responses.floor, self.powers[1], score)
         self.negligible = GREATEST_TIE_TOLERANCE / 10 * (_TAIL_MARGIN if score == "tail" else 1)
@@ -69,12 +76,12 @@ class Sieve:
         responses, (power, jacobian_power) = self.responses, self.powers
         embedding = Embedding.of(covariance, rows, landmarks)
         spectrum = Spectrum.of(embedding(rows)[0], covariance.whitening(rows), embedding.is_full)
-        fits = spectrum.fit(responses.z, self.signals)
+        fits = spectrum.fit(responses.z, covariance.signals)
         if not ((fits.squares > 1e-280) & (fits.squares < 1e280)).all():
             raise ValueError("The sum of squares of y is beyond float64. Rescale y.")
         log_evidence = fits.log_constants[:, None] - power * np.log(fits.squares)
         log_evidence += jacobian_power * responses.log_jacobians.sum(axis=1)
-        log_weights = log_evidence + np.log(covariance.prior)
+        log_weights = log_evidence + covariance.log_priors[:, None]
         amplitudes = -np.log(spectrum.whitening) - jacobian_power * responses.log_jacobians
         log_amplitudes = amplitudes.max(axis=1)
         deleted = (np.square(fits.residuals) / fits.complements[:, None]).max(axis=2)
@@ -116,3 +123,72 @@ class Sieve:
         rising = np.argsort(parts, kind="stable")
         kept = rising[np.cumsum(parts[rising]) > self.negligible / 2]
         return kept[np.argsort(-log_weights[kept], kind="stable")]
+
+
+@dataclass(frozen=True)
+class Sifted:
+    """Every model's evidence, and the models that matter."""
+
+    sieve: Sieve
+    #: In the order (covariance, signal, possible response), less a constant.
+    log_evidence: Floats
+    #: Likeliest first.
+    models: Contenders
+    #: The covariances that those have; for each model, which is its own, and its place there.
+    fits: list[CovarianceFit]
+    owners: Indices
+    members: Indices
+    #: (fits, n)
+    whitening: Floats
+
+
+def _fit_bytes(covariance: Covariance, rows: Scaled, landmarks: Scaled | None) -> float:
+    """About the most that one covariance's fit holds at once."""
+    width = covariance.width(rows)
+    if covariance.length is not None:
+        width += len(rows if landmarks is None else landmarks)
+    rank = min(width, len(rows))
+    return 8.0 * (len(rows) * (3 * rank + 250) + 4 * rank**2)
+
+
+def sift_models(
+    covariances: Sequence[Covariance],
+    responses: Responses,
+    views: Sequence[Scaled],
+    landmarks: Sequence[Scaled | None],
+    score: str,
+    n_threads: int,
+) -> Sifted:
+    """``views`` and ``landmarks`` have an entry for each view."""
+    sieve = Sieve(responses, score, sum(len(c.signals) for c in covariances) * len(responses.z))
+    largest = max(_fit_bytes(c, views[c.view], landmarks[c.view]) for c in covariances)
+    n_threads = max(1, min(n_threads, int(_MOST_THREADED_BYTES / largest)))
+    require_memory(
+        largest * (n_threads + 1),
+        f"Fitting {len(responses.y):,} rows of {views[0].effects.places.shape[1]:,} columns",
+        "Use fewer columns, or a sample of the rows.",
+    )
+    fits: dict[int, CovarianceFit] = {}
+
+    def fit(index: int) -> None:
+        view = covariances[index].view
+        fits[index] = sieve.fit(covariances[index], views[view], landmarks[view])
+        if largest > _FREED_BYTES:
+            for earlier in list(fits):
+                fits[earlier] = sieve.narrowed(fits[earlier])
+
+    map_in_threads(fit, range(len(covariances)), n_threads, interruptible=largest > _FREED_BYTES)
+    fitted = [fits.pop(index) for index in range(len(covariances))]
+    sizes = [len(fit.coefficients) for fit in fitted]
+    models = Contenders.concatenate([fit.contenders for fit in fitted])
+    kept = sieve.sift(models)
+    used, owners = np.unique(np.repeat(np.arange(len(sizes)), sizes)[kept], return_inverse=True)
+    return Sifted(
+        sieve,
+        np.concatenate([fit.log_evidence[:, : responses.possible].ravel() for fit in fitted]),
+        models.take(kept),
+        [fitted[index] for index in used],
+        owners,
+        np.concatenate([np.arange(size) for size in sizes])[kept],
+        np.array([covariances[index].whitening(views[covariances[index].view]) for index in used]),
+    )

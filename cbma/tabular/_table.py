@@ -10,7 +10,6 @@ import numpy as np
 from cbma._input.arrays import (
     Array,
     Floats,
-    Indices,
     as_array,
     as_numbers,
     holds_numbers,
@@ -21,9 +20,8 @@ from cbma._input.arrays import (
 from cbma._input.frames import as_named_rows, column_names, is_frame, require_columns, shape_rows
 from cbma._input.text import check_levels, check_spellings
 from cbma._warnings import InputWarning, warn
+from cbma.tabular._hashes import Hashes, hash_label
 
-#: The code of a level that the training rows lack.
-UNSEEN = -1
 _TIMES = {"dates": datetime.date | np.datetime64, "durations": datetime.timedelta | np.timedelta64}
 
 
@@ -31,14 +29,14 @@ _TIMES = {"dates": datetime.date | np.datetime64, "durations": datetime.timedelt
 class Cells:
     #: (m, columns of numbers, dates and durations), NaN where missing. Times are in seconds.
     numbers: Floats
-    #: (m, columns of levels). To be missing is one more level.
-    codes: Indices
+    #: (m, columns of levels) their hashes. To be missing is one more level.
+    levels: Hashes
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def take(self, rows: Any) -> "Cells":
-        return Cells(self.numbers[rows], self.codes[rows])
+        return Cells(self.numbers[rows], self.levels[rows])
 
 
 def _is_categorical(column: Any) -> bool:
@@ -102,7 +100,7 @@ class Table:
     labels: tuple[Hashable, ...]
     named: bool
     kinds: tuple[str, ...]
-    #: For each column of levels, their codes.
+    #: For each column of levels, their hashes.
     levels: tuple[dict[Any, int], ...]
 
     @classmethod
@@ -130,6 +128,11 @@ class Table:
         for label, levels in zip(table.labels_of(levels=True), table.levels, strict=True):
             check_spellings(list(levels), f"Column {label!r} of X")
         return table, cells, others
+
+    @property
+    def names(self) -> list[Hashable]:
+        """In the order of ``Cells``: the columns of numbers and times, then those of levels."""
+        return [*self.labels_of(levels=False), *self.labels_of(levels=True)]
 
     def labels_of(self, levels: bool) -> list[Hashable]:
         """Of the columns of levels, or of the others."""
@@ -169,16 +172,18 @@ class Table:
         floats = [column for column, kind in pairs if kind != "levels"]
         numbers = np.array(floats, dtype=np.float64).reshape(len(floats), count).T
         require_finite(np.where(np.isnan(numbers), 0, numbers), what, self.labels_of(levels=False))
-        codes = np.empty((count, len(self.levels)), dtype=np.intp)
+        hashes = np.empty((count, len(self.levels)), dtype=np.uint64)
         texts = [column for column, kind in pairs if kind == "levels"]
         for j, (label, known) in enumerate(zip(self.labels_of(True), self.levels, strict=True)):
-            unseen = [level for level in dict.fromkeys(texts[j]) if level not in known]
+            unseen = {
+                cell: hash_label(cell) for cell in dict.fromkeys(texts[j]) if cell not in known
+            }
             if learn:
-                known.update({level: code for code, level in enumerate(unseen, len(known))})
+                known.update(unseen)
             elif unseen:
-                _check_unseen(unseen, known, f"Column {label!r} of {what}")
-            codes[:, j] = [known.get(cell, UNSEEN) for cell in texts[j]]
-        return Cells(numbers, codes)
+                _check_unseen(list(unseen), known, f"Column {label!r} of {what}")
+            hashes[:, j] = [known[cell] if cell in known else unseen[cell] for cell in texts[j]]
+        return Cells(numbers, hashes)
 
 
 def _check_unseen(unseen: Sequence[Any], known: dict[Any, int], what: str) -> None:

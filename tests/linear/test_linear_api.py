@@ -1,5 +1,7 @@
 """from_linear: evidences, fits, model spaces, posterior summaries and inputs."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -255,3 +257,15 @@ def test_bad_new_rows(new, message):
 def test_too_few_rows_for_alpha():
     with pytest.warns(cbma.AlphaWarning, match="at least 9 training rows"):
         assert np.isinf(cbma.from_linear(X[:8], Y[:8]).predict_set(X_NEW).size).all()
+
+
+@pytest.mark.parametrize("score", ["posterior", "loo"])
+def test_an_empty_set_gets_a_warning_under_every_score(score):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(1, 2, (60, 1))
+    model = cbma.Linear([0], variance=lambda X: X[:, 0] ** 2)
+    predictor = cbma.from_linear(X, X[:, 0] * (1 + rng.normal(size=60)), [model], score=score)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert predictor.predict_set([[10.0]]).n_pieces == 0
+    assert [warning.category for warning in caught] == [cbma.EmptySetWarning]

@@ -24,6 +24,7 @@ def test_several_levels_equal_a_call_for_each(kind):
     assert_same_sets(streamed[1], predictor.predict_set(new, grid, alpha=0.08))
 
 
+@pytest.mark.filterwarnings("ignore::cbma.EmptySetWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_bounds_cut_the_sets(kind):
     predictor, new, grid = KINDS[kind]

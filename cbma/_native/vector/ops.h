@@ -231,6 +231,10 @@ typedef struct {
         const ptrdiff_t *rows, /* IN (count,) */
         ptrdiff_t count, int upper, int in_float32,
         double *excess); /* OUT (count,) */
+    double (*student_mixture)(
+        const double *tail_terms, double power,
+        const double *weights, const double *coordinates, /* IN (count,) each, padded */
+        ptrdiff_t count);
     ptrdiff_t (*solve_rows)(
         const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
         double *starts, double *stops); /* OUT (count,) each, padded to LINEAR_PAD */

@@ -36,6 +36,7 @@ const cbma_ops OPS_TABLE = {
     .combine_rows = combine_rows,
     .span_models = span_models,
     .bound_excess = bound_excess,
+    .student_mixture = student_mixture,
     .solve_rows = solve_rows,
     .count_below = count_below,
     .take_between = take_between,

@@ -38,6 +38,20 @@ INLINE void student_tails(const cbma_models *models, const vdouble *x, const vdo
     if (count == 1) below[1] = below[0], above[1] = above[0];
 }
 
+/* The weighted sum of Student's distribution functions, at t = s sqrt(2 power). */
+static double student_mixture(const double *tail_terms, double power, const double *weights,
+                              const double *coordinates, ptrdiff_t count) {
+    const cbma_models law = {.tail_terms = tail_terms, .power = power};
+    vdouble sum = {0}, below[2], above[2];
+    for (ptrdiff_t k = 0; k < count; k += DOUBLES) {
+        const vdouble s = smaller(larger(load(coordinates + k), splat(-1e150)), splat(1e150));
+        const vdouble x = s / root(1 + s * s), rarity = power * log1p_doubles(s * s);
+        student_tails(&law, &x, &rarity, 1, 0, below, above);
+        sum += load(weights + k) * below[0];
+    }
+    return total(sum);
+}
+
 /* An |x| whose tail is at least this. R falls from a half, so the first step overshoots, and the
    second, with R from there, falls short. Negative where there is none. */
 static double residual_with_tail(const cbma_models *models, double tail) {

@@ -1,0 +1,24 @@
+"""The rows on which the low-rank form projects a covariance of distance."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from cbma.tabular._hashes import hash_label, scramble
+from cbma.tabular._table import Cells
+
+
+def choose_landmarks(rows: Cells, labels: Sequence[Hashable], count: int) -> Cells:
+    """The distinct rows with the least hashes. Those ignore the order of rows and of columns, and
+    a number's units. ``labels`` names the number columns, and then the others."""
+    ranks = [np.unique(column, return_inverse=True)[1] for column in rows.numbers.T]
+    columns = [scramble(column.astype(np.uint64) + 1) for column in (*ranks, *rows.levels.T)]
+    # Each column is told apart by its contents, or else rows (0, 1) and (1, 0) would hash alike.
+    salts = [int(column.sum()) for column in columns]
+    alike, keys = Counter(salts), np.zeros(len(rows), dtype=np.uint64)
+    for column, salt, label in zip(columns, salts, labels, strict=True):
+        if alike[salt] > 1 and len(np.unique(column)) < len(column):
+            salt = hash_label(label)
+        keys += scramble(column ^ np.uint64(salt))
+    return rows.take(np.unique(keys, return_index=True)[1][:count])

@@ -1,0 +1,103 @@
+"""Rows on a common scale, and the pieces of which their covariances are made."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cbma._input.arrays import Booleans, Floats, Indices
+from cbma.tabular._hashes import Hashes
+
+#: The Matérn length of a smooth function of one standardised column.
+SMOOTH_LENGTH = 2.0
+
+
+def matern(distance: Floats) -> Floats:
+    """The Matérn-3/2 correlation, of a distance in units of its length."""
+    scaled = distance * -np.sqrt(3)
+    decay = np.exp(scaled)
+    decay *= np.subtract(1, scaled, out=scaled)
+    return np.asarray(decay)
+
+
+@functools.cache
+def _knots(count: int) -> tuple[Floats, Floats]:
+    """Evenly spaced knots, and the inverse root of their correlations."""
+    knots = np.linspace(-1, 1, count) * min((count + 1) / 2.7, 3)
+    root = np.linalg.cholesky(matern(np.abs(knots[:, None] - knots) / SMOOTH_LENGTH))
+    return knots, np.linalg.inv(root).T
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Some rows' levels. To be missing is a number column's only level. Each effect has variance
+    2, so that two levels of a column are as far apart as -1 and 1."""
+
+    #: (m, number columns)
+    missing: Booleans
+    #: (m, level columns)
+    levels: Hashes
+    #: (m, columns) each cell's place among the effects that the training rows have, or -1.
+    places: Indices
+    #: (effects,) the column of each, counting the number columns first.
+    owners: Indices
+    #: (m, columns) where a cell has an effect that no training row has.
+    unseen: Booleans
+
+    def indicators(self, weights: Floats) -> Floats:
+        """(m, effects), whose inner products are the sums of these (columns,) weights."""
+        table = np.zeros((len(self.places), len(self.owners)))
+        rows, columns = np.nonzero(self.places >= 0)
+        table[rows, self.places[rows, columns]] = np.sqrt(2 * weights[columns])
+        return table
+
+    def products(self, others: "Effects", weights: Floats) -> Floats:
+        """(m, m') the same inner products, with an effect for every level."""
+        count = self.missing.shape[1]
+        used = others.missing.any(axis=0)
+        products = (self.missing[:, used] * 2 * weights[:count][used]) @ others.missing[:, used].T
+        for own, other, weight in zip(self.levels.T, others.levels.T, weights[count:], strict=True):
+            products += (own[:, None] == other) * (2 * weight)
+        return np.asarray(products)
+
+    def variances(self, weights: Floats) -> Floats:
+        """(m,) each row's product with itself."""
+        count = self.missing.shape[1]
+        return np.asarray(2 * (self.missing @ weights[:count] + weights[count:].sum()))
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """Rows in one view."""
+
+    #: (m, number columns), zero where missing.
+    numbers: Floats
+    effects: Effects
+    #: Many covariances share each basis. Threads may fill it twice, harmlessly.
+    _curves: dict[int, Floats] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __reduce__(self) -> tuple[type, tuple[Floats, Effects]]:
+        return Scaled, (self.numbers, self.effects)
+
+    def curves(self, knot_count: int) -> Floats:
+        """(m, number columns, knots) a basis for a smooth function of each column."""
+        if knot_count not in self._curves:
+            knots, inverse_root = _knots(knot_count)
+            near = matern(np.abs(self.numbers[:, :, None] - knots) / SMOOTH_LENGTH)
+            basis = near.reshape(-1, knot_count) @ inverse_root
+            self._curves[knot_count] = basis.reshape(near.shape)
+        return self._curves[knot_count]
+
+    def distances(self, others: "Scaled") -> Floats:
+        """(m, m') root mean squares over the columns."""
+        columns = self.effects.places.shape[1]
+        even = np.full(columns, 1 / columns)
+        squares = self.numbers @ (others.numbers.T * (-2 / columns))
+        if len(others.effects.owners):
+            squares -= 2 * self.effects.products(others.effects, even)
+        for rows, sizes in ((self, squares.T), (others, squares)):
+            sizes += np.square(rows.numbers).sum(axis=1) / columns + rows.effects.variances(even)
+        return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)

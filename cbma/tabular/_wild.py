@@ -1,0 +1,115 @@
+"""Finds wild outcomes, such as a mistyped y.
+
+One of them inflates the noise of every model, so that all turn flat and every set grows. They are
+set aside from the fit, but still count toward each rank, which keeps the coverage.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from cbma._input.arrays import Floats, Indices
+from cbma.tabular._sieve import Sifted
+from cbma.tabular._table import Cells
+
+# A y is wild where it is this many standard deviations from its prediction.
+_DEVIATIONS = 8.0
+# A model chosen without a row can be very sure of itself, so more are asked under it. Fewer will
+# do for a y that lies beyond all the others by their whole range.
+_DEVIATIONS_AMONG_OTHERS, _DEVIATIONS_BEYOND_OTHERS = 30.0, 5.0
+# A y that is under the least positive other by this factor may have lost a digit.
+_DWARFED = 3.0
+# Several y that lie this many of the others' ranges beyond them inflate the noise between them.
+_GROUP_GAP, _GROUP_DEVIATIONS = 5.0, 3.0
+# With few rows that deviation is uncertain, so a clean table must also be this unlikely to have
+# such a row.
+_FALSE_ALARMS = 1e-4
+# Past one row in so many, they are a part of the data and no mistake.
+_ROWS_FOR_EACH = 20
+# The other rows say what is usual only if this many of them differ from their commonest y.
+_FEWEST_VARIED = 7
+
+
+@dataclass(frozen=True)
+class WildRows:
+    cells: Cells
+    y: Floats
+    groups: Indices
+
+
+def most_wild(rows: int) -> int:
+    return max(2, rows // _ROWS_FOR_EACH)
+
+
+def _least_limit(rows: int) -> float:
+    return -float(stdtrit(rows - 2, _FALSE_ALARMS / (2 * rows)))
+
+
+def _limits(y: Floats) -> Floats:
+    """For each row, the deviations from which it is wild."""
+    ordered = np.sort(y)
+    low = np.where(y == ordered[0], ordered[1], ordered[0])
+    high = np.where(y == ordered[-1], ordered[-2], ordered[-1])
+    limits = np.where((low > 0) & (y < low / _DWARFED), _DEVIATIONS, _DEVIATIONS_AMONG_OTHERS)
+    limits[np.maximum(y - high, low - y) > high - low] = _DEVIATIONS_BEYOND_OTHERS
+    return np.maximum(limits, _least_limit(len(y)))
+
+
+def _alone(sifted: Sifted) -> Indices:
+    """The rows that are wild under the model which is likeliest without them."""
+    responses, (power, jacobian_power) = sifted.sieve.responses, sifted.sieve.powers
+    models, rows = sifted.models, len(responses.y)
+    shares = np.square(models.residuals) / (models.complements * models.squares[:, None])
+    shares[models.response >= responses.possible] = np.nan
+    least_shares = 1 / (1 + (rows - 2) / np.square(_limits(responses.y)))
+    suspects = np.flatnonzero((shares > least_shares).any(axis=0))
+    shares = shares[:, suspects]
+    logs = models.log_weight[:, None] - np.log(models.complements[:, suspects]) / 2
+    logs -= power * np.log(np.maximum(1 - shares, 1e-16))
+    logs -= jacobian_power * responses.log_jacobians[:, suspects][models.response]
+    logs -= np.log(sifted.whitening[:, suspects])[sifted.owners]
+    own = shares[np.nanargmax(logs, axis=0), np.arange(len(suspects))]
+    return suspects[own > least_shares[suspects]]
+
+
+def _together(squares: Floats, most: int) -> Indices:
+    """The rows that are wild once all worse ones are left out too, since each hides the others.
+    ``squares`` are the squared leave-one-out residuals of the likeliest model."""
+    rising = np.argsort(squares, kind="stable")
+    means = np.cumsum(squares[rising])[:-1] / np.arange(1, len(squares))
+    limit = max(_DEVIATIONS, _least_limit(len(squares)))
+    apart = (squares[rising[1:]] > limit**2 * means)[-most:]
+    return rising[len(rising) - len(apart) + apart.argmax() :] if apart.any() else rising[:0]
+
+
+def _far_group(y: Floats, squares: Floats, most: int) -> Indices:
+    """Several y far above all the others, as a code for "unknown" is, unless they were
+    predicted."""
+    rising = np.argsort(y, kind="stable")
+    ordered = y[rising]
+    apart = (np.diff(ordered) > _GROUP_GAP * (ordered[:-1] - ordered[0]))[-most:-1]
+    group = rising[len(y) - 1 - len(apart) + apart.argmax() :] if apart.any() else rising[:0]
+    return group[squares[group] > _GROUP_DEVIATIONS**2 * np.delete(squares, group).mean()]
+
+
+def _commonest_count(y: Floats) -> int:
+    return int(np.unique(y, return_counts=True)[1].max(initial=0))
+
+
+def find_wild(sifted: Sifted, groups: Indices, most: int) -> Indices:
+    """Up to ``most`` of the fitted rows; none where more look wild."""
+    y, none = sifted.sieve.responses.y, np.zeros(0, dtype=np.intp)
+    if most < 1 or len(y) <= _FEWEST_VARIED:
+        return none
+    wild = _alone(sifted)
+    # Where most y are one value, most residuals are near zero and say nothing of the noise.
+    if 2 * _commonest_count(y) <= len(y):
+        squares = np.square(sifted.models.residuals[0]) / sifted.models.complements[0]
+        above, below = _far_group(y, squares, most), _far_group(-y, squares, most)
+        wild = np.unique(np.r_[wild, _together(squares, most), above, below])
+    # A group needs a fitted row to rank among.
+    wild = wild[np.isin(groups[wild], np.delete(groups, wild))]
+    rest = np.delete(y, wild)
+    varied = len(rest) - _commonest_count(rest) >= _FEWEST_VARIED
+    return wild if varied and len(wild) <= most else none

@@ -1,0 +1,156 @@
+"""from_data's models as docs/tables.md describes them, with every matrix written out in full.
+
+It takes tables with the number columns "size" (positive) and "tilt" (signed), and the text column
+"kind". It shares no code with cbma.
+"""
+
+import itertools
+
+import linear_oracle
+import numpy as np
+import pandas as pd
+from scipy import optimize, special, stats
+
+POWERS = [None, 0.75, 0.5, 0.25, "log"]
+SIGNALS = [1 / 16, 1 / 4, 1, 4, 16, 64, 256, 1024]
+
+
+def table(n, seed=0):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {"size": rng.lognormal(size=n), "tilt": rng.normal(size=n), "kind": rng.choice([*"abc"], n)}
+    )
+    mean = np.sqrt(frame["size"]) / 2 + np.sin(frame["tilt"]) / 2 + (frame["kind"] == "a") / 2
+    return frame, np.exp(mean + 0.3 * rng.standard_t(5, n)).to_numpy(copy=True)
+
+
+def matern(distance):
+    return (1 + np.sqrt(3) * distance) * np.exp(-np.sqrt(3) * distance)
+
+
+def standardised(rows, reference, view):
+    columns = []
+    for name in ("size", "tilt"):
+        known, values = np.sort(reference[name].dropna()), rows[name].to_numpy()
+        known = np.clip(known, known[2], known[-3])
+        if view == "logged" and name == "size":
+            known, values = np.arcsinh(known / known[0]), np.arcsinh(values / known[0])
+        columns.append(np.nan_to_num((values - known.mean()) / known.std()))
+    numbers = np.column_stack(columns)
+    return numbers if view == "straight" else 4 * np.tanh(numbers / 4)
+
+
+def shared_effects(rows):
+    """For each column, which pairs of rows are both missing, or have the same level."""
+    missing = rows[["size", "tilt"]].isna().to_numpy().T
+    kinds = rows["kind"].fillna("missing").to_numpy(dtype=object)
+    return [np.outer(column, column) for column in missing] + [kinds[:, None] == kinds]
+
+
+def additive(rows, reference, view, lines, curves):
+    pairs = zip(shared_effects(rows), lines, curves, strict=True)
+    covariance = sum(2 * (line + curve / 4) * same for same, line, curve in pairs)
+    knots = np.linspace(-1, 1, 7) * 8 / 2.7
+    for column, line, curve in zip(
+        standardised(rows, reference, view).T, lines, curves, strict=False
+    ):
+        near, among = (matern(np.abs(a[:, None] - knots) / 2) for a in (column, knots))
+        covariance += line * np.outer(column, column) + curve * near @ np.linalg.solve(
+            among, near.T
+        )
+    return covariance
+
+
+def of_distance(rows, reference, view, length, low_rank):
+    """In the low-rank form, projected on the reference rows."""
+    both, n = pd.concat([rows, reference]), len(rows)
+    numbers = standardised(both, reference, view)
+    squares = np.square(numbers[:, None] - numbers).sum(axis=2)
+    for same in shared_effects(both):
+        squares += 2 * (np.diag(same)[:, None] * 1.0 + np.diag(same) - 2 * same)
+    whole = matern(np.sqrt(squares / 3) / length)
+    if not low_rank:
+        return whole[:n, :n]
+    return whole[:n, n:] @ np.linalg.solve(whole[n:, n:], whole[n:, :n])
+
+
+def covariances(rows, reference, score, low_rank):
+    """Each one's prior weight, its matrix, the noise's variances, and its extra signals."""
+    even, none, noise = np.full(3, 1 / 3), np.zeros(3), np.ones(len(rows))
+    for view in ("plain", "logged"):
+        if view == "plain":
+            yield (
+                1.5,
+                additive(rows, reference, "straight", even, none),
+                noise,
+                [4**8, 4**11, 4**14],
+            )
+        else:
+            yield 1.5, additive(rows, reference, view, even, none), noise, []
+        yield 1.5, additive(rows, reference, view, 0.3 * even, even), noise, [4**7, 4**9]
+        for length in (1, 3, 9):
+            matrix = of_distance(rows, reference, view, length, low_rank)
+            yield (
+                0.5,
+                matrix + additive(rows, reference, view, 0.3 * even, none),
+                noise,
+                [4**7, 4**9],
+            )
+    for own in () if low_rank else np.eye(3):
+        yield 1, additive(rows, reference, "logged", 0.15 * even + 0.5 * own, 0.3 * own), noise, []
+    smooth = additive(rows, reference, "logged", 0.3 * even, even)
+    for column, sign in itertools.product(standardised(rows, reference, "logged").T, (1, -1)):
+        yield (6 if score == "tail" else 0.75), smooth, np.exp(0.9 * sign * column.clip(-2, 2)), []
+
+
+def each_model(rows, reference, score="loo", low_rank=False):
+    """The log prior, the covariance of z and the transform, in the order of the models' names."""
+    for prior, matrix, noise, precise in covariances(rows, reference, score, low_rank):
+        for signal, power in itertools.product(SIGNALS + precise, POWERS):
+            yield (
+                np.log(prior * (1e-10 if signal > 1024 else 1)),
+                np.diag(noise) + signal * matrix,
+                power,
+            )
+
+
+def ranks_of_last(rows, y, reference, kinds, low_rank):
+    """The last row's rank under each (score, side), from a refit without each row."""
+    models = each_model(rows, reference, low_rank=low_rank)
+    fits = [linear_oracle.leave_each_out(c, 1, y, power) for _, c, power in models]
+    for score, side in kinds:
+        log_priors = [model[0] for model in each_model(rows, reference, score, low_rank)]
+        scores = linear_oracle.deleted_scores(fits, log_priors, score, side)
+        yield linear_oracle.rank_of_last(scores, y, POWERS, score, side, np.ones(len(y), bool))
+
+
+class Posterior:
+    """Given all rows but the last, which is the one predicted."""
+
+    def __init__(self, rows, y, reference, low_rank):
+        n, evidences, log_priors, laws = len(y), [], [], []
+        for log_prior, covariance, power in each_model(rows, reference, low_rank=low_rank):
+            z, log_jacobian = linear_oracle.transformed(y, power)
+            inverse, cross = np.linalg.inv(covariance[:n, :n]), covariance[n, :n]
+            u = inverse.sum(axis=0)
+            precision = inverse - np.outer(u, u) / u.sum()
+            S = z @ precision @ z
+            evidence = (np.linalg.slogdet(inverse)[1] - np.log(u.sum())) / 2
+            evidence += special.gammaln((n - 1) / 2) - (n - 1) / 2 * np.log(np.pi * S)
+            evidences.append(evidence + (n - 1) / n * log_jacobian.sum())
+            variance = covariance[n, n] - cross @ inverse @ cross + (1 - cross @ u) ** 2 / u.sum()
+            # At the strongest signals, which have no weight here, rounding can make it negative.
+            variance = max(variance, 1e-3)
+            laws.append([(precision @ cross + u / u.sum()) @ z, np.sqrt(S / (n - 1) * variance)])
+            log_priors.append(log_prior)
+        self.log_evidence, self.log_priors = np.array(evidences), np.array(log_priors)
+        self.probs = special.softmax(self.log_evidence + log_priors)
+        self.laws = stats.t(n - 1, *np.transpose(laws))
+
+    def cdf(self, y):
+        pairs = [linear_oracle.transformed(np.array([y]), power) for power in POWERS]
+        z = [z.item() if log_jacobian > -np.inf else -np.inf for z, log_jacobian in pairs]
+        return self.probs @ self.laws.cdf(np.resize(z, len(self.probs)))
+
+    def quantile(self, level):
+        return optimize.brentq(lambda y: self.cdf(y) - level, -1e3, 1e3)
