@@ -1,11 +1,23 @@
 """The rank kernel: conformal ranks on a grid of candidate values, from posterior draws."""
 
-from libc.math cimport INFINITY, fabs, isfinite
+from libc.float cimport FLT_EPSILON
+from libc.math cimport INFINITY, fabs, floor, isfinite
 from libc.string cimport memset
 
-from cbma._draws_engine.reader cimport Source, Strided
+from cbma._draws_engine.reader cimport NEIGHBOURS, Source, describe
 from cbma._draws_engine.screen cimport Group, Screen, Standing, Target
-from cbma._native.simd cimport PANEL_STEP, PROJECTION, ROW_SCALE, SQUARE, Draws
+from cbma._native.simd cimport (
+    MOST_SWEPT_CLASSES,
+    PAD,
+    PANEL_STEP,
+    PROJECTION,
+    ROW_SCALE,
+    SHIFT,
+    SQUARE,
+    Classes,
+    Draws,
+    Strided,
+)
 from cbma._native.team cimport run_team
 
 # The most columns that a sweep takes abreast, and the most that it takes in one task.
@@ -49,6 +61,10 @@ cdef class GridWorker(Screen):
     cdef bint* swept
     cdef bint* loaded
     cdef int swept_count
+    # The families of classes that are swept, and one's moments for each class and row of a tile.
+    cdef Classes* families
+    cdef double* class_moments
+    cdef Py_ssize_t class_stride
 
     # Columns that the bounds left mostly open wait here for one blocked product.
     cdef double* panel
@@ -70,10 +86,10 @@ cdef class GridWorker(Screen):
         self.loaded = self.swept + self.models
         self.pending = <Py_ssize_t*>self.take(tile * sizeof(Py_ssize_t))
         self.unscreened = <bint*>self.take(tile * sizeof(bint))
-        self.running = <float*>self.take((1 + self.moment_rows) * self.stride * sizeof(float))
         self.swept_count = sum(swept)
         for k, flag in enumerate(swept):
             self.swept[<int>k] = flag
+        self.describe_families(sources)
         self.panel_size = max(4, min(PANEL_COLUMNS, PANEL_BYTES // (8 * self.total_draws)))
         if self.panel_size > PANEL_STEP:
             self.panel_size -= self.panel_size % PANEL_STEP
@@ -86,10 +102,57 @@ cdef class GridWorker(Screen):
         self.panel_targets = <Target*>self.take(self.panel_size * sizeof(Target))
         self.panel_columns = <Py_ssize_t*>self.take(self.panel_size * sizeof(Py_ssize_t))
 
+    cdef void describe_families(self, list sources) except *:
+        cdef Py_ssize_t classes = 0
+        cdef int k, j
+        self.families = <Classes*>self.take(self.models * sizeof(Classes))
+        for k in range(self.models):
+            if self.swept[k] and not self.reader.sources[k].is_table:
+                self.families[k].form, self.families[k].classes, arrays = sources[k].class_arrays
+                for j in range(len(arrays)):
+                    self.families[k].arrays[j] = describe(arrays[j])
+                classes = max(self.families[k].classes, classes)
+        # A probability is divided by a sum over the classes.
+        self.extra_error = classes * FLT_EPSILON
+        self.class_stride = (self.tile // self.points + 1 + PAD) // PAD * PAD + 8
+        self.class_moments = self.doubles(classes * self.moment_rows * self.class_stride)
+        self.running = <float*>self.take(
+            (1 + self.moment_rows) * max(self.stride, classes * self.class_stride) * sizeof(float)
+        )
+
+    cdef void sweep(self, int k, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        """Fills model k's moments for these columns."""
+        cdef const Strided* array = self.reader.sources[k].arrays
+        cdef int j, directions = self.draws[k].directions * self.sweep_projects
+        cdef Py_ssize_t column, row, first_row = start // self.points
+        cdef const double* found
+        cdef double* moments
+        cdef double y
+        if self.reader.sources[k].is_table:
+            self.ops.sweep(
+                &self.draws[k], array.data + start * (4 if array.single else 8), array.draw,
+                array.single, stop - start, directions, self.running, self.moments_of(k, 0),
+                self.stride,
+            )
+            return
+        self.ops.sweep_classes(
+            &self.draws[k], &self.families[k], first_row, (stop - 1) // self.points + 1 - first_row,
+            directions, self.running, self.class_moments, self.class_stride,
+        )
+        for column in range(start, stop):
+            row, moments = column // self.points, self.moments_of(k, column - start)
+            y = self.grid[row, column % self.points]
+            if not (0 <= y < self.families[k].classes and y == floor(y)):
+                moments[SHIFT * self.stride], moments[SQUARE * self.stride] = -INFINITY, 0
+                continue
+            found = self.class_moments + row - first_row
+            found += <Py_ssize_t>y * (PROJECTION + directions) * self.class_stride
+            for j in range(PROJECTION + directions):
+                moments[j * self.stride] = found[j * self.class_stride]
+
     cdef void run(self, Py_ssize_t task) noexcept nogil:
         cdef Py_ssize_t column, position, start = task * self.tile
         cdef Py_ssize_t stop = min(start + self.tile, self.ranks.shape[0] * self.points)
-        cdef Strided* array
         cdef Screened screened
         cdef bint regrouped
         cdef int k
@@ -97,12 +160,7 @@ cdef class GridWorker(Screen):
             if self.reader.sources[k].is_table:
                 self.reader.sources[k].held_count = 0
             if self.swept[k] and not self.halted():
-                array = self.reader.sources[k].arrays
-                self.ops.sweep(
-                    &self.draws[k], array.data + start * (4 if array.single else 8), array.draw,
-                    array.single, stop - start, self.draws[k].directions * self.sweep_projects,
-                    self.running, self.moments_of(k, 0), self.stride,
-                )
+                self.sweep(k, start, stop)
         # Listing the columns that the sweep leaves open lets them be gathered several at a time.
         self.pending_count = 0
         for column in range(start, stop):
@@ -174,13 +232,18 @@ cdef class GridWorker(Screen):
         cdef Source* source = &self.reader.sources[k]
         cdef Py_ssize_t row = self.pending[position] // self.points
         cdef Py_ssize_t point = self.pending[position] % self.points
-        cdef Py_ssize_t last_row = self.pending[self.pending_count - 1] // self.points
+        cdef Py_ssize_t last = position
         if source.is_table:
             self.log_w[k] = self.reader.from_table(
                 source, self.pending + position, self.pending_count - position, self.points
             )
         else:
-            self.reader.prepare(source, row, last_row + 1 - row)
+            while (
+                last + 1 < self.pending_count and source.prepared_row != row
+                and self.pending[last + 1] < (row + NEIGHBOURS) * self.points
+            ):
+                last += 1
+            self.reader.prepare(source, row, self.pending[last] // self.points + 1 - row)
             self.log_w[k] = self.reader.from_bytecode(source, self.grid[row, point])
         return self.find_peak(k)
 
@@ -304,8 +367,13 @@ cdef class GridWorker(Screen):
 
 
 cdef bint can_sweep(source, Py_ssize_t rows, Py_ssize_t points) except -1:
-    """Whether a table's rows and grid points form one contiguous run for each draw."""
-    if not hasattr(source, "strides") or rows * points < STRIP:
+    """Whether a table's rows and grid points form one contiguous run for each draw, or a family has
+    few enough classes to take them all."""
+    if not hasattr(source, "strides"):
+        return source.class_arrays is not None and rows >= STRIP // 4 and (
+            source.class_arrays.classes <= min(MOST_SWEPT_CLASSES, 4 * points)
+        )
+    if rows * points < STRIP:
         return False
     return (points == 1 or source.strides[2] == source.itemsize) and (
         rows == 1 or source.strides[1] == points * source.itemsize

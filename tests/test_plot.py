@@ -14,7 +14,7 @@ def ax():
     return Figure().subplots()
 
 
-@pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")
+@pytest.mark.filterwarnings("ignore::cbma.LowESSWarning", "ignore::cbma.EmptySetWarning")
 def test_a_band_has_a_gap_where_a_set_splits_or_is_empty(ax):
     sets = sets_with([[0, 1, 0, 1, 0], [0] * 5, [0, 1, 1, 1, 0]], np.arange(5))
     assert cbma.plot.band(sets, [2, 1, 0], ax=ax) is ax

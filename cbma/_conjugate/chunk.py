@@ -9,6 +9,7 @@ import numpy as np
 from cbma._exact_engine.entry import find_sets, rank_grid
 from cbma._exact_engine.mixture import evaluate_mixture
 from cbma._exact_engine.packed import PackedModels, StudentMixture
+from cbma._exact_engine.rests import tree_of
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import Floats, Indices
 from cbma._results.credible import sets_between
@@ -38,13 +39,18 @@ class ExactChunk(Chunk):
         values = grid.per_row(len(self.groups))
         ranks = np.empty(values.shape, dtype=np.intp)
         packed, update = self._updater(query.model)
-        if not rank_grid(packed, update, self.groups, query.side, values, ranks, self.n_threads):
+        tree = tree_of(packed, query.side)
+        if not rank_grid(
+            packed, tree, update, self.groups, query.side, values, ranks, self.n_threads
+        ):
             raise_overflow(self._largest_row())
         return ranks, None
 
     def search(self, query: Query) -> list[Found]:
         assert query.thresholds is not None
-        found = find_sets(*self._updater(query.model), self.groups, query, self.n_threads)
+        packed, update = self._updater(query.model)
+        tree = tree_of(packed, query.side) if packed.by_row is None else None
+        found = find_sets(packed, tree, update, self.groups, query, self.n_threads)
         if found is None:
             raise_overflow(self._largest_row())
         return Found.of_slots(*found, rows=len(self.groups), levels=len(query.thresholds))

@@ -40,6 +40,8 @@ from cbma._exact_engine.rank_one import fill_tile, find_extremes
 from cbma._input.arrays import Floats, Indices, aligned_zeros
 
 _EPSILON = float(np.finfo(np.float64).eps)
+# The closed form passes over every row, so past this many the search of the tree is quicker.
+_MOST_CLOSED_FORM_ROWS = 3000
 
 
 @dataclass(frozen=True)
@@ -182,6 +184,7 @@ def pack_linear(
         squares=models.squares,
         log_weight=models.log_weight - models.log_weight.max(),
         log_amplitude=logs.max(axis=1)[kind],
+        log_least_amplitude=-np.ptp(logs, axis=1)[kind],
         log_peak=np.full(count, np.inf),
         log_rest=np.full(count, np.inf),
         probability=softmax(log_probs),
@@ -189,7 +192,7 @@ def pack_linear(
         variance=models.variance,
     )
     extremes = _Extremes(
-        design.whitening.max(axis=0)[models.variance], np.exp(-np.ptp(logs, axis=1))[kind]
+        design.whitening.max(axis=0)[models.variance], np.exp(terms.log_least_amplitude)
     )
     linear = LinearFits(
         records=as_structs(layout.LINEAR_RECORD, count, models, extremes),
@@ -206,7 +209,7 @@ def pack_linear(
     packed = pack_models(score, powers, rounding, terms, responses, floor, design.y, order, linear)
     find_extremes(packed, n_threads)
     packed = _with_bounds(packed, linear, log_headrooms(responses, floor, powers[1], score))
-    if count > 1 or floor.value or score == "tail":
+    if count > 1 or floor.value or score == "tail" or rows > _MOST_CLOSED_FORM_ROWS:
         return packed
     fill_tile(packed, 0)
     by_row = packed.training.planes[0, :, :, 0].T.copy()

@@ -23,6 +23,7 @@ from cbma._conjugate.student import tail_terms
 from cbma._conjugate.transforms import Response
 from cbma._exact_engine import layout
 from cbma._exact_engine.packed import LinearFits, PackedModels, TrainingPlanes, row_stride
+from cbma._exact_engine.tree import SideOrder
 from cbma._input.arrays import Floats, Indices
 
 LEAST_TIE_TOLERANCE, GREATEST_TIE_TOLERANCE = 1e-9, 1e-6
@@ -40,6 +41,8 @@ class ModelTerms(ByModel):
     log_weight: Floats
     #: The log of the most that a training row's whitening and Jacobian multiply its term by.
     log_amplitude: Floats
+    #: The log of the least, over that most.
+    log_least_amplitude: Floats
     #: Logs of bounds on this model's leave-one-out term in any row's score, and on the sum of the
     #: terms from this model on. Infinite where unknown.
     log_peak: Floats
@@ -71,10 +74,8 @@ class RowOrder:
     #: Which row of the data each place holds.
     rows: Indices
     group_starts: Indices
-    #: For each side of a set, the places in the order of that side's score.
-    orders: dict[str, Indices]
-    #: For each place, the ``level`` of first_guess.pyx.
-    levels: Floats
+    #: For each side of a set.
+    orders: dict[str, SideOrder]
 
     @classmethod
     def of(cls, score: str, power: float, groups: Indices, fits: RowFits) -> "RowOrder":
@@ -83,20 +84,25 @@ class RowOrder:
         spread = squares[:, None] * (2 - complements if score == "posterior" else complements)
         log_probs = (fits.log_probs - logsumexp(fits.log_probs))[:, None]
         scaled = residuals / np.sqrt(spread)
+        signed = (np.exp(log_probs) * scaled).sum(axis=0)
         if score == "tail":
-            signed = (np.exp(log_probs) * scaled).sum(axis=0)
-            keys, levels = (
-                {"both": -np.abs(signed), "upper": -signed, "lower": signed},
-                np.abs(signed),
-            )
+            keys = {"both": -np.abs(signed), "upper": -signed, "lower": signed}
+        elif score == "posterior":
+            logs = fits.log_jacobians - np.log(spread) / 2 - power * np.log1p(np.square(scaled))
+            keys = {"both": np.logaddexp.reduce(log_probs + logs, axis=0)}
         else:
-            heights = 1 / spread if score == "posterior" else complements / squares[:, None]
-            logs = fits.log_jacobians + np.log(heights) / 2 - power * np.log1p(np.square(scaled))
-            levels = np.logaddexp.reduce(log_probs + logs, axis=0)
-            keys = {"both": levels}
+            logs = fits.log_jacobians + np.log(complements / squares[:, None]) / 2
+            logs += power * np.log(np.maximum(1 - np.square(scaled), 1e-16))
+            keys = {"both": -np.logaddexp.reduce(log_probs - logs, axis=0)}
         rows = np.lexsort((keys["both"], groups))
-        orders = {side: np.lexsort((key[rows], groups[rows])) for side, key in keys.items()}
-        return cls(rows, np.r_[0, np.cumsum(np.bincount(groups))], orders, levels[rows])
+        orders = {
+            side: SideOrder(
+                np.lexsort((key[rows], groups[rows])),
+                np.where((signed[rows] < 0) & (side == "both"), -1.0, 1.0),
+            )
+            for side, key in keys.items()
+        }
+        return cls(rows, np.r_[0, np.cumsum(np.bincount(groups))], orders)
 
 
 def pack_models(
@@ -123,10 +129,9 @@ def pack_models(
         transforms=np.concatenate([as_structs(layout.RESPONSE_RECORD, 1, r) for r in responses]),
         floor=as_structs(layout.FLOOR_RECORD, 1, floor),
         row_kinds=kinds,
-        kinds=int(kinds.max()) + 1,
+        kinds=len(layout.KINDS) if kinds.any() else 1,
         group_starts=order.group_starts,
         orders=order.orders,
-        levels=order.levels,
         tail_terms=tail_terms(powers[0]) if score == "tail" else np.zeros(1),
         training=TrainingPlanes(count, stride),
         basis=np.empty((0, stride)) if linear is None else linear.basis,

@@ -41,6 +41,9 @@ class Spectrum:
         embedded -= centre
         if is_full:
             embedded -= (embedded @ shares)[:, None]
+            # The mean's direction gets an eigenvalue well below zero. Left at zero, its rounding
+            # times a strong signal would swamp the complements.
+            embedded -= (1 + np.trace(embedded) / len(w)) / (w @ w)
             eigenvalues, axes = np.linalg.eigh(embedded * np.outer(w, w))
             return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), axes)
         embedded *= w[:, None]

@@ -73,6 +73,8 @@ class Response:
     dropped: float
     #: A zero takes the Jacobian at this y.
     floor: float = 0.0
+    #: At y = unit.
+    log_usual_jacobian: float = 0.0
 
     @classmethod
     def of(cls, transform: Transform, y: Floats, shift_invariant: bool, floor: float) -> "Response":
@@ -85,7 +87,9 @@ class Response:
             factor = transform.factor * unit**transform.power
         offset = transform.factor * boxcox(unit, transform.power) + transform.offset
         dropped = offset * shift_invariant
-        return cls(transform.power, unit, factor, offset - dropped, dropped, floor)
+        with np.errstate(divide="ignore"):
+            log_jacobian = np.log(factor / unit)
+        return cls(transform.power, unit, factor, offset - dropped, dropped, floor, log_jacobian)
 
     @property
     def is_plain(self) -> bool:
@@ -117,4 +121,4 @@ class Response:
         if self.is_plain:
             return np.zeros(len(y))
         log_y = self._log_over_unit(np.where(y == 0, self.floor, y))
-        return np.log(self.factor / self.unit) + (self.power - 1) * log_y
+        return self.log_usual_jacobian + (self.power - 1) * log_y

@@ -45,6 +45,15 @@ class Program:
     is_curve: bool
 
 
+class ClassArrays(NamedTuple):
+    """The parameters of a family of classes, from which a sweep takes every class at once."""
+
+    #: One of ``simd.CLASS_FORMS``.
+    form: int
+    classes: int
+    arrays: list[Array]
+
+
 @dataclass(frozen=True)
 class Bytecode:
     """A program and the values to run it on: what the kernel reads in place of a table."""
@@ -54,3 +63,4 @@ class Bytecode:
     constants: dict[int, Floats]
     support: tuple[float, float]
     whole_numbers: bool
+    class_arrays: ClassArrays | None

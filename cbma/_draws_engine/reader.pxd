@@ -1,11 +1,5 @@
-from cbma._native.simd cimport Ops, Register
+from cbma._native.simd cimport Ops, Register, Strided
 from cbma._native.team cimport Arena
-
-
-cdef struct Strided:
-    const char* data
-    Py_ssize_t draw, row, point
-    bint single
 
 
 cdef struct Source:

@@ -3,8 +3,8 @@
 from libc.math cimport INFINITY, isnan
 from libc.string cimport memcpy
 
-from cbma._draws_engine.reader cimport NEIGHBOURS, Reader, Source, Strided, describe, gather_rows
-from cbma._native.simd cimport PAD
+from cbma._draws_engine.reader cimport NEIGHBOURS, Reader, Source, describe, gather_rows
+from cbma._native.simd cimport PAD, Strided
 from cbma._native.team cimport Worker, run_team
 
 

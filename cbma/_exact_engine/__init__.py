@@ -15,9 +15,10 @@ The search:
     entry              the entry points, and ranks on a grid
     rows               the worker that takes one new row at a time
     spans              what an interval of y is to each transform
-    first_guess        a guess at a set's ends
-    closed_form        the set of one untransformed linear model
-    bounding           any other set, by branch and bound
+    tree               the training rows, sorted by score, in nested runs
+    rests              the tree of some models, with bounds on the light ones
+    search             a set, by bounds on that tree
+    closed_form        the set of one untransformed linear model of few rows
 
 The Bayesian predictions:
 

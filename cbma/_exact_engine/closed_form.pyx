@@ -19,8 +19,8 @@ cdef class ClosedFormWorker(SetWorker):
     cdef double opened
     cdef Py_ssize_t counted_far_out
 
-    def __init__(self, packed, update, row_groups, query, rows_a_task):
-        super().__init__(packed, update, row_groups, query, rows_a_task, True)
+    def __init__(self, packed, tree, update, row_groups, query, rows_a_task):
+        super().__init__(packed, tree, update, row_groups, query, rows_a_task)
         self.starts = self.doubles(4 * self.models.row_stride)
         self.taken = self.starts + 2 * self.models.row_stride
         self.stops = self.starts + self.models.row_stride
@@ -64,7 +64,8 @@ cdef class ClosedFormWorker(SetWorker):
 
     cdef inline double outcome_at(self, double s) noexcept nogil:
         """The offset comes last, so that a large one rounds an end to the tied y beside it."""
-        cdef double z = self.models.model[ORIGIN] + s / self.models.model[SLOPE]
+        cdef const double* table = self.models.model
+        cdef double z = table[ORIGIN * self.models.stride] + s / table[SLOPE * self.models.stride]
         return z - self.rule.transforms[0].offset
 
     cdef void close(self, double stop) noexcept nogil:

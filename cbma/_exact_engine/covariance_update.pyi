@@ -1,6 +1,6 @@
 from cbma._exact_engine.packed import PackedModels, Smoothers
 from cbma._exact_engine.update import Update
-from cbma._input.arrays import Floats, Indices
+from cbma._input.arrays import Array, Floats, Indices
 
 class CovarianceUpdate(Update):
     def __init__(
@@ -8,8 +8,10 @@ class CovarianceUpdate(Update):
         packed: PackedModels,
         smoothers: list[Smoothers],
         smoother_of: Indices,
+        turns: Indices,
         whitening: Floats,
         coordinates: list[Floats],
         means: Floats,
         variances: Floats,
+        shifts: Array,
     ) -> None: ...

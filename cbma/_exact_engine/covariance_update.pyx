@@ -1,22 +1,24 @@
-"""Adds a new row to Gaussian processes, in the terms of spectrum.py."""
+"""Adds a new row to Gaussian processes, in the terms of cbma/_conjugate/spectrum.py."""
 
-from libc.math cimport log
+from libc.math cimport sqrt
+from libc.string cimport memcpy, memset
 
-from cbma._native.simd cimport Models
-from cbma._exact_engine.layout cimport GAIN, LINEAR_PAD
-from cbma._exact_engine.update cimport Added, Update
+from cbma._exact_engine.layout cimport (
+    GAIN,
+    MOST_CROSS2,
+    NEW_COMPLEMENT,
+    NEW_WHITENING,
+    ORIGIN,
+)
+from cbma._exact_engine.update cimport Update
+from cbma._native.simd cimport Models, Smoother
 
-cdef enum:
-    # So many new rows share one pass over each basis.
-    RUN = 4
 
-
-# One covariance's Smoothers, and the new rows' coordinates.
-cdef struct Covariance:
-    const double* basis
-    const double* gains
-    const double* coordinates
-    Py_ssize_t dimensions, signals
+# One covariance's coordinates: all the new rows', and the current one's after its whitening.
+cdef struct Coordinates:
+    const double* of_rows
+    double* current
+    Py_ssize_t count
 
 
 cdef class CovarianceUpdate(Update):
@@ -27,88 +29,88 @@ cdef class CovarianceUpdate(Update):
     packed : PackedModels, IN
     smoothers : the Smoothers of each covariance, IN
     smoother_of : intp (K,), IN
+    turns : intp (F,), IN
+        Each smoother's place, in the order that the models first use them.
     whitening : float64 (m, 1 + covariances), IN
     coordinates : a float64 (m, r) array for each covariance, IN
     means : float64 (K, m), IN
         The predictive mean of z.
     variances : float64 (F, m), IN
+    shifts : float32 (the first few turns, m, n), IN
     """
 
     cdef object keep_alive
-    cdef Covariance* covariances
-    cdef const Py_ssize_t[::1] smoother_of
-    cdef const double[:, ::1] means, variances
-    cdef Py_ssize_t row_stride, first_row
-    cdef Py_ssize_t* cross_starts
-    # (F, RUN, row_stride) b, for the run of new rows from `first_row`.
-    cdef double* cross
-    cdef double* directions
-    cdef double* log_variances
+    cdef Coordinates* coordinates
+    cdef Smoother* smoothers
+    cdef const Py_ssize_t[::1] smoother_of, turns
+    cdef const double[:, :] means, variances
+    cdef const float[:, :, ::1] shifts
+    cdef Py_ssize_t most_dimensions
 
-    def __init__(self, packed, smoothers, smoother_of, whitening, coordinates, means, variances):
+    def __init__(
+        self, packed, smoothers, smoother_of, turns, whitening, coordinates, means, variances,
+        shifts,
+    ):
         super().__init__(packed, whitening)
-        cdef const double[:, ::1] basis, gains, placed
-        cdef Py_ssize_t k, largest = 0, count = len(means)
-        self.keep_alive, self.smoother_of = (smoothers, coordinates), smoother_of
-        self.means, self.variances = means, variances
-        self.covariances = <Covariance*>self.take(len(coordinates) * sizeof(Covariance))
+        cdef const double[:, ::1] basis, gains, projected
+        cdef const float[:, ::1] float_basis
+        cdef Py_ssize_t k, signal, width, place = 0
+        cdef double* current
+        cdef float* directions
+        self.keep_alive, self.means, self.variances = (smoothers, coordinates), means, variances
+        self.smoother_of, self.turns, self.shifts = smoother_of, turns, shifts
+        self.coordinates = <Coordinates*>self.take(len(coordinates) * sizeof(Coordinates))
+        self.smoothers = <Smoother*>self.take(len(variances) * sizeof(Smoother))
         for k in range(len(coordinates)):
-            basis, gains = smoothers[k].basis, smoothers[k].gains
-            placed = coordinates[k]
-            self.covariances[k] = Covariance(
-                &basis[0, 0], &gains[0, 0], &placed[0, 0], basis.shape[0], gains.shape[0]
-            )
-            largest = max(largest, gains.shape[0] * gains.shape[1])
-        self.row_stride, self.first_row = packed.basis.shape[1], -RUN
-        self.cross = self.doubles(len(variances) * RUN * self.row_stride)
-        self.directions = self.doubles(RUN * largest)
-        self.log_variances = self.doubles(len(variances))
-        self.cross_starts = <Py_ssize_t*>self.take((count + LINEAR_PAD) * sizeof(Py_ssize_t))
-        for k in range(count + LINEAR_PAD):
-            self.cross_starts[k] = self.smoother_of[min(k, count - 1)] * RUN * self.row_stride
+            basis, gains, projected = smoothers[k].basis, smoothers[k].gains, coordinates[k]
+            float_basis, width = smoothers[k].float_basis, basis.shape[1]
+            current = self.doubles(width + width * gains.shape[0] // 2)
+            directions = <float*>(current + width)
+            memset(current, 0, width * sizeof(double))
+            self.coordinates[k] = Coordinates(&projected[0, 0], current, projected.shape[1])
+            self.most_dimensions = max(self.most_dimensions, width)
+            for signal in range(gains.shape[0]):
+                self.smoothers[self.turns[place]] = Smoother(
+                    &basis[0, 0], &float_basis[0, 0], &gains[signal, 0], current, width, 0,
+                    directions + signal * width, NULL,
+                )
+                place += 1
 
-    cdef void start_run(self, Py_ssize_t first_row) noexcept nogil:
-        cdef Py_ssize_t k, signal, place, row, j
-        cdef double* cross = self.cross
-        cdef double* direction
-        cdef const double* gains
-        cdef const double* coordinates
-        cdef Covariance covariance
-        self.first_row = first_row
-        for k in range(self.whitening.shape[1] - 1):
-            covariance, direction = self.covariances[k], self.directions
-            for signal in range(covariance.signals):
-                gains = covariance.gains + signal * covariance.dimensions
-                for place in range(RUN):
-                    row = min(first_row + place, self.count - 1)
-                    coordinates = covariance.coordinates + row * (covariance.dimensions - 1)
-                    direction[0] = gains[0] * self.whitening[row, 1 + k]
-                    for j in range(1, covariance.dimensions):
-                        direction[j] = gains[j] * coordinates[j - 1]
-                    direction += covariance.dimensions
-            self.ops.combine_rows(
-                covariance.basis, covariance.dimensions, self.row_stride, self.directions,
-                RUN * covariance.signals, cross,
-            )
-            cross += covariance.signals * RUN * self.row_stride
+    cdef void attach(self, Models* models) except *:
+        cdef Py_ssize_t* turns = <Py_ssize_t*>self.take(2 * models.stride * sizeof(Py_ssize_t))
+        cdef Py_ssize_t k, met = 0
+        Update.attach(self, models)
+        for k in range(models.stride):
+            turns[k] = self.turns[self.smoother_of[min(k, self.smoother_of.shape[0] - 1)]]
+            turns[models.stride + k] = met = max(met, turns[k] + 1)
+        models.smoothers, models.smoother_count = self.smoothers, self.turns.shape[0]
+        models.smoother_of, models.smoothers_until = turns, turns + models.stride
+        # Cauchy-Schwarz bounds the sizes of a shift's terms, in all, by the greatest shift.
+        models.shift_error = 6e-8 * (self.most_dimensions + 8)
 
     cdef bint add_row(self, Models* models, Py_ssize_t row) noexcept nogil:
-        cdef Py_ssize_t smoother
-        if not self.first_row <= row < self.first_row + RUN:
-            self.start_run(row)
-        models.cross = self.cross + (row - self.first_row) * self.row_stride
-        models.cross_starts = self.cross_starts
-        for smoother in range(self.variances.shape[0]):
-            self.log_variances[smoother] = log(self.variances[smoother, row])
+        cdef Coordinates own
+        cdef Py_ssize_t k
+        for k in range(self.whitening.shape[1] - 1):
+            own = self.coordinates[k]
+            own.current[0] = self.whitening[row, 1 + k]
+            memcpy(own.current + 1, own.of_rows + row * own.count, own.count * sizeof(double))
+        for k in range(self.turns.shape[0]):
+            self.smoothers[self.turns[k]].unit = -1 / sqrt(self.variances[k, row])
+        for k in range(self.shifts.shape[0]):
+            self.smoothers[k].shifts = &self.shifts[k, row, 0]
+        models.directed = 0
         return Update.add_row(self, models, row)
 
-    cdef Added add_to_model(self, Models* models, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
-        cdef double gain = 1 / self.variances[self.smoother_of[k], row]
-        models.model[GAIN * models.stride + k] = gain
-        return Added(
-            whitening=self.whitening[row, self.records[k].variance],
-            complement=gain,
-            origin=self.means[k, row],
-            squares=self.records[k].squares,
-            log_determinant=-self.log_variances[self.smoother_of[k]] / 2,
-        )
+    cdef void add_to_models(
+        self, Models* models, Py_ssize_t row, Py_ssize_t first, Py_ssize_t stop
+    ) noexcept nogil:
+        cdef Py_ssize_t k, stride = models.stride
+        cdef double* table
+        cdef double variance
+        for k in range(first, stop):
+            table, variance = models.model + k, self.variances[self.smoother_of[k], row]
+            table[GAIN * stride] = table[NEW_COMPLEMENT * stride] = 1 / variance
+            table[NEW_WHITENING * stride] = self.whitening[row, self.records[k].variance]
+            table[ORIGIN * stride] = self.means[k, row]
+            table[MOST_CROSS2 * stride] = variance - 1 + 1e-12

@@ -1,12 +1,15 @@
 from collections.abc import Callable
 
 from cbma._exact_engine.packed import PackedModels
+from cbma._exact_engine.tree import Tree
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import Floats, Indices
 from cbma._runtime.rows import Query
 
+def summarise_blocks(packed: PackedModels, tree: Tree, update: Update, blocks: int) -> None: ...
 def rank_grid(
     packed: PackedModels,
+    tree: Tree,
     new_update: Callable[[], Update],
     row_groups: Indices,
     side: str,
@@ -16,6 +19,7 @@ def rank_grid(
 ) -> bool: ...
 def find_sets(
     packed: PackedModels,
+    tree: Tree | None,
     new_update: Callable[[], Update],
     row_groups: Indices,
     query: Query,

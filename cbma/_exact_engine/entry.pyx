@@ -4,33 +4,60 @@ from libc.math cimport isnan
 
 from cbma._native.piece_list cimport collect
 from cbma._native.team cimport run_team
-from cbma._exact_engine.layout cimport UPPER_SIDE
+from cbma._exact_engine.layout cimport POSTERIOR_SCORE, UPPER_SIDE
+from cbma._native.simd cimport Item
 from cbma._exact_engine.rows cimport RowWorker, SetWorker
 
-from cbma._exact_engine.bounding import BoundingWorker
 from cbma._exact_engine.closed_form import ClosedFormWorker
+from cbma._exact_engine.search import SearchWorker
 
 
 cdef class RankWorker(RowWorker):
     cdef const double[:, :] grid
     cdef Py_ssize_t[:, ::1] ranks
-    cdef double* excess
 
-    def __init__(self, packed, update, row_groups, side, rows_a_task, grid, ranks):
-        super().__init__(packed, update, row_groups, side, rows_a_task, False)
-        self.grid, self.ranks, self.excess = grid, ranks, self.doubles(packed.rows)
+    def __init__(self, packed, tree, update, row_groups, side, rows_a_task, grid, ranks):
+        super().__init__(packed, tree, update, row_groups, side, rows_a_task)
+        self.grid, self.ranks = grid, ranks
+
+    cdef int settle(self, Py_ssize_t item) noexcept nogil:
+        """1 where all of its rows count, -1 where none does, and else 0."""
+        cdef double excess
+        self.ops.bound_excess(&self.models, &item, 1, False, &excess)
+        if excess > 0:
+            return -1
+        self.ops.bound_excess(&self.models, &item, 1, True, &excess)
+        return excess < 0
+
+    cdef Py_ssize_t count(self, Py_ssize_t item) noexcept nogil:
+        """How many of a node's rows count at the spanned point."""
+        cdef const Item* node = &self.models.items[item]
+        cdef const Py_ssize_t* row
+        cdef Py_ssize_t i, counted = 0
+        cdef double excess
+        cdef int verdict = self.settle(item)
+        if verdict:
+            return node.size if verdict > 0 else 0
+        if node.left >= 0:
+            return self.count(node.left) + self.count(node.right)
+        for i in range(node.size):
+            row = &self.order[node.first + i]
+            # Under the paper's score a bound costs as much as the excess itself.
+            verdict = self.settle(row[0]) if self.models.score != POSTERIOR_SCORE else 0
+            if not verdict:
+                self.ops.point_excess(&self.models, row, 1, &excess)
+                verdict = excess <= 0
+            counted += verdict > 0
+        return counted
 
     cdef void answer(self) noexcept nogil:
-        cdef Py_ssize_t point, i, rank
-        cdef double y
+        cdef Py_ssize_t point, rank
         for point in range(self.grid.shape[1]):
             if self.halted():
                 return
-            y, rank = self.grid[self.row, point], 1
-            if not isnan(self.span_point(y)):
-                self.bound_excess(&self.order[self.first], self.size, True, False, self.excess)
-                for i in range(self.size):
-                    rank += self.excess[i] <= 0
+            rank = 1
+            if not isnan(self.span_point(self.grid[self.row, point])):
+                rank += self.count(self.roots[self.row_groups[self.row]])
             elif self.models.side == UPPER_SIDE:
                 # A y below every model's support is below any upper bound.
                 rank += self.size
@@ -44,12 +71,22 @@ cdef tuple share_out(Py_ssize_t rows, int n_threads):
     return rows_a_task, tasks, max(1, min(n_threads, tasks))
 
 
-def rank_grid(packed, new_update, row_groups, side, grid, ranks, int n_threads):
+def summarise_blocks(packed, tree, update, Py_ssize_t blocks):
+    """Fills the nodes' ranges now for the first blocks of models, which a search does on demand."""
+    cdef RowWorker worker = RowWorker(packed, tree, update, tree.roots, "both", 1)
+    cdef Py_ssize_t block
+    with nogil:
+        for block in range(blocks):
+            worker.fill_block(block)
+
+
+def rank_grid(packed, tree, new_update, row_groups, side, grid, ranks, int n_threads):
     """Rank every grid point of every new row. Returns False where a row overflows.
 
     Parameters
     ----------
     packed : PackedModels, IN
+    tree : Tree, IN
     new_update : callable
         Gives a thread its own Update for the m new rows.
     row_groups : intp (m,), IN
@@ -59,20 +96,23 @@ def rank_grid(packed, new_update, row_groups, side, grid, ranks, int n_threads):
     """
     rows_a_task, tasks, team = share_out(len(row_groups), n_threads)
     workers = [
-        RankWorker(packed, new_update(), row_groups, side, rows_a_task, grid, ranks)
+        RankWorker(packed, tree, new_update(), row_groups, side, rows_a_task, grid, ranks)
         for _ in range(team)
     ]
     return run_team(workers, tasks)
 
 
-def find_sets(packed, new_update, row_groups, query, int n_threads):
+def find_sets(packed, tree, new_update, row_groups, query, int n_threads):
     """Find every new row's set at each of the query's levels. Returns None where a row overflows.
 
-    The other inputs are those of `rank_grid`. Returns the pieces' (P,) slots, each its level
-    times m plus its row, and their (P, 2) ends. A group that can reject nothing gets no piece.
+    The other inputs are those of `rank_grid`; with no tree, the closed form is used. Returns the
+    pieces' (P,) slots, each its level times m plus its row, and their (P, 2) ends. A group that can
+    reject nothing gets no piece.
     """
     cdef SetWorker worker
     rows_a_task, tasks, team = share_out(len(row_groups), n_threads)
-    kind = BoundingWorker if packed.by_row is None else ClosedFormWorker
-    workers = [kind(packed, new_update(), row_groups, query, rows_a_task) for _ in range(team)]
+    kind = SearchWorker if tree is not None else ClosedFormWorker
+    workers = [
+        kind(packed, tree, new_update(), row_groups, query, rows_a_task) for _ in range(team)
+    ]
     return collect([worker.found for worker in workers]) if run_team(workers, tasks) else None

@@ -25,28 +25,36 @@ cdef extern from "vector/conjugate_types.h":
         OFFSET "CBMA_OFFSET"
         MEAN_OFFSET "CBMA_MEAN_OFFSET"
         MEAN_LEVERAGE "CBMA_MEAN_LEVERAGE"
-        A_UNIT "CBMA_A_UNIT"
-        B_UNIT "CBMA_B_UNIT"
         ORIGIN "CBMA_ORIGIN"
         SLOPE "CBMA_SLOPE"
-        NEW_B2 "CBMA_NEW_B2"
-        NEW_LOG_AMPLITUDE "CBMA_NEW_LOG_AMPLITUDE"
         LOG_WEIGHT "CBMA_LOG_WEIGHT"
         TRANSFORM "CBMA_TRANSFORM"
-        LOG_PEAK "CBMA_LOG_PEAK"
+        NEW_WHITENING "CBMA_NEW_WHITENING"
+        NEW_COMPLEMENT "CBMA_NEW_COMPLEMENT"
+        SQUARES "CBMA_SQUARES"
+        DETERMINANT "CBMA_DETERMINANT"
+        MOST_CROSS2 "CBMA_MOST_CROSS2"
+        FITTED_SQUARES "CBMA_FITTED_SQUARES"
+        FITTED_WEIGHT "CBMA_FITTED_WEIGHT"
+        FITTED_AMPLITUDE "CBMA_FITTED_AMPLITUDE"
+        FITTED_PEAK "CBMA_FITTED_PEAK"
+        MIXED_ROWS "CBMA_MIXED_ROWS"
+        FITTED_LEAST_AMPLITUDE "CBMA_FITTED_LEAST_AMPLITUDE"
+        PEAK_HIGH "CBMA_PEAK_HIGH"
+        NODE_PLANES "CBMA_NODE_PLANES"
+        ITEM_RUN "CBMA_ITEM_RUN"
         A_MOST "CBMA_A_MOST"
         B_MOST "CBMA_B_MOST"
         LEAST_AMPLITUDE "CBMA_LEAST_AMPLITUDE"
         MODEL_ROWS "CBMA_MODEL_ROWS"
-    Py_ssize_t place_of "CBMA_PLACE"(int, Py_ssize_t, Py_ssize_t, Py_ssize_t) nogil
 
 
 # What the kernel knows of any conjugate model. Python fills these records by name.
 cdef struct ModelRecord:
     # S for the training rows, and the log of the model's prior and evidence without its power of S.
     double squares, log_weight
-    # The log of the largest amplitude, which the training plane is divided by.
-    double log_amplitude
+    # The log of the largest amplitude, which the training plane is divided by, and of the least.
+    double log_amplitude, log_least_amplitude
     # Leave-one-out: logs of bounds on this model's term in any row's score, and on the sum of the
     # terms from this model on, before the new row's whitening.
     double log_peak, log_rest
@@ -65,7 +73,7 @@ cdef struct LinearRecord:
 
 # A Response of transforms.py.
 cdef struct ResponseRecord:
-    double power, unit, factor, offset
+    double power, unit, factor, offset, log_usual_jacobian
 
 
 # A Floor of floor.py.

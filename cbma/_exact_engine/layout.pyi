@@ -12,3 +12,6 @@ SIDES: dict[str, int]
 KINDS: dict[str, int]
 PLANES: dict[str, int]
 FLOAT_TAIL_COEFFICIENTS: int
+ITEM_RECORD: np.dtype
+NODE_PLANE_COUNT: int
+PEAK_PLANE: int

@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from cbma._native.simd cimport Item
+
 cdef ModelRecord[1] a_model
 cdef LinearRecord[1] a_linear_model
 cdef ResponseRecord[1] a_transform
 cdef FloorRecord[1] a_floor
+cdef Item[1] an_item
+cdef Item[:] items = an_item
 cdef ModelRecord[:] models = a_model
 cdef LinearRecord[:] linear_models = a_linear_model
 cdef ResponseRecord[:] transforms = a_transform
@@ -16,8 +20,9 @@ RESPONSE_RECORD, FLOOR_RECORD = np.asarray(transforms).dtype, np.asarray(floors)
 PADDING, TILE_MODELS, TAIL_COEFFICIENTS = LINEAR_PAD, TILE, TAIL_TERMS
 SCORES = {"posterior": POSTERIOR_SCORE, "loo": LOO_SCORE, "tail": TAIL_SCORE}
 SIDES = {"both": BOTH_SIDES, "upper": UPPER_SIDE, "lower": LOWER_SIDE}
-KINDS = {"ordinary": ORDINARY_ROW, "zero": ZERO_ROW, "isolated": ISOLATED_ROW}
+KINDS = {"ordinary": ORDINARY_ROW, "zero": ZERO_ROW, "isolated": ISOLATED_ROW, "mixed": MIXED_ROWS}
 PLANES = {
     "residual": RESIDUAL, "complement": COMPLEMENT, "whitening": WHITENING, "amplitude": AMPLITUDE
 }
 FLOAT_TAIL_COEFFICIENTS = FLOAT_TAIL_TERMS
+ITEM_RECORD, NODE_PLANE_COUNT, PEAK_PLANE = np.asarray(items).dtype, NODE_PLANES, PEAK_HIGH

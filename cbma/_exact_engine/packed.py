@@ -1,11 +1,12 @@
 """Conjugate models as the kernels read them. cbma/_conjugate/packing.py has the algebra."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cbma._exact_engine import layout
+from cbma._exact_engine.tree import SideOrder, Tree
 from cbma._input.arrays import Array, Floats, Indices, KernelArrays, aligned_zeros
 
 
@@ -54,8 +55,9 @@ class LinearFits(KernelArrays):
 class Smoothers(KernelArrays):
     """One covariance at several strengths of signal, as in cbma/_conjugate/spectrum.py."""
 
-    #: (1 + r, padded rows) w and B'.
+    #: (n, 1 + r) w and B. The columns of both are padded with zeros.
     basis: Floats
+    float_basis: Array
     #: (signals, 1 + r)
     gains: Floats
 
@@ -75,8 +77,7 @@ class PackedModels(KernelArrays):
     row_kinds: Array
     kinds: int
     group_starts: Indices
-    orders: dict[str, Indices]
-    levels: Floats
+    orders: dict[str, SideOrder]
     tail_terms: Floats
     training: TrainingPlanes
     #: (D, padded rows), where D is zero for Gaussian processes.
@@ -84,6 +85,11 @@ class PackedModels(KernelArrays):
     linear: LinearFits | None = None
     #: (planes, padded rows) for one untransformed linear model, whose set has a closed form.
     by_row: Floats | None = None
+    #: The tree for each side, once it is needed. Threads may grow one twice, harmlessly.
+    trees: dict[str, Tree] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"trees": {}}
 
 
 def row_stride(rows: int) -> int:

@@ -2,39 +2,37 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.math cimport INFINITY, exp, fabs, sqrt
 
 from cbma._native.simd cimport Models
-from cbma._native.team cimport Worker, run_team
+from cbma._native.team cimport Worker, is_set, run_team, set_flag
 from cbma._exact_engine.layout cimport (
     A_MOST,
     AMPLITUDE,
     B_MOST,
     COMPLEMENT,
+    DETERMINANT,
     GAIN,
     LEAST_AMPLITUDE,
     MEAN_GAIN,
     MEAN_LEVERAGE,
     MEAN_OFFSET,
+    MOST_CROSS2,
+    NEW_COMPLEMENT,
+    NEW_WHITENING,
     OFFSET,
+    ORIGIN,
     POSTERIOR_SCORE,
     RESIDUAL,
+    SQUARES,
     TILE,
     WHITENING,
     LinearRecord,
     ModelRecord,
 )
-from cbma._exact_engine.update cimport Added, Update
+from cbma._exact_engine.update cimport Update
 
 from cbma._exact_engine.layout import SCORES
-
-cdef extern from * nogil:
-    """
-    #define cbma_is_set(flag) __atomic_load_n(flag, __ATOMIC_ACQUIRE)
-    #define cbma_set(flag) __atomic_store_n(flag, 1, __ATOMIC_RELEASE)
-    """
-    bint is_set "cbma_is_set"(unsigned char* flag)
-    void set_flag "cbma_set"(unsigned char* flag)
 
 # Training rows are fitted this many at a time, so that a tile's models share them in the cache.
 cdef enum:
@@ -114,7 +112,14 @@ cdef class RankOneUpdate(Update):
             first += ROW_RUN
         set_flag(&self.tabulated[tile])
 
-    cdef Added add_to_model(self, Models* models, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
+    cdef void add_to_models(
+        self, Models* models, Py_ssize_t row, Py_ssize_t first, Py_ssize_t stop
+    ) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(first, stop):
+            self.add_to_model(models, row, k)
+
+    cdef void add_to_model(self, Models* models, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
         cdef const LinearRecord* model = &self.linear[k]
         cdef const Py_ssize_t* columns = &self.columns[model.column_start]
         cdef Py_ssize_t rank = model.rank, width = model.width, stride = models.stride
@@ -172,16 +177,13 @@ cdef class RankOneUpdate(Update):
                 model.most_whitening * mean_gain * pull + value * gain
             ) / sqrt(complement)
             table[LEAST_AMPLITUDE * stride] = model.least_amplitude
-        return Added(
-            whitening=w,
-            complement=complement,
-            origin=prediction + from_prediction / w,
-            squares=squares if leverage < INFINITY else INFINITY,
-            log_determinant=(
-                raises_rank * model.log_rank_penalty
-                - log(1 + (leverage if self.ridge else w * pull)) / 2
-            ),
-        )
+        table[NEW_WHITENING * stride], table[NEW_COMPLEMENT * stride] = w, complement
+        table[ORIGIN * stride] = prediction + from_prediction / w
+        table[SQUARES * stride] = squares if leverage < INFINITY else INFINITY
+        table[MOST_CROSS2 * stride] = 0 if raises_rank else leverage / model.shrinkage
+        table[DETERMINANT * stride] = 1 / (1 + (leverage if self.ridge else w * pull))
+        if raises_rank:
+            table[DETERMINANT * stride] *= exp(2 * model.log_rank_penalty)
 
 
 cdef class ExtremesWorker(Worker):

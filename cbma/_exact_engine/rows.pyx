@@ -1,80 +1,130 @@
 """The worker that takes new rows one at a time, whatever the models and the score."""
 
-from libc.math cimport INFINITY
+from libc.math cimport isnan
 from libc.string cimport memset
 
 from cbma._exact_engine.layout cimport (
+    ITEM_RUN,
     LINEAR_PAD,
-    LOG_WEIGHT,
-    LOO_SCORE,
     MODEL_ROWS,
     PAIR_PLANES,
     TILE,
-    TRANSFORM,
     FloorRecord,
     ResponseRecord,
 )
 from cbma._exact_engine.spans cimport fill_spans
+from cbma._native.simd cimport Item, Slot, Span, TransformModels
+from cbma._native.team cimport is_set, set_flag
 
 from cbma._exact_engine.layout import SCORES, SIDES
 
 # At a point, light models may be skipped for this part of the new row's score, which is below its
-# rounding. The leave-one-out score skips a tenth of its tie tolerance instead.
+# rounding.
 cdef double SKIPPED_AT_POINT = 1e-18
+# When a thread's pairs fill this much memory, they are forgotten.
+cdef Py_ssize_t POOL_BYTES = 128 << 20
+
+
+cdef inline Py_ssize_t rounded_up(Py_ssize_t size, Py_ssize_t step) noexcept:
+    return (size + step - 1) // step * step
+
+
+cdef void fill_block_of(void* worker, Py_ssize_t block) noexcept nogil:
+    (<RowWorker>worker).fill_block(block)
 
 
 cdef class RowWorker(Worker):
-    """Calls a subclass's `answer` for each of a task's new rows, once the row is added."""
+    """Calls a subclass's `answer` for each of a task's new rows, once the row is added.
 
-    def __init__(self, packed, Update update, row_groups, side, rows_a_task, bint closed_form):
+    It works on `tree`, or in closed form where that is None.
+    """
+
+    def __init__(self, packed, tree, Update update, row_groups, side, rows_a_task):
         cdef const double[::1] training = (
-            packed.by_row if closed_form else packed.training.planes
+            packed.by_row if tree is None else packed.training.planes
         ).ravel()
         cdef const double[:, ::1] basis = packed.basis
         cdef const double[::1] tail_terms = packed.tail_terms
-        cdef const unsigned char[::1] row_kinds = packed.row_kinds
         cdef const ResponseRecord[::1] transforms = packed.transforms
         cdef const FloorRecord[::1] floor = packed.floor
         cdef Models* models = &self.models
-        cdef Py_ssize_t k, count = len(packed.models), row_stride = basis.shape[1]
-        cdef Py_ssize_t stride = 1
-        if not closed_form:
-            stride = (count + LINEAR_PAD - 1) // LINEAR_PAD * LINEAR_PAD
-        self.keep_alive, self.update, self.rows_a_task = (packed, training), update, rows_a_task
+        cdef Py_ssize_t j, stride = rounded_up(len(packed.models), LINEAR_PAD)
+        self.keep_alive = packed, tree, training
+        self.update, self.rows_a_task = update, rows_a_task
         self.row_groups, self.group_starts = row_groups, packed.group_starts
-        self.order = packed.orders[side]
         self.rule = Rule(
             floor[0], &transforms[0], len(transforms), SCORES[packed.score], floor[0].value > 0,
-            packed.jacobian_power,
+            packed.jacobian_power, 0,
         )
-        self.spans = <Span*>self.take(len(transforms) * sizeof(Span))
+        models.spans = <Span*>self.take(len(transforms) * sizeof(Span))
+        models.by_transform = <TransformModels*>self.take(len(transforms) * sizeof(TransformModels))
+        for j in range(len(transforms)):
+            models.by_transform[j].log_usual = (
+                self.rule.jacobian_power * transforms[j].log_usual_jacobian
+            )
+            if not isnan(transforms[j].power):
+                self.rule.unit = transforms[j].unit
 
         models.score, models.side = self.rule.score, SIDES[side]
         models.kinds, models.transforms = packed.kinds, len(transforms)
-        models.rows, models.row_stride, models.stride = packed.rows, row_stride, stride
+        models.rows, models.row_stride, models.stride = packed.rows, basis.shape[1], stride
         models.dimensions, models.basis = basis.shape[0], &basis[0, 0]
         models.power, models.tolerance = packed.power, packed.tolerance
-        models.training, models.row_kinds = &training[0], &row_kinds[0]
-        models.tail_terms, models.spans = &tail_terms[0], self.spans
-        cdef Py_ssize_t table = MODEL_ROWS * stride, pairs = PAIR_PLANES * row_stride * stride
-        cdef Py_ssize_t cleared = 2 * table + (models.dimensions + 8) * stride
+        models.training, models.tail_terms = &training[0], &tail_terms[0]
+        cdef Py_ssize_t table = MODEL_ROWS * stride
+        cdef Py_ssize_t cleared = table + table // 2 + (models.dimensions + 8) * stride
         models.model = self.doubles(cleared)
         memset(models.model, 0, cleared * sizeof(double))
         models.model_floats = <float*>(models.model + table)
-        models.direction = models.model + 2 * table
+        models.direction = models.model + table + table // 2
         models.scratch = models.direction + models.dimensions * stride
         models.heavy = <Py_ssize_t*>(models.scratch + 6 * stride)
-        self.begun = <unsigned char*>(models.scratch + 7 * stride)
-        models.pairs = self.doubles(pairs)
-        if not closed_form:
-            models.pair_floats = <float*>self.take(pairs * sizeof(float))
-            models.paired = <unsigned char*>self.take(stride // (2 * self.ops.lanes) * row_stride)
-        for k in range(stride):
-            self.of_models(LOG_WEIGHT)[k] = -INFINITY
-            self.of_models(TRANSFORM)[k] = update.records[min(k, count - 1)].transform
+        models.filled = <unsigned char*>(models.scratch + 7 * stride)
+        models.pool = &self.pool
+        update.attach(models)
+        if tree is None:
+            models.scratch = self.doubles(3 * models.row_stride)
+        else:
+            self.use_tree(tree)
 
-    cdef double* of_models(self, int table_row) noexcept nogil:
-        return self.models.model + table_row * self.models.stride
+    cdef void use_tree(self, object tree) except *:
+        cdef const Item[::1] items = tree.items
+        cdef const float[::1] node_planes = tree.planes.ravel()
+        cdef const double[:, ::1] rests = tree.rests
+        cdef const double[::1] late_rests = tree.late_rests
+        cdef Models* models = &self.models
+        cdef Pool* pool = &self.pool
+        self.order, self.signs = tree.order, tree.signs
+        self.roots, self.summarised = tree.roots, tree.summarised
+        models.items, models.item_count, models.summaries = &items[0], len(items), len(rests)
+        models.late_rests, models.early_tiles = &late_rests[0], rests.shape[1]
+        models.node_planes, models.rests = &node_planes[0], &rests[0, 0]
+        models.fill, models.worker = fill_block_of, <void*>self
+        cdef Py_ssize_t pairs = PAIR_PLANES * models.stride
+        cdef Py_ssize_t slot_bytes = 16 * pairs + 12 * models.smoother_count
+        pool.capacity = min(POOL_BYTES // slot_bytes, len(items)) + ITEM_RUN
+        pool.crosses = self.doubles(pool.capacity * models.smoother_count)
+        pool.shifts = <float*>self.take(pool.capacity * models.smoother_count * sizeof(float))
+        pool.bells = <float*>self.take(pool.capacity * pairs * sizeof(float))
+        pool.flags = <char*>self.take(pool.capacity * models.stride // 4)
+        pool.floats = <float*>self.take(pool.capacity * pairs * sizeof(float))
+        pool.doubles = self.doubles(pool.capacity * pairs)
+        pool.held = <Slot*>self.take(pool.capacity * sizeof(Slot))
+        pool.slots = <Py_ssize_t*>self.take(len(items) * sizeof(Py_ssize_t))
+        memset(pool.slots, -1, len(items) * sizeof(Py_ssize_t))
+
+    cdef void fill_block(self, Py_ssize_t block) noexcept nogil:
+        """Fills these models' training planes and nodes, unless some thread has done so."""
+        cdef Py_ssize_t tile
+        if not is_set(&self.summarised[block]):
+            for tile in range(block * LINEAR_PAD // TILE, (block + 1) * LINEAR_PAD // TILE):
+                self.update.tabulate(tile)
+                self.ops.summarise_tile(
+                    &self.models, tile, &self.order[0], &self.signs[0],
+                    <float*>self.models.node_planes,
+                )
+            set_flag(&self.summarised[block])
+        self.models.filled[block] = True
 
     cdef void run(self, Py_ssize_t task) noexcept nogil:
         cdef Py_ssize_t row, start = task * self.rows_a_task
@@ -84,7 +134,7 @@ cdef class RowWorker(Worker):
             if not self.update.add_row(&self.models, row):
                 self.halt()
                 return
-            memset(self.begun, 0, self.models.stride)
+            self.ops.empty_pool(&self.pool)
             self.row, self.first = row, self.group_starts[self.row_groups[row]]
             self.size = self.group_starts[self.row_groups[row] + 1] - self.first
             self.answer()
@@ -98,36 +148,18 @@ cdef class RowWorker(Worker):
 
         Returns the width in predictive scales, or NaN where no model can produce these y.
         """
-        fill_spans(&self.rule, left, right, self.spans)
+        fill_spans(&self.rule, left, right, self.models.spans)
         return self.ops.span_models(&self.models, negligible)
 
     cdef double span_point(self, double y) noexcept nogil:
-        cdef bint is_loo = self.models.score == LOO_SCORE
-        return self.span(y, y, self.models.tolerance / 10 if is_loo else SKIPPED_AT_POINT)
-
-    cdef void bound_excess(
-        self, const Py_ssize_t* rows, Py_ssize_t count, bint upper, bint in_float32, double* excess
-    ) noexcept nogil:
-        """That of conjugate.h, after readying each heavy block that this row has not yet used."""
-        cdef Py_ssize_t place, block, width = 2 * self.ops.lanes
-        for place in range(self.models.heavy_count):
-            block = self.models.heavy[place]
-            if not self.begun[block]:
-                self.begun[block] = True
-                self.update.tabulate(block // TILE)
-                self.update.tabulate((min(block + width, self.models.models) - 1) // TILE)
-                memset(
-                    self.models.paired + block // width * self.models.row_stride + self.first, 0,
-                    self.size,
-                )
-        self.ops.bound_excess(&self.models, rows, count, upper, in_float32, excess)
+        return self.span(y, y, SKIPPED_AT_POINT)
 
 
 cdef class SetWorker(RowWorker):
     """A worker whose `find_set` adds the pieces of one row at one level to `found`."""
 
-    def __init__(self, packed, update, row_groups, query, rows_a_task, closed_form):
-        super().__init__(packed, update, row_groups, query.side, rows_a_task, closed_form)
+    def __init__(self, packed, tree, update, row_groups, query, rows_a_task):
+        super().__init__(packed, tree, update, row_groups, query.side, rows_a_task)
         self.found, self.thresholds, self.lowest = PieceList(), query.thresholds, query.lowest
 
     cdef void answer(self) noexcept nogil:

@@ -9,9 +9,10 @@ cdef struct Rule:
     # Whether y = 0 divides the line, because a model transforms y or the floor is in force.
     bint has_floor
     double jacobian_power
+    # The unit of y, which all but the plain transform share; zero where there are no others.
+    double unit
 
 
 cdef double transformed(const ResponseRecord* transform, double y) noexcept nogil
 cdef double untransform(const ResponseRecord* transform, double z) noexcept nogil
-cdef double log_jacobian(const ResponseRecord* transform, double y) noexcept nogil
 cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) noexcept nogil

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, exp, expm1, fabs, isnan, log, log1p
 from libc.string cimport memset
 
-from cbma._exact_engine.layout cimport ISOLATED_ROW, POSTERIOR_SCORE, ZERO_ROW
+from cbma._exact_engine.layout cimport ISOLATED_ROW, MIXED_ROWS, POSTERIOR_SCORE, ZERO_ROW
 
 
 # The floor's effects at one candidate, in logs.
@@ -14,25 +14,29 @@ cdef struct Effects:
     double candidate, zero, isolated
 
 
-cdef inline double log_over_unit(const ResponseRecord* transform, double y) noexcept nogil:
+cdef inline double log_over_unit(double unit, double y) noexcept nogil:
     """log1p keeps the digits that set apart values with a large offset."""
-    cdef double change = (y - transform.unit) / transform.unit
-    return log1p(change) if fabs(change) < 0.5 else log(y) - log(transform.unit)
+    cdef double change = (y - unit) / unit
+    return log1p(change) if fabs(change) < 0.5 else log(y) - log(unit)
 
 
 cdef inline bint is_possible(const ResponseRecord* transform, double y) noexcept nogil:
     return isnan(transform.power) or y > 0 or (y == 0 and transform.power > 0)
 
 
-cdef double transformed(const ResponseRecord* transform, double y) noexcept nogil:
+cdef inline double from_log(const ResponseRecord* transform, double y, double z) noexcept nogil:
+    """`z` is `log_over_unit` at y."""
     if isnan(transform.power):
         return y + transform.offset
     if not is_possible(transform, y):
         return -INFINITY
-    cdef double z = log_over_unit(transform, y)
     if transform.power:
         z = expm1(transform.power * z) / transform.power
     return transform.offset + transform.factor * z
+
+
+cdef double transformed(const ResponseRecord* transform, double y) noexcept nogil:
+    return from_log(transform, y, 0 if isnan(transform.power) else log_over_unit(transform.unit, y))
 
 
 cdef double untransform(const ResponseRecord* transform, double z) noexcept nogil:
@@ -46,14 +50,11 @@ cdef double untransform(const ResponseRecord* transform, double z) noexcept nogi
     return transform.unit * exp(log1p(transform.power * z) / transform.power)
 
 
-cdef double log_jacobian(const ResponseRecord* transform, double y) noexcept nogil:
-    """For a positive y."""
+cdef inline double log_jacobian(const ResponseRecord* transform, double log_y) noexcept nogil:
+    """`log_y` is `log_over_unit` at a positive y."""
     if isnan(transform.power):
         return 0
-    return (
-        log(transform.factor / transform.unit)
-        + (transform.power - 1) * min(log_over_unit(transform, y), 1e4)
-    )
+    return transform.log_usual_jacobian + (transform.power - 1) * min(log_y, 1e4)
 
 
 cdef Effects effects_at(const FloorRecord* floor, double y) noexcept nogil:
@@ -95,7 +96,6 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
     cdef Span* span
     cdef Effects[2] at
     cdef double[2] jacobians
-    cdef double[2] ends = [left, right]
     cdef double slope, kink = rule.floor.fraction * rule.floor.least
     cdef bint in_sample = rule.score == POSTERIOR_SCORE
     # Under the paper's score a row's term has its own density; otherwise it lacks its evidence.
@@ -103,11 +103,21 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
     cdef double sign = 1 if in_sample else -1
     cdef int j, side
     memset(spans, 0, rule.transform_count * sizeof(Span))
+    cdef double[2] logs = [0, 0]
+    cdef double log_kink = 0
+    if rule.unit and right >= 0:
+        logs[0] = log_over_unit(rule.unit, left)
+        logs[1] = logs[0] if left == right else log_over_unit(rule.unit, right)
     for j in range(rule.transform_count):
-        spans[j].z[0] = transformed(&rule.transforms[j], left)
-        spans[j].z[1] = spans[j].z[0] if left == right else transformed(&rule.transforms[j], right)
+        transform, span = &rule.transforms[j], &spans[j]
+        span.z[0] = from_log(transform, left, logs[0])
+        span.z[1] = span.z[0] if left == right else from_log(transform, right, logs[1])
     if not rule.has_floor:
         return
+    if rule.unit and right == 0:
+        logs[0] = logs[1] = log_over_unit(rule.unit, rule.floor.value)
+    if rule.unit and left < kink < right:
+        log_kink = log_over_unit(rule.unit, kink)
     at[0], at[1] = effects_at(&rule.floor, left), effects_at(&rule.floor, right)
     for j in range(rule.transform_count):
         transform, span, slope = &rule.transforms[j], &spans[j], slope_of(&rule.transforms[j])
@@ -116,10 +126,10 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
             continue
         span.candidate[0], span.candidate[1] = INFINITY, -INFINITY
         for side in range(2):
-            jacobians[side] = log_jacobian(transform, ends[side] if right else rule.floor.value)
+            jacobians[side] = log_jacobian(transform, logs[side])
             widen(span.candidate, own_power * jacobians[side] + at[side].candidate)
         if left < kink < right:
-            widen(span.candidate, own_power * log_jacobian(transform, kink))
+            widen(span.candidate, own_power * log_jacobian(transform, log_kink))
         if in_sample:
             add_range(
                 span.common, rule.jacobian_power * jacobians[0], rule.jacobian_power * jacobians[1]
@@ -131,6 +141,9 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
             sign * (own_power * jacobians[1] + at[1].zero),
         )
         add_range(span.kind[ISOLATED_ROW], sign * at[0].isolated, sign * at[1].isolated)
+        for side in range(2):
+            widen(span.kind[MIXED_ROWS], span.kind[ZERO_ROW][side])
+            widen(span.kind[MIXED_ROWS], span.kind[ISOLATED_ROW][side])
     # The zeros' Jacobians move with the floor. Only the differences between models matter, so
     # these are taken from the likeliest model's, which keeps its bounds tight.
     for j in range(rule.transform_count if rule.floor.zeros else 0):

@@ -37,6 +37,7 @@ class Bernoulli(Mass):
     def __init__(self, p: Any = None, *, logit: Any = None) -> None:
         require_one("Bernoulli", p, logit)
         super().__init__(**{"logit": (logit, REAL)} if p is None else {"p": (p, PROBABILITY)})
+        self._class_form = "binary logit" if p is None else "binary probability"
 
     def _log_density(self, y: Any, p: Any = None, logit: Any = None) -> Any:
         if logit is None:
@@ -69,6 +70,7 @@ class Categorical(_Classes):
     def __init__(self, p: Any = None, *, logit: Any = None) -> None:
         require_one("Categorical", p, logit)
         super().__init__()
+        self._class_form = "logits" if p is None else "probabilities"
         if p is not None:
             p = self._read("p", p, PROBABILITY, by_class=True)
             require_sum_of_one(p, "Categorical's p")
@@ -93,6 +95,8 @@ class Ordinal(_Classes):
     ``cutpoints`` has a last axis of C - 1 rising values: (C - 1,), (draws, C - 1), or any shape
     whose other axes broadcast to (draws, rows).
     """
+
+    _class_form = "cutpoints"
 
     def __init__(self, location: Any, cutpoints: Any) -> None:
         super().__init__(location=(location, REAL))

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from cbma._draws_engine.bytecode import Bytecode, Hump, Program
+from cbma._draws_engine.bytecode import Bytecode, ClassArrays, Hump, Program
 from cbma._input.arrays import Array, Floats
-from cbma._native.simd import OPCODES, OPERAND_COUNT
+from cbma._native.simd import CLASS_FORMS, OPCODES, OPERAND_COUNT
 
 
 class Stage(IntEnum):
@@ -144,4 +144,9 @@ def compile_bytecode(
             arrays.append(parameters[name])
         else:
             constants[register] = np.array(parameters[name][:, 0], dtype=np.float64)
-    return Bytecode(program, arrays, constants, family._support, family._outcome.discrete)
+    outcome, classes = family._outcome, None
+    if family._class_form is not None:
+        classes = ClassArrays(
+            CLASS_FORMS[family._class_form], outcome.classes, [*parameters.values()]
+        )
+    return Bytecode(program, arrays, constants, family._support, outcome.discrete, classes)

@@ -97,6 +97,8 @@ class Family(ABC):
     _class_parameters: tuple[str, ...] = ()
     #: Whether ``_log_density`` also takes the log of the first one's normaliser, as ``log_total``.
     _needs_log_total = False
+    #: For a family of classes, which of ``simd.CLASS_FORMS`` its parameters have.
+    _class_form: str | None = None
     #: Whether the density can be infinite at an end of the support.
     _has_poles = False
     _parameters: dict[str, Array]

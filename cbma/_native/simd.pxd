@@ -21,6 +21,12 @@ cdef extern from "vector/ops.h" nogil:
         CURVE_ROWS "CBMA_CURVE_ROWS"
         LOG_GAUSSIAN "cbma_op_log_gaussian"
         AFFINE "cbma_op_affine"
+        BINARY_LOGIT "CBMA_BINARY_LOGIT"
+        BINARY_PROBABILITY "CBMA_BINARY_PROBABILITY"
+        CLASS_LOGITS "CBMA_CLASS_LOGITS"
+        CLASS_PROBABILITIES "CBMA_CLASS_PROBABILITIES"
+        CUTPOINTS "CBMA_CUTPOINTS"
+        MOST_SWEPT_CLASSES "CBMA_MOST_SWEPT_CLASSES"
 
     const double SINGLE_ERROR "CBMA_SINGLE_ERROR"
     const double LOG_ENCODING "CBMA_LOG_ENCODING"
@@ -35,6 +41,16 @@ cdef extern from "vector/ops.h" nogil:
         const double* row_log
         const double* row_stats
         const double* row_projections
+
+    ctypedef struct Strided "cbma_strided":
+        const char* data
+        Py_ssize_t draw, row, point
+        bint single
+
+    ctypedef struct Classes "cbma_classes":
+        int form
+        Py_ssize_t classes
+        Strided arrays[4]
 
     ctypedef struct Bound "cbma_bound":
         double first_low, first_high, rest
@@ -52,37 +68,78 @@ cdef extern from "vector/ops.h" nogil:
         double z[2]
         double candidate[2]
         double common[2]
-        double kind[3][2]
+        double kind[4][2]
+
+    ctypedef struct TransformModels "cbma_transform_models":
+        double log_usual
+
+    ctypedef struct Item "cbma_item":
+        double weight
+        Py_ssize_t first, size, left, right, node, kind
+
+    ctypedef struct Smoother "cbma_smoother":
+        const double* basis
+        const float* float_basis
+        const double* gains
+        const double* coordinates
+        Py_ssize_t dimensions
+        double unit
+        float* direction
+        const float* shifts
+
+    ctypedef struct Slot "cbma_slot":
+        Py_ssize_t owner
+
+    ctypedef struct Pool "cbma_pool":
+        Py_ssize_t* slots
+        Slot* held
+        Py_ssize_t used, capacity
+        double* crosses
+        float* shifts
+        char* flags
+        float* floats
+        float* bells
+        double* doubles
 
     ctypedef struct Models "cbma_models":
         int score, side, kinds, transforms
         Py_ssize_t rows, row_stride, models, stride, dimensions
         double power, tolerance
         const double* training
-        const unsigned char* row_kinds
         const double* tail_terms
+        const Item* items
+        Py_ssize_t item_count, summaries
+        const float* node_planes
+        const double* rests
+        const double* late_rests
+        Py_ssize_t early_tiles
+        const Py_ssize_t* transform_of
+        unsigned char* filled
+        void (*fill)(void* worker, Py_ssize_t block) noexcept nogil
+        void* worker
         const double* basis
         double* direction
-        const double* cross
-        const Py_ssize_t* cross_starts
+        const Smoother* smoothers
+        const Py_ssize_t* smoother_of
+        const Py_ssize_t* smoothers_until
+        Py_ssize_t smoother_count, directed
+        float shift_error
         double* model
         float* model_floats
-        double* pairs
-        float* pair_floats
-        unsigned char* paired
+        double log_peak_unit
+        TransformModels* by_transform
+        Pool* pool
         double* scratch
-        const Span* spans
+        Span* spans
         Py_ssize_t* heavy
-        Py_ssize_t heavy_count
         double least_excess
         double new_score[2]
-        bint fits_float32
 
     ctypedef struct Ops "cbma_ops":
         const char* name
         int lanes
 
-        # sweep.h and moments.h
+        # sweep.h, classes.h and moments.h
         void (*sweep)(
             const Draws* draws,
             const char* loglik,  # IN (T, columns), the columns contiguous
@@ -92,6 +149,13 @@ cdef extern from "vector/ops.h" nogil:
             float* running,  # scratch (1 + PROJECTION + directions, stride)
             double* moments,  # OUT (PROJECTION + directions, stride)
             Py_ssize_t stride) noexcept nogil
+        void (*sweep_classes)(
+            const Draws* draws, const Classes* family,
+            Py_ssize_t first_row, Py_ssize_t rows, int directions,
+            float* running,  # scratch (classes, 1 + PROJECTION + directions, stride)
+            double* moments,  # OUT (classes, PROJECTION + directions, stride)
+            Py_ssize_t stride,
+        ) noexcept nogil
         void (*gather)(
             const char* data,  # IN (count, any)
             Py_ssize_t draw_stride,  # in bytes
@@ -181,14 +245,15 @@ cdef extern from "vector/ops.h" nogil:
             double* moments,  # OUT (PROJECTION, stride), its first column
             Py_ssize_t stride) noexcept nogil
 
-        # pairs.h, conjugate.h and closed_form.h
-        void (*combine_rows)(
-            const double* basis,  # IN (dimensions, row_stride)
-            Py_ssize_t dimensions, Py_ssize_t row_stride,
-            const double* directions,  # IN (count, dimensions)
-            Py_ssize_t count,
-            double* sums,  # OUT (count, row_stride)
-        ) noexcept nogil
+        # models.h, nodes.h, pairs.h, conjugate.h, tail_score.h and closed_form.h
+        double (*add_models)(Models* models, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
+        double (*normalise_models)(Models* models, double top) noexcept nogil
+        void (*summarise_tile)(
+            const Models* models, Py_ssize_t tile,
+            const Py_ssize_t* order, const double* signs,  # IN (rows,) each
+            float* node_planes) noexcept nogil  # OUT
+        double (*node_spread)(const Models* models, Py_ssize_t item) noexcept nogil
+        void (*empty_pool)(Pool* pool) noexcept nogil
         void (*fit_rows)(
             const double* basis,  # IN (dimensions, row_stride)
             Py_ssize_t dimensions, Py_ssize_t row_stride,
@@ -197,10 +262,16 @@ cdef extern from "vector/ops.h" nogil:
             Py_ssize_t rank, Py_ssize_t count,
             double* fitted, double* leverages) noexcept nogil  # OUT (count,) each, padded
         double (*span_models)(Models* models, double negligible) noexcept nogil
+        double (*span_far_tail)(Models* models, int above) noexcept nogil
         void (*bound_excess)(
-            const Models* models,
+            Models* models,
+            const Py_ssize_t* items,  # IN (count,)
+            Py_ssize_t count, int upper,
+            double* excess) noexcept nogil  # OUT (count,)
+        void (*point_excess)(
+            Models* models,
             const Py_ssize_t* rows,  # IN (count,)
-            Py_ssize_t count, int upper, int in_float32,
+            Py_ssize_t count,
             double* excess) noexcept nogil  # OUT (count,)
         double (*student_mixture)(
             const double* tail_terms, double power,

@@ -4,6 +4,7 @@ DIRECTION_STEP: int
 DIRECTION_LIMIT: int
 OPERAND_COUNT: int
 ROW_STAT_PLACES: dict[str, int]
+CLASS_FORMS: dict[str, int]
 OPCODES: dict[str, int]
 
 def available() -> list[str]: ...

@@ -32,6 +32,13 @@ PADDING = PAD
 DIRECTION_STEP, DIRECTION_LIMIT = DIRECTION_GROUP, MOST_DIRECTIONS
 OPERAND_COUNT = INSTRUCTION_WIDTH - OPERANDS
 ROW_STAT_PLACES = {"mean": ROW_MEAN, "rest": ROW_REST, "least": ROW_LEAST, "scale": ROW_SCALE}
+CLASS_FORMS = {
+    "binary logit": BINARY_LOGIT,
+    "binary probability": BINARY_PROBABILITY,
+    "logits": CLASS_LOGITS,
+    "probabilities": CLASS_PROBABILITIES,
+    "cutpoints": CUTPOINTS,
+}
 OPCODES = {cbma_operation_names[code].decode(): code for code in range(CBMA_OPERATION_COUNT)}
 
 

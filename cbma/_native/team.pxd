@@ -1,5 +1,14 @@
 from cbma._native.simd cimport Ops
 
+# For a table that any thread may fill.
+cdef extern from * nogil:
+    """
+    #define cbma_is_set(flag) __atomic_load_n(flag, __ATOMIC_ACQUIRE)
+    #define cbma_set(flag) __atomic_store_n(flag, 1, __ATOMIC_RELEASE)
+    """
+    bint is_set "cbma_is_set"(unsigned char* flag)
+    void set_flag "cbma_set"(unsigned char* flag)
+
 
 cdef struct Progress:
     Py_ssize_t next_task

@@ -7,7 +7,6 @@ from scipy.special import softmax
 
 from cbma._conjugate.packing import (
     GREATEST_TIE_TOLERANCE,
-    SORTING_MODELS,
     ModelTerms,
     RowFits,
     RowOrder,
@@ -16,11 +15,15 @@ from cbma._conjugate.packing import (
 from cbma._conjugate.spectrum import Spectrum
 from cbma._conjugate.transforms import Response
 from cbma._exact_engine import layout
-from cbma._exact_engine.packed import PackedModels, Smoothers, padded, row_stride
+from cbma._exact_engine.packed import PackedModels, Smoothers, padded
+from cbma._exact_engine.rests import tree_of
 from cbma._input.arrays import Floats, Indices, aligned_zeros
 from cbma._runtime.memory import require_memory
 from cbma.tabular._embedding import Embedding
 from cbma.tabular._sieve import Sifted
+
+# The training rows are sorted by their scores under this many models.
+_SORTING_MODELS = 64
 
 
 @dataclass(frozen=True)
@@ -43,19 +46,23 @@ class ProcessAverage:
     processes: tuple[Process, ...]
     #: For each model kept, its smoother, counted through all the covariances.
     smoother_of: Indices
+    #: For each smoother, its place in the order that the models first use them.
+    turns: Indices
     responses: list[Response]
     packed: PackedModels
 
 
 def _smoothers(spectrum: Spectrum, signals: Floats, order: RowOrder) -> Smoothers:
     w, rows = spectrum.whitening, len(order.rows)
-    basis = aligned_zeros((1 + len(spectrum.eigenvalues), row_stride(rows)), np.float64)
+    width = 1 + len(spectrum.eigenvalues)
+    basis, gains = (aligned_zeros((n, padded(width)), np.float64) for n in (rows, len(signals)))
     for start in range(0, rows, 1024):
-        block = order.rows[start : start + 1024]
-        basis[1:, start : start + len(block)] = spectrum.basis[block].T
-    basis[0, :rows] = w[order.rows]
-    gains = np.column_stack([np.full(len(signals), 1 / (w @ w)), spectrum.gains(signals)])
-    return Smoothers(basis, gains)
+        basis[start : start + 1024, 1:width] = spectrum.basis[order.rows[start : start + 1024]]
+    basis[:, 0] = w[order.rows]
+    gains[:, 0], gains[:, 1:width] = 1 / (w @ w), spectrum.gains(signals)
+    float_basis = aligned_zeros(basis.shape, np.float32)
+    float_basis[:] = basis
+    return Smoothers(basis, float_basis, gains)
 
 
 def _pack(
@@ -68,17 +75,19 @@ def _pack(
     top, used = models.log_weight[0], list(dict.fromkeys(models.response.tolist()))
     most = models.log_peak - top + sieve.headrooms[models.response]
     unknown = np.full(len(most), np.inf)
+    amplitudes = -log_w - jacobian_power * log_jacobians - models.log_amplitude[:, None]
     terms = ModelTerms(
         squares=models.squares,
         log_weight=models.log_weight - top,
         log_amplitude=models.log_amplitude,
+        log_least_amplitude=amplitudes.min(axis=1),
         log_peak=models.log_peak - top,
         log_rest=np.logaddexp.accumulate(most[::-1])[::-1] if score == "loo" else unknown,
         probability=softmax(models.log_weight - top),
         transform=np.array([used.index(t) for t in models.response.tolist()]),
         variance=sifted.owners + 1,
     )
-    few = slice(SORTING_MODELS)
+    few = slice(_SORTING_MODELS)
     best, logs = models.take(few), log_w[few] + log_jacobians[few]
     fits = RowFits(best.log_weight - top, best.squares, best.residuals, best.complements, logs)
     order, kept = RowOrder.of(score, power, groups, fits), [responses.responses[t] for t in used]
@@ -92,7 +101,6 @@ def _pack(
         responses.y,
         order,
     )
-    amplitudes = -log_w - jacobian_power * log_jacobians - models.log_amplitude[:, None]
     planes = {
         layout.PLANES["residual"]: models.residuals,
         layout.PLANES["complement"]: models.complements,
@@ -106,14 +114,15 @@ def _pack(
             table[: packed.rows, plane] = values[lanes][:, order.rows].T
     packed.training.planes[:, :, layout.PLANES["whitening"]] = 1
     packed.training.filled[:] = 1
+    tree_of(packed, "both")
     return packed, kept, order
 
 
-def pack_average(sifted: Sifted, score: str, groups: Indices, n_threads: int) -> ProcessAverage:
+def pack_average(sifted: Sifted, score: str, groups: Indices) -> ProcessAverage:
     """Empties ``sifted.fits``."""
     models, fits, owners, count = sifted.models, sifted.fits, sifted.owners, len(sifted.owners)
     require_memory(
-        8.0 * (7 + 6 * n_threads) * padded(len(groups)) * padded(count),
+        8.0 * 16 * padded(len(groups)) * padded(count),
         f"Averaging the {count:,} models of {len(groups):,} rows that matter",
         "Use fewer rows.",
     )
@@ -136,4 +145,5 @@ def pack_average(sifted: Sifted, score: str, groups: Indices, n_threads: int) ->
                 fit.coefficients[sifted.members[places]],
             )
         )
-    return ProcessAverage(tuple(processes), smoother_of, responses, packed)
+    turns = np.unique(smoother_of, return_index=True)[1].argsort().argsort()
+    return ProcessAverage(tuple(processes), smoother_of, turns, responses, packed)

@@ -1,6 +1,5 @@
 """Runs from_data's models on a run of new rows."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from cbma._conjugate.predictive import StudentPredictive, mix
 from cbma._exact_engine.covariance_update import CovarianceUpdate
 from cbma._exact_engine.packed import PackedModels, StudentMixture
 from cbma._exact_engine.update import Update
-from cbma._input.arrays import Floats, Indices
+from cbma._input.arrays import Array, Floats, Indices
 from cbma._runtime.threads import map_in_threads, serial_blas
 from cbma.tabular._average import Process, ProcessAverage
 from cbma.tabular._scaled import Scaled
@@ -23,6 +22,17 @@ from cbma.tabular._space import Space
 _LEFT_OUT = 1e-7
 # Fewer new rows than this are not worth a second thread in NumPy.
 _THREADED_ROWS = 256
+# The search reaches most rows under about this many of the heaviest models.
+_SHIFTED_MODELS = {"loo": 16, "tail": 400}
+
+
+def shifted_smoothers(average: ProcessAverage) -> int:
+    """How many of the first smoothers get every row's shift from one matrix product. That costs
+    less than a sum for each row that a search reaches, unless it reaches few of them."""
+    if not 100 < average.packed.rows <= 3000:
+        return 0
+    heaviest = average.smoother_of[: _SHIFTED_MODELS[average.packed.score]]
+    return int(average.turns[heaviest].max()) + 1
 
 
 class Projected(NamedTuple):
@@ -45,6 +55,10 @@ class TableChunk(ExactChunk):
     #: For the model last asked about.
     _projected: dict[int | None, Projected] = field(default_factory=dict)
 
+    @property
+    def _numpy_threads(self) -> int:
+        return self.n_threads if len(self.groups) >= _THREADED_ROWS else 1
+
     def _project(self, average: ProcessAverage) -> Projected:
         count = len(self.groups)
         means = np.empty((len(average.smoother_of), count))
@@ -59,9 +73,8 @@ class TableChunk(ExactChunk):
                 means[process.places] = process.means[:, None] + effects
             return w, coordinates, variances
 
-        threads = self.n_threads if count >= _THREADED_ROWS else 1
         with serial_blas():
-            projected = map_in_threads(project, average.processes, threads)
+            projected = map_in_threads(project, average.processes, self._numpy_threads)
         whitening, coordinates, variances = zip(*projected, strict=True)
         stacked = np.vstack(variances)
         if not (stacked < 1e200).all():
@@ -78,11 +91,32 @@ class TableChunk(ExactChunk):
     def _largest_row(self) -> int:
         return int(np.abs(self.views[View.STRAIGHT].numbers).max(axis=1, initial=0).argmax())
 
+    def _shifts(self, average: ProcessAverage, projected: Projected) -> Array:
+        """As ``CovarianceUpdate`` takes them."""
+        shape = shifted_smoothers(average), len(self.groups), average.packed.rows
+        shifts = np.empty(shape, dtype=np.float32)
+        owners = [(k, g) for k, p in enumerate(average.processes) for g in range(len(p.signals))]
+
+        def shift(smoother: int) -> None:
+            k, signal = owners[smoother]
+            own, coordinates = average.processes[k].smoothers, projected.coordinates[k]
+            directions = np.column_stack([projected.whitening[:, 1 + k], coordinates])
+            directions *= own.gains[signal, : directions.shape[1]]
+            directions *= -(projected.variances[smoother, :, None] ** -0.5)
+            basis = own.float_basis[:, : directions.shape[1]]
+            np.matmul(directions.astype(np.float32), basis.T, out=shifts[average.turns[smoother]])
+
+        with serial_blas():
+            first = np.flatnonzero(average.turns < len(shifts)).tolist()
+            map_in_threads(shift, first, self._numpy_threads)
+        return shifts
+
     def _updater(self, model: int | None) -> tuple[PackedModels, Callable[[], Update]]:
-        average = self.space.average(model)
+        average, projected = self.space.average(model), self._projection(model)
         smoothers = [process.smoothers for process in average.processes]
-        arguments = average.packed, smoothers, average.smoother_of, *self._projection(model)
-        return average.packed, functools.partial(CovarianceUpdate, *arguments)
+        fitted = average.packed, smoothers, average.smoother_of, average.turns
+        shifts = self._shifts(average, projected)
+        return average.packed, lambda: CovarianceUpdate(*fitted, *projected, shifts)
 
     def _mixture(self, model: int | None) -> StudentMixture:
         average, (whitening, _, means, variances) = (

@@ -10,7 +10,7 @@ from cbma._input.arrays import Floats, Indices
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 from cbma._runtime.rows import Found, NewRows, Query
-from cbma.tabular._chunk import TableChunk
+from cbma.tabular._chunk import TableChunk, shifted_smoothers
 from cbma.tabular._space import Space
 from cbma.tabular._table import Cells
 
@@ -116,10 +116,11 @@ class TableRows(NewRows):
     def __init__(self, space: Space, cells: Cells, widen: bool) -> None:
         self.space, self.cells, self.widen, self.count = space, cells, widen, len(cells)
         average = space.average(None)
-        ranks = [len(process.smoothers.basis) for process in average.processes]
+        ranks = [process.smoothers.basis.shape[1] for process in average.processes]
         models, width = len(average.smoother_of), len(space.scaling.effect_counts)
         # Each covariance's coordinates, one's temporaries, and each model's predictive.
         self.row_bytes = 8.0 * (sum(ranks) + 10 * max(ranks) + 80 * width + 8 * models)
+        self.row_bytes += 4.0 * shifted_smoothers(average) * average.packed.rows
         self.point_cost = 0.2 * average.packed.rows * models
 
     def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> GuardedChunk:

@@ -10,6 +10,8 @@ from cbma.tabular._hashes import Hashes
 
 #: The Matérn length of a smooth function of one standardised column.
 SMOOTH_LENGTH = 2.0
+# With up to so many levels in a column, a product of indicators is quicker than comparing them.
+_FEW_LEVELS = 20
 
 
 def matern(distance: Floats) -> Floats:
@@ -54,6 +56,10 @@ class Effects:
     def products(self, others: "Effects", weights: Floats) -> Floats:
         """(m, m') the same inner products, with an effect for every level."""
         count = self.missing.shape[1]
+        has_effect = np.hstack([others.missing, np.ones(others.levels.shape, dtype=bool)])
+        few = len(self.owners) <= _FEW_LEVELS * self.levels.shape[1] + count
+        if few and (others.places[has_effect] >= 0).all():
+            return self.indicators(weights) @ others.indicators(weights).T
         used = others.missing.any(axis=0)
         products = (self.missing[:, used] * 2 * weights[:count][used]) @ others.missing[:, used].T
         for own, other, weight in zip(self.levels.T, others.levels.T, weights[count:], strict=True):
@@ -76,6 +82,9 @@ class Scaled:
     #: Many covariances share each basis. Threads may fill it twice, harmlessly.
     _curves: dict[int, Floats] = field(default_factory=dict)
 
+    #: The distances to the rows last asked about, which covariances of several lengths share.
+    _distances: list[tuple["Scaled", Floats]] = field(default_factory=list)
+
     def __len__(self) -> int:
         return len(self.numbers)
 
@@ -93,6 +102,9 @@ class Scaled:
 
     def distances(self, others: "Scaled") -> Floats:
         """(m, m') root mean squares over the columns."""
+        for known, distances in self._distances[:1]:
+            if known is others:
+                return distances
         columns = self.effects.places.shape[1]
         even = np.full(columns, 1 / columns)
         squares = self.numbers @ (others.numbers.T * (-2 / columns))
@@ -100,4 +112,9 @@ class Scaled:
             squares -= 2 * self.effects.products(others.effects, even)
         for rows, sizes in ((self, squares.T), (others, squares)):
             sizes += np.square(rows.numbers).sum(axis=1) / columns + rows.effects.variances(even)
-        return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
+        distances = np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
+        self._distances[:] = [(others, distances)]
+        return np.asarray(distances)
+
+    def forget_distances(self) -> None:
+        self._distances.clear()

@@ -178,6 +178,8 @@ def sift_models(
                 fits[earlier] = sieve.narrowed(fits[earlier])
 
     map_in_threads(fit, range(len(covariances)), n_threads, interruptible=largest > _FREED_BYTES)
+    for rows in (*views, *filter(None, landmarks)):
+        rows.forget_distances()
     fitted = [fits.pop(index) for index in range(len(covariances))]
     sizes = [len(fit.coefficients) for fit in fitted]
     models = Contenders.concatenate([fit.contenders for fit in fitted])

@@ -68,7 +68,7 @@ class Space:
                 space = replace(space, wild=np.union1d(space.wild, wild))
                 del sifted
                 sifted = space._sift(self.covariances, list(RESPONSES), n_threads)
-            average = pack_average(sifted, self.score, self.groups[space.kept], n_threads)
+            average = pack_average(sifted, self.score, self.groups[space.kept])
         responses, power = sifted.sieve.responses, sifted.sieve.powers[0]
         transforms = responses.transforms[: responses.possible]
         log_evidence = sifted.log_evidence + gammaln(power) - power * np.log(np.pi)
@@ -83,7 +83,7 @@ class Space:
             alone = replace(covariance, signals=np.array([signal]))
             with serial_blas():
                 sifted = self._sift([alone], [self.transforms[response]], 1)
-            average = pack_average(sifted, self.score, self.groups[self.kept], 1)
+            average = pack_average(sifted, self.score, self.groups[self.kept])
             for stale in self.fitted.keys() - {None}:
                 self.fitted.pop(stale, None)
             self.fitted[model] = average

@@ -25,6 +25,8 @@ _GROUP_GAP, _GROUP_DEVIATIONS = 5.0, 3.0
 # With few rows that deviation is uncertain, so a clean table must also be this unlikely to have
 # such a row.
 _FALSE_ALARMS = 1e-4
+# In a long table, a row that adds less than this part to the sum of squares does no harm.
+_HARMLESS = 0.1
 # Past one row in so many, they are a part of the data and no mistake.
 _ROWS_FOR_EACH = 20
 # The other rows say what is usual only if this many of them differ from their commonest y.
@@ -43,7 +45,8 @@ def most_wild(rows: int) -> int:
 
 
 def _least_limit(rows: int) -> float:
-    return -float(stdtrit(rows - 2, _FALSE_ALARMS / (2 * rows)))
+    by_chance = -float(stdtrit(rows - 2, _FALSE_ALARMS / (2 * rows)))
+    return max(by_chance, float(np.sqrt(_HARMLESS * rows)))
 
 
 def _limits(y: Floats) -> Floats:

@@ -38,6 +38,7 @@ FITS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::cbma.EmptySetWarning")
 @pytest.mark.parametrize("name", FITS)
 def test_the_draws_surround_the_maximum_likelihood(name):
     """Twice the drop in log-likelihood is about chi-squared, with a degree for each parameter."""

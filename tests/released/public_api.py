@@ -9,7 +9,7 @@ import json
 import cbma
 
 MODULES = ("adapters", "lazy", "plot", "predictor", "sets", "sklearn", "vote")
-NOT_BUILT_BY_USERS = ("Predictor", "LinearPredictor", "PredictionSets", "LazySets")
+NOT_BUILT_BY_USERS = ("Predictor", "LinearPredictor", "DataPredictor", "PredictionSets", "LazySets")
 
 
 def parameters(function):

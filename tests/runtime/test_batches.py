@@ -63,8 +63,9 @@ def test_an_iterator_warns_once_with_the_total():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = list(predictor.iter_sets([new] * 3, np.linspace(2.5, 3, 9)))
-    [warning] = caught
-    assert f"{3 * results[0].truncated.sum()} of 69 sets are truncated" in str(warning.message)
+    truncated, empty = (str(warning.message) for warning in caught)
+    assert f"{3 * results[0].truncated.sum()} of 69 sets are truncated" in truncated
+    assert f"{3 * (results[0].n_pieces == 0).sum()} of 69 sets are empty" in empty
 
 
 def test_the_working_memory_bounds_what_a_call_allocates():

@@ -315,7 +315,12 @@ def test_each_warning_comes_once_and_points_at_the_caller():
         warnings.simplefilter("always")
         new = [a[:30, :, 15:] for a in NEW]
         predictor.individual_sets(new, GRID[15:], alpha=0.6, working_memory=1e-6)
-    expected = [cbma.AlphaWarning, cbma.TruncatedSetWarning, cbma.LowESSWarning]
+    expected = [
+        cbma.AlphaWarning,
+        cbma.TruncatedSetWarning,
+        cbma.LowESSWarning,
+        cbma.EmptySetWarning,
+    ]
     assert [warning.category for warning in caught] == expected
     assert {warning.filename for warning in caught} == {__file__}
 

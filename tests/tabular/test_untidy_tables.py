@@ -7,6 +7,7 @@ from problems import assert_same_sets, check_sets, run_python
 from table_oracle import table
 
 import cbma
+from cbma._conjugate.spectrum import Spectrum
 from cbma._runtime import memory
 from cbma.tabular import _covariances, _from_data
 
@@ -303,3 +304,12 @@ def test_ctrl_c_leaves_a_fit_while_lapack_is_still_busy():
             print("stopped beside", threading.active_count() - 1)
     """)
     assert output.strip() == "stopped beside 1"
+
+
+def test_a_precise_model_of_a_wide_table_keeps_its_digits():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(30, 300)), rng.normal(size=(1, 30))
+    fits = Spectrum.of(X @ X.T / 300, np.ones(30), True).fit(y, np.array([4.0**14]))
+    centred = np.eye(30) - 1 / 30
+    precision = np.linalg.pinv(centred @ (np.eye(30) + 4.0**14 * X @ X.T / 300) @ centred, 1e-9)
+    np.testing.assert_allclose(fits.complements[0], np.diag(precision), rtol=1e-4)

@@ -1,26 +1,30 @@
 /* The set of one untransformed linear model, from a quadratic for each training row. */
 
-/* For one untransformed model (stride 1), row i counts where a quadratic in s is not negative.
+/* For one untransformed model, row i counts where a quadratic in s is not negative.
    Writes where each of the rows from `first` on starts and stops counting, or +inf, and returns the
    count at -inf. */
 static ptrdiff_t solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
                             double *starts, double *stops) {
     const ptrdiff_t row_stride = models->row_stride;
     const int in_sample = models->score == CBMA_POSTERIOR_SCORE;
-    const double new_log = models->model[CBMA_NEW_LOG_AMPLITUDE] + log1p(models->tolerance);
-    const double inverse_power = 1 / models->power, new_b2 = models->model[CBMA_NEW_B2];
+    const double new_log =
+        models->model[CBMA_NEW_LOG_AMPLITUDE * models->stride] + log1p(models->tolerance);
+    const double inverse_power = 1 / models->power;
+    const double new_b2 = models->model[CBMA_NEW_B2 * models->stride];
     const double *basis = models->basis + first;
-    double *pairs = models->pairs, *ratios = pairs + CBMA_PAIR_AMPLITUDE * row_stride;
+    double *pairs = models->scratch, *ratios = pairs + CBMA_PAIR_AMPLITUDE * row_stride;
     vdouble model[CBMA_B_UNIT + 1];
-    UNROLL for (int row = 0; row <= CBMA_B_UNIT; row++) model[row] = splat(models->model[row]);
+    UNROLL for (int row = 0; row <= CBMA_B_UNIT; row++)
+        model[row] = splat(models->model[row * models->stride]);
     /* Three short loops, since one long one would wait on its own latency. */
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         vdouble t = {0}, values[CBMA_PAIR_PLANES];
         for (ptrdiff_t j = 0; j < models->dimensions; j++)
-            t += models->direction[j] * load(basis + j * row_stride + i);
+            t += models->direction[j * models->stride] * load(basis + j * row_stride + i);
         updated pair = update_pair(model, t, models->training + first + i, row_stride);
         finish_pair(in_sample ? CBMA_POSTERIOR_SCORE : CBMA_LOO_SCORE, pair, values);
-        UNROLL for (int j = 0; j < CBMA_CENTRE; j++) store(pairs + j * row_stride + i, values[j]);
+        UNROLL for (int j = 0; j <= CBMA_PAIR_AMPLITUDE; j++)
+            store(pairs + j * row_stride + i, values[j]);
     }
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         vdouble log_amplitude = in_sample ? -log_doubles(load(ratios + i)) : load(ratios + i);

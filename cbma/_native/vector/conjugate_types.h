@@ -6,6 +6,9 @@
  *
  * A row's excess is at most zero where it counts toward the candidate's rank. Values that come in
  * pairs are a lower and an upper bound, over the interval of y that was last spanned.
+ *
+ * An item is a training row, numbered from 0, or a node of the tree of rows, numbered from `rows`.
+ * A node is a row whose numbers are intervals, so a bound on its excess holds for all of its rows.
  */
 #ifndef CBMA_CONJUGATE_TYPES_H
 #define CBMA_CONJUGATE_TYPES_H
@@ -15,8 +18,9 @@
 enum { CBMA_POSTERIOR_SCORE, CBMA_LOO_SCORE, CBMA_TAIL_SCORE };
 enum { CBMA_BOTH_SIDES, CBMA_UPPER_SIDE, CBMA_LOWER_SIDE };
 
-/* Training rows whose score has a factor of its own; cbma/_conjugate/floor.py says why. */
-enum { CBMA_ORDINARY_ROW, CBMA_ZERO_ROW, CBMA_ISOLATED_ROW, CBMA_ROW_KINDS };
+/* Training rows whose score has a factor of its own; cbma/_conjugate/floor.py says why.
+   A node with rows of several kinds is mixed. */
+enum { CBMA_ORDINARY_ROW, CBMA_ZERO_ROW, CBMA_ISOLATED_ROW, CBMA_MIXED_ROWS, CBMA_ROW_KINDS };
 
 /* Arrays over models, and over rows where there is one model, are padded to a multiple of this. */
 #define CBMA_LINEAR_PAD 16
@@ -30,8 +34,26 @@ enum { CBMA_ORDINARY_ROW, CBMA_ZERO_ROW, CBMA_ISOLATED_ROW, CBMA_ROW_KINDS };
 /* The complement is 1 - leverage. The amplitude is the part of a row's term that its whitening and
    Jacobian make, over the largest: as it is for the paper's score, and as a log for the others. */
 enum { CBMA_RESIDUAL, CBMA_COMPLEMENT, CBMA_WHITENING, CBMA_AMPLITUDE, CBMA_TRAINING_PLANES };
-/* The centre, where 1 + s^2 - (a + b s)^2 is least, is not set for the paper's score. */
-enum { CBMA_A, CBMA_B, CBMA_PAIR_AMPLITUDE, CBMA_CENTRE, CBMA_PAIR_PLANES };
+
+/* An item's ranges over its rows, before any new row, as float32 in (blocks, summaries, planes,
+   CBMA_LINEAR_PAD). Each high follows its low. With c = 2 - complement under the paper's score, and
+   else the complement: */
+enum {
+    CBMA_RESIDUAL_LOW, CBMA_RESIDUAL_HIGH, /* x = r / sqrt(S c); a node keeps its sign only under
+                                              the tail score */
+    CBMA_HEIGHT_LOW, CBMA_HEIGHT_HIGH,     /* the log of amplitude / sqrt(c) */
+    CBMA_PEAK_LOW, CBMA_PEAK_HIGH,         /* that times (1 - x^2)^-power, as a log to base 2 */
+    CBMA_BEND_LOW, CBMA_BEND_HIGH,         /* 1 / (1 - x^2) */
+    CBMA_MOST_LEVERAGE,                    /* sqrt(leverage / c) */
+    CBMA_MOST_WHITENING,                   /* w / sqrt(c) */
+    CBMA_NODE_PLANES
+};
+
+/* An item and a model, once the new row is added. For a row the radii are zero. */
+enum {
+    CBMA_A, CBMA_B, CBMA_PAIR_AMPLITUDE, CBMA_A_RADIUS, CBMA_B_RADIUS, CBMA_LEAST_PAIR_AMPLITUDE,
+    CBMA_PAIR_PLANES
+};
 
 /* The polynomial in a Student-t tail has this many coefficients, in float64 and in float32. */
 #define CBMA_TAIL_TERMS 22
@@ -39,20 +61,32 @@ enum { CBMA_A, CBMA_B, CBMA_PAIR_AMPLITUDE, CBMA_CENTRE, CBMA_PAIR_PLANES };
 
 /* Rows of the table of values for each model. */
 enum {
-    /* Set for each new row. With t_i its cross term with row i, and w_i that row's whitening: */
+    /* An Update sets these. With t_i its cross term with row i, and w_i that row's whitening: */
     CBMA_GAIN,           /* row i's residual moves by w_i (MEAN_GAIN + GAIN t_i) per unit error */
     CBMA_MEAN_GAIN,
     CBMA_OFFSET,         /* and has moved by w_i (MEAN_OFFSET + OFFSET t_i) at s = 0 */
     CBMA_MEAN_OFFSET,
     CBMA_MEAN_LEVERAGE,  /* its leverage falls by w_i^2 (MEAN_LEVERAGE + GAIN t_i^2) */
-    CBMA_A_UNIT, CBMA_B_UNIT,
-    CBMA_ORIGIN, CBMA_SLOPE,
+    CBMA_A_UNIT, CBMA_B_UNIT, /* `add_models` sets these two, from the next four */
+    CBMA_NEW_WHITENING, CBMA_NEW_COMPLEMENT,
+    CBMA_ORIGIN, CBMA_SQUARES, /* the z at which S is least, and that S */
+    CBMA_DETERMINANT,    /* the square of the factor by which the evidence changes, apart from S */
+    CBMA_MOST_CROSS2,    /* (w_i t_i)^2 is at most this times row i's leverage */
+    CBMA_A_MOST, CBMA_B_MOST, CBMA_LEAST_AMPLITUDE, /* the paper's: these hold for every row */
+
+    /* From the fit to the training rows; ModelTerms explains them. */
+    CBMA_TRANSFORM, CBMA_FITTED_SQUARES, CBMA_FITTED_WEIGHT, CBMA_FITTED_AMPLITUDE,
+    CBMA_FITTED_LEAST_AMPLITUDE, CBMA_FITTED_PEAK,
+
+    /* `add_models` sets these. */
+    CBMA_SLOPE,
+    CBMA_GROWTH, CBMA_LOG_GROWTH, /* S over the training rows' S, and power times its log */
+    CBMA_MOST_CROSS,
     CBMA_NEW_B2,         /* the new row's b^2; its a is zero */
     CBMA_NEW_LOG_AMPLITUDE,
     CBMA_LOG_WEIGHT,     /* the log of the model's term in the new row's score, at s = 0 */
-    CBMA_TRANSFORM,      /* which of the spans is the model's */
-    CBMA_LOG_PEAK,       /* leave-one-out: no training row's term is above this at any s */
-    CBMA_A_MOST, CBMA_B_MOST, CBMA_LEAST_AMPLITUDE, /* the paper's: these hold for every row */
+    CBMA_LATER_WEIGHT,   /* the tail score's: the weight of the models from this vector on */
+    CBMA_BASE,           /* only in float32: that times its amplitude, as a log to base 2 */
 
     /* Set for each interval of y. */
     CBMA_S_LOW, CBMA_S_HIGH,
@@ -72,7 +106,57 @@ typedef struct {
     double candidate[2];            /* in the candidate's own density; -inf out of the support */
     double common[2];               /* in the model's weight, for every row alike */
     double kind[CBMA_ROW_KINDS][2]; /* in the term of a training row of each kind */
+    double lift[CBMA_ROW_KINDS][2]; /* leave-one-out: all of those, over the new row's own score */
+    float float_lift[CBMA_ROW_KINDS][2]; /* the same to base 2, rounded outward */
 } cbma_span;
+
+/* The models of one transform, once the new row is added. */
+typedef struct {
+    double log_usual;               /* the log of its factor in `candidate`, at a usual y */
+    double origins[2], steepest;    /* the range of their origins, and their greatest slope */
+    double log_weight;              /* of them all; NaN until it is needed */
+} cbma_transform_models;
+
+typedef struct {
+    double weight;                  /* of its rows, each of which counts for one */
+    ptrdiff_t first, size;          /* its rows' places in the tree's order */
+    ptrdiff_t left, right;          /* a node's halves, or -1 where it splits into rows */
+    ptrdiff_t node;                 /* its place among the summaries, or else its parent's */
+    ptrdiff_t kind;
+} cbma_item;
+
+/* A Gaussian process at one signal. A cross term is the sum of basis * gains * coordinates. Bounds
+   take it in float32, as a shift: its negative over the new row's predictive deviation. */
+typedef struct {
+    const double *basis;            /* (rows, dimensions) */
+    const float *float_basis;
+    const double *gains, *coordinates;
+    ptrdiff_t dimensions;           /* padded */
+    double unit;                    /* from a cross term to a shift */
+    float *direction;               /* (dimensions,) gains * coordinates * unit, once needed */
+    const float *shifts;            /* (rows,) or NULL where they are yet to be summed */
+} cbma_smoother;
+
+/* What a slot holds so far. Smoothers are met in order. */
+typedef struct {
+    ptrdiff_t owner, crosses, shifts, bells;
+} cbma_slot;
+
+/* Keeps the pairs of the items that the current new row has met, each in a slot of its own. */
+typedef struct {
+    ptrdiff_t *slots;               /* (items,) -1 where it has none */
+    cbma_slot *held;                /* (capacity,) */
+    ptrdiff_t used, capacity;
+    double *crosses;                /* (capacity, smoothers) */
+    float *shifts;                  /* the same shape */
+    char *flags;                    /* (capacity, stride / 4) a byte for each vector of models */
+    /* Blocks come first, so that those of light models stay untouched. */
+    float *floats, *bells;          /* (blocks, capacity, CBMA_PAIR_PLANES, block) */
+    double *doubles;                /* (tiles, capacity, CBMA_PAIR_PLANES, CBMA_TILE) */
+} cbma_pool;
+
+/* The most items in one call of `bound_excess`. */
+#define CBMA_ITEM_RUN 8
 
 typedef struct {
     int score, side, kinds, transforms;
@@ -80,31 +164,50 @@ typedef struct {
     ptrdiff_t rows, row_stride, models, stride, dimensions;
     double power, tolerance;
     const double *training;
-    const unsigned char *row_kinds; /* (rows,) */
     const double *tail_terms;       /* from cbma/_conjugate/student.py */
 
-    /* The new row. Its cross terms are basis . direction, unless `cross` holds them. */
+    /* The tree. Its tables and the training planes are filled a block of models at a time. */
+    const cbma_item *items;
+    /* The nodes have summaries, and so do the rows of Gaussian processes. */
+    ptrdiff_t item_count, summaries;
+    const float *node_planes;
+    /* Bounds on the leave-one-out terms from each tile of models on, at a usual y: (summaries,
+       early_tiles), and (tiles,) for any row. */
+    const double *rests, *late_rests;
+    ptrdiff_t early_tiles;
+    const ptrdiff_t *transform_of;  /* (stride,) */
+    unsigned char *filled;          /* (blocks,) */
+    void (*fill)(void *worker, ptrdiff_t block);
+    void *worker;
+
+    /* The new row. Its cross terms are basis . direction, unless it has smoothers. */
     const double *basis;            /* (dimensions, row_stride) */
     double *direction;              /* (dimensions, stride) */
-    const double *cross;            /* model k's start at cross_starts[k] */
-    const ptrdiff_t *cross_starts;
+    const cbma_smoother *smoothers;
+    const ptrdiff_t *smoother_of;   /* (stride,) */
+    const ptrdiff_t *smoothers_until; /* (stride,) how many the models up to each one have */
+    ptrdiff_t smoother_count, directed; /* the second counts those whose direction is set */
+    float shift_error;              /* of a sum in float32, as a part of the greatest shift */
     double *model;                  /* (CBMA_MODEL_ROWS, stride) */
     float *model_floats;            /* the same, rounded outward */
-    double *pairs;
-    float *pair_floats;             /* (blocks, row_stride, CBMA_PAIR_PLANES, block) */
-    unsigned char *paired;          /* (blocks, row_stride) a bit for each of those two tables */
-    double *scratch;                /* (6, stride) */
+    double log_peak_unit;           /* added to a FITTED_PEAK, or the log of a rest */
+    cbma_transform_models *by_transform;
+    cbma_pool *pool;
+    double *scratch;                /* (6, stride), or (3, row_stride) for the closed form */
 
     /* The interval. A block is a vector of float32, and these are worth computing. */
-    const cbma_span *spans;         /* (transforms,) */
+    cbma_span *spans;               /* (transforms,) */
     ptrdiff_t *heavy, heavy_count;
     double skipped;                 /* the most that the other models could move any excess */
     double skipped_cost;            /* the paper's: the most that they could lower one */
     double new_score[2];            /* in the excess's unit */
     double least_excess;            /* the paper's: a bound for all rows at once */
-    int fits_float32;
-    /* The tail score's. A smaller |x| than `harmless_residual` has more tail than the new row. The
-       interval is faint where float32 cannot hold its weights. */
+    int in_float32[2];              /* whether a lower and an upper bound are worth that little */
+    /* What multiplies a rest, and how many models are spanned so far. */
+    double rest_factors[CBMA_ROW_KINDS];
+    ptrdiff_t spanned, spanned_floats;
+    int by_bells;                   /* whether bounds come from the leave-one-out terms */
+    /* The tail score's. A smaller |x| than `harmless_residual` has more tail than the new row. */
     double harmless_residual;
     int is_point, is_wide, is_faint;
 } cbma_models;

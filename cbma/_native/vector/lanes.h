@@ -112,22 +112,13 @@ INLINE vfloat by_sign(vfloat x, vfloat a, vfloat b) {
 }
 INLINE double total_floats(vfloat x) { return total(low_half(x) + high_half(x)); }
 
-/* The totals of four vectors, in fewer steps than each takes alone. */
-INLINE void four_totals(const vfloat *x, double *out) {
-#if VECTOR_BYTES == 64
-    vfloat a = _mm512_unpacklo_ps(x[0], x[1]) + _mm512_unpackhi_ps(x[0], x[1]);
-    vfloat b = _mm512_unpacklo_ps(x[2], x[3]) + _mm512_unpackhi_ps(x[2], x[3]);
-    vfloat quads = _mm512_shuffle_ps(a, b, 0x44) + _mm512_shuffle_ps(a, b, 0xee);
-    __m256 half = _mm512_castps512_ps256(quads) + _mm512_extractf32x8_ps(quads, 1);
-#elif VECTOR_BYTES == 32
-    __m256 half = _mm256_hadd_ps(_mm256_hadd_ps(x[0], x[1]), _mm256_hadd_ps(x[2], x[3]));
-#endif
-#if VECTOR_BYTES > 16
-    __m128 totals = _mm256_castps256_ps128(half) + _mm256_extractf128_ps(half, 1);
-    _mm256_storeu_pd(out, _mm256_cvtps_pd(totals));
-#else
-    UNROLL for (int j = 0; j < 4; j++) out[j] = total_floats(x[j]);
-#endif
+INLINE float total_in_float32(vfloat x) {
+    typedef float four __attribute__((vector_size(16)));
+    four parts[FLOATS / 4];
+    memcpy(parts, &x, sizeof x);
+    UNROLL for (int j = 1; j < FLOATS / 4; j++) parts[0] += parts[j];
+    parts[0] += (four){parts[0][2], parts[0][3], parts[0][2], parts[0][3]};
+    return parts[0][0] + parts[0][1];
 }
 
 INLINE void store_as_floats(float *to, vdouble x) {
@@ -138,6 +129,8 @@ INLINE void store_as_floats(float *to, vdouble x) {
 
 INLINE int all_lanes(vmask mask) { return lane_bits(mask) == (1u << DOUBLES) - 1; }
 
+/* Gives b where either is NaN. */
+INLINE double greater(double a, double b) { return a > b ? a : b; }
 INLINE ptrdiff_t fewer(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
 /* A bit for each lane that holds one of the `left` values that remain. */

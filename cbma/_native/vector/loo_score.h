@@ -1,26 +1,9 @@
 /* The leave-one-out score. A model's evidence with the candidate in place of a training row is
-   amplitude (1 + u)^-power, where u = s^2 - (a + b s)^2. The row's excess is the evidence of the
-   training rows, which is about 1, less the sum of those. */
+   amplitude (1 + s^2 - (a + b s)^2)^-power. The row's excess is 1 less the sum of those, in units
+   of the training rows' evidence.
 
-/* Sets each kind's lifts from the pair that all rows share. Returns the greatest. */
-INLINE vdouble set_lifts(cbma_models *models, ptrdiff_t k, const vdouble *shared) {
-    vdouble tallest = shared[1];
-    for (int kind = 0; kind < models->kinds; kind++)
-        UNROLL for (int high = 0; high < 2; high++) {
-            vdouble lift = kind ? shared[high] + kind_factor(models, k, kind, high) : shared[high];
-            SET_MODEL(CBMA_LIFT + 2 * kind + high, lift);
-            tallest = larger(lift, tallest);
-        }
-    return tallest;
-}
-
-/* To base 2, and widened for the roundings of the lift, the amplitude, exp2 and the sum. */
-INLINE void lifts_to_floats(cbma_models *models, ptrdiff_t k) {
-    for (int row = 0; row < 2 * models->kinds; row++) {
-        vdouble lift = larger(MODEL(CBMA_LIFT + row), splat(-1e30)) * LOG2_E;
-        SET_FLOATS(CBMA_LIFT + row, lift + (row % 2 ? 1 : -1) * (4e-5 + 1e-6 * magnitude(lift)));
-    }
-}
+   Models come heaviest first, a block at a time, and an item's rest bounds those still to come. So
+   most bounds stop after a block or two. */
 
 /* Whether the models' weights given the training rows move with y, as they do near the floor. */
 INLINE int weights_move(const cbma_models *models) {
@@ -29,93 +12,170 @@ INLINE int weights_move(const cbma_models *models) {
     return 0;
 }
 
-static double span_loo(cbma_models *models, double negligible) {
+static double transform_log_weight(cbma_models *models, int j) {
+    double *known = &models->by_transform[j].log_weight;
+    if (!isnan(*known)) return *known;
+    vdouble top = splat(-INFINITY), sum = {0};
+#define OWN where(less(magnitude(MODEL(CBMA_TRANSFORM) - (double)j), splat(0.5)), \
+                  MODEL(CBMA_LOG_WEIGHT), splat(-INFINITY))
+    EACH_VECTOR top = larger(OWN, top);
+    const double unit = highest(top);
+    if (unit == -INFINITY) return *known = unit;
+    EACH_VECTOR sum += exp_doubles(OWN - unit);
+#undef OWN
+    return *known = unit + log(total(sum));
+}
+
+/* A bound on the log of transform j's common factor, over the training rows' moved evidence. */
+static double log_moved_weight(cbma_models *models, int j, int high) {
+    double top = -INFINITY, sum = 0;
+    for (int pass = 0; pass < 2; pass++)
+        for (int other = 0; other < models->transforms; other++) {
+            const double gap = models->spans[other].common[!high] - models->spans[j].common[high];
+            const double term = transform_log_weight(models, other) + (other == j ? 0 : gap);
+            if (pass) sum += exp(term - top);
+            else top = fmax(term, top);
+        }
+    return -top - log(sum);
+}
+
+/* As `span_width`, for the narrowest and nearest model that a transform could have. */
+INLINE double transform_width(const cbma_models *models, int j) {
+    const cbma_span *span = models->spans + j;
+    const cbma_transform_models *own = models->by_transform + j;
+    if (span->candidate[1] == -INFINITY || !(own->steepest > 0)) return -1;
+    if (span->z[0] == span->z[1]) return span->candidate[1] - span->candidate[0];
+    const double away = greater(span->z[0] - own->origins[1], own->origins[0] - span->z[1]) / 8;
+    const double scale = greater(away, 1 / (own->steepest * sqrt(2 * models->power)));
+    const double scales = (span->z[1] - span->z[0]) / scale;
+    return scales >= 0 ? greater(span->candidate[1] - span->candidate[0], scales) : INFINITY;
+}
+
+/* For terms that are multiplied by the spans' lifts. */
+INLINE void set_rest_factors(cbma_models *models) {
+    for (int kind = 0; kind < models->kinds; kind++) {
+        double tallest = -INFINITY;
+        for (int j = 0; j < models->transforms; j++)
+            tallest = greater(models->spans[j].lift[kind][1] - models->by_transform[j].log_usual,
+                              tallest);
+        models->rest_factors[kind] = 1.001 * exp(tallest + models->log_peak_unit) + 1e-300;
+    }
+}
+
+/* Works on each transform alone: the models wait until a bound reaches them. Terms are divided by
+   exp(`log_unit`). */
+static double span_loo(cbma_models *models, double log_unit) {
     const int moving = weights_move(models);
-    vdouble width = splat(-INFINITY), own[2] = {0};
-    EACH_VECTOR {
-        const coordinates at = span_coordinates(models, k);
-        const vdouble candidate[2] = {SPAN(candidate[0]), SPAN(candidate[1])};
-        const vdouble base = MODEL(CBMA_LOG_WEIGHT) + MODEL(CBMA_NEW_LOG_AMPLITUDE);
-        vdouble shared[2] = {base + candidate[0], base + candidate[1]};
-        if (moving) {
-            const vdouble common[2] = {SPAN(common[0]), SPAN(common[1])};
-            UNROLL for (int high = 0; high < 2; high++) {
-                own[high] += exp_doubles(MODEL(CBMA_LOG_WEIGHT) + common[high]);
-                shared[high] += common[high];
+    double width = -1;
+    for (int j = 0; j < models->transforms; j++) {
+        cbma_span *span = models->spans + j;
+        for (int high = 0; high < 2; high++) {
+            const double moved = moving ? log_moved_weight(models, j, high) : 0;
+            for (int kind = 0; kind < models->kinds; kind++) {
+                double lift = span->candidate[high] + moved + span->kind[kind][high] - log_unit;
+                span->lift[kind][high] = lift = greater(lift, -1e30);
+                span->float_lift[kind][high] =
+                    lift * LOG2_E + (high ? 1 : -1) * (5e-7 * fabs(lift) + 1e-5);
             }
         }
-        const vmask alive = less(splat(-INFINITY), shared[1]);
-        const vdouble tallest = set_lifts(models, k, shared);
-        /* A lone block is never skipped. */
-        vdouble most = splat(INFINITY);
-        if (models->models > FLOATS) most = exp_doubles(tallest - base + MODEL(CBMA_LOG_PEAK));
-        store(models->scratch + k, where(alive, most, splat(0)));
-        UNROLL for (int side = 0; side < 2; side++) {
-            SET_MODEL(CBMA_S_LOW + side, at.s[side]);
-            /* Past 1e15 a term is nothing, and float32 could not square s. */
-            SET_FLOATS(CBMA_S_LOW + side, smaller(larger(at.s[side], splat(-1e15)), splat(1e15)));
+        width = greater(transform_width(models, j), width);
+    }
+    set_rest_factors(models);
+    models->spanned = models->spanned_floats = 0;
+    models->new_score[0] = models->new_score[1] = 1 / (1 + models->tolerance);
+    models->by_bells = 1, models->is_wide = width > 0.3, models->least_excess = -INFINITY;
+    return width < 0 ? NAN : width;
+}
+
+INLINE vdouble lift_of(const cbma_models *models, ptrdiff_t k, int kind, int high) {
+    return of_span(models, k, offsetof(cbma_span, lift) + (2 * kind + high) * sizeof(double));
+}
+
+/* A bound on the item's terms from model k on, which is a multiple of CBMA_TILE. */
+INLINE double rest_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
+    if (k >= models->models) return 0;
+    const cbma_item *own = models->items + item;
+    const ptrdiff_t tile = (size_t)k / CBMA_TILE, early = models->early_tiles;
+    return (tile < early ? models->rests[own->node * early + tile] : models->late_rests[tile]) *
+           models->rest_factors[own->kind];
+}
+
+/* Where a run of about `count` models from k on stops. */
+INLINE ptrdiff_t run_stop(const cbma_models *models, ptrdiff_t k, ptrdiff_t count) {
+    const size_t unit = FLOATS > CBMA_TILE ? FLOATS : CBMA_TILE;
+    const ptrdiff_t all = (size_t)(models->models + FLOATS - 1) / FLOATS * FLOATS;
+    return fewer(k + (count > (ptrdiff_t)unit ? count / unit * unit : unit), all);
+}
+
+/* Bounds each item's excess, and stops as soon as that has the sign which settles the item, or
+   cannot get it. */
+INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count,
+                             int upper, double *excess) {
+    const double own = models->new_score[0];
+    ptrdiff_t open[CBMA_ITEM_RUN], places[CBMA_ITEM_RUN], listed = 0;
+    double all[CBMA_ITEM_RUN], sums[CBMA_ITEM_RUN];
+    for (ptrdiff_t i = 0; i < count; i++) {
+        all[i] = rest_of(models, 0, items[i]), sums[i] = 0;
+        excess[i] = upper ? own : own - all[i];
+        open[listed] = items[i], places[listed] = i, listed += !(all[i] < own);
+    }
+    for (ptrdiff_t k = 0; listed;) {
+        /* The later models are the lighter, so the sums are looked at less and less often. */
+        const ptrdiff_t room = BELL_RUN * FLOATS / (listed > 4 ? 8 : listed > 2 ? 4 : 2);
+        const ptrdiff_t stop = run_stop(models, k, fewer(k / 2 + 4, room));
+        float terms[CBMA_ITEM_RUN];
+        sum_bells(models, k, stop, open, listed, !upper, terms);
+        k = stop;
+        ptrdiff_t kept = 0;
+        for (ptrdiff_t j = 0; j < listed; j++) {
+            const ptrdiff_t i = places[j];
+            const double rest = rest_of(models, k, open[j]), sum = sums[i] += terms[j];
+            excess[i] = own - sum - (upper ? 0 : rest);
+            /* Over a wide interval, the rest is unlikely to do far better than these. */
+            const int hopeless =
+                upper & models->is_wide & (3 * sum * rest < (own - sum) * (all[i] - rest));
+            open[kept] = open[j], places[kept] = i;
+            kept += (sum < own) & !(sum + rest < own) & !hopeless;
         }
-        lifts_to_floats(models, k);
-        vdouble change = candidate[1] - candidate[0];
-        width = larger(where(alive, span_width(models, &at, change), splat(-INFINITY)), width);
-    }
-    UNROLL for (int high = 0; high < 2; high++)
-        models->new_score[high] = (moving ? total(own[high]) : 1) / (1 + models->tolerance);
-    choose_heavy(models, models->scratch, models->scratch, negligible * models->new_score[0]);
-    models->fits_float32 = models->new_score[1] < 1e9 && models->new_score[0] > 1e-3;
-    models->least_excess = -INFINITY;
-    return highest(width) < 0 ? NAN : highest(width);
-}
-
-INLINE vdouble swapped_squares(vdouble a, vdouble b, vdouble s) {
-    vdouble residual = a + b * s;
-    return (s - residual) * (s + residual);
-}
-
-/* Adds a vector of models' terms to the sums of `count` rows. u is convex in s, so it is least at
-   its centre or the nearer end, and greatest at an end. */
-INLINE void loo_terms(const cbma_models *models, ptrdiff_t k, const ptrdiff_t *rows, int count,
-                      int high, vdouble *sums) {
-    const vdouble s_low = MODEL(CBMA_S_LOW), s_high = MODEL(CBMA_S_HIGH);
-    UNROLL for (int r = 0; r < count; r++) {
-        const double *pair = pairs_of(models, k, rows[r]);
-        vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);
-        vdouble nearest = smaller(larger(load(pair + CBMA_CENTRE * CBMA_TILE), s_low), s_high);
-        vdouble u = high ? swapped_squares(a, b, nearest)
-                         : larger(swapped_squares(a, b, s_low), swapped_squares(a, b, s_high));
-        vdouble lift = MODEL(lift_row(models, rows[r], high)) +
-                       load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE) -
-                       models->power * log1p_doubles(larger(u, splat(-1 + 1e-15)));
-        sums[r] += where(less(lift, splat(-700)), splat(0), exp_within(lift, -700, 690));
+        listed = k < models->models ? kept : 0;
     }
 }
 
-/* u, moved down or up by all that float32 could have cost it. */
-INLINE vfloat swapped_squares_floats(vfloat a, vfloat b, vfloat s, int up) {
-    vfloat residual = a + b * s, size = a * a + s * s;
-    return (s * s - residual * residual) + (up ? 4e-6f : -4e-6f) * size;
+INLINE vdouble exact_terms(cbma_models *models, ptrdiff_t k, ptrdiff_t row) {
+    if (models->spanned <= k) {
+        SET_MODEL(CBMA_S_LOW, span_coordinates(models, k).s[0]);
+        for (int kind = 0; kind < models->kinds; kind++)
+            SET_MODEL(CBMA_LIFT + 2 * kind, log_base(models, k) + lift_of(models, k, kind, 0));
+        models->spanned = k + DOUBLES;
+    }
+    if (k % FLOATS == 0) pair_items(models, k, &row, 1, 0);
+    const double *pair = pairs_of(models, k, row);
+    const vdouble s = MODEL(CBMA_S_LOW);
+    const vdouble residual = load(pair + CBMA_A * CBMA_TILE) + load(pair + CBMA_B * CBMA_TILE) * s;
+    const vdouble u = larger((s - residual) * (s + residual), splat(-1 + 1e-15));
+    const vdouble lift = MODEL(lift_row(models, row, 0)) +
+                         load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE) -
+                         models->power * log1p_doubles(u);
+    return where(less(lift, splat(-700)), splat(0), exp_within(lift, -700, 690));
 }
 
-INLINE void loo_terms_floats(const cbma_models *models, ptrdiff_t k, const ptrdiff_t *rows,
-                             int count, int high, vfloat *sums) {
-    const vfloat s_low = MODEL_FLOATS(CBMA_S_LOW), s_high = MODEL_FLOATS(CBMA_S_HIGH);
-    const float power = models->power;
-    vfloat lifts[4];
-    UNROLL for (int r = 0; r < count; r++) {
-        const float *pair = pair_floats_of(models, k, rows[r]);
-        vfloat a = load_floats(pair + CBMA_A * FLOATS), b = load_floats(pair + CBMA_B * FLOATS);
-        vfloat centre = load_floats(pair + CBMA_CENTRE * FLOATS);
-        vfloat nearest = smaller_floats(larger_floats(centre, s_low), s_high);
-        vfloat u = high ? swapped_squares_floats(a, b, nearest, 0)
-                        : larger_floats(swapped_squares_floats(a, b, s_low, 1),
-                                        swapped_squares_floats(a, b, s_high, 1));
-        vfloat lift = MODEL_FLOATS(lift_row(models, rows[r], high)) +
-                      load_floats(pair + CBMA_PAIR_AMPLITUDE * FLOATS) -
-                      power * log2_1p_floats(larger_floats(u, splat_floats(-1 + 1e-6f)));
-        /* Where 1 + u may be lost in its own rounding, the term has no upper bound. */
-        if (high) lift += larger_floats(-1 + 1e-6f - u, splat_floats(0)) * 1e12f;
-        lifts[r] = smaller_floats(lift, splat_floats(60));
+/* A row's excess at a point. Light models are summed in float32, and the lightest left out, where
+   that costs a tenth of the tie tolerance at most. */
+static double loo_excess(cbma_models *models, ptrdiff_t row) {
+    const double negligible = models->tolerance / 10;
+    const double float32_error = 1e-4 + 30 * models->shift_error;
+    vdouble sums = {0};
+    double light = 0;
+    ptrdiff_t k = 0;
+    while (k < models->models && !(k && rest_of(models, k, row) * float32_error < negligible))
+        for (const ptrdiff_t stop = fewer(run_stop(models, k, 0), models->models); k < stop;
+             k += DOUBLES)
+            sums += exact_terms(models, k, row);
+    while (k < models->models && !(rest_of(models, k, row) < negligible)) {
+        const ptrdiff_t stop = run_stop(models, k, 8 * FLOATS);
+        float terms;
+        sum_bells(models, k, stop, &row, 1, 1, &terms);
+        light += terms, k = stop;
     }
-    exp2_abreast(lifts, count);
-    UNROLL for (int r = 0; r < count; r++) sums[r] += lifts[r];
+    return models->new_score[0] - total(sums) - light;
 }

@@ -75,6 +75,25 @@ typedef struct {
     const double *row_projections;   /* (n, ...) each B.q_j, then the norm left after each group */
 } cbma_draws;
 
+/* A float32 or float64 array of (draws, rows) or (draws, rows, points), with strides in bytes. */
+typedef struct {
+    const char *data;
+    ptrdiff_t draw, row, point;
+    int single;
+} cbma_strided;
+
+/* How a family's parameters give its classes' probabilities. */
+enum {
+    CBMA_BINARY_LOGIT, CBMA_BINARY_PROBABILITY, CBMA_CLASS_LOGITS, CBMA_CLASS_PROBABILITIES,
+    CBMA_CUTPOINTS
+};
+#define CBMA_MOST_SWEPT_CLASSES 64
+typedef struct {
+    int form;
+    ptrdiff_t classes;
+    cbma_strided arrays[4]; /* the family's parameters, in its order */
+} cbma_classes;
+
 /* What one model contributes to the bounds on every training row's score. */
 typedef struct {
     double first_low, first_high, rest;
@@ -112,7 +131,7 @@ typedef struct {
     const char *name;
     int lanes;
 
-    /* sweep.h and moments.h */
+    /* sweep.h, classes.h and moments.h */
     void (*sweep)(
         const cbma_draws *draws,
         const char *loglik, /* IN (T, columns), the columns contiguous */
@@ -121,6 +140,12 @@ typedef struct {
         ptrdiff_t columns, int directions,
         float *running, /* scratch (1 + PROJECTION + directions, stride) */
         double *moments, /* OUT (PROJECTION + directions, stride) */
+        ptrdiff_t stride);
+    void (*sweep_classes)(
+        const cbma_draws *draws, const cbma_classes *family,
+        ptrdiff_t first_row, ptrdiff_t rows, int directions,
+        float *running, /* scratch (classes, 1 + PROJECTION + directions, stride) */
+        double *moments, /* OUT (classes, PROJECTION + directions, stride) */
         ptrdiff_t stride);
     void (*gather)(
         const char *data, /* IN (count, any) */
@@ -211,13 +236,15 @@ typedef struct {
         double *moments, /* OUT (PROJECTION, stride), its first column */
         ptrdiff_t stride);
 
-    /* pairs.h, conjugate.h and closed_form.h */
-    void (*combine_rows)(
-        const double *basis, /* IN (dimensions, row_stride) */
-        ptrdiff_t dimensions, ptrdiff_t row_stride,
-        const double *directions, /* IN (count, dimensions) */
-        ptrdiff_t count,
-        double *sums /* OUT (count, row_stride) */);
+    /* models.h, nodes.h, pairs.h, conjugate.h, tail_score.h and closed_form.h */
+    double (*add_models)(cbma_models *models, ptrdiff_t first, ptrdiff_t stop);
+    double (*normalise_models)(cbma_models *models, double top);
+    void (*summarise_tile)(
+        const cbma_models *models, ptrdiff_t tile,
+        const ptrdiff_t *order, const double *signs, /* IN (rows,) each */
+        float *node_planes); /* OUT */
+    double (*node_spread)(const cbma_models *models, ptrdiff_t item);
+    void (*empty_pool)(cbma_pool *pool);
     void (*fit_rows)(
         const double *basis, /* IN (dimensions, row_stride) */
         ptrdiff_t dimensions, ptrdiff_t row_stride,
@@ -226,10 +253,16 @@ typedef struct {
         ptrdiff_t rank, ptrdiff_t count,
         double *fitted, double *leverages); /* OUT (count,) each, padded to LINEAR_PAD */
     double (*span_models)(cbma_models *models, double negligible);
+    double (*span_far_tail)(cbma_models *models, int above);
     void (*bound_excess)(
-        const cbma_models *models,
+        cbma_models *models,
+        const ptrdiff_t *items, /* IN (count,) */
+        ptrdiff_t count, int upper,
+        double *excess); /* OUT (count,) */
+    void (*point_excess)(
+        cbma_models *models,
         const ptrdiff_t *rows, /* IN (count,) */
-        ptrdiff_t count, int upper, int in_float32,
+        ptrdiff_t count,
         double *excess); /* OUT (count,) */
     double (*student_mixture)(
         const double *tail_terms, double power,

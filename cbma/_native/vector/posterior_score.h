@@ -151,7 +151,7 @@ static double span_posterior(cbma_models *models, double negligible) {
     if (widest > 0.2 && unit > -INFINITY) unit = relative_terms(models);
     double *own_terms = models->scratch + models->stride;
     vdouble least = {0};
-    models->fits_float32 = 1;
+    int fits = 1;
     EACH_VECTOR {
         const vmask alive = less(splat(-INFINITY), MODEL(CBMA_LOG_TERM_HIGH));
         /* Raising a tiny upper bound keeps it true, and keeps its sign from underflowing. */
@@ -177,8 +177,14 @@ static double span_posterior(cbma_models *models, double negligible) {
         if (models->models > FLOATS)
             term += where(alive, exp_doubles(tallest - (high - log_term)), splat(0));
         store(models->scratch + k, term);
-        if (widest > 0) models->fits_float32 &= posterior_to_floats(models, k, alive, high);
+        if (widest > 0) fits &= posterior_to_floats(models, k, alive, high);
     }
+    /* The float32 bounds are tight where each residual is a small part of the whole. */
+    const ptrdiff_t k = 0;
+    const double scales_away = span_coordinates(models, k).reach[0][0] * sqrt(2 * models->power);
+    models->in_float32[0] =
+        models->power > 30 && scales_away < 150 && widest > (scales_away < 3 ? 1e-3 : 0.1);
+    models->in_float32[1] = models->in_float32[0] && fits;
     models->new_score[0] = models->new_score[1] = total(least);
     /* A wide interval is most likely rejected, and a model can only lower an excess by its term. */
     choose_heavy(models, models->scratch, widest > 4 ? own_terms : models->scratch,
@@ -192,11 +198,12 @@ INLINE void posterior_terms(const cbma_models *models, ptrdiff_t k, const ptrdif
                             int count, int upper, vdouble *sums) {
     UNROLL for (int r = 0; r < count; r++) {
         const double *pair = pairs_of(models, k, rows[r]);
-        vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);
-        vdouble middle = magnitude(a * MODEL(CBMA_P_MIDDLE) + b * MODEL(CBMA_Q_MIDDLE));
-        vdouble radius = magnitude(a) * MODEL(CBMA_P_RADIUS) + magnitude(b) * MODEL(CBMA_Q_RADIUS);
-        vdouble x = upper ? larger(middle - radius, splat(0)) : middle + radius;
-        sums[r] += posterior_part(models, k, x, load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE),
+        vdouble middle, radius;
+        residual_range(models, k, pair, &middle, &radius);
+        vdouble x =
+            upper ? larger(magnitude(middle) - radius, splat(0)) : magnitude(middle) + radius;
+        const int amplitude = upper ? CBMA_PAIR_AMPLITUDE : CBMA_LEAST_PAIR_AMPLITUDE;
+        sums[r] += posterior_part(models, k, x, load(pair + amplitude * CBMA_TILE),
                                   MODEL(lift_row(models, rows[r], upper)), upper);
     }
 }
@@ -208,12 +215,11 @@ INLINE void posterior_terms_floats(const cbma_models *models, ptrdiff_t k, const
     vfloat lifts[4];
     UNROLL for (int r = 0; r < count; r++) {
         const float *pair = pair_floats_of(models, k, rows[r]);
-        vfloat a = load_floats(pair + CBMA_A * FLOATS), b = load_floats(pair + CBMA_B * FLOATS);
-        vfloat middle =
-            magnitude_floats(a * MODEL_FLOATS(CBMA_P_MIDDLE) + b * MODEL_FLOATS(CBMA_Q_MIDDLE));
-        vfloat radius = magnitude_floats(a) * MODEL_FLOATS(CBMA_P_RADIUS) +
-                        magnitude_floats(b) * MODEL_FLOATS(CBMA_Q_RADIUS);
+        vfloat middle, radius;
+        residual_range_floats(models, k, pair, &middle, &radius);
+        middle = magnitude_floats(middle);
         vfloat x = upper ? larger_floats(middle - radius, splat_floats(0)) : middle + radius;
+        x = smaller_floats(x, splat_floats(1));
         vfloat u = x * x, tail = upper ? 1.0f / 3 - 0.25f * u : splat_floats(1.0f / 3);
         lifts[r] = MODEL_FLOATS(lift_row(models, rows[r], upper)) -
                    power * u * ((tail * u - 0.5f) * u + 1);
@@ -221,9 +227,40 @@ INLINE void posterior_terms_floats(const cbma_models *models, ptrdiff_t k, const
     exp2_abreast(lifts, count);
     UNROLL for (int r = 0; r < count; r++) {
         const float *pair = pair_floats_of(models, k, rows[r]);
-        vfloat term = load_floats(pair + CBMA_PAIR_AMPLITUDE * FLOATS) * lifts[r] -
+        const int amplitude = upper ? CBMA_PAIR_AMPLITUDE : CBMA_LEAST_PAIR_AMPLITUDE;
+        vfloat term = load_floats(pair + amplitude * FLOATS) * lifts[r] -
                       MODEL_FLOATS(upper ? CBMA_NEW_TERM : CBMA_NEW_TERM_HIGH);
         vfloat shrunk = term * MODEL_FLOATS(CBMA_SHRINK);
         sums[r] += upper ? larger_floats(term, shrunk) : smaller_floats(term, shrunk);
     }
+}
+
+INLINE void add_posterior_terms(const cbma_models *models, int in_float32, int upper, ptrdiff_t k,
+                                const ptrdiff_t *items, int count, vdouble *sums, vfloat *floats) {
+    if (in_float32) posterior_terms_floats(models, k, items, count, upper, floats);
+    else posterior_terms(models, k, items, count, upper, sums);
+}
+
+INLINE void bound_posterior_excess(cbma_models *models, const ptrdiff_t *items,
+                                   ptrdiff_t count, int upper, int in_float32, double *excess) {
+    vdouble sums[CBMA_ITEM_RUN];
+    vfloat floats[CBMA_ITEM_RUN];
+    for (ptrdiff_t i = 0; i < count; i++) sums[i] = splat(0), floats[i] = splat_floats(0);
+    for (ptrdiff_t place = 0; place < models->heavy_count; place++) {
+        const ptrdiff_t block = models->heavy[place];
+        pair_items(models, block, items, count, in_float32);
+        const ptrdiff_t last = in_float32 ? block : second_half(models, block);
+        for (ptrdiff_t k = block; k <= last; k += DOUBLES) {
+            ptrdiff_t i = 0;
+            for (; i + 4 <= count; i += 4)
+                add_posterior_terms(models, in_float32, upper, k, items + i, 4, sums + i,
+                                    floats + i);
+            for (; i < count; i++)
+                add_posterior_terms(models, in_float32, upper, k, items + i, 1, sums + i,
+                                    floats + i);
+        }
+    }
+    for (ptrdiff_t i = 0; i < count; i++)
+        excess[i] = (in_float32 ? total_floats(floats[i]) : total(sums[i])) +
+                    (upper ? models->skipped : -models->skipped_cost);
 }

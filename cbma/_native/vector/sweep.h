@@ -65,6 +65,31 @@ static void raise_shifts(const sweep_block *block, const char *data, ptrdiff_t d
     }
 }
 
+/* `upcoming` is where to prefetch for each draw, or NULL. */
+INLINE void add_projections(const sweep_block *block, const vfloat *weights, int directions,
+                            const char *upcoming, ptrdiff_t draw_stride, float *running) {
+    for (int group = 0; group < directions; group += CBMA_DIRECTION_GROUP) {
+        vfloat sums[CBMA_DIRECTION_GROUP] = {0};
+        UNROLL for (int t = 0; t < SWEEP_DRAWS; t++) {
+            if (upcoming) __builtin_prefetch(upcoming + t * draw_stride);
+            UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
+                sums[j] += weights[t] * block->basis[t][1 + group + j];
+        }
+        UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
+            add_floats(running + RUNNING(CBMA_PROJECTION + group + j), sums[j]);
+    }
+}
+
+INLINE void fill_block(const cbma_draws *draws, ptrdiff_t start, ptrdiff_t count, int directions,
+                       sweep_block *block) {
+    memset(block, 0, sizeof *block);
+    for (ptrdiff_t t = 0; t < count; t++) {
+        block->log_root_weights[t] = draws->log_root_weights[start + t];
+        for (int j = 0; j <= directions; j++)
+            block->basis[t][j] = draws->basis[j * draws->padded + start + t];
+    }
+}
+
 /* Adds one block of draws to the moments of FLOATS columns. */
 INLINE void sweep_strip(const sweep_block *block, const char *data, ptrdiff_t draw_stride,
                         ptrdiff_t ahead, int single, int weighted, int directions, float *running,
@@ -111,17 +136,8 @@ INLINE void sweep_strip(const sweep_block *block, const char *data, ptrdiff_t dr
     add_floats(running + RUNNING(CBMA_SQUARE), square);
     add_floats(running + RUNNING(CBMA_FIRST), first);
     if (weighted) add_floats(running + RUNNING(CBMA_SPREAD), spread);
-
-    for (int group = 0; group < directions; group += CBMA_DIRECTION_GROUP) {
-        vfloat sums[CBMA_DIRECTION_GROUP] = {0};
-        UNROLL for (int t = 0; t < SWEEP_DRAWS; t++) {
-            if (two_lines) __builtin_prefetch(data + t * draw_stride + ahead + 64);
-            UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
-                sums[j] += weights[t] * block->basis[t][1 + group + j];
-        }
-        UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
-            add_floats(running + RUNNING(CBMA_PROJECTION + group + j), sums[j]);
-    }
+    add_projections(block, weights, directions, two_lines ? data + ahead + 64 : NULL, draw_stride,
+                    running);
 }
 
 /* Copies part of a strip into a whole one, in float64, with a likelihood of zero elsewhere. */
@@ -142,12 +158,8 @@ INLINE void sweep_as(const cbma_draws *draws, const char *data, ptrdiff_t draw_s
         const ptrdiff_t count = fewer(SWEEP_DRAWS, draws->count - start);
         const ptrdiff_t whole = count == SWEEP_DRAWS ? columns / FLOATS * FLOATS : 0;
         const char *rows = data + start * draw_stride;
-        sweep_block block = {0};
-        for (ptrdiff_t t = 0; t < count; t++) {
-            block.log_root_weights[t] = draws->log_root_weights[start + t];
-            for (int j = 0; j <= directions; j++)
-                block.basis[t][j] = draws->basis[j * draws->padded + start + t];
-        }
+        sweep_block block;
+        fill_block(draws, start, count, directions, &block);
         for (ptrdiff_t column = 0; column < whole; column += FLOATS) {
             /* Near the end of these draws, fetch the start of the next ones instead. */
             ptrdiff_t ahead = SWEEP_AHEAD;

@@ -3,11 +3,16 @@
 #include "elementary.h"
 #include "moments.h"
 #include "sweep.h"
+#include "classes.h"
 #include "products.h"
 #include "bytecode.h"
 #include "curves.h"
+#include "models.h"
+#include "nodes.h"
+#include "processes.h"
 #include "pairs.h"
 #include "posterior_score.h"
+#include "bells.h"
 #include "loo_score.h"
 #include "tail_score.h"
 #include "conjugate.h"
@@ -17,6 +22,7 @@ const cbma_ops OPS_TABLE = {
     .name = OPS_NAME,
     .lanes = DOUBLES,
     .sweep = sweep,
+    .sweep_classes = sweep_classes,
     .gather = gather,
     .extremes = extremes,
     .peak = peak,
@@ -33,8 +39,14 @@ const cbma_ops OPS_TABLE = {
     .prepare_curve = prepare_curve,
     .weigh_curve = weigh_curve,
     .fit_rows = fit_rows,
-    .combine_rows = combine_rows,
+    .add_models = add_models,
+    .normalise_models = normalise_models,
+    .summarise_tile = summarise_tile,
+    .node_spread = node_spread,
+    .empty_pool = empty_pool,
+    .point_excess = point_excess,
     .span_models = span_models,
+    .span_far_tail = span_far_tail,
     .bound_excess = bound_excess,
     .student_mixture = student_mixture,
     .solve_rows = solve_rows,

@@ -64,11 +64,62 @@ static double residual_with_tail(const cbma_models *models, double tail) {
     return x[0] * (1 - 1e-6);
 }
 
+/* Sets each kind's lifts from the pair that all rows share. Returns the greatest. */
+INLINE vdouble set_lifts(cbma_models *models, ptrdiff_t k, const vdouble *shared) {
+    vdouble tallest = shared[1];
+    for (int kind = 0; kind < models->kinds; kind++)
+        UNROLL for (int high = 0; high < 2; high++) {
+            vdouble lift = kind ? shared[high] + kind_factor(models, k, kind, high) : shared[high];
+            SET_MODEL(CBMA_LIFT + 2 * kind + high, lift);
+            tallest = larger(lift, tallest);
+        }
+    return tallest;
+}
+
+/* To base 2, and widened for the roundings of the lift, the amplitude, exp2 and the sum. */
+INLINE void lifts_to_floats(cbma_models *models, ptrdiff_t k, double log_unit) {
+    for (int row = 0; row < 2 * models->kinds; row++) {
+        vdouble lift = larger(MODEL(CBMA_LIFT + row) - log_unit, splat(-1e30)) * LOG2_E;
+        SET_FLOATS(CBMA_LIFT + row, lift + (row % 2 ? 1 : -1) * (4e-5 + 1e-6 * magnitude(lift)));
+    }
+}
+
+INLINE double on_side(const cbma_models *models, double below, double above) {
+    return models->side == CBMA_LOWER_SIDE   ? below
+           : models->side == CBMA_UPPER_SIDE ? above
+                                             : fmin(below, above);
+}
+
+/* Below this density a y is faint: the lightest model may have all of it. */
+#define FAINT_DENSITY 1e-8
+/* Bounds over a narrower interval than this are taken in float64. */
+#define FLOAT32_WIDTH 1e-3
+/* So are those of a row with a greater |a| than this. */
+#define WILD_RESIDUAL 0.99f
+
 INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
     const int moving = weights_move(models);
     vdouble width = splat(-INFINITY), weights[2] = {0}, belows[2] = {0}, aboves[2] = {0};
-    vdouble densities[2] = {0};
+    vdouble densities[2] = {0}, top = splat(-1e4);
+    double unspanned = 0;
+    for (int j = 0; j < models->transforms; j++)
+        for (int kind = 0; kind < models->kinds; kind++) {
+            cbma_span *span = models->spans + j;
+            span->lift[kind][1] = span->candidate[1] + span->common[1] + span->kind[kind][1];
+        }
+    set_rest_factors(models);
+    models->spanned = models->models;
     EACH_VECTOR {
+        /* Over an interval, the lightest models are left to the rests. */
+        if (ends == 2 && k % CBMA_LINEAR_PAD == 0 && k && !moving) {
+            const double spare = negligible * on_side(models, total(belows[0]), total(aboves[0]));
+            const double rest = models->late_rests[k / CBMA_TILE] * models->rest_factors[0];
+            if (MODEL(CBMA_LATER_WEIGHT)[0] < spare && rest < 30 * spare * total(densities[0]) &&
+                total(densities[0]) > FAINT_DENSITY && highest(width) > FLOAT32_WIDTH) {
+                models->spanned = k, unspanned = MODEL(CBMA_LATER_WEIGHT)[0];
+                break;
+            }
+        }
         const coordinates at = span_coordinates(models, k);
         const vdouble candidate[2] = {SPAN(candidate[0]), SPAN(candidate[1])};
         vdouble p[2], q[2], rarity[2], below[2], above[2], shared[2], common[2] = {0};
@@ -86,54 +137,103 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
             weights[high] += weight;
             belows[high] += weight * below[high], aboves[high] += weight * above[!high];
             shared[high] = base + common[high] + candidate[high] - decay[high];
+            SET_MODEL(CBMA_S_LOW + high, at.s[high]);
+            SET_MODEL(CBMA_LOG_DENSITY_LOW + high, -decay[high]);
             if (high < ends) densities[high] += exp_doubles(shared[high]);
         }
         const vmask alive = less(splat(-INFINITY), shared[1]);
         const vdouble log_most =
-            set_lifts(models, k, shared) + decay[1] - base + MODEL(CBMA_LOG_PEAK);
+            set_lifts(models, k, shared) + decay[1] - base +
+            MODEL(CBMA_FITTED_PEAK) + models->log_peak_unit;
         store(models->scratch + k,
               where(alive, exp_within(log_most, -690, 690), splat(0)));
         angles_to_floats(models, k, alive);
-        lifts_to_floats(models, k);
+        lifts_to_floats(models, k, 0);
+        top = larger(shared[1], top);
         vdouble change = candidate[1] - candidate[0];
         width = larger(where(alive, span_width(models, &at, change), splat(-INFINITY)), width);
     }
     UNROLL for (int high = 0; high < 2; high++) {
-        const double below = total(belows[high]), above = total(aboves[high]);
-        const double tail = models->side == CBMA_LOWER_SIDE   ? below
-                            : models->side == CBMA_UPPER_SIDE ? above
-                                                              : fmin(below, above);
-        models->new_score[high] = tail / total(weights[!high]) * (1 + models->tolerance);
+        const double tail = on_side(models, total(belows[high]), total(aboves[high]));
+        models->new_score[high] = (tail + high * unspanned) / (total(weights[!high]) + unspanned) *
+                                  (1 + models->tolerance);
     }
     /* A row's weights add up to about the candidate's density. Far out that is next to nothing,
        and the lightest model may have all of it. */
-    choose_heavy(models, models->scratch, models->scratch,
-                 negligible * fmin(total(densities[0]), 1));
+    if (models->spanned == models->models)
+        choose_heavy(models, models->scratch, models->scratch,
+                     negligible * fmin(total(densities[0]), 1));
     models->is_point = ends == 1;
     models->is_wide = ends == 1 || highest(width) > 0.3;
-    models->is_faint = total(densities[1]) < 1e-8;
-    models->fits_float32 = models->new_score[1] < 2;
+    models->in_float32[0] = models->in_float32[1] = ends == 1 || highest(width) > FLOAT32_WIDTH;
+    models->is_faint = !(total(densities[ends - 1]) > FAINT_DENSITY);
+    if (models->is_faint) {
+        /* Float32 could not hold these weights, and an excess keeps its sign in any unit. */
+        EACH_VECTOR lifts_to_floats(models, k, highest(top));
+        for (int kind = 0; kind < models->kinds; kind++)
+            models->rest_factors[kind] *= exp(-highest(top));
+    }
     models->harmless_residual = residual_with_tail(models, models->new_score[1]);
     models->least_excess = -INFINITY;
     return highest(width) < 0 ? NAN : highest(width);
 }
 
 static double span_tail(cbma_models *models, double negligible) {
+    models->by_bells = 0;
     for (int j = 0; j < models->transforms; j++)
         if (models->spans[j].z[0] != models->spans[j].z[1])
             return span_tail_at(models, 2, negligible);
     return span_tail_at(models, 1, negligible);
 }
 
-INLINE double on_side(const cbma_models *models, double below, double above) {
-    return models->side == CBMA_LOWER_SIDE   ? below
-           : models->side == CBMA_UPPER_SIDE ? above
-                                             : fmin(below, above);
+/* Spans an interval far from the predictions, for bounds that only show a row not to count.
+ *
+ * A model's weight for a row times the row's tail is its density at y, times the row's amplitude
+ * and R(|x|): the powers of 1 - x^2 cancel. The new row's tail is at most that density without its
+ * Jacobian. So the row has the greater tail wherever its weights, which are its leave-one-out
+ * terms, add up to less than the least ratio of those two. Returns NaN where that ratio is zero.
+ */
+static double span_far_tail(cbma_models *models, int above) {
+    vdouble least = splat(INFINITY), factor;
+    const vdouble one = splat(1);
+    if (models->side == (above ? CBMA_LOWER_SIDE : CBMA_UPPER_SIDE)) return NAN;
+    smooth_factors(models, &one, 1, &factor);
+    EACH_VECTOR {
+        const coordinates at = span_coordinates(models, k);
+        /* A model that centres beyond the interval's near end has most of its tail here. */
+        const vdouble beyond = larger(above ? -at.s[0] : at.s[1], splat(0));
+        vdouble ratio = MODEL(CBMA_NEW_LOG_AMPLITUDE) + MODEL(CBMA_FITTED_LEAST_AMPLITUDE) +
+                        SPAN(candidate[0]) - models->power * beyond * beyond;
+        /* R(q) is below R(1) / q (Soms, 1976), and a tail is below 1. */
+        const vdouble s = smaller(larger(above ? at.s[0] : -at.s[1], splat(0)), splat(1e8));
+        ratio += 0.5 * log_normal(larger(s * s / (1 + s * s), factor * factor));
+        if (models->kinds > 1) ratio += kind_factor(models, k, CBMA_MIXED_ROWS, 0);
+        const vmask has_tail = less(splat(-INFINITY), MODEL(CBMA_LOG_WEIGHT)) &
+                               less(splat(-INFINITY), above ? one : SPAN(candidate[1]));
+        least = smaller(where(has_tail, ratio, least), least);
+    }
+    const double log_ratio = -highest(-least) - 0.01;
+    return fabs(log_ratio) < 600 ? span_loo(models, log_ratio) : NAN;
 }
 
 /* The most that the skipped models could move a row's weighted sum, up or down. */
 INLINE double skipped_tails(const cbma_models *models, int upper) {
     return upper ? models->skipped : -models->skipped * models->new_score[1];
+}
+
+/* Tightens the bounds on a row's `log_rarity`, as it enters the row's weight. That weight is a
+   power of the convex 1 + s^2 - (a + b s)^2, which keeps its digits where x is nearly 1. */
+INLINE void tighten_gains(const cbma_models *models, ptrdiff_t k, const double *pair,
+                          vdouble *gain) {
+    const vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);
+    const vdouble vertex = larger(a * b / (1 - b * b), MODEL(CBMA_S_LOW));
+    vdouble u[3] = {MODEL(CBMA_S_LOW), MODEL(CBMA_S_HIGH), smaller(vertex, MODEL(CBMA_S_HIGH))};
+    UNROLL for (int j = 0; j < 3; j++)
+        u[j] = larger((u[j] - (a + b * u[j])) * (u[j] + (a + b * u[j])), splat(-1 + 1e-16));
+    const vdouble low = -models->power * log1p_doubles(larger(u[0], u[1]));
+    const vdouble high = -models->power * log1p_doubles(u[2]);
+    gain[0] = larger(low - MODEL(CBMA_LOG_DENSITY_LOW) - 1e-7, gain[0]);
+    gain[1] = smaller(high - MODEL(CBMA_LOG_DENSITY_HIGH) + 1e-7, gain[1]);
 }
 
 /* A bound on one row's excess: the weighted mean of its tail less the new row's, on the side where
@@ -147,21 +247,29 @@ INLINE double tail_excess(const cbma_models *models, ptrdiff_t row, int ends, in
     vdouble top = splat(-INFINITY);
     EACH_HEAVY_VECTOR {
         const double *pair = pairs_of(models, k, row);
-        vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);
-        vdouble middle = a * MODEL(CBMA_P_MIDDLE) + b * MODEL(CBMA_Q_MIDDLE);
-        vdouble radius = magnitude(a) * MODEL(CBMA_P_RADIUS) + magnitude(b) * MODEL(CBMA_Q_RADIUS);
-        vdouble x[2] = {middle, middle}, most = root(a * a + b * b);
-        if (ends == 2) x[0] = larger(middle - radius, -most), x[1] = smaller(middle + radius, most);
+        vdouble middle, radius;
+        residual_range(models, k, pair, &middle, &radius);
+        vdouble x[2] = {middle, middle};
+        if (ends == 2) {
+#define MOST(plane, radius) \
+    (magnitude(load(pair + plane * CBMA_TILE)) + load(pair + radius * CBMA_TILE))
+            const vdouble a = MOST(CBMA_A, CBMA_A_RADIUS), b = MOST(CBMA_B, CBMA_B_RADIUS);
+#undef MOST
+            const vdouble most = root(a * a + b * b);
+            x[0] = larger(middle - radius, -most), x[1] = smaller(middle + radius, most);
+        }
         vdouble rarity[2];
         UNROLL for (int j = 0; j < ends; j++) rarity[1] = rarity[j] = log_rarity(models, x[j]);
         vmask straddles = less(x[0], splat(0)) & less(splat(0), x[1]);
         vdouble gain[2] = {where(straddles, splat(0), smaller(rarity[0], rarity[1])),
                            larger(rarity[0], rarity[1])};
+        if (ends == 2 && row < models->rows) tighten_gains(models, k, pair, gain);
         UNROLL for (int j = 0; j < 2; j++) {
             store(HELD(X + j), x[j]);
             store(HELD(RARITY + j), rarity[j]);
-            store(HELD(LOG_WEIGHT + j), MODEL(lift_row(models, row, j)) + gain[j] +
-                                            load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE));
+            const int amplitude = j ? CBMA_PAIR_AMPLITUDE : CBMA_LEAST_PAIR_AMPLITUDE;
+            store(HELD(LOG_WEIGHT + j),
+                  MODEL(lift_row(models, row, j)) + gain[j] + load(pair + amplitude * CBMA_TILE));
         }
         top = larger(load(HELD(LOG_WEIGHT + 1)), top);
     }
@@ -189,8 +297,10 @@ INLINE double tail_excess(const cbma_models *models, ptrdiff_t row, int ends, in
 #undef HELD
 }
 
-/* A bound with the sign of `tail_excess`, in float32, where weights are not rescaled. */
-INLINE double tail_excess_floats(const cbma_models *models, ptrdiff_t row, int upper) {
+/* A bound with the sign of `tail_excess`, in float32, where weights are not rescaled. It stops as
+   soon as the item's rest shows that the sign will settle it, or will not. NaN for a row that
+   needs float64. */
+INLINE double tail_excess_floats(cbma_models *models, ptrdiff_t row, int upper) {
     const double *terms = models->tail_terms + 2 + CBMA_TAIL_TERMS;
     const float power = models->power, harmless = models->harmless_residual;
     const float scale = models->tail_terms[0], slope = models->tail_terms[1];
@@ -198,18 +308,34 @@ INLINE double tail_excess_floats(const cbma_models *models, ptrdiff_t row, int u
     const float error = terms[0] + 1e-4, least = 0x1p-42f;
     /* The most tail that is left beyond the largest |x| below. */
     const float clipped = power < 3 ? 3e-6f : least;
-    const float own = models->new_score[!upper] * (upper ? 1 - 1e-5 : 1 + 1e-5);
+    const float own = upper ? models->new_score[0] * (1 - 1e-5)
+                            : fmax(fmin(models->new_score[1] * (1 + 1e-5), 1.001), 0x1p-70);
     const int lifts[2] = {lift_row(models, row, 0), lift_row(models, row, 1)};
     /* Over a wide interval, light models that can only add to a lower bound are left out. */
-    const ptrdiff_t always = models->is_wide ? FLOATS : models->models;
-    vfloat sums[2] = {0};
-    for (ptrdiff_t place = 0; place < models->heavy_count; place++) {
-        const ptrdiff_t k = models->heavy[place];
+    const ptrdiff_t always = models->is_wide && !models->is_faint ? FLOATS : models->models;
+    const double all = rest_of(models, 0, row);
+    const int hasty = models->is_wide && !models->is_point && !models->is_faint;
+    vfloat sums[2] = {0}, weights = {0};
+    for (ptrdiff_t k = 0, look = 0;; k += FLOATS) {
+        if (k >= look || k >= models->spanned) {
+            const double sum =
+                on_side(models, total_in_float32(sums[0]), total_in_float32(sums[1]));
+            const double rest = rest_of(models, k, row);
+            const double low = sum - (models->new_score[1] + 1e-300) * rest, high = sum + rest;
+            /* A sum of zero says nothing where the models' weights have underflowed. */
+            if (k >= models->spanned || low > 0 || high < 0) return upper ? high + 1e-30 : low;
+            /* Over a wide interval, the light models are unlikely to overturn the heavy ones. */
+            const double against = 5 * (upper ? sum : -sum) * (all - rest);
+            if (hasty && against > rest * own * total_in_float32(weights))
+                return upper ? high : low;
+            look = run_stop(models, k, k / 3);
+        }
+        pair_items(models, k, &row, 1, 1);
         const float *pair = pair_floats_of(models, k, row);
-        vfloat a = load_floats(pair + CBMA_A * FLOATS), b = load_floats(pair + CBMA_B * FLOATS);
-        vfloat middle = a * MODEL_FLOATS(CBMA_P_MIDDLE) + b * MODEL_FLOATS(CBMA_Q_MIDDLE);
-        vfloat radius = magnitude_floats(a) * MODEL_FLOATS(CBMA_P_RADIUS) +
-                        magnitude_floats(b) * MODEL_FLOATS(CBMA_Q_RADIUS);
+        const vfloat a = load_floats(pair + CBMA_A * FLOATS);
+        if (row < models->rows && any_above(magnitude_floats(a), WILD_RESIDUAL)) return NAN;
+        vfloat middle, radius;
+        residual_range_floats(models, k, pair, &middle, &radius);
         const vfloat reach = magnitude_floats(middle) + radius;
         if (!upper && k >= always && !any_above(reach, harmless)) continue;
 
@@ -230,43 +356,42 @@ INLINE double tail_excess_floats(const cbma_models *models, ptrdiff_t row, int u
                                        smaller_floats(rarity[0], rarity[1]));
         /* Where 1 - x^2 may be lost in its own rounding, a weight has no upper bound. */
         const vfloat lost = reach - (1 - 1e-4f);
-        powers[2] = MODEL_FLOATS(lifts[0]) + amplitude + nearest * (1 - 1e-5f);
+        powers[2] = MODEL_FLOATS(lifts[0]) + nearest * (1 - 1e-5f) +
+                    load_floats(pair + CBMA_LEAST_PAIR_AMPLITUDE * FLOATS);
         powers[3] = MODEL_FLOATS(lifts[1]) + amplitude +
                     larger_floats(rarity[0], rarity[1]) * (1 + 1e-5f);
         powers[2] = smaller_floats(powers[2], splat_floats(40));
         powers[3] = by_sign(larger_floats(powers[3] - 40, lost), powers[3], splat_floats(120));
         exp2_abreast(powers, 4);
         const vfloat weight_low = larger_floats(powers[2] - least, splat_floats(0));
+        weights += weight_low;
         UNROLL for (int j = 0; j < 2; j++) {
             vfloat far = factor[j] * powers[j], margin = far * error + clipped;
             vfloat tail = by_sign(x[j], far, 1 - far);
-            vfloat gap = (upper ? tail + margin : tail - margin) - own;
+            vfloat gap =
+                (upper ? tail + margin : larger_floats(tail - margin, splat_floats(0))) - own;
             if (!upper) gap = by_sign(reach - harmless, larger_floats(gap, splat_floats(0)), gap);
             sums[j] += gap * (upper ? by_sign(gap, weight_low, powers[3])
                                     : by_sign(gap, powers[3], weight_low));
         }
     }
-    const double sum = on_side(models, total_floats(sums[0]), total_floats(sums[1]));
-    /* A sum of zero says nothing where the models' weights have underflowed. */
-    return sum + skipped_tails(models, upper) + (upper ? 1e-30 : 0);
 }
 
-/* For up to ROW_RUN rows. */
-static void bound_tail_excess(const cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count,
+static void bound_tail_excess(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count,
                               int upper, int in_float32, double *excess) {
-    for (ptrdiff_t place = 0; place < models->heavy_count; place++)
-        pair_rows(models, models->heavy[place], rows, count, in_float32);
-    for (ptrdiff_t i = 0; i < count; i++)
-        excess[i] = in_float32 && upper ? tail_excess_floats(models, rows[i], 1)
-                    : in_float32        ? tail_excess_floats(models, rows[i], 0)
-                    : models->is_point  ? tail_excess(models, rows[i], 1, upper)
-                                        : tail_excess(models, rows[i], 2, upper);
-    if (!in_float32 || !models->is_faint) return;
-    ptrdiff_t open[ROW_RUN], places[ROW_RUN], listed = 0;
-    double again[ROW_RUN];
-    for (ptrdiff_t i = 0; i < count; i++)
-        if (!(upper ? excess[i] <= 0 : excess[i] >= 0))
-            open[listed] = rows[i], places[listed++] = i;
-    if (listed) bound_tail_excess(models, open, listed, upper, 0, again);
-    for (ptrdiff_t i = 0; i < listed; i++) excess[places[i]] = again[i];
+    for (ptrdiff_t i = 0; i < count; i++) {
+        const int is_row = rows[i] < models->rows;
+        if (in_float32) {
+            excess[i] = upper ? tail_excess_floats(models, rows[i], 1)
+                              : tail_excess_floats(models, rows[i], 0);
+            const int settled = upper ? excess[i] <= 0 : excess[i] >= 0;
+            const int worth_retrying = is_row && models->is_faint && !models->is_wide;
+            if (settled || !(worth_retrying || isnan(excess[i]))) continue;
+            if (models->spanned < models->models) span_tail(models, 0);
+        }
+        for (ptrdiff_t place = 0; place < models->heavy_count; place++)
+            pair_items(models, models->heavy[place], rows + i, 1, 0);
+        excess[i] = models->is_point && is_row ? tail_excess(models, rows[i], 1, upper)
+                                               : tail_excess(models, rows[i], 2, upper);
+    }
 }

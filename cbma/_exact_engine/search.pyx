@@ -1,0 +1,483 @@
+"""The set of any mixture of conjugate models, under any score, by a search of a tree of rows.
+
+Over an interval of y, a bound shows that all of an item's rows count, or that none does, or leaves
+it open. The search stops once the count is known to be on one side of the threshold. Otherwise it
+splits whichever is the wider, the open nodes or the interval, whose halves inherit the open items.
+Over a very short interval, a root finder takes over.
+"""
+
+from libc.math cimport INFINITY, NAN, fabs, isinf, isnan, log, sqrt
+from libc.stdlib cimport free, realloc
+from libc.string cimport memcpy
+
+from cbma._exact_engine.layout cimport (
+    ITEM_RUN,
+    LOO_SCORE,
+    LOWER_SIDE,
+    ORIGIN,
+    POSTERIOR_SCORE,
+    SLOPE,
+    TAIL_SCORE,
+    UPPER_SIDE,
+    ResponseRecord,
+)
+from cbma._exact_engine.rows cimport SetWorker
+from cbma._exact_engine.spans cimport fill_spans, untransform
+from cbma._native.roots cimport Bracket, Probe, open_bracket, power_of_two_below, propose, tighten
+from cbma._native.selection cimport order_statistic
+from cbma._native.simd cimport Item
+
+# Bounds split y until an interval is this many predictive scales wide.
+cdef double RESOLUTION = 1e-3
+# With this few training rows open, only a row's smooth excess turning back could hide a piece.
+cdef double FEW_ROWS_RESOLUTION = 2e-2
+cdef Py_ssize_t FEW_ROWS = 3
+# Over a wider interval, rows beyond a run that stays open are not tried.
+cdef double THOROUGH_WIDTH = 0.05
+cdef double MOST_SKIPPED = 0.05
+# The verdict this many scales from the centre, or this part of the least y, holds beyond it.
+cdef double HORIZON = 1e15
+cdef double NEAR_ZERO = 1e-6
+cdef double BELOW_ZERO = -1e-300
+# A node is split once it has stayed open over this many cuts, whatever its spread.
+cdef int PATIENCE = 3
+# The first cuts, as parts of the way from the centre to where the likeliest model's set would end.
+cdef double INNER = 0.7, OUTER = 1.4
+# Under the paper's score, one bound for all rows is tried from these many times further out.
+cdef double FAR_OUT = 3, FARTHEST_OUT = 16
+# Under the tail score, the quick bound for far out is tried from this many scales on. From the
+# second, a node that it leaves open is split whatever its spread.
+cdef double FAR_TAIL = 2, BY_ROWS = 3
+# The spreads from which a node is split under that quick bound, and under one for a whole side.
+cdef double FAR_NODE = 3, SIDE_NODE = 1
+# With up to this many rows, splitting a node costs less than a new interval of the tail score.
+cdef Py_ssize_t SHORT_TABLE = 300
+# Outward cuts at least double the distance, and from this many scales on grow with its square.
+cdef double LEAPING = 8
+
+
+# What has yet to be tried on an item over the current interval: the two proofs, and a split.
+cdef enum:
+    NOT_COUNTING = 1
+    COUNTING = 2
+    SPLITTING = 4
+    EVERYTHING = 7
+
+
+# An open item, and how many cuts it has stayed open over.
+cdef struct Entry:
+    Py_ssize_t item
+    int age, untried
+
+
+# The items that an interval leaves open, which are on the stack in the tree's order.
+cdef struct Open:
+    Py_ssize_t start, count
+    # The weight of their rows, and of the rows that count throughout.
+    double weight, counted
+
+
+cdef class SearchWorker(SetWorker):
+    cdef Entry* stack
+    cdef Py_ssize_t capacity
+    # The open rows, and their excesses at two points.
+    cdef Py_ssize_t* rows
+    cdef double* excess
+    cdef double* other_excess
+    # Where the likeliest model puts y: its centre, about half a set's width, and the first cuts.
+    cdef double centre, scale
+    cdef double[4] cuts
+    # In predictive scales.
+    cdef double root_tolerance
+
+    def __init__(self, packed, tree, update, row_groups, query, rows_a_task):
+        super().__init__(packed, tree, update, row_groups, query, rows_a_task)
+        self.root_tolerance = max(packed.tolerance / 1000, 1e-10)
+        self.rows = <Py_ssize_t*>self.take(packed.rows * sizeof(Py_ssize_t))
+        self.excess, self.other_excess = self.doubles(packed.rows), self.doubles(packed.rows)
+
+    def __dealloc__(self):
+        free(self.stack)
+
+    cdef void find_set(self) noexcept nogil:
+        cdef double left = -INFINITY
+        cdef int i
+        cdef Open everyone = Open(0, 0, self.size, 0)
+        if not self.make_room(0):
+            return
+        self.open_around_threshold(self.roots[self.row_groups[self.row]], &everyone)
+        self.locate()
+        if self.rule.has_floor:
+            if self.lowest < 0:
+                self.explore(-INFINITY, BELOW_ZERO, everyone)
+            if self.lowest <= 0 and self.models.side == UPPER_SIDE:
+                # A bound that takes every negative y takes zero too.
+                self.extend(BELOW_ZERO if self.lowest < 0 else 0, 0, BELOW_ZERO, everyone)
+            if self.lowest <= 0:
+                left = BELOW_ZERO if self.lowest < 0 and self.ends_at(BELOW_ZERO) else 0
+                self.extend(left, 0, 0, everyone)
+            left = NEAR_ZERO * self.rule.floor.least
+            self.extend(0, left, left, everyone)
+        elif self.models.score == LOO_SCORE:
+            self.explore_outer(left, self.cuts[0], self.cuts[1], everyone)
+            left = self.cuts[1]
+        for i in range(4):
+            if i == 3 and self.models.score == LOO_SCORE and left < self.cuts[3]:
+                self.explore_outer(left, self.cuts[3], INFINITY, everyone)
+                return
+            if left < self.cuts[i]:
+                self.explore(left, self.cuts[i], everyone)
+                left = self.cuts[i]
+        self.explore(left, INFINITY, everyone)
+
+    cdef void explore_outer(
+        self, double left, double cut, double right, Open parent
+    ) noexcept nogil:
+        """A bell falls away from its centre, so one bound sheds a row for the whole of a side."""
+        if not self.make_room(parent.start + parent.count):
+            return
+        cdef Open opened = self.inherit(parent)
+        if isnan(self.span(left, right, 0)):
+            return
+        while not self.settle(&opened, False, True):
+            if not self.split_nodes(&opened, SIDE_NODE):
+                self.explore(left, cut, opened)
+                self.explore(cut, right, opened)
+                return
+
+    cdef bint make_room(self, Py_ssize_t start) noexcept nogil:
+        """For two lists from `start` on, each of which could have every row."""
+        cdef Py_ssize_t needed = start + 2 * self.size + 2
+        cdef Entry* grown
+        if needed > self.capacity:
+            grown = <Entry*>realloc(self.stack, 2 * needed * sizeof(Entry))
+            if grown == NULL:
+                self.found.overflowed = True
+                return False
+            self.stack, self.capacity = grown, 2 * needed
+        return True
+
+    cdef Py_ssize_t parts(self, Py_ssize_t item, Entry* parts) noexcept nogil:
+        """Writes a node's halves or rows, and returns their number."""
+        cdef const Item* node = &self.models.items[item]
+        cdef Py_ssize_t i
+        if node.left >= 0:
+            parts[0], parts[1] = Entry(node.left, 0, EVERYTHING), Entry(node.right, 0, EVERYTHING)
+            return 2
+        for i in range(node.size):
+            parts[i] = Entry(self.order[node.first + i], 0, EVERYTHING)
+        return node.size
+
+    cdef void open_around_threshold(self, Py_ssize_t item, Open* opened) noexcept nogil:
+        """Lists the largest items that each lie on one side of the threshold's place. Rows are
+        sorted by score, so near a set's edge those before it count, and those after it do not."""
+        cdef const Item* node = &self.models.items[item]
+        if not node.first < self.first + self.rank_threshold < node.first + node.size:
+            self.stack[opened.count] = Entry(item, 0, EVERYTHING)
+            opened.count += 1
+        elif node.left < 0:
+            opened.count += self.parts(item, self.stack + opened.count)
+        else:
+            self.open_around_threshold(node.left, opened)
+            self.open_around_threshold(node.right, opened)
+
+    cdef void locate(self) noexcept nogil:
+        """No verdict depends on this."""
+        cdef const ResponseRecord* response = &self.rule.transforms[0]
+        cdef double origin = self.models.model[ORIGIN * self.models.stride]
+        # Roughly the normal quantile that leaves the threshold's share in the two tails.
+        cdef double share = self.rank_threshold / (self.size + 1.0)
+        cdef double reach = 0.73 * sqrt(2.2 * -log(share) + 0.05) / sqrt(2 * self.models.power)
+        cdef double[4] parts = [-OUTER, -INNER, INNER, OUTER]
+        cdef int i
+        reach /= self.models.model[SLOPE * self.models.stride]
+        for i in range(4):
+            self.cuts[i] = untransform(response, origin + parts[i] * reach)
+            if not fabs(self.cuts[i]) < 1e150:
+                self.cuts[i] = 0 if i == 0 else 2 * fabs(self.cuts[i - 1]) + (i > 1) * response.unit
+        self.centre = self.cuts[1] / 2 + self.cuts[2] / 2
+        self.scale = max((self.cuts[2] - self.cuts[1]) / (2 * INNER), 1e-15 * fabs(self.centre))
+        self.scale = self.scale or response.unit
+
+    cdef bint ends_at(self, double y) noexcept nogil:
+        """Whether the last piece found is this set's, and ends at y."""
+        return self.found.count > 0 and (
+            self.found.pieces[self.found.count - 1].row == self.slot
+            and self.found.pieces[self.found.count - 1].upper == y
+        )
+
+    cdef Open inherit(self, Open parent) noexcept nogil:
+        """A copy above the parent's list, for which there must be room."""
+        cdef Py_ssize_t i, start = parent.start + parent.count
+        cdef Entry entry
+        for i in range(parent.count):
+            entry = self.stack[parent.start + i]
+            self.stack[start + i] = Entry(entry.item, entry.age + 1, EVERYTHING)
+        return Open(start, parent.count, parent.weight, parent.counted)
+
+    cdef inline bint is_decided(self, const Open* opened) noexcept nogil:
+        return not opened.counted < self.rank_threshold <= opened.counted + opened.weight
+
+    cdef bint settle(self, Open* opened, bint counting, bint thorough) noexcept nogil:
+        """Tries to prove that items count, worst scores first; or that they do not, best first.
+        Drops those that it settles, and returns whether that decided the verdict. Unless
+        `thorough`, it gives up at a whole run of items that stay open."""
+        cdef Entry* entries = self.stack + opened.start
+        cdef Py_ssize_t[ITEM_RUN] items, places
+        cdef double[ITEM_RUN] excess
+        cdef Py_ssize_t i, listed, place, done = 0, kept = 0
+        cdef double weight, enough
+        cdef Py_ssize_t failures = 0
+        cdef int proof = COUNTING if counting else NOT_COUNTING
+        while done < opened.count and (thorough or failures < ITEM_RUN):
+            # No more are tried at once than could be needed.
+            enough = self.rank_threshold - opened.counted
+            enough, listed = enough if counting else opened.weight - enough + 1, 0
+            while done < opened.count and listed < ITEM_RUN and enough > 0:
+                place = done if counting else opened.count - 1 - done
+                if not entries[place].untried & proof:
+                    failures += 1
+                else:
+                    entries[place].untried &= ~proof
+                    items[listed], places[listed] = entries[place].item, place
+                    enough -= self.models.items[items[listed]].weight
+                    listed += 1
+                done += 1
+            self.ops.bound_excess(&self.models, items, listed, counting, excess)
+            for i in range(listed):
+                if excess[i] <= 0 if counting else excess[i] >= 0:
+                    weight, entries[places[i]].item = self.models.items[items[i]].weight, -1
+                    opened.weight -= weight
+                    opened.counted += weight * counting
+                    failures = 0
+                else:
+                    failures += 1
+            if self.is_decided(opened):
+                return True
+        for i in range(opened.count):
+            entries[kept] = entries[i]
+            kept += entries[i].item >= 0
+        opened.count = kept
+        return False
+
+    cdef bint split_nodes(self, Open* opened, double width) noexcept nogil:
+        """Replaces by their parts the nodes that a proof failed on, and that are wider than this;
+        or all nodes, where it is negative. Returns whether there were any."""
+        cdef Entry* entries = self.stack + opened.start
+        cdef Entry* result = entries + self.size + 1
+        cdef Entry entry
+        cdef Py_ssize_t i, count = 0
+        cdef bint any_split = False
+        for i in range(opened.count):
+            entry = entries[i]
+            if entry.item >= self.models.rows and (
+                width < 0 or SPLITTING <= entry.untried < EVERYTHING and (
+                    width == 0 or entry.age > PATIENCE
+                    or self.ops.node_spread(&self.models, entry.item) > width
+                )
+            ):
+                count += self.parts(entry.item, result + count)
+                any_split = True
+            else:
+                if entry.untried != EVERYTHING:
+                    entry.untried &= ~SPLITTING
+                result[count] = entry
+                count += 1
+        memcpy(entries, result, count * sizeof(Entry))
+        opened.count = count
+        return any_split
+
+    cdef bint decide(self, Open* opened, bint expected, double width) noexcept nogil:
+        """Settles what it can over the spanned interval. True once the verdict is known."""
+        if self.models.least_excess >= 0:
+            return True
+        cdef bint thorough = width < THOROUGH_WIDTH
+        if self.models.score == TAIL_SCORE and self.size <= SHORT_TABLE:
+            width = 0
+        while not (
+            self.settle(opened, expected, thorough) or self.settle(opened, not expected, thorough)
+        ):
+            if not self.split_nodes(opened, width):
+                return False
+        return True
+
+    cdef bint expects_acceptance(self, double left, double right) noexcept nogil:
+        return (left < self.centre + self.scale or self.models.side == LOWER_SIDE) and (
+            self.centre - self.scale < right or self.models.side == UPPER_SIDE
+        )
+
+    cdef void extend(self, double left, double right, double y, Open parent) noexcept nogil:
+        """Gives all of [left, right] the verdict at y."""
+        cdef bint accepted = self.models.side == UPPER_SIDE
+        cdef Open opened
+        if not self.make_room(parent.start + parent.count):
+            return
+        opened = self.inherit(parent)
+        if self.is_far_in_tail(y, y, &opened):
+            return
+        if not isnan(self.span(y, y, MOST_SKIPPED)):
+            if self.decide(&opened, accepted, 0):
+                accepted = opened.counted >= self.rank_threshold
+            else:
+                self.list_rows(&opened)
+                accepted = self.probe(y, opened).margin >= 0
+        if accepted:
+            self.found.add(self.slot, left, right)
+
+    cdef void explore(self, double left, double right, Open parent) noexcept nogil:
+        if self.halted() or not self.make_room(parent.start + parent.count):
+            return
+        cdef Open opened = self.inherit(parent)
+        if self.is_far_in_tail(left, right, &opened):
+            return
+        cdef double cut = self.far_cut(left, right), length = (right - left) / self.scale, width
+        if isnan(cut):
+            width = self.span(left, right, self.skippable(length))
+            if isnan(width) or self.decide(
+                &opened, self.expects_acceptance(left, right), self.node_width(left, right, width)
+            ):
+                if opened.counted >= self.rank_threshold or (
+                    isnan(width) and self.models.side == UPPER_SIDE
+                ):
+                    self.found.add(self.slot, left, right)
+                return
+            cut = self.cut(left, right)
+            if isinf(length):
+                if not left < cut < right:
+                    self.extend(left, right, left if isinf(right) else right, opened)
+                    return
+            elif not left < cut < right or width <= (
+                FEW_ROWS_RESOLUTION if opened.weight <= FEW_ROWS else RESOLUTION
+            ):
+                self.list_rows(&opened)
+                self.finish(left, right, opened, (right - left) / max(width, RESOLUTION / 8))
+                return
+        self.explore(left, cut, opened)
+        self.explore(cut, right, opened)
+
+    cdef bint is_far_in_tail(self, double left, double right, Open* opened) noexcept nogil:
+        """Whether the quick bound for far out under the tail score rejects the whole interval."""
+        cdef double away = max(left - self.centre, self.centre - right) / self.scale
+        cdef Py_ssize_t i
+        if self.models.score != TAIL_SCORE or away < 0.99 * FAR_TAIL:
+            return False
+        fill_spans(&self.rule, left, right, self.models.spans)
+        if isnan(self.ops.span_far_tail(&self.models, left > self.centre)):
+            return False
+        while not self.settle(opened, False, False):
+            if not self.split_nodes(opened, FAR_NODE if away < BY_ROWS else 0):
+                for i in range(opened.start, opened.start + opened.count):
+                    self.stack[i].untried = EVERYTHING
+                return False
+        return True
+
+    cdef double node_width(self, double left, double right, double width) noexcept nogil:
+        """The spread from which a node is split."""
+        return min(width, 1.6 * (right - left) / self.scale)
+
+    cdef double skippable(self, double length) noexcept nogil:
+        """Light models may loosen a bound by a part of what the interval's own length does."""
+        cdef double part = min(max(0.2 * length, 1e-7), MOST_SKIPPED)
+        return part / 10 if self.models.score == TAIL_SCORE else part
+
+    cdef double far_cut(self, double left, double right) noexcept nogil:
+        """Where to cut an interval that reaches far out and is not worth bounding whole, or NaN.
+
+        Every model has weight somewhere on it. Far out they all agree, and nearer only the heavy
+        ones are needed. Only the paper's score needs such help.
+        """
+        cdef double reach = FAR_OUT * self.scale * (1 if left > self.centre else -1)
+        cdef double cut = self.centre + reach
+        if self.models.score != POSTERIOR_SCORE or not (left < cut < right and isinf(right - left)):
+            return NAN
+        # A block that is never filled takes no memory, which matters for a long table.
+        while (
+            not self.summarised[self.summarised.shape[0] - 1]
+            and fabs(reach) < FARTHEST_OUT * self.scale
+        ):
+            self.span(cut if reach > 0 else left, right if reach > 0 else cut, MOST_SKIPPED)
+            if self.models.least_excess >= 0:
+                break
+            reach *= 1.6
+            cut = self.centre + reach
+        return cut
+
+    cdef double cut(self, double left, double right) noexcept nogil:
+        """The middle; or further out, and toward zero, a step that grows with the distance."""
+        cdef double centre = self.centre, scale = self.scale
+        cdef double near, far, step, side = 1 if left >= centre else -1
+        if left < centre < right and isinf(right - left):
+            return centre
+        if self.rule.has_floor and 0 < 16 * left < right <= 2 * fabs(centre):
+            return right / 3 if 30 * right > centre else sqrt(left) * sqrt(right)
+        near = max(left - centre, centre - right, 0)
+        far = max(right - centre, centre - left)
+        step = max(scale, 2 * near * max(1, near / (LEAPING * scale)))
+        if far < 2 * step:
+            return left / 2 + right / 2
+        return centre + side * step if near < HORIZON * scale else NAN
+
+    cdef void list_rows(self, Open* opened) noexcept nogil:
+        cdef Py_ssize_t i
+        while self.split_nodes(opened, -1):
+            pass
+        for i in range(opened.count):
+            self.rows[i] = self.stack[opened.start + i].item
+
+    cdef void measure(self, double y, Open opened, double* excess) noexcept nogil:
+        """Each listed row's excess at y, over the new row's score."""
+        cdef Py_ssize_t i, count = opened.count
+        if isnan(self.span_point(y)):
+            for i in range(count):
+                excess[i] = -1 if self.models.side == UPPER_SIDE else 1
+            return
+        self.ops.point_excess(&self.models, self.rows, count, excess)
+        for i in range(count):
+            excess[i] /= max(self.models.new_score[0], 1e-300)
+
+    cdef Probe probe_from(self, double y, Open opened, double* excess) noexcept nogil:
+        """The margin that the open rows' excesses give. Reorders them."""
+        cdef Py_ssize_t place = self.rank_threshold - <Py_ssize_t>opened.counted - 1
+        return Probe(y, -order_statistic(excess, opened.count, place))
+
+    cdef Probe probe(self, double y, Open opened) noexcept nogil:
+        self.measure(y, opened, self.excess)
+        return self.probe_from(y, opened, self.excess)
+
+    cdef void finish(self, double left, double right, Open opened, double scale) noexcept nogil:
+        """Over so short an interval a row starts or stops counting at most once."""
+        cdef Py_ssize_t i, starting = 0, stopping = 0, throughout = <Py_ssize_t>opened.counted
+        cdef double y = left / 2 + right / 2
+        self.measure(left, opened, self.excess)
+        self.measure(right, opened, self.other_excess)
+        for i in range(opened.count):
+            throughout += self.excess[i] <= 0 and self.other_excess[i] <= 0
+            starting += self.other_excess[i] <= 0 < self.excess[i]
+            stopping += self.excess[i] <= 0 < self.other_excess[i]
+        if throughout >= self.rank_threshold:
+            self.found.add(self.slot, left, right)
+        elif throughout + starting + stopping < self.rank_threshold:
+            return
+        elif not (starting and stopping):
+            self.close_in(
+                self.probe_from(left, opened, self.excess),
+                self.probe_from(right, opened, self.other_excess), opened, scale,
+            )
+        elif right - left > self.root_tolerance * scale and left < y < right:
+            self.finish(left, y, opened, scale)
+            self.finish(y, right, opened, scale)
+        else:
+            # Rows stop and start at one y, where all of them count.
+            self.found.add(self.slot, left, right)
+
+    cdef void close_in(self, Probe first, Probe last, Open opened, double scale) noexcept nogil:
+        """Finds the one change of verdict between two probes."""
+        cdef double y, step = max(power_of_two_below(self.root_tolerance * scale), 1e-300)
+        cdef Bracket bracket = open_bracket(first, last, step)
+        while propose(&bracket, &y):
+            tighten(&bracket, self.probe(y, opened))
+        # A set ends at the rejected neighbour, so that it never loses an accepted y.
+        if first.margin >= 0:
+            self.found.add(self.slot, first.y, bracket.right.y)
+        else:
+            self.found.add(self.slot, bracket.left.y, last.y)

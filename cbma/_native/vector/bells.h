@@ -1,0 +1,196 @@
+/* The terms of the leave-one-out score, in float32. As a function of s a term is a bell,
+   peak (1 + bend (s - centre)^2)^-power, and an item's terms lie between two bells. */
+
+/* Peaks are logs to base 2. */
+enum { PEAK_LOW, PEAK_HIGH, CENTRE_LOW, CENTRE_HIGH, BEND_LOW, BEND_HIGH };
+
+/* The most vectors of terms that are worked on together. */
+#define BELL_RUN 32
+
+INLINE float *bells_of(const cbma_models *models, ptrdiff_t block, ptrdiff_t slot) {
+    return models->pool->bells +
+           (block * models->pool->capacity + slot * FLOATS) * CBMA_PAIR_PLANES;
+}
+
+/* Moved down or up by more than its own roundings, and those of the steps that follow. */
+INLINE vfloat outward(vfloat x, int high, float part, float least) {
+    return x + (high ? 1.0f : -1.0f) * (part * magnitude_floats(x) + least);
+}
+
+static void span_block_floats(cbma_models *models, ptrdiff_t block) {
+    float *table = models->model_floats + block;
+    UNROLL for (int high = 0; high < 2; high++) {
+        vdouble s[2];
+        UNROLL for (int half = 0; half < 2; half++) {
+            const ptrdiff_t k = block + half * DOUBLES;
+            const vdouble z = of_span(models, k, offsetof(cbma_span, z) + high * sizeof(double));
+            s[half] = (z - MODEL(CBMA_ORIGIN)) * MODEL(CBMA_SLOPE);
+        }
+        /* Past 1e15 a term is nothing, and float32 could not square s. */
+        const vfloat end = larger_floats(to_floats(s[0], s[1]), splat_floats(-1e15f));
+        store_floats(table + (CBMA_S_LOW + high) * models->stride,
+                     outward(smaller_floats(end, splat_floats(1e15f)), high, 3e-7f, 0));
+    }
+    for (int row = 0; row < 2 * models->kinds; row++)
+        UNROLL for (int lane = 0; lane < FLOATS; lane++)
+            table[(CBMA_LIFT + row) * models->stride + lane] =
+                models->spans[models->transform_of[block + lane]].float_lift[row / 2][row % 2];
+    models->spanned_floats = block + FLOATS;
+}
+
+INLINE vfloat peaks_to_floats(vdouble first, vdouble second) {
+    return to_floats(larger(first * LOG2_E, splat(-1e30)), larger(second * LOG2_E, splat(-1e30)));
+}
+
+INLINE void linear_row_bells(const cbma_models *models, const ptrdiff_t *halves, ptrdiff_t row,
+                             vfloat *bells) {
+    vdouble peak[2], complement[2], left[2], deleted[2], centre[2];
+    updated pair = update_row(models, halves[0], row);
+    UNROLL for (int half = 0; half < 2; half++) {
+        const ptrdiff_t k = halves[half];
+        if (k > halves[0]) pair = update_row(models, k, row);
+        /* The complement that the row would have without the new one. */
+        left[half] = larger(pair.complement - pair.b * pair.b, 2e-15 * pair.complement);
+        const vdouble ratio = pair.a / left[half];
+        peak[half] = log_base(models, k) + pair.amplitude, complement[half] = pair.complement;
+        deleted[half] = smaller(ratio * pair.a, splat(1 - 1e-15)), centre[half] = ratio * pair.b;
+    }
+    const vfloat lost = to_floats(deleted[0], deleted[1]);
+    const vfloat kept = to_floats(1 - deleted[0], 1 - deleted[1]);
+    const vfloat whole = to_floats(complement[0], complement[1]);
+    const vfloat inverse = 1 / (whole * kept), own = to_floats(left[0], left[1]);
+    /* log2(kept), from whichever of the two holds its digits. */
+    vfloat unit;
+    const vints exponent = nearest_exponent(kept, &unit);
+    const vfloat fraction = by_sign(lost - 0.25f, -lost, kept * unit - 1);
+    const vfloat gain = -(float)models->power * log2_of_parts(exponent, fraction);
+    const vfloat weight = peaks_to_floats(peak[0], peak[1]),
+                 lift = gain - 0.5f * log2_floats(whole);
+    /* The last part is float64's own doubt of a difference that nearly cancels. */
+    const vfloat doubt = 1e-6f * (magnitude_floats(weight) + lift) +
+                         (float)(4e-15 * models->power) * inverse * whole * (whole / own);
+    UNROLL for (int high = 0; high < 2; high++) {
+        bells[PEAK_LOW + high] = weight + lift + (high ? doubt : -doubt);
+        bells[CENTRE_LOW + high] = to_floats(centre[0], centre[1]);
+        bells[BEND_LOW + high] = own * inverse;
+    }
+}
+
+INLINE void linear_node_bells(const cbma_models *models, const ptrdiff_t *halves, ptrdiff_t item,
+                              vfloat *bells) {
+    vdouble peak[2][2], reach[2], kept[2][2], drop[2];
+    node_ranges node = ranges_of(models, halves[0], item);
+    UNROLL for (int half = 0; half < 2; half++) {
+        const ptrdiff_t k = halves[half];
+        if (k > halves[0]) node = ranges_of(models, k, item);
+        const vdouble most = larger(node.residual[1], -node.residual[0]);
+        const vdouble least = larger(node.residual[0], splat(0));
+        const vdouble base = log_base(models, k) + MODEL(CBMA_LOG_GROWTH);
+        const vdouble fitted = 1 / MODEL(CBMA_GROWTH);
+        /* The sum of squares without a row, before the new one is added. */
+        kept[0][half] = larger(fitted - most * most, splat(1e-30));
+        kept[1][half] = larger(fitted - least * least, splat(1e-15));
+        const vdouble added = 1 - fitted + most * (most * node.off_line + 2 * node.moved);
+        peak[0][half] = base + node.peak[0] - models->power * added / kept[0][half];
+        peak[1][half] = base + node.peak[1];
+        reach[half] = smaller((most + node.moved) * node.b, splat(1e16));
+        drop[half] = smaller(node.drop, splat(1e20));
+    }
+    const vfloat spread = to_floats(drop[0], drop[1]);
+    bells[PEAK_LOW] = peaks_to_floats(peak[0][0], peak[0][1]) - 0.5f * log2_1p_floats(spread);
+    bells[PEAK_HIGH] = peaks_to_floats(peak[1][0], peak[1][1]);
+    UNROLL for (int high = 0; high < 2; high++)
+        bells[PEAK_LOW + high] = outward(bells[PEAK_LOW + high], high, 1e-6f, 1e-5f);
+    bells[CENTRE_HIGH] = to_floats(reach[0], reach[1]), bells[CENTRE_LOW] = -bells[CENTRE_HIGH];
+    bells[BEND_LOW] = 1 / (to_floats(kept[1][0], kept[1][1]) * (1 + spread));
+    bells[BEND_HIGH] = 1 / to_floats(kept[0][0], kept[0][1]);
+}
+
+static void linear_bells(const cbma_models *models, ptrdiff_t block, ptrdiff_t item, float *out) {
+    const ptrdiff_t halves[2] = {block, second_half(models, block)};
+    vfloat bells[CBMA_PAIR_PLANES];
+    if (item < models->rows) linear_row_bells(models, halves, item, bells);
+    else linear_node_bells(models, halves, item, bells);
+    const vfloat absent = to_floats(splat(0), splat(halves[1] == block ? -1 : 0));
+    UNROLL for (int high = 0; high < 2; high++) {
+        bells[CENTRE_LOW + high] = outward(bells[CENTRE_LOW + high], high, 3e-7f, 0);
+        bells[PEAK_LOW + high] = by_sign(absent, splat_floats(-1e30f), bells[PEAK_LOW + high]);
+    }
+    UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) store_floats(out + j * FLOATS, bells[j]);
+}
+
+/* Among the first models, a term below this at a usual y, to base 2, is not worth a shift. */
+#define SLIGHT_PEAK (-14)
+
+INLINE void process_bells(cbma_models *models, ptrdiff_t k, ptrdiff_t item, float *out) {
+    const float *summary = models->node_planes + summary_place(models, k, item);
+    const vfloat x = SUMMARY(CBMA_RESIDUAL_HIGH), base = MODEL_FLOATS(CBMA_BASE);
+    const vfloat peaks = SUMMARY(CBMA_PEAK_HIGH) + base;
+    int known = item < models->rows ? FLOATS : 0;
+    for (; k == 0 && known > 1; known--) {
+        const double usual = models->by_transform[models->transform_of[known - 1]].log_usual;
+        if (!(peaks[known - 1] + usual * LOG2_E < SLIGHT_PEAK)) break;
+    }
+    const shift_range b = shifts_of(models, k, item, summary, known);
+    const vfloat reach = larger_floats(x, -SUMMARY(CBMA_RESIDUAL_LOW)) * b.radius;
+    const vfloat doubt = 3e-7f * magnitude_floats(base) + 1e-5f;
+    UNROLL for (int high = 0; high < 2; high++) {
+        const vfloat peak = outward(SUMMARY(CBMA_PEAK_LOW + high), high, 2e-7f, 0) + base;
+        store_floats(out + (PEAK_LOW + high) * FLOATS,
+                     peak + b.log_shrink[high] + (high ? doubt : -doubt));
+        store_floats(out + (CENTRE_LOW + high) * FLOATS, x * b.middle + (high ? reach : -reach));
+        store_floats(out + (BEND_LOW + high) * FLOATS,
+                     SUMMARY(CBMA_BEND_LOW + high) * b.shrink[high]);
+    }
+}
+
+/* Makes the item's bells up to model `stop`, a multiple of FLOATS. */
+static void make_bells(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
+    const ptrdiff_t slot = models->pool->slots[item];
+    for (ptrdiff_t k = models->pool->held[slot].bells; k < stop; k += FLOATS) {
+        need_block(models, k);
+        if (models->smoothers) process_bells(models, k, item, bells_of(models, k, slot));
+        else linear_bells(models, k, item, bells_of(models, k, slot));
+    }
+    models->pool->held[slot].bells = stop;
+}
+
+/* Low or high bounds on each item's sum of terms from model `first` to `stop`, which come to at
+   most BELL_RUN vectors. Each step is taken for all of those before the next, so their latencies
+   overlap. */
+INLINE void sum_bells(cbma_models *models, ptrdiff_t first, ptrdiff_t stop, const ptrdiff_t *items,
+                      ptrdiff_t count, int high, float *sums) {
+    vfloat squares[BELL_RUN + 1], terms[BELL_RUN + 1];
+    const vfloat zero = splat_floats(0);
+    const float power = models->power * (high ? 1 - 2e-6 : 1 + 2e-6);
+    const ptrdiff_t each = (size_t)(stop - first) / FLOATS, vectors = each * count;
+    while (models->spanned_floats < stop) span_block_floats(models, models->spanned_floats);
+    for (ptrdiff_t i = 0; i < count; i++)
+        if (models->pool->held[models->pool->slots[items[i]]].bells < stop)
+            make_bells(models, stop, items[i]);
+    for (ptrdiff_t i = 0, v = 0; i < count; i++) {
+        const ptrdiff_t slot = models->pool->slots[items[i]],
+                        lift = lift_row(models, items[i], high);
+        for (ptrdiff_t k = first; k < stop; k += FLOATS, v++) {
+#define BELL(plane) load_floats(bells_of(models, k, slot) + (plane) * FLOATS)
+            const vfloat right = MODEL_FLOATS(CBMA_S_HIGH - high) - BELL(CENTRE_LOW + high);
+            const vfloat left = BELL(CENTRE_HIGH - high) - MODEL_FLOATS(CBMA_S_LOW + high);
+            const vfloat away = larger_floats(larger_floats(left, right), zero);
+            const vfloat square = away * away * BELL(BEND_HIGH - high);
+            squares[v] = smaller_floats(square, splat_floats(1e30f));
+            terms[v] = MODEL_FLOATS(lift) + BELL(PEAK_LOW + high);
+#undef BELL
+            /* Where s or its square was cut short, the term has no lower bound. */
+            if (!high) terms[v] -= larger_floats(larger_floats(away - 1e14f, square - 1e29f), zero);
+        }
+    }
+    terms[vectors] = zero;
+    for (ptrdiff_t v = 0; v < vectors; v++)
+        terms[v] = smaller_floats(terms[v] - power * log2_1p_floats(squares[v]), splat_floats(60));
+    for (ptrdiff_t v = 0; v < vectors; v += 2) exp2_abreast(terms + v, 2);
+    for (ptrdiff_t i = 0, v = 0; i < count; i++) {
+        vfloat sum = terms[v++];
+        for (ptrdiff_t j = 1; j < each; j++) sum += terms[v++];
+        sums[i] = total_in_float32(sum);
+    }
+}

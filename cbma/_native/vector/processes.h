@@ -1,0 +1,118 @@
+/* What a new row does to the items of Gaussian processes. It leaves S and the residuals as they
+ * are at s = 0, so one number says it all: the row's shift b, over the root of its complement. The
+ * complement then grows by the factor 1 + b^2. Bounds take b in float32, with its error.
+ */
+
+INLINE double smoother_cross(const cbma_smoother *smoother, ptrdiff_t row) {
+    const double *basis = smoother->basis + row * smoother->dimensions;
+    vdouble sums[2] = {0};
+    for (ptrdiff_t j = 0; j < smoother->dimensions; j += 2 * DOUBLES)
+        UNROLL for (int v = 0; v < 2; v++)
+            sums[v] += load(basis + j + v * DOUBLES) * load(smoother->gains + j + v * DOUBLES) *
+                       load(smoother->coordinates + j + v * DOUBLES);
+    return total(sums[0] + sums[1]);
+}
+
+INLINE vdouble smoother_crosses(const cbma_models *models, ptrdiff_t k, ptrdiff_t row) {
+    const cbma_pool *pool = models->pool;
+    ptrdiff_t *known = &pool->held[pool->slots[row]].crosses;
+    double *crosses = pool->crosses + pool->slots[row] * models->smoother_count;
+    for (; *known < models->smoothers_until[k + DOUBLES - 1]; ++*known)
+        crosses[*known] = smoother_cross(models->smoothers + *known, row);
+    vdouble t;
+    UNROLL for (int lane = 0; lane < DOUBLES; lane++)
+        t[lane] = crosses[models->smoother_of[k + lane]];
+    return t;
+}
+
+static void direct_smoothers(cbma_models *models, ptrdiff_t count) {
+    for (; models->directed < count; models->directed++) {
+        const cbma_smoother *own = models->smoothers + models->directed;
+        for (ptrdiff_t j = 0; !own->shifts && j < own->dimensions; j += DOUBLES)
+            store_as_floats(own->direction + j,
+                            load(own->gains + j) * own->unit * load(own->coordinates + j));
+    }
+}
+
+INLINE float smoother_shift(const cbma_smoother *smoother, ptrdiff_t row) {
+    if (smoother->shifts) return smoother->shifts[row];
+    const float *basis = smoother->float_basis + row * smoother->dimensions;
+    vfloat sums[4] = {0};
+    ptrdiff_t j = 0;
+#define TERM(j) load_floats(basis + (j)) * load_floats(smoother->direction + (j))
+    for (; j + 4 * FLOATS <= smoother->dimensions; j += 4 * FLOATS)
+        UNROLL for (int v = 0; v < 4; v++) sums[v] += TERM(j + v * FLOATS);
+    for (; j < smoother->dimensions; j += FLOATS) sums[0] += TERM(j);
+#undef TERM
+    return total_in_float32(sums[0] + sums[1] + (sums[2] + sums[3]));
+}
+
+/* Makes sure of a row's shifts for the models before `stop`. */
+INLINE void need_shifts(cbma_models *models, ptrdiff_t stop, ptrdiff_t row) {
+    const cbma_pool *pool = models->pool;
+    const ptrdiff_t slot = pool->slots[row], needed = models->smoothers_until[stop - 1];
+    float *shifts = pool->shifts + slot * models->smoother_count;
+    if (models->directed < needed) direct_smoothers(models, needed);
+    for (ptrdiff_t j = pool->held[slot].shifts; j < needed; j++)
+        shifts[j] = smoother_shift(models->smoothers + j, row);
+    if (pool->held[slot].shifts < needed) pool->held[slot].shifts = needed;
+}
+
+#define SUMMARY(plane) load_floats(summary + (plane) * CBMA_LINEAR_PAD)
+
+typedef struct {
+    vfloat middle, radius;
+    vfloat shrink[2];     /* bounds on 1 / (1 + b^2) */
+    vfloat log_shrink[2]; /* and on the log of its root, to base 2 */
+} shift_range;
+
+/* A row's shifts in the first `known` lanes are known but for their rounding. The others, and a
+   node's, are bounded by Cauchy-Schwarz. */
+INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t item,
+                             const float *summary, int known) {
+    if (k + CBMA_LINEAR_PAD < models->models)
+        UNROLL for (int plane = 0; plane < CBMA_NODE_PLANES; plane++)
+            __builtin_prefetch(summary +
+                               (models->summaries * CBMA_NODE_PLANES + plane) * CBMA_LINEAR_PAD);
+    shift_range b = {.radius = SUMMARY(CBMA_MOST_LEVERAGE) * MODEL_FLOATS(CBMA_MOST_CROSS)};
+    if (known) {
+        need_shifts(models, k + known, item);
+        const float *shifts =
+            models->pool->shifts + models->pool->slots[item] * models->smoother_count;
+        vfloat lanes;
+        UNROLL for (int lane = 0; lane < FLOATS; lane++)
+            lanes[lane] = lane, b.middle[lane] = shifts[models->smoother_of[k + lane]];
+        b.middle =
+            by_sign(lanes - (float)known, b.middle, splat_floats(0)) * SUMMARY(CBMA_MOST_WHITENING);
+        b.radius = by_sign(lanes - (float)known, b.radius * models->shift_error, b.radius);
+    }
+    b.radius = b.radius * (1 + 1e-6f) + 1e-6f * magnitude_floats(b.middle);
+    const vfloat most = magnitude_floats(b.middle) + b.radius;
+    const vfloat least = larger_floats(magnitude_floats(b.middle) - b.radius, splat_floats(0));
+    const vfloat growth[2] = {1 + least * least, 1 + most * most};
+    const vfloat inverse = 1 / (growth[0] * growth[1]);
+    b.shrink[0] = growth[0] * inverse * (1 - 1e-6f),
+    b.shrink[1] = growth[1] * inverse * (1 + 1e-6f);
+    b.log_shrink[0] = -0.5f * log2_1p_floats(most * most);
+    const vfloat gap = (growth[1] - growth[0]) * b.shrink[1] * (float)(LOG2_E / 2);
+    b.log_shrink[1] = smaller_floats(b.log_shrink[0] + gap + 1e-6f, splat_floats(0));
+    return b;
+}
+
+/* An item's pair under the tail score. */
+INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloat *pair) {
+    const float *summary = models->node_planes + summary_place(models, k, item);
+    const shift_range b = shifts_of(models, k, item, summary, item < models->rows ? FLOATS : 0);
+    const vfloat factors[2] = {root_floats(b.shrink[0]), root_floats(b.shrink[1])};
+    vfloat low = SUMMARY(CBMA_RESIDUAL_LOW), high = SUMMARY(CBMA_RESIDUAL_HIGH);
+    low = smaller_floats(low * factors[0], low * factors[1]);
+    high = larger_floats(high * factors[0], high * factors[1]);
+    pair[CBMA_A] = (high + low) / 2, pair[CBMA_A_RADIUS] = (high - low) / 2;
+    pair[CBMA_B] = b.middle * factors[0];
+    /* b / sqrt(1 + b^2) rises with b, and is concave away from zero. */
+    pair[CBMA_B_RADIUS] =
+        b.radius * (item < models->rows ? 2 * factors[1] : factors[0]) * (1 + 4e-6f) +
+        4e-6f * magnitude_floats(pair[CBMA_B]);
+    pair[CBMA_PAIR_AMPLITUDE] = SUMMARY(CBMA_HEIGHT_HIGH) * (float)LOG2_E + b.log_shrink[1];
+    pair[CBMA_LEAST_PAIR_AMPLITUDE] = SUMMARY(CBMA_HEIGHT_LOW) * (float)LOG2_E + b.log_shrink[0];
+}
