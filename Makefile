@@ -16,7 +16,7 @@ CYTHON := $(wildcard cbma/*.pyx cbma/*/*.pyx cbma/*/*.pxd)
 KERNELS := $(CYTHON) $(wildcard cbma/_native/vector/*)
 KERNEL_TESTS := $(addprefix tests/,draws_engine exact_engine tabular families/test_families.py)
 
-.PHONY: demo test test-all lint docs wheel bench reproduce peers guarantees asan arm clean
+.PHONY: demo test test-all lint docs wheel bench reproduce peers drift guarantees asan arm clean
 
 demo: $(VENV)/.built
 	$(BIN)/python examples/demo.py
@@ -53,6 +53,10 @@ reproduce: $(VENV)/.group-bench
 peers: $(VENV)/.group-bench
 	$(BIN)/python studies/peers.py
 	$(BIN)/python studies/untidy.py
+	$(BIN)/python studies/classes.py
+
+drift: $(VENV)/.group-bench
+	$(BIN)/python studies/drift.py
 
 guarantees: $(VENV)/.group-bench
 	$(BIN)/python studies/guarantees.py

@@ -10,13 +10,14 @@ The folders are on floors, and each imports only from the floors below it:
     constructors   sampled, linear, tabular
     models         _families, _conjugate, evidence
     engines        _draws_engine, _exact_engine
-    shared         _runtime, _results, _input, _native
+    shared         _runtime, _results, _storage, _input, _native
 
 The modules here are those that every kind of predictor shares:
 
     predictor         Predictor, whose methods set thresholds, walk through chunks and give warnings
     sets              PredictionSets
     lazy              LazySets, the result of a Dask input
+    online            Online, for rows that arrive in order
     vote              majority_vote
     plot              pictures
     sklearn           scikit-learn estimators
@@ -26,7 +27,8 @@ The modules here are those that every kind of predictor shares:
     _warnings         the warning and error classes
     _version          the version
     _config           what this build runs on
-    _pickling         the version check in a pickle
+    _pickling         what a pickle calls when it is loaded
+    _loading          load
     _extras           imports of optional libraries
     _built            the check that the kernels are compiled
 """
@@ -39,6 +41,7 @@ from cbma._families.classes import Bernoulli, Categorical, Ordinal
 from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma._families.wrappers import Censored, Hurdle, Mixture, ZeroInflated
+from cbma._loading import load
 from cbma._version import __version__
 from cbma._warnings import (
     AlphaWarning,
@@ -60,6 +63,7 @@ from cbma.linear._formulas import from_formulas
 from cbma.linear._predictor import LinearPredictor, from_linear
 from cbma.linear._priors import BetaBinomial
 from cbma.linear._spaces import Linear
+from cbma.online import Online
 from cbma.predictor import Predictor
 from cbma.sampled._from_loglik import from_loglik
 from cbma.sampled._from_models import from_models
@@ -97,6 +101,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "NormalInverseGamma",
+    "Online",
     "Ordinal",
     "Poisson",
     "PosteriorDraws",
@@ -117,6 +122,7 @@ __all__ = [
     "from_loglik",
     "from_models",
     "laplace_approximation",
+    "load",
     "majority_vote",
     "show_config",
 ]

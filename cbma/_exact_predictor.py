@@ -1,13 +1,20 @@
 """What the predictors of linear models and of Gaussian processes share."""
 
+import functools
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbma._conjugate.chunk import ExactChunk
 from cbma._input.arrays import Floats, as_finite_column
-from cbma._input.frames import as_named_rows, index_of, is_frame, require_columns, require_same_rows
+from cbma._input.frames import (
+    as_named_rows,
+    index_of,
+    is_frame,
+    read_frame,
+    require_columns,
+    require_same_rows,
+)
 from cbma._input.groups import one_group
 from cbma._results.diagnostics import warn_of_doubt
 from cbma._results.grid import Grid
@@ -54,27 +61,42 @@ class ExactPredictor(Predictor):
     def predict(self, new: Any, *, model: Hashable | None = None) -> Floats:
         """A point prediction for each new row, averaged over the models.
 
-        For linear models it is the posterior predictive mean, to which a model with a transformed
-        response contributes its median, since its mean may not exist. For ``from_data`` it is the
-        predictive median. The arguments are described under ``Predictor``.
+        It is the posterior predictive mean, to which a model with a transformed response
+        contributes its median, since its mean may not exist. The arguments are described under
+        ``Predictor``.
 
         Returns
         -------
         (m,) array
             One prediction for each row.
         """
-        position = self._position(model)
+        return self._predictions(new, model, "point", 1)[:, 0]
 
-        def points(predictor: Predictor, batch: Any, y_grid: None, options: Options) -> Floats:
-            rows = predictor._read(batch, None)
-            warn_of_doubt(rows.doubt)
-            result = np.empty((rows.count, 1))
+    def _predictions(self, new: Any, model: Hashable | None, method: str, columns: int) -> Floats:
+        """(m, columns) from the chunks' ``method``."""
+        work = functools.partial(
+            _predict, method=method, model=self._position(model), columns=columns
+        )
+        return self._by_row(work, new, None, Options(), columns)
 
-            def fill(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
-                if isinstance(chunk, ExactChunk):
-                    result[row_slice, 0] = chunk.point(position)
 
-            Call(rows, None, one_group(rows.count), 1, options).for_each_chunk(fill)
-            return result
+def _predict(
+    predictor: Predictor,
+    new: Any,
+    y_grid: None,
+    options: Options,
+    *,
+    method: str,
+    model: int | None,
+    columns: int,
+) -> Floats:
+    rows = predictor._read(read_frame(new), None)
+    warn_of_doubt(rows.doubt)
+    result = np.empty((rows.count, columns))
 
-        return self._by_row(points, new, None, Options(), columns=1)[:, 0]
+    def fill(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
+        if rows.count:
+            result[row_slice] = getattr(chunk, method)(model).reshape(-1, columns)
+
+    Call(rows, None, one_group(rows.count), 1, options).for_each_chunk(fill)
+    return result

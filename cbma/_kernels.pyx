@@ -167,7 +167,7 @@ cdef class GridWorker(Screen):
             if self.halted():
                 return
             self.group = self.group_of(column)
-            screened = Screened(Standing(0, 0), 0, False)
+            screened = Screened(Standing(0, 0, 0), 0, False)
             if self.all_have_moments(column - start):
                 screened = self.screen_swept(column - start)
             if screened.settled:
@@ -361,7 +361,7 @@ cdef class GridWorker(Screen):
                 # Too close to call in this order of summation: use the one definition.
                 if fabs(ratio - 1) < REORDERING:
                     ratio = self.score_ratio(self.panel + position * self.total_draws, first + i)
-                counted += (ratio <= 1) != self.leave_one_out
+                counted += self.weight_of(first + i) * ((ratio <= 1) != self.leave_one_out)
             column = self.panel_columns[position]
             self.ranks[column // self.points, column % self.points] += counted
 

@@ -31,6 +31,8 @@ class CallOptions(TypedDict, total=False):
 class ConformalOptions(CallOptions, total=False):
     bounds: Any
     side: str
+    train_weights: Any
+    new_weights: Any
 
 
 class CredibleOptions(CallOptions, total=False):

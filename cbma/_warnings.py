@@ -2,10 +2,14 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_quiet = ContextVar("quiet", default=False)
 
 
 class CBMAWarning(UserWarning):
@@ -63,8 +67,20 @@ class RowError(ValueError):
         self.args = (context + before, row + offset, after)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Holds back this thread's warnings. The warnings module could only do so for all threads."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def warn(category: type[CBMAWarning], message: str) -> None:
     """Warn at the nearest line of the user's own code."""
+    if _quiet.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -53,19 +53,58 @@ def _write(picked: tuple[PredictionSets, WarningCounts, Any], file: Any) -> Warn
     return picked[1]
 
 
+def _join(picked: Sequence[tuple[PredictionSets, WarningCounts, Any]]) -> PredictionSets:
+    WarningCounts.total([counts for _, counts, _ in picked]).warn()
+    parts = [sets for sets, _, _ in picked]
+    grid, index = parts[0]._grid, parts[0]._index
+    grids = [part._grid for part in parts if part._grid is not None]
+    if grid and not all(np.array_equal(other.values, grid.values[:1]) for other in grids):
+        values = [other.per_row(len(part)) for other, part in zip(grids, parts, strict=True)]
+        grid = replace(grid, values=np.vstack(values))
+    if index is not None:
+        index = index.append([part._index for part in parts[1:]])
+    return join_sets(parts, grid, index)
+
+
+def _join_only(results: Sequence[Any]) -> PredictionSets:
+    return _join(results[0])
+
+
 class LazySets:
     """Prediction sets that Dask has yet to compute. Methods' keywords go to ``dask.compute``."""
 
     def __init__(self, parts: Sequence[Any], slot: int, partitions: Partitions) -> None:
         delayed = require("dask", "dask").delayed
         self._parts = [delayed(_pick)(part, slot) for part in parts]
-        self._index = partitions.index
+        self._whole, self._index = delayed(self._parts), partitions.index
 
     def __repr__(self) -> str:
         return f"<cbma.LazySets: {len(self._parts)} partitions>"
 
-    def _warn(self, all_counts: Sequence[WarningCounts]) -> None:
-        WarningCounts.total(all_counts).warn()
+    # Dask's protocol for collections, so that dask.compute takes these beside its own.
+
+    def __dask_graph__(self) -> Any:
+        return self._whole.__dask_graph__()
+
+    def __dask_keys__(self) -> Any:
+        return self._whole.__dask_keys__()
+
+    def __dask_layers__(self) -> Any:
+        return self._whole.__dask_layers__()
+
+    def __dask_tokenize__(self) -> Any:
+        return self._whole.key
+
+    def __dask_postcompute__(self) -> Any:
+        return _join_only, ()
+
+    @property
+    def __dask_scheduler__(self) -> Any:
+        return self._whole.__dask_scheduler__
+
+    @property
+    def __dask_optimize__(self) -> Any:
+        return self._whole.__dask_optimize__
 
     def compute(self, **kwargs: Any) -> PredictionSets:
         """All the sets, in this process's memory. ``kwargs`` go to ``dask.compute``.
@@ -75,17 +114,7 @@ class LazySets:
         PredictionSets
             One set for each row.
         """
-        picked = require("dask", "dask").compute(*self._parts, **kwargs)
-        self._warn([counts for _, counts, _ in picked])
-        parts = [sets for sets, _, _ in picked]
-        grid, index = parts[0]._grid, parts[0]._index
-        grids = [part._grid for part in parts if part._grid is not None]
-        if grid and not all(np.array_equal(other.values, grid.values[:1]) for other in grids):
-            values = [other.per_row(len(part)) for other, part in zip(grids, parts, strict=True)]
-            grid = replace(grid, values=np.vstack(values))
-        if index is not None:
-            index = index.append([part._index for part in parts[1:]])
-        return join_sets(parts, grid, index)
+        return _join(require("dask", "dask").compute(*self._parts, **kwargs))
 
     def to_frame(self) -> Any:
         """A Dask frame of each set's hull, size and diagnostics. It gives no warnings.
@@ -127,4 +156,4 @@ class LazySets:
             )
             for i, part in enumerate(self._parts)
         ]
-        self._warn(dask.compute(*writes, **kwargs))
+        WarningCounts.total(dask.compute(*writes, **kwargs)).warn()

@@ -8,13 +8,23 @@ from scipy import stats
 
 from cbma._extras import require
 from cbma._input.alpha import read_alpha
-from cbma._input.arrays import Floats, as_column, as_count, as_finite_column
+from cbma._input.arrays import Floats, as_column, as_count, as_finite_column, label_codes
 from cbma._input.frames import index_of, warn_if_reordered
 from cbma._results.grid import Grid, Outcome
+from cbma.online import Online
 from cbma.predictor import Predictor
 from cbma.sets import PredictionSets
 
-__all__ = ["band", "coverage_by", "fan", "model_probs", "p_value_curve", "size_coverage"]
+__all__ = [
+    "band",
+    "coverage_by",
+    "fan",
+    "labels",
+    "model_probs",
+    "p_value_curve",
+    "running_coverage",
+    "size_coverage",
+]
 
 # Below the axes, where long model names hide nothing.
 _LEGEND = {"fontsize": "small", "loc": "upper center", "bbox_to_anchor": (0.5, -0.18)}
@@ -244,4 +254,51 @@ def size_coverage(
         ax.axvline(1 - read_alpha(alpha), color="grey", linestyle="--", label="target")
     ax.set(xlabel="coverage", ylabel="mean size")
     ax.legend(**_LEGEND)
+    return ax
+
+
+def labels(sets: PredictionSets, y: Any = None, *, ax: Any = None) -> Any:
+    """Which labels each row's set holds, with a dot at its true label ``y``, (m,), where given.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
+    """
+    names, classes = sets._outcome.names, sets._outcome.classes
+    if names is None and classes is None:
+        raise ValueError("These sets do not hold class labels. For numbers, use band.")
+    names, ax = names or tuple(range(classes or 0)), _axes(ax)
+    held = sets._pieces.covers(np.tile(np.arange(len(names), dtype=float), (len(sets), 1)))
+    edges = (np.arange(count + 1) - 0.5 for count in held.shape)
+    ax.pcolormesh(*edges, held.T, cmap="Blues", vmin=0, vmax=2, edgecolors="white")
+    if y is not None:
+        warn_if_reordered(sets._index, y, "y", "the sets")
+        codes = label_codes(as_column(y, "y", len(sets), "sets"), names, "y")
+        covered = (codes >= 0) & held[np.arange(len(sets)), codes]
+        for chosen, style, label in ((covered, "k.", "covered"), (~covered, "rx", "missed")):
+            ax.plot(np.flatnonzero(chosen), codes[chosen], style, label=f"true label, {label}")
+        ax.legend(ncols=2, **_LEGEND)
+    ax.set_yticks(range(len(names)), list(map(str, names)))
+    ax.set_xlabel("new row")
+    return ax
+
+
+def running_coverage(online: Online, *, window: int = 100, ax: Any = None) -> Any:
+    """The share of outcomes that ``online`` covered: so far, and over the latest ``window``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
+    """
+    history, window = online.history, as_count(window, "window")
+    if history.empty:
+        raise ValueError("No outcome has been judged yet. Call predict_set, and then update.")
+    ax, covered = _axes(ax), 1.0 - history["missed"].set_axis(history.index + 1)
+    ax.plot(covered.expanding().mean(), label="so far")
+    ax.plot(covered.rolling(window).mean(), label=f"latest {window}", linewidth=1)
+    ax.axhline(1 - history.attrs["alpha"], color="grey", linestyle="--", label="target")
+    ax.set(xlabel="outcomes judged", ylabel="coverage")
+    ax.legend(ncols=3, **_LEGEND)
     return ax

@@ -1,20 +1,22 @@
 """What all predictors share: thresholds, chunking and warnings."""
 
 import functools
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Unpack, overload
+from typing import Any, Self, Unpack, overload
 
 import numpy as np
 
 from cbma._input.alpha import is_several, read_alphas, read_probabilities
-from cbma._input.arrays import Floats, Indices, frozen
+from cbma._input.arrays import Floats, Indices, as_finite_column, frozen
 from cbma._input.choices import OutcomeRange, read_side, require_tail_score
-from cbma._input.frames import is_frame, warn_if_reordered
+from cbma._input.frames import is_frame, read_frame, warn_if_reordered
 from cbma._input.groups import Groups, one_group
-from cbma._input.weights import ModelWeights
-from cbma._pickling import Versioned
+from cbma._input.model_weights import ModelWeights
+from cbma._input.row_weights import RowWeights, require_some_weight
+from cbma._pickling import Versioned, from_record
 from cbma._results.diagnostics import WarningCounts
 from cbma._runtime.answers import Request, counted_sets, grid_values, quantiles
 from cbma._runtime.call import DEFAULT_WORKING_MEMORY, Call, Options, choose_grid, progress_bar
@@ -22,6 +24,8 @@ from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partit
 from cbma._runtime.rows import NewRows, Query
 from cbma._runtime.threads import resolve_threads
 from cbma._signatures import ConformalOptions, CredibleOptions, DaskRows, Level, Levels, SetOptions
+from cbma._storage import archive
+from cbma._storage.codec import UnsaveableError
 from cbma._warnings import RowError
 from cbma.lazy import LazySets
 from cbma.sets import PredictionSets
@@ -55,10 +59,16 @@ class Predictor(Versioned, ABC):
         "upper" gives an upper bound on y, and "lower" a lower one. Both need ``score="tail"``.
     groups : (m,), optional
         The new rows' groups, for a predictor built with groups.
+    train_weights : (n,), optional
+        What each training row counts for in a rank, for covariate shift or drift. The fit does not
+        use them. A pandas Series is matched by its index.
+    new_weights : (m,) or one number, optional
+        What each new row counts for, on the same scale. By default the greatest training weight.
     discrete : bool, optional
         Where ``new`` holds arrays, whether the grid holds labels.
     n_threads : int, optional
-        By default, the constructor's ``n_threads``, or else the cores this process may use.
+        By default, the constructor's ``n_threads``, or else the cores this process may use, within
+        any ``threadpool_limits``. -1 is every core, and -2 all but one.
     working_memory : float
         Megabytes for the rows being worked on. Results do not depend on it.
     progress : bool, optional
@@ -152,6 +162,8 @@ class Predictor(Versioned, ABC):
         side: str = "both",
         groups: Any = None,
         discrete: bool | None = None,
+        train_weights: Any = None,
+        new_weights: Any = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
@@ -165,7 +177,9 @@ class Predictor(Versioned, ABC):
         PredictionSets
             Or a list of them, for a sequence of ``alpha``.
         """
-        options = Options(groups, discrete, n_threads, working_memory, progress)
+        options = Options(
+            groups, discrete, n_threads, working_memory, progress, train_weights, new_weights
+        )
         request = self._request(alpha, [self._position(model)], side, bounds)
         sets = self._sets(new, y_grid, request, options)
         return sets if is_several(alpha) else sets[0]
@@ -211,6 +225,8 @@ class Predictor(Versioned, ABC):
         side: str = "both",
         groups: Any = None,
         discrete: bool | None = None,
+        train_weights: Any = None,
+        new_weights: Any = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
@@ -224,7 +240,9 @@ class Predictor(Versioned, ABC):
         dict
             Under each model's name, what ``predict_set`` gives for that model.
         """
-        options = Options(groups, discrete, n_threads, working_memory, progress)
+        options = Options(
+            groups, discrete, n_threads, working_memory, progress, train_weights, new_weights
+        )
         names = self._weights.names
         request = self._request(alpha, range(len(names)), side, bounds)
         sets, levels = self._sets(new, y_grid, request, options), len(request.alphas)
@@ -321,15 +339,17 @@ class Predictor(Versioned, ABC):
         side: str = "both",
         groups: Iterable[Any] | None = None,
         discrete: bool | None = None,
+        train_weights: Any = None,
+        new_weights: Any = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
     ) -> Iterator[Any]:
         """``predict_set`` for each of ``batches`` in turn, holding one batch at a time.
 
-        ``groups`` yields each batch's groups. Errors count rows from the start of the first
-        batch, and warnings come once, when the iteration ends. The other arguments are described
-        under ``Predictor``.
+        ``groups`` and ``new_weights`` yield those of each batch. Errors count rows from the start
+        of the first batch, and warnings come once, when the iteration ends. The other arguments
+        are described under ``Predictor``.
 
         Returns
         -------
@@ -337,17 +357,18 @@ class Predictor(Versioned, ABC):
             What ``predict_set`` gives for each batch.
         """
         request = self._request(alpha, [self._position(model)], side, bounds)
-        options = Options(None, discrete, n_threads, working_memory, progress=False)
-        pairs = (
-            ((b, None) for b in batches) if groups is None else zip(batches, groups, strict=True)
-        )
+        options = Options(None, discrete, n_threads, working_memory, False, train_weights)
+        given = {"groups": groups, "new_weights": new_weights}
+        if isinstance(new_weights, numbers.Real):
+            options, given["new_weights"] = replace(options, new_weights=new_weights), None
+        by_batch = {name: values for name, values in given.items() if values is not None}
 
         def stream() -> Iterator[Any]:
             counts, rows = WarningCounts(), 0
             with progress_bar(None, progress) as advance:
-                for batch, batch_groups in pairs:
+                for batch, *own in zip(batches, *by_batch.values(), strict=True):
                     try:
-                        asked = replace(options, groups=batch_groups)
+                        asked = replace(options, **dict(zip(by_batch, own, strict=True)))
                         answers = counted_sets(self, batch, y_grid, asked, request=request)
                     except RowError as error:
                         error.move(rows)
@@ -372,6 +393,8 @@ class Predictor(Versioned, ABC):
         model: Hashable | None = None,
         bounds: Any = None,
         groups: Any = None,
+        train_weights: Any = None,
+        new_weights: Any = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
@@ -392,7 +415,9 @@ class Predictor(Versioned, ABC):
         work = functools.partial(
             quantiles, levels=levels, model=self._position(model), bounds=self._range.bounds(bounds)
         )
-        options = Options(groups, None, n_threads, working_memory, progress)
+        options = Options(
+            groups, None, n_threads, working_memory, progress, train_weights, new_weights
+        )
         return self._by_row(work, new, None, options, len(levels))
 
     def p_values(
@@ -404,6 +429,8 @@ class Predictor(Versioned, ABC):
         side: str = "both",
         groups: Any = None,
         discrete: bool | None = None,
+        train_weights: Any = None,
+        new_weights: Any = None,
         n_threads: int | None = None,
         working_memory: float = DEFAULT_WORKING_MEMORY,
         progress: bool | None = None,
@@ -415,9 +442,11 @@ class Predictor(Versioned, ABC):
         Returns
         -------
         (m, G) array
-            Each candidate's rank over n + 1.
+            Each candidate's rank over n + 1, or with weights, its share of those.
         """
-        options = Options(groups, discrete, n_threads, working_memory, progress)
+        options = Options(
+            groups, discrete, n_threads, working_memory, progress, train_weights, new_weights
+        )
         query = Query(self._position(model), side=read_side(side, self._score))
         work = functools.partial(grid_values, query=query, ess=False)
         return self._by_row(work, new, y_grid, options)
@@ -445,6 +474,34 @@ class Predictor(Versioned, ABC):
         work = functools.partial(grid_values, query=Query(self._position(model)), ess=True)
         return self._by_row(work, new, y_grid, options)
 
+    def save(self, path: Any) -> None:
+        """Write a file at ``path`` that ``cbma.load`` opens, in this or any later release.
+
+        The file holds the training rows. Any old file there stays whole until the new one is
+        written. A predictor that holds one of your functions cannot be saved.
+        """
+        archive.write(self._record(), path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            return from_record, (archive.as_bytes(self._record()),)
+        except UnsaveableError:
+            return super().__reduce__()
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __copy__(self) -> Self:
+        return self
+
+    def _record(self) -> archive.Record:
+        """What the constructor was given."""
+        raise UnsaveableError(
+            "from_models' models hold likelihood functions, which cannot be saved, since loading "
+            "runs no code from the file. Store the draws and call from_models again, or save a "
+            "predictor from from_loglik."
+        )
+
     @abstractmethod
     def _read(self, new: Any, y_grid: Any) -> NewRows:
         """Checks the new rows."""
@@ -453,13 +510,26 @@ class Predictor(Versioned, ABC):
         """The partitions of an input that Dask holds."""
         return partition_rows(new) if is_lazy(new) else None
 
+    def _check_outcomes(self, new: Any, y: Any) -> None:
+        """Refuses rows that could not join the training rows."""
+        outcome = self._read(read_frame(new), None).outcome
+        if outcome.names is None:
+            values = as_finite_column(y, "y")
+            impossible = (values < self._range.lowest) | (outcome.discrete & (values % 1 != 0))
+            if impossible.any():
+                row = int(impossible.argmax())
+                raise RowError(
+                    f"y has {values[row]:g} in", row, ", which the models cannot produce."
+                )
+
     def _position(self, model: Hashable | None) -> int | None:
         return None if model is None else self._weights.position(model)
 
     def _start(self, new: Any, y_grid: Any, options: Options, *, sets: bool, ranked: bool) -> Call:
         n_threads = self._n_threads if options.n_threads is None else options.n_threads
         n_threads = resolve_threads(n_threads)
-        rows = self._read(new, y_grid)
+        rows = self._read(read_frame(new), y_grid)
+        rows.doubt = rows.doubt or options.doubt
         grid = choose_grid(rows, y_grid, options.discrete, sets)
         warn_if_reordered(rows.index, y_grid if is_frame(y_grid) else None, "y_grid", "new")
         if ranked:
@@ -468,7 +538,9 @@ class Predictor(Versioned, ABC):
             groups = self._groups.of_new_rows(labels, rows.count)
         else:
             groups = one_group(rows.count)
-        return Call(rows, grid, groups, n_threads, options)
+        given = options.train_weights, options.new_weights
+        weights = RowWeights.of(*given, self._groups, rows.count, rows.index)
+        return Call(rows, grid, groups, n_threads, options, weights)
 
     def _request(self, alpha: Any, models: Sequence[int | None], side: str, bounds: Any) -> Request:
         side, bounds = read_side(side, self._score), self._range.bounds(bounds)
@@ -487,6 +559,7 @@ class Predictor(Versioned, ABC):
         columns: int | None = None,
     ) -> Any:
         """An array with a row for each new row, by default with the grid's columns."""
+        require_some_weight(options.new_weights)
         partitions = self._partition(new, y_grid)
         if partitions is None:
             return work(self, new, y_grid, options)
@@ -499,6 +572,7 @@ class Predictor(Versioned, ABC):
 
     def _sets(self, new: Any, y_grid: Any, request: Request, options: Options) -> list[Any]:
         """``PredictionSets`` for each model and level, or ``LazySets`` for a Dask input."""
+        require_some_weight(options.new_weights)
         partitions = self._partition(new, y_grid)
         if partitions is not None:
             work = functools.partial(counted_sets, request=request)

@@ -8,8 +8,15 @@ import numpy as np
 from cbma._conjugate.priors import Prior
 from cbma._extras import require
 from cbma._input.alpha import is_several
-from cbma._input.arrays import Floats
-from cbma._input.frames import index_of, is_frame, warn_if_reordered
+from cbma._input.arrays import Array, Floats
+from cbma._input.frames import (
+    as_named_rows,
+    as_pandas,
+    index_of,
+    is_frame,
+    read_frame,
+    warn_if_reordered,
+)
 from cbma._signatures import Level, Levels
 from cbma.linear._predictor import DEFAULT_PRIOR, from_linear
 from cbma.sets import PredictionSets
@@ -17,8 +24,9 @@ from cbma.tabular._from_data import from_data
 
 require("sklearn", "sklearn")
 
-from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
 from sklearn.metrics import r2_score  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import (  # noqa: E402
     check_array,
     check_consistent_length,
@@ -27,7 +35,7 @@ from sklearn.utils.validation import (  # noqa: E402
     validate_data,
 )
 
-__all__ = ["AutoCBMARegressor", "CBMARegressor"]
+__all__ = ["AutoCBMAClassifier", "AutoCBMARegressor", "CBMARegressor"]
 
 
 class _ScoreName(str):
@@ -58,39 +66,44 @@ def _dense(X: Any) -> Any:
     return X.toarray() if hasattr(X, "toarray") else X
 
 
-class _Regressor(RegressorMixin, BaseEstimator, ABC):
+def _native(X: Any) -> Any:
+    """scikit-learn knows the names of a pandas frame's columns, and not of every frame's."""
+    frame = read_frame(X)
+    return as_pandas(frame, "X") if is_frame(frame) else X
+
+
+def _numbers(y: Array) -> Floats:
+    return np.asarray(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"))
+
+
+class _Estimator(BaseEstimator, ABC):
     alpha: Any
+    groups: Any
     predictor_: Any
-    score: Any = _ScoreField()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters by name, as for any scikit-learn estimator; ``deep`` changes nothing.
-
-        Returns
-        -------
-        dict
-            Each parameter's value.
-        """
-        return {**super().get_params(deep), "score": vars(self)["score"]}
-
     @abstractmethod
     def _rows(self, X: Any, reset: bool) -> Any:
         """X as the predictor takes it, after scikit-learn's own checks."""
 
     @abstractmethod
-    def _fit(self, rows: Any, y: Floats) -> Any: ...
+    def _fit(self, rows: Any, y: Array, groups: Any) -> Any: ...
 
     def _new_rows(self, X: Any) -> Any:
         check_is_fitted(self)
+        if hasattr(self, "feature_names_in_") and not hasattr(X, "columns"):
+            X = as_named_rows(X, names := list(self.feature_names_in_), "X")
+            X = X[names] if is_frame(X) and set(names) <= set(X.columns) else X
         return self._rows(X, reset=False)
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Fit the models to the rows ``X`` and their outcomes ``y``.
+
+        ``groups`` gives each row's group, where the estimator's own does not name a column of them.
 
         Returns
         -------
@@ -103,12 +116,64 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
             )
         rows = self._rows(X, reset=True)
         warn_if_reordered(index_of(X, len(rows)), y, "y", "X")
-        y = check_array(
-            column_or_1d(y, warn=True), ensure_2d=False, dtype=np.float64, input_name="y"
-        )
+        y = column_or_1d(y, warn=True)
         check_consistent_length(rows, y)
-        self.predictor_ = self._fit(rows, y)
+        self.predictor_ = self._fit(rows, y, self.groups if groups is None else groups)
         return self
+
+    @overload
+    def predict_set(
+        self, X: Any, *, alpha: Level | None = None, **options: Any
+    ) -> PredictionSets: ...
+    @overload
+    def predict_set(self, X: Any, *, alpha: Levels, **options: Any) -> list[PredictionSets]: ...
+    def predict_set(
+        self, X: Any, *, alpha: Any = None, bounds: Any = None, side: str = "both", **options: Any
+    ) -> Any:
+        """The sets for the rows ``X``, at the estimator's own ``alpha`` by default.
+
+        ``bounds``, ``side`` and ``options`` such as ``groups`` are as for ``cbma.Predictor``.
+
+        Returns
+        -------
+        cbma.PredictionSets
+            Or a list of them, for several levels.
+        """
+        rows, alpha = self._new_rows(X), self.alpha if alpha is None else alpha
+        return self.predictor_.predict_set(rows, alpha=alpha, bounds=bounds, side=side, **options)
+
+
+class _TakesTables(_Estimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
+        return tags
+
+    def _rows(self, X: Any, reset: bool) -> Any:
+        if not is_frame(frame := read_frame(X)):
+            options = {"dtype": None, "ensure_all_finite": False, "ensure_min_samples": 1 + reset}
+            # Left to itself, NumPy turns a list's numbers into text where one cell is text.
+            mixed = isinstance(X, list) and np.asarray(X).dtype.kind == "U"
+            rows = np.array(X, dtype=object) if mixed else _dense(X)
+            return validate_data(self, rows, reset=reset, **options)
+        # New rows are matched by name, so their columns may be in any order.
+        if reset:
+            validate_data(self, _native(frame), skip_check_array=True)
+        return frame
+
+
+class _Regressor(RegressorMixin, _Estimator):
+    score: Any = _ScoreField()
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters by name, as for any scikit-learn estimator; ``deep`` changes nothing.
+
+        Returns
+        -------
+        dict
+            Each parameter's value.
+        """
+        return {**super().get_params(deep), "score": vars(self)["score"]}
 
     @overload
     def predict(self, X: Any, *, return_interval: Literal[False] = False) -> Floats: ...
@@ -129,36 +194,14 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         rows = self._new_rows(X)
         return self.predictor_.predict(rows)
 
-    @overload
-    def predict_set(
-        self, X: Any, *, alpha: Level | None = None, bounds: Any = None, side: str = "both"
-    ) -> PredictionSets: ...
-    @overload
-    def predict_set(
-        self, X: Any, *, alpha: Levels, bounds: Any = None, side: str = "both"
-    ) -> list[PredictionSets]: ...
-    def predict_set(
-        self, X: Any, *, alpha: Any = None, bounds: Any = None, side: str = "both"
-    ) -> Any:
-        """The sets for the rows ``X``, at the estimator's own ``alpha`` by default.
-
-        ``bounds`` and ``side`` are as for ``cbma.Predictor``.
-
-        Returns
-        -------
-        cbma.PredictionSets
-            Or a list of them, for several levels.
-        """
-        rows, alpha = self._new_rows(X), self.alpha if alpha is None else alpha
-        return self.predictor_.predict_set(rows, alpha=alpha, bounds=bounds, side=side)
-
     def predict_interval(
-        self, X: Any, *, alpha: Any = None, bounds: Any = None
+        self, X: Any, *, alpha: Any = None, bounds: Any = None, **options: Any
     ) -> tuple[Floats, Floats]:
         """Points and intervals for the rows ``X``, as in MAPIE, at one ``alpha`` or several.
 
         An interval is a set's hull. An empty set becomes the point prediction alone, since interval
-        metrics refuse NaN; ``predict_set`` gives the sets as they are, and explains ``bounds``.
+        metrics refuse NaN; ``predict_set`` gives the sets as they are, and explains ``bounds``
+        and ``options``.
 
         Returns
         -------
@@ -169,15 +212,15 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         """
         points, alpha = self.predict(X), self.alpha if alpha is None else alpha
         by_level = self.predict_set(
-            X, alpha=list(alpha) if is_several(alpha) else [alpha], bounds=bounds
+            X, alpha=list(alpha) if is_several(alpha) else [alpha], bounds=bounds, **options
         )
         hulls = [np.where(sets.n_pieces > 0, [sets.lower, sets.upper], points) for sets in by_level]
         return points, np.ascontiguousarray(np.transpose(hulls))
 
-    def predict_quantiles(self, X: Any, q: Any, *, bounds: Any = None) -> Floats:
+    def predict_quantiles(self, X: Any, q: Any, *, bounds: Any = None, **options: Any) -> Floats:
         """Conformal quantiles at the levels ``q`` for the rows ``X``. They need ``score="tail"``.
 
-        ``bounds`` is as for ``cbma.Predictor``.
+        ``bounds`` and other ``options`` are as for ``cbma.Predictor``.
 
         Returns
         -------
@@ -185,15 +228,16 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
             Each row's quantile at each level.
         """
         rows = self._new_rows(X)
-        return self.predictor_.predict_quantiles(rows, q, bounds=bounds)
+        return self.predictor_.predict_quantiles(rows, q, bounds=bounds, **options)
 
 
 class CBMARegressor(_Regressor):
     """Bayesian model averaging of linear models, with conformal prediction sets.
 
     ``models``, ``prior`` (None for ``GPrior()``), ``prior_probs``, ``transforms``, ``score`` and
-    ``n_threads`` are those of ``cbma.from_linear``. ``alpha`` is the default miscoverage level, or
-    a list of them. ``estimator.score(X, y)`` is still the R^2 of the point predictions.
+    ``n_threads`` are those of ``cbma.from_linear``, and ``groups`` names a column of groups.
+    ``alpha`` is the default miscoverage level, or a list of them.
+    ``estimator.score(X, y)`` is still the R^2 of the point predictions.
 
     Attributes
     ----------
@@ -209,6 +253,7 @@ class CBMARegressor(_Regressor):
         prior_probs: Any = None,
         transforms: Any = None,
         score: str = "posterior",
+        groups: str | None = None,
         alpha: Any = 0.1,
         n_threads: int | None = None,
     ) -> None:
@@ -217,10 +262,12 @@ class CBMARegressor(_Regressor):
         self.prior_probs = prior_probs
         self.transforms = transforms
         self.score = score
+        self.groups = groups
         self.alpha = alpha
         self.n_threads = n_threads
 
     def _rows(self, X: Any, reset: bool) -> Any:
+        X = _native(X)
         matrix = validate_data(
             self, _dense(X), reset=reset, dtype=np.float64, ensure_min_samples=1 + reset
         )
@@ -231,25 +278,27 @@ class CBMARegressor(_Regressor):
 
         return pandas.DataFrame(matrix, index_of(X, len(matrix)), self.feature_names_in_)
 
-    def _fit(self, rows: Any, y: Floats) -> Any:
+    def _fit(self, rows: Any, y: Array, groups: Any) -> Any:
         return from_linear(
             rows,
-            y,
+            _numbers(y),
             self.models,
             prior=DEFAULT_PRIOR if self.prior is None else self.prior,
             prior_probs=self.prior_probs,
             transforms=self.transforms,
             score=vars(self)["score"],
+            groups=groups,
             n_threads=self.n_threads,
         )
 
 
-class AutoCBMARegressor(_Regressor):
+class AutoCBMARegressor(_TakesTables, _Regressor):
     """``cbma.from_data`` as an estimator: it takes a frame as it comes, and chooses its own models.
 
-    ``score``, ``reference``, ``widen``, ``set_aside`` and ``n_threads`` are those of
-    ``cbma.from_data``. ``alpha`` is the default miscoverage level, or a list of them.
-    ``estimator.score(X, y)`` is still the R^2 of the point predictions.
+    ``outcome`` ("number" or "count"), ``score``, ``reference``, ``widen``, ``set_aside`` and
+    ``n_threads`` are those of ``cbma.from_data``, and ``groups`` names a column of groups.
+    ``alpha`` is the default miscoverage level, or a list of them. ``estimator.score(X, y)`` is
+    still the R^2 of the point predictions.
 
     Attributes
     ----------
@@ -260,40 +309,108 @@ class AutoCBMARegressor(_Regressor):
     def __init__(
         self,
         *,
+        outcome: str = "number",
         score: str = "loo",
         reference: Any = None,
         widen: bool = True,
         set_aside: bool | None = None,
+        groups: str | None = None,
         alpha: Any = 0.1,
         n_threads: int | None = None,
     ) -> None:
+        self.outcome = outcome
         self.score = score
         self.reference = reference
         self.widen = widen
         self.set_aside = set_aside
+        self.groups = groups
         self.alpha = alpha
         self.n_threads = n_threads
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-    def _rows(self, X: Any, reset: bool) -> Any:
-        if not is_frame(X):
-            options = {"dtype": None, "ensure_all_finite": False, "ensure_min_samples": 1 + reset}
-            return validate_data(self, _dense(X), reset=reset, **options)
-        # New rows are matched by name, so their columns may be in any order.
-        return validate_data(self, X, skip_check_array=True) if reset else X
-
-    def _fit(self, rows: Any, y: Floats) -> Any:
-        score = vars(self)["score"]
+    def _fit(self, rows: Any, y: Array, groups: Any) -> Any:
+        if self.outcome not in ("number", "count"):
+            raise ValueError(
+                f"outcome must be 'number' or 'count', not {self.outcome!r}. For classes, use "
+                "AutoCBMAClassifier."
+            )
         return from_data(
             rows,
-            y,
-            score=score,
+            _numbers(y),
+            outcome=self.outcome,
+            score=vars(self)["score"],
+            groups=groups,
             reference=self.reference,
             widen=self.widen,
             set_aside=self.set_aside,
             n_threads=self.n_threads,
         )
+
+
+class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
+    """``cbma.from_data`` as a classifier, whose ``predict_set`` gives sets of labels.
+
+    ``by_class``, ``reference``, ``widen`` and ``n_threads`` are those of ``cbma.from_data``, and
+    ``groups`` names a column of groups. ``alpha`` is the default miscoverage level, or a list of
+    them.
+
+    Attributes
+    ----------
+    classes_ : (C,) array
+        The training rows' labels, sorted.
+    predictor_ : cbma.DataPredictor
+        The fitted predictor, for anything that the estimator lacks.
+    """
+
+    def __init__(
+        self,
+        *,
+        by_class: bool = False,
+        reference: Any = None,
+        widen: bool = True,
+        groups: str | None = None,
+        alpha: Any = 0.1,
+        n_threads: int | None = None,
+    ) -> None:
+        self.by_class = by_class
+        self.reference = reference
+        self.widen = widen
+        self.groups = groups
+        self.alpha = alpha
+        self.n_threads = n_threads
+
+    def _fit(self, rows: Any, y: Array, groups: Any) -> Any:
+        check_classification_targets(y)
+        predictor = from_data(
+            rows,
+            y,
+            outcome="class",
+            groups=groups,
+            by_class=self.by_class,
+            reference=self.reference,
+            widen=self.widen,
+            n_threads=self.n_threads,
+        )
+        self.classes_ = predictor.classes.copy()
+        return predictor
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest class of each row of ``X``.
+
+        Returns
+        -------
+        (m,) array
+            Labels, of y's own type.
+        """
+        rows = self._new_rows(X)
+        return np.asarray(self.predictor_.predict(rows))
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Each class's calibrated probability, for each row of ``X``.
+
+        Returns
+        -------
+        (m, C) array
+            In the order of ``classes_``.
+        """
+        rows = self._new_rows(X)
+        return np.asarray(self.predictor_.predict_proba(rows))

@@ -44,7 +44,9 @@ def each_row_left_out(name, rows, score, seed):
         train, test = np.delete(chosen, left_out), chosen[[left_out]]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cbma.InputWarning)
-            predictor = cbma.from_data(frame.iloc[train], y[train], score=score, n_threads=1)
+            predictor = cbma.from_data(
+                frame.iloc[train], y[train], outcome="number", score=score, widen=False, n_threads=1
+            )
         accepted.append(predictor.p_values(frame.iloc[test], y[test]).item() > ALPHA + 1e-9)
     return np.mean(accepted)
 

@@ -1,20 +1,24 @@
 import numpy as np
 import pandas as pd
+import pytest
 from mapie.metrics.regression import regression_coverage_score, regression_mean_width_score
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cbma
-from cbma.sklearn import AutoCBMARegressor, CBMARegressor
+from cbma.sklearn import AutoCBMAClassifier, AutoCBMARegressor, CBMARegressor
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.normal(5, 3, (200, 3)), columns=list("abc"))
 Y = X.a - X.b + RNG.normal(size=200)
 
 
-@parametrize_with_checks([CBMARegressor(), CBMARegressor(score="tail"), AutoCBMARegressor()])
+@pytest.mark.filterwarnings("ignore:y has the class:cbma.InputWarning")
+@parametrize_with_checks(
+    [CBMARegressor(), CBMARegressor(score="tail"), AutoCBMARegressor(), AutoCBMAClassifier()]
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -52,3 +56,8 @@ def test_score_is_both_a_parameter_and_the_usual_method():
     best = search.best_estimator_
     assert best.score == best.predictor_.score == search.best_params_["score"]
     assert 0.9 < best.score(X, Y) < 1
+
+
+def test_the_classifier_works_in_a_pipeline():
+    pipeline = make_pipeline(StandardScaler(), AutoCBMAClassifier())
+    assert cross_val_score(pipeline, X[:90], np.where(Y[:90] > 0, "a", "b"), cv=3).min() > 0.8

@@ -10,6 +10,7 @@ from cbma._exact_engine.entry import find_sets, rank_grid
 from cbma._exact_engine.mixture import evaluate_mixture
 from cbma._exact_engine.packed import PackedModels, StudentMixture
 from cbma._exact_engine.rests import tree_of
+from cbma._exact_engine.tree import Tree
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import Floats, Indices
 from cbma._results.credible import sets_between
@@ -35,11 +36,23 @@ class ExactChunk(Chunk):
     @abstractmethod
     def _mixture(self, model: int | None) -> StudentMixture: ...
 
+    def _data_rows(self, packed: PackedModels) -> Indices:
+        """Which row of the user's data each of the kernel's places holds."""
+        return packed.data_rows
+
+    def _tree(self, packed: PackedModels, query: Query) -> Tree:
+        tree = tree_of(packed, query.side)
+        return (
+            tree
+            if query.weights is None
+            else tree.weighted(query.weights.training[self._data_rows(packed)])
+        )
+
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
         values = grid.per_row(len(self.groups))
         ranks = np.empty(values.shape, dtype=np.intp)
         packed, update = self._updater(query.model)
-        tree = tree_of(packed, query.side)
+        tree = self._tree(packed, query)
         if not rank_grid(
             packed, tree, update, self.groups, query.side, values, ranks, self.n_threads
         ):
@@ -49,7 +62,8 @@ class ExactChunk(Chunk):
     def search(self, query: Query) -> list[Found]:
         assert query.thresholds is not None
         packed, update = self._updater(query.model)
-        tree = tree_of(packed, query.side) if packed.by_row is None else None
+        in_closed_form = packed.by_row is not None and query.weights is None
+        tree = None if in_closed_form else self._tree(packed, query)
         found = find_sets(packed, tree, update, self.groups, query, self.n_threads)
         if found is None:
             raise_overflow(self._largest_row())

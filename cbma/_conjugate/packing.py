@@ -130,6 +130,7 @@ def pack_models(
         floor=as_structs(layout.FLOOR_RECORD, 1, floor),
         row_kinds=kinds,
         kinds=len(layout.KINDS) if kinds.any() else 1,
+        data_rows=order.rows,
         group_starts=order.group_starts,
         orders=order.orders,
         tail_terms=tail_terms(powers[0]) if score == "tail" else np.zeros(1),

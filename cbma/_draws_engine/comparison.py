@@ -1,7 +1,7 @@
 """What a sampled predictor keeps about its training rows, and compares candidates with."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
@@ -34,6 +34,7 @@ class Group(TypedDict):
 
     start: int
     size: int
+    weight: int
     turning_point: int
     log_floor: float
     log_ceiling: float
@@ -48,6 +49,8 @@ class Comparison:
     leave_one_out: bool
     tolerance: float
     groups: list[Group]
+    #: (n,) what each training row counts for, or None for ones.
+    row_weights: Indices | None
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class TrainingTables:
     y: Floats | None = None
     #: Tables with room for ties, by model and rounding. Threads may fill it twice, harmlessly.
     _tied: dict[tuple[int, float], TrainingTable] = field(default_factory=dict)
+    #: The last unweighted comparison, which a service asks for again with every row.
+    _latest: list[tuple[Any, Comparison]] = field(default_factory=list)
 
     @property
     def leave_one_out(self) -> bool:
@@ -82,46 +87,81 @@ class TrainingTables:
             self._tied[k, rounding] = self.tables[k].with_ties(np.minimum(4 * rounding * sizes, 1))
         return self._tied[k, rounding] if rounding else self.tables[k]
 
-    def compare(self, model: int | None, thresholds: Indices | None, rounding: float) -> Comparison:
-        """``thresholds`` is (levels, groups), and ``rounding`` that of the new rows' input."""
+    def compare(
+        self,
+        model: int | None,
+        thresholds: Indices,
+        among: Sequence[int],
+        rounding: float,
+        weights: Indices | None,
+    ) -> Comparison:
+        """``thresholds`` is (levels, cases), and negative for a whole rank. Each case is ranked
+        ``among`` one group. ``rounding`` is that of the new rows' input."""
         positions, log_probs = self.select(model)
         rounding = (
             0.0 if self.tie_tolerance else max(rounding, *(self.roundings[k] for k in positions))
         )
+        key = model, rounding, thresholds.shape, thresholds.tobytes()
+        for known, comparison in self._latest[:1]:
+            if known == key and weights is None:
+                return comparison
         tables = [self._table(k, rounding) for k in positions]
         ranges = [t.log_range for t, p in zip(tables, log_probs, strict=True) if p > -np.inf]
         floors = np.min([least for least, _ in ranges], axis=0)
         ceilings = np.max([greatest for _, greatest in ranges], axis=0)
-        groups = [
-            self._group(members, threshold, floors[members], ceilings[members])
-            for level in (
-                [[-1] * len(self._group_slices)] if thresholds is None else thresholds.tolist()
+        cases: list[Any] = [None] * thresholds.size
+        for group, members in enumerate(self._group_slices):
+            places = np.flatnonzero(np.tile(np.equal(among, group), len(thresholds))).tolist()
+            own = (
+                np.ones(members.stop - members.start, np.intp)
+                if weights is None
+                else weights[members]
             )
-            for members, threshold in zip(self._group_slices, level, strict=True)
-        ]
+            found = self._groups(
+                members, thresholds.ravel()[places], floors[members], ceilings[members], own
+            )
+            for place, case in zip(places, found, strict=True):
+                cases[place] = case
         tolerance = self.tie_tolerance or _FLOAT64_TIE_TOLERANCE
-        return Comparison(tables, log_probs, self.leave_one_out, tolerance, groups)
+        comparison = Comparison(tables, log_probs, self.leave_one_out, tolerance, cases, weights)
+        if weights is None:
+            self._latest[:] = [(key, comparison)]
+        return comparison
 
     @functools.cached_property
     def _group_slices(self) -> list[slice]:
         ends = np.cumsum(self.group_sizes).tolist()
         return [slice(end - size, end) for size, end in zip(self.group_sizes, ends, strict=True)]
 
-    def _group(self, members: slice, threshold: int, floors: Floats, ceilings: Floats) -> Group:
-        if threshold < 0:
-            floor, ceiling = floors.min(initial=np.inf), ceilings.max(initial=-np.inf)
-        elif threshold == 0:
-            floor = ceiling = -np.inf
-        else:
-            floor, ceiling = np.partition([floors, ceilings], threshold - 1)[:, threshold - 1]
-        from_above = self.leave_one_out and threshold >= 0
-        return {
-            "start": members.start,
-            "size": len(floors),
-            "turning_point": len(floors) + 1 - threshold if from_above else threshold,
-            "log_floor": floor,
-            "log_ceiling": ceiling,
-        }
+    def _groups(
+        self,
+        members: slice,
+        thresholds: Indices,
+        floors: Floats,
+        ceilings: Floats,
+        weights: Indices,
+    ) -> Iterator[Group]:
+        """One group of training rows, at each of these thresholds."""
+        total, limits = int(weights.sum()), []
+        for values, widest in (
+            (floors, floors.min(initial=np.inf)),
+            (ceilings, ceilings.max(initial=-np.inf)),
+        ):
+            order = values.argsort()
+            places = np.append(0, weights[order].cumsum()).searchsorted(thresholds)
+            limits.append(
+                np.where(thresholds < 0, widest, np.append(-np.inf, values[order])[places])
+            )
+        for threshold, floor, ceiling in zip(thresholds.tolist(), *limits, strict=True):
+            from_above = self.leave_one_out and threshold >= 0
+            yield {
+                "start": members.start,
+                "size": len(floors),
+                "weight": total,
+                "turning_point": total + 1 - threshold if from_above else threshold,
+                "log_floor": floor,
+                "log_ceiling": ceiling,
+            }
 
     @functools.cached_property
     def _reciprocal_sums(self) -> Floats:

@@ -6,7 +6,7 @@ threshold, signed so that y is accepted where it is at least zero. Its sign is a
 
 from libc.math cimport INFINITY, fabs, isfinite, log
 
-from cbma._native.selection cimport order_statistic
+from cbma._native.selection cimport order_statistic, weighted_statistic
 from cbma._native.simd cimport (
     AFFINE,
     CURVE_ROWS,
@@ -33,7 +33,7 @@ cdef class MarginWorker(Screen):
         super().__init__(comparison, sources, 1)
         cdef int k
         self.exact_weights = self.doubles(self.total_draws)
-        self.scratch = self.doubles(self.draws[0].row_stride)
+        self.scratch = self.doubles(2 * self.draws[0].row_stride)
         self.has_log_w = <bint*>self.take(self.models * sizeof(bint))
         self.curves = <Curve*>self.take(self.models * sizeof(Curve))
         self.curve_code = <const int**>self.take(self.models * sizeof(int*))
@@ -95,12 +95,19 @@ cdef class MarginWorker(Screen):
         self, const double* low, const double* high, Py_ssize_t count, Py_ssize_t place, bint listed
     ) noexcept nogil:
         """The middle of two bounds that would be sorted to `place`, among the first `count` rows:
-        of `open_rows` where they are `listed`, and otherwise of the group."""
+        of `open_rows` where they are `listed`, and otherwise of the group. A row takes up as many
+        places as its weight."""
+        cdef double* weights = self.scratch + count
         cdef Py_ssize_t i, position
         for position in range(count):
             i = self.open_rows[position] if listed else position
             self.scratch[position] = low[i] / 2 + high[i] / 2
-        return order_statistic(self.scratch, count, place)
+        if self.row_weights == NULL:
+            return order_statistic(self.scratch, count, place)
+        for position in range(count):
+            i = self.open_rows[position] if listed else position
+            weights[position] = self.row_weights[self.group.start + i]
+        return weighted_statistic(self.scratch, weights, count, place + 1)
 
     cdef double estimate(self, Standing* standing, double y) noexcept nogil:
         """Settles the verdict as cheaply as it can, and estimates the product at the threshold."""
@@ -123,7 +130,7 @@ cdef class MarginWorker(Screen):
         for position in range(count[0]):
             i = self.open_rows[position]
             if self.high[i] < least * (1 - 1e-9):
-                place -= 1
+                place -= self.weight_of(self.group.start + i)
             elif not self.low[i] > greatest * (1 + 1e-9):
                 self.open_rows[kept] = i
                 kept += 1
@@ -144,7 +151,7 @@ cdef class MarginWorker(Screen):
                 direction += DIRECTION_GROUP
                 self.bound_by_projection(count, 0, direction)
                 place = self.keep_contenders(&count, place)
-        standing[0] = Standing(self.group.turning_point - 1 - place, count)
+        standing[0] = Standing(self.group.turning_point - 1 - place, count, self.listed_weight(count))
         self.compute_products(standing, y)
         return self.statistic(self.low, self.high, count, place, True)
 
@@ -191,7 +198,7 @@ cdef class PointWorker(MarginWorker):
         cdef Visit visit
         cdef int k
         self.row, self.group = task, self.groups[self.row_groups[task]]
-        if not (self.wanted[task] and 0 < self.group.turning_point <= self.group.size):
+        if not (self.wanted[task] and 0 < self.group.turning_point <= self.group.weight):
             return
         for k in range(self.models):
             if not self.reader.sources[k].is_table:

@@ -4,9 +4,9 @@ from cbma._native.team cimport Worker
 
 
 cdef struct Group:
-    Py_ssize_t start, size
-    # A set's verdict changes once this many rows are at or below the target. Negative where the
-    # whole rank is wanted.
+    Py_ssize_t start, size, weight
+    # A set's verdict changes once rows of this weight are at or below the target. Negative where
+    # the whole rank is wanted.
     Py_ssize_t turning_point
     # A candidate whose log density is below the first is rejected, and one from the second up is
     # accepted, without looking at any row.
@@ -25,8 +25,10 @@ cdef struct Target:
 
 # How far one candidate's comparison with the training rows has come. Each step advances it.
 cdef struct Standing:
-    # The rows known to be at or below the target, and those undecided: the first of `open_rows`.
-    Py_ssize_t below, open_count
+    # The weight of the rows known to be at or below the target.
+    Py_ssize_t below
+    # The undecided rows, which are the first of `open_rows`.
+    Py_ssize_t open_count, open_weight
 
 
 cdef class Screen(Worker):
@@ -39,6 +41,8 @@ cdef class Screen(Worker):
     cdef bint leave_one_out
     cdef Group* groups
     cdef Group group
+    # What each training row counts for, or NULL for ones.
+    cdef const Py_ssize_t* row_weights
 
     # One candidate y, a model at a time.
     cdef const double** log_w
@@ -59,6 +63,10 @@ cdef class Screen(Worker):
     cdef double* high
     cdef Py_ssize_t* open_rows
 
+    cdef inline Py_ssize_t weight_of(self, Py_ssize_t row) noexcept nogil:
+        return 1 if self.row_weights == NULL else self.row_weights[row]
+
+    cdef Py_ssize_t listed_weight(self, Py_ssize_t count) noexcept nogil
     cdef double* moments_of(self, int k, Py_ssize_t slot) noexcept nogil
     cdef double find_peak(self, int k) noexcept nogil
     cdef void weigh(self, int k, Py_ssize_t slot) noexcept nogil

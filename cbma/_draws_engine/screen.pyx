@@ -67,6 +67,15 @@ cdef double log_dot(const double* a, const double* b, Py_ssize_t count) noexcept
     return top + log(total)
 
 
+cdef inline Py_ssize_t weight_up_to(
+    const double* values, const Py_ssize_t* weights, Py_ssize_t count, double limit
+) noexcept nogil:
+    cdef Py_ssize_t i, total = 0
+    for i in range(count):
+        total += weights[i] * (values[i] <= limit)
+    return total
+
+
 cdef Draws describe_draws(model, double log_prob) except *:
     cdef const double[::1] log_root_weights = model.log_root_weights, row_log = model.row_log
     cdef const double[:, ::1] table = model.table, row_stats = model.row_stats
@@ -88,8 +97,11 @@ cdef class Screen(Worker):
     def __init__(self, comparison, sources, Py_ssize_t slots):
         models = comparison.models
         cdef Py_ssize_t rows = len(models[0].table)
+        cdef const Py_ssize_t[::1] row_weights = comparison.row_weights
         cdef int k
         self.keep_alive = comparison
+        if row_weights is not None:
+            self.row_weights = &row_weights[0]
         self.models = len(models)
         self.tolerance = comparison.tolerance
         self.leave_one_out = comparison.leave_one_out
@@ -117,6 +129,15 @@ cdef class Screen(Worker):
         self.table_scale = self.shift + 3 * self.models
         self.low, self.high = self.doubles(rows + PAD), self.doubles(rows + PAD)
         self.open_rows = <Py_ssize_t*>self.take(rows * sizeof(Py_ssize_t))
+
+    cdef Py_ssize_t listed_weight(self, Py_ssize_t count) noexcept nogil:
+        """Of the first `count` of `open_rows`."""
+        cdef Py_ssize_t position, weight = 0
+        if self.row_weights == NULL:
+            return count
+        for position in range(count):
+            weight += self.row_weights[self.group.start + self.open_rows[position]]
+        return weight
 
     cdef double* moments_of(self, int k, Py_ssize_t slot) noexcept nogil:
         return self.moments + k * self.moment_rows * self.stride + slot
@@ -199,16 +220,16 @@ cdef class Screen(Worker):
         return 0 if size == 0 else 1 if first < 1e-9 * size else first * first / spread
 
     cdef Standing all_open(self) noexcept nogil:
-        return Standing(0, self.group.size)
+        return Standing(0, self.group.size, self.group.weight)
 
     cdef Standing standing_of(self, bint accepted) noexcept nogil:
         """That of a candidate toward whose rank every row counts, or none does."""
-        return Standing(self.group.size if accepted != self.leave_one_out else 0, 0)
+        return Standing(self.group.weight if accepted != self.leave_one_out else 0, 0, 0)
 
     cdef Py_ssize_t counted(self, Standing standing) noexcept nogil:
-        """The rows known to count toward the rank."""
+        """The weight of the rows known to count toward the rank."""
         if self.leave_one_out:
-            return self.group.size - standing.below - standing.open_count
+            return self.group.weight - standing.below - standing.open_weight
         return standing.below
 
     cdef bint settled(self, Standing* standing) noexcept nogil:
@@ -217,7 +238,7 @@ cdef class Screen(Worker):
             return True
         if turning_point < 0:
             return False
-        return not standing.below < turning_point <= standing.below + standing.open_count
+        return not standing.below < turning_point <= standing.below + standing.open_weight
 
     cdef bint settle_by_range(self, Standing* standing, Py_ssize_t slot) noexcept nogil:
         """A score is a weighted mean of its row's likelihoods, so it lies within their range."""
@@ -272,10 +293,16 @@ cdef class Screen(Worker):
             for i in range(self.group.size):
                 self.open_rows[i] = i
             return False
+        cdef double surely_below = self.target.score * (1 - margin) - UNDERFLOW
         standing.below = self.ops.classify(
-            self.low, self.high, self.group.size, self.target.score * (1 - margin) - UNDERFLOW,
+            self.low, self.high, self.group.size, surely_below,
             self.target.score * (1 + margin) + UNDERFLOW, self.open_rows, &standing.open_count,
         )
+        standing.open_weight = self.listed_weight(standing.open_count)
+        if self.row_weights != NULL:
+            standing.below = weight_up_to(
+                self.high, self.row_weights + self.group.start, self.group.size, surely_below
+            )
         return self.settled(standing)
 
     cdef bint project_and_settle(self, Standing* standing, Py_ssize_t slot) noexcept nogil:
@@ -376,11 +403,11 @@ cdef class Screen(Worker):
         for position in range(standing.open_count):
             i = self.open_rows[position]
             if self.high[i] <= self.target.score * (1 - margin) - UNDERFLOW:
-                standing.below += 1
+                standing.below += self.weight_of(self.group.start + i)
             elif not self.low[i] > self.target.score * (1 + margin) + UNDERFLOW:
                 self.open_rows[position], self.open_rows[kept] = self.open_rows[kept], i
                 kept += 1
-        standing.open_count = kept
+        standing.open_count, standing.open_weight = kept, self.listed_weight(kept)
         return self.settled(standing)
 
     cdef void weigh_exactly(self, double* weights) noexcept nogil:
@@ -436,4 +463,5 @@ cdef class Screen(Worker):
             standing.open_count -= 1
             i = self.open_rows[standing.open_count]
             self.low[i] = self.score_ratio(weights, self.group.start + i)
-            standing.below += self.low[i] <= 1
+            standing.open_weight -= self.weight_of(self.group.start + i)
+            standing.below += self.weight_of(self.group.start + i) * (self.low[i] <= 1)

@@ -104,7 +104,7 @@ cdef class SearchWorker(MarginWorker):
             for level in range(self.levels):
                 self.slot = level * rows + row
                 self.group = self.groups[level * self.group_count + self.row_groups[row]]
-                if 0 < self.group.turning_point <= self.group.size:
+                if 0 < self.group.turning_point <= self.group.weight:
                     self.search()
 
     cdef void prepare(self, Py_ssize_t row, Py_ssize_t stop) noexcept nogil:

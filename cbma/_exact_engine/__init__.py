@@ -19,6 +19,7 @@ The search:
     rests              the tree of some models, with bounds on the light ones
     search             a set, by bounds on that tree
     closed_form        the set of one untransformed linear model of few rows
+    classes            the ranks of labels
 
 The Bayesian predictions:
 

@@ -30,14 +30,14 @@ cdef class RankWorker(RowWorker):
         return excess < 0
 
     cdef Py_ssize_t count(self, Py_ssize_t item) noexcept nogil:
-        """How many of a node's rows count at the spanned point."""
+        """The weight of a node's rows that count at the spanned point."""
         cdef const Item* node = &self.models.items[item]
         cdef const Py_ssize_t* row
         cdef Py_ssize_t i, counted = 0
         cdef double excess
         cdef int verdict = self.settle(item)
         if verdict:
-            return node.size if verdict > 0 else 0
+            return <Py_ssize_t>node.weight if verdict > 0 else 0
         if node.left >= 0:
             return self.count(node.left) + self.count(node.right)
         for i in range(node.size):
@@ -47,20 +47,20 @@ cdef class RankWorker(RowWorker):
             if not verdict:
                 self.ops.point_excess(&self.models, row, 1, &excess)
                 verdict = excess <= 0
-            counted += verdict > 0
+            counted += <Py_ssize_t>self.models.items[row[0]].weight * (verdict > 0)
         return counted
 
     cdef void answer(self) noexcept nogil:
-        cdef Py_ssize_t point, rank
+        cdef Py_ssize_t point, rank, root = self.roots[self.row_groups[self.row]]
         for point in range(self.grid.shape[1]):
             if self.halted():
                 return
             rank = 1
             if not isnan(self.span_point(self.grid[self.row, point])):
-                rank += self.count(self.roots[self.row_groups[self.row]])
+                rank += self.count(root)
             elif self.models.side == UPPER_SIDE:
                 # A y below every model's support is below any upper bound.
-                rank += self.size
+                rank += <Py_ssize_t>self.models.items[root].weight
             self.ranks[self.row, point] = rank
 
 

@@ -76,6 +76,8 @@ class PackedModels(KernelArrays):
     floor: Array
     row_kinds: Array
     kinds: int
+    #: (n,) which row of the data each place holds.
+    data_rows: Indices
     group_starts: Indices
     orders: dict[str, SideOrder]
     tail_terms: Floats
@@ -90,6 +92,30 @@ class PackedModels(KernelArrays):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"trees": {}}
+
+
+@dataclass(frozen=True)
+class PackedClasses:
+    """K models of C classes, by falling weight. cbma/tabular/_classes has the algebra."""
+
+    #: Of S, with one more row.
+    power: float
+    #: (n,) which row of the data each place holds: by group, and then by falling ``log_rests``.
+    rows: Indices
+    group_starts: Indices
+    labels: Indices
+    #: (K,)
+    log_weights: Floats
+    squares: Floats
+    #: (n, K, C) r, and (n, K) a.
+    residuals: Floats
+    complements: Floats
+    #: (n, K) the log of the evidence of a row's rival labels, from each model on. A new row can
+    #: only lower it, since that raises both S and the determinant.
+    log_rests: Floats
+    smoothers: list[Smoothers]
+    #: For each model, its place among those and its signal's place there.
+    places: list[tuple[int, int]]
 
 
 def row_stride(rows: int) -> int:

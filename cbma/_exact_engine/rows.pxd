@@ -26,7 +26,7 @@ cdef class RowWorker(Worker):
 
 cdef class SetWorker(RowWorker):
     cdef PieceList found
-    cdef const Py_ssize_t[:, ::1] thresholds
+    cdef const Py_ssize_t[:, ::1] needed
     cdef Py_ssize_t rank_threshold, slot
     cdef double lowest
 

@@ -1,5 +1,7 @@
 """The worker that takes new rows one at a time, whatever the models and the score."""
 
+import numpy as np
+
 from libc.math cimport isnan
 from libc.string cimport memset
 
@@ -160,13 +162,14 @@ cdef class SetWorker(RowWorker):
 
     def __init__(self, packed, tree, update, row_groups, query, rows_a_task):
         super().__init__(packed, tree, update, row_groups, query.side, rows_a_task)
-        self.found, self.thresholds, self.lowest = PieceList(), query.thresholds, query.lowest
+        self.found, self.lowest = PieceList(), query.lowest
+        self.needed = np.ascontiguousarray(query.needed(row_groups))
 
     cdef void answer(self) noexcept nogil:
         cdef Py_ssize_t level
-        for level in range(self.thresholds.shape[0]):
+        for level in range(self.needed.shape[0]):
             self.slot = level * self.update.count + self.row
-            self.rank_threshold = self.thresholds[level, self.row_groups[self.row]]
+            self.rank_threshold = self.needed[level, self.row]
             if self.rank_threshold > 0:
                 self.find_set()
 

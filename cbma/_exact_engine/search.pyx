@@ -24,7 +24,7 @@ from cbma._exact_engine.layout cimport (
 from cbma._exact_engine.rows cimport SetWorker
 from cbma._exact_engine.spans cimport fill_spans, untransform
 from cbma._native.roots cimport Bracket, Probe, open_bracket, power_of_two_below, propose, tighten
-from cbma._native.selection cimport order_statistic
+from cbma._native.selection cimport weighted_statistic
 from cbma._native.simd cimport Item
 
 # Bounds split y until an interval is this many predictive scales wide.
@@ -75,15 +75,17 @@ cdef struct Open:
     Py_ssize_t start, count
     # The weight of their rows, and of the rows that count throughout.
     double weight, counted
+    Py_ssize_t rows
 
 
 cdef class SearchWorker(SetWorker):
     cdef Entry* stack
     cdef Py_ssize_t capacity
-    # The open rows, and their excesses at two points.
+    # The open rows, their excesses at two points, and their weights.
     cdef Py_ssize_t* rows
     cdef double* excess
     cdef double* other_excess
+    cdef double* weights
     # Where the likeliest model puts y: its centre, about half a set's width, and the first cuts.
     cdef double centre, scale
     cdef double[4] cuts
@@ -95,6 +97,7 @@ cdef class SearchWorker(SetWorker):
         self.root_tolerance = max(packed.tolerance / 1000, 1e-10)
         self.rows = <Py_ssize_t*>self.take(packed.rows * sizeof(Py_ssize_t))
         self.excess, self.other_excess = self.doubles(packed.rows), self.doubles(packed.rows)
+        self.weights = self.doubles(packed.rows)
 
     def __dealloc__(self):
         free(self.stack)
@@ -102,11 +105,12 @@ cdef class SearchWorker(SetWorker):
     cdef void find_set(self) noexcept nogil:
         cdef double left = -INFINITY
         cdef int i
-        cdef Open everyone = Open(0, 0, self.size, 0)
+        cdef Py_ssize_t root = self.roots[self.row_groups[self.row]]
+        cdef Open everyone = Open(0, 0, self.models.items[root].weight, 0, self.size)
         if not self.make_room(0):
             return
-        self.open_around_threshold(self.roots[self.row_groups[self.row]], &everyone)
-        self.locate()
+        self.open_around_threshold(root, self.rank_threshold, &everyone)
+        self.locate(self.rank_threshold / everyone.weight * self.size / (self.size + 1.0))
         if self.rule.has_floor:
             if self.lowest < 0:
                 self.explore(-INFINITY, BELOW_ZERO, everyone)
@@ -168,25 +172,27 @@ cdef class SearchWorker(SetWorker):
             parts[i] = Entry(self.order[node.first + i], 0, EVERYTHING)
         return node.size
 
-    cdef void open_around_threshold(self, Py_ssize_t item, Open* opened) noexcept nogil:
+    cdef void open_around_threshold(
+        self, Py_ssize_t item, double needed, Open* opened
+    ) noexcept nogil:
         """Lists the largest items that each lie on one side of the threshold's place. Rows are
         sorted by score, so near a set's edge those before it count, and those after it do not."""
         cdef const Item* node = &self.models.items[item]
-        if not node.first < self.first + self.rank_threshold < node.first + node.size:
+        if not 0 < needed < node.weight:
             self.stack[opened.count] = Entry(item, 0, EVERYTHING)
             opened.count += 1
         elif node.left < 0:
             opened.count += self.parts(item, self.stack + opened.count)
         else:
-            self.open_around_threshold(node.left, opened)
-            self.open_around_threshold(node.right, opened)
+            self.open_around_threshold(node.left, needed, opened)
+            needed -= self.models.items[node.left].weight
+            self.open_around_threshold(node.right, needed, opened)
 
-    cdef void locate(self) noexcept nogil:
-        """No verdict depends on this."""
+    cdef void locate(self, double share) noexcept nogil:
+        """Guesses the set, from the `share` of rows that must count. No verdict depends on it."""
         cdef const ResponseRecord* response = &self.rule.transforms[0]
         cdef double origin = self.models.model[ORIGIN * self.models.stride]
         # Roughly the normal quantile that leaves the threshold's share in the two tails.
-        cdef double share = self.rank_threshold / (self.size + 1.0)
         cdef double reach = 0.73 * sqrt(2.2 * -log(share) + 0.05) / sqrt(2 * self.models.power)
         cdef double[4] parts = [-OUTER, -INNER, INNER, OUTER]
         cdef int i
@@ -213,7 +219,7 @@ cdef class SearchWorker(SetWorker):
         for i in range(parent.count):
             entry = self.stack[parent.start + i]
             self.stack[start + i] = Entry(entry.item, entry.age + 1, EVERYTHING)
-        return Open(start, parent.count, parent.weight, parent.counted)
+        return Open(start, parent.count, parent.weight, parent.counted, parent.rows)
 
     cdef inline bint is_decided(self, const Open* opened) noexcept nogil:
         return not opened.counted < self.rank_threshold <= opened.counted + opened.weight
@@ -248,6 +254,7 @@ cdef class SearchWorker(SetWorker):
                 if excess[i] <= 0 if counting else excess[i] >= 0:
                     weight, entries[places[i]].item = self.models.items[items[i]].weight, -1
                     opened.weight -= weight
+                    opened.rows -= self.models.items[items[i]].size
                     opened.counted += weight * counting
                     failures = 0
                 else:
@@ -347,7 +354,7 @@ cdef class SearchWorker(SetWorker):
                     self.extend(left, right, left if isinf(right) else right, opened)
                     return
             elif not left < cut < right or width <= (
-                FEW_ROWS_RESOLUTION if opened.weight <= FEW_ROWS else RESOLUTION
+                FEW_ROWS_RESOLUTION if opened.rows <= FEW_ROWS else RESOLUTION
             ):
                 self.list_rows(&opened)
                 self.finish(left, right, opened, (right - left) / max(width, RESOLUTION / 8))
@@ -437,8 +444,11 @@ cdef class SearchWorker(SetWorker):
 
     cdef Probe probe_from(self, double y, Open opened, double* excess) noexcept nogil:
         """The margin that the open rows' excesses give. Reorders them."""
-        cdef Py_ssize_t place = self.rank_threshold - <Py_ssize_t>opened.counted - 1
-        return Probe(y, -order_statistic(excess, opened.count, place))
+        cdef double needed = self.rank_threshold - opened.counted
+        cdef Py_ssize_t i
+        for i in range(opened.count):
+            self.weights[i] = self.models.items[self.rows[i]].weight
+        return Probe(y, -weighted_statistic(excess, self.weights, opened.count, needed))
 
     cdef Probe probe(self, double y, Open opened) noexcept nogil:
         self.measure(y, opened, self.excess)
@@ -446,14 +456,16 @@ cdef class SearchWorker(SetWorker):
 
     cdef void finish(self, double left, double right, Open opened, double scale) noexcept nogil:
         """Over so short an interval a row starts or stops counting at most once."""
-        cdef Py_ssize_t i, starting = 0, stopping = 0, throughout = <Py_ssize_t>opened.counted
+        cdef double weight, starting = 0, stopping = 0, throughout = opened.counted
         cdef double y = left / 2 + right / 2
+        cdef Py_ssize_t i
         self.measure(left, opened, self.excess)
         self.measure(right, opened, self.other_excess)
         for i in range(opened.count):
-            throughout += self.excess[i] <= 0 and self.other_excess[i] <= 0
-            starting += self.other_excess[i] <= 0 < self.excess[i]
-            stopping += self.excess[i] <= 0 < self.other_excess[i]
+            weight = self.models.items[self.rows[i]].weight
+            throughout += weight * (self.excess[i] <= 0 and self.other_excess[i] <= 0)
+            starting += weight * (self.other_excess[i] <= 0 < self.excess[i])
+            stopping += weight * (self.excess[i] <= 0 < self.other_excess[i])
         if throughout >= self.rank_threshold:
             self.found.add(self.slot, left, right)
         elif throughout + starting + stopping < self.rank_threshold:

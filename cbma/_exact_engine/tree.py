@@ -1,6 +1,6 @@
 """The tree of training rows. A node is a run of rows with similar scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,12 @@ class Tree:
     #: As in ``cbma_models``.
     rests: Floats
     late_rests: Floats
+
+    def weighted(self, weights: Indices) -> "Tree":
+        """With these (n,) weights of its rows, in place of ones."""
+        items, before = self.items.copy(), np.r_[0, np.cumsum(weights[self.order])]
+        items["weight"] = before[items["first"] + items["size"]] - before[items["first"]]
+        return replace(self, items=items)
 
 
 def _nodes(group_starts: Indices) -> Array:

@@ -34,6 +34,7 @@ class Evaluator(ABC):
     opaque = False
     #: Working memory for one row.
     row_bytes: float = 0
+    support = (-np.inf, np.inf)
     ceiling = np.inf
 
     def expand(self, draws: int, rows: int) -> Self:
@@ -125,7 +126,7 @@ class ArrayEvaluator(Evaluator):
 class FamilyEvaluator(Evaluator):
     def __init__(self, family: Family, what: str) -> None:
         self.family, self.what, self.outcome = family, what, family._outcome
-        parameters = family._parameters
+        parameters, self.support = family._parameters, family._support
         self.row_labels, self.class_labels = family._row_labels, family._class_labels
         self.rounding = max(type_rounding(array) for array in parameters.values())
         self.class_axes = {name: name in family._class_parameters for name in parameters}

@@ -48,6 +48,9 @@ def as_array(value: Any, what: str) -> Array:
         value = value.float() if str(value.dtype) == "torch.bfloat16" else value
     elif library == "scipy" and hasattr(value, "toarray"):
         raise TypeError(f"{what} is sparse, but cbma needs dense input. Pass its .toarray().")
+    elif library == "narwhals" and str(getattr(value, "dtype", "")) == "Categorical":
+        # Arrow's own conversion may put a level in a missing cell.
+        return np.fromiter(value.to_list(), object, len(value))
     elif library == "pandas" and hasattr(value, "to_numpy"):
         dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
         plain = len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype)

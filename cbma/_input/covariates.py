@@ -15,8 +15,27 @@ from cbma._input.arrays import (
     library_of,
     require_finite,
 )
-from cbma._input.frames import as_named_rows, column_names, is_frame, require_columns, shape_rows
+from cbma._input.frames import (
+    as_named_rows,
+    as_pandas_column,
+    categories_of,
+    column_names,
+    is_categorical,
+    is_frame,
+    require_columns,
+    shape_rows,
+    time_zone_of,
+)
 from cbma._warnings import InputWarning, RowError, warn
+
+
+def _in_utc(array: Array, column: Any, what: str) -> Array:
+    """Times without their zone, which is how NumPy holds them."""
+    import pandas
+
+    if array.dtype.kind == "M" and len(array) and time_zone_of(column) is None:
+        warn(InputWarning, f"{what} has no time zone, though it had in X. It was read as UTC.")
+    return np.asarray(pandas.to_datetime(array, utc=True).tz_localize(None))
 
 
 @dataclass(frozen=True)
@@ -30,7 +49,7 @@ class Column:
     @classmethod
     def of(cls, values: Any, what: str) -> "Column":
         array, dtype = as_array(values, what), getattr(values, "dtype", None)
-        if type(dtype).__name__ in ("CategoricalDtype", "DatetimeTZDtype", "Enum"):
+        if is_categorical(values) or time_zone_of(values) is not None:
             return cls((), None, dtype)
         if array.ndim == 0:
             raise ValueError(f"{what} must have a value for each row, but is {values!r}.")
@@ -46,7 +65,9 @@ class Column:
             array = as_numbers(array, what)
             require_finite(array, what)
             return array
-        categories = list(getattr(self.dtype, "categories", ()))
+        if time_zone_of(self) is not None:
+            return _in_utc(array, values, what)
+        categories = categories_of(self) or []
         unseen = np.flatnonzero(label_codes(array.reshape(-1), categories, what) < 0)
         if categories and len(unseen):
             raise RowError(
@@ -70,7 +91,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Covariates:
-    """The form of the training X: "array", "dict", "pandas" or "polars"."""
+    """The form of the training X: "array", "dict", a frame's library, or "matrix" for a frame
+    that is handed on as an array."""
 
     form: str
     #: An array is the single column None.
@@ -87,8 +109,7 @@ class Covariates:
         names = column_names(X, "X") if is_frame(X) else X
         columns = {name: Column.of(X[name], f"Column {name!r} of X") for name in names}
         form = library_of(X) if is_frame(X) else "dict"
-        if form == "polars" and frame_form == "pandas":
-            columns = {name: Column((), column.kind) for name, column in columns.items()}
+        form = X.implementation.value if form == "narwhals" else form
         return cls(frame_form or form, columns)
 
     def read(self, rows: Any, what: str) -> dict[Hashable, Array]:
@@ -126,15 +147,31 @@ class Covariates:
         taken = {
             name: column.present(arrays[name][row_slice]) for name, column in self.columns.items()
         }
-        dtypes = {n: column.dtype for n, column in self.columns.items() if column.dtype is not None}
-        if self.form == "pandas":
-            import pandas
+        typed = {name: column for name, column in self.columns.items() if column.dtype is not None}
+        if self.form in ("array", "dict"):
+            return taken if self.form == "dict" else taken[None]
+        if self.form == "matrix":
+            return np.column_stack(list(taken.values()))
+        if self.form != "pandas":
+            return _native_frame(taken, typed, self.form)
+        import pandas
 
-            frame = pandas.DataFrame(taken, index=None if index is None else index[row_slice])
-            return frame.astype(dtypes) if dtypes else frame
-        if self.form == "polars":
-            import polars
+        frame = pandas.DataFrame(taken, index=None if index is None else index[row_slice])
+        for name, column in typed.items():
+            frame[name] = as_pandas_column(frame[name], column)
+        return frame
 
-            cells = {n: a.tolist() if a.dtype == object else a for n, a in taken.items()}
-            return polars.DataFrame(cells, schema_overrides=dtypes)
-        return taken if self.form == "dict" else taken[None]
+
+def _native_frame(arrays: dict[Any, Array], typed: dict[Any, Column], library: str) -> Any:
+    import narwhals
+
+    cells = {name: a.tolist() if a.dtype == object else a for name, a in arrays.items()}
+    frame = narwhals.from_dict(cells, backend=library)
+    for name, column in typed.items():
+        values = frame[name]
+        if (zone := time_zone_of(column)) is not None:
+            values = values.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
+        elif values.dtype == narwhals.String:
+            values = values.cast(column.dtype)
+        frame = frame.with_columns(values)
+    return frame.to_native()

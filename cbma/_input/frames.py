@@ -1,4 +1,8 @@
-"""Reads rows of X, matching the columns of pandas and polars frames by name."""
+"""Reads rows of X, matching the columns of any frame by name.
+
+Other libraries' frames are read through narwhals. A pandas frame is read as it is, since narwhals
+has no place for its index, its periods or its columns with the same name.
+"""
 
 import difflib
 from collections.abc import Hashable, Sequence
@@ -6,12 +10,55 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, as_numbers, library_of, require_finite
+from cbma._input.arrays import Array, Floats, as_array, as_numbers, library_of, require_finite
 from cbma._warnings import InputWarning, warn
+
+# Values from these are never another library's frame, which saves importing narwhals to ask.
+_NOT_FOREIGN = ("numpy", "builtins", "pandas", "dask", "cbma")
+
+
+def read_frame(value: Any) -> Any:
+    """Another library's frame as an eager narwhals frame, and any other value as it is."""
+    if library_of(value) in _NOT_FOREIGN or not hasattr(type(value), "columns"):
+        return value
+    import narwhals
+
+    try:
+        frame = narwhals.from_native(value, pass_through=True)
+    except narwhals.exceptions.DuplicateError as error:
+        raise ValueError(
+            f"A frame has two columns of one name. Rename or drop one. {error}"
+        ) from None
+    return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+
+
+def read_series(value: Any) -> Any:
+    """Another library's column as a narwhals series, and any other value as it is."""
+    if library_of(value) not in ("polars", "pyarrow"):
+        return value
+    import narwhals
+
+    return narwhals.from_native(value, pass_through=True, allow_series=True)
 
 
 def is_frame(value: object) -> bool:
-    return library_of(value) in ("pandas", "polars") and hasattr(value, "columns")
+    """Of what ``read_frame`` returned."""
+    return library_of(value) in ("pandas", "narwhals") and hasattr(value, "columns")
+
+
+def is_categorical(column: Any) -> bool:
+    return str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
+
+
+def categories_of(column: Any) -> list[Any] | None:
+    """Those that a column's type lists, in its order."""
+    categories = getattr(getattr(column, "dtype", None), "categories", None)
+    return None if categories is None else list(categories)
+
+
+def time_zone_of(column: Any) -> Any:
+    dtype = getattr(column, "dtype", None)
+    return getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
 
 
 def index_of(value: Any, count: int) -> Any:
@@ -53,9 +100,19 @@ def _check_series(series: Any, names: Sequence[Hashable], what: str) -> None:
     )
 
 
+def _as_dicts(rows: Any, names: Sequence[Hashable]) -> Any:
+    """Named tuples that have these names. Any others are read by position."""
+    several = isinstance(rows, list | tuple) and not hasattr(rows, "_fields")
+    fields = getattr(rows[0] if several and rows else rows, "_fields", None)
+    if not isinstance(fields, tuple) or not set(names) <= set(fields):
+        return rows
+    return [row._asdict() for row in rows] if several else rows._asdict()
+
+
 def as_named_rows(new: Any, names: Sequence[Hashable], what: str) -> Any:
-    """A frame, where ``new`` names its columns in any other way: one row as a Series or a dict,
-    a dict of columns, a list of dicts, a structured array or an xarray with the names."""
+    """A frame, where ``new`` names its columns in any other way: one row as a Series, a dict or
+    a named tuple, a list of such rows, a dict of columns, a structured array or an xarray."""
+    new = _as_dicts(read_frame(new), names)
     library = library_of(new)
     if library == "pandas" and new.ndim == 1 and hasattr(new, "iloc"):
         if set(names) <= set(new.index):
@@ -78,12 +135,27 @@ def as_pandas(rows: Any, what: str) -> Any:
     """A pandas frame, from any frame or a dict of columns."""
     import pandas
 
-    if isinstance(rows, pandas.DataFrame):
+    if isinstance(rows := read_frame(rows), pandas.DataFrame):
         return rows
     if not (is_frame(rows) or isinstance(rows, dict)):
         raise TypeError(f"{what} must be a frame, since the model was fitted with a formula.")
     names = rows.columns if is_frame(rows) else rows
-    return pandas.DataFrame({name: np.asarray(rows[name]) for name in names})
+    frame = pandas.DataFrame({name: as_array(rows[name], what) for name in names})
+    for name in names:
+        frame[name] = as_pandas_column(frame[name], rows[name])
+    return frame
+
+
+def as_pandas_column(values: Any, like: Any) -> Any:
+    """A Series of NumPy's types, with the categories or the time zone of the column ``like``."""
+    import pandas
+
+    if (zone := time_zone_of(like)) is not None:
+        return pandas.to_datetime(values, utc=True).dt.tz_convert(zone)
+    if not is_categorical(like):
+        return values
+    own = isinstance(like.dtype, pandas.CategoricalDtype)
+    return values.astype(like.dtype if own else pandas.CategoricalDtype(categories_of(like)))
 
 
 def spelling_hint(name: Hashable, known: Sequence[Hashable]) -> str:
@@ -148,12 +220,15 @@ def require_same_rows(X: Any, y: Any, count: int) -> None:
         )
 
 
+def reordered_message(what: str, of: str) -> str:
+    return (
+        f"{what} and {of} have the same index in different orders, and were paired by position. To "
+        f"pair them by label, reorder {what} with .loc; if position is right, pass "
+        f"{what}.to_numpy()."
+    )
+
+
 def warn_if_reordered(index: Any, values: Any, what: str, of: str) -> None:
     """``values`` is about to be paired by position with the rows that ``index`` labels."""
     if index is not None and is_reordered(index, index_of(values, len(index))):
-        warn(
-            InputWarning,
-            f"{what} and {of} have the same index in different orders, and were paired by "
-            f"position. To pair them by label, reorder {what} with .loc; if position is right, "
-            f"pass {what}.to_numpy().",
-        )
+        warn(InputWarning, reordered_message(what, of))

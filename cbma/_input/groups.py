@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Floats, Indices, as_column, is_missing, label_codes
+from cbma._input.arrays import Array, Floats, Indices, as_column, is_missing, label_codes
 from cbma._input.frames import is_frame, warn_if_reordered
 from cbma._warnings import RowError
 
@@ -22,8 +22,17 @@ class Groups:
 
     labels: tuple[Any, ...] | None
     sizes: tuple[int, ...]
+    #: (n,) each training row's group, and those rows' pandas index if they had one.
+    codes: Indices
+    index: Any
     #: Where each group is split by class, their number. Class c of group g is then g * classes + c.
     classes: int = 0
+
+    @property
+    def of_training_rows(self) -> list[Any] | None:
+        """Each one's label."""
+        labels, codes = self.labels, self.codes // max(self.classes, 1)
+        return None if labels is None else [labels[code] for code in codes.tolist()]
 
     def of_candidates(self, groups: Indices, values: Floats) -> Indices:
         """From the (m,) groups of some rows, those of their candidates: (m, 1) or (m, G)."""
@@ -74,7 +83,12 @@ def read_groups(
         classes = by_class[1]
         codes = codes * classes + by_class[0].astype(np.intp)
     sizes = np.bincount(codes, minlength=len(labels or [0]) * max(classes, 1))
-    return Groups(labels, tuple(sizes.tolist()), classes), codes
+    return Groups(labels, tuple(sizes.tolist()), codes, index, classes), codes
+
+
+def as_labels(labels: list[Any] | None) -> Array | None:
+    """Saved labels, as an array in which each keeps its own type."""
+    return None if labels is None else np.fromiter(labels, object, len(labels))
 
 
 def places_by_group(codes: Indices) -> Indices:

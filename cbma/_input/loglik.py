@@ -9,7 +9,7 @@ import numpy as np
 from cbma._input.arrays import Array, Floats, as_numbers, first_where, library_of, show_number
 from cbma._input.frames import is_frame
 from cbma._input.labelled import data_array, is_labelled, order_training, require_same_order
-from cbma._input.weights import default_names, per_model
+from cbma._input.model_weights import default_names, per_model
 from cbma._warnings import InputWarning, RowError, warn
 
 # The kernel's own limit: sums of a few larger logs would overflow.

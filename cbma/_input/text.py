@@ -1,21 +1,24 @@
 """Looks at a text column for signs that it is not the categories it would be read as."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from cbma._input.arrays import reads_as_number
-from cbma._warnings import InputWarning, RowError, warn
+from cbma._warnings import RowError
 
 # A column with fewer levels than this may well be categories, whatever they look like.
 _MANY_LEVELS = 10
 
 
-def check_levels(cells: Sequence[Any], what: str, way_out: str) -> None:
-    """``cells`` holds None for a missing value. ``way_out`` says how to keep the categories."""
+def check_levels(
+    cells: Sequence[Any], what: str, way_out: str, marks: Collection[str] = ()
+) -> str | None:
+    """What to warn of. ``cells`` holds None for a missing value, and ``way_out`` says how to keep
+    the categories. ``marks`` are the words that stand for a missing value."""
     counts = Counter(cell for cell in cells if cell is not None)
     words = [level for level in counts if isinstance(level, str)]
-    odd = [level for level in counts if not reads_as_number(level)]
+    odd = sorted((level for level in counts if not reads_as_number(level)), key=marks.__contains__)
     mostly_numbers = sum(counts[level] for level in odd) <= 0.2 * counts.total()
     if words and odd and mostly_numbers and len(counts) - len(odd) >= _MANY_LEVELS:
         raise RowError(
@@ -25,30 +28,28 @@ def check_levels(cells: Sequence[Any], what: str, way_out: str) -> None:
         )
     if words and mostly_numbers and len(counts) - len(odd) > (2 if odd else _MANY_LEVELS):
         but = f" but {odd[0]!r}" if odd else ""
-        warn(
-            InputWarning,
-            f"{what} is text, and was read as {len(counts)} categories, though all{but} look like "
-            f"numbers. Convert it, as with pandas.to_numeric; or {way_out}.",
+        return (
+            f"is text, and was read as {len(counts)} categories, though all{but} look like "
+            f"numbers. Convert it, as with pandas.to_numeric; or {way_out}."
         )
-    elif words and len(counts) >= _MANY_LEVELS and len(counts) > 0.9 * counts.total():
-        warn(
-            InputWarning,
-            f"{what} has {len(counts)} different values in {counts.total()} rows, as names, "
-            "identifiers or dates held as text do, so as categories they say nothing of new rows. "
-            f"Drop or convert the column; or {way_out}.",
+    if words and len(counts) >= _MANY_LEVELS and len(counts) > 0.9 * counts.total():
+        return (
+            f"has {len(counts)} different values in {counts.total()} rows, as names, identifiers "
+            "or dates held as text do, so as categories they say nothing of new rows. Drop or "
+            f"convert the column; or {way_out}."
         )
+    return None
 
 
-def check_spellings(levels: Sequence[Any], what: str) -> None:
-    """Warns of levels that differ only by case or spaces."""
+def check_spellings(levels: Sequence[Any]) -> str | None:
+    """What to warn of, where levels differ only by case or spaces."""
     first: dict[str, str] = {}
     for level in levels:
         if isinstance(level, str):
             twin = first.setdefault("".join(level.split()).casefold(), level)
             if twin != level:
-                warn(
-                    InputWarning,
-                    f"{what} has the levels {twin!r} and {level!r}, which differ only by case or "
-                    "spaces, and were kept apart. If they are the same, spell them the same.",
+                return (
+                    f"has the levels {twin!r} and {level!r}, which differ only by case or spaces, "
+                    "and were kept apart. If they are the same, spell them the same."
                 )
-                return
+    return None

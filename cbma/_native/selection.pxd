@@ -45,3 +45,32 @@ cdef inline double order_statistic(
             if rank < below:
                 return pivot
         values, count, rank = values + below, count - below, rank - below
+
+
+cdef inline double weighted_statistic(
+    double* values, double* weights, Py_ssize_t count, double needed
+) noexcept nogil:
+    """The least value such that those up to it have the `needed` weight. Reorders both arrays."""
+    cdef Py_ssize_t i, below, above
+    cdef double pivot, value, weight, lower, equal
+    while True:
+        pivot, below, lower, equal = middle_of_three(values, count), 0, 0, 0
+        for i in range(count):
+            value, weight = values[i], weights[i]
+            values[i], weights[i] = values[below], weights[below]
+            values[below], weights[below] = value, weight
+            lower += weight * (value < pivot)
+            below += value < pivot
+        if below and needed <= lower:
+            count = below
+            continue
+        above = below
+        for i in range(below, count):
+            value, weight = values[i], weights[i]
+            values[above], weights[above] = value, weight
+            equal += weight * (not value > pivot)
+            above += value > pivot
+        if needed <= lower + equal or above == below:
+            return pivot
+        values, weights, count = values + below, weights + below, above - below
+        needed -= lower + equal

@@ -1,1 +1,3 @@
 OPENMP_VERSION: int
+
+def default_size() -> int: ...

@@ -18,9 +18,11 @@ cdef extern from * nogil:
     #include <omp.h>
     #define CBMA_OPENMP _OPENMP
     #define cbma_team_size() omp_get_num_threads()
+    #define cbma_default_size() omp_get_max_threads()
     #else
     #define CBMA_OPENMP 0
     #define cbma_team_size() 1
+    #define cbma_default_size() 1
     #endif
     #define cbma_increment(counter) __atomic_fetch_add(counter, 1, __ATOMIC_ACQ_REL)
     #define cbma_read(counter) __atomic_load_n(counter, __ATOMIC_ACQUIRE)
@@ -32,6 +34,7 @@ cdef extern from * nogil:
     """
     int CBMA_OPENMP
     int team_size "cbma_team_size"()
+    int cbma_default_size()
     Py_ssize_t increment "cbma_increment"(Py_ssize_t* counter)
     Py_ssize_t read "cbma_read"(Py_ssize_t* counter)
     double seconds "cbma_seconds"()
@@ -42,6 +45,11 @@ OPENMP_VERSION = CBMA_OPENMP
 cdef double WATCH_EVERY = 0.05
 cdef Py_ssize_t CACHE_LINE = 64
 cdef Py_ssize_t HUGE_PAGE = 2 << 20
+
+
+def default_size():
+    """The threads that OpenMP would give a team that this thread started."""
+    return cbma_default_size()
 
 
 cdef class Arena:

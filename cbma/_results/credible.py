@@ -1,4 +1,4 @@
-"""Equal-tailed sets from a predictive distribution function."""
+"""Credible sets: equal-tailed from a distribution function, or the likeliest labels."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import elementwise
 
-from cbma._input.arrays import Floats, Indices
+from cbma._input.arrays import Booleans, Floats, Indices
 from cbma._results.assembly import sets_of_mask, sets_of_pieces
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
@@ -82,3 +82,11 @@ def sets_between(
     values = grid.per_row(len(lower))
     beyond = (lower < values.min(axis=1)) | (upper > values.max(axis=1))
     return sets_of_mask(pieces.covers(values), grid, cut_short=beyond)
+
+
+def likeliest_labels(probs: Floats, alpha: float) -> Booleans:
+    """The fewest of each row's (m, C) labels that hold 1 - alpha of the probability."""
+    order = np.argsort(-probs, axis=1, kind="stable")
+    ranked = np.take_along_axis(probs, order, axis=1)
+    chosen = (np.cumsum(ranked, axis=1) - ranked < 1 - alpha) & (ranked > 0)
+    return np.take_along_axis(chosen, np.argsort(order, axis=1), axis=1)

@@ -46,6 +46,7 @@ class WarningCounts:
     least_ess: float = np.inf
     least_alpha: float = np.inf
     least_group_size: float = np.inf
+    least_effective_rows: float = np.inf
     most_unreliable_rows: int = 0
     #: The first batch's that has one.
     doubt: str | None = None
@@ -89,7 +90,15 @@ class WarningCounts:
     def warn(self) -> None:
         of_all = f"of {self.sets:,} sets"
         warn_of_doubt(self.doubt)
-        if self.unlimited:
+        if self.unlimited and self.least_effective_rows < np.inf:
+            warn(
+                AlphaWarning,
+                f"{self.unlimited:,} {of_all} accept every y, since the new row has more than "
+                f"alpha={self.least_alpha:g} of all the weight. The training rows' weights make an "
+                f"effective number of {self.least_effective_rows:,.1f} rows. Raise alpha, add "
+                "rows, or use more even weights.",
+            )
+        elif self.unlimited:
             warn(
                 AlphaWarning,
                 f"{self.unlimited:,} {of_all} accept every y: alpha={self.least_alpha:g} needs at "

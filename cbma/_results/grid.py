@@ -34,6 +34,8 @@ class Outcome:
     signed: bool = False
     classes: int | None = None
     names: tuple[Any, ...] | None = None
+    #: No model can produce a y outside these, so a grid that reaches one is not cut short there.
+    support: Bounds = UNBOUNDED
 
     @property
     def everything(self) -> tuple[float, float]:
@@ -72,9 +74,9 @@ class Grid:
         """A mask's sets, and which of them the grid cuts short."""
         mask = np.take_along_axis(mask, self.order(), axis=1)
         lower, upper = self.cells()
-        lowest = max(bounds[0], self.outcome.everything[0])
+        lowest = max(bounds[0], self.outcome.everything[0], self.outcome.support[0])
         cut_short = (mask[:, 0] & (lower[:, 0] > lowest)) | (
-            mask[:, -1] & (upper[:, -1] < bounds[1])
+            mask[:, -1] & (upper[:, -1] < min(bounds[1], self.outcome.support[1]))
         )
         if not self.outcome.discrete:
             return Pieces.of_runs(mask, lower, upper, np.array(True)), cut_short

@@ -61,7 +61,12 @@ def grid_values(
             result[row_slice] = chunk.ess(grid, query.model)
         else:
             groups = predictor._groups.of_candidates(call.groups[row_slice], grid.values)
-            result[row_slice] = chunk.ranks(grid, groups, query)[0] / totals[groups]
+            weights = call.weights_of(row_slice)
+            ranks = chunk.ranks(grid, groups, replace(query, weights=weights))[0]
+            if weights is None:
+                result[row_slice] = ranks / totals[groups]
+            else:
+                result[row_slice] = weights.p_values(ranks - 1, groups)
             if (least := chunk.least_p_values(grid, query)) is not None:
                 np.maximum(result[row_slice], least, out=result[row_slice])
 
@@ -85,11 +90,11 @@ def _all_can_reject(thresholds: Indices) -> bool:
     return np.count_nonzero(thresholds) == len(thresholds)
 
 
-def _fill_unlimited(found: Found, outcome: Outcome, thresholds: Indices, groups: Indices) -> Found:
-    """A row whose group can reject nothing gets every y, whatever the search found."""
-    if _all_can_reject(thresholds):
+def _fill_unlimited(found: Found, outcome: Outcome, needed: Indices) -> Found:
+    """A row that can reject nothing gets every y, whatever the search found."""
+    if _all_can_reject(needed):
         return found
-    unlimited = thresholds[groups] == 0
+    unlimited = needed == 0
     return Found(
         found.pieces.replaced(unlimited, *outcome.everything),
         np.where(unlimited, np.nan, found.ess),
@@ -112,17 +117,16 @@ def counted_sets(
     unsure = [0] * len(parts)
 
     def extend(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
+        weights = call.weights_of(row_slice)
         for position, model in enumerate(request.models):
-            query = Query(model, thresholds, request.side, bounds[0], request.alphas)
+            query = Query(model, thresholds, request.side, bounds[0], request.alphas, weights)
             first = position * levels
             if request.credible:
                 results = [chunk.credible(grid, model, alpha) for alpha in request.alphas]
             elif grid is None:
-                results = []
+                results, by_level = [], query.needed(call.groups[row_slice])
                 for level, found in enumerate(chunk.search(query)):
-                    found = _fill_unlimited(
-                        found, outcome, thresholds[level], call.groups[row_slice]
-                    )
+                    found = _fill_unlimited(found, outcome, by_level[level])
                     unsure[first + level] += int(np.count_nonzero(found.unsure))
                     pieces = found.pieces.clipped(*bounds)
                     results.append(sets_of_pieces(pieces, outcome, found.ess))
@@ -130,7 +134,7 @@ def counted_sets(
                 groups = predictor._groups.of_candidates(call.groups[row_slice], grid.values)
                 ranks, ess = chunk.ranks(grid, groups, query)
                 least, results = chunk.least_p_values(grid, query), []
-                for needed, alpha in zip(thresholds[:, groups], request.alphas, strict=True):
+                for needed, alpha in zip(query.needed(groups), request.alphas, strict=True):
                     mask = ranks > needed if least is None else (ranks > needed) | (least > alpha)
                     unlimited = (needed == 0).all(axis=1)
                     results.append(sets_of_mask(mask, grid, ess, unlimited, bounds=bounds))
@@ -158,17 +162,23 @@ def counted_sets(
 def _count(
     predictor: Fitted, call: Call, sets: PredictionSets, alpha: float, thresholds: Indices
 ) -> WarningCounts:
-    if _all_can_reject(thresholds):
+    if call.weights is None and _all_can_reject(thresholds):
         return WarningCounts.of(sets, predictor._score, predictor._range, None)
     values = np.empty((1, 0)) if call.grid is None else call.grid.values
     groups = predictor._groups.of_candidates(call.groups, values)
-    too_small = thresholds[groups] == 0
-    unlimited, sizes = too_small.any(axis=1), np.array(predictor._groups.sizes, dtype=np.float64)
+    query = Query(None, thresholds[None], alphas=(alpha,), weights=call.weights)
+    too_small = query.needed(groups)[0] == 0
+    unlimited = too_small.any(axis=1)
+    counts = WarningCounts.of(sets, predictor._score, predictor._range, unlimited)
+    if not unlimited.any():
+        return counts
+    counts = replace(counts, unlimited=int(np.count_nonzero(unlimited)), least_alpha=alpha)
+    if call.weights is None:
+        return replace(
+            counts, least_group_size=np.take(predictor._groups.sizes, groups[too_small]).min()
+        )
     return replace(
-        WarningCounts.of(sets, predictor._score, predictor._range, unlimited),
-        unlimited=int(np.count_nonzero(unlimited)),
-        least_alpha=alpha,
-        least_group_size=sizes[groups[too_small]].min(initial=np.inf),
+        counts, least_effective_rows=call.weights.effective_rows[groups[too_small]].min()
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cbma._input.arrays import Indices, as_positive
+from cbma._input.row_weights import RowWeights
 from cbma._results.grid import Grid, read_grid
 from cbma._runtime.memory import require_memory
 from cbma._runtime.rows import Chunk, EmptyChunk, NewRows
@@ -33,6 +34,10 @@ class Options:
     n_threads: int | None = None
     working_memory: float = DEFAULT_WORKING_MEMORY
     progress: bool | None = None
+    train_weights: Any = None
+    new_weights: Any = None
+    #: What to warn of, where whoever split the rows up saw a fault.
+    doubt: str | None = None
 
 
 def _in_notebook() -> bool:
@@ -98,6 +103,10 @@ class Call:
     groups: Indices
     n_threads: int
     options: Options
+    weights: RowWeights | None = None
+
+    def weights_of(self, row_slice: slice) -> RowWeights | None:
+        return None if self.weights is None else self.weights.take(row_slice)
 
     def require_room(self, results: int, point_bytes: int) -> None:
         """Refuses results that cannot fit. They exist twice while their chunks are joined."""

@@ -1,6 +1,9 @@
 """Prediction on Dask collections: one task a partition, and one copy of the predictor a worker."""
 
+import hashlib
 import operator
+import threading
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,8 +13,14 @@ import numpy as np
 
 from cbma._extras import require
 from cbma._input.arrays import library_of
+from cbma._input.frames import index_of, reordered_message
 from cbma._runtime.call import Options
 from cbma._warnings import RowError
+
+# This process's predictors by the hash of their pickles, and the last that it had to unpickle.
+_alive: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+_latest: list[Any] = []
+_loading = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -59,34 +68,71 @@ def partition_tables(arrays: Sequence[Any], index: Any) -> Partitions:
     return Partitions(batches, sizes, index, index_is_whole=True, points=first.shape[-1])
 
 
+def _is_elsewhere(labels: Any, whole: Any, row_slice: slice) -> bool:
+    """Whether an index has a partition's labels, but not at that partition's place. Labels that
+    only count each partition's rows, as a file reader's do, say nothing."""
+    if labels is None or whole is None or labels.equals(whole[row_slice]):
+        return False
+    restarted = row_slice.start > 0 and np.array_equal(labels, np.arange(len(labels)))
+    return not restarted and bool(labels.isin(whole).all())
+
+
+def _predictor_of(pickled: tuple[str, bytes]) -> Any:
+    """Unpickling may refit, so a process does it once, and the caller's own never does."""
+    token, content = pickled
+    with _loading:
+        if (predictor := _alive.get(token)) is None:
+            _latest[:] = [cloudpickle.loads(content)]
+            predictor = _alive[token] = _latest[0]
+    return predictor
+
+
+def _partition_options(options: Options, labels: Any, row_slice: slice) -> Options:
+    """With the groups and weights of one partition, whose rows have these labels."""
+    if np.ndim(groups := options.groups) > 0:
+        if _is_elsewhere(labels, index_of(groups, len(groups)), row_slice):
+            options = replace(options, doubt=reordered_message("groups", "new"))
+        options = replace(options, groups=np.asarray(groups)[row_slice])
+    if np.ndim(weights := options.new_weights) > 0:
+        by_label = _is_elsewhere(labels, index_of(weights, len(weights)), row_slice)
+        own = weights.loc[labels] if by_label else np.asarray(weights)[row_slice]
+        options = replace(options, new_weights=own)
+    return options
+
+
 def _run(
-    predictor: Any, work: Callable[..., Any], batch: Any, start: int, size: int, shared: Any
+    pickled: Any, work: Callable[..., Any], batch: Any, start: int, size: int, shared: Any
 ) -> Any:
     """The partition's result, and its index or else its positions."""
     y_grid, options, index = shared
     row_slice = slice(start, start + size)
     y_grid = y_grid[row_slice] if np.ndim(y_grid) == 2 and len(y_grid) > 1 else y_grid
-    if np.ndim(options.groups) > 0:
-        options = replace(options, groups=np.asarray(options.groups)[row_slice])
+    labels = index_of(batch, size) if index is None else index[row_slice]
     try:
-        return work(predictor, batch, y_grid, options), row_slice if index is None else index[
-            row_slice
-        ]
+        result = work(
+            _predictor_of(pickled), batch, y_grid, _partition_options(options, labels, row_slice)
+        )
     except RowError as error:
         error.move(start)
         raise
+    return result, row_slice if index is None else labels
 
 
-def _shared(pickled: bytes, groups: Any, y_grid: Any, total: int | None) -> Any:
+def _shared(pickled: bytes, groups: Any, weights: Any, y_grid: Any, total: int | None) -> Any:
     options, index = cloudpickle.loads(pickled)
-    for name, value, axes in (("groups", groups, 1), ("y_grid", y_grid, 2)):
+    for name, value, axes in (
+        ("groups", groups, 1),
+        ("new_weights", weights, 1),
+        ("y_grid", y_grid, 2),
+    ):
         if total is not None and np.ndim(value) == axes and len(value) not in (axes - 1, total):
             raise ValueError(f"{name} has {len(value)} rows, but new has {total}.")
-    return (
-        np.asarray(y_grid) if y_grid is not None else None,
-        replace(options, groups=groups),
-        index,
-    )
+    grid = None if y_grid is None else np.asarray(y_grid)
+    return grid, replace(options, groups=groups, new_weights=weights), index
+
+
+def _pair(token: str, content: bytes) -> tuple[str, bytes]:
+    return token, content
 
 
 def map_partitions(
@@ -96,20 +142,23 @@ def map_partitions(
     delayed = require("dask", "dask").delayed
     # Dask already runs a task on every core.
     threads = options.n_threads or predictor._n_threads or 1
-    in_task = replace(options, groups=None, n_threads=threads, progress=False)
+    in_task = replace(options, groups=None, new_weights=None, n_threads=threads, progress=False)
     starts: list[Any] = [0]
     for size in partitions.sizes:
         known = isinstance(size, int | np.integer) and isinstance(starts[-1], int | np.integer)
         starts.append(starts[-1] + size if known else delayed(operator.add)(starts[-1], size))
-    per_row = np.ndim(options.groups) > 0 or (np.ndim(y_grid) == 2 and len(y_grid) > 1)
+    by_row = options.groups, options.new_weights
+    per_row = any(map(np.ndim, by_row)) or (np.ndim(y_grid) == 2 and len(y_grid) > 1)
+    content = cloudpickle.dumps(predictor)
+    _alive[token := hashlib.blake2b(content).hexdigest()] = predictor
     # As the results of tasks, these go to a worker once, and are rebuilt if the worker dies.
-    loaded = delayed(cloudpickle.loads)(cloudpickle.dumps(predictor))
+    pickled = delayed(_pair)(token, content)
     index = partitions.index if partitions.index_is_whole else None
     shared = delayed(_shared)(
-        cloudpickle.dumps((in_task, index)), options.groups, y_grid, starts[-1] if per_row else None
+        cloudpickle.dumps((in_task, index)), *by_row, y_grid, starts[-1] if per_row else None
     )
     return [
-        delayed(_run)(loaded, work, batch, start, size, shared)
+        delayed(_run)(pickled, work, batch, start, size, shared)
         for batch, start, size in zip(partitions.batches, starts, partitions.sizes, strict=False)
     ]
 

@@ -1,12 +1,13 @@
 """What a kind of predictor provides to the code that all predictors share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cbma._input.arrays import Booleans, Floats, Indices
+from cbma._input.row_weights import RowWeights
 from cbma._results.assembly import sets_of_mask, sets_of_pieces
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
@@ -26,6 +27,31 @@ class Query:
     lowest: float = -np.inf
     #: (levels,) the levels from which the thresholds came.
     alphas: tuple[float, ...] = ()
+    #: With these a rank is 1 plus the weight of the rows that count, and ``thresholds`` is unused.
+    weights: RowWeights | None = None
+    #: (groups,) the weight of rows outside the fit, which count wherever any fitted row does.
+    granted: Indices | None = None
+
+    def needed(self, groups: Indices) -> Indices:
+        """(levels, m, ...) how much must count for a candidate in these (m, ...) groups."""
+        assert self.thresholds is not None
+        weights = self.weights
+        needed = (
+            self.thresholds[:, groups] if weights is None else weights.needed(self.alphas, groups)
+        )
+        return (
+            needed
+            if self.granted is None
+            else np.maximum(needed - self.granted[groups], needed > 0)
+        )
+
+    def weights_at(self, rows: Indices) -> Indices | None:
+        """Of these training rows."""
+        return None if self.weights is None else self.weights.training[rows]
+
+    def at_level(self, level: int) -> "Query":
+        assert self.thresholds is not None
+        return replace(self, thresholds=self.thresholds[[level]], alphas=(self.alphas[level],))
 
 
 @dataclass(frozen=True)

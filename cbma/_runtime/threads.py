@@ -2,13 +2,14 @@
 
 import functools
 import multiprocessing
+import numbers
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -24,6 +25,7 @@ _MOST_THREADS = 512
 _FORKED_WITHOUT_EXEC = 0x40
 # Read once, as OpenMP does: starting a Dask cluster sets it to 1 in the parent process too.
 _ASKED = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+_OPENMP_DEFAULT = team.default_size()
 
 
 def _was_forked() -> bool:
@@ -37,8 +39,6 @@ def _was_forked() -> bool:
 
 _forked = _was_forked()
 _blas_lock = threading.Lock()
-_blas_holders = 0
-_blas_limit: Any = None
 
 
 def _after_fork() -> None:
@@ -57,18 +57,29 @@ def _container_cores() -> int:
     return _MOST_THREADS
 
 
-def _default_threads() -> int:
+def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if _ASKED.isdigit() and int(_ASKED) > 0:
-        return int(_ASKED)
-    # A pool's worker shares the cores with its siblings.
-    if multiprocessing.parent_process() is not None:
-        return 1
     return min(cores or 1, _container_cores())
 
 
+def _default_threads() -> int:
+    # threadpool_limits works by changing OpenMP's own default.
+    if (limit := team.default_size()) != _OPENMP_DEFAULT:
+        return limit
+    if _ASKED.isdigit() and int(_ASKED) > 0:
+        return int(_ASKED)
+    # A pool's worker shares the cores with its siblings.
+    return 1 if multiprocessing.parent_process() is not None else _cores()
+
+
 def resolve_threads(n_threads: int | None) -> int:
-    count = _default_threads() if n_threads is None else as_count(n_threads, "n_threads")
+    """As in joblib, -1 is every core, -2 all but one, and so on."""
+    if n_threads is None:
+        count = _default_threads()
+    elif isinstance(n_threads, numbers.Integral) and n_threads < 0:
+        count = max(_cores() + 1 + int(n_threads), 1)
+    else:
+        count = as_count(n_threads, "n_threads")
     # GNU OpenMP deadlocks in a forked child once the parent has started its threads.
     return 1 if _forked or not team.OPENMP_VERSION else min(count, _MOST_THREADS)
 
@@ -82,20 +93,18 @@ def _blas_pools() -> ThreadpoolController:
 def serial_blas() -> Iterator[None]:
     """Keeps BLAS on one thread, since its idle threads spin on the cores that a kernel needs.
 
-    The limit is process-wide, so the last of any overlapping callers is the one to lift it.
+    The limit is process-wide, and threadpoolctl lets only the thread that set it lift it. So of any
+    overlapping callers only the first sets it, for as long as that one runs.
     """
-    global _blas_holders, _blas_limit
-    with _blas_lock:
-        if _blas_holders == 0:
-            _blas_limit = _blas_pools().limit(limits=1)
-        _blas_holders += 1
-    try:
+    lock = _blas_lock
+    if not lock.acquire(blocking=False):
         yield
+        return
+    try:
+        with _blas_pools().limit(limits=1):
+            yield
     finally:
-        with _blas_lock:
-            _blas_holders -= 1
-            if _blas_holders == 0:
-                _blas_limit.restore_original_limits()
+        lock.release()
 
 
 def map_in_threads(

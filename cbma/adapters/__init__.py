@@ -8,7 +8,9 @@ Modules:
     _pymc_graphs        copies its graphs
     _pymc_families      recognises built-in families in them
     _pymc_evidence      its evidence
+    _pymc_ownership     checks that a trace is that model's own
     _bambi              a Bambi model, through its own predictions and its PyMC model
+    _logged             turns a model of log y into one of y
     _numpyro            traces the model function again
     _traced             what the PyMC and NumPyro adapters share
     _emcee              takes the user's own likelihood function

@@ -22,8 +22,10 @@ from cbma._input.arrays import Array, label_codes
 from cbma._input.frames import as_pandas, require_columns
 from cbma._warnings import RowError
 from cbma.adapters._fitted import FittedRows
+from cbma.adapters._logged import unlogged
 from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_variational
 from cbma.adapters._pymc_graphs import Snapshot, ancestors
+from cbma.adapters._pymc_ownership import require_own_trace
 from cbma.adapters._traced import TRACING
 from cbma.sampled._model import Model
 
@@ -45,6 +47,7 @@ _FAMILIES: dict[str, Callable[..., Family]] = {
     "cumulative": lambda p, threshold: Categorical(p),
     "sratio": lambda p, threshold: Categorical(p),
 }
+_LOG_UNITS = {"log": 1.0, "log2": float(np.log(2)), "log10": float(np.log(10))}
 _WRAPPERS = {"zero_inflated_": ZeroInflated, "hurdle_": Hurdle}
 
 
@@ -119,14 +122,37 @@ def _class_labels(model: Any) -> Any:
     return pandas.Index([values.get(str(level), level) for level in levels])
 
 
+def _response_call(model: Any) -> Any:
+    """The parsed call on the left of the formula, or None for a bare column."""
+    return getattr(model.response_component.term.term.components[0], "call", None)
+
+
+def _trials(model: Any) -> Any:
+    """The parsed second argument of p(successes, trials), or None for other families."""
+    if _base_name(model.family.name) != "binomial":
+        return None
+    call = _response_call(model)
+    return call.kwargs["trials"] if "trials" in call.kwargs else call.args[1]
+
+
+def _log_unit(model: Any) -> float | None:
+    """The log of the base, where the response is a logarithm of one column."""
+    call = _response_call(model)
+    name = getattr(call.args[0], "name", None) if call is not None and len(call.args) == 1 else None
+    if name not in model.data or model.family.name not in ("gaussian", "t", "laplace"):
+        return None
+    return _LOG_UNITS.get(str(call.callee).rpartition(".")[2])
+
+
 def _used_columns(model: Any) -> list[str]:
-    """Those of the predictors, and a binomial response's numbers of trials."""
-    response = model.response_component.term.term
-    designs = [component.design for component in model.distributional_components.values()]
-    used = {name for design in designs for name in design.model.var_names} - response.var_names
-    if _base_name(model.family.name) == "binomial":
-        trials = str(response.components[0].call.args[1])
-        used |= {name for name in response.var_names if name in trials}
+    """Those of the predictors, and of a binomial response's numbers of trials."""
+    from formulae.terms.call_utils import CallVarsExtractor
+    from formulae.utils import flatten_list
+
+    designs = [component.design.model for component in model.distributional_components.values()]
+    used = {name for design in designs for term in design.terms for name in term.var_names}
+    if (trials := _trials(model)) is not None:
+        used |= set(flatten_list([trials.accept(CallVarsExtractor(trials))]))
     return [column for column in model.data.columns if column in used]
 
 
@@ -195,8 +221,9 @@ class _Likelihood:
             values = predicted[_name(component)]
             values = values if "__obs__" in values.dims else values.expand_dims("__obs__")
             parameters[name] = values.transpose("chain", "draw", "__obs__", ...).to_numpy()
-        if _base_name(model.family.name) == "binomial":
-            parameters["trials"] = model.response_component.response.evaluate_new_data(frame)
+        if (trials := _trials(model)) is not None:
+            environment = model.response_component.term.term.components[0].env
+            parameters["trials"] = np.asarray(trials.eval(frame, environment))
         family = _family(model.family.name, parameters)
         family._class_labels = self.class_labels
         return Censored(family, **self.limits) if self.limits else family
@@ -208,6 +235,10 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     X is a frame with the formula's columns, including any offset or number of trials. For a
     binomial model y is the number of successes. Bambi scales its default priors from the training
     rows, which makes coverage approximate; give priors of your own to avoid that.
+
+    A Gaussian, t or Laplace fit to ``log(y)`` gives sets for y, and its evidence includes the
+    Jacobian, so it can be averaged with a fit to y. Give ``from_models`` the logs as y to get sets
+    for those.
 
     ``log_evidence`` and ``rng`` are as in ``from_pymc``.
 
@@ -246,6 +277,9 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     [observed] = backend.observed_RVs
     snapshot = Snapshot.of(backend, _as_sampled(model, trace["posterior"]))
     y = np.array(backend.rvs_to_values[observed].eval(mode="FAST_COMPILE"))
+    drawn = trace["posterior"].data_vars.items()
+    foreign = {n for n, values in drawn if "__obs__" not in values.dims} - set(backend.named_vars)
+    require_own_trace(snapshot, trace, observed, y, foreign)
     components = model.distributional_components.values()
     factors = [t.term.factor for c in components for t in c.group_specific_terms.values()]
     # Only the parameters are kept, and nothing that has a value for each training row.
@@ -271,5 +305,6 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
         class_labels=_class_labels(model),
         fitted=snapshot.fitted_rows(observed, y),
     )
-    deferred = log_evidence is None
-    return Model(likelihood, deferred_evidence(snapshot, trace, rng) if deferred else log_evidence)
+    evidence = deferred_evidence(snapshot, trace, rng) if log_evidence is None else log_evidence
+    fitted, unit = Model(likelihood, evidence), _log_unit(model)
+    return fitted if unit is None else unlogged(fitted, unit)

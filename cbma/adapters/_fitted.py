@@ -41,8 +41,8 @@ class FittedRows:
         if not np.allclose(np.sort(y), own, rtol=1e-6, atol=1e-6 * np.ptp(own)):
             raise ValueError(
                 f"{what} was fitted to another y, from {own[0]:.4g} to {own[-1]:.4g} with mean "
-                f"{own.mean():.4g}, where this one has mean {y.mean():.4g}. {_WHY} For a fit to "
-                "log y, use a log-normal likelihood of y; for labels, check the order of classes=."
+                f"{own.mean():.4g}, where this one has mean {y.mean():.4g}. {_WHY} For a fit to a "
+                "function of y, pass that function's values as y; for labels, check classes=."
             )
         if not np.allclose(
             _summaries(loglik), _summaries(self.loglik[:, rows]), rtol=1e-3, atol=1e-3

@@ -160,6 +160,34 @@ def _bridge_evidence(
     return bridge_sampling(flat.reshape(chains, -1, flat.shape[1]), log_posterior, rng=rng)
 
 
+def _require_own_run(
+    model: Any, state: Any, latent: list[str], call: inspect.BoundArguments
+) -> None:
+    """A Hamiltonian sampler's last state has its position, and its model's energy there."""
+    import jax
+    from numpyro import handlers
+    from numpyro.infer.util import potential_energy
+
+    position = getattr(state, "z", None)
+    # A run that lacks one of the model's variables may have sampled it in another form.
+    if not (hasattr(state, "potential_energy") and isinstance(position, dict)):
+        return
+    if not set(latent) <= set(position):
+        return
+    remedy = "Its draws are not this model's posterior. Pass the model and data that mcmc ran."
+    if foreign := sorted(set(position) - set(latent)):
+        raise ValueError(f"mcmc has draws of {foreign}, which model lacks. {remedy}")
+    energies = np.ravel(state.potential_energy)
+    if np.ndim(state.potential_energy):
+        position = jax.tree.map(lambda values: values[0], position)
+    own = float(potential_energy(handlers.seed(model, 0), call.args, call.kwargs, position))
+    if abs(own - energies[0]) > 0.05 + 1e-4 * abs(own):
+        raise ValueError(
+            f"mcmc ran another model, or on other data: its log posterior differs from this "
+            f"model's by {abs(own - energies[0]):.3g}. {remedy}"
+        )
+
+
 def _estimate(faults: tuple[list[str], ...], bridge: Callable[[], Evidence]) -> Evidence:
     require_estimable(*faults)
     with TRACING:
@@ -228,6 +256,8 @@ def from_numpyro(
     draws = {name: chains[name].reshape(-1, *chains[name].shape[2:]) for name in latent}
     likelihood = _Likelihood(model, draws, call, site, data)
     likelihood.require_per_row(_REMEDY)
+    with TRACING:
+        _require_own_run(model, mcmc.last_state, latent, call)
     if log_evidence is not None:
         return Model(likelihood, log_evidence)
     faults = (

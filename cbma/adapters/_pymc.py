@@ -12,6 +12,7 @@ from cbma.adapters._fitted import FittedRows
 from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_variational
 from cbma.adapters._pymc_families import recipe_for
 from cbma.adapters._pymc_graphs import Snapshot, ancestors
+from cbma.adapters._pymc_ownership import require_own_trace
 from cbma.adapters._traced import (
     TRACING,
     TracedDensity,
@@ -109,6 +110,7 @@ def _read_fit(
             f"The likelihood of {observed.name!r} is not per row: it is multivariate. "
             "Observe one value for each row, from a univariate distribution."
         )
+    require_own_trace(snapshot, trace, observed, y)
     fitted, recipe = snapshot.fitted_rows(observed, y), recipe_for(observed)
     likelihood = _Likelihood(snapshot, observed, fitted, recipe, data)
     if recipe is not None and not likelihood.is_the_librarys():

@@ -19,7 +19,7 @@ _UNNORMALISED = {"CARRV", "LKJCorrRV", "WishartRV", "CensoredRV"}
 _PRIOR_DRAWS, _FEWEST_HITS = 40_000, 100
 
 
-def _forward(model: Any, rv: Any) -> Any:
+def unconstrained(model: Any, rv: Any) -> Any:
     transform = model.rvs_to_transforms[rv]
     return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
@@ -94,7 +94,7 @@ def _kept_by_transforms(snapshot: Snapshot, narrowed: list[Any], rng: Any) -> Ev
 
     if not narrowed:
         return Evidence(0.0, 0.0)
-    free = [_forward(snapshot.model, rv) for rv in narrowed]
+    free = [unconstrained(snapshot.model, rv) for rv in narrowed]
     # One that drops a dimension has no probability to keep.
     kept = [
         pt.eq(value.size, rv.size) & ~(pt.isnan(value) | pt.isinf(value)).any()
@@ -111,7 +111,7 @@ def _bridge(snapshot: Snapshot, rng: np.random.Generator) -> Evidence:
     from pytensor.graph import clone_replace
 
     model = snapshot.model
-    free = snapshot.compile([_forward(model, rv) for rv in snapshot.free], {}, [])(
+    free = snapshot.compile([unconstrained(model, rv) for rv in snapshot.free], {}, [])(
         *snapshot.flat_draws
     )
     values = [model.rvs_to_values[rv] for rv in snapshot.free]

@@ -16,12 +16,13 @@ from cbma._input.arrays import (
     holds_numbers,
     require_finite,
 )
-from cbma._input.frames import as_pandas, frame_matrix, is_frame, require_columns
+from cbma._input.frames import as_pandas, frame_matrix, is_frame, read_frame, require_columns
 from cbma.adapters._traced import TRACING
 
 
 def _by_name(X: Any) -> dict[Any, Any]:
     """An array's columns are named by their positions."""
+    X = read_frame(X)
     if is_frame(X) or isinstance(X, Mapping):
         return {name: X[name] for name in (X.columns if is_frame(X) else X)}
     matrix = as_array(X, "X")
@@ -108,7 +109,7 @@ class DesignBuilder:
         spec = getattr(self.data, "model_spec", None) or getattr(self.data, "design_info", None)
         if spec is not None:
             return self._from_formula(spec, X)
-        constant, columns = self.data.const_idx, self.columns
+        X, constant, columns = read_frame(X), self.data.const_idx, self.columns
         if is_frame(X) and columns is None and hasattr(self.data.orig_exog, "iloc"):
             names = self.data.xnames[: self.width]
             columns = [name for j, name in enumerate(names) if j != constant]

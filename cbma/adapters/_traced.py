@@ -12,7 +12,7 @@ from cbma._families.family import Family
 from cbma._families.foreign import evaluator_of
 from cbma._families.recipes import Recipe
 from cbma._input.arrays import Array, as_array, as_numbers
-from cbma._input.frames import is_frame, shape_rows
+from cbma._input.frames import is_frame, read_frame, shape_rows
 from cbma._input.row_wise import dependent_output
 from cbma.adapters._fitted import FittedRows
 from cbma.evidence._estimate import NoEvidenceError
@@ -100,7 +100,7 @@ class TracedLikelihood(ABC):
         """The likelihood object for these inputs."""
 
     def __call__(self, X: Any) -> Any:
-        given = X if self.data is None else self.data(X)
+        given = read_frame(X if self.data is None else self.data(X))
         keys = given.columns if is_frame(given) else given if isinstance(given, Mapping) else ()
         if all(name in keys for name in self.training):
             values = {name: given[name] for name in self.training}

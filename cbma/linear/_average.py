@@ -14,7 +14,7 @@ from cbma._conjugate.priors import GPrior, Prior
 from cbma._conjugate.transforms import Response, require_allowed
 from cbma._exact_engine.packed import PackedModels, padded
 from cbma._input.arrays import LEAST_POSITIVE, Array, Floats, Indices
-from cbma._input.weights import ModelWeights, from_evidence
+from cbma._input.model_weights import ModelWeights, from_evidence
 from cbma._runtime.memory import require_memory
 from cbma.linear._priors import log_model_priors, require_suitable_prior
 from cbma.linear._spaces import Spec

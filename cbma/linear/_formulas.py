@@ -14,12 +14,21 @@ from cbma._conjugate.priors import GPrior, Prior
 from cbma._input.arrays import as_finite_column
 from cbma._input.choices import read_score
 from cbma._input.covariates import Covariates
-from cbma._input.frames import column_names, index_of, is_frame, require_columns, spelling_hint
+from cbma._input.frames import (
+    column_names,
+    index_of,
+    is_frame,
+    read_frame,
+    require_columns,
+    spelling_hint,
+)
 from cbma._input.groups import group_column, read_groups
 from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma._storage.archive import Record
 from cbma.linear._average import fit_average
-from cbma.linear._predictor import DEFAULT_PRIOR, LinearPredictor
+from cbma.linear._predictor import DEFAULT_PRIOR, LinearPredictor, snapshot, with_groups
 from cbma.linear._spaces import Spec, distinct
+from cbma.linear._trust import require_plain, restore_variable, variable_record
 
 
 def _capture(names: Sequence[str], scope: Mapping[str, Any], rows: int) -> dict[str, Any]:
@@ -92,7 +101,7 @@ def from_formulas(
         All have the same response, each plain or inside np.log, np.log2, np.log10, np.sqrt or
         scipy.special.boxcox. Sets are on the response's own scale. A formula is Python code, and
         runs with the caller's variables.
-    data : pandas or polars frame, or dict of columns
+    data : pandas, polars or Arrow frame, or dict of columns
         A missing value in a column that a formula uses is an error; no row is dropped.
 
     Returns
@@ -108,25 +117,37 @@ def from_formulas(
     >>> cbma.from_formulas(formulas, data, score="loo").model_probs.round(2)
     array([0., 1.])
     """
+    caller = sys._getframe(1)
+    scope = ChainMap(dict(caller.f_locals), caller.f_globals, {"np": np})
+    return _fit(formulas, data, scope, prior, prior_probs, score, groups, n_threads)
+
+
+def _fit(
+    formulas: Any,
+    data: Any,
+    scope: Mapping[str, Any],
+    prior: Prior,
+    prior_probs: Any,
+    score: str,
+    groups: Any,
+    n_threads: int | None,
+) -> LinearPredictor:
     import pandas
 
     from cbma.linear._terms import FormulaInputs, check_bare_columns, names_in, parse, read_response
 
-    threads, caller = resolve_threads(n_threads), sys._getframe(1)
-    score = read_score(score, exact=True)
+    threads, score = resolve_threads(n_threads), read_score(score, exact=True)
     formulas = [formulas] if isinstance(formulas, str) else formulas
     texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
     descriptions = [parse(text) for text in texts]
     if not texts:
         raise ValueError("formulas is empty. Give at least one, such as 'y ~ x'.")
-    if isinstance(data, Mapping):
-        data = pandas.DataFrame(data)
+    data = pandas.DataFrame(data) if isinstance(data, Mapping) else read_frame(data)
     if not is_frame(data):
         raise TypeError(f"data must be a frame or a dict of columns, not {type(data).__name__}.")
     columns = column_names(data, "data")
     terms = [term for description in descriptions for term in description.rhs_termlist]
     right = names_in(terms)
-    scope = ChainMap(dict(caller.f_locals), caller.f_globals, {"np": np})
     responses = [read_response(text, dict(scope)) for text in texts]
     namespace = _capture([name for name in right if name not in columns], scope, len(data))
     targets = list(dict.fromkeys(name for name, _ in responses))
@@ -163,6 +184,29 @@ def from_formulas(
         average = fit_average(
             matrix, whitening, y, specs, prior, prior_probs, score, codes, threads
         )
-    return LinearPredictor(
-        average, inputs, tuple(inputs.labels), specs, (grouping, grouped_by), n_threads
-    )
+    left = names_in([term for description in descriptions for term in description.lhs_termlist])
+    variables = namespace | _capture([name for name in left if name not in columns], scope, len(y))
+    given = {
+        "formulas": dict(formulas) if isinstance(formulas, Mapping) else texts,
+        "formulas' variables": {name: variable_record(v) for name, v in variables.items()},
+        "data": frame.assign(**{targets[0]: y}),
+        "prior": prior,
+        "prior_probs": snapshot(prior_probs),
+    }
+    grouped, record = (grouping, grouped_by), Record("from_formulas", given)
+    return LinearPredictor(average, inputs, tuple(inputs.labels), specs, grouped, n_threads, record)
+
+
+def restore_formulas(record: Record, trusted: bool) -> LinearPredictor:
+    from cbma.linear._terms import parse
+
+    given, formulas = record.arguments, record.arguments["formulas"]
+    scope = {name: restore_variable(*pair) for name, pair in given["formulas' variables"].items()}
+    data, groups = with_groups(given["data"], given)
+    for text in () if trusted else formulas.values() if isinstance(formulas, dict) else formulas:
+        description = parse(text)
+        for term in description.lhs_termlist + description.rhs_termlist:
+            for factor in term.factors:
+                require_plain(factor.code, scope, list(data.columns))
+    options = given["prior"], given["prior_probs"], given["score"], groups, given["n_threads"]
+    return _fit(formulas, data, scope, *options)

@@ -9,7 +9,14 @@ import cloudpickle
 import numpy as np
 
 from cbma._input.arrays import Array, Floats, as_column, as_numbers, require_finite, show_number
-from cbma._input.frames import as_named_rows, frame_matrix, is_frame, shape_rows
+from cbma._input.frames import (
+    as_named_rows,
+    categories_of,
+    frame_matrix,
+    is_categorical,
+    is_frame,
+    shape_rows,
+)
 from cbma._input.row_wise import dependent_output
 from cbma._warnings import InputWarning, RowError, warn
 
@@ -63,7 +70,10 @@ class MatrixInputs(Inputs):
         """The design's columns and the whitening, with the checks that are made only once."""
         matrix, whitening = self.read(X, "X").block(slice(None))
         for name in self.labels if self.names is not None else ():
-            categories = getattr(X[name].dtype, "categories", ())
+            categories = (
+                np.unique(matrix[:, self.labels.index(name)]) if is_categorical(X[name]) else ()
+            )
+            categories = categories_of(X[name]) or categories
             if len(categories) > 2:
                 warn(
                     InputWarning,

@@ -1,6 +1,6 @@
 """The exact predictor for conjugate linear models."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +11,12 @@ from cbma._conjugate.priors import GPrior, Prior
 from cbma._exact_predictor import ExactPredictor, read_y
 from cbma._input.arrays import Floats, as_count, as_numbers
 from cbma._input.choices import OutcomeRange, read_score
-from cbma._input.frames import column_names, index_of, is_frame
-from cbma._input.groups import Groups, group_column, read_groups
+from cbma._input.frames import column_names, index_of, is_frame, read_frame
+from cbma._input.groups import Groups, as_labels, group_column, read_groups
+from cbma._runtime.memory import require_memory
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma._storage.archive import Record
 from cbma._warnings import InputWarning, warn
 from cbma.linear._average import Average, fit_average
 from cbma.linear._chunk import LinearRows
@@ -38,6 +40,8 @@ class LinearPredictor(ExactPredictor):
     #: Each model's design columns, in the order given.
     _columns: list[tuple[int, ...]]
     _ranks_columns: bool
+    #: The constructor's name, and the arguments that the predictor keeps in no other form.
+    _given: Record
 
     def __init__(
         self,
@@ -47,6 +51,7 @@ class LinearPredictor(ExactPredictor):
         specs: Mapping[Hashable, Spec],
         groups: tuple[Groups, Hashable | None],
         n_threads: int | None,
+        given: Record,
         ranks_columns: bool = True,
     ) -> None:
         """``groups`` includes the name of the column that holds them, if any."""
@@ -64,7 +69,18 @@ class LinearPredictor(ExactPredictor):
             _places=[positions[label] for label in inputs.labels],
             _columns=[spec.columns for spec in specs.values()],
             _ranks_columns=ranks_columns,
+            _given=given,
         )
+
+    def _record(self) -> Record:
+        groups = {"groups": self._groups.of_training_rows, "group_column": self._group_column}
+        options = {"score": self._score, "n_threads": self._n_threads, "index": self._groups.index}
+        return Record(self._given.kind, self._given.arguments | groups | options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For a predictor that holds functions, whose record is of no use."""
+        refusal = dict.fromkeys(self._given.arguments.keys() & {"models", "formulas"}, abs)
+        return vars(self) | {"_given": Record(self._given.kind, refusal)}
 
     def _read(self, new: Any, y_grid: Any) -> NewRows:
         return self._labelled(LinearRows(self._average, self._inputs.read(new, "new")), new)
@@ -171,7 +187,7 @@ def from_linear(
 
     Parameters
     ----------
-    X : (n, d) array, or pandas or polars frame
+    X : (n, d) array, or a pandas, polars or Arrow frame
         The training rows.
     y : (n,)
         The outcome of each training row.
@@ -209,6 +225,7 @@ def from_linear(
     array([False,  True])
     """
     threads, score = resolve_threads(n_threads), read_score(score, exact=True)
+    X = read_frame(X)
     names = column_names(X, "X") if is_frame(X) else None
     if names is None:
         matrix = as_numbers(X, "X")
@@ -221,11 +238,64 @@ def from_linear(
     grouping, codes = read_groups(
         groups if grouped_by is None else X[grouped_by], len(response), index_of(X, len(response))
     )
+    models, transforms = (list(v) if isinstance(v, Iterator) else v for v in (models, transforms))
+    options = {
+        "models": models,
+        "prior": prior,
+        "prior_probs": prior_probs,
+        "transforms": transforms,
+    }
     inputs, specs = _matrix_inputs(read_models(models, transforms, names, labels), names, labels)
     with serial_blas():
         block = inputs.read_training(X)
         average = fit_average(*block, response, specs, prior, prior_probs, score, codes, threads)
     ranks_columns = models is not None or len(labels) <= ALL_SUBSETS_WIDTH
+    rows = {"X": np.array(block[0]), "used": inputs.used, "width": len(labels), "names": names}
+    given = Record(
+        "from_linear", {name: snapshot(v) for name, v in options.items()} | rows | {"y": response}
+    )
     return LinearPredictor(
-        average, inputs, labels, specs, (grouping, grouped_by), n_threads, ranks_columns
+        average, inputs, labels, specs, (grouping, grouped_by), n_threads, given, ranks_columns
+    )
+
+
+def snapshot(value: Any) -> Any:
+    """A copy that later changes to the user's own lists and arrays do not reach."""
+    if isinstance(value, Mapping):
+        return {key: snapshot(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, int | str) else snapshot(item) for item in value]
+    return value.copy() if hasattr(value, "shape") and hasattr(value, "copy") else value
+
+
+def with_groups(frame: Any, given: dict[str, Any]) -> tuple[Any, Any]:
+    """A record's rows under their index, and the ``groups`` to pass with them."""
+    column, groups = given["group_column"], as_labels(given["groups"])
+    frame = frame if given["index"] is None else frame.set_axis(given["index"])
+    if column is not None and column not in frame:
+        frame[column] = groups
+    return frame, groups if column is None else column
+
+
+def restore_linear(record: Record, trusted: bool) -> LinearPredictor:
+    given, names = record.arguments, record.arguments["names"]
+    require_memory(8.0 * len(given["y"]) * given["width"], "The saved X", "Free some memory.")
+    X, groups = np.zeros((len(given["y"]), given["width"])), as_labels(given["groups"])
+    X[:, given["used"]] = given["X"]
+    if names is not None or given["index"] is not None:
+        import pandas
+
+        frame = pandas.DataFrame(
+            X, columns=None if names is None else pandas.Index(names, tupleize_cols=False)
+        )
+        frame, groups = with_groups(frame, given)
+        if (
+            given["group_column"] is not None
+            and names.index(given["group_column"]) not in given["used"]
+        ):
+            frame[given["group_column"]] = as_labels(given["groups"])
+        X = frame if names is not None else frame[0] if X.shape[1] == 1 else X
+    options = ("prior", "prior_probs", "transforms", "score", "n_threads")
+    return from_linear(
+        X, given["y"], given["models"], groups=groups, **{name: given[name] for name in options}
     )

@@ -9,7 +9,7 @@ from scipy.special import betaln
 
 from cbma._conjugate.priors import GPrior, NormalInverseGamma, Prior
 from cbma._input.arrays import Array, Floats, as_positive, is_constant
-from cbma._input.weights import read_log_probs
+from cbma._input.model_weights import read_log_probs
 from cbma.linear._spaces import Spec
 
 

@@ -109,8 +109,9 @@ def check_bare_columns(terms: Sequence[Any], frame: Any) -> None:
         what, cells = f"Column {name!r} of data", frame[name].tolist()
         as_categories = f"write C({name}) if they really are categories"
         if not isinstance(cells[0], datetime.date | datetime.timedelta):
-            check_levels(cells, what, as_categories)
-            check_spellings(list(dict.fromkeys(cells)), what)
+            remark = check_levels(cells, what, as_categories)
+            if remark := remark or check_spellings(list(dict.fromkeys(cells))):
+                warn(InputWarning, f"{what} {remark}")
             continue
         levels, is_date = len(set(cells)), isinstance(cells[0], datetime.date)
         message = (

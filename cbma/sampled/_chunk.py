@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -33,48 +33,57 @@ class SampledChunk(Chunk):
     n_threads: int
 
     def _compare(
-        self, model: int | None, thresholds: Indices | None
-    ) -> tuple[Comparison, list[Evaluator]]:
-        evaluators = [self.evaluators[k] for k in self.training.select(model)[0]]
+        self, query: Query, groups: Indices
+    ) -> tuple[Comparison, list[Evaluator], Indices]:
+        """For candidates in these groups; and each one's place among a level's cases. Without
+        levels, it is for whole ranks."""
+        evaluators = [self.evaluators[k] for k in self.training.select(query.model)[0]]
         rounding = max(evaluator.rounding for evaluator in evaluators)
-        return self.training.compare(model, thresholds, rounding), evaluators
+        among: Any = range(len(self.training.group_sizes))
+        weights = None if query.weights is None else query.weights.by_group
+        thresholds = query.thresholds if query.alphas else np.full((1, len(among)), -1)
+        if weights is not None and query.alphas:
+            # Each new row's own weight gives it a threshold of its own.
+            thresholds, among = query.needed(groups).reshape(len(query.alphas), -1), groups.ravel()
+            groups = np.arange(groups.size).reshape(groups.shape)
+        assert thresholds is not None
+        comparison = self.training.compare(query.model, thresholds, among, rounding, weights)
+        return comparison, evaluators, groups
 
     def _rank(
         self,
         comparison: Comparison,
         evaluators: Sequence[Evaluator],
-        values: Floats,
         groups: Indices,
+        values: Floats,
         only_ess: bool = False,
     ) -> tuple[Indices, Floats]:
         ranks, ess = np.empty(values.shape, dtype=np.intp), np.empty(values.shape)
         size, groups = values.shape[1], np.broadcast_to(groups, values.shape)
-        step = 1 if any(evaluator.opaque for evaluator in evaluators) else size
-        for start in range(0, size, step):
-            points = slice(start, start + step)
+
+        def rank(evaluators: Sequence[Evaluator], points: slice) -> bool:
             sources = [evaluator.source(values[:, points], points) for evaluator in evaluators]
-            if not rank_grid(
-                comparison,
-                sources,
-                values[:, points],
-                groups[:, points],
-                ranks[:, points],
-                ess[:, points],
-                self.n_threads,
-                only_ess,
-            ):
-                _raise_bad_likelihood(evaluators, values, range(start, start + step))
+            given = (table[:, points] for table in (values, groups, ranks, ess))
+            return rank_grid(comparison, sources, *given, self.n_threads, only_ess)
+
+        if not any(evaluator.opaque for evaluator in evaluators) and rank(evaluators, slice(size)):
+            return ranks, ess
+        # A density may be infinite at an end of its support, where a search caps it.
+        capped = [evaluator.for_search() for evaluator in evaluators]
+        for point in range(size):
+            points = slice(point, point + 1)
+            if not (rank(evaluators, points) or rank(capped, points)):
+                _raise_bad_likelihood(capped, values, range(point, point + 1))
         return ranks, ess
 
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, Floats]:
         # A rank that is only right about one threshold is no use for several.
-        lone = query.thresholds is not None and len(query.thresholds) == 1
-        compared = self._compare(query.model, query.thresholds if lone else None)
-        return self._rank(*compared, grid.per_row(len(self.groups)), groups)
+        asked = query if len(query.alphas) == 1 else replace(query, alphas=())
+        return self._rank(*self._compare(asked, groups), grid.per_row(len(self.groups)))
 
     def ess(self, grid: Grid, model: int | None) -> Floats:
-        values = grid.per_row(len(self.groups))
-        return self._rank(*self._compare(model, None), values, self.groups[:, None], True)[1]
+        compared = self._compare(Query(model), self.groups[:, None])
+        return self._rank(*compared, grid.per_row(len(self.groups)), True)[1]
 
     def _predictive(self, model: int | None) -> SampledPredictive:
         positions, log_probs = self.training.select(model)
@@ -86,15 +95,14 @@ class SampledChunk(Chunk):
         return self._predictive(model).credible(grid, alpha)
 
     def search(self, query: Query) -> list[Found]:
-        assert query.thresholds is not None
-        comparison, evaluators = self._compare(query.model, query.thresholds)
+        comparison, evaluators, cases = self._compare(query, self.groups)
+        count, levels = len(self.groups), len(query.alphas)
         atoms = [atom for evaluator in evaluators for atom in evaluator.atom_values()]
         families = [e for e in evaluators if isinstance(e, FamilyEvaluator)]
         if len(families) < len(evaluators):
-            return [self._scan(query.model, level, atoms) for level in query.thresholds]
+            return [self._scan(query.at_level(level), atoms) for level in range(levels)]
         bytecodes = [family.without_atoms() for family in families]
-        count, levels = len(self.groups), len(query.thresholds)
-        found = search_sets(comparison, bytecodes, self.groups, levels, self.n_threads)
+        found = search_sets(comparison, bytecodes, cases, levels, self.n_threads)
         if found is None:
             raise ValueError(
                 "A likelihood overflows at these parameters, giving NaN or +inf. "
@@ -104,12 +112,11 @@ class SampledChunk(Chunk):
         if not atoms:
             return results
         return [
-            self._with_atoms(result, query.model, level, atoms)
-            for result, level in zip(results, query.thresholds, strict=True)
+            self._with_atoms(found, query.at_level(k), atoms) for k, found in enumerate(results)
         ]
 
-    def _scan(self, model: int | None, thresholds: Indices, atoms: list[Floats]) -> Found:
-        comparison, evaluators = self._compare(model, thresholds[None])
+    def _scan(self, query: Query, atoms: list[Floats]) -> Found:
+        comparison, evaluators, cases = self._compare(query, self.groups)
         evaluators = [evaluator.for_search() for evaluator in evaluators]
 
         def measure(values: Floats, exactly: bool) -> tuple[Floats, Floats]:
@@ -122,29 +129,27 @@ class SampledChunk(Chunk):
                 sources = [e.source(y[:, None], slice(0, 1), with_atoms=False) for e in evaluators]
                 results = margins[:, point], ess[:, point]
                 if not measure_margins(
-                    comparison, sources, y, self.groups, wanted, exactly, *results, self.n_threads
+                    comparison, sources, y, cases, wanted, exactly, *results, self.n_threads
                 ):
                     _raise_bad_likelihood(evaluators, y[:, None], range(1))
             return margins, ess
 
-        scan = Scan(measure, self._predictive(model).extents(), self.outcome.discrete)
+        scan = Scan(measure, self._predictive(query.model).extents(), self.outcome.discrete)
         scan.chase_extremes()
         points = [*atoms, *scan.ends_of_support().T, *_likely_atoms(self.training.y)]
-        return self._with_atoms(scan.pieces(), model, thresholds, points)
+        return self._with_atoms(scan.pieces(), query, points)
 
-    def _with_atoms(
-        self, found: Found, model: int | None, thresholds: Indices, values: Sequence[Floats]
-    ) -> Found:
+    def _with_atoms(self, found: Found, query: Query, values: Sequence[Floats]) -> Found:
         """Gives each of these points its own verdict. Those that are not finite get none."""
-        comparison, evaluators = self._compare(model, thresholds[None])
+        comparison, evaluators, cases = self._compare(query, self.groups[:, None])
         points = np.column_stack([np.broadcast_to(at, self.groups.shape) for at in values])
         ranks, ess = self._rank(
             comparison,
             [evaluator.for_search() for evaluator in evaluators],
+            cases,
             np.nan_to_num(points, posinf=0, neginf=0),
-            self.groups[:, None],
         )
-        accepted = (ranks > thresholds[self.groups, None]) & np.isfinite(points)
+        accepted = (ranks > query.needed(self.groups[:, None])[0]) & np.isfinite(points)
         pieces: Pieces = found.pieces
         added = accepted & ~pieces.covers(points)
         for column, verdicts in zip(points.T, accepted.T, strict=True):

@@ -8,10 +8,10 @@ from scipy.special import logsumexp, softmax
 
 from cbma._draws_engine.scan import Extent
 from cbma._families.evaluators import Evaluator
-from cbma._input.arrays import Booleans, Floats, first_where
+from cbma._input.arrays import Floats, first_where
 from cbma._input.loglik import is_illegal, raise_bad_cell
 from cbma._results.assembly import sets_of_mask
-from cbma._results.credible import equal_tailed_sets
+from cbma._results.credible import equal_tailed_sets, likeliest_labels
 from cbma._results.grid import Grid, Outcome
 from cbma.sets import PredictionSets
 
@@ -80,7 +80,8 @@ class SampledPredictive:
 
     def credible(self, grid: Grid | None, alpha: float) -> PredictionSets:
         if grid is not None and grid.outcome.discrete and not grid.outcome.counts:
-            return sets_of_mask(self._likeliest_labels(grid, alpha), grid)
+            probs = self._shares(self.log_density(grid.per_row(self.rows)))
+            return sets_of_mask(likeliest_labels(probs, alpha), grid)
         if self.cdf(np.zeros(self.rows)) is not None:
             extents = self.extents()
             low = np.min([extent.low - extent.widest for extent in extents], axis=0)
@@ -95,13 +96,6 @@ class SampledPredictive:
         """Each row's masses, scaled to sum to 1; all zero where the grid holds none."""
         possible = log_mass.max(axis=1, keepdims=True) > -np.inf
         return possible * softmax(np.where(possible, log_mass, 0), axis=1)
-
-    def _likeliest_labels(self, grid: Grid, alpha: float) -> Booleans:
-        probs = self._shares(self.log_density(grid.per_row(self.rows)))
-        order = np.argsort(-probs, axis=1, kind="stable")
-        ranked = np.take_along_axis(probs, order, axis=1)
-        chosen = (np.cumsum(ranked, axis=1) - ranked < 1 - alpha) & (ranked > 0)
-        return np.take_along_axis(chosen, np.argsort(order, axis=1), axis=1)
 
     def _equal_tailed_on_grid(self, grid: Grid, alpha: float) -> PredictionSets:
         order, (lower, upper) = grid.order(), grid.cells()

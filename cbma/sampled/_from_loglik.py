@@ -11,9 +11,9 @@ from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
 from cbma._draws_engine.training import build_table
 from cbma._families.evaluators import ArrayEvaluator, Evaluator
 from cbma._families.foreign import evaluator_of, is_likelihood
-from cbma._input.arrays import as_array, as_numbers, holds_numbers
+from cbma._input.arrays import Array, as_array, as_numbers, holds_numbers
 from cbma._input.choices import OutcomeRange, read_score
-from cbma._input.groups import places_by_group, read_groups
+from cbma._input.groups import as_labels, places_by_group, read_groups
 from cbma._input.labelled import data_array, is_labelled, order_new, require_same_order
 from cbma._input.loglik import (
     read_draw_weights,
@@ -22,10 +22,11 @@ from cbma._input.loglik import (
     split_draw_weights,
     split_models,
 )
+from cbma._input.model_weights import ModelWeights, per_model, read_weights
 from cbma._input.rounding import detect_rounding
-from cbma._input.weights import per_model, read_weights
 from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
 from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma._storage.archive import Record
 from cbma.predictor import Predictor
 from cbma.sampled._predictor import (
     SampledPredictor,
@@ -37,6 +38,15 @@ from cbma.sampled._predictor import (
 
 class LoglikPredictor(SampledPredictor):
     _var_name: Hashable | None
+    #: The arguments that the predictor keeps in no other form.
+    _given: dict[str, Any]
+
+    def _record(self) -> Record:
+        weights, groups = self._weights, self._groups
+        kept = {"names": weights.names, "log_evidence": weights.log_evidence}
+        kept |= {"log_probs": weights.log_probs, "groups": groups.of_training_rows}
+        options = {"score": self._score, "var_name": self._var_name, "n_threads": self._n_threads}
+        return Record("from_loglik", {**self._given, **kept, **options, "index": groups.index})
 
     def _split(self, new: Any) -> list[Any]:
         """One entry for each model."""
@@ -169,7 +179,7 @@ def from_loglik(
         Log marginal likelihoods, or ``bridge_sampling`` results. One model needs none.
     prior_probs : sequence or dict, optional
         Prior model probabilities, up to a common factor. Equal by default.
-    model_probs : sequence or dict, optional
+    model_probs : sequence, dict, or the result of ``arviz.compare``, optional
         Posterior model probabilities, in place of ``evidence`` and ``prior_probs``.
     log_weights : sequence or dict, optional
         For each model, its draws' log weights up to a constant, or None for equal weights.
@@ -200,24 +210,41 @@ def from_loglik(
     >>> predictor.predict_set([cbma.Normal(mean, 1)]).contains(0.0)
     array([ True])
     """
-    threads, score = resolve_threads(n_threads), read_score(score, exact=False)
-    tolerance = read_tie_tolerance(tie_tolerance)
     names, entries = split_models(samples_loglik, model_probs if evidence is None else evidence)
     logliks, index = read_training(names, entries, var_name)
     weights = read_weights(names, evidence, prior_probs, model_probs)
+    draw_weights = split_draw_weights(log_weights, names)
+    return _fit(
+        logliks, draw_weights, weights, groups, index, score, tie_tolerance, var_name, n_threads
+    )
+
+
+def _fit(
+    logliks: list[Array],
+    log_weights: Sequence[Any],
+    weights: ModelWeights,
+    groups: Any,
+    index: Any,
+    score: str,
+    tie_tolerance: float | None,
+    var_name: Hashable | None,
+    n_threads: int | None,
+) -> LoglikPredictor:
+    threads, score = resolve_threads(n_threads), read_score(score, exact=False)
+    tolerance = read_tie_tolerance(tie_tolerance)
     grouping, codes = read_groups(groups, logliks[0].shape[1], index)
-    places, tables = places_by_group(codes), []
+    places, tables, draw_weights = places_by_group(codes), [], []
     with serial_blas():
-        for name, loglik, given in zip(
-            names, logliks, split_draw_weights(log_weights, names), strict=True
-        ):
+        for name, loglik, given in zip(weights.names, logliks, log_weights, strict=True):
             given = read_draw_weights(given, len(loglik), f"log_weights for model {name!r}")
             what = f"samples_loglik for model {name!r}"
             tables.append(build_table(loglik, given, places, what, score == "loo", threads))
+            draw_weights.append(None if given is None else given.copy())
     roundings = tuple(detect_rounding(loglik) for loglik in logliks)
     training = TrainingTables(
         tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance
     )
+    kept = {"samples_loglik": [np.array(loglik) for loglik in logliks], "log_weights": draw_weights}
     return LoglikPredictor(
         weights,
         grouping,
@@ -226,4 +253,15 @@ def from_loglik(
         n_threads,
         _training=training,
         _var_name=var_name,
+        _given=kept | {"tie_tolerance": tolerance},
     )
+
+
+def restore_loglik(record: Record, trusted: bool) -> Predictor:
+    given = record.arguments
+    names = tuple(given["names"])
+    logliks, _ = read_training(names, given["samples_loglik"], None)
+    read_weights(names, None, None, np.exp(given["log_probs"]))
+    weights = ModelWeights(names, given["log_evidence"], given["log_probs"])
+    options = (given[name] for name in ("index", "score", "tie_tolerance", "var_name", "n_threads"))
+    return _fit(logliks, given["log_weights"], weights, as_labels(given["groups"]), *options)

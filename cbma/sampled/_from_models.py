@@ -13,10 +13,10 @@ from cbma._families.evaluators import Evaluator, FamilyEvaluator
 from cbma._input.arrays import Array, Floats, as_column, as_positive, frozen
 from cbma._input.choices import OutcomeRange, read_score
 from cbma._input.covariates import Covariates
-from cbma._input.frames import index_of, require_same_rows
+from cbma._input.frames import index_of, read_frame, require_same_rows
 from cbma._input.groups import group_column, places_by_group, read_groups
 from cbma._input.loglik import read_draw_weights
-from cbma._input.weights import ModelWeights, default_names, read_weights
+from cbma._input.model_weights import ModelWeights, default_names, read_weights
 from cbma._results.grid import Outcome
 from cbma._runtime.call import DEFAULT_WORKING_MEMORY
 from cbma._runtime.memory import require_memory
@@ -93,6 +93,12 @@ def _name_models(models: Any) -> dict[Hashable, Model]:
     return dict(models)
 
 
+def _for_outcome(model: Model, y: Any) -> Model:
+    """An adapter's fit to a function of y serves either scale, so it is told which is meant."""
+    choose = getattr(model.likelihood, "for_outcome", None)
+    return model if choose is None else choose(model, y)
+
+
 def _bare(model: Model, X: Any, alone: bool) -> Model:
     """The likelihood, and a lone model's deferred evidence. An adapter's likelihood may first need
     to find its inputs among X's columns."""
@@ -117,11 +123,7 @@ def _used_covariates(X: Any, models: Iterable[Model], grouped_by: Hashable | Non
 
 def _weigh(models: dict[Hashable, Model], prior_probs: Any, model_probs: Any) -> ModelWeights:
     if model_probs is not None:
-        # arviz.compare gives a frame, with the models' names as its index.
-        table = "weight" in getattr(model_probs, "columns", ())
-        return read_weights(
-            list(models), None, prior_probs, model_probs["weight"] if table else model_probs
-        )
+        return read_weights(list(models), None, prior_probs, model_probs)
     if len(models) == 1:
         [model] = models.values()
         stored = vars(model)["log_evidence"]
@@ -213,7 +215,7 @@ def from_models(
     ----------
     models : list or dict of Model
         The fitted models. A dict's keys name them.
-    X : array, pandas or polars frame, or dict of arrays
+    X : array, pandas, polars or Arrow frame, or dict of arrays
         Each likelihood gets new rows in this same form; any array type arrives as NumPy.
     y : (n,)
         The outcome of each training row.
@@ -257,6 +259,7 @@ def from_models(
     threads, score = resolve_threads(n_threads), read_score(score, exact=False)
     tolerance = read_tie_tolerance(tie_tolerance)
     budget, named = 1e6 * as_positive(working_memory, "working_memory"), _name_models(models)
+    X, named = read_frame(X), {name: _for_outcome(model, y) for name, model in named.items()}
     alone = len(named) == 1 and model_probs is None
     bare = {name: _bare(model, X, alone) for name, model in named.items()}
     grouped_by = group_column(groups, X)
@@ -270,7 +273,7 @@ def from_models(
     index = index_of(X, count)
     weights = _weigh(named, prior_probs, model_probs)
 
-    likelihoods = Likelihoods(bare, covariates)
+    likelihoods = Likelihoods(bare, covariates).in_accepted_form(columns)
     previews = {name: _preview(likelihoods, name, columns, index, budget) for name in named}
     heads = [head for head, _ in previews.values()]
     values, outcome = read_response(

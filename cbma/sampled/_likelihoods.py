@@ -1,7 +1,8 @@
 """Calls the models' likelihood functions on rows, and checks that they can be trusted to."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,18 @@ def loglik_tolerance(loglik: Array) -> Floats:
 class Likelihoods:
     models: dict[Hashable, Model]
     covariates: Covariates
+
+    def in_accepted_form(self, columns: Columns) -> "Likelihoods":
+        """Functions that were written for an Arrow table's values as an array still get those."""
+        if self.covariates.form != "pyarrow":
+            return self
+        for form in ("pyarrow", "matrix"):
+            tried = replace(self, covariates=replace(self.covariates, form=form))
+            with suppress(Exception):
+                for name in self.models:
+                    tried.evaluate(name, columns, slice(3))
+                return tried
+        return self
 
     def evaluate(self, name: Hashable, columns: Columns, rows: Any, index: Any = None) -> Evaluator:
         """One model at some rows, a slice or positions. It gets its own copy of them."""

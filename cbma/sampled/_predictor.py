@@ -41,7 +41,8 @@ def common_outcome(evaluators: Sequence[Evaluator]) -> Outcome:
             "in different units and cannot be averaged: use one kind for every model."
         )
     if not masses:
-        return Outcome()
+        lows, highs = zip(*(evaluator.support for evaluator in evaluators), strict=True)
+        return Outcome(support=(min(lows), max(highs)))
     if any(outcome.counts for _, outcome in known):
         return Outcome(discrete=True, counts=True, signed=any(o.signed for _, o in known))
     return Outcome(discrete=True, classes=max(outcome.classes or 0 for _, outcome in known))

@@ -6,26 +6,18 @@ The entry:
 
     _from_data    from_data
     _predictor    DataPredictor
-
-Reading a table:
-
-    _table        a table of any types -> numbers and levels
-    _hashes       hashes of levels and rows
-    _repeats      warns of training rows that repeat
+    _training     the training rows once read, which is all that a fit needs
+    _reading/     a table of any types -> numbers and levels
+    _scaling/     those on a common scale
     _strangeness  warns of a column in which new rows are unlike the training rows
-
-Scaling it:
-
-    _scaling      what is learned from X
-    _numbers      the scale of a column of numbers
-    _levels       which levels get an effect
-    _scaled       rows on that common scale
-    _landmarks    the rows on which a long table's covariances are projected
 
 The models:
 
     _covariances  the model space
     _embedding    rows as one covariance sees them
+
+For numbers and counts:
+
     _responses    the functions of y that are fitted
     _sieve        fits the models, and keeps those that matter
     _wild         finds the y that are too wild to fit
@@ -33,4 +25,9 @@ The models:
     _average      lays the fit out for the engine
     _chunk        hands a run of new rows to the engine
     _guarded      widens their sets, and counts the wild rows
+    _counts       keeps the whole numbers in those sets
+
+For classes:
+
+    _classes/     the fit to the labels, and their ranks
 """

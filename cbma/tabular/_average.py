@@ -52,16 +52,21 @@ class ProcessAverage:
     packed: PackedModels
 
 
-def _smoothers(spectrum: Spectrum, signals: Floats, order: RowOrder) -> Smoothers:
-    w, rows = spectrum.whitening, len(order.rows)
+def lay_out_smoothers(
+    spectrum: Spectrum, signals: Floats, order: Indices, floats: bool
+) -> Smoothers:
+    """For the training rows in this order, and in float32 too where ``floats``."""
+    w, rows = spectrum.whitening, len(order)
     width = 1 + len(spectrum.eigenvalues)
-    basis, gains = (aligned_zeros((n, padded(width)), np.float64) for n in (rows, len(signals)))
+    # The vector routines take float32 sixteen at a time, and float64 alone thirty-two.
+    stride = padded(width) if floats else 2 * padded(-(-width // 2))
+    basis, gains = (aligned_zeros((n, stride), np.float64) for n in (rows, len(signals)))
     for start in range(0, rows, 1024):
-        basis[start : start + 1024, 1:width] = spectrum.basis[order.rows[start : start + 1024]]
-    basis[:, 0] = w[order.rows]
+        basis[start : start + 1024, 1:width] = spectrum.basis[order[start : start + 1024]]
+    basis[:, 0] = w[order]
     gains[:, 0], gains[:, 1:width] = 1 / (w @ w), spectrum.gains(signals)
-    float_basis = aligned_zeros(basis.shape, np.float32)
-    float_basis[:] = basis
+    float_basis = aligned_zeros((rows * floats, basis.shape[1]), np.float32)
+    float_basis[:] = basis[: len(float_basis)]
     return Smoothers(basis, float_basis, gains)
 
 
@@ -134,12 +139,13 @@ def pack_average(sifted: Sifted, score: str, groups: Indices) -> ProcessAverage:
         assert fit.spectrum is not None
         strengths, which = np.unique(models.signal[places], return_inverse=True)
         smoother_of[places], first = first + which, first + len(strengths)
+        signals = fit.embedding.covariance.signals[strengths]
         processes.append(
             Process(
                 fit.embedding,
                 fit.spectrum.without_basis(),
-                fit.embedding.covariance.signals[strengths],
-                _smoothers(fit.spectrum, fit.embedding.covariance.signals[strengths], order),
+                signals,
+                lay_out_smoothers(fit.spectrum, signals, order.rows, True),
                 places,
                 models.mean[places],
                 fit.coefficients[sifted.members[places]],

@@ -14,8 +14,8 @@ from cbma._exact_engine.update import Update
 from cbma._input.arrays import Array, Floats, Indices
 from cbma._runtime.threads import map_in_threads, serial_blas
 from cbma.tabular._average import Process, ProcessAverage
-from cbma.tabular._scaled import Scaled
-from cbma.tabular._scaling import View
+from cbma.tabular._scaling.scaled import Scaled
+from cbma.tabular._scaling.scaling import View
 from cbma.tabular._space import Space
 
 # The predictive distribution leaves out the lightest models, up to this much probability.
@@ -88,6 +88,9 @@ class TableChunk(ExactChunk):
             self._projected[model] = self._project(self.space.average(model))
         return self._projected[model]
 
+    def _data_rows(self, packed: PackedModels) -> Indices:
+        return self.space.kept[packed.data_rows]
+
     def _largest_row(self) -> int:
         return int(np.abs(self.views[View.STRAIGHT].numbers).max(axis=1, initial=0).argmax())
 
@@ -134,5 +137,8 @@ class TableChunk(ExactChunk):
             laws.append(StudentPredictive(probs[own], response, df, means[own], scales))
         return mix(laws)
 
-    def point(self, model: int | None) -> Floats:
+    def medians(self, model: int | None) -> Floats:
         return self._quantiles(self._mixture(model), [0.5])[:, 0]
+
+    def point(self, model: int | None) -> Floats:
+        return self.medians(model)

@@ -11,8 +11,8 @@ import numpy as np
 
 from cbma._conjugate.transforms import IDENTITY, Transform
 from cbma._input.arrays import Floats
-from cbma.tabular._scaled import Scaled
-from cbma.tabular._scaling import Scaling, View
+from cbma.tabular._scaling.scaled import Scaled
+from cbma.tabular._scaling.scaling import Scaling, View
 
 SIGNALS: Floats = np.array([4.0**power for power in range(-2, 6)])
 # For a y with almost no noise: of a curve, and of a straight line.
@@ -149,3 +149,19 @@ def choose_covariances(
             coarse = 3 if count > 3 else knots
             space.append(Covariance(*noisy, SIGNALS, 0.3 * even, even, coarse, noise=(j, sign)))
     return space
+
+
+def smoothers_of(covariances: Sequence[Covariance]) -> list[tuple[Covariance, float]]:
+    return [(c, signal) for c in covariances for signal in c.signals.tolist()]
+
+
+def name_models(covariances: Sequence[Covariance], responses: Sequence[str]) -> list[str]:
+    """In the order (covariance, signal, response)."""
+    names: list[str] = []
+    for covariance in covariances:
+        start = covariance.detail if covariance.kind.startswith("led") else covariance.kind
+        detail = f", {covariance.detail}" * (covariance.detail not in ("", start))
+        detail += ", logged columns" * (covariance.view == View.LOGGED)
+        signals = [f"{g:.0f}" if g >= 1 else f"1/{1 / g:g}" for g in covariance.signals.tolist()]
+        names += [f"{start}, {y}{detail}, signal {g}" for g in signals for y in responses]
+    return names

@@ -1,15 +1,26 @@
-"""Rows as one covariance sees them."""
+"""Rows as one covariance sees them, and the pass that fits each covariance in turn."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 import numpy as np
 
+from cbma._conjugate.spectrum import Spectrum
 from cbma._input.arrays import Floats
+from cbma._runtime.memory import require_memory
+from cbma._runtime.threads import map_in_threads
 from cbma.tabular._covariances import Covariance
-from cbma.tabular._scaled import Scaled, matern
+from cbma.tabular._scaling.scaled import Scaled, matern
 
 # Keeps the landmarks' correlations invertible where some of them coincide.
 _JITTER = 1e-8
+# A fit that holds more than this is slow enough to watch for Ctrl-C, and frees what it rules out.
+_FREED_BYTES = 3e7
+# Threads are only added while their fits hold less than this between them.
+_MOST_THREADED_BYTES = 2e9
+
+_Fit = TypeVar("_Fit")
 
 
 @dataclass(frozen=True)
@@ -52,3 +63,52 @@ class Embedding:
             return np.hstack([features, correlations @ self.projection]), unseen
         products, variances = covariance.products(rows, self.anchors)
         return np.add(products, correlations, out=products), variances + 1
+
+
+class Fitter(Protocol[_Fit]):
+    def fit(self, embedding: Embedding, spectrum: Spectrum) -> _Fit: ...
+
+    def narrowed(self, fit: _Fit) -> _Fit:
+        """Without its arrays, where later fits have ruled all of its models out."""
+
+
+def _fit_bytes(covariance: Covariance, rows: Scaled, landmarks: Scaled | None) -> float:
+    """About the most that one covariance's fit holds at once."""
+    width = covariance.width(rows)
+    if covariance.length is not None:
+        width += len(rows if landmarks is None else landmarks)
+    rank = min(width, len(rows))
+    return 8.0 * (len(rows) * (3 * rank + 250) + 4 * rank**2)
+
+
+def fit_each(
+    covariances: Sequence[Covariance],
+    views: Sequence[Scaled],
+    landmarks: Sequence[Scaled | None],
+    fitter: Fitter[_Fit],
+    n_threads: int,
+) -> list[_Fit]:
+    """``views`` and ``landmarks`` have an entry for each view."""
+    largest = max(_fit_bytes(c, views[c.view], landmarks[c.view]) for c in covariances)
+    n_threads = max(1, min(n_threads, int(_MOST_THREADED_BYTES / largest)))
+    require_memory(
+        largest * (n_threads + 1),
+        f"Fitting {len(views[0]):,} rows of {views[0].effects.places.shape[1]:,} columns",
+        "Use fewer columns, or a sample of the rows.",
+    )
+    fits: dict[int, _Fit] = {}
+
+    def fit(index: int) -> None:
+        covariance = covariances[index]
+        rows = views[covariance.view]
+        embedding = Embedding.of(covariance, rows, landmarks[covariance.view])
+        spectrum = Spectrum.of(embedding(rows)[0], covariance.whitening(rows), embedding.is_full)
+        fits[index] = fitter.fit(embedding, spectrum)
+        if largest > _FREED_BYTES:
+            for earlier in list(fits):
+                fits[earlier] = fitter.narrowed(fits[earlier])
+
+    map_in_threads(fit, range(len(covariances)), n_threads, interruptible=largest > _FREED_BYTES)
+    for rows in (*views, *filter(None, landmarks)):
+        rows.forget_distances()
+    return [fits.pop(index) for index in range(len(covariances))]

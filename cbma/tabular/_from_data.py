@@ -2,46 +2,21 @@
 
 from typing import Any
 
-import numpy as np
-
 from cbma._exact_predictor import read_y
-from cbma._input.arrays import Floats, Indices, is_constant
+from cbma._input.arrays import Floats, Indices
 from cbma._input.choices import read_score, read_switch
-from cbma._input.frames import index_of, require_same_rows
+from cbma._input.frames import index_of, read_frame, require_same_rows
 from cbma._input.groups import group_column, read_groups
-from cbma._input.weights import from_evidence
 from cbma._runtime.threads import resolve_threads
 from cbma._warnings import InputWarning, warn
-from cbma.tabular._covariances import LANDMARKS, choose_covariances, room_for_effects
-from cbma.tabular._landmarks import choose_landmarks
 from cbma.tabular._predictor import DataPredictor
-from cbma.tabular._repeats import warn_of_repeats
-from cbma.tabular._scaling import Scaling
-from cbma.tabular._space import Space
-from cbma.tabular._table import Cells, Table
+from cbma.tabular._reading.outcomes import check_numbers, choose_outcome, read_classes
+from cbma.tabular._reading.repeats import warn_of_repeats
+from cbma.tabular._reading.table import Table
+from cbma.tabular._training import Training
 
 _FEWEST_ROWS = 3
 _ROWS_NAMED = 8
-
-
-def _learn_scaling(table: Table, cells: Cells, reference: Cells | None) -> Scaling:
-    is_date = np.array([kind == "dates" for kind in table.kinds if kind != "levels"], dtype=bool)
-    own = Scaling.of(cells, cells, is_date, room_for_effects(len(cells)))
-    if reference is None:
-        return own
-    if len(reference) < 2:
-        raise ValueError(f"reference needs 2 rows or more to give a scale, not {len(reference)}.")
-    scaling = Scaling.of(reference, cells, is_date, room_for_effects(len(cells)))
-    with np.errstate(invalid="ignore"):
-        varies = np.fmax.reduce(reference.numbers) > np.fmin.reduce(reference.numbers)
-    if len(lost := np.flatnonzero(np.isfinite(own.numbers.spread) & ~varies)):
-        warn(
-            InputWarning,
-            f"The columns {[table.names[j] for j in lost]} vary in X but not in reference, which "
-            "so gives them no scale, and the models make little use of them. Add rows to reference "
-            "in which they differ.",
-        )
-    return scaling
 
 
 def _warn_of_wild(wild: Indices, y: Floats, index: Any) -> None:
@@ -65,8 +40,10 @@ def from_data(
     X: Any,
     y: Any,
     *,
+    outcome: str = "auto",
     score: str = "loo",
     groups: Any = None,
+    by_class: bool = False,
     reference: Any = None,
     widen: bool = True,
     set_aside: bool | None = None,
@@ -79,21 +56,29 @@ def from_data(
 
     Parameters
     ----------
-    X : pandas or polars frame, or (n, d) array
-        Numbers, booleans, text, categories, dates and durations. Cells may be missing.
-    y : (n,) numbers
+    X : pandas, polars or Arrow frame, or (n, d) array
+        Numbers, booleans, text, categories, dates and durations. Cells may be missing. Text that
+        spells numbers or dates is read as those, with a warning.
+    y : (n,) numbers or labels
         The outcome of each training row.
+    outcome : "auto", "number", "count" or "class"
+        Sets of numbers are intervals, and those of counts are the whole numbers in them. Sets of
+        classes hold labels, of which there may be up to 50. "auto" is "class" for text, and
+        otherwise "number".
     score : "loo" or "tail"
         The leave-one-out score gives the shortest sets. The tail score covers noisy rows better,
-        and gives one-sided sets and quantiles.
+        and gives one-sided sets and quantiles. Classes have only the first.
     groups : (n,), or the name of a column of X, optional
         Rank each new row among the training rows of its own group only.
+    by_class : bool
+        Rank each label among the training rows of that class, for coverage within each class.
     reference : rows like those of X, optional
         Other rows, with no y, from which to learn the columns' scales. By default X itself is
         used, which makes coverage approximate in theory; with ``reference`` it is guaranteed.
     widen : bool
         Join the middle of the Bayesian predictive distribution to each two-sided set, so that it
-        always holds the prediction. False gives the plain conformal sets and p-values.
+        always holds the prediction; for classes, the likeliest one. False gives the plain
+        conformal sets and p-values.
     set_aside : bool, optional
         Leave a wild y, such as a mistyped one, out of the fit, with a warning. By default that is
         done unless ``reference`` is given, since it makes coverage approximate in theory.
@@ -114,7 +99,7 @@ def from_data(
     >>> predictor.predict_set({"area": [50, 150], "town": ["Ely", "Rye"]}).contains(450)
     array([False,  True])
     """
-    threads = resolve_threads(n_threads)
+    resolve_threads(n_threads)
     if read_score(score, exact=True) == "posterior":
         raise ValueError(
             "from_data takes score='loo' or 'tail'. The paper's score favours the models that "
@@ -122,29 +107,30 @@ def from_data(
         )
     widen = read_switch(widen, "widen")
     set_aside = reference is None if set_aside is None else read_switch(set_aside, "set_aside")
-    table, cells, others = Table.of(X, reference)
-    response = read_y(cells, y, len(table.labels))
-    require_same_rows(X, y, len(response))
-    if len(response) < _FEWEST_ROWS:
-        raise ValueError(f"from_data needs {_FEWEST_ROWS} rows or more, but X has {len(response)}.")
-    if is_constant(response):
-        raise ValueError(
-            f"y is constant ({response[0]:g} in all {len(response)} training rows), so the models "
-            "have no scale to learn."
-        )
-    grouped_by = group_column(groups, X)
-    grouping, codes = read_groups(
-        groups if grouped_by is None else X[grouped_by], len(response), index_of(X, len(response))
+    X = read_frame(X)
+    table, cells, others = Table.of(X, read_frame(reference))
+    outcome = choose_outcome(y, outcome)
+    if outcome == "class" and score != "loo":
+        raise ValueError("Classes have no order, so they have no tail score. Leave score out.")
+    if read_switch(by_class, "by_class") and outcome != "class":
+        raise ValueError(f'by_class needs outcome="class", but y was read as a {outcome}.')
+    values, classes = read_classes(y) if outcome == "class" else (y, None)
+    values = read_y(cells, values, len(table.labels))
+    require_same_rows(X, y, len(values))
+    if len(values) < _FEWEST_ROWS:
+        raise ValueError(f"from_data needs {_FEWEST_ROWS} rows or more, but X has {len(values)}.")
+    check_numbers(values, outcome)
+    grouped_by, index = group_column(groups, X), index_of(X, len(values))
+    grouping, _ = read_groups(
+        groups if grouped_by is None else X[grouped_by],
+        len(values),
+        index,
+        (values, len(classes)) if by_class and classes is not None else None,
     )
-    warn_of_repeats(cells, response)
-    scaling, names, landmarks = _learn_scaling(table, cells, others), table.names, None
-    if room_for_effects(len(cells)) is not None:
-        landmarks = choose_landmarks(cells if others is None else others, names, LANDMARKS)
-    labels = list(map(str if len(set(map(str, names))) == len(names) else repr, names))
-    covariances = choose_covariances(scaling, labels, len(cells), score)
-    space = Space(scaling, cells, landmarks, response, codes, score, covariances, [], codes[:0])
-    space, log_evidence = space.fit(set_aside, threads)
-    if len(space.wild):
-        _warn_of_wild(space.wild, response, index_of(X, len(response)))
-    weights = from_evidence(space.names(), log_evidence, space.log_priors)
-    return DataPredictor(table, space, weights, (grouping, grouped_by), widen, n_threads)
+    warn_of_repeats(cells, values)
+    rows = table, cells, others, outcome, values, classes
+    training = Training(*rows, grouping, grouped_by, score, widen, set_aside)
+    predictor = DataPredictor(training, n_threads)
+    if len(predictor.set_aside):
+        _warn_of_wild(predictor.set_aside, values, index)
+    return predictor

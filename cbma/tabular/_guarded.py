@@ -11,8 +11,8 @@ from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 from cbma._runtime.rows import Found, NewRows, Query
 from cbma.tabular._chunk import TableChunk, shifted_smoothers
+from cbma.tabular._reading.table import Cells
 from cbma.tabular._space import Space
-from cbma.tabular._table import Cells
 
 
 @dataclass(frozen=True)
@@ -28,40 +28,41 @@ class GuardedChunk(TableChunk):
 
     widen: bool = True
 
-    def _wild_distances(self, model: int | None) -> Floats:
-        """(groups, most wild rows in one) in falling order, and then -1."""
-        wild = self.space.wild_rows
+    def _wild_rows(self, query: Query) -> tuple[Floats, Indices]:
+        """(groups, most wild rows in one) their distances in falling order, and their weights,
+        which are zero past a group's last."""
+        wild, weights = self.space.wild_rows, query.weights_at(self.space.wild)
         points = TableChunk(self.space, self.space.scaling.views(wild.cells), wild.groups, 1)
-        distances = np.abs(wild.y - points.point(model))
-        table = np.full((self.space.groups.max() + 1, np.bincount(wild.groups).max()), -1.0)
+        distances = np.abs(wild.y - points.medians(query.model))
+        shape = self.space.groups.max() + 1, np.bincount(wild.groups).max()
+        far, heavy = np.zeros(shape), np.zeros(shape, dtype=np.intp)
         for group in np.unique(wild.groups):
-            own = np.sort(distances[wild.groups == group])[::-1]
-            table[group, : len(own)] = own
-        return table
+            own = np.flatnonzero(wild.groups == group)
+            own = own[np.argsort(-distances[own])]
+            far[group, : len(own)] = distances[own]
+            heavy[group, : len(own)] = 1 if weights is None else weights[own]
+        return far, heavy
 
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
         ranks, _ = super().ranks(grid, groups, query)
         if len(self.space.wild):
-            away = grid.values - self.point(query.model)[:, None]
+            away = grid.values - self.medians(query.model)[:, None]
             away = {"both": np.abs(away), "upper": away, "lower": -away}[query.side]
             fitted_count = ranks > 1
-            for distances in self._wild_distances(query.model)[self.groups].T[:, :, None]:
-                ranks += (distances >= 0) & (fitted_count | (away <= distances))
+            tables = (table[self.groups].T[:, :, None] for table in self._wild_rows(query))
+            for distances, weights in zip(*tables, strict=True):
+                ranks += weights * (fitted_count | (away <= distances))
         return ranks, None
 
     def _search_with_wild(self, query: Query) -> list[Found]:
-        assert query.thresholds is not None
-        table = self._wild_distances(query.model)
-        fewer = np.maximum(query.thresholds - (table >= 0).sum(axis=1), query.thresholds > 0)
-        results = super().search(replace(query, thresholds=fewer))
-        for level, thresholds in enumerate(query.thresholds[:, self.groups]):
-            distances = table[self.groups, np.clip(thresholds, 1, table.shape[1]) - 1]
-            rows = np.flatnonzero((distances >= 0) & (thresholds <= table.shape[1]))
-            if len(rows):
-                reach = [
-                    np.inf if query.side == side else distances[rows] for side in ("upper", "lower")
-                ]
-                points = self.point(query.model)[rows]
+        far, heavy = self._wild_rows(query)
+        results = super().search(replace(query, granted=heavy.sum(axis=1)))
+        for level, needed in enumerate(query.needed(self.groups)):
+            enough = heavy.cumsum(axis=1)[self.groups] >= needed[:, None]
+            if len(rows := np.flatnonzero(enough.any(axis=1))):
+                distances = far[self.groups[rows], enough[rows].argmax(axis=1)]
+                reach = [np.inf if query.side == side else distances for side in ("upper", "lower")]
+                points = self.medians(query.model)[rows]
                 pieces = results[level].pieces.joined(rows, points - reach[0], points + reach[1])
                 results[level] = replace(results[level], pieces=pieces)
         return results
@@ -112,6 +113,7 @@ class GuardedChunk(TableChunk):
 
 class TableRows(NewRows):
     outcome = Outcome()
+    chunk_type: type[GuardedChunk] = GuardedChunk
 
     def __init__(self, space: Space, cells: Cells, widen: bool) -> None:
         self.space, self.cells, self.widen, self.count = space, cells, widen, len(cells)
@@ -125,4 +127,4 @@ class TableRows(NewRows):
 
     def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> GuardedChunk:
         views = self.space.scaling.views(self.cells.take(row_slice))
-        return GuardedChunk(self.space, views, groups, n_threads, widen=self.widen)
+        return self.chunk_type(self.space, views, groups, n_threads, widen=self.widen)

@@ -6,15 +6,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbma._exact_predictor import ExactPredictor
-from cbma._input.arrays import Indices, frozen
+from cbma._input.arrays import Array, Floats, Indices, frozen
 from cbma._input.choices import OutcomeRange
-from cbma._input.groups import Groups
-from cbma._input.weights import ModelWeights
+from cbma._input.model_weights import from_evidence
+from cbma._runtime.partitions import is_lazy
 from cbma._runtime.rows import NewRows
+from cbma._runtime.threads import resolve_threads
+from cbma._storage.archive import Record
+from cbma.tabular._classes.chunk import ClassRows
+from cbma.tabular._classes.space import ClassSpace
+from cbma.tabular._counts import CountRows
+from cbma.tabular._covariances import name_models, smoothers_of
 from cbma.tabular._guarded import TableRows
 from cbma.tabular._space import Space
 from cbma.tabular._strangeness import Familiar
-from cbma.tabular._table import Table
+from cbma.tabular._training import Training
 
 if TYPE_CHECKING:
     import pandas
@@ -23,35 +29,93 @@ if TYPE_CHECKING:
 class DataPredictor(ExactPredictor):
     """The ``Predictor`` that ``from_data`` returns."""
 
-    _table: Table
-    _space: Space
+    _training: Training
+    _space: Space | ClassSpace
     _familiar: Familiar
-    _widen: bool
 
-    def __init__(
-        self,
-        table: Table,
-        space: Space,
-        weights: ModelWeights,
-        groups: tuple[Groups, Hashable | None],
-        widen: bool,
-        n_threads: int | None,
-    ) -> None:
-        state: dict[str, Any] = {"_table": table, "_space": space, "_group_column": groups[1]}
-        state |= {"_familiar": Familiar.of(space.cells, space.scaling), "_widen": widen}
-        known = OutcomeRange.of(space.y)
-        super().__init__(weights, groups[0], space.score, known, n_threads, **state)
+    def __init__(self, training: Training, n_threads: int | None, cache: Any = None) -> None:
+        """``cache`` is that of an earlier fit to the same rows."""
+        scaling, threads = training.learn_scaling(), resolve_threads(n_threads)
+        kind = Space if training.classes is None else ClassSpace
+        space, log_evidence = kind.fit(training, scaling, threads, cache)
+        names = name_models(space.covariances, space.response_labels)
+        priors = np.concatenate([c.log_priors for c in space.covariances])
+        weights = from_evidence(names, log_evidence, priors.repeat(len(space.response_labels)))
+        known = OutcomeRange.of(training.y, 0.0 if training.outcome == "count" else -np.inf)
+        super().__init__(
+            weights,
+            training.groups,
+            training.score,
+            known,
+            n_threads,
+            _training=training,
+            _space=space,
+            _familiar=Familiar.of(training.cells, scaling),
+            _group_column=training.group_column,
+        )
+
+    def _record(self) -> Record:
+        arguments = self._training.as_arguments() | {"n_threads": self._n_threads}
+        return Record("from_data", arguments, self._space.cache)
 
     def _read(self, new: Any, y_grid: Any) -> NewRows:
-        cells = self._table.read(new, "new")
-        rows = TableRows(self._space, cells, self._widen)
-        rows.doubt = self._familiar.doubt(cells, self._table.names)
+        training = self._training
+        cells, doubt = training.table.read(new, "new")
+        rows: NewRows
+        if isinstance(self._space, ClassSpace):
+            rows = ClassRows(self._space, cells)
+        else:
+            kind = CountRows if training.outcome == "count" else TableRows
+            rows = kind(self._space, cells, training.widen)
+        doubts = doubt, self._familiar.doubt(cells, training.table.names)
+        rows.doubt = " ".join(filter(None, doubts)) or None
         return self._labelled(rows, new)
 
     @property
     def set_aside(self) -> Indices:
         """The positions of the training rows whose y was too wild to fit."""
-        return frozen(self._space.wild)
+        return frozen(self._space.wild if isinstance(self._space, Space) else np.zeros(0, np.intp))
+
+    @property
+    def classes(self) -> Array:
+        """(C,) the training rows' labels, sorted. Only for ``outcome="class"``."""
+        if self._training.classes is None:
+            raise AttributeError(
+                f'Classes need outcome="class", but y was read as a {self._training.outcome}.'
+            )
+        return frozen(self._training.classes)
+
+    def predict(self, new: Any, *, model: Hashable | None = None) -> Array:
+        """Each new row's predictive median, which is rounded for counts; or its likeliest class.
+
+        The arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        (m,) array
+            One prediction for each row.
+        """
+        classes = self._training.classes
+        if classes is None:
+            return super().predict(new, model=model)
+        places: Any = self.predict_proba(new, model=model).argmax(axis=1)
+        return (
+            places.map_blocks(classes.take, meta=classes[:0])
+            if is_lazy(places)
+            else classes[places]
+        )
+
+    def predict_proba(self, new: Any, *, model: Hashable | None = None) -> Floats:
+        """Each class's probability, calibrated on the training rows. It has no guarantee.
+
+        The arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        (m, C) array
+            In the order of ``classes``.
+        """
+        return self._predictions(new, model, "probabilities", len(self.classes))
 
     def summary(self, by: str | None = None) -> "pandas.DataFrame":
         """The models, most probable first; or their totals ``by`` "kind" or "response".
@@ -64,8 +128,8 @@ class DataPredictor(ExactPredictor):
         """
         if by not in (None, "kind", "response"):
             raise ValueError(f"by must be None, 'kind' or 'response', not {by!r}.")
-        kinds = [covariance.kind for covariance, _ in self._space.smoothers()]
-        responses = [transform.label for transform in self._space.transforms]
+        kinds = [covariance.kind for covariance, _ in smoothers_of(self._space.covariances)]
+        responses = self._space.response_labels
         table = self._summary(
             {"kind": np.repeat(kinds, len(responses)), "response": responses * len(kinds)}
         )
@@ -75,3 +139,8 @@ class DataPredictor(ExactPredictor):
         for label in ("kind", "response"):
             table[f"{label}_probability"] = table.groupby(label)["probability"].transform("sum")
         return table
+
+
+def restore_data(record: Record, trusted: bool) -> DataPredictor:
+    given = record.arguments
+    return DataPredictor(Training.of_arguments(given), given["n_threads"], record.cache)

@@ -9,21 +9,15 @@ from cbma._conjugate.packing import GREATEST_TIE_TOLERANCE, log_deletion_gains, 
 from cbma._conjugate.records import ByModel
 from cbma._conjugate.spectrum import Spectrum
 from cbma._input.arrays import Floats, Indices
-from cbma._runtime.memory import require_memory
-from cbma._runtime.threads import map_in_threads
 from cbma.tabular._covariances import MOST_LOG_WHITENING, Covariance
-from cbma.tabular._embedding import Embedding
+from cbma.tabular._embedding import Embedding, fit_each
 from cbma.tabular._responses import Responses
-from cbma.tabular._scaled import Scaled
+from cbma.tabular._scaling.scaled import Scaled
 
 # A tail probability is an average over the models, so a light model counts for more in the rows
 # that fit worse than the new one. It also counts for more at a y below the floor, where the tail
 # score has no cap on a Jacobian.
 _TAIL_MARGIN = 1e-2
-# A fit that holds more than this is slow enough to watch for Ctrl-C, and frees what it rules out.
-_FREED_BYTES = 3e7
-# Threads are only added while their fits hold less than this between them.
-_MOST_THREADED_BYTES = 2e9
 
 
 @dataclass(frozen=True)
@@ -72,10 +66,9 @@ class Sieve:
         self.log_each = np.log(self.negligible / (2 * models))
         self.best = -np.inf
 
-    def fit(self, covariance: Covariance, rows: Scaled, landmarks: Scaled | None) -> CovarianceFit:
+    def fit(self, embedding: Embedding, spectrum: Spectrum) -> CovarianceFit:
         responses, (power, jacobian_power) = self.responses, self.powers
-        embedding = Embedding.of(covariance, rows, landmarks)
-        spectrum = Spectrum.of(embedding(rows)[0], covariance.whitening(rows), embedding.is_full)
+        covariance = embedding.covariance
         fits = spectrum.fit(responses.z, covariance.signals)
         if not ((fits.squares > 1e-280) & (fits.squares < 1e280)).all():
             raise ValueError("The sum of squares of y is beyond float64. Rescale y.")
@@ -140,15 +133,8 @@ class Sifted:
     members: Indices
     #: (fits, n)
     whitening: Floats
-
-
-def _fit_bytes(covariance: Covariance, rows: Scaled, landmarks: Scaled | None) -> float:
-    """About the most that one covariance's fit holds at once."""
-    width = covariance.width(rows)
-    if covariance.length is not None:
-        width += len(rows if landmarks is None else landmarks)
-    rank = min(width, len(rows))
-    return 8.0 * (len(rows) * (3 * rank + 250) + 4 * rank**2)
+    #: (K, 3) each model's covariance, signal and response.
+    chosen: Indices
 
 
 def sift_models(
@@ -158,33 +144,23 @@ def sift_models(
     landmarks: Sequence[Scaled | None],
     score: str,
     n_threads: int,
+    chosen: Indices | None = None,
 ) -> Sifted:
-    """``views`` and ``landmarks`` have an entry for each view."""
+    """``views`` and ``landmarks`` have an entry for each view. Given the models that an earlier fit
+    has ``chosen``, only their covariances are fitted."""
     sieve = Sieve(responses, score, sum(len(c.signals) for c in covariances) * len(responses.z))
-    largest = max(_fit_bytes(c, views[c.view], landmarks[c.view]) for c in covariances)
-    n_threads = max(1, min(n_threads, int(_MOST_THREADED_BYTES / largest)))
-    require_memory(
-        largest * (n_threads + 1),
-        f"Fitting {len(responses.y):,} rows of {views[0].effects.places.shape[1]:,} columns",
-        "Use fewer columns, or a sample of the rows.",
-    )
-    fits: dict[int, CovarianceFit] = {}
-
-    def fit(index: int) -> None:
-        view = covariances[index].view
-        fits[index] = sieve.fit(covariances[index], views[view], landmarks[view])
-        if largest > _FREED_BYTES:
-            for earlier in list(fits):
-                fits[earlier] = sieve.narrowed(fits[earlier])
-
-    map_in_threads(fit, range(len(covariances)), n_threads, interruptible=largest > _FREED_BYTES)
-    for rows in (*views, *filter(None, landmarks)):
-        rows.forget_distances()
-    fitted = [fits.pop(index) for index in range(len(covariances))]
+    if chosen is not None:
+        wanted, among = np.unique(chosen[:, 0], return_inverse=True)
+        covariances, sieve.log_each = [covariances[index] for index in wanted], -np.inf
+    fitted = fit_each(covariances, views, landmarks, sieve, n_threads)
     sizes = [len(fit.coefficients) for fit in fitted]
     models = Contenders.concatenate([fit.contenders for fit in fitted])
-    kept = sieve.sift(models)
-    used, owners = np.unique(np.repeat(np.arange(len(sizes)), sizes)[kept], return_inverse=True)
+    if chosen is None:
+        kept = sieve.sift(models)
+    else:
+        kept = (np.cumsum(sizes) - sizes)[among] + chosen[:, 1] * len(responses.z) + chosen[:, 2]
+    sources = np.repeat(np.arange(len(sizes)), sizes)[kept]
+    used, owners = np.unique(sources, return_inverse=True)
     return Sifted(
         sieve,
         np.concatenate([fit.log_evidence[:, : responses.possible].ravel() for fit in fitted]),
@@ -193,4 +169,5 @@ def sift_models(
         owners,
         np.concatenate([np.arange(size) for size in sizes])[kept],
         np.array([covariances[index].whitening(views[covariances[index].view]) for index in used]),
+        np.column_stack([sources, models.signal[kept], models.response[kept]]),
     )

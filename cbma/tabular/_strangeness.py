@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import betaln, gammaln
 
 from cbma._input.arrays import Floats
-from cbma.tabular._hashes import Hashes
-from cbma.tabular._scaling import Scaling
-from cbma.tabular._table import Cells
+from cbma.tabular._reading.hashes import Hashes
+from cbma.tabular._reading.table import Cells
+from cbma.tabular._scaling.scaling import Scaling
 
 # A column is named where this many rows and this share of them are strange, beyond the share that
 # the training rows predict, and where chance would so seldom give as many.

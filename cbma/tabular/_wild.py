@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from cbma._input.arrays import Floats, Indices
+from cbma._input.arrays import Booleans, Floats, Indices
+from cbma.tabular._reading.table import Cells
 from cbma.tabular._sieve import Sifted
-from cbma.tabular._table import Cells
 
 # A y is wild where it is this many standard deviations from its prediction.
 _DEVIATIONS = 8.0
@@ -116,3 +116,10 @@ def find_wild(sifted: Sifted, groups: Indices, most: int) -> Indices:
     rest = np.delete(y, wild)
     varied = len(rest) - _commonest_count(rest) >= _FEWEST_VARIED
     return wild if varied and len(wild) <= most else none
+
+
+def explained_by_gaps(suspects: Indices, y: Floats, cells: Cells) -> Booleans:
+    """A row that lacks a cell may be badly predicted for that reason alone, if its y is usual."""
+    others = np.delete(y, suspects)
+    is_usual = np.abs(y[suspects] - (others.max() / 2 + others.min() / 2)) < 0.75 * np.ptp(others)
+    return np.asarray(is_usual & np.isnan(cells.numbers[suspects]).any(axis=1))

@@ -114,3 +114,41 @@ def test_what_cannot_work_is_refused():
     model.build()
     with pytest.raises(ValueError, match="from_bambi"):
         cbma.adapters.from_pymc(model.backend.model, None)
+
+
+def quick_fit(formula, **options):
+    model = bambi.Model(formula, DATA.assign(w=DATA.wins), **options)
+    settings = {"tune": 150, "chains": 1, "random_seed": 0, "progressbar": False}
+    return model, model.fit(400, inference_method="numpyro", **settings)
+
+
+def test_a_fit_to_log_y_serves_both_scales_and_no_other_model():
+    model, trace = quick_fit("log(time) ~ x")
+    fitted, logs = from_bambi(model, trace, log_evidence=-40.0), np.log(DATA.time)
+    of_y, of_logs = (cbma.from_models([fitted], DATA, y, score="loo") for y in (DATA.time, logs))
+    np.testing.assert_allclose([*of_y.log_evidence, *of_logs.log_evidence], [-40 - logs.sum(), -40])
+    assert of_y.predict_set(DATA).contains(DATA.time).mean() >= 0.9
+    assert of_y.credible_set(DATA[:3]).upper == pytest.approx(
+        np.exp(of_logs.credible_set(DATA[:3]).upper)
+    )
+    for other in (
+        bambi.Model("log(time) ~ 1", DATA),
+        bambi.Model("log(time) ~ x", DATA.assign(x=-DATA.x)),
+    ):
+        other.build()
+        with pytest.raises(ValueError, match="came from another model"):
+            from_bambi(other, trace)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "y", "columns"),
+    [
+        ("p(w, trials=trials) ~ x", "binomial", "wins", ["x", "trials"]),
+        ("I(real - x) ~ x", "gaussian", "real - x", ["x"]),
+        ("np.log10(time) ~ x", "t", "time", ["x"]),
+    ],
+)
+def test_the_response_is_read_from_the_parsed_formula(formula, family, y, columns):
+    fitted = from_bambi(*quick_fit(formula, family=family))
+    sets = cbma.from_models([fitted], DATA, DATA.eval(y)).predict_set(DATA[columns])
+    assert sets.contains(DATA.eval(y)).mean() >= 0.9

@@ -48,6 +48,20 @@ def test_the_exact_evidence_and_sets():
     assert from_numpyro(regression, mcmc, X, Y, rng=0).log_evidence == fitted.log_evidence
 
 
+def test_another_models_run_is_refused():
+    def small(x, y):
+        sample("y", dist.Normal(sample("a", dist.Normal()) * x), obs=y)
+
+    def large(x, y):
+        sample("y", dist.Normal(sample("a", dist.Normal()) * x + sample("b", dist.Normal())), obs=y)
+
+    mcmc = run(large, X[:, 0], Y, draws=20)
+    with pytest.raises(ValueError, match=r"draws of \['b'\], which model lacks"):
+        from_numpyro(small, mcmc)
+    with pytest.raises(ValueError, match="another model, or on other data"):
+        from_numpyro(large, mcmc, X[:, 1], Y)
+
+
 def test_a_hierarchical_model():
     def hierarchical(group, y):
         effects = sample(

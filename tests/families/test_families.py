@@ -472,7 +472,12 @@ def test_bad_likelihoods(new, message):
         Case("Normal", "Normal").predictor.predict_set(new)
 
 
-def test_an_infinite_density_on_the_grid_is_named():
-    case = Case("Gamma with no mode")
-    with pytest.raises(ValueError, match=r"at y = 0, has \+inf"):
-        case.predictor.predict_set(case.ours, [0, 1, 2])
+@pytest.mark.parametrize("family", [cbma.Beta, cbma.Weibull, cbma.Gamma, stats.beta])
+def test_a_grid_may_start_at_a_pole_of_the_density(family):
+    rng = np.random.default_rng(0)
+    likelihood = family(rng.normal(0.9, 0.1, (300, 1)), 3)
+    predictor = cbma.from_loglik([likelihood.logpdf(rng.beta(0.9, 3, 60))])
+    grid = np.linspace(0, 1, 21)
+    p = predictor.p_values([likelihood], grid)
+    assert p[0, 0] == 1
+    np.testing.assert_array_equal(p[:, 1:], predictor.p_values([likelihood], grid[1:]))

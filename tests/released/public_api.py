@@ -8,7 +8,7 @@ import json
 
 import cbma
 
-MODULES = ("adapters", "lazy", "plot", "predictor", "sets", "sklearn", "vote")
+MODULES = ("adapters", "lazy", "online", "plot", "predictor", "sets", "sklearn", "vote")
 NOT_BUILT_BY_USERS = ("Predictor", "LinearPredictor", "DataPredictor", "PredictionSets", "LazySets")
 
 

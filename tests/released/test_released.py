@@ -64,7 +64,9 @@ def test_a_pickle_of_the_second_version_says_how_to_refit(path):
 
 
 def test_a_pickle_records_its_version():
-    for predictor, new, grid in each_kind_of_predictor().values():
+    """Where it cannot be a saved record."""
+    for kind in ("models", "mixture"):
+        predictor, new, grid = each_kind_of_predictor()[kind]
         for value in (predictor, predictor.predict_set(new, grid)):
             later = pickle.dumps(value).replace(cbma.__version__.encode(), b"9.9.9")
             with pytest.raises(pickle.UnpicklingError, match=r"pickled by cbma 9\.9\.9"):

@@ -146,3 +146,14 @@ def test_results_survive_a_worker_killed_part_way(client, tmp_path):
     assert (tmp_path / "killed").exists()
     assert_same_sets(sets, predictor.predict_set(new))
     client.wait_for_workers(2, timeout=60)
+
+
+def test_dask_computes_lazy_sets_and_warns_of_reordered_groups():
+    frame = pd.DataFrame({"x": np.sin(np.arange(40.0)), "site": ["a", "b"] * 20})
+    predictor = cbma.from_linear(frame[["x"]], np.cos(frame.index), groups=frame.site)
+    lazy = dd.from_pandas(frame, 3)
+    sets, total = dask.compute(predictor.predict_set(lazy, groups=lazy.site), lazy.x.count())
+    assert_same_sets(sets, predictor.predict_set(frame, groups=frame.site))
+    assert total == 40
+    with pytest.warns(cbma.InputWarning, match="same index in different orders"):
+        predictor.predict_set(lazy, groups=frame.site[::-1]).compute()

@@ -220,3 +220,25 @@ def test_no_public_looking_module_defines_a_name_that_it_does_not_export():
             if getattr(value, "__module__", None) == module.__name__ and not name.startswith("_")
         }
         assert defined <= set(getattr(module, "__all__", ())), module.__name__
+
+
+def test_blas_gets_its_threads_back_and_limits_are_honoured():
+    code = """
+        from concurrent.futures import ThreadPoolExecutor
+        import numpy as np, cbma
+        from threadpoolctl import threadpool_info, threadpool_limits
+        from cbma._runtime.threads import resolve_threads
+
+        def blas():
+            return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+        before, rows = blas(), np.random.default_rng(0).normal(size=(90, 3))
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(lambda n: cbma.from_data(rows[:n, 1:], rows[:n, 0]), range(30, 90, 5)))
+            assert blas() == before
+        cores = resolve_threads(-1)
+        assert (resolve_threads(None), resolve_threads(-2)) == (cores, max(cores - 1, 1))
+        with threadpool_limits(1):
+            print(resolve_threads(None), blas())
+    """
+    assert run_python(code, OPENBLAS_NUM_THREADS="2").strip() == "1 {1}"

@@ -118,7 +118,7 @@ typedef struct {
 } cbma_transform_models;
 
 typedef struct {
-    double weight;                  /* of its rows, each of which counts for one */
+    double weight;                  /* of its rows: a whole number, so that sums are exact */
     ptrdiff_t first, size;          /* its rows' places in the tree's order */
     ptrdiff_t left, right;          /* a node's halves, or -1 where it splits into rows */
     ptrdiff_t node;                 /* its place among the summaries, or else its parent's */

@@ -111,6 +111,9 @@ def read_weights(
             "model_probs are posterior probabilities, which replace evidence and prior_probs. "
             "Pass model_probs alone, or leave it out."
         )
+    # arviz.compare gives a frame, with the models' names as its index.
+    if "weight" in getattr(model_probs, "columns", ()):
+        model_probs = model_probs["weight"]
     log_prior = read_log_probs(prior_probs, names, "prior_probs")
     if evidence is None:
         if model_probs is None and len(names) > 1:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbma._input.arrays import Booleans, Indices
-from cbma.tabular._hashes import Hashes
+from cbma.tabular._reading.hashes import Hashes
 
 _ANY_HASH = np.iinfo(np.uint64).max
 # A level with this many rows is common. Its hash moves that by up to half, so that few levels can

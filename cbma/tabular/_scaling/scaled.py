@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cbma._input.arrays import Booleans, Floats, Indices
-from cbma.tabular._hashes import Hashes
+from cbma.tabular._reading.hashes import Hashes
 
 #: The Matérn length of a smooth function of one standardised column.
 SMOOTH_LENGTH = 2.0

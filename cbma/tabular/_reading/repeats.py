@@ -7,8 +7,8 @@ import numpy as np
 
 from cbma._input.arrays import Floats
 from cbma._warnings import InputWarning, warn
-from cbma.tabular._hashes import Hashes, scramble
-from cbma.tabular._table import Cells
+from cbma.tabular._reading.hashes import Hashes, scramble
+from cbma.tabular._reading.table import Cells
 
 # Fewer repeats than these cost no coverage that could be seen.
 _FEWEST, _LEAST_SHARE = 3, 0.04

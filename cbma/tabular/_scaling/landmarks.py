@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from cbma.tabular._hashes import hash_label, scramble
-from cbma.tabular._table import Cells
+from cbma.tabular._reading.hashes import hash_label, scramble
+from cbma.tabular._reading.table import Cells
 
 
 def choose_landmarks(rows: Cells, labels: Sequence[Hashable], count: int) -> Cells:

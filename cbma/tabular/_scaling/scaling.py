@@ -10,10 +10,10 @@ from enum import IntEnum
 import numpy as np
 
 from cbma._input.arrays import Booleans
-from cbma.tabular._levels import LevelEffects, choose_effects
-from cbma.tabular._numbers import NumberScales, learn_column
-from cbma.tabular._scaled import Effects, Scaled
-from cbma.tabular._table import Cells
+from cbma.tabular._reading.table import Cells
+from cbma.tabular._scaling.levels import LevelEffects, choose_effects
+from cbma.tabular._scaling.numbers import NumberScales, learn_column
+from cbma.tabular._scaling.scaled import Effects, Scaled
 
 #: A standardised cell x becomes BOUND tanh(x / BOUND), so that no one cell decides a covariance.
 BOUND = 4.0

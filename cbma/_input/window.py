@@ -1,0 +1,83 @@
+"""The latest rows of a stream, held so that they can be joined and handed back in X's own form."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbma._input.arrays import Array, as_array, is_missing, library_of
+from cbma._input.frames import (
+    as_named_rows,
+    as_pandas,
+    is_categorical,
+    is_frame,
+    read_frame,
+    require_columns,
+    shape_rows,
+)
+
+
+@dataclass(frozen=True)
+class Window:
+    #: An array, or a pandas frame whatever the ``form``: "array", "dict" or a frame's library.
+    rows: Any
+    form: str
+
+    @classmethod
+    def of(cls, X: Any) -> "Window":
+        X = read_frame(X)
+        if not (is_frame(X) or isinstance(X, Mapping)):
+            return cls(np.array(as_array(X, "X")), "array")
+        form = library_of(X) if is_frame(X) else "dict"
+        form = X.implementation.value if form == "narwhals" else form
+        return cls(as_pandas(X, "X").reset_index(drop=True).copy(), form)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def read(self, new: Any) -> Any:
+        """Other rows, held as these are."""
+        if self.form == "array":
+            return shape_rows(as_array(new, "new"), self.rows.shape[1:], "new")
+        names = list(self.rows.columns)
+        if not is_frame(new := as_named_rows(new, names, "new")):
+            matrix = shape_rows(as_array(new, "new"), (len(names),), "new")
+            return type(self.rows)(matrix, columns=names).infer_objects()
+        require_columns(tuple(new.columns), names, "new")
+        return as_pandas(new, "new")[names]
+
+    def joined(self, rows: Any, most: int | None) -> "Window":
+        """With these rows from ``read`` at the end, and no more than the last ``most``."""
+        latest = slice(None if most is None else -most, None)
+        if self.form == "array":
+            return Window(np.concatenate([self.rows, rows])[latest], self.form)
+        import pandas
+
+        frame = pandas.concat([self.rows, rows], ignore_index=True) if len(rows) else self.rows
+        frame = frame.iloc[latest].reset_index(drop=True)
+        for name, column in self.rows.items():
+            if is_categorical(column) and frame[name].dtype != column.dtype:
+                levels = [*column.cat.categories, *frame[name].dropna().unique()]
+                frame[name] = pandas.Categorical(
+                    frame[name], list(dict.fromkeys(levels)), column.cat.ordered
+                )
+        return Window(frame, self.form)
+
+    def as_given(self) -> Any:
+        """A copy, in the form of the first X."""
+        if self.form in ("array", "pandas"):
+            return self.rows.copy()
+        if self.form == "dict":
+            return {name: column.to_numpy(copy=True) for name, column in self.rows.items()}
+        import narwhals
+
+        frame = narwhals.from_native(self.rows)
+        return frame.to_polars() if self.form == "polars" else frame.to_arrow()
+
+
+def row_keys(rows: Any) -> list[Hashable]:
+    """Equal for rows with equal cells."""
+    cells: Array = rows.astype(object).to_numpy() if hasattr(rows, "iloc") else rows
+    flat = cells.reshape(len(cells), -1 if len(cells) else 0).tolist()
+    return [tuple(None if is_missing(cell) else cell for cell in row) for row in flat]

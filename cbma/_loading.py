@@ -1,0 +1,80 @@
+"""Opens a saved predictor, by handing its record back to its constructor."""
+
+import io
+from collections.abc import Callable
+from typing import IO, Any
+
+from cbma._conjugate.priors import GPrior, NormalInverseGamma
+from cbma._storage import archive
+from cbma._warnings import quietly
+from cbma.evidence._estimate import Evidence
+from cbma.linear._formulas import restore_formulas
+from cbma.linear._predictor import restore_linear
+from cbma.linear._priors import BetaBinomial
+from cbma.linear._spaces import Linear
+from cbma.linear._trust import UntrustedError
+from cbma.online import restore_online
+from cbma.sampled._from_loglik import restore_loglik
+from cbma.tabular._predictor import restore_data
+
+_OPTIONS = {c.__name__: c for c in (GPrior, NormalInverseGamma, BetaBinomial, Linear, Evidence)}
+_RESTORERS: dict[str, Callable[[archive.Record, bool], Any]] = {
+    "from_data": restore_data,
+    "from_linear": restore_linear,
+    "from_formulas": restore_formulas,
+    "from_loglik": restore_loglik,
+    "Online": restore_online,
+}
+
+
+def _open(file: IO[bytes], name: str, trusted: bool) -> Any:
+    try:
+        record = archive.read(file, _OPTIONS)
+        # The user has had the fit's warnings once.
+        with quietly():
+            return _RESTORERS[record.kind](record, trusted)
+    except (archive.NewerFormatError, UntrustedError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{name} is damaged, or was not written by a predictor's save method: "
+            f"{type(error).__name__}: {error}"
+        ) from error
+
+
+def load_bytes(content: bytes) -> Any:
+    """For a pickle, which could run any code anyway."""
+    return _open(io.BytesIO(content), "The pickle", trusted=True)
+
+
+def load(path: Any, *, trusted: bool = False) -> Any:
+    """Open what the ``save`` method of a predictor or of ``Online`` wrote, in any later release.
+
+    The models are fitted again from the training rows in the file.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    trusted : bool
+        Whether a formula in the file may run any Python code. Arithmetic, patsy's own functions
+        and NumPy's elementwise ones need no trust.
+
+    Returns
+    -------
+    Predictor or Online
+        Of the kind that was saved.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, cbma
+    >>> x = np.arange(30.0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cbma.from_linear(x, x + np.sin(x)).save(f"{folder}/line.cbma")
+    ...     cbma.load(f"{folder}/line.cbma").predict_set([10.0]).contains(10.0)
+    array([ True])
+    """
+    if not isinstance(trusted, bool):
+        raise TypeError(f"trusted must be True or False, not {trusted!r}.")
+    with open(path, "rb") as file:
+        return _open(file, repr(str(path)), trusted)

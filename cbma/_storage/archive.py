@@ -1,0 +1,116 @@
+"""Writes a record as a zip of JSON and .npy files, and reads one that may be damaged."""
+
+import io
+import json
+import math
+import os
+import secrets
+import shutil
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from cbma._input.arrays import Array
+from cbma._storage.codec import ARRAY_KINDS, decode, encode
+from cbma._version import __version__
+
+FORMAT_VERSION = 1
+_INDEX = "record.json"
+
+
+class Record(NamedTuple):
+    #: The constructor's name.
+    kind: str
+    #: What it was given, by name.
+    arguments: dict[str, Any]
+    #: What shortens a refit, which only the version that wrote it reads.
+    cache: dict[str, Any] | None = None
+
+
+class NewerFormatError(ValueError):
+    pass
+
+
+def as_bytes(record: Record) -> bytes:
+    arrays: list[Array] = []
+    index = {
+        "format": "cbma",
+        "format_version": FORMAT_VERSION,
+        "cbma_version": __version__,
+        "kind": record.kind,
+        "arguments": {name: encode(v, arrays, name) for name, v in record.arguments.items()},
+        "cache": encode(record.cache, arrays, "The cache"),
+    }
+    # A ZipInfo has a fixed date, so that equal records give equal bytes.
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_INDEX), json.dumps(index, allow_nan=False))
+        for place, array in enumerate(arrays):
+            large = array.nbytes > 2**30
+            with archive.open(zipfile.ZipInfo(f"{place}.npy"), "w", force_zip64=large) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def write(record: Record, path: Any) -> None:
+    """The old file stays whole until the new one is on the disk."""
+    content, target = as_bytes(record), Path(os.path.realpath(path))
+    draft = target.with_name(f".cbma-{secrets.token_hex(8)}.tmp")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
+    try:
+        with draft.open("xb") as file:
+            with suppress(FileNotFoundError):
+                shutil.copymode(target, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read_array(content: bytes) -> Array:
+    stream = io.BytesIO(content)
+    if np.lib.format.read_magic(stream) != (1, 0):
+        raise ValueError("an array has an unknown header")
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    cells = math.prod(shape)
+    if dtype.kind not in ARRAY_KINDS or cells * dtype.itemsize != len(content) - stream.tell():
+        raise ValueError(f"an array claims {shape} cells of {dtype}, which the file does not hold")
+    if max(shape, default=0) > 2**31 or not dtype.itemsize:
+        raise ValueError(f"an array claims the shape {shape}")
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def read(file: IO[bytes], options: Mapping[str, type]) -> Record:
+    """Damage may raise any kind of error."""
+    size = file.seek(0, os.SEEK_END)
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        # Nothing is compressed, so nothing that is read can be larger than the file.
+        if any(m.compress_type != zipfile.ZIP_STORED for m in members if m.filename == _INDEX):
+            raise ValueError("it is compressed")
+        if _INDEX not in archive.namelist():
+            raise ValueError(f"it has no {_INDEX}")
+        if sum(max(m.file_size, m.compress_size) for m in members) > size:
+            raise ValueError("its parts claim more bytes than it has")
+        index = json.loads(archive.read(_INDEX))
+        if index["format"] != "cbma":
+            raise ValueError("it is of another format")
+        if index["format_version"] > FORMAT_VERSION:
+            raise NewerFormatError(
+                f"This was saved by cbma {index['cbma_version']} in format "
+                f"{index['format_version']}, but cbma {__version__} reads formats up to "
+                f"{FORMAT_VERSION}. Upgrade cbma."
+            )
+        arrays = [_read_array(archive.read(f"{place}.npy")) for place in range(len(members) - 1)]
+    arguments = {name: decode(v, arrays, options) for name, v in index["arguments"].items()}
+    own = index["cbma_version"] == __version__
+    return Record(
+        index["kind"], arguments, decode(index["cache"], arrays, options) if own else None
+    )

@@ -1,0 +1,133 @@
+"""Runs the models of classes on a run of new rows."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from cbma._conjugate.chunk import raise_overflow
+from cbma._exact_engine.classes import rank_labels
+from cbma._input.arrays import Floats, Indices
+from cbma._results.assembly import sets_of_mask
+from cbma._results.credible import likeliest_labels
+from cbma._results.grid import Grid, Outcome
+from cbma._runtime.rows import Chunk, Found, NewRows, Query
+from cbma._runtime.threads import serial_blas
+from cbma.sets import PredictionSets
+from cbma.tabular._classes.space import ClassAverage, ClassSpace
+from cbma.tabular._reading.table import Cells
+from cbma.tabular._scaling.scaled import Scaled
+from cbma.tabular._scaling.scaling import View
+
+
+class Projected(NamedTuple):
+    """New rows as each model sees them, which ``rank_labels`` explains."""
+
+    coordinates: list[Floats]
+    means: Floats
+    variances: Floats
+    #: (m, C) the log of the evidence with each label.
+    log_evidence: Floats
+
+
+def _log_rivals(log_evidence: Floats) -> Floats:
+    """For each label, the log of the sum over the others, with no subtraction to lose digits in."""
+    none = np.full((len(log_evidence), 1), -np.inf)
+    before = np.logaddexp.accumulate(np.hstack([none, log_evidence[:, :-1]]), axis=1)
+    after = np.logaddexp.accumulate(np.hstack([none, log_evidence[:, :0:-1]]), axis=1)
+    return np.asarray(np.logaddexp(before, after[:, ::-1]))
+
+
+@dataclass(frozen=True)
+class ClassChunk(Chunk):
+    space: ClassSpace
+    views: list[Scaled]
+    n_threads: int
+    #: For the model last asked about.
+    _projected: dict[int | None, Projected] = field(default_factory=dict)
+
+    def _project(self, average: ClassAverage) -> Projected:
+        coordinates, means, variances, packed = [], [], [], average.packed
+        ones = np.ones(len(self.views[0]))
+        with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
+            for fit in average.fits:
+                embedded = fit.embedding(self.views[fit.embedding.covariance.view])
+                along, variance = fit.spectrum.project(*embedded, ones, fit.signals)
+                coordinates.append(along)
+                means.append(fit.means[:, None] + fit.coefficients @ along.T)
+                variances.append(variance)
+        mean = np.ascontiguousarray(np.concatenate(means)[average.order].transpose(2, 0, 1))
+        variance = np.ascontiguousarray(np.concatenate(variances)[average.order].T)
+        if not (variance < 1e200).all():
+            numbers = self.views[View.STRAIGHT].numbers
+            raise_overflow(int(np.abs(numbers).max(axis=1, initial=0).argmax()))
+        distances = np.vecdot(mean, mean)[:, :, None] + 1 - 2 * mean
+        logs = np.log1p(distances / (variance * packed.squares)[:, :, None]) * -packed.power
+        logs += (packed.log_weights - (mean.shape[2] - 1) / 2 * np.log(variance))[:, :, None]
+        top = logs.max(axis=1)
+        return Projected(
+            coordinates, mean, variance, top + np.log(np.exp(logs - top[:, None]).sum(1))
+        )
+
+    def _projection(self, model: int | None) -> Projected:
+        if model not in self._projected:
+            self._projected.clear()
+            self._projected[model] = self._project(self.space.average(model))
+        return self._projected[model]
+
+    def probabilities(self, model: int | None) -> Floats:
+        logs = self.space.average(model).power * self._projection(model).log_evidence
+        return np.asarray(softmax(logs, axis=1))
+
+    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
+        packed, (*projected, logs) = (
+            self.space.average(query.model).packed,
+            self._projection(query.model),
+        )
+        labels = np.array(grid.per_row(len(logs)), dtype=np.intp, order="C")
+        # A rank that is only right about one threshold is no use for several.
+        needed = query.needed(groups)[0] if len(query.alphas) == 1 else np.array(-1)
+        asked = [np.broadcast_to(table, labels.shape) for table in (groups, needed)]
+        weights = query.weights_at(packed.rows)
+        found = rank_labels(
+            packed, *projected, _log_rivals(logs), labels, *asked, weights, self.n_threads
+        )
+        return found, None
+
+    def least_p_values(self, grid: Grid, query: Query) -> Floats | None:
+        if not self.space.training.widen:
+            return None
+        return (grid.values == self.probabilities(query.model).argmax(axis=1)[:, None]) * 1.0
+
+    def search(self, query: Query) -> list[Found]:
+        raise AssertionError("Classes always have a grid.")
+
+    def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
+        assert grid is not None
+        chosen = likeliest_labels(self.probabilities(model), alpha)
+        labels = grid.per_row(len(chosen)).astype(np.intp)
+        return sets_of_mask(np.take_along_axis(chosen, labels, axis=1), grid)
+
+    def ess(self, grid: Grid, model: int | None) -> Floats:
+        return np.full((len(self.views[0]), grid.size), np.inf)
+
+
+class ClassRows(NewRows):
+    def __init__(self, space: ClassSpace, cells: Cells) -> None:
+        classes, packed = space.training.classes, space.average(None).packed
+        assert classes is not None
+        self.space, self.cells, self.count = space, cells, len(cells)
+        self.outcome = Outcome(discrete=True, classes=len(classes), names=tuple(classes.tolist()))
+        ranks = [smoothers.basis.shape[1] for smoothers in packed.smoothers]
+        # Each covariance's coordinates, one's temporaries, and each model's view of each class.
+        self.row_bytes = 8.0 * (
+            sum(ranks) + 10 * max(ranks) + 80 * len(space.scaling.effect_counts)
+        )
+        self.row_bytes += 48.0 * len(packed.squares) * len(classes)
+        self.point_cost = 100.0 * len(packed.rows) * len(classes)
+
+    def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> ClassChunk:
+        return ClassChunk(
+            self.space, self.space.scaling.views(self.cells.take(row_slice)), n_threads
+        )

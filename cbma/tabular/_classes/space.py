@@ -1,0 +1,209 @@
+"""Fits from_data's models to the labels, and keeps those that matter to any row."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import gammaln, log_softmax, logsumexp
+
+from cbma._conjugate.spectrum import Spectrum
+from cbma._exact_engine.packed import PackedClasses
+from cbma._input.arrays import Floats, Indices
+from cbma._runtime.memory import require_memory
+from cbma._runtime.threads import serial_blas
+from cbma.tabular._average import lay_out_smoothers
+from cbma.tabular._covariances import SIGNALS, Covariance, smoothers_of
+from cbma.tabular._embedding import Embedding, fit_each
+from cbma.tabular._scaling.scaling import Scaling
+from cbma.tabular._training import Training
+
+# A model is dropped where it has less than this part of every row's rivals' evidence, in logs. That
+# is far below the tie tolerance, since a new row may favour a model that the others do not.
+_LOG_NEGLIGIBLE = -35.0
+# How firmly the probabilities' power is drawn toward 1, in units of one row's log loss.
+_POWER_PENALTY = 2.0
+
+
+@dataclass(frozen=True)
+class ClassFit:
+    """One covariance at G signals. Weights and rivals have the power of S for one more row."""
+
+    embedding: Embedding
+    spectrum: Spectrum
+    signals: Floats
+    #: (G,)
+    log_weights: Floats
+    squares: Floats
+    #: (C,) and (G, C, r), as in ``SpectrumFits``.
+    means: Floats
+    coefficients: Floats
+    #: (G, C, n), and (G, n) a and the log of the evidence of each row's rival labels.
+    residuals: Floats
+    complements: Floats
+    log_rivals: Floats
+
+    def take(self, kept: Indices) -> "ClassFit | None":
+        by_signal = {n: a[kept] for n, a in vars(self).items() if n not in _SHARED_FIELDS}
+        return replace(self, **by_signal) if len(kept) else None
+
+
+_SHARED_FIELDS = ("embedding", "spectrum", "means")
+
+
+class _Fitter:
+    """Each fit is its models' log evidences, and those of its models that may matter."""
+
+    def __init__(self, y: Indices, classes: int) -> None:
+        self.y, self.labels = y, np.eye(classes)[:, y]
+        self.half = (classes - 1) / 2
+        # Each row's greatest rivals so far. Threads may race here, which only keeps a model longer.
+        self.best = np.full(len(y), -np.inf)
+
+    def fit(self, embedding: Embedding, spectrum: Spectrum) -> tuple[Floats, ClassFit | None]:
+        covariance, rows = embedding.covariance, len(self.y)
+        fits = spectrum.fit(self.labels, covariance.signals)
+        squares, constants = fits.squares.sum(axis=1), 2 * self.half * fits.log_constants
+        log_weights = covariance.log_priors + constants - self.half * rows * np.log(squares)
+        own = fits.residuals[:, self.y, np.arange(rows)] - fits.complements
+        changes = 2 * (fits.residuals - own[:, None]) / squares[:, None, None]
+        logs = log_weights[:, None, None] - self.half * rows * np.log1p(
+            np.maximum(changes, -1 + 1e-15)
+        )
+        logs[:, self.y, np.arange(rows)] = -np.inf
+        log_rivals = logsumexp(logs, axis=1)
+        fitted = log_weights, squares, fits.means, fits.coefficients, fits.residuals
+        fit = ClassFit(
+            embedding, spectrum, covariance.signals, *fitted, fits.complements, log_rivals
+        )
+        self.best = np.maximum(self.best, log_rivals.max(axis=0))
+        return self.narrowed((constants - self.half * (rows - 1) * np.log(squares), fit))
+
+    def narrowed(self, result: tuple[Floats, ClassFit | None]) -> tuple[Floats, ClassFit | None]:
+        log_evidence, fit = result
+        if fit is None:
+            return result
+        matters = (fit.log_rivals - self.best).max(axis=1) > _LOG_NEGLIGIBLE
+        return result if matters.all() else (log_evidence, fit.take(np.flatnonzero(matters)))
+
+
+@dataclass(frozen=True)
+class ClassAverage:
+    #: Without the arrays over the training rows, which are packed.
+    fits: list[ClassFit]
+    #: (K,) the models by falling weight, as places among all of the fits' signals.
+    order: Indices
+    packed: PackedClasses
+    #: The labels' shares of the evidence, to this power, are calibrated probabilities.
+    power: float
+
+
+def _calibrating_power(packed: PackedClasses) -> float:
+    """The one with the least log loss on the training rows, each given all the others."""
+    rows, _, classes = packed.residuals.shape
+    logs, own = np.full((rows, classes), -np.inf), (np.arange(rows), packed.labels)
+    for k in np.flatnonzero(packed.log_weights > packed.log_weights[0] - 12):
+        residuals = packed.residuals[:, k]
+        changes = 2 * (residuals - (residuals[own] - packed.complements[:, k])[:, None])
+        changes[own] = 0
+        changes = np.maximum(changes / packed.squares[k], -1 + 1e-15)
+        logs = np.logaddexp(logs, packed.log_weights[k] - packed.power * np.log1p(changes))
+
+    def loss(log_power: float) -> float:
+        return (
+            -log_softmax(np.exp(log_power) * logs, axis=1)[own].sum()
+            + _POWER_PENALTY * log_power**2
+        )
+
+    return float(np.exp(minimize_scalar(loss, bounds=(-5, 2), method="bounded").x))
+
+
+def _pack(fits: list[ClassFit], y: Indices, groups: Indices, group_count: int) -> ClassAverage:
+    def stacked(name: str) -> Floats:
+        return np.concatenate([getattr(fit, name) for fit in fits])[order]
+
+    order = np.argsort(-np.concatenate([fit.log_weights for fit in fits]), kind="stable")
+    classes = len(fits[0].means)
+    require_memory(
+        24.0 * len(order) * len(y) * (classes + 2),
+        f"Averaging the {len(order):,} models of {len(y):,} rows and {classes} classes that matter",
+        "Use fewer rows.",
+    )
+    log_rests = np.logaddexp.accumulate(stacked("log_rivals")[::-1])[::-1]
+    rows = np.lexsort((-log_rests[0], groups))
+    packed = PackedClasses(
+        power=len(y) * (classes - 1) / 2,
+        rows=rows,
+        group_starts=np.r_[0, np.cumsum(np.bincount(groups, minlength=group_count))],
+        labels=y[rows],
+        log_weights=stacked("log_weights"),
+        squares=stacked("squares"),
+        residuals=np.ascontiguousarray(stacked("residuals").transpose(2, 0, 1)[rows]),
+        complements=np.ascontiguousarray(stacked("complements").T[rows]),
+        log_rests=np.ascontiguousarray(log_rests.T[rows]),
+        smoothers=[lay_out_smoothers(fit.spectrum, fit.signals, rows, False) for fit in fits],
+        places=[(j, g) for j, fit in enumerate(fits) for g in range(len(fit.signals))],
+    )
+    packed = replace(packed, places=[packed.places[k] for k in order])
+    none = dict.fromkeys(("residuals", "complements", "log_rivals"), np.empty(0))
+    light = [replace(fit, spectrum=fit.spectrum.without_basis(), **none) for fit in fits]  # type: ignore[arg-type]
+    return ClassAverage(light, order, packed, _calibrating_power(packed))
+
+
+@dataclass(frozen=True)
+class ClassSpace:
+    """The models are in the order (covariance, signal)."""
+
+    training: Training
+    scaling: Scaling
+    covariances: list[Covariance]
+    #: The average of all, under None, and the single model last asked for.
+    fitted: dict[int | None, ClassAverage] = field(default_factory=dict)
+    #: What the fit found out, with which another can pass over the covariances that did not matter.
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def response_labels(self) -> list[str]:
+        return ["class"]
+
+    def _fit(self, covariances: list[Covariance], n_threads: int) -> tuple[ClassAverage, Floats]:
+        training, marks = self.training, self.training.landmarks()
+        views, y = self.scaling.views(training.cells), training.y.astype(np.intp)
+        landmarks = [None] * len(views) if marks is None else self.scaling.views(marks)
+        fitter = _Fitter(y, y.max() + 1)
+        with serial_blas():
+            results = fit_each(covariances, views, landmarks, fitter, n_threads)
+        kept = (fit.log_rivals.max(axis=0) for _, fit in results if fit is not None)
+        fitter.best = np.max(list(kept), axis=0)
+        log_evidence, fits = zip(*map(fitter.narrowed, results), strict=True)
+        del results
+        average = _pack(
+            list(filter(None, fits)), y, training.groups.codes, len(training.groups.sizes)
+        )
+        power = fitter.half * (len(y) - 1)
+        return average, np.concatenate(log_evidence) + gammaln(power) - power * np.log(np.pi)
+
+    @classmethod
+    def fit(
+        cls, training: Training, scaling: Scaling, n_threads: int, cache: dict[str, Any] | None
+    ) -> tuple["ClassSpace", Floats]:
+        """With its average fitted; and the models' log evidences."""
+        even = [c for c in training.covariances(scaling) if c.noise is None]
+        space = cls(training, scaling, [replace(c, signals=SIGNALS) for c in even])
+        tried = [space.covariances[k] for k in cache["chosen"]] if cache else space.covariances
+        space.fitted[None], log_evidence = space._fit(tried, n_threads)
+        kept = {id(fit.embedding.covariance) for fit in space.fitted[None].fits}
+        chosen = [k for k, covariance in enumerate(space.covariances) if id(covariance) in kept]
+        space.cache.update(cache or {"chosen": chosen, "log_evidence": log_evidence})
+        return space, space.cache["log_evidence"]
+
+    def average(self, model: int | None) -> ClassAverage:
+        average = self.fitted.get(model)
+        if average is None:
+            assert model is not None
+            covariance, signal = smoothers_of(self.covariances)[model]
+            average = self._fit([replace(covariance, signals=np.array([signal]))], 1)[0]
+            for stale in self.fitted.keys() - {None}:
+                self.fitted.pop(stale, None)
+            self.fitted[model] = average
+        return average

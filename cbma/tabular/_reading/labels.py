@@ -1,0 +1,62 @@
+"""Tells when two cells are the same level."""
+
+import unicodedata
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from cbma.tabular._reading.numerals import is_missing_mark
+from cbma.tabular._reading.times import read_time
+
+TRUTH_WORDS = dict.fromkeys(["yes", "y", "true", "t"], 1) | dict.fromkeys(
+    ["no", "n", "false", "f"], 0
+)
+
+
+def as_level(cell: Any) -> Any:
+    """One spelling for cells that cannot be told apart. A blank is missing, which is None."""
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", cell) if cell.strip() else None
+    if (time := read_time(cell)) is not None:
+        return time.kind, *set(time.values.values())
+    return cell.item() if isinstance(cell, np.generic) else cell
+
+
+def _meaning(level: Any) -> Hashable:
+    """The same for levels that differ only by type, case or spaces."""
+    if not isinstance(level, str):
+        return level
+    text = "".join(level.split()).casefold()
+    if is_missing_mark(text) or text in TRUTH_WORDS:
+        return TRUTH_WORDS.get(text)
+    if (time := read_time(level)) is not None and not time.is_ambiguous:
+        return time.kind, *set(time.values.values())
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def match_levels(
+    unseen: Iterable[Any], known: Mapping[Any, int]
+) -> tuple[dict[Any, Any], str | None]:
+    """The known level that each of these can only be, where there is one; and what to warn of."""
+    twins: dict[Hashable, list[Any]] = {}
+    for level in known:
+        twins.setdefault(_meaning(level), []).append(level)
+    matched, doubt = {}, None
+    for level in unseen:
+        found = twins.get(_meaning(level), [])
+        if len(found) > 1:
+            doubt = (
+                f"has the level {level!r}, which could be any of {found[:4]}, and was read as new."
+            )
+        elif found:
+            matched[level] = found[0]
+            if isinstance(level, str) and isinstance(found[0], str):
+                doubt = (
+                    doubt or f"has the level {level!r}, which X lacks. It was read as {found[0]!r}."
+                )
+    return matched, doubt

@@ -1,0 +1,101 @@
+"""Reads from_data's y as numbers, counts or classes."""
+
+from typing import Any
+
+import numpy as np
+
+from cbma._input.arrays import (
+    Array,
+    Floats,
+    as_column,
+    as_finite_column,
+    holds_numbers,
+    is_constant,
+    is_missing,
+    label_codes,
+)
+from cbma._input.frames import is_categorical, read_series
+from cbma._warnings import InputWarning, RowError, warn
+
+MOST_CLASSES = 50
+# Labels look like names or free text where there are more than this, with under two rows each.
+_FEW_CLASSES = 10
+
+
+def choose_outcome(y: Any, outcome: Any) -> str:
+    if not isinstance(outcome, str) or outcome not in ("auto", "number", "count", "class"):
+        raise ValueError(f"outcome must be 'auto', 'number', 'count' or 'class', not {outcome!r}.")
+    if outcome != "auto":
+        return outcome
+    column = as_column(y, "y")
+    if not holds_numbers(column):
+        is_text = all(isinstance(c, str) or is_missing(c) for c in column.tolist())
+        return "class" if is_text else "number"
+    values = len(np.unique(as_finite_column(column, "y")))
+    if values == 2 or (values and is_categorical(read_series(y))):
+        warn(
+            InputWarning,
+            f"y {'has two values' if values == 2 else 'is categorical'}, but was read as a number, "
+            'so its sets are intervals. Pass outcome="class" for sets of labels, or '
+            'outcome="number" to keep the intervals.',
+        )
+    return "number"
+
+
+def check_numbers(y: Floats, outcome: str) -> None:
+    if is_constant(y):
+        raise ValueError(
+            f"y is constant ({y[0]:g} in all {len(y)} training rows), so the models have no scale "
+            "to learn."
+        )
+    if outcome == "count" and len(bad := np.flatnonzero((y < 0) | (y % 1 != 0))):
+        raise RowError(
+            f"y has {y[bad[0]]:g} in", int(bad[0]), ", but a count is a whole number from 0."
+        )
+
+
+def read_classes(y: Any) -> tuple[Floats, Array]:
+    """Each row's place among the sorted labels, and those labels in y's own type."""
+    y = read_series(y)
+    # Left to NumPy, nullable integers and booleans would turn to floats.
+    own = y.astype(object) if hasattr(y, "iloc") and not isinstance(y.values, np.ndarray) else y
+    column = as_column(own, "y")
+    cells = [cell for cell in dict.fromkeys(column.tolist()) if not is_missing(cell)]
+    try:
+        cells = sorted(cells)
+    except TypeError:
+        kinds = sorted({type(cell).__name__ for cell in cells})
+        raise TypeError(f"y mixes labels of the types {kinds}. Convert them to one.") from None
+    codes = label_codes(column, cells, "y")
+    if blank := [cell for cell in cells if isinstance(cell, str) and not cell.strip()]:
+        row = int(np.argmax(codes == cells.index(blank[0])))
+        raise RowError("y is blank in", row, ". Every row needs a label.")
+    classes = column[np.unique(codes, return_index=True)[1]]
+    if classes.dtype == object and all(isinstance(cell, bool | int | float) for cell in cells):
+        classes = np.array(cells)
+    _check_classes(cells, np.bincount(codes))
+    return codes.astype(np.float64), classes
+
+
+def _check_classes(labels: list[Any], counts: Array) -> None:
+    rows = counts.sum()
+    if len(labels) == 1:
+        raise ValueError(f"y has only one class, {labels[0]!r}, so there is nothing to tell apart.")
+    if len(labels) > max(_FEW_CLASSES, rows / 2):
+        raise ValueError(
+            f"y has {len(labels):,} different labels in {rows:,} rows, as identifiers, free text "
+            "or measurements do, so it cannot be read as classes. If it holds numbers, convert it "
+            'and pass outcome="number".'
+        )
+    if len(labels) > MOST_CLASSES:
+        raise ValueError(
+            f"y has {len(labels):,} classes, but from_data takes up to {MOST_CLASSES}. Merge the "
+            "rarest into one."
+        )
+    if once := [label for label, count in zip(labels, counts, strict=True) if count == 1]:
+        warn(
+            InputWarning,
+            f"y has the {'class' if len(once) == 1 else 'classes'} {once[:8]} in one row only, so "
+            "new rows may have classes that it lacks. No set holds such a class, which could "
+            f"lower coverage by about {len(once) / rows:.1%}. Merge rare classes into one.",
+        )

@@ -1,0 +1,155 @@
+"""Reads a raw table: numbers, dates and durations as floats, and the rest as levels."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbma._input.arrays import Array, Floats, as_array, require_finite
+from cbma._input.frames import as_named_rows, column_names, is_frame, require_columns, shape_rows
+from cbma._input.text import check_spellings
+from cbma._warnings import InputWarning, warn
+from cbma.tabular._reading.columns import Column, Rule, learn_rule, read_floats
+from cbma.tabular._reading.hashes import Hashes, hash_label
+from cbma.tabular._reading.labels import match_levels
+
+_COLUMNS_NAMED = 12
+
+
+@dataclass(frozen=True)
+class Cells:
+    #: (m, columns of numbers, dates and durations), NaN where missing. Times are in seconds.
+    numbers: Floats
+    #: (m, columns of levels) their hashes. To be missing is one more level.
+    levels: Hashes
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def take(self, rows: Any) -> "Cells":
+        return Cells(self.numbers[rows], self.levels[rows])
+
+
+def _array_columns(rows: Any, width: int | None, what: str) -> list[Array]:
+    # Left to itself, NumPy turns a list's numbers into text where one cell is text.
+    array = as_array(rows, what)
+    if array.dtype.kind == "U" and isinstance(rows, list | tuple):
+        array = np.array(rows, dtype=object)
+    if width is None and array.ndim not in (1, 2):
+        raise ValueError(f"{what} must have shape (rows, columns), not {array.shape}.")
+    return list(shape_rows(array, ((*array.shape, 1)[1] if width is None else width,), what).T)
+
+
+def _tell(remarks: dict[Hashable, str | None], what: str) -> str | None:
+    said = [f"Column {label!r} of {what} {remark}" for label, remark in remarks.items() if remark]
+    more = f" So for {len(said) - _COLUMNS_NAMED} more columns." * (len(said) > _COLUMNS_NAMED)
+    return " ".join(said[:_COLUMNS_NAMED]) + more or None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns of X, so that other rows can be read in the same way."""
+
+    labels: tuple[Hashable, ...]
+    named: bool
+    rules: tuple[Rule, ...]
+    #: For each column of levels, their hashes.
+    levels: tuple[dict[Any, int], ...]
+
+    @classmethod
+    def of(cls, X: Any, reference: Any) -> tuple["Table", Cells, Cells | None]:
+        """Also the cells of X and of ``reference``, whose levels it knows too."""
+        X = as_named_rows(X, (), "X") if isinstance(X, dict | list | np.ndarray) else X
+        if named := is_frame(X):
+            labels = column_names(X, "X")
+            given = [X[label] for label in labels]
+        else:
+            given = [X] if hasattr(X, "iloc") else _array_columns(X, None, "X")
+            labels = tuple(f"x{j}" for j in range(len(given)))
+        if not given:
+            raise ValueError("X has no columns.")
+        rules, remarks = [], {}
+        for label, values in zip(labels, given, strict=True):
+            what = f"Column {label!r} of X"
+            rule, remarks[label] = learn_rule(label, values, Column.of(values, what), what)
+            rules.append(rule)
+        if len(given[0]) == 0:
+            raise ValueError("X has no rows.")
+        table = cls(labels, named, tuple(rules), tuple({} for r in rules if r.kind == "levels"))
+        if not table.names:
+            raise ValueError("Every column of X is blank.")
+        cells, others = table._cells(dict(zip(labels, given, strict=True)), "X", "all")[0], None
+        for label, levels in zip(table.labels_of(levels=True), table.levels, strict=True):
+            remarks[label] = remarks[label] or check_spellings(list(levels))
+        told = [_tell(remarks, "X")]
+        if any(rule.from_text for rule in rules):
+            told.append("A column of a categorical type is always read as categories.")
+        if reference is not None:
+            others, doubt = table._cells(table._columns(reference, "reference"), "reference", "new")
+            told.append(doubt)
+        if any(told):
+            warn(InputWarning, " ".join(filter(None, told)))
+        return table, cells, others
+
+    @property
+    def names(self) -> list[Hashable]:
+        """In the order of ``Cells``: the columns of numbers and times, then those of levels."""
+        return [*self.labels_of(levels=False), *self.labels_of(levels=True)]
+
+    @property
+    def is_date(self) -> Array:
+        """For each column of numbers and times."""
+        kinds = (rule.kind for rule in self.rules if rule.kind not in ("levels", "blank"))
+        return np.array([kind == "dates" for kind in kinds], dtype=bool)
+
+    def labels_of(self, levels: bool) -> list[Hashable]:
+        """Of the columns of levels, or of the others that are used."""
+        kinds = ("levels",) if levels else ("numbers", "dates", "durations")
+        return [label for label, r in zip(self.labels, self.rules, strict=True) if r.kind in kinds]
+
+    def read(self, rows: Any, what: str) -> tuple[Cells, str | None]:
+        """Also what to warn of."""
+        return self._cells(self._columns(rows, what), what, None)
+
+    def _columns(self, rows: Any, what: str) -> dict[Hashable, Any]:
+        names = self.names
+        rows = as_named_rows(rows, names, what) if self.named else rows
+        if self.named and is_frame(rows):
+            require_columns(tuple(rows.columns), names, what)
+            return {label: rows[label] for label in names}
+        return dict(zip(self.labels, _array_columns(rows, len(self.labels), what), strict=True))
+
+    def _cells(
+        self, given: dict[Hashable, Any], what: str, learn: str | None
+    ) -> tuple[Cells, str | None]:
+        """It may ``learn`` "all" levels, or the "new" ones that match no known level."""
+        count, floats, hashes = len(next(iter(given.values()))), [], []
+        known, remarks = iter(self.levels), {}
+        for label, rule in zip(self.labels, self.rules, strict=True):
+            if rule.kind == "blank":
+                continue
+            place = f"Column {label!r} of {what}"
+            column = Column.of(given[label], place, as_cells=rule.kind == "levels")
+            if rule.kind == "levels":
+                codes, remarks[label] = _hash_levels(column.levels(), next(known), learn)
+                hashes.append(codes)
+            else:
+                values, remarks[label] = read_floats(column, rule, place)
+                floats.append(values)
+        numbers = np.array(floats, dtype=np.float64).reshape(len(floats), count).T
+        require_finite(np.where(np.isnan(numbers), 0, numbers), what, self.labels_of(levels=False))
+        levels = np.array(hashes, dtype=np.uint64).reshape(len(hashes), count).T
+        return Cells(numbers, np.ascontiguousarray(levels)), _tell(remarks, what)
+
+
+def _hash_levels(
+    levels: Sequence[Any], known: dict[Any, int], learn: str | None
+) -> tuple[list[int], str | None]:
+    unseen = [level for level in dict.fromkeys(levels) if level not in known]
+    matched, doubt = match_levels(unseen, known) if unseen and learn != "all" else ({}, None)
+    hashes = {level: hash_label(level) for level in unseen if level not in matched}
+    if learn:
+        known.update(hashes)
+    hashes |= {level: known[twin] for level, twin in matched.items()}
+    return [known[level] if level in known else hashes[level] for level in levels], doubt

@@ -1,0 +1,131 @@
+"""from_data's training rows once they are read, and the models that they call for."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbma._input.arrays import Array, Floats, as_finite_column
+from cbma._input.groups import Groups, as_labels, read_groups
+from cbma._warnings import InputWarning, warn
+from cbma.tabular._covariances import LANDMARKS, Covariance, choose_covariances, room_for_effects
+from cbma.tabular._reading.columns import Rule
+from cbma.tabular._reading.hashes import hash_label
+from cbma.tabular._reading.table import Cells, Table
+from cbma.tabular._scaling.landmarks import choose_landmarks
+from cbma.tabular._scaling.scaling import Scaling
+
+_AS_THEY_ARE = ("outcome", "y", "classes", "group_column", "score", "widen", "set_aside")
+
+
+@dataclass(frozen=True)
+class Training:
+    """All that a fit needs."""
+
+    table: Table
+    cells: Cells
+    reference: Cells | None
+    #: "number", "count" or "class".
+    outcome: str
+    #: For classes, each row's place among ``classes``.
+    y: Floats
+    classes: Array | None
+    groups: Groups
+    #: The column of X that held the groups, if any.
+    group_column: Hashable | None
+    score: str
+    widen: bool
+    set_aside: bool
+
+    def learn_scaling(self) -> Scaling:
+        cells, reference, is_date = self.cells, self.reference, self.table.is_date
+        own = Scaling.of(cells, cells, is_date, room_for_effects(len(cells)))
+        if reference is None:
+            return own
+        if len(reference) < 2:
+            raise ValueError(
+                f"reference needs 2 rows or more to give a scale, not {len(reference)}."
+            )
+        with np.errstate(invalid="ignore"):
+            varies = np.fmax.reduce(reference.numbers) > np.fmin.reduce(reference.numbers)
+        if len(lost := np.flatnonzero(np.isfinite(own.numbers.spread) & ~varies)):
+            warn(
+                InputWarning,
+                f"The columns {[self.table.names[j] for j in lost]} vary in X but not in "
+                "reference, which so gives them no scale, and the models make little use of them. "
+                "Add rows to reference in which they differ.",
+            )
+        return Scaling.of(reference, cells, is_date, room_for_effects(len(cells)))
+
+    def landmarks(self) -> Cells | None:
+        """Only a long table has any."""
+        if room_for_effects(len(self.cells)) is None:
+            return None
+        rows = self.cells if self.reference is None else self.reference
+        return choose_landmarks(rows, self.table.names, LANDMARKS)
+
+    def covariances(self, scaling: Scaling) -> list[Covariance]:
+        names = self.table.names
+        labels = list(map(str if len(set(map(str, names))) == len(names) else repr, names))
+        return choose_covariances(scaling, labels, len(self.cells), self.score)
+
+    def as_arguments(self) -> dict[str, Any]:
+        """For a saved record. Levels are stored by their places, and not by their hashes."""
+        table = self.table
+
+        def rows(cells: Cells | None) -> dict[str, Array] | None:
+            if cells is None:
+                return None
+            places = np.empty(cells.levels.shape, dtype=np.int32)
+            for j, known in enumerate(table.levels):
+                hashes = np.array(list(known.values()), dtype=np.uint64)
+                order = hashes.argsort()
+                places[:, j] = order[hashes[order].searchsorted(cells.levels[:, j])]
+            return {"numbers": cells.numbers, "levels": places}
+
+        return {
+            "columns": table.labels,
+            "named": table.named,
+            "rules": [vars(rule) for rule in table.rules],
+            "X's levels": [list(known) for known in table.levels],
+            "X": rows(self.cells),
+            "reference": rows(self.reference),
+            "index": self.groups.index,
+            "groups": self.groups.of_training_rows,
+            "by_class": self.groups.classes > 0,
+            **{name: getattr(self, name) for name in _AS_THEY_ARE},
+        }
+
+    @classmethod
+    def of_arguments(cls, given: dict[str, Any]) -> "Training":
+        levels = tuple({level: hash_label(level) for level in own} for own in given["X's levels"])
+        rules, y = tuple(Rule(**rule) for rule in given["rules"]), as_finite_column(given["y"], "y")
+        table, classes = (
+            Table(tuple(given["columns"]), given["named"], rules, levels),
+            given["classes"],
+        )
+
+        def rows(stored: dict[str, Array]) -> Cells:
+            numbers, hashes = (
+                stored["numbers"].astype(np.float64),
+                stored["levels"].astype(np.uint64),
+            )
+            if (numbers.shape[1], len(hashes)) != (len(table.is_date), len(numbers)):
+                raise ValueError("its rows do not fit its columns")
+            for column, known in zip(hashes.T, levels, strict=True):
+                column[:] = np.array(list(known.values()), dtype=np.uint64)[column]
+            return Cells(numbers, hashes)
+
+        if len(given["X"]["numbers"]) != len(y) or given["score"] not in ("loo", "tail"):
+            raise ValueError("its y or its score does not fit its rows")
+        if classes is not None and not np.array_equal(np.unique(y), np.arange(len(classes))):
+            raise ValueError("its y does not fit its classes")
+        by_class = (y, len(classes)) if given["by_class"] else None
+        return cls(
+            table=table,
+            cells=rows(given["X"]),
+            reference=None if given["reference"] is None else rows(given["reference"]),
+            groups=read_groups(as_labels(given["groups"]), len(y), given["index"], by_class)[0],
+            **{name: given[name] for name in _AS_THEY_ARE} | {"y": y},
+        )
