@@ -41,10 +41,13 @@ nav:
   - Guides:
       - scores.md
       - tables.md
+      - classes.md
       - linear.md
       - entry-points.md
       - samplers.md
+      - drift.md
       - batches.md
+      - saving.md
       - guarantees.md
   - Look up: [api.md, reference.md, CHANGELOG.md]
   - Measurements: [peers.md, benchmarks.md, reproduction.md]

@@ -104,6 +104,19 @@ class Online:
     10
     """
 
+    _constructor: Callable[..., Predictor]
+    _alpha: float
+    _step: float
+    _most: int | None
+    _refit_every: int
+    _level: float
+    _rows: Window
+    _y: Array
+    _predictor: Predictor
+    #: The rows that the predictor was fitted to, and how many have joined since.
+    _fitted: tuple[Window, Array]
+    _unfitted: int
+
     def __init__(
         self,
         constructor: Callable[[Any, Any], Predictor],
@@ -137,7 +150,6 @@ class Online:
         )
         self._y = outcomes[len(rows) - len(self._rows) :].copy()
         self._predictor = self._fit(self._rows, self._y)
-        # The rows that the predictor was fitted to, and how many have joined since.
         self._fitted, self._unfitted = (self._rows, self._y), 0
         self._waiting: dict[Hashable, list[_Given]] = {}
         self._history: list[tuple[Any, ...]] = []
@@ -261,7 +273,7 @@ class Online:
     def _record(self) -> archive.Record:
         function, keywords = self._constructor, {}
         if isinstance(function, functools.partial) and not function.args:
-            function, keywords = function.func, function.keywords
+            keywords, function = function.keywords, function.func
         if function not in _SAVEABLE.values():
             raise UnsaveableError(
                 "constructor is a function of your own, which cannot be saved, since loading runs "

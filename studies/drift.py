@@ -23,7 +23,7 @@ import cbma
 SHIFT_ROWS, TILT = 200, 0.7
 #: The package, the column and the lags of each series.
 SERIES = {
-    "co2": ("datasets", "value", [1, 2, 12, 13]),
+    "nottem": ("datasets", "value", [1, 2, 12, 13]),
     "sunspot.year": ("datasets", "value", [1, 2, 3, 9]),
     "UKDriverDeaths": ("datasets", "value", [1, 2, 12, 13]),
     "AirPassengers": ("datasets", "value", [1, 2, 12, 13]),

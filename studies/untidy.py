@@ -1,7 +1,6 @@
 """from_data on untidy tables, against MAPIE's CV+ with a forest and with gradient boosting."""
 
 import argparse
-import functools
 import warnings
 
 import numpy as np
@@ -43,7 +42,6 @@ MISTAKES = {
 }
 
 
-@functools.cache
 def load_untidy(label):
     """As ``load``, but only the rows without a y are dropped."""
     package, name, response, dropped = TABLES[label]

@@ -151,7 +151,9 @@ cdef class MarginWorker(Screen):
                 direction += DIRECTION_GROUP
                 self.bound_by_projection(count, 0, direction)
                 place = self.keep_contenders(&count, place)
-        standing[0] = Standing(self.group.turning_point - 1 - place, count, self.listed_weight(count))
+        standing[0] = Standing(
+            self.group.turning_point - 1 - place, count, self.listed_weight(count)
+        )
         self.compute_products(standing, y)
         return self.statistic(self.low, self.high, count, place, True)
 

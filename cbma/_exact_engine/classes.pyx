@@ -67,10 +67,11 @@ cdef class LabelWorker(Worker):
 
     cdef void direct(self, Py_ssize_t k) noexcept nogil:
         cdef Model* model = &self.models[k]
+        cdef const double* coordinates = model.coordinates + self.row * model.rank
         cdef Py_ssize_t j
         model.direction[0] = model.gains[0]
         for j in range(model.rank):
-            model.direction[1 + j] = model.gains[1 + j] * model.coordinates[self.row * model.rank + j]
+            model.direction[1 + j] = model.gains[1 + j] * coordinates[j]
         model.log_weight = self.log_weights[k]
         model.log_weight -= (self.means.shape[2] - 1) / 2.0 * log(self.variances[self.row, k])
         model.directed = True
@@ -86,7 +87,9 @@ cdef class LabelWorker(Worker):
             self.known[i] += 1
         return effects[k]
 
-    cdef double rivals(self, Py_ssize_t i, Py_ssize_t k, Py_ssize_t label, double unit) noexcept nogil:
+    cdef double rivals(
+        self, Py_ssize_t i, Py_ssize_t k, Py_ssize_t label, double unit
+    ) noexcept nogil:
         """Model k's evidence for row i's rival labels, over exp(`unit`), where the new row has
         this label."""
         cdef const double* mean = &self.means[self.row, k, 0]
@@ -102,8 +105,8 @@ cdef class LabelWorker(Worker):
         shared -= 2 * (residual[own] - b * ((own == label) - mean[own]))
         for c in range(self.means.shape[2]):
             if c != own:
-                change = (shared + 2 * (residual[c] - b * ((c == label) - mean[c]))) / self.squares[k]
-                change = self.power * log1p(max(change, -1 + 1e-15))
+                change = shared + 2 * (residual[c] - b * ((c == label) - mean[c]))
+                change = self.power * log1p(max(change / self.squares[k], -1 + 1e-15))
                 total += exp(min(self.models[k].log_weight - change - unit, 1))
         return total
 
@@ -149,7 +152,8 @@ cdef class LabelWorker(Worker):
 
 
 def rank_labels(
-    packed, coordinates, means, variances, log_rivals, labels, groups, needed, weights, int n_threads
+    packed, coordinates, means, variances, log_rivals, labels, groups, needed, weights,
+    int n_threads,
 ):
     """The (m, G) ranks of some labels, for each of m > 0 new rows.
 
@@ -171,7 +175,6 @@ def rank_labels(
     before = np.arange(len(packed.rows) + 1) if weights is None else np.r_[0, np.cumsum(weights)]
     ranks = np.empty(labels.shape, dtype=np.intp)
     new, asked = (coordinates, means, variances, log_rivals), (labels, groups, needed)
-    run_team(
-        [LabelWorker(packed, new, asked, before, ranks) for _ in range(min(n_threads, tasks))], tasks
-    )
+    team = range(min(n_threads, tasks))
+    run_team([LabelWorker(packed, new, asked, before, ranks) for _ in team], tasks)
     return ranks

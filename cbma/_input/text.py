@@ -1,5 +1,6 @@
 """Looks at a text column for signs that it is not the categories it would be read as."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -41,15 +42,21 @@ def check_levels(
     return None
 
 
+def plain_spelling(text: str) -> str:
+    """Without case, spaces, unprintable marks, wide forms of letters or a last full stop."""
+    letters = "".join(unicodedata.normalize("NFKC", text).split()).casefold()
+    return "".join(filter(str.isprintable, letters)).removesuffix(".")
+
+
 def check_spellings(levels: Sequence[Any]) -> str | None:
     """What to warn of, where levels differ only by case or spaces."""
     first: dict[str, str] = {}
     for level in levels:
         if isinstance(level, str):
-            twin = first.setdefault("".join(level.split()).casefold(), level)
+            twin = first.setdefault(plain_spelling(level), level)
             if twin != level:
                 return (
-                    f"has the levels {twin!r} and {level!r}, which differ only by case or spaces, "
-                    "and were kept apart. If they are the same, spell them the same."
+                    f"has the levels {twin!r} and {level!r}, which differ only by case or spaces "
+                    "or stray marks, and were kept apart. If they are one level, spell them alike."
                 )
     return None

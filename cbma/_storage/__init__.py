@@ -1,6 +1,7 @@
 """The format of saved predictors, which docs/saving.md describes.
 
-    a record of plain values -> codec -> JSON and arrays -> archive -> a zip file
+    codec    a record's plain values <-> JSON and arrays
+    archive  those <-> a zip file
 
 Each constructor says what goes in its own record. cbma/_loading.py hands a record back to it.
 """

@@ -6,6 +6,7 @@ Modules:
 
     _predictor  from_linear and LinearPredictor
     _formulas   from_formulas
+    _trust      what a saved formula may use
     _terms      formulas -> columns
     _inputs     arrays and frames -> columns
     _spaces     which models to average

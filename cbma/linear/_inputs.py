@@ -70,10 +70,9 @@ class MatrixInputs(Inputs):
         """The design's columns and the whitening, with the checks that are made only once."""
         matrix, whitening = self.read(X, "X").block(slice(None))
         for name in self.labels if self.names is not None else ():
-            categories = (
-                np.unique(matrix[:, self.labels.index(name)]) if is_categorical(X[name]) else ()
-            )
-            categories = categories_of(X[name]) or categories
+            if not is_categorical(X[name]):
+                continue
+            categories = categories_of(X[name]) or np.unique(matrix[:, self.labels.index(name)])
             if len(categories) > 2:
                 warn(
                     InputWarning,

@@ -24,9 +24,10 @@ def variable_record(value: Any) -> tuple[str, Any]:
     """A library's module or elementwise function is stored by its name."""
     if isinstance(value, ModuleType) and value.__name__ in _MODULES:
         return "module", value.__name__
-    for module in (np, scipy.special) if isinstance(value, np.ufunc) else ():
-        if getattr(module, value.__name__, None) is value:
-            return "function", (module.__name__, value.__name__)
+    name = value.__name__ if isinstance(value, np.ufunc) else ""
+    for module in (np, scipy.special):
+        if name and vars(module).get(name) is value:
+            return "function", (module.__name__, name)
     return "value", value
 
 

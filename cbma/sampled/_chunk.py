@@ -63,7 +63,7 @@ class SampledChunk(Chunk):
 
         def rank(evaluators: Sequence[Evaluator], points: slice) -> bool:
             sources = [evaluator.source(values[:, points], points) for evaluator in evaluators]
-            given = (table[:, points] for table in (values, groups, ranks, ess))
+            given = values[:, points], groups[:, points], ranks[:, points], ess[:, points]
             return rank_grid(comparison, sources, *given, self.n_threads, only_ess)
 
         if not any(evaluator.opaque for evaluator in evaluators) and rank(evaluators, slice(size)):

@@ -43,7 +43,7 @@ class LoglikPredictor(SampledPredictor):
 
     def _record(self) -> Record:
         weights, groups = self._weights, self._groups
-        kept = {"names": weights.names, "log_evidence": weights.log_evidence}
+        kept: dict[str, Any] = {"names": weights.names, "log_evidence": weights.log_evidence}
         kept |= {"log_probs": weights.log_probs, "groups": groups.of_training_rows}
         options = {"score": self._score, "var_name": self._var_name, "n_threads": self._n_threads}
         return Record("from_loglik", {**self._given, **kept, **options, "index": groups.index})

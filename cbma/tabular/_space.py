@@ -71,7 +71,9 @@ class Space:
         rows = scaling, training.cells, training.landmarks(), y, groups
         space = cls(*rows, training.score, covariances, [], cache["wild"] if cache else groups[:0])
         with serial_blas():
-            sifted = space._sift(covariances, list(RESPONSES), n_threads, cache and cache["chosen"])
+            sifted = space._sift(
+                covariances, list(RESPONSES), n_threads, (cache or {}).get("chosen")
+            )
             for _ in range(_WILD_ROUNDS if training.set_aside and not cache else 0):
                 room = most_wild(len(y)) - len(space.wild)
                 wild = space.kept[find_wild(sifted, groups[space.kept], room)]

@@ -127,5 +127,6 @@ class Training:
             cells=rows(given["X"]),
             reference=None if given["reference"] is None else rows(given["reference"]),
             groups=read_groups(as_labels(given["groups"]), len(y), given["index"], by_class)[0],
-            **{name: given[name] for name in _AS_THEY_ARE} | {"y": y},
+            y=y,
+            **{name: given[name] for name in _AS_THEY_ARE if name != "y"},
         )

@@ -172,6 +172,14 @@ def test_the_same_level_in_another_type(old, new):
     assert told is None
 
 
+@pytest.mark.parametrize("twin", ["RYE", " Rye", "Rye.", "\uff32\uff59\uff45", "Rye\x00"])
+def test_another_spelling_of_a_level_is_named(twin):
+    assert f"'Rye' and {twin!r}" in read(["Ely", "Rye", twin])[1]
+    found, told = read(["Ely", "Rye"], [twin])
+    assert found == read(["Rye"])[0]
+    assert "It was read as 'Rye'" in told
+
+
 def test_a_level_that_could_be_two_is_named():
     assert "could be any of ['01', '1']" in read(pd.Categorical(["01", "1"]), [1])[1]
 

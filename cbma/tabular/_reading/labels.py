@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cbma._input.text import plain_spelling
 from cbma.tabular._reading.numerals import is_missing_mark
 from cbma.tabular._reading.times import read_time
 
@@ -28,8 +29,8 @@ def _meaning(level: Any) -> Hashable:
     """The same for levels that differ only by type, case or spaces."""
     if not isinstance(level, str):
         return level
-    text = "".join(level.split()).casefold()
-    if is_missing_mark(text) or text in TRUTH_WORDS:
+    text = plain_spelling(level)
+    if is_missing_mark(level) or text in TRUTH_WORDS:
         return TRUTH_WORDS.get(text)
     if (time := read_time(level)) is not None and not time.is_ambiguous:
         return time.kind, *set(time.values.values())
