@@ -13,7 +13,7 @@ from cbma.linear._predictor import restore_linear
 from cbma.linear._priors import BetaBinomial
 from cbma.linear._spaces import Linear
 from cbma.linear._trust import UntrustedError
-from cbma.online import restore_online
+from cbma.online import Online
 from cbma.sampled._from_loglik import restore_loglik
 from cbma.tabular._predictor import restore_data
 
@@ -23,7 +23,7 @@ _RESTORERS: dict[str, Callable[[archive.Record, bool], Any]] = {
     "from_linear": restore_linear,
     "from_formulas": restore_formulas,
     "from_loglik": restore_loglik,
-    "Online": restore_online,
+    "Online": Online._restore,
 }
 
 

@@ -295,15 +295,15 @@ class Online:
         }
         return archive.Record("Online", arguments)
 
-
-def restore_online(record: archive.Record, trusted: bool) -> Online:
-    given = record.arguments
-    name, keywords = given["constructor"]
-    rows, y = given["fitted"] or (given["X"], given["y"])
-    constructor = functools.partial(_SAVEABLE[name], **keywords)
-    online = Online(constructor, Window(rows, given["form"]).as_given(), y, **given["options"])
-    online._rows, online._y = Window(given["X"], given["form"]), given["y"]
-    online._unfitted, online._level = int(given["unfitted"]), float(given["level"])
-    online._waiting = {key: [_Given(*g) for g in own] for key, own in given["waiting"].items()}
-    online._history = list(given["history"])
-    return online
+    @classmethod
+    def _restore(cls, record: archive.Record, trusted: bool) -> "Online":
+        given = record.arguments
+        name, keywords = given["constructor"]
+        rows, y = given["fitted"] or (given["X"], given["y"])
+        constructor = functools.partial(_SAVEABLE[name], **keywords)
+        online = cls(constructor, Window(rows, given["form"]).as_given(), y, **given["options"])
+        online._rows, online._y = Window(given["X"], given["form"]), given["y"]
+        online._unfitted, online._level = int(given["unfitted"]), float(given["level"])
+        online._waiting = {key: [_Given(*g) for g in own] for key, own in given["waiting"].items()}
+        online._history = list(given["history"])
+        return online

@@ -258,7 +258,7 @@ def size_coverage(
 
 
 def labels(sets: PredictionSets, y: Any = None, *, ax: Any = None) -> Any:
-    """Which labels each row's set holds, with a dot at its true label ``y``, (m,), where given.
+    """Which labels each of ``sets`` holds, with a mark at its true label ``y``, (m,), if given.
 
     Returns
     -------

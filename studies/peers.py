@@ -129,7 +129,7 @@ def draw(sizes_by_n, path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=12)
+    parser.add_argument("--repeats", type=int, default=6)
     parser.add_argument("--cache", help="a folder that keeps the peers' results between runs")
     parser.add_argument("--picture", help="where to save a picture of the sizes")
     arguments = parser.parse_args()

@@ -136,7 +136,7 @@ def mistake_rows(n, repeats):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=6)
+    parser.add_argument("--repeats", type=int, default=4)
     parser.add_argument("--cache", help="a folder that keeps the peers' results between runs")
     arguments = parser.parse_args()
     for n in (50, 200):

@@ -129,7 +129,7 @@ def test_ctrl_c_stops_a_kernel_that_would_run_for_an_hour(call):
         noise = np.random.default_rng(0).normal(size=(2000, 3000))
         main = threading.get_ident()
         def interrupt():
-            while sys._current_frames()[main].f_code.co_name not in ("_rank", "ranks"):
+            while sys._current_frames()[main].f_code.co_name not in ("rank", "ranks"):
                 time.sleep(0.01)
             time.sleep(0.5)
             os.kill(os.getpid(), signal.SIGINT)
@@ -206,7 +206,9 @@ def test_optional_libraries_load_only_on_use_and_name_their_install_command():
 def test_the_public_names_are_deliberate():
     modules = {"adapters", "evidence", "lazy", "linear", "plot", "predictor", "sampled", "sets"}
     public = {name for name in vars(cbma) if not name.startswith("_")}
-    assert public - modules - {"sklearn", "tabular", "vote"} == set(cbma.__all__) - {"__version__"}
+    assert public - modules - {"online", "sklearn", "tabular", "vote"} == set(cbma.__all__) - {
+        "__version__"
+    }
 
 
 def test_no_public_looking_module_defines_a_name_that_it_does_not_export():

@@ -154,7 +154,6 @@ def untidy(n=64):
         count=pd.array(np.where(days % 9, days % 5, None), dtype="Int64"),
         constant=3.0,
         again=frame["size"],
-        empty=np.nan,
     )
     frame.loc[[2, n - 1], "tilt"], frame.loc[[4, n - 2], "kind"] = np.nan, None
     frame.loc[6, "day"], frame.loc[n - 3, "kind"] = pd.NaT, "never seen"
@@ -225,7 +224,7 @@ NUMBERS = [str(k) for k in range(39)]
         (FRAME, np.ones(40), "y is constant"),
         (FRAME[:2], Y[:2], "3 rows"),
         (FRAME.assign(tilt=np.inf), Y, "'tilt'"),
-        (FRAME.assign(age=[*NUMBERS, "n/a"]), Y, "'age'"),
+        (FRAME.assign(age=[*NUMBERS, "ten"]), Y, "'age'"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

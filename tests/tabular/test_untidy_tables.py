@@ -9,7 +9,7 @@ from table_oracle import table
 import cbma
 from cbma._conjugate.spectrum import Spectrum
 from cbma._runtime import memory
-from cbma.tabular import _covariances, _from_data
+from cbma.tabular import _covariances, _training
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -58,8 +58,8 @@ def test_a_new_row_is_one_more_row(make, score, low_rank):
 @pytest.mark.parametrize("room", [400, 60])
 def test_a_long_table_of_many_levels_covers(room, monkeypatch):
     monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 100)
-    monkeypatch.setattr(_from_data, "room_for_effects", lambda rows: room)
-    monkeypatch.setattr(_from_data, "LANDMARKS", 40)
+    monkeypatch.setattr(_training, "room_for_effects", lambda rows: room)
+    monkeypatch.setattr(_training, "LANDMARKS", 40)
     p = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
@@ -73,8 +73,8 @@ def test_a_long_table_of_many_levels_covers(room, monkeypatch):
 
 def test_order_moves_no_set_of_a_long_table(monkeypatch):
     monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 50)
-    monkeypatch.setattr(_from_data, "room_for_effects", lambda rows: 30)
-    monkeypatch.setattr(_from_data, "LANDMARKS", 15)
+    monkeypatch.setattr(_training, "room_for_effects", lambda rows: 30)
+    monkeypatch.setattr(_training, "LANDMARKS", 15)
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.integers(0, 2, (124, 3)), columns=[*"abc"]).assign(x=rng.normal(size=124))
     X["b"], X["shop"] = np.r_[rng.permutation(X["a"][:120]), 0, 1, 0, 1], rng.integers(0, 50, 124)
@@ -277,8 +277,8 @@ def test_counts_get_credible_sets_and_upper_bounds_that_hold_zero():
 
 def test_a_long_wide_table_is_fitted_or_refused_at_once(monkeypatch):
     monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 100)
-    monkeypatch.setattr(_from_data, "room_for_effects", lambda rows: 100)
-    monkeypatch.setattr(_from_data, "LANDMARKS", 20)
+    monkeypatch.setattr(_training, "room_for_effects", lambda rows: 100)
+    monkeypatch.setattr(_training, "LANDMARKS", 20)
     rng = np.random.default_rng(0)
     X = pd.DataFrame({j: pd.Categorical(rng.integers(0, 50, 202)) for j in range(30)})
     check_sets(cbma.from_data(X[:200], rng.normal(size=200)), X[200:], np.linspace(-4, 4, 30))

@@ -73,6 +73,12 @@ class Column:
         cells = (cell for cell in dict.fromkeys(self.values) if cell is not None)
         return [cell for cell in cells if not (isinstance(cell, str) and is_missing_mark(cell))]
 
+    @property
+    def filled_count(self) -> int:
+        if self.kind is None:
+            return sum(level is not None for level in self.levels())
+        return int(np.count_nonzero(~np.isnan(self.values)))
+
     def levels(self) -> list[Any]:
         known = {cell: as_level(cell) for cell in dict.fromkeys(self.values)}
         return [known[cell] for cell in self.values]
@@ -144,13 +150,12 @@ def _describe(rule: Rule, marks: list[Any]) -> str:
 
 def learn_rule(label: Hashable, given: Any, column: Column, what: str) -> tuple[Rule, str | None]:
     """The rule, and what to tell the user of it."""
-    blank = Rule("blank"), "is blank in every row, and was ignored."
+    if not column.filled_count:
+        return Rule("blank"), "is blank in every row, and was ignored."
     if column.kind is not None:
         filled = column.values[~np.isnan(column.values)]
         is_binary = column.kind == "numbers" and bool(((filled == 0) | (filled == 1)).all())
-        return (Rule(column.kind, is_binary=is_binary), None) if len(filled) else blank
-    if not any(level is not None for level in column.levels()):
-        return blank
+        return Rule(column.kind, is_binary=is_binary), None
     cells = column.filled
     if is_categorical(given) or not cells:
         return Rule("levels"), None

@@ -32,7 +32,7 @@ def choose_outcome(y: Any, outcome: Any) -> str:
         is_text = all(isinstance(c, str) or is_missing(c) for c in column.tolist())
         return "class" if is_text else "number"
     values = len(np.unique(as_finite_column(column, "y")))
-    if values == 2 or (values and is_categorical(read_series(y))):
+    if values == 2 < len(column) or (values and is_categorical(read_series(y))):
         warn(
             InputWarning,
             f"y {'has two values' if values == 2 else 'is categorical'}, but was read as a number, "

@@ -69,11 +69,18 @@ class Table:
             labels = tuple(f"x{j}" for j in range(len(given)))
         if not given:
             raise ValueError("X has no columns.")
-        rules, remarks = [], {}
+        rules, remarks, kinds, is_sparse = [], {}, [], False
         for label, values in zip(labels, given, strict=True):
-            what = f"Column {label!r} of X"
-            rule, remarks[label] = learn_rule(label, values, Column.of(values, what), what)
+            column = Column.of(values, what := f"Column {label!r} of X")
+            rule, remarks[label] = learn_rule(label, values, column, what)
             rules.append(rule)
+            kinds.append(column.kind or "levels")
+            is_sparse |= column.filled_count == 1 < len(column.values) - 1
+        # Where one row alone fills a column, a new row may fill a blank one. It must then stand out
+        # as that row does, or coverage would be lost.
+        for j, label in enumerate(labels if is_sparse else ()):
+            if rules[j].kind == "blank":
+                rules[j], remarks[label] = Rule(kinds[j]), None
         if len(given[0]) == 0:
             raise ValueError("X has no rows.")
         table = cls(labels, named, tuple(rules), tuple({} for r in rules if r.kind == "levels"))
