@@ -23,6 +23,11 @@ def read_frame(value: Any) -> Any:
         return value
     import narwhals
 
+    if library_of(value) == "pyarrow":
+        import pyarrow
+
+        # narwhals takes a table, but not one of its batches.
+        value = pyarrow.table(value) if isinstance(value, pyarrow.RecordBatch) else value
     try:
         frame = narwhals.from_native(value, pass_through=True)
     except narwhals.exceptions.DuplicateError as error:

@@ -198,6 +198,7 @@ LIBRARIES = {
     ),
     "lazy": lambda frame: pl.from_pandas(frame).lazy(),
     "arrow": lambda frame: pa.Table.from_pandas(frame, preserve_index=False),
+    "batch": lambda frame: pa.RecordBatch.from_pandas(frame, preserve_index=False),
 }
 SHIFTS = RNG.normal(0, 0.1, (300, 1))
 
