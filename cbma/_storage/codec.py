@@ -7,6 +7,7 @@ import dataclasses
 import datetime
 import decimal
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -57,7 +58,9 @@ def _pandas_parts(value: Any) -> tuple[str, list[Any]] | None:
     if not isinstance(value, pandas.api.extensions.ExtensionArray):
         return None
     if (zone := getattr(value.dtype, "tz", None)) is not None:
-        return "zoned", [np.asarray(value.tz_convert(None)), str(zone)]
+        # dateutil's zones have no name but their file's, and others may have none at all.
+        name = re.sub(r"tzfile\('.*zoneinfo/(.+)'\)", r"\1", str(zone)).replace("tzutc()", "UTC")
+        return None if "(" in name else ("zoned", [np.asarray(value.tz_convert(None)), name])
     return "column", [np.asarray(value)]
 
 

@@ -8,8 +8,10 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import saved
+from dateutil.tz import tzoffset
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -136,3 +138,14 @@ def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         cbma.load(FORMAT_1 / "linear.cbma").save(path)
     assert [(file, file.read_bytes()) for file in tmp_path.iterdir()] == [(path, b"old")]
+
+
+@pytest.mark.parametrize(
+    "zone", ["Europe/Paris", "dateutil/Europe/Paris", "+01:30", tzoffset("x", 60)]
+)
+def test_an_index_in_any_time_zone_survives_a_pickle(zone):
+    frame = saved.FRAME[["x"]].set_axis(pd.date_range("2024", periods=27, tz=zone))
+    fitted, weights = cbma.from_linear(frame, saved.Y.to_numpy()), (frame.x + 2)[::-1]
+    copy = pickle.loads(pickle.dumps(fitted))
+    p = [own.p_values(frame[:1], [1, 2], train_weights=weights) for own in (fitted, copy)]
+    np.testing.assert_array_equal(*p)
