@@ -62,8 +62,7 @@ class ExactChunk(Chunk):
     def search(self, query: Query) -> list[Found]:
         assert query.thresholds is not None
         packed, update = self._updater(query.model)
-        in_closed_form = packed.by_row is not None and query.weights is None
-        tree = None if in_closed_form else self._tree(packed, query)
+        tree = self._tree(packed, query) if packed.by_row is None else None
         found = find_sets(packed, tree, update, self.groups, query, self.n_threads)
         if found is None:
             raise_overflow(self._largest_row())

@@ -279,10 +279,15 @@ cdef extern from "vector/ops.h" nogil:
             Py_ssize_t count) noexcept nogil
         Py_ssize_t (*solve_rows)(
             const Models* models, Py_ssize_t first, Py_ssize_t count,
+            const Py_ssize_t* weights,  # IN (count,), or NULL for ones
             double* starts, double* stops) noexcept nogil  # OUT (count,) each, padded
         Py_ssize_t (*count_below)(
             const double* values,  # IN (count,), padded
             Py_ssize_t count, double limit) noexcept nogil
+        Py_ssize_t (*weight_below)(
+            const double* values, const Py_ssize_t* weights,  # IN (count,) each
+            Py_ssize_t count, double limit,
+        ) noexcept nogil
         Py_ssize_t (*take_between)(
             const double* values,  # IN (count,), padded
             Py_ssize_t count, double low, double high,

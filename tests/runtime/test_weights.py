@@ -33,6 +33,7 @@ PREDICTORS = {
     "draws, loo": cbma.from_models(models(cbma.Normal), X, Y, score="loo", groups=GROUPS),
     "objects": cbma.from_models(models(stats.logistic)[:1], X, Y),
     "one model": cbma.from_linear(X, Y, [[0, 1]]),
+    "one model, loo": cbma.from_linear(X, Y, [[0, 1]], score="loo", groups=GROUPS),
     "linear, loo": cbma.from_linear(X, Y, score="loo", groups=GROUPS),
     "linear, tail": cbma.from_linear(X, Y, score="tail"),
     "wild": WILD,

@@ -2,9 +2,9 @@
 
 /* For one untransformed model, row i counts where a quadratic in s is not negative.
    Writes where each of the rows from `first` on starts and stops counting, or +inf, and returns the
-   count at -inf. */
+   weight that counts at -inf. */
 static ptrdiff_t solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
-                            double *starts, double *stops) {
+                            const ptrdiff_t *weights, double *starts, double *stops) {
     const ptrdiff_t row_stride = models->row_stride;
     const int in_sample = models->score == CBMA_POSTERIOR_SCORE;
     const double new_log =
@@ -48,7 +48,8 @@ static ptrdiff_t solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_
         vdouble high = where(crosses, larger(one, other), splat(INFINITY));
         store(starts + i, where(convex, high, low));
         store(stops + i, where(convex, low, high));
-        counted += __builtin_popcount(lane_bits(convex) & real_lanes(count - i));
+        for (unsigned bits = lane_bits(convex) & real_lanes(count - i); bits; bits &= bits - 1)
+            counted += weights ? weights[i + __builtin_ctz(bits)] : 1;
     }
     return counted;
 }
@@ -59,6 +60,14 @@ static ptrdiff_t count_below(const double *values, ptrdiff_t count, double limit
     for (; i + DOUBLES < count; i += DOUBLES) counts += truth(less(load(values + i), splat(limit)));
     const unsigned last = lane_bits(less(load(values + i), splat(limit))) & real_lanes(count - i);
     return (ptrdiff_t)total(counts) + __builtin_popcount(last);
+}
+
+/* The compiler vectorises this sum, since it is of whole numbers. */
+static ptrdiff_t weight_below(const double *values, const ptrdiff_t *weights, ptrdiff_t count,
+                              double limit) {
+    ptrdiff_t sum = 0;
+    for (ptrdiff_t i = 0; i < count; i++) sum += weights[i] & -(ptrdiff_t)(values[i] < limit);
+    return sum;
 }
 
 /* Copies the values from `low` up to, but not including, `high`. Returns their number. */

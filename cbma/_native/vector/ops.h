@@ -270,9 +270,12 @@ typedef struct {
         ptrdiff_t count);
     ptrdiff_t (*solve_rows)(
         const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
+        const ptrdiff_t *weights, /* IN (count,), or NULL for ones */
         double *starts, double *stops); /* OUT (count,) each, padded to LINEAR_PAD */
     ptrdiff_t (*count_below)(const double *values, /* IN (count,), padded */
                              ptrdiff_t count, double limit);
+    ptrdiff_t (*weight_below)(const double *values, const ptrdiff_t *weights, /* IN (count,) each */
+                              ptrdiff_t count, double limit);
     ptrdiff_t (*take_between)(const double *values, /* IN (count,), padded */
                               ptrdiff_t count, double low, double high,
                               double *taken); /* OUT (up to count,) */
