@@ -2,56 +2,105 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, sqrt
-from libc.stdlib cimport qsort
+from libc.math cimport INFINITY, nextafter, sqrt
 
-from cbma._native.selection cimport middle_of_three, partition, split_off
-from cbma._exact_engine.layout cimport ORIGIN, SLOPE
+from cbma._exact_engine.layout cimport LINEAR_PAD, ORIGIN, PIVOTS, SLOPE
 from cbma._exact_engine.rows cimport SetWorker
+from cbma._native.selection cimport middle_of_three, partition, weighted_partition
 
-cdef enum:
-    PIVOTS = 5
+
+# Where some rows start counting, or where they stop. Weights are NULL for ones.
+cdef struct Events:
+    double* at
+    double* weights
+    Py_ssize_t count
+    double weight
+
+
+cdef inline Events take_before(Events* events, double limit) noexcept nogil:
+    """Removes the events below `limit`, and returns them."""
+    cdef Events early = events[0]
+    if events.weights == NULL:
+        early.count = partition(events.at, events.count, limit)
+        early.weight = early.count
+    else:
+        early.count = weighted_partition(
+            events.at, events.weights, events.count, limit, &early.weight
+        )
+        events.weights += early.count
+    events.at += early.count
+    events.count -= early.count
+    events.weight -= early.weight
+    return early
 
 
 cdef class ClosedFormWorker(SetWorker):
     """One untransformed model: each training row counts on an interval or its complement."""
 
+    # For each row of the group, where it starts and stops counting, and its weight or NULL.
     cdef double* starts
     cdef double* stops
+    cdef const double* weights
+    cdef const double[::1] all_weights
     cdef double* taken
-    cdef double opened
-    cdef Py_ssize_t counted_far_out
+    cdef double opened, counted_far_out
 
     def __init__(self, packed, tree, update, row_groups, query, rows_a_task):
         super().__init__(packed, tree, update, row_groups, query, rows_a_task)
-        self.starts = self.doubles(4 * self.models.row_stride)
-        self.taken = self.starts + 2 * self.models.row_stride
+        self.starts = self.doubles(6 * self.models.row_stride)
         self.stops = self.starts + self.models.row_stride
+        self.taken = self.stops + self.models.row_stride
+        weights = query.weights_at(packed.data_rows)
+        self.all_weights = None if weights is None else np.append(weights, np.zeros(LINEAR_PAD))
 
     cdef void answer(self) noexcept nogil:
+        if self.all_weights is not None:
+            self.weights = &self.all_weights[self.first]
         self.counted_far_out = self.ops.solve_rows(
-            &self.models, self.first, self.size, NULL, self.starts, self.stops
+            &self.models, self.first, self.size, self.weights, self.starts, self.stops
         )
         SetWorker.answer(self)
 
     cdef void find_set(self) noexcept nogil:
-        cdef double[PIVOTS] pivots
-        cdef double low = -INFINITY
-        cdef Py_ssize_t j, starting, stopping, started = 0, stopped = 0
-        cdef Py_ssize_t counted = self.counted_far_out
+        cdef double[PIVOTS] pivots, started, stopped
+        cdef double starting, stopping, low = -INFINITY, counted = self.counted_far_out
+        cdef int j
         self.opened = -INFINITY
-        self.choose_pivots(self.rank_threshold - 1, pivots)
+        self.choose_pivots(self.threshold_place(), pivots)
+        self.ops.weight_below(self.starts, self.weights, self.size, pivots, started)
+        self.ops.weight_below(self.stops, self.weights, self.size, pivots, stopped)
         for j in range(PIVOTS):
-            starting = self.ops.count_below(self.starts, self.size, pivots[j]) - started
-            stopping = self.ops.count_below(self.stops, self.size, pivots[j]) - stopped
+            starting = started[j] - (started[j - 1] if j else 0)
+            stopping = stopped[j] - (stopped[j - 1] if j else 0)
             if counted - stopping < self.rank_threshold <= counted + starting:
-                self.ops.take_between(self.starts, self.size, low, pivots[j], self.taken)
-                self.ops.take_between(self.stops, self.size, low, pivots[j], self.taken + starting)
-                self.cross(self.taken, starting, self.taken + starting, stopping, counted)
-            started, stopped, low = started + starting, stopped + stopping, pivots[j]
-            counted += starting - stopping
+                self.cross(
+                    self.between(0, low, pivots[j], starting),
+                    self.between(1, low, pivots[j], stopping), counted,
+                )
+            low, counted = pivots[j], counted + (starting - stopping)
         if counted >= self.rank_threshold:
             self.close(INFINITY)
+
+    cdef Py_ssize_t threshold_place(self) noexcept nogil:
+        cdef Py_ssize_t place = 0
+        cdef double weight = 0
+        if self.weights == NULL:
+            return self.rank_threshold - 1
+        while place < self.size - 1 and weight + self.weights[place] < self.rank_threshold:
+            weight, place = weight + self.weights[place], place + 1
+        return place
+
+    cdef Events between(self, bint stopping, double low, double high, double weight) noexcept nogil:
+        """The starts or the stops from `low` up to `high`, which have this weight."""
+        cdef double* at = self.taken + 2 * stopping * self.models.row_stride
+        cdef double* weights = at + self.models.row_stride if self.weights else NULL
+        cdef const double* values = self.stops if stopping else self.starts
+        cdef Events events = Events(at, weights, 0, weight)
+        if weight:
+            events.count = self.ops.take_between(
+                values, self.weights, self.size, low, high, at, weights
+            )
+        return events
 
     cdef void choose_pivots(self, Py_ssize_t place, double* pivots) noexcept nogil:
         """Rows are sorted by score, so those on each side of the threshold's place bracket the
@@ -75,106 +124,23 @@ cdef class ClosedFormWorker(SetWorker):
         if self.opened < INFINITY and stop > -INFINITY:
             self.found.add(self.slot, self.outcome_at(self.opened), self.outcome_at(stop))
 
-    cdef void cross(
-        self, double* starts, Py_ssize_t start_count, double* stops, Py_ssize_t stop_count,
-        Py_ssize_t counted,
-    ) noexcept nogil:
+    cdef void cross(self, Events starts, Events stops, double counted) noexcept nogil:
         """Finds where the count passes the threshold, sorting only the events that can matter."""
-        cdef Py_ssize_t early_starts, early_stops, at_starts, at_stops
-        cdef double* sample
-        cdef Py_ssize_t size
-        cdef double pivot
-        while counted - stop_count < self.rank_threshold <= counted + start_count:
-            sample, size = starts, start_count
-            if stop_count > start_count:
-                sample, size = stops, stop_count
-            pivot = middle_of_three(sample, size)
-            early_starts = partition(starts, start_count, pivot)
-            early_stops = partition(stops, stop_count, pivot)
-            self.cross(starts, early_starts, stops, early_stops, counted)
-            counted += early_starts - early_stops
-            starts, start_count = starts + early_starts, start_count - early_starts
-            stops, stop_count = stops + early_stops, stop_count - early_stops
-            # Events at the pivot stay with the later ones, until nothing else makes progress.
-            if early_starts + early_stops == 0:
-                at_starts = split_off(starts, start_count, pivot)
-                at_stops = split_off(stops, stop_count, pivot)
-                if counted < self.rank_threshold <= counted + at_starts:
+        cdef Events sample, starting, stopping
+        cdef double pivot, after
+        while counted - stops.weight < self.rank_threshold <= counted + starts.weight:
+            sample = stops if stops.count > starts.count else starts
+            pivot = middle_of_three(sample.at, sample.count)
+            starting, stopping = take_before(&starts, pivot), take_before(&stops, pivot)
+            if starting.count + stopping.count:
+                self.cross(starting, stopping, counted)
+            else:
+                # Events at the pivot stay with the later ones, until nothing else makes progress.
+                after = nextafter(pivot, INFINITY)
+                starting, stopping = take_before(&starts, after), take_before(&stops, after)
+                if counted < self.rank_threshold <= counted + starting.weight:
                     self.opened = pivot
-                counted += at_starts - at_stops
-                if counted < self.rank_threshold <= counted + at_stops:
-                    self.close(pivot)
-                starts, start_count = starts + at_starts, start_count - at_starts
-                stops, stop_count = stops + at_stops, stop_count - at_stops
-
-
-# A row starts counting, with its weight as the change, or stops, with the negative.
-cdef struct Event:
-    double at
-    Py_ssize_t change
-
-
-cdef int earlier(const void* one, const void* other) noexcept nogil:
-    """Where rows start and stop at one point, all of them count there."""
-    cdef Event a = (<const Event*>one)[0], b = (<const Event*>other)[0]
-    if a.at != b.at:
-        return -1 if a.at < b.at else 1
-    return (a.change < b.change) - (a.change > b.change)
-
-
-cdef class WeightedFormWorker(ClosedFormWorker):
-    """Events of unequal weight cannot be told apart by their values alone, so these are sorted."""
-
-    cdef const Py_ssize_t[::1] weights, weights_before
-    cdef Event* events
-
-    def __init__(self, packed, tree, update, row_groups, query, rows_a_task):
-        super().__init__(packed, tree, update, row_groups, query, rows_a_task)
-        self.weights = query.weights_at(packed.data_rows)
-        self.weights_before = np.append(0, np.cumsum(self.weights))
-        self.events = <Event*>self.take((2 * packed.rows + 1) * sizeof(Event))
-
-    cdef void answer(self) noexcept nogil:
-        self.counted_far_out = self.ops.solve_rows(
-            &self.models, self.first, self.size, &self.weights[self.first], self.starts, self.stops
-        )
-        SetWorker.answer(self)
-
-    cdef void find_set(self) noexcept nogil:
-        cdef double[PIVOTS] pivots
-        cdef double low = -INFINITY
-        cdef const Py_ssize_t* before = &self.weights_before[self.first]
-        cdef Py_ssize_t j, starting, stopping, started = 0, stopped = 0, place = 0
-        cdef Py_ssize_t counted = self.counted_far_out
-        while before[place + 1] - before[0] < self.rank_threshold:
-            place += 1
-        self.opened = -INFINITY
-        self.choose_pivots(place, pivots)
-        for j in range(PIVOTS):
-            starting = self.weight_below(self.starts, pivots[j]) - started
-            stopping = self.weight_below(self.stops, pivots[j]) - stopped
-            if counted - stopping < self.rank_threshold <= counted + starting:
-                self.cross_between(low, pivots[j], counted)
-            started, stopped, low = started + starting, stopped + stopping, pivots[j]
-            counted += starting - stopping
-        if counted >= self.rank_threshold:
-            self.close(INFINITY)
-
-    cdef Py_ssize_t weight_below(self, const double* values, double limit) noexcept nogil:
-        return self.ops.weight_below(values, &self.weights[self.first], self.size, limit)
-
-    cdef void cross_between(self, double low, double high, Py_ssize_t counted) noexcept nogil:
-        cdef const Py_ssize_t* weights = &self.weights[self.first]
-        cdef Py_ssize_t i, count = 0
-        for i in range(self.size):
-            if (low <= self.starts[i]) & (self.starts[i] < high):
-                self.events[count], count = Event(self.starts[i], weights[i]), count + 1
-            if (low <= self.stops[i]) & (self.stops[i] < high):
-                self.events[count], count = Event(self.stops[i], -weights[i]), count + 1
-        qsort(self.events, count, sizeof(Event), earlier)
-        for i in range(count):
-            if counted < self.rank_threshold <= counted + self.events[i].change:
-                self.opened = self.events[i].at
-            elif counted + self.events[i].change < self.rank_threshold <= counted:
-                self.close(self.events[i].at)
-            counted += self.events[i].change
+                if counted + starting.weight - stopping.weight < self.rank_threshold:
+                    if self.rank_threshold <= counted + starting.weight:
+                        self.close(pivot)
+            counted += starting.weight - stopping.weight

@@ -8,7 +8,7 @@ from cbma._exact_engine.layout cimport POSTERIOR_SCORE, UPPER_SIDE
 from cbma._native.simd cimport Item
 from cbma._exact_engine.rows cimport RowWorker, SetWorker
 
-from cbma._exact_engine.closed_form import ClosedFormWorker, WeightedFormWorker
+from cbma._exact_engine.closed_form import ClosedFormWorker
 from cbma._exact_engine.search import SearchWorker
 
 
@@ -111,8 +111,7 @@ def find_sets(packed, tree, new_update, row_groups, query, int n_threads):
     """
     cdef SetWorker worker
     rows_a_task, tasks, team = share_out(len(row_groups), n_threads)
-    closed_form = ClosedFormWorker if query.weights is None else WeightedFormWorker
-    kind = closed_form if tree is None else SearchWorker
+    kind = ClosedFormWorker if tree is None else SearchWorker
     workers = [
         kind(packed, tree, new_update(), row_groups, query, rows_a_task) for _ in range(team)
     ]

@@ -13,8 +13,25 @@ cdef inline Py_ssize_t partition(double* values, Py_ssize_t count, double pivot)
     return below
 
 
+cdef inline Py_ssize_t weighted_partition(
+    double* values, double* weights, Py_ssize_t count, double pivot, double* weight_below
+) noexcept nogil:
+    """The same with their weights, whose sum it also gives."""
+    cdef Py_ssize_t i, below = 0
+    cdef double value, weight, total = 0
+    for i in range(count):
+        value, weight = values[i], weights[i]
+        values[i], weights[i] = values[below], weights[below]
+        values[below], weights[below] = value, weight
+        below += value < pivot
+    for i in range(below):
+        total += weights[i]
+    weight_below[0] = total
+    return below
+
+
 cdef inline Py_ssize_t split_off(double* values, Py_ssize_t count, double pivot) noexcept nogil:
-    """The same for the values equal to `pivot`, which are rare."""
+    """As `partition`, for the values equal to `pivot`, which are rare."""
     cdef Py_ssize_t i, equal = 0
     for i in range(count):
         if not values[i] > pivot:
@@ -54,13 +71,8 @@ cdef inline double weighted_statistic(
     cdef Py_ssize_t i, below, above
     cdef double pivot, value, weight, lower, equal
     while True:
-        pivot, below, lower, equal = middle_of_three(values, count), 0, 0, 0
-        for i in range(count):
-            value, weight = values[i], weights[i]
-            values[i], weights[i] = values[below], weights[below]
-            values[below], weights[below] = value, weight
-            lower += weight * (value < pivot)
-            below += value < pivot
+        pivot, equal = middle_of_three(values, count), 0
+        below = weighted_partition(values, weights, count, pivot, &lower)
         if below and needed <= lower:
             count = below
             continue

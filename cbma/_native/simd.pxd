@@ -277,21 +277,18 @@ cdef extern from "vector/ops.h" nogil:
             const double* tail_terms, double power,
             const double* weights, const double* coordinates,  # IN (count,) each, padded
             Py_ssize_t count) noexcept nogil
-        Py_ssize_t (*solve_rows)(
+        double (*solve_rows)(
             const Models* models, Py_ssize_t first, Py_ssize_t count,
-            const Py_ssize_t* weights,  # IN (count,), or NULL for ones
+            const double* weights,  # IN (count,), or NULL for ones
             double* starts, double* stops) noexcept nogil  # OUT (count,) each, padded
-        Py_ssize_t (*count_below)(
-            const double* values,  # IN (count,), padded
-            Py_ssize_t count, double limit) noexcept nogil
-        Py_ssize_t (*weight_below)(
-            const double* values, const Py_ssize_t* weights,  # IN (count,) each
-            Py_ssize_t count, double limit,
-        ) noexcept nogil
+        void (*weight_below)(
+            const double* values, const double* weights,  # IN (count,), padded; the same, or NULL
+            Py_ssize_t count, const double* limits,  # IN (PIVOTS,)
+            double* sums) noexcept nogil  # OUT (PIVOTS,)
         Py_ssize_t (*take_between)(
-            const double* values,  # IN (count,), padded
+            const double* values, const double* weights,  # IN (count,), padded; the same, or NULL
             Py_ssize_t count, double low, double high,
-            double* taken) noexcept nogil  # OUT (up to count,)
+            double* taken, double* taken_weights) noexcept nogil  # OUT (up to count,) each
 
 
 cdef const Ops* current_ops() noexcept nogil

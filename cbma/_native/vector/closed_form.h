@@ -3,8 +3,8 @@
 /* For one untransformed model, row i counts where a quadratic in s is not negative.
    Writes where each of the rows from `first` on starts and stops counting, or +inf, and returns the
    weight that counts at -inf. */
-static ptrdiff_t solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
-                            const ptrdiff_t *weights, double *starts, double *stops) {
+static double solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
+                         const double *weights, double *starts, double *stops) {
     const ptrdiff_t row_stride = models->row_stride;
     const int in_sample = models->score == CBMA_POSTERIOR_SCORE;
     const double new_log =
@@ -30,7 +30,7 @@ static ptrdiff_t solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_
         vdouble log_amplitude = in_sample ? -log_doubles(load(ratios + i)) : load(ratios + i);
         store(ratios + i, expm1_doubles((new_log + log_amplitude) * inverse_power));
     }
-    ptrdiff_t counted = 0;
+    double counted = 0;
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         vdouble a = load(pairs + CBMA_A * row_stride + i);
         vdouble b = load(pairs + CBMA_B * row_stride + i);
@@ -54,31 +54,38 @@ static ptrdiff_t solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_
     return counted;
 }
 
-static ptrdiff_t count_below(const double *values, ptrdiff_t count, double limit) {
-    vdouble counts = {0};
-    ptrdiff_t i = 0;
-    for (; i + DOUBLES < count; i += DOUBLES) counts += truth(less(load(values + i), splat(limit)));
-    const unsigned last = lane_bits(less(load(values + i), splat(limit))) & real_lanes(count - i);
-    return (ptrdiff_t)total(counts) + __builtin_popcount(last);
+INLINE void sum_below(const double *values, const double *weights, int weighted, ptrdiff_t count,
+                      const double *limits, double *sums) {
+    vdouble lanes, totals[CBMA_PIVOTS] = {0};
+    UNROLL for (int lane = 0; lane < DOUBLES; lane++) lanes[lane] = lane;
+    for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
+        vdouble x = load(values + i);
+        if (i + DOUBLES > count) x = where(less(lanes, splat(count - i)), x, splat(INFINITY));
+        const vbits weight = (vbits)(weighted ? load(weights + i) : splat(1));
+        UNROLL for (int j = 0; j < CBMA_PIVOTS; j++)
+            totals[j] += (vdouble)(weight & (vbits)(x < splat(limits[j])));
+    }
+    UNROLL for (int j = 0; j < CBMA_PIVOTS; j++) sums[j] = total(totals[j]);
 }
 
-/* The compiler vectorises this sum, since it is of whole numbers. */
-static ptrdiff_t weight_below(const double *values, const ptrdiff_t *weights, ptrdiff_t count,
-                              double limit) {
-    ptrdiff_t sum = 0;
-    for (ptrdiff_t i = 0; i < count; i++) sum += weights[i] & -(ptrdiff_t)(values[i] < limit);
-    return sum;
+/* The weight of the values below each limit. Weights are whole numbers, so the sums are exact. */
+static void weight_below(const double *values, const double *weights, ptrdiff_t count,
+                         const double *limits, double *sums) {
+    if (weights) sum_below(values, weights, 1, count, limits, sums);
+    else sum_below(values, NULL, 0, count, limits, sums);
 }
 
 /* Copies the values from `low` up to, but not including, `high`. Returns their number. */
-static ptrdiff_t take_between(const double *values, ptrdiff_t count, double low, double high,
-                              double *taken) {
+static ptrdiff_t take_between(const double *values, const double *weights, ptrdiff_t count,
+                              double low, double high, double *taken, double *taken_weights) {
     ptrdiff_t listed = 0;
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         const vdouble x = load(values + i);
         unsigned bits = lane_bits(at_most(splat(low), x) & less(x, splat(high)));
-        for (bits &= real_lanes(count - i); bits; bits &= bits - 1)
+        for (bits &= real_lanes(count - i); bits; bits &= bits - 1) {
+            if (weights) taken_weights[listed] = weights[i + __builtin_ctz(bits)];
             taken[listed++] = values[i + __builtin_ctz(bits)];
+        }
     }
     return listed;
 }

@@ -155,6 +155,9 @@ typedef struct {
     double *doubles;                /* (tiles, capacity, CBMA_PAIR_PLANES, CBMA_TILE) */
 } cbma_pool;
 
+/* The closed form counts the rows at this many values of y at once. */
+#define CBMA_PIVOTS 5
+
 /* The most items in one call of `bound_excess`. */
 #define CBMA_ITEM_RUN 8
 

@@ -268,17 +268,18 @@ typedef struct {
         const double *tail_terms, double power,
         const double *weights, const double *coordinates, /* IN (count,) each, padded */
         ptrdiff_t count);
-    ptrdiff_t (*solve_rows)(
+    double (*solve_rows)(
         const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
-        const ptrdiff_t *weights, /* IN (count,), or NULL for ones */
+        const double *weights, /* IN (count,), or NULL for ones */
         double *starts, double *stops); /* OUT (count,) each, padded to LINEAR_PAD */
-    ptrdiff_t (*count_below)(const double *values, /* IN (count,), padded */
-                             ptrdiff_t count, double limit);
-    ptrdiff_t (*weight_below)(const double *values, const ptrdiff_t *weights, /* IN (count,) each */
-                              ptrdiff_t count, double limit);
-    ptrdiff_t (*take_between)(const double *values, /* IN (count,), padded */
-                              ptrdiff_t count, double low, double high,
-                              double *taken); /* OUT (up to count,) */
+    void (*weight_below)(
+        const double *values, const double *weights, /* IN (count,), padded; the same, or NULL */
+        ptrdiff_t count, const double *limits, /* IN (CBMA_PIVOTS,) */
+        double *sums); /* OUT (CBMA_PIVOTS,) */
+    ptrdiff_t (*take_between)(
+        const double *values, const double *weights, /* IN (count,), padded; the same, or NULL */
+        ptrdiff_t count, double low, double high,
+        double *taken, double *taken_weights); /* OUT (up to count,) each */
 } cbma_ops;
 
 extern const cbma_ops cbma_ops_portable;

@@ -50,7 +50,6 @@ const cbma_ops OPS_TABLE = {
     .bound_excess = bound_excess,
     .student_mixture = student_mixture,
     .solve_rows = solve_rows,
-    .count_below = count_below,
     .weight_below = weight_below,
     .take_between = take_between,
 };
