@@ -44,6 +44,7 @@ cdef extern from "vector/conjugate_types.h":
         NODE_PLANES "CBMA_NODE_PLANES"
         ITEM_RUN "CBMA_ITEM_RUN"
         PIVOTS "CBMA_PIVOTS"
+        USUAL "CBMA_USUAL"
         A_MOST "CBMA_A_MOST"
         B_MOST "CBMA_B_MOST"
         LEAST_AMPLITUDE "CBMA_LEAST_AMPLITUDE"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport isnan
+from libc.math cimport M_LOG2E, isnan
 from libc.string cimport memset
 
 from cbma._exact_engine.layout cimport (
@@ -11,6 +11,7 @@ from cbma._exact_engine.layout cimport (
     MODEL_ROWS,
     PAIR_PLANES,
     TILE,
+    USUAL,
     FloorRecord,
     ResponseRecord,
 )
@@ -104,6 +105,12 @@ cdef class RowWorker(Worker):
         models.fill, models.worker = fill_block_of, <void*>self
         cdef Py_ssize_t pairs = PAIR_PLANES * models.stride
         cdef Py_ssize_t slot_bytes = 16 * pairs + 12 * models.smoother_count
+        models.order = &self.order[0]
+        cdef Py_ssize_t k
+        for k in range(models.stride):
+            models.model_floats[USUAL * models.stride + k] = (
+                M_LOG2E * models.by_transform[models.transform_of[k]].log_usual
+            )
         pool.capacity = min(POOL_BYTES // slot_bytes, len(items)) + ITEM_RUN
         pool.crosses = self.doubles(pool.capacity * models.smoother_count)
         pool.shifts = <float*>self.take(pool.capacity * models.smoother_count * sizeof(float))
@@ -122,8 +129,7 @@ cdef class RowWorker(Worker):
             for tile in range(block * LINEAR_PAD // TILE, (block + 1) * LINEAR_PAD // TILE):
                 self.update.tabulate(tile)
                 self.ops.summarise_tile(
-                    &self.models, tile, &self.order[0], &self.signs[0],
-                    <float*>self.models.node_planes,
+                    &self.models, tile, &self.signs[0], <float*>self.models.node_planes,
                 )
             set_flag(&self.summarised[block])
         self.models.filled[block] = True

@@ -45,11 +45,13 @@ cdef int PATIENCE = 3
 cdef double INNER = 0.7, OUTER = 1.4
 # Under the paper's score, one bound for all rows is tried from these many times further out.
 cdef double FAR_OUT = 3, FARTHEST_OUT = 16
-# Under the tail score, the quick bound for far out is tried from this many scales on. From the
-# second, a node that it leaves open is split whatever its spread.
-cdef double FAR_TAIL = 2, BY_ROWS = 3
-# The spreads from which a node is split under that quick bound, and under one for a whole side.
-cdef double FAR_NODE = 3, SIDE_NODE = 1
+# Under the tail score, the quick bound for far out is tried from this many scales on.
+cdef double FAR_TAIL = 2.4
+# Where it fails over a wider interval than this, that is cut at once, up to so many times a set.
+cdef double FAR_WIDTH = 1.5
+cdef int FAR_CUTS = 24
+# The spread from which a node is split under a bound for a whole side.
+cdef double SIDE_NODE = 1
 # With up to this many rows, splitting a node costs less than a new interval of the tail score.
 cdef Py_ssize_t SHORT_TABLE = 300
 # Outward cuts at least double the distance, and from this many scales on grow with its square.
@@ -89,6 +91,11 @@ cdef class SearchWorker(SetWorker):
     # Where the likeliest model puts y: its centre, about half a set's width, and the first cuts.
     cdef double centre, scale
     cdef double[4] cuts
+    # Under the tail score, the y below and above which the quick bound for far out is tried.
+    cdef double[2] far
+    # The width over which it last failed, or zero, and the cuts that it may still ask for.
+    cdef double failed_width
+    cdef int far_cuts
     # In predictive scales.
     cdef double root_tolerance
 
@@ -111,6 +118,7 @@ cdef class SearchWorker(SetWorker):
             return
         self.open_around_threshold(root, self.rank_threshold, &everyone)
         self.locate(self.rank_threshold / everyone.weight * self.size / (self.size + 1.0))
+        self.far_cuts = FAR_CUTS
         if self.rule.has_floor:
             if self.lowest < 0:
                 self.explore(-INFINITY, BELOW_ZERO, everyone)
@@ -204,6 +212,10 @@ cdef class SearchWorker(SetWorker):
         self.centre = self.cuts[1] / 2 + self.cuts[2] / 2
         self.scale = max((self.cuts[2] - self.cuts[1]) / (2 * INNER), 1e-15 * fabs(self.centre))
         self.scale = self.scale or response.unit
+        for i in range(2):
+            self.far[i] = untransform(response, origin + (2 * i - 1) * FAR_TAIL * reach)
+            if not fabs(self.far[i]) < 1e150:
+                self.far[i] = self.centre + (2 * i - 1) * FAR_TAIL * self.scale
 
     cdef bint ends_at(self, double y) noexcept nogil:
         """Whether the last piece found is this set's, and ends at y."""
@@ -365,14 +377,22 @@ cdef class SearchWorker(SetWorker):
     cdef bint is_far_in_tail(self, double left, double right, Open* opened) noexcept nogil:
         """Whether the quick bound for far out under the tail score rejects the whole interval."""
         cdef double away = max(left - self.centre, self.centre - right) / self.scale
+        cdef double horizon = max(HORIZON, away) * self.scale
         cdef Py_ssize_t i
-        if self.models.score != TAIL_SCORE or away < 0.99 * FAR_TAIL:
+        cdef bint is_too_wide
+        self.failed_width = 0
+        if self.models.score != TAIL_SCORE or not (right <= self.far[0] or self.far[1] <= left):
             return False
-        fill_spans(&self.rule, left, right, self.models.spans)
-        if isnan(self.ops.span_far_tail(&self.models, left > self.centre)):
+        # A Jacobian falls to nothing at infinity, and so would the bound.
+        fill_spans(
+            &self.rule, left, max(min(right, self.centre + horizon), left), self.models.spans
+        )
+        self.failed_width = self.ops.span_far_tail(&self.models, self.far[1] <= left)
+        if isnan(self.failed_width):
             return False
         while not self.settle(opened, False, False):
-            if not self.split_nodes(opened, FAR_NODE if away < BY_ROWS else 0):
+            is_too_wide = self.failed_width > 4 * FAR_WIDTH and self.far_cuts > 0
+            if is_too_wide or not self.split_nodes(opened, 0):
                 for i in range(opened.start, opened.start + opened.count):
                     self.stack[i].untried = EVERYTHING
                 return False
@@ -391,10 +411,21 @@ cdef class SearchWorker(SetWorker):
         """Where to cut an interval that reaches far out and is not worth bounding whole, or NaN.
 
         Every model has weight somewhere on it. Far out they all agree, and nearer only the heavy
-        ones are needed. Only the paper's score needs such help.
+        ones are needed. The leave-one-out score needs no such help.
         """
         cdef double reach = FAR_OUT * self.scale * (1 if left > self.centre else -1)
         cdef double cut = self.centre + reach
+        if self.models.score == TAIL_SCORE:
+            if self.models.side != UPPER_SIDE and left < self.far[0] < right:
+                return self.far[0]
+            if self.models.side != LOWER_SIDE and left < self.far[1] < right:
+                return self.far[1]
+            if self.expects_acceptance(left, right):
+                return NAN
+            if isinf(right - left) or (self.far_cuts and self.failed_width > FAR_WIDTH):
+                self.far_cuts -= self.far_cuts > 0
+                cut = self.cut(left, right)
+                return cut if left < cut < right else NAN
         if self.models.score != POSTERIOR_SCORE or not (left < cut < right and isinf(right - left)):
             return NAN
         # A block that is never filled takes no memory, which matters for a long table.

@@ -108,6 +108,7 @@ cdef extern from "vector/ops.h" nogil:
         const double* training
         const double* tail_terms
         const Item* items
+        const Py_ssize_t* order
         Py_ssize_t item_count, summaries
         const float* node_planes
         const double* rests
@@ -250,7 +251,7 @@ cdef extern from "vector/ops.h" nogil:
         double (*normalise_models)(Models* models, double top) noexcept nogil
         void (*summarise_tile)(
             const Models* models, Py_ssize_t tile,
-            const Py_ssize_t* order, const double* signs,  # IN (rows,) each
+            const double* signs,  # IN (rows,)
             float* node_planes) noexcept nogil  # OUT
         double (*node_spread)(const Models* models, Py_ssize_t item) noexcept nogil
         void (*empty_pool)(Pool* pool) noexcept nogil

@@ -22,8 +22,8 @@ from cbma.tabular._space import Space
 _LEFT_OUT = 1e-7
 # Fewer new rows than this are not worth a second thread in NumPy.
 _THREADED_ROWS = 256
-# The search reaches most rows under about this many of the heaviest models.
-_SHIFTED_MODELS = {"loo": 16, "tail": 400}
+# The search reaches most rows under the models that have this much probability.
+_SHIFTED_PROBABILITY = {"loo": 1e-3, "tail": 1e-4}
 
 
 def shifted_smoothers(average: ProcessAverage) -> int:
@@ -31,7 +31,9 @@ def shifted_smoothers(average: ProcessAverage) -> int:
     less than a sum for each row that a search reaches, unless it reaches few of them."""
     if not 100 < average.packed.rows <= 3000:
         return 0
-    heaviest = average.smoother_of[: _SHIFTED_MODELS[average.packed.score]]
+    probs = average.packed.models["probability"]
+    least = min(_SHIFTED_PROBABILITY[average.packed.score], probs[0])
+    heaviest = average.smoother_of[probs >= least]
     return int(average.turns[heaviest].max()) + 1
 
 

@@ -119,19 +119,10 @@ static void linear_bells(const cbma_models *models, ptrdiff_t block, ptrdiff_t i
     UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) store_floats(out + j * FLOATS, bells[j]);
 }
 
-/* Among the first models, a term below this at a usual y, to base 2, is not worth a shift. */
-#define SLIGHT_PEAK (-14)
-
 INLINE void process_bells(cbma_models *models, ptrdiff_t k, ptrdiff_t item, float *out) {
     const float *summary = models->node_planes + summary_place(models, k, item);
     const vfloat x = SUMMARY(CBMA_RESIDUAL_HIGH), base = MODEL_FLOATS(CBMA_BASE);
-    const vfloat peaks = SUMMARY(CBMA_PEAK_HIGH) + base;
-    int known = item < models->rows ? FLOATS : 0;
-    for (; k == 0 && known > 1; known--) {
-        const double usual = models->by_transform[models->transform_of[known - 1]].log_usual;
-        if (!(peaks[known - 1] + usual * LOG2_E < SLIGHT_PEAK)) break;
-    }
-    const shift_range b = shifts_of(models, k, item, summary, known);
+    const shift_range b = shifts_of(models, k, item, summary);
     const vfloat reach = larger_floats(x, -SUMMARY(CBMA_RESIDUAL_LOW)) * b.radius;
     const vfloat doubt = 3e-7f * magnitude_floats(base) + 1e-5f;
     UNROLL for (int high = 0; high < 2; high++) {

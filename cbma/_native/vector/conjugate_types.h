@@ -85,8 +85,10 @@ enum {
     CBMA_NEW_B2,         /* the new row's b^2; its a is zero */
     CBMA_NEW_LOG_AMPLITUDE,
     CBMA_LOG_WEIGHT,     /* the log of the model's term in the new row's score, at s = 0 */
-    CBMA_LATER_WEIGHT,   /* the tail score's: the weight of the models from this vector on */
+    CBMA_WEIGHT,         /* the tail score's: that weight, */
+    CBMA_LATER_WEIGHT,   /* and that of the models from this vector on */
     CBMA_BASE,           /* only in float32: that times its amplitude, as a log to base 2 */
+    CBMA_USUAL,          /* only in float32: its transform's `log_usual`, to base 2 */
 
     /* Set for each interval of y. */
     CBMA_S_LOW, CBMA_S_HIGH,
@@ -171,6 +173,7 @@ typedef struct {
 
     /* The tree. Its tables and the training planes are filled a block of models at a time. */
     const cbma_item *items;
+    const ptrdiff_t *order;         /* (rows,) */
     /* The nodes have summaries, and so do the rows of Gaussian processes. */
     ptrdiff_t item_count, summaries;
     const float *node_planes;
@@ -212,6 +215,8 @@ typedef struct {
     int by_bells;                   /* whether bounds come from the leave-one-out terms */
     /* The tail score's. A smaller |x| than `harmless_residual` has more tail than the new row. */
     double harmless_residual;
+    /* The part of a row's weights that may be left to its rest, and the log of a rest's unit. */
+    double negligible, log_rest_unit;
     int is_point, is_wide, is_faint;
 } cbma_models;
 

@@ -141,9 +141,10 @@ static double normalise_models(cbma_models *models, double top) {
     }
     double later = 0;
     for (ptrdiff_t k = (models->models - 1) / DOUBLES * DOUBLES; k >= 0; k -= DOUBLES)
-        if (models->score == CBMA_TAIL_SCORE)
-            SET_MODEL(CBMA_LATER_WEIGHT,
-                      splat(later += total(exp_doubles(MODEL(CBMA_LOG_WEIGHT)))));
+        if (models->score == CBMA_TAIL_SCORE) {
+            SET_MODEL(CBMA_WEIGHT, exp_doubles(MODEL(CBMA_LOG_WEIGHT)));
+            SET_MODEL(CBMA_LATER_WEIGHT, splat(later += total(MODEL(CBMA_WEIGHT))));
+        }
     for (int j = 0; j < models->transforms; j++) {
         cbma_transform_models *own = models->by_transform + j;
         own->origins[0] = INFINITY, own->origins[1] = -INFINITY;

@@ -52,8 +52,8 @@ INLINE void orient(const cbma_models *models, double sign, vdouble *ranges) {
 
 /* Fills one tile of models' summaries. A node's halves come after it. Threads that do this together
    write the same values. */
-static void summarise_tile(const cbma_models *models, ptrdiff_t tile, const ptrdiff_t *order,
-                           const double *signs, float *node_planes) {
+static void summarise_tile(const cbma_models *models, ptrdiff_t tile, const double *signs,
+                           float *node_planes) {
     for (ptrdiff_t k = tile * CBMA_TILE; k < (tile + 1) * CBMA_TILE; k += DOUBLES) {
         const vdouble unit = 1 / root(MODEL(CBMA_FITTED_SQUARES));
         for (ptrdiff_t item = models->item_count - 1; item >= models->rows; item--) {
@@ -61,7 +61,7 @@ static void summarise_tile(const cbma_models *models, ptrdiff_t tile, const ptrd
             vdouble hull[CBMA_NODE_PLANES] = {0}, part[CBMA_NODE_PLANES];
             for (ptrdiff_t j = 0; j < (node->left < 0 ? node->size : 2); j++) {
                 if (node->left < 0) {
-                    const ptrdiff_t row = order[node->first + j];
+                    const ptrdiff_t row = models->order[node->first + j];
                     row_ranges(models, k, row, unit, part);
                     if (models->summaries == models->item_count)
                         store_summary(part, node_planes + summary_place(models, k, row));
@@ -141,17 +141,4 @@ INLINE void node_pair(const cbma_models *models, ptrdiff_t k, ptrdiff_t item, vd
 /* Makes sure of the training planes and the nodes' ranges, for the block that has model k. */
 INLINE void need_block(const cbma_models *models, ptrdiff_t k) {
     if (!models->filled[k / CBMA_LINEAR_PAD]) models->fill(models->worker, k / CBMA_LINEAR_PAD);
-}
-
-/* About how many predictive scales the ends of its rows' own sets may differ by, under the
-   likeliest models. It only says when the node is worth splitting. */
-static double node_spread(const cbma_models *models, ptrdiff_t item) {
-    need_block(models, 0);
-    const node_ranges node = ranges_of(models, 0, item);
-    const double root_df = sqrt(2 * models->power);
-    vdouble spread = 3 * node.b + 2 * root_df * node.moved;
-    if (models->score == CBMA_LOO_SCORE) return (spread + (node.peak[1] - node.peak[0]) / 1.5)[0];
-    spread += (node.residual[1] - node.residual[0]) * root_df;
-    if (models->score == CBMA_POSTERIOR_SCORE) spread += (node.height[1] - node.height[0]) / 1.5;
-    return spread[0];
 }

@@ -241,7 +241,7 @@ typedef struct {
     double (*normalise_models)(cbma_models *models, double top);
     void (*summarise_tile)(
         const cbma_models *models, ptrdiff_t tile,
-        const ptrdiff_t *order, const double *signs, /* IN (rows,) each */
+        const double *signs, /* IN (rows,) */
         float *node_planes); /* OUT */
     double (*node_spread)(const cbma_models *models, ptrdiff_t item);
     void (*empty_pool)(cbma_pool *pool);

@@ -47,14 +47,26 @@ INLINE float smoother_shift(const cbma_smoother *smoother, ptrdiff_t row) {
     return total_in_float32(sums[0] + sums[1] + (sums[2] + sums[3]));
 }
 
-/* Makes sure of a row's shifts for the models before `stop`. */
-INLINE void need_shifts(cbma_models *models, ptrdiff_t stop, ptrdiff_t row) {
+static float greatest_shift(const cbma_models *models, const cbma_smoother *smoother,
+                            const cbma_item *node) {
+    float greatest = 0;
+    for (ptrdiff_t i = node->first; i < node->first + node->size; i++) {
+        const float size = fabsf(smoother_shift(smoother, models->order[i]));
+        greatest = size > greatest ? size : greatest;
+    }
+    return greatest;
+}
+
+/* Makes sure of a row's shifts, or of a node's greatest, for the models before `stop`. */
+INLINE void need_shifts(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
     const cbma_pool *pool = models->pool;
-    const ptrdiff_t slot = pool->slots[row], needed = models->smoothers_until[stop - 1];
+    const ptrdiff_t slot = pool->slots[item], needed = models->smoothers_until[stop - 1];
     float *shifts = pool->shifts + slot * models->smoother_count;
     if (models->directed < needed) direct_smoothers(models, needed);
     for (ptrdiff_t j = pool->held[slot].shifts; j < needed; j++)
-        shifts[j] = smoother_shift(models->smoothers + j, row);
+        shifts[j] = item < models->rows
+                        ? smoother_shift(models->smoothers + j, item)
+                        : greatest_shift(models, models->smoothers + j, models->items + item);
     if (pool->held[slot].shifts < needed) pool->held[slot].shifts = needed;
 }
 
@@ -66,10 +78,34 @@ typedef struct {
     vfloat log_shrink[2]; /* and on the log of its root, to base 2 */
 } shift_range;
 
-/* A row's shifts in the first `known` lanes are known but for their rounding. The others, and a
-   node's, are bounded by Cauchy-Schwarz. */
+/* A term below this at a usual y, to base 2, is not worth a row's shift, or those of a node. */
+#define SLIGHT_FOR_ROW (-14)
+#define SLIGHT_FOR_NODE (-6)
+/* The largest nodes that are worth their rows' shifts: if those are at hand, and if not. */
+#define SHIFTED_NODE 64
+#define SUMMED_NODE 16
+
+/* How many of a block's first lanes are worth the item's own shifts. Cauchy-Schwarz overstates most
+   of them many times over. */
+INLINE int lanes_to_shift(const cbma_models *models, ptrdiff_t k, ptrdiff_t item,
+                          const float *summary) {
+    const int is_row = item < models->rows;
+    if (is_row && (k || models->score == CBMA_TAIL_SCORE)) return FLOATS;
+    if (models->items[item].size > (models->smoothers->shifts ? SHIFTED_NODE : SUMMED_NODE))
+        return 0;
+    const vfloat peaks =
+        SUMMARY(CBMA_PEAK_HIGH) + MODEL_FLOATS(CBMA_BASE) + MODEL_FLOATS(CBMA_USUAL);
+    const float slight = is_row ? SLIGHT_FOR_ROW : SLIGHT_FOR_NODE;
+    int known = any_above(peaks, slight) ? FLOATS : 0;
+    while (known && !(peaks[known - 1] > slight)) known--;
+    return known || k ? known : 1;
+}
+
+/* The shifts in the first lanes are known but for their rounding. The others are bounded by
+   Cauchy-Schwarz. */
 INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t item,
-                             const float *summary, int known) {
+                             const float *summary) {
+    const int known = lanes_to_shift(models, k, item, summary);
     if (k + CBMA_LINEAR_PAD < models->models)
         UNROLL for (int plane = 0; plane < CBMA_NODE_PLANES; plane++)
             __builtin_prefetch(summary +
@@ -85,6 +121,7 @@ INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t item,
         b.middle =
             by_sign(lanes - (float)known, b.middle, splat_floats(0)) * SUMMARY(CBMA_MOST_WHITENING);
         b.radius = by_sign(lanes - (float)known, b.radius * models->shift_error, b.radius);
+        if (item >= models->rows) b.radius += b.middle, b.middle = splat_floats(0);
     }
     b.radius = b.radius * (1 + 1e-6f) + 1e-6f * magnitude_floats(b.middle);
     const vfloat most = magnitude_floats(b.middle) + b.radius;
@@ -102,7 +139,7 @@ INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t item,
 /* An item's pair under the tail score. */
 INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloat *pair) {
     const float *summary = models->node_planes + summary_place(models, k, item);
-    const shift_range b = shifts_of(models, k, item, summary, item < models->rows ? FLOATS : 0);
+    const shift_range b = shifts_of(models, k, item, summary);
     const vfloat factors[2] = {root_floats(b.shrink[0]), root_floats(b.shrink[1])};
     vfloat low = SUMMARY(CBMA_RESIDUAL_LOW), high = SUMMARY(CBMA_RESIDUAL_HIGH);
     low = smaller_floats(low * factors[0], low * factors[1]);
@@ -115,4 +152,23 @@ INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloa
         4e-6f * magnitude_floats(pair[CBMA_B]);
     pair[CBMA_PAIR_AMPLITUDE] = SUMMARY(CBMA_HEIGHT_HIGH) * (float)LOG2_E + b.log_shrink[1];
     pair[CBMA_LEAST_PAIR_AMPLITUDE] = SUMMARY(CBMA_HEIGHT_LOW) * (float)LOG2_E + b.log_shrink[0];
+}
+
+/* About how many predictive scales the ends of its rows' own sets may differ by, under the
+   likeliest model. It only says when the node is worth splitting. */
+static double node_spread(const cbma_models *models, ptrdiff_t item) {
+    need_block(models, 0);
+    const node_ranges node = ranges_of(models, 0, item);
+    const ptrdiff_t slot = models->pool->slots[item];
+    const double root_df = sqrt(2 * models->power);
+    double b = node.b[0];
+    if (models->smoothers && slot >= 0 && models->pool->held[slot].shifts) {
+        const float *summary = models->node_planes + summary_place(models, 0, item);
+        b = models->pool->shifts[slot * models->smoother_count] * SUMMARY(CBMA_MOST_WHITENING)[0];
+    }
+    vdouble spread = 3 * b + 2 * root_df * node.moved;
+    if (models->score == CBMA_LOO_SCORE) return (spread + (node.peak[1] - node.peak[0]) / 1.5)[0];
+    spread += (node.residual[1] - node.residual[0]) * root_df;
+    if (models->score == CBMA_POSTERIOR_SCORE) spread += (node.height[1] - node.height[0]) / 1.5;
+    return spread[0];
 }

@@ -64,18 +64,6 @@ static double residual_with_tail(const cbma_models *models, double tail) {
     return x[0] * (1 - 1e-6);
 }
 
-/* Sets each kind's lifts from the pair that all rows share. Returns the greatest. */
-INLINE vdouble set_lifts(cbma_models *models, ptrdiff_t k, const vdouble *shared) {
-    vdouble tallest = shared[1];
-    for (int kind = 0; kind < models->kinds; kind++)
-        UNROLL for (int high = 0; high < 2; high++) {
-            vdouble lift = kind ? shared[high] + kind_factor(models, k, kind, high) : shared[high];
-            SET_MODEL(CBMA_LIFT + 2 * kind + high, lift);
-            tallest = larger(lift, tallest);
-        }
-    return tallest;
-}
-
 /* To base 2, and widened for the roundings of the lift, the amplitude, exp2 and the sum. */
 INLINE void lifts_to_floats(cbma_models *models, ptrdiff_t k, double log_unit) {
     for (int row = 0; row < 2 * models->kinds; row++) {
@@ -97,76 +85,101 @@ INLINE double on_side(const cbma_models *models, double below, double above) {
 /* So are those of a row with a greater |a| than this. */
 #define WILD_RESIDUAL 0.99f
 
+/* A vector of models over the interval. */
+typedef struct {
+    coordinates at;
+    vdouble q[2], rarity[2];  /* at its two ends */
+    vdouble log_density[2];   /* the model's weight times its density */
+} spanned_models;
+
+/* Sets what the training rows need of the next vector of models. */
+INLINE spanned_models span_next(cbma_models *models, int ends) {
+    const ptrdiff_t k = models->spanned;
+    spanned_models own = {.at = span_coordinates(models, k)};
+    vdouble p[2];
+    span_angles(models, k, &own.at, p, own.q);
+    UNROLL for (int side = 0; side < ends; side++)
+        own.rarity[1] = own.rarity[side] =
+            models->power * log1p_doubles(own.at.s[side] * own.at.s[side]);
+    const vdouble decay[2] = {
+        larger(own.rarity[0], own.rarity[1]),
+        where(own.at.straddles, splat(0), smaller(own.rarity[0], own.rarity[1]))};
+    UNROLL for (int high = 0; high < 2; high++) {
+        SET_MODEL(CBMA_S_LOW + high, own.at.s[high]);
+        SET_MODEL(CBMA_LOG_DENSITY_LOW + high, -decay[high]);
+        own.log_density[high] =
+            log_base(models, k) + lift_of(models, k, CBMA_ORDINARY_ROW, high) - decay[high];
+        SET_MODEL(CBMA_LIFT + high, own.log_density[high]);
+        for (int kind = 1; kind < models->kinds; kind++)
+            SET_MODEL(CBMA_LIFT + 2 * kind + high,
+                      own.log_density[high] + kind_factor(models, k, kind, high));
+    }
+    angles_to_floats(models, k, less(splat(-INFINITY), own.log_density[1]));
+    lifts_to_floats(models, k, 0);
+    models->spanned += DOUBLES;
+    return own;
+}
+
+/* Light models wait until a row's bound reaches them. */
+static void span_until(cbma_models *models, ptrdiff_t stop) {
+    while (models->spanned < fewer(stop, models->models))
+        if (models->is_point) span_next(models, 1);
+        else span_next(models, 2);
+}
+
 INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
     const int moving = weights_move(models);
     vdouble width = splat(-INFINITY), weights[2] = {0}, belows[2] = {0}, aboves[2] = {0};
     vdouble densities[2] = {0}, top = splat(-1e4);
-    double unspanned = 0;
-    for (int j = 0; j < models->transforms; j++)
-        for (int kind = 0; kind < models->kinds; kind++) {
-            cbma_span *span = models->spans + j;
-            span->lift[kind][1] = span->candidate[1] + span->common[1] + span->kind[kind][1];
-        }
+    double unspanned = 0, most_common = 0;
+    for (int j = 0; j < models->transforms; j++) {
+        cbma_span *span = models->spans + j;
+        most_common = greater(span->common[1], most_common);
+        for (int kind = 0; kind < models->kinds; kind++)
+            UNROLL for (int high = 0; high < 2; high++)
+                span->lift[kind][high] =
+                    span->candidate[high] + span->common[high] + span->kind[kind][high];
+    }
     set_rest_factors(models);
-    models->spanned = models->models;
+    /* The tie tolerance is wider than this, so that leaving it out lowers no rank. */
+    models->negligible = negligible = greater(negligible, models->tolerance / 10);
+    models->spanned = 0, most_common = moving ? exp(most_common) : 1;
     EACH_VECTOR {
-        /* Over an interval, the lightest models are left to the rests. */
-        if (ends == 2 && k % CBMA_LINEAR_PAD == 0 && k && !moving) {
-            const double spare = negligible * on_side(models, total(belows[0]), total(aboves[0]));
-            const double rest = models->late_rests[k / CBMA_TILE] * models->rest_factors[0];
-            if (MODEL(CBMA_LATER_WEIGHT)[0] < spare && rest < 30 * spare * total(densities[0]) &&
-                total(densities[0]) > FAINT_DENSITY && highest(width) > FLOAT32_WIDTH) {
-                models->spanned = k, unspanned = MODEL(CBMA_LATER_WEIGHT)[0];
+        if (k && k % FLOATS == 0 && total(densities[0]) > FAINT_DENSITY) {
+            const double later = MODEL(CBMA_LATER_WEIGHT)[0] * most_common;
+            if (later < negligible * on_side(models, total(belows[0]), total(aboves[0]))) {
+                unspanned = later;
                 break;
             }
         }
-        const coordinates at = span_coordinates(models, k);
-        const vdouble candidate[2] = {SPAN(candidate[0]), SPAN(candidate[1])};
-        vdouble p[2], q[2], rarity[2], below[2], above[2], shared[2], common[2] = {0};
-        if (moving) common[0] = SPAN(common[0]), common[1] = SPAN(common[1]);
-        span_angles(models, k, &at, p, q);
-        UNROLL for (int side = 0; side < ends; side++)
-            rarity[1] = rarity[side] = models->power * log1p_doubles(at.s[side] * at.s[side]);
-        student_tails(models, q, rarity, ends, 0, below, above);
-        const vdouble decay[2] = {larger(rarity[0], rarity[1]),
-                                  where(at.straddles, splat(0), smaller(rarity[0], rarity[1]))};
-        const vdouble base = MODEL(CBMA_LOG_WEIGHT) + MODEL(CBMA_NEW_LOG_AMPLITUDE);
-        vdouble weight = exp_doubles(MODEL(CBMA_LOG_WEIGHT) + common[0]);
+        const spanned_models own = span_next(models, ends);
+        vdouble below[2], above[2], weight = MODEL(CBMA_WEIGHT);
+        student_tails(models, own.q, own.rarity, ends, 0, below, above);
         UNROLL for (int high = 0; high < 2; high++) {
-            if (high && moving) weight = exp_doubles(MODEL(CBMA_LOG_WEIGHT) + common[1]);
+            if (moving) weight = exp_doubles(MODEL(CBMA_LOG_WEIGHT) + SPAN(common[high]));
             weights[high] += weight;
             belows[high] += weight * below[high], aboves[high] += weight * above[!high];
-            shared[high] = base + common[high] + candidate[high] - decay[high];
-            SET_MODEL(CBMA_S_LOW + high, at.s[high]);
-            SET_MODEL(CBMA_LOG_DENSITY_LOW + high, -decay[high]);
-            if (high < ends) densities[high] += exp_doubles(shared[high]);
+            /* Once the densities are known not to be faint, no more of them matters. */
+            if (high < ends && !(total(densities[0]) > FAINT_DENSITY))
+                densities[high] += exp_doubles(own.log_density[high]);
         }
-        const vmask alive = less(splat(-INFINITY), shared[1]);
-        const vdouble log_most =
-            set_lifts(models, k, shared) + decay[1] - base +
-            MODEL(CBMA_FITTED_PEAK) + models->log_peak_unit;
-        store(models->scratch + k,
-              where(alive, exp_within(log_most, -690, 690), splat(0)));
-        angles_to_floats(models, k, alive);
-        lifts_to_floats(models, k, 0);
-        top = larger(shared[1], top);
-        vdouble change = candidate[1] - candidate[0];
-        width = larger(where(alive, span_width(models, &at, change), splat(-INFINITY)), width);
+        top = larger(own.log_density[1], top);
+        const vdouble change = ends == 1 ? splat(0) : SPAN(candidate[1]) - SPAN(candidate[0]);
+        width = larger(where(less(splat(-INFINITY), own.log_density[1]),
+                             span_width(models, &own.at, change), splat(-INFINITY)), width);
     }
     UNROLL for (int high = 0; high < 2; high++) {
         const double tail = on_side(models, total(belows[high]), total(aboves[high]));
         models->new_score[high] = (tail + high * unspanned) / (total(weights[!high]) + unspanned) *
                                   (1 + models->tolerance);
     }
-    /* A row's weights add up to about the candidate's density. Far out that is next to nothing,
-       and the lightest model may have all of it. */
-    if (models->spanned == models->models)
-        choose_heavy(models, models->scratch, models->scratch,
-                     negligible * fmin(total(densities[0]), 1));
     models->is_point = ends == 1;
     models->is_wide = ends == 1 || highest(width) > 0.3;
     models->in_float32[0] = models->in_float32[1] = ends == 1 || highest(width) > FLOAT32_WIDTH;
-    models->is_faint = !(total(densities[ends - 1]) > FAINT_DENSITY);
+    /* A row's weights add up to about the candidate's density. Far out that is next to nothing,
+       and the lightest model may have all of it. */
+    models->is_faint = !(total(densities[0] + densities[1]) > FAINT_DENSITY);
+    models->log_rest_unit = models->is_faint ? highest(top) : 0;
     if (models->is_faint) {
         /* Float32 could not hold these weights, and an excess keeps its sign in any unit. */
         EACH_VECTOR lifts_to_floats(models, k, highest(top));
@@ -191,14 +204,21 @@ static double span_tail(cbma_models *models, double negligible) {
  * A model's weight for a row times the row's tail is its density at y, times the row's amplitude
  * and R(|x|): the powers of 1 - x^2 cancel. The new row's tail is at most that density without its
  * Jacobian. So the row has the greater tail wherever its weights, which are its leave-one-out
- * terms, add up to less than the least ratio of those two. Returns NaN where that ratio is zero.
+ * terms, add up to less than the least ratio of those two. Models that are too light to double
+ * the new row's tail are left out of that. Returns NaN where the ratio is zero.
  */
 static double span_far_tail(cbma_models *models, int above) {
-    vdouble least = splat(INFINITY), factor;
+    vdouble least = splat(INFINITY), tails = {0}, factor;
+    const int moving = weights_move(models);
+    double log_left_out = 0;
     const vdouble one = splat(1);
     if (models->side == (above ? CBMA_LOWER_SIDE : CBMA_UPPER_SIDE)) return NAN;
     smooth_factors(models, &one, 1, &factor);
     EACH_VECTOR {
+        if (!moving && MODEL(CBMA_LATER_WEIGHT)[0] < total(tails)) {
+            log_left_out = log1p(MODEL(CBMA_LATER_WEIGHT)[0] / total(tails));
+            break;
+        }
         const coordinates at = span_coordinates(models, k);
         /* A model that centres beyond the interval's near end has most of its tail here. */
         const vdouble beyond = larger(above ? -at.s[0] : at.s[1], splat(0));
@@ -211,14 +231,12 @@ static double span_far_tail(cbma_models *models, int above) {
         const vmask has_tail = less(splat(-INFINITY), MODEL(CBMA_LOG_WEIGHT)) &
                                less(splat(-INFINITY), above ? one : SPAN(candidate[1]));
         least = smaller(where(has_tail, ratio, least), least);
+        const vdouble far = larger(above ? at.s[1] : -at.s[0], splat(0));
+        const vdouble tail = factor * exp_doubles(-models->power * far * far);
+        tails += where(has_tail, MODEL(CBMA_WEIGHT) * tail, splat(0));
     }
-    const double log_ratio = -highest(-least) - 0.01;
+    const double log_ratio = -highest(-least) - log_left_out - 0.01;
     return fabs(log_ratio) < 600 ? span_loo(models, log_ratio) : NAN;
-}
-
-/* The most that the skipped models could move a row's weighted sum, up or down. */
-INLINE double skipped_tails(const cbma_models *models, int upper) {
-    return upper ? models->skipped : -models->skipped * models->new_score[1];
 }
 
 /* Tightens the bounds on a row's `log_rarity`, as it enters the row's weight. That weight is a
@@ -237,15 +255,22 @@ INLINE void tighten_gains(const cbma_models *models, ptrdiff_t k, const double *
 }
 
 /* A bound on one row's excess: the weighted mean of its tail less the new row's, on the side where
-   that is least. The weights are scaled by the row's own largest, since an outlier's are vast. */
-INLINE double tail_excess(const cbma_models *models, ptrdiff_t row, int ends, int upper) {
-    enum { X = 0, RARITY = 2, LOG_WEIGHT = 4 };
-#define HELD(what) (models->scratch + (what) * models->stride + k)
-#define EACH_HEAVY_VECTOR                                         \
-    for (ptrdiff_t half = 0, k; half < 2 * models->heavy_count; half++) \
-        if ((k = models->heavy[half / 2] + half % 2 * DOUBLES) < models->models)
-    vdouble top = splat(-INFINITY);
-    EACH_HEAVY_VECTOR {
+   that is least. Weights are scaled by the row's largest so far, since an outlier's are vast. */
+INLINE double tail_excess(cbma_models *models, ptrdiff_t row, int ends, int upper) {
+    const double own = models->new_score[!upper];
+    vdouble sums[2] = {0}, weights = {0};
+    double unit = -INFINITY, rest = 0;
+    for (ptrdiff_t k = 0, look = run_stop(models, 0, 0); k < models->models; k += DOUBLES) {
+        if (k == look) {
+            const double log_ratio = models->log_rest_unit - unit;
+            const double left = rest_of(models, k, row) * exp(log_ratio);
+            if (left < models->negligible * own * total(weights) && log_ratio > -600) {
+                rest = upper ? left : -left * models->new_score[1];
+                break;
+            }
+            look = run_stop(models, k, k / 4);
+        }
+        if (k % FLOATS == 0) span_until(models, k + FLOATS), pair_items(models, k, &row, 1, 0);
         const double *pair = pairs_of(models, k, row);
         vdouble middle, radius;
         residual_range(models, k, pair, &middle, &radius);
@@ -258,43 +283,38 @@ INLINE double tail_excess(const cbma_models *models, ptrdiff_t row, int ends, in
             const vdouble most = root(a * a + b * b);
             x[0] = larger(middle - radius, -most), x[1] = smaller(middle + radius, most);
         }
-        vdouble rarity[2];
+        vdouble rarity[2], below[2], above[2];
         UNROLL for (int j = 0; j < ends; j++) rarity[1] = rarity[j] = log_rarity(models, x[j]);
         vmask straddles = less(x[0], splat(0)) & less(splat(0), x[1]);
         vdouble gain[2] = {where(straddles, splat(0), smaller(rarity[0], rarity[1])),
                            larger(rarity[0], rarity[1])};
         if (ends == 2 && row < models->rows) tighten_gains(models, k, pair, gain);
-        UNROLL for (int j = 0; j < 2; j++) {
-            store(HELD(X + j), x[j]);
-            store(HELD(RARITY + j), rarity[j]);
-            const int amplitude = j ? CBMA_PAIR_AMPLITUDE : CBMA_LEAST_PAIR_AMPLITUDE;
-            store(HELD(LOG_WEIGHT + j),
-                  MODEL(lift_row(models, row, j)) + gain[j] + load(pair + amplitude * CBMA_TILE));
+        vdouble low = MODEL(lift_row(models, row, 0)) + gain[0] +
+                      load(pair + CBMA_LEAST_PAIR_AMPLITUDE * CBMA_TILE);
+        vdouble high = MODEL(lift_row(models, row, 1)) + gain[1] +
+                       load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE);
+        if (lane_bits(less(splat(unit), high))) {
+            const double fall = unit - highest(high), shrink = exp(fall);
+            /* Raising a tiny upper bound keeps it true, and keeps its sign from underflowing. */
+            const double raised = ends == 1 ? shrink : exp(greater(fall, -300));
+            const vdouble sign = splat(upper ? 1 : -1);
+            UNROLL for (int side = 0; side < 2; side++)
+                sums[side] *=
+                    where(less(splat(0), sign * sums[side]), splat(raised), splat(shrink));
+            weights *= shrink, unit = highest(high);
         }
-        top = larger(load(HELD(LOG_WEIGHT + 1)), top);
-    }
-    const double unit = highest(top), own = models->new_score[!upper];
-    vdouble sums[2] = {0}, weights = {0};
-    EACH_HEAVY_VECTOR {
-        const vdouble x[2] = {load(HELD(X)), load(HELD(X + 1))};
-        const vdouble rarity[2] = {load(HELD(RARITY)), load(HELD(RARITY + 1))};
-        vdouble below[2], above[2], high = load(HELD(LOG_WEIGHT + 1)) - unit;
+        if (unit == -INFINITY) continue;
         student_tails(models, x, rarity, ends, LEAST_TAIL, below, above);
-        /* Raising a tiny upper bound keeps it true, and keeps its sign from underflowing. */
-        vdouble low = load(HELD(LOG_WEIGHT)) - unit;
+        low -= unit, high -= unit;
         high = where(less(low, high), larger(high, splat(-300)), high);
-        vdouble most = exp_doubles(high), least = ends == 1 ? most : exp_doubles(low);
+        const vdouble most = exp_doubles(high), least = ends == 1 ? most : exp_doubles(low);
         const vdouble gaps[2] = {below[upper] - own, above[!upper] - own};
         UNROLL for (int side = 0; side < 2; side++)
             sums[side] += upper ? larger(gaps[side] * least, gaps[side] * most)
                                 : smaller(gaps[side] * least, gaps[side] * most);
         weights += most;
     }
-    const double rest =
-        models->skipped > 0 ? skipped_tails(models, upper) * exp(fmin(-unit, 700)) : 0;
     return (on_side(models, total(sums[0]), total(sums[1])) + rest) / total(weights);
-#undef EACH_HEAVY_VECTOR
-#undef HELD
 }
 
 /* A bound with the sign of `tail_excess`, in float32, where weights are not rescaled. It stops as
@@ -317,19 +337,20 @@ INLINE double tail_excess_floats(cbma_models *models, ptrdiff_t row, int upper) 
     const int hasty = models->is_wide && !models->is_point && !models->is_faint;
     vfloat sums[2] = {0}, weights = {0};
     for (ptrdiff_t k = 0, look = 0;; k += FLOATS) {
-        if (k >= look || k >= models->spanned) {
+        if (k >= look || k >= models->models) {
             const double sum =
                 on_side(models, total_in_float32(sums[0]), total_in_float32(sums[1]));
             const double rest = rest_of(models, k, row);
             const double low = sum - (models->new_score[1] + 1e-300) * rest, high = sum + rest;
             /* A sum of zero says nothing where the models' weights have underflowed. */
-            if (k >= models->spanned || low > 0 || high < 0) return upper ? high + 1e-30 : low;
+            if (k >= models->models || low > 0 || high < 0) return upper ? high + 1e-30 : low;
             /* Over a wide interval, the light models are unlikely to overturn the heavy ones. */
             const double against = 5 * (upper ? sum : -sum) * (all - rest);
             if (hasty && against > rest * own * total_in_float32(weights))
                 return upper ? high : low;
             look = run_stop(models, k, k / 3);
         }
+        if (models->spanned < k + FLOATS) span_until(models, k + FLOATS);
         pair_items(models, k, &row, 1, 1);
         const float *pair = pair_floats_of(models, k, row);
         const vfloat a = load_floats(pair + CBMA_A * FLOATS);
@@ -387,10 +408,7 @@ static void bound_tail_excess(cbma_models *models, const ptrdiff_t *rows, ptrdif
             const int settled = upper ? excess[i] <= 0 : excess[i] >= 0;
             const int worth_retrying = is_row && models->is_faint && !models->is_wide;
             if (settled || !(worth_retrying || isnan(excess[i]))) continue;
-            if (models->spanned < models->models) span_tail(models, 0);
         }
-        for (ptrdiff_t place = 0; place < models->heavy_count; place++)
-            pair_items(models, models->heavy[place], rows + i, 1, 0);
         excess[i] = models->is_point && is_row ? tail_excess(models, rows[i], 1, upper)
                                                : tail_excess(models, rows[i], 2, upper);
     }
