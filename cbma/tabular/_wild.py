@@ -7,17 +7,18 @@ set aside from the fit, but still count toward each rank, which keeps the covera
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import softmax, stdtr, stdtrit
 
 from cbma._input.arrays import Booleans, Floats, Indices
 from cbma.tabular._reading.table import Cells
 from cbma.tabular._sieve import Sifted
 
-# A y is wild where it is this many standard deviations from its prediction.
+# A y is wild where it is as rare as this many standard deviations from its prediction.
 _DEVIATIONS = 8.0
-# A model chosen without a row can be very sure of itself, so more are asked under it. Fewer will
-# do for a y that lies beyond all the others by their whole range.
-_DEVIATIONS_AMONG_OTHERS, _DEVIATIONS_BEYOND_OTHERS = 30.0, 5.0
+# Fewer will do in a short table, where the row adds this part to the sum of squares.
+_HARMFUL = 0.7
+# And for a y that lies beyond all the others by their whole range.
+_DEVIATIONS_BEYOND_OTHERS = 5.0
 # A y that is under the least positive other by this factor may have lost a digit.
 _DWARFED = 3.0
 # Several y that lie this many of the others' ranges beyond them inflate the noise between them.
@@ -49,31 +50,37 @@ def _least_limit(rows: int) -> float:
     return max(by_chance, float(np.sqrt(_HARMLESS * rows)))
 
 
-def _limits(y: Floats) -> Floats:
-    """For each row, the deviations from which it is wild."""
+def _far_limits(y: Floats) -> Floats:
+    """The deviations from which a y beyond all the others is wild; infinite for the rest."""
     ordered = np.sort(y)
     low = np.where(y == ordered[0], ordered[1], ordered[0])
     high = np.where(y == ordered[-1], ordered[-2], ordered[-1])
-    limits = np.where((low > 0) & (y < low / _DWARFED), _DEVIATIONS, _DEVIATIONS_AMONG_OTHERS)
+    limits = np.where((low > 0) & (y < low / _DWARFED), _DEVIATIONS, np.inf)
     limits[np.maximum(y - high, low - y) > high - low] = _DEVIATIONS_BEYOND_OTHERS
     return np.maximum(limits, _least_limit(len(y)))
 
 
 def _alone(sifted: Sifted) -> Indices:
-    """The rows that are wild under the model which is likeliest without them."""
+    """The rows that are wild under the average of the models, weighed without them. The likeliest
+    of those alone can be very sure of itself, and so only judges a y beyond all the others."""
     responses, (power, jacobian_power) = sifted.sieve.responses, sifted.sieve.powers
     models, rows = sifted.models, len(responses.y)
+    limit = max(min(np.sqrt(_HARMFUL * rows), _DEVIATIONS), _least_limit(rows))
+    far_limits = _far_limits(responses.y)
     shares = np.square(models.residuals) / (models.complements * models.squares[:, None])
-    shares[models.response >= responses.possible] = np.nan
-    least_shares = 1 / (1 + (rows - 2) / np.square(_limits(responses.y)))
+    shares[models.response >= responses.possible] = 0
+    least_shares = 1 / (1 + (rows - 2) / np.minimum(far_limits, limit) ** 2)
     suspects = np.flatnonzero((shares > least_shares).any(axis=0))
-    shares = shares[:, suspects]
+    kept = np.maximum(1 - shares[:, suspects], 1e-16)
     logs = models.log_weight[:, None] - np.log(models.complements[:, suspects]) / 2
-    logs -= power * np.log(np.maximum(1 - shares, 1e-16))
+    logs -= power * np.log(kept)
     logs -= jacobian_power * responses.log_jacobians[:, suspects][models.response]
     logs -= np.log(sifted.whitening[:, suspects])[sifted.owners]
-    own = shares[np.nanargmax(logs, axis=0), np.arange(len(suspects))]
-    return suspects[own > least_shares[suspects]]
+    logs[models.response >= responses.possible] = -np.inf
+    deviations = np.sqrt((rows - 2) * (1 - kept) / kept)
+    tails = (softmax(logs, axis=0) * stdtr(rows - 2, -deviations)).sum(axis=0)
+    is_far = deviations[logs.argmax(axis=0), np.arange(len(suspects))] > far_limits[suspects]
+    return suspects[is_far | (tails <= stdtr(rows - 2, -limit))]
 
 
 def _together(squares: Floats, most: int) -> Indices:
