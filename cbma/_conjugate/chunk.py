@@ -74,10 +74,8 @@ class ExactChunk(Chunk):
     @abstractmethod
     def point(self, model: int | None) -> Floats: ...
 
-    def _quantiles(
-        self, mixture: StudentMixture, levels: Sequence[float], rows: Indices | None = None
-    ) -> Floats:
-        rows = np.arange(mixture.centres.shape[1]) if rows is None else rows
+    def _quantiles(self, mixture: StudentMixture, levels: Sequence[float]) -> Floats:
+        rows = np.arange(mixture.centres.shape[1])
         asked = np.broadcast_to(levels, (len(rows), len(levels)))
         return evaluate_mixture(mixture, rows, asked, True, self.n_threads)
 

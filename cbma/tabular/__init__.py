@@ -21,6 +21,7 @@ For numbers and counts:
     _responses    the functions of y that are fitted
     _sieve        fits the models, and keeps those that matter
     _wild         finds the y that are too wild to fit
+    _noise        finds the rows that are noisier than the models expect
     _space        the training rows and their fit
     _average      lays the fit out for the engine
     _chunk        hands a run of new rows to the engine

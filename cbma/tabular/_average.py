@@ -20,6 +20,7 @@ from cbma._exact_engine.rests import tree_of
 from cbma._input.arrays import Floats, Indices, aligned_zeros
 from cbma._runtime.memory import require_memory
 from cbma.tabular._embedding import Embedding
+from cbma.tabular._noise import NoiseTrend
 from cbma.tabular._sieve import Sifted
 
 # The training rows are sorted by their scores under this many models.
@@ -50,6 +51,7 @@ class ProcessAverage:
     turns: Indices
     responses: list[Response]
     packed: PackedModels
+    noise: NoiseTrend
 
 
 def lay_out_smoothers(
@@ -152,4 +154,5 @@ def pack_average(sifted: Sifted, score: str, groups: Indices) -> ProcessAverage:
             )
         )
     turns = np.unique(smoother_of, return_index=True)[1].argsort().argsort()
-    return ProcessAverage(tuple(processes), smoother_of, turns, responses, packed)
+    noise = NoiseTrend.of(models, sifted.views)
+    return ProcessAverage(tuple(processes), smoother_of, turns, responses, packed, noise)

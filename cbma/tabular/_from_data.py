@@ -77,8 +77,8 @@ def from_data(
         used, which makes coverage approximate in theory; with ``reference`` it is guaranteed.
     widen : bool
         Join the middle of the Bayesian predictive distribution to each two-sided set, so that it
-        always holds the prediction; for classes, the likeliest one. False gives the plain
-        conformal sets and p-values.
+        always holds the prediction; for classes, the likeliest one. Rows that look noisy get
+        more of it. False gives the plain conformal sets and p-values.
     set_aside : bool, optional
         Leave a wild y, such as a mistyped one, out of the fit, with a warning. By default that is
         done unless ``reference`` is given, since it makes coverage approximate in theory.

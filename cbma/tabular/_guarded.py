@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from cbma._exact_engine.mixture import evaluate_mixture
 from cbma._exact_engine.packed import StudentMixture
@@ -23,7 +24,8 @@ class GuardedChunk(TableChunk):
     where the candidate is nearer to its prediction than the wild y was to its own.
 
     Widening raises a p-value to 1 - |2 F(y) - 1|^(1/3), for the predictive distribution F. That
-    joins the central credible interval of level (1 - alpha)^3 to a set.
+    joins the central credible interval of level (1 - alpha)^3 to a set. It also raises it to
+    2 Phi(-|Phi^-1(F(y))| / stretch), which joins a longer one where the row's stretch is great.
     """
 
     widen: bool = True
@@ -71,16 +73,24 @@ class GuardedChunk(TableChunk):
         """Whether an upper bound is raised to zero, which is the least training y."""
         return self.widen and query.side == "upper" and self.space.y.min() == 0
 
-    def _widened(self, pieces: Pieces, mixture: StudentMixture, alpha: float) -> Pieces:
-        tail = (1 - (1 - alpha) ** 3) / 2
+    def _stretches(self, query: Query) -> Floats:
+        return self.space.average(query.model).noise.stretches(self.views)
+
+    def _widened(
+        self, pieces: Pieces, mixture: StudentMixture, stretches: Floats, alpha: float
+    ) -> Pieces:
+        tails = np.minimum((1 - (1 - alpha) ** 3) / 2, ndtr(stretches * ndtri(alpha / 2)))
+        levels = np.column_stack([tails, 1 - tails])
         # Most sets hold that interval already, which is quicker to check than it is to find.
         single = np.flatnonzero(pieces.counts == 1)
         ends = pieces.ends[pieces.offsets[single]]
         ends[:, 0] = np.nextafter(ends[:, 0], -np.inf)
         below = evaluate_mixture(mixture, single, ends, False, self.n_threads)
-        wide_enough = single[(below[:, 0] < tail) & (below[:, 1] >= 1 - tail)]
+        wide_enough = single[(below[:, 0] < tails[single]) & (below[:, 1] >= 1 - tails[single])]
         rows = np.delete(np.arange(len(pieces)), wide_enough)
-        return pieces.joined(rows, *self._quantiles(mixture, [tail, 1 - tail], rows).T)
+        return pieces.joined(
+            rows, *evaluate_mixture(mixture, rows, levels[rows], True, self.n_threads).T
+        )
 
     def search(self, query: Query) -> list[Found]:
         results = self._search_with_wild(query) if len(self.space.wild) else super().search(query)
@@ -90,9 +100,9 @@ class GuardedChunk(TableChunk):
             return [replace(found, pieces=found.pieces.joined(rows, *ends)) for found in results]
         if not self.widen or query.side != "both":
             return results
-        mixture = self._mixture(query.model)
+        mixture, stretches = self._mixture(query.model), self._stretches(query)
         return [
-            replace(found, pieces=self._widened(found.pieces, mixture, alpha))
+            replace(found, pieces=self._widened(found.pieces, mixture, stretches, alpha))
             for found, alpha in zip(results, query.alphas, strict=True)
         ]
 
@@ -108,7 +118,10 @@ class GuardedChunk(TableChunk):
             # Zero may have probability of its own, and is as central as any part of that.
             before = evaluate_mixture(mixture, rows, np.full((len(rows), 1), -1e-300), False, 1)
             below = np.where(values == 0, np.clip(0.5, before, below), below)
-        return np.asarray(1 - np.cbrt(np.abs(2 * below - 1)))
+        deviations = np.abs(ndtri(np.clip(below, 0, 1))) / self._stretches(query)[:, None]
+        least = np.maximum(1 - np.cbrt(np.abs(2 * below - 1)), 2 * ndtr(-deviations))
+        # BLAS's last digits depend on the size of the chunk.
+        return np.asarray(least.round(10))
 
 
 class TableRows(NewRows):

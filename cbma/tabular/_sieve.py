@@ -135,6 +135,8 @@ class Sifted:
     whitening: Floats
     #: (K, 3) each model's covariance, signal and response.
     chosen: Indices
+    #: The rows that were fitted.
+    views: Sequence[Scaled]
 
 
 def sift_models(
@@ -170,4 +172,5 @@ def sift_models(
         np.concatenate([np.arange(size) for size in sizes])[kept],
         np.array([covariances[index].whitening(views[covariances[index].view]) for index in used]),
         np.column_stack([sources, models.signal[kept], models.response[kept]]),
+        views,
     )

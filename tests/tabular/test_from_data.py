@@ -12,7 +12,8 @@ import pytest
 import table_oracle
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import assert_same_sets, check_sets, each_instruction_set
+from problems import assert_same_sets, check_sets, each_instruction_set, stretches
+from scipy import stats
 from table_oracle import table
 
 import cbma
@@ -70,7 +71,9 @@ def test_evidences_predictions_and_widening_equal_the_matrix_formulas(row, low_r
     )
     np.testing.assert_allclose(predictor.model_probs, oracle.probs, atol=1e-5 if low_rank else 1e-8)
     plain, grid = cbma.from_data(frame[:20], y[:20], widen=False, **options), [-1, 0.5, 2, 3, 5, 9]
-    least = 1 - np.abs([2 * oracle.cdf(value) - 1 for value in grid]) ** (1 / 3)
+    below, stretch = np.array([oracle.cdf(value) for value in grid]), stretches(predictor, new)
+    stretched = 2 * stats.norm.sf(np.abs(stats.norm.ppf(below)) / stretch)
+    least = np.maximum(1 - np.abs(2 * below - 1) ** (1 / 3), stretched)
     for _ in each_instruction_set():
         ends = [*predictor.predict(new), *predictor.credible_set(new, alpha=0.2).intervals(0)[0]]
         np.testing.assert_allclose(ends, [oracle.quantile(q) for q in (0.5, 0.1, 0.9)], rtol=1e-5)

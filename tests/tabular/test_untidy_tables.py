@@ -3,13 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from problems import assert_same_sets, check_sets, run_python
+from problems import assert_same_sets, check_sets, run_python, stretches
+from scipy import stats
+from sklearn.linear_model import Ridge
 from table_oracle import table
 
 import cbma
 from cbma._conjugate.spectrum import Spectrum
 from cbma._runtime import memory
 from cbma.tabular import _covariances, _training
+from cbma.tabular._scaling.scaling import View
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -97,13 +100,45 @@ def test_widening_leaves_no_set_empty_and_only_adds():
     predictor = cbma.from_data(X[:80], y[:80])
     assert plain.n_pieces.tolist() == [1, 1, 0, 0]
     assert_same_sets(predictor.predict_set(X[78:80]), plain[:2], 1e-9)
-    assert_same_sets(
-        predictor.predict_set(X[80:82]), predictor.credible_set(X[80:82], alpha=0.271), 1e-9
-    )
+    for new in (X[80:81], X[81:82]):
+        alpha = min(0.271, 2 * stats.norm.sf(stats.norm.isf(0.05) * stretches(predictor, new)[0]))
+        assert_same_sets(predictor.predict_set(new), predictor.credible_set(new, alpha=alpha), 1e-9)
     grid = np.linspace(-40, 40, 161)
     check_sets(predictor, X[78:82], grid)
     on_grid = predictor.predict_set(X[78:82], grid, alpha=0.13)
     np.testing.assert_array_equal(on_grid.mask, predictor.p_values(X[78:82], grid) > 0.13)
+
+
+def fanning(rng, n):
+    X = rng.uniform(-1, 1, (n, 2))
+    return X, X[:, 1] + (1.1 + X[:, 0]) * rng.normal(size=n)
+
+
+def test_widening_covers_noisy_rows_more_often_and_leaves_quiet_ones_alone():
+    rng = np.random.default_rng(0)
+    (X, y), (new, new_y) = fanning(rng, 200), fanning(rng, 1000)
+    plain = cbma.from_data(X, y, widen=False).predict_set(new)
+    predictor = cbma.from_data(X, y)
+    sets = predictor.predict_set(new)
+    noisy, quiet = new[:, 0] > 0.6, new[:, 0] < -0.6
+    assert plain.contains(new_y)[noisy].mean() < sets.contains(new_y)[noisy].mean()
+    np.testing.assert_allclose(sets.size[quiet], plain.size[quiet])
+    check_sets(predictor, new[noisy][:4], np.linspace(-8, 8, 161))
+
+
+def test_a_stretch_is_a_ridge_regression_of_the_sizes_of_the_residuals():
+    X, y = fanning(np.random.default_rng(1), 60)
+    space = cbma.from_data(X, y, set_aside=False)._space
+    sifted = space._sift(space.covariances, space.transforms, 1)
+    models = sifted.models.take(slice(40))
+    weights = np.exp(models.log_weight - models.log_weight.max())
+    deviations = models.residuals / np.sqrt(models.complements * models.squares[:, None] / 60)
+    sizes = np.minimum(np.abs(np.average(deviations, axis=0, weights=weights)), 3)
+    noise = space.average(None).noise
+    features = noise.embedding(sifted.views[View.PLAIN])[0]
+    trend = Ridge(40).fit(features, sizes / sizes.mean()).predict(features) - 1
+    expected = np.clip(0.64 + 7 / 60 + trend, 0.01, 1.45)
+    np.testing.assert_allclose(noise.stretches(sifted.views), expected)
 
 
 @pytest.mark.parametrize("score", ["loo", "tail"])
