@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbma._input.arrays import Floats
+from cbma._input.arrays import Floats, row_blocks
 
 
 @dataclass(frozen=True)
@@ -38,17 +38,24 @@ class Spectrum:
         """Overwrites ``embedded``."""
         shares = w**2 / (w @ w)
         centre = shares @ embedded
-        embedded -= centre
         if is_full:
+            embedded -= centre
             embedded -= (embedded @ shares)[:, None]
             # The mean's direction gets an eigenvalue well below zero. Left at zero, its rounding
             # times a strong signal would swamp the complements.
             embedded -= (1 + np.trace(embedded) / len(w)) / (w @ w)
             eigenvalues, axes = np.linalg.eigh(embedded * np.outer(w, w))
             return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), axes)
-        embedded *= w[:, None]
-        eigenvalues, axes = np.linalg.eigh(embedded.T @ embedded)
-        return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), embedded @ axes)
+        blocks, gram = row_blocks(*embedded.shape), np.zeros((len(centre), len(centre)))
+        for block in blocks:
+            features = embedded[block]
+            features -= centre
+            features *= w[block, None]
+            gram += features.T @ features
+        eigenvalues, axes = np.linalg.eigh(gram)
+        for block in blocks:
+            embedded[block] = embedded[block] @ axes
+        return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), embedded)
 
     def without_basis(self) -> "Spectrum":
         return replace(self, basis=np.empty((0, 0)))
@@ -65,7 +72,12 @@ class Spectrum:
         centred = w * (z - means[:, None])
         effects = centred @ self.basis
         shrunk = (hat[:, None] * effects).reshape(len(hat) * len(z), -1)
-        residuals = centred - (shrunk @ self.basis.T).reshape(len(hat), *z.shape)
+        residuals, complements = np.empty((len(hat), *z.shape)), np.empty((len(hat), len(w)))
+        for block in row_blocks(*self.basis.shape):
+            basis = self.basis[block]
+            fitted = (basis @ shrunk.T).T.reshape(len(hat), len(z), -1)
+            residuals[:, :, block] = centred[:, block] - fitted
+            complements[:, block] = 1 - w[block] ** 2 / total - (np.square(basis) @ hat.T).T
         # The penalty is added, since z'r would cancel where the fit is nearly perfect.
         penalties = (hat * gains / signals[:, None]) @ np.square(effects).T
         squares = np.einsum("gti,gti->gt", residuals, residuals) + penalties
@@ -74,7 +86,7 @@ class Spectrum:
             means=means,
             coefficients=gains[:, None] * effects,
             residuals=residuals,
-            complements=np.maximum(1 - w**2 / total - hat @ np.square(self.basis).T, 1e-16),
+            complements=np.maximum(complements, 1e-16, out=complements),
             squares=squares,
             log_constants=np.log(w).sum() - log_determinants / 2,
         )

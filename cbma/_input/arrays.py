@@ -233,3 +233,9 @@ def frozen(array: Array) -> Array:
 def is_constant(y: Floats) -> bool:
     """Whether y varies only by rounding."""
     return bool(np.ptp(y) <= 4 * np.finfo(np.float64).eps * np.abs(y).max())
+
+
+def row_blocks(rows: int, width: int) -> list[slice]:
+    """Runs of float64 rows that stay in the cache through several passes."""
+    step = max(2**16 // max(width, 1), 512)
+    return [slice(start, start + step) for start in range(0, rows, step)]

@@ -86,25 +86,33 @@ class Covariance:
         curves = self.knots * int(np.count_nonzero(self.curves[:count]))
         return count + curves + len(rows.effects.owners)
 
-    def _of_numbers(self, rows: Scaled) -> list[Floats]:
+    def _of_numbers(self, rows: Scaled, room: int = 0) -> Floats:
+        """The lines and curves, and then ``room`` columns that are left unset."""
         count = rows.numbers.shape[1]
-        parts, curved = [rows.numbers * np.sqrt(self.lines[:count])], self.curves[:count] > 0
-        if curved.any():
-            curves = rows.curves(self.knots)[:, curved] * np.sqrt(self.curves[:count][curved, None])
-            parts.append(curves.reshape(len(rows), -1))
-        return parts
+        curved = np.flatnonzero(self.curves[:count])
+        stop = count + self.knots * len(curved)
+        table = np.empty((len(rows), stop + room))
+        np.multiply(rows.numbers, np.sqrt(self.lines[:count]), out=table[:, :count])
+        if len(curved):
+            curves = rows.curves(self.knots)
+            curves = curves if len(curved) == count else curves[:, curved]
+            scales = np.sqrt(self.curves[curved]).repeat(self.knots)
+            np.multiply(curves.reshape(len(rows), len(scales)), scales, out=table[:, count:stop])
+        return table
 
-    def features(self, rows: Scaled) -> tuple[Floats, Floats]:
-        """(m, width), whose inner products are the lines and curves; and (m,) the variance of the
-        effects that the training rows lack."""
-        weights = self._level_weights
-        features = np.hstack([*self._of_numbers(rows), rows.effects.indicators(weights)])
+    def features(self, rows: Scaled, room: int = 0) -> tuple[Floats, Floats]:
+        """(m, width + room), whose first columns' inner products are the lines and curves; and (m,)
+        the variance of the effects that the training rows lack."""
+        weights, effects, width = self._level_weights, len(rows.effects.owners), self.width(rows)
+        features = self._of_numbers(rows, effects + room)
+        if effects:
+            features[:, width - effects : width] = rows.effects.indicators(weights)
         return features, rows.effects.unseen @ (2 * weights)
 
     def products(self, rows: Scaled, others: Scaled) -> tuple[Floats, Floats]:
         """(m, m') those inner products, and (m,) each row's with itself."""
-        own, weights = np.hstack(self._of_numbers(rows)), self._level_weights
-        products = own @ np.hstack(self._of_numbers(others)).T
+        own, weights = self._of_numbers(rows), self._level_weights
+        products = own @ self._of_numbers(others).T
         if len(others.effects.owners):
             products += rows.effects.products(others.effects, weights)
         return products, np.square(own).sum(axis=1) + rows.effects.variances(weights)

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from cbma._conjugate.spectrum import Spectrum
-from cbma._input.arrays import Floats
+from cbma._input.arrays import Floats, row_blocks
 from cbma._runtime.memory import require_memory
 from cbma._runtime.threads import map_in_threads
 from cbma.tabular._covariances import Covariance
@@ -57,12 +57,16 @@ class Embedding:
             return covariance.features(rows)
         if covariance.length is None:
             return covariance.products(rows, self.anchors)
-        correlations = matern(rows.distances(self.anchors) / covariance.length)
+        distances = rows.distances(self.anchors)
         if self.projection is not None:
-            features, unseen = covariance.features(rows)
-            return np.hstack([features, correlations @ self.projection]), unseen
+            features, unseen = covariance.features(rows, room := self.projection.shape[1])
+            for block in row_blocks(*distances.shape):
+                correlations = matern(distances[block] / covariance.length)
+                features[block, -room:] = correlations @ self.projection
+            return features, unseen
         products, variances = covariance.products(rows, self.anchors)
-        return np.add(products, correlations, out=products), variances + 1
+        products += matern(distances / covariance.length)
+        return products, variances + 1
 
 
 class Fitter(Protocol[_Fit]):

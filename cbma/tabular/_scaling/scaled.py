@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cbma._input.arrays import Booleans, Floats, Indices
+from cbma._input.arrays import Booleans, Floats, Indices, row_blocks
 from cbma.tabular._reading.hashes import Hashes
 
 #: The Matérn length of a smooth function of one standardised column.
@@ -95,9 +95,11 @@ class Scaled:
         """(m, number columns, knots) a basis for a smooth function of each column."""
         if knot_count not in self._curves:
             knots, inverse_root = _knots(knot_count)
-            near = matern(np.abs(self.numbers[:, :, None] - knots) / SMOOTH_LENGTH)
-            basis = near.reshape(-1, knot_count) @ inverse_root
-            self._curves[knot_count] = basis.reshape(near.shape)
+            cells = self.numbers.reshape(-1, 1)
+            basis = np.empty((len(cells), knot_count))
+            for block in row_blocks(*basis.shape):
+                basis[block] = matern(np.abs(cells[block] - knots) / SMOOTH_LENGTH) @ inverse_root
+            self._curves[knot_count] = basis.reshape(*self.numbers.shape, knot_count)
         return self._curves[knot_count]
 
     def distances(self, others: "Scaled") -> Floats:
