@@ -151,11 +151,14 @@ def choose_covariances(
         led = "led by one column", f"led by {label}", 3 / columns, views[-1], SIGNALS
         space.append(Covariance(*led, 0.15 * even + 0.5 * own, 0.3 * own, knots))
     for j, label in enumerate(labels[:count]):
+        # The column that moves the noise is likely to move the mean too. In a long table the
+        # curves are coarse and shared, which keeps these many models quick.
+        weights = even if low_rank else (even + np.eye(columns)[j]) / 2
+        shape = SIGNALS, 0.3 * weights, weights, knots if count <= 3 else 3 if low_rank else 7
         for sign, verb in ((1, "rises"), (-1, "falls")):
             prior = _UNEVEN_NOISE_PRIORS[score] / (2 * count)
             noisy = "additive, uneven noise", f"noise {verb} with {label}", prior, views[-1]
-            coarse = 3 if count > 3 else knots
-            space.append(Covariance(*noisy, SIGNALS, 0.3 * even, even, coarse, noise=(j, sign)))
+            space.append(Covariance(*noisy, *shape, noise=(j, sign)))
     return space
 
 

@@ -27,7 +27,7 @@ _MOST_STRETCH = 1.45
 
 def _usual_stretch(rows: int) -> float:
     """Low enough to leave most sets as they are. Few rows show less of a trend, so it is higher."""
-    return min(0.64 + 7 / rows, 0.85)
+    return min(0.69 + 7 / rows, 0.85)
 
 
 @dataclass(frozen=True)
