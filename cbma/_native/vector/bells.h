@@ -17,24 +17,43 @@ INLINE vfloat outward(vfloat x, int high, float part, float least) {
     return x + (high ? 1.0f : -1.0f) * (part * magnitude_floats(x) + least);
 }
 
+/* Sets a block's ends and lifts. Each model takes those of its transform by a blend. */
 static void span_block_floats(cbma_models *models, ptrdiff_t block) {
-    float *table = models->model_floats + block;
-    UNROLL for (int high = 0; high < 2; high++) {
-        vdouble s[2];
-        UNROLL for (int half = 0; half < 2; half++) {
-            const ptrdiff_t k = block + half * DOUBLES;
-            const vdouble z = of_span(models, k, offsetof(cbma_span, z) + high * sizeof(double));
-            s[half] = (z - MODEL(CBMA_ORIGIN)) * MODEL(CBMA_SLOPE);
+    const ptrdiff_t stride = models->stride;
+    const double *table = models->model + block;
+    float *floats = models->model_floats + block;
+#define HALF(row) load(table + (row) * stride + half * DOUBLES)
+    vdouble places[2], z[2][2] = {0};
+    vfloat lifts[2] = {0};
+    UNROLL for (int half = 0; half < 2; half++) places[half] = HALF(CBMA_TRANSFORM);
+    const vfloat own = to_floats(places[0], places[1]);
+    for (int j = 0; j < models->transforms; j++) {
+        const cbma_span *span = models->spans + j;
+        UNROLL for (int high = 0; high < 2; high++) {
+            UNROLL for (int half = 0; half < 2; half++)
+                z[high][half] =
+                    where(at_most(splat(j), places[half]), splat(span->z[high]), z[high][half]);
+            lifts[high] =
+                by_sign(own - (float)j, lifts[high], splat_floats(span->float_lift[0][high]));
         }
-        /* Past 1e15 a term is nothing, and float32 could not square s. */
-        const vfloat end = larger_floats(to_floats(s[0], s[1]), splat_floats(-1e15f));
-        store_floats(table + (CBMA_S_LOW + high) * models->stride,
-                     outward(smaller_floats(end, splat_floats(1e15f)), high, 3e-7f, 0));
     }
-    for (int row = 0; row < 2 * models->kinds; row++)
-        UNROLL for (int lane = 0; lane < FLOATS; lane++)
-            table[(CBMA_LIFT + row) * models->stride + lane] =
-                models->spans[models->transform_of[block + lane]].float_lift[row / 2][row % 2];
+    UNROLL for (int high = 0; high < 2; high++) {
+        UNROLL for (int half = 0; half < 2; half++)
+            z[high][half] = (z[high][half] - HALF(CBMA_ORIGIN)) * HALF(CBMA_SLOPE);
+        /* Past 1e15 a term is nothing, and float32 could not square s. */
+        const vfloat end = larger_floats(to_floats(z[high][0], z[high][1]), splat_floats(-1e15f));
+        store_floats(floats + (CBMA_S_LOW + high) * stride,
+                     outward(smaller_floats(end, splat_floats(1e15f)), high, 3e-7f, 0));
+        store_floats(floats + (CBMA_LIFT + high) * stride, lifts[high]);
+    }
+#undef HALF
+    for (int row = 2; row < 2 * models->kinds; row++) {
+        vfloat lift = {0};
+        for (int j = 0; j < models->transforms; j++)
+            lift = by_sign(own - (float)j, lift,
+                           splat_floats(models->spans[j].float_lift[row / 2][row % 2]));
+        store_floats(floats + (CBMA_LIFT + row) * stride, lift);
+    }
     models->spanned_floats = block + FLOATS;
 }
 

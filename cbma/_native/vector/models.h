@@ -11,8 +11,13 @@
 /* A field of the span of each model's transform. */
 INLINE vdouble of_span(const cbma_models *models, ptrdiff_t k, size_t offset) {
 #define FIELD(j) *(const double *)((const char *)(models->spans + (j)) + offset)
-    if (models->transforms == 1) return splat(FIELD(0));
-    vdouble value;
+    vdouble value = splat(FIELD(0));
+    /* A blend for each transform is cheaper than a load for each lane. */
+    if (models->transforms <= DOUBLES + 1) {
+        for (int j = 1; j < models->transforms; j++)
+            value = where(at_most(splat(j), MODEL(CBMA_TRANSFORM)), splat(FIELD(j)), value);
+        return value;
+    }
     UNROLL for (int lane = 0; lane < DOUBLES; lane++)
         value[lane] = FIELD(models->transform_of[k + lane]);
     return value;
