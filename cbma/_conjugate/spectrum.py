@@ -64,20 +64,29 @@ class Spectrum:
         """(G, r)"""
         return np.asarray(signals[:, None] / (1 + signals[:, None] * self.eigenvalues))
 
+    def _effects(self, centred: Floats) -> Floats:
+        return centred @ self.basis
+
+    def _fitted(self, effects: Floats, block: slice) -> Floats:
+        return (self.basis[block] @ effects.T).T
+
+    def _complements(self, hat: Floats, total: float, block: slice) -> Floats:
+        leverages = (np.square(self.basis[block]) @ hat.T).T
+        return np.asarray(1 - self.whitening[block] ** 2 / total - leverages)
+
     def fit(self, z: Floats, signals: Floats) -> "SpectrumFits":
         """``z`` is (responses, n)."""
         w, total, gains = self.whitening, self.whitening @ self.whitening, self.gains(signals)
         hat = gains * self.eigenvalues if self.is_full else gains
         means = z @ w**2 / total
         centred = w * (z - means[:, None])
-        effects = centred @ self.basis
+        effects = self._effects(centred)
         shrunk = (hat[:, None] * effects).reshape(len(hat) * len(z), -1)
         residuals, complements = np.empty((len(hat), *z.shape)), np.empty((len(hat), len(w)))
         for block in row_blocks(*self.basis.shape):
-            basis = self.basis[block]
-            fitted = (basis @ shrunk.T).T.reshape(len(hat), len(z), -1)
+            fitted = self._fitted(shrunk, block).reshape(len(hat), len(z), -1)
             residuals[:, :, block] = centred[:, block] - fitted
-            complements[:, block] = 1 - w[block] ** 2 / total - (np.square(basis) @ hat.T).T
+            complements[:, block] = self._complements(hat, total, block)
         # The penalty is added, since z'r would cancel where the fit is nearly perfect.
         penalties = (hat * gains / signals[:, None]) @ np.square(effects).T
         squares = np.einsum("gti,gti->gt", residuals, residuals) + penalties
@@ -104,8 +113,9 @@ class Spectrum:
             own = own - 2 * lift - self.centre @ shares
             embedded -= lift[:, None]
             embedded *= w
-        coordinates = new_w[:, None] * (embedded @ self.axes)
-        explained = self.gains(signals) @ np.square(coordinates).T
+        coordinates = embedded @ self.axes
+        coordinates *= new_w[:, None]
+        explained = self.gains(signals) @ np.square(coordinates, out=embedded).T
         if self.is_full:
             explained *= -signals[:, None]
         unknown = new_w**2 * (1 / total + signals[:, None] * own) + explained

@@ -26,9 +26,13 @@ cdef extern from * nogil:
     #endif
     #define cbma_increment(counter) __atomic_fetch_add(counter, 1, __ATOMIC_ACQ_REL)
     #define cbma_read(counter) __atomic_load_n(counter, __ATOMIC_ACQUIRE)
+    /* It ticks every few milliseconds, and is several times quicker to read. */
+    #ifndef CLOCK_MONOTONIC_COARSE
+    #define CLOCK_MONOTONIC_COARSE CLOCK_MONOTONIC
+    #endif
     static double cbma_seconds(void) {
         struct timespec now;
-        clock_gettime(CLOCK_MONOTONIC, &now);
+        clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
         return now.tv_sec + 1e-9 * now.tv_nsec;
     }
     """

@@ -29,7 +29,7 @@ _SHIFTED_PROBABILITY = {"loo": 1e-3, "tail": 1e-4}
 def shifted_smoothers(average: ProcessAverage) -> int:
     """How many of the first smoothers get every row's shift from one matrix product. That costs
     less than a sum for each row that a search reaches, unless it reaches few of them."""
-    if not 100 < average.packed.rows <= 3000:
+    if average.packed.rows > 3000:
         return 0
     probs = average.packed.models["probability"]
     least = min(_SHIFTED_PROBABILITY[average.packed.score], probs[0])
@@ -105,11 +105,13 @@ class TableChunk(ExactChunk):
         def shift(smoother: int) -> None:
             k, signal = owners[smoother]
             own, coordinates = average.processes[k].smoothers, projected.coordinates[k]
-            directions = np.column_stack([projected.whitening[:, 1 + k], coordinates])
-            directions *= own.gains[signal, : directions.shape[1]]
-            directions *= -(projected.variances[smoother, :, None] ** -0.5)
-            basis = own.float_basis[:, : directions.shape[1]]
-            np.matmul(directions.astype(np.float32), basis.T, out=shifts[average.turns[smoother]])
+            width, gains = 1 + coordinates.shape[1], own.gains[signal]
+            units = -(projected.variances[smoother] ** -0.5)
+            directions = np.empty((len(units), width), dtype=np.float32)
+            directions[:, 0] = projected.whitening[:, 1 + k] * gains[0] * units
+            np.multiply(coordinates * gains[1:width], units[:, None], out=directions[:, 1:])
+            basis = own.float_basis[:, :width]
+            np.matmul(directions, basis.T, out=shifts[average.turns[smoother]])
 
         with serial_blas():
             first = np.flatnonzero(average.turns < len(shifts)).tolist()

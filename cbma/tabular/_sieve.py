@@ -1,14 +1,16 @@
 """Fits from_data's models a covariance at a time, and keeps those that a bound cannot rule out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbma._conjugate.outline import Outline
 from cbma._conjugate.packing import GREATEST_TIE_TOLERANCE, log_deletion_gains, log_headrooms
 from cbma._conjugate.records import ByModel
 from cbma._conjugate.spectrum import Spectrum
 from cbma._input.arrays import Floats, Indices
+from cbma._runtime.threads import map_in_threads
 from cbma.tabular._covariances import MOST_LOG_WHITENING, Covariance
 from cbma.tabular._embedding import Embedding, fit_each
 from cbma.tabular._responses import Responses
@@ -18,6 +20,8 @@ from cbma.tabular._scaling.scaled import Scaled
 # that fit worse than the new one. It also counts for more at a y below the floor, where the tail
 # score has no cap on a Jacobian.
 _TAIL_MARGIN = 1e-2
+# With fewer number cells, the models of uneven noise are too quick to repay their outlines.
+_OUTLINED_CELLS = 3e5
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,12 @@ class CovarianceFit:
     embedding: Embedding
     #: None where no contender is left.
     spectrum: Spectrum | None
+
+    def bounds_alone(self) -> "CovarianceFit":
+        """Without its arrays over the rows."""
+        none = np.empty((len(self.coefficients), 0))
+        contenders = replace(self.contenders, residuals=none, complements=none)
+        return replace(self, contenders=contenders, spectrum=None)
 
 
 class Sieve:
@@ -139,6 +149,33 @@ class Sifted:
     views: Sequence[Scaled]
 
 
+def _fit_long_table(
+    covariances: Sequence[Covariance],
+    views: Sequence[Scaled],
+    landmarks: Sequence[Scaled | None],
+    sieve: Sieve,
+    n_threads: int,
+) -> list[CovarianceFit]:
+    """As ``fit_each``. The covariances of uneven noise come last and share their features, so each
+    is only fitted in full where its outline leaves a contender."""
+    uneven = [covariance for covariance in covariances if covariance.noise is not None]
+    fits = fit_each(covariances[: -len(uneven)], views, landmarks, sieve, n_threads)
+    rows = views[uneven[0].view]
+    even = Spectrum.of(uneven[0].features(rows)[0], np.ones(len(rows)), False)
+    variances = 1 / even.fit(sieve.responses.z[:1], uneven[0].signals).complements - 1
+
+    def outlined(covariance: Covariance) -> CovarianceFit:
+        outline = Outline.beside(even, variances, covariance.whitening(rows))
+        fit = sieve.fit(Embedding(covariance), outline)
+        return fit if fit.spectrum is None else fit.bounds_alone()
+
+    outlines = [sieve.narrowed(fit) for fit in map_in_threads(outlined, uneven, n_threads, True)]
+    left = [fit.embedding.covariance for fit in outlines if len(fit.coefficients)]
+    full = iter(fit_each(left, views, landmarks, sieve, n_threads) if left else ())
+    fits += [next(full) if len(fit.coefficients) else fit for fit in outlines]
+    return [sieve.narrowed(fit) for fit in fits]
+
+
 def sift_models(
     covariances: Sequence[Covariance],
     responses: Responses,
@@ -154,9 +191,12 @@ def sift_models(
     if chosen is not None:
         wanted, among = np.unique(chosen[:, 0], return_inverse=True)
         covariances, sieve.log_each = [covariances[index] for index in wanted], -np.inf
-    fitted = fit_each(covariances, views, landmarks, sieve, n_threads)
+    is_long = landmarks[0] is not None and views[0].numbers.size >= _OUTLINED_CELLS
+    is_mixed = covariances[0].noise is None and covariances[-1].noise is not None
+    fit_all = _fit_long_table if is_long and is_mixed and chosen is None else fit_each
+    fitted = fit_all(covariances, views, landmarks, sieve, n_threads)
     sizes = [len(fit.coefficients) for fit in fitted]
-    models = Contenders.concatenate([fit.contenders for fit in fitted])
+    models = Contenders.concatenate([fit.contenders for fit in fitted if len(fit.coefficients)])
     if chosen is None:
         kept = sieve.sift(models)
     else:

@@ -141,7 +141,8 @@ INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *items, ptrdif
     }
 }
 
-INLINE vdouble exact_terms(cbma_models *models, ptrdiff_t k, ptrdiff_t row) {
+/* The logs of a vector of models' terms. */
+INLINE vdouble exact_log_terms(cbma_models *models, ptrdiff_t k, ptrdiff_t row) {
     if (models->spanned <= k) {
         SET_MODEL(CBMA_S_LOW, span_coordinates(models, k).s[0]);
         for (int kind = 0; kind < models->kinds; kind++)
@@ -153,10 +154,8 @@ INLINE vdouble exact_terms(cbma_models *models, ptrdiff_t k, ptrdiff_t row) {
     const vdouble s = MODEL(CBMA_S_LOW);
     const vdouble residual = load(pair + CBMA_A * CBMA_TILE) + load(pair + CBMA_B * CBMA_TILE) * s;
     const vdouble u = larger((s - residual) * (s + residual), splat(-1 + 1e-15));
-    const vdouble lift = MODEL(lift_row(models, row, 0)) +
-                         load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE) -
-                         models->power * log1p_doubles(u);
-    return where(less(lift, splat(-700)), splat(0), exp_within(lift, -700, 690));
+    return MODEL(lift_row(models, row, 0)) + load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE) -
+           models->power * log1p_doubles(u);
 }
 
 /* A row's excess at a point. Light models are summed in float32, and the lightest left out, where
@@ -170,7 +169,12 @@ static double loo_excess(cbma_models *models, ptrdiff_t row) {
     while (k < models->models && !(k && rest_of(models, k, row) * float32_error < negligible))
         for (const ptrdiff_t stop = fewer(run_stop(models, k, 0), models->models); k < stop;
              k += DOUBLES)
-            sums += exact_terms(models, k, row);
+            store(models->scratch + k, exact_log_terms(models, k, row));
+    /* A loop of its own, since one long one would wait on its own latency. */
+    for (ptrdiff_t j = 0; j < k; j += DOUBLES) {
+        const vdouble lift = load(models->scratch + j);
+        sums += where(less(lift, splat(-700)), splat(0), exp_within(lift, -700, 690));
+    }
     while (k < models->models && !(rest_of(models, k, row) < negligible)) {
         const ptrdiff_t stop = run_stop(models, k, 8 * FLOATS);
         float terms;

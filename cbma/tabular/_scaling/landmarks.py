@@ -18,7 +18,7 @@ def choose_landmarks(rows: Cells, labels: Sequence[Hashable], count: int) -> Cel
     salts = [int(column.sum()) for column in columns]
     alike, keys = Counter(salts), np.zeros(len(rows), dtype=np.uint64)
     for column, salt, label in zip(columns, salts, labels, strict=True):
-        if alike[salt] > 1 and len(np.unique(column)) < len(column):
+        if alike[salt] > 1 and np.unique(column, return_counts=True)[1].max() > 1:
             salt = hash_label(label)
         keys += scramble(column ^ np.uint64(salt))
     return rows.take(np.unique(keys, return_index=True)[1][:count])

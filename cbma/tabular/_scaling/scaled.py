@@ -95,10 +95,12 @@ class Scaled:
         """(m, number columns, knots) a basis for a smooth function of each column."""
         if knot_count not in self._curves:
             knots, inverse_root = _knots(knot_count)
-            cells = self.numbers.reshape(-1, 1)
+            cells = self.numbers.reshape(-1)
             basis = np.empty((len(cells), knot_count))
             for block in row_blocks(*basis.shape):
-                basis[block] = matern(np.abs(cells[block] - knots) / SMOOTH_LENGTH) @ inverse_root
+                # A knot at a time, since NumPy is slow along a short axis.
+                distances = np.abs(cells[block] - knots[:, None]) / SMOOTH_LENGTH
+                np.matmul(matern(distances).T, inverse_root, out=basis[block])
             self._curves[knot_count] = basis.reshape(*self.numbers.shape, knot_count)
         return self._curves[knot_count]
 
