@@ -75,14 +75,14 @@ cdef class RowWorker(Worker):
         models.power, models.tolerance = packed.power, packed.tolerance
         models.training, models.tail_terms = &training[0], &tail_terms[0]
         cdef Py_ssize_t table = MODEL_ROWS * stride
-        cdef Py_ssize_t cleared = table + table // 2 + (models.dimensions + 8) * stride
+        cdef Py_ssize_t cleared = table + table // 2 + (models.dimensions + 4) * stride
         models.model = self.doubles(cleared)
         memset(models.model, 0, cleared * sizeof(double))
         models.model_floats = <float*>(models.model + table)
         models.direction = models.model + table + table // 2
         models.scratch = models.direction + models.dimensions * stride
-        models.heavy = <Py_ssize_t*>(models.scratch + 6 * stride)
-        models.filled = <unsigned char*>(models.scratch + 7 * stride)
+        models.heavy = <Py_ssize_t*>(models.scratch + 2 * stride)
+        models.filled = <unsigned char*>(models.scratch + 3 * stride)
         models.pool = &self.pool
         update.attach(models)
         if tree is None:

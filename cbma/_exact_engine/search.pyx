@@ -40,7 +40,7 @@ cdef double HORIZON = 1e15
 cdef double NEAR_ZERO = 1e-6
 cdef double BELOW_ZERO = -1e-300
 # A node is split once it has stayed open over this many cuts, whatever its spread.
-cdef int PATIENCE = 3
+cdef int PATIENCE = 1
 # The first cuts, as parts of the way from the centre to where the likeliest model's set would end.
 cdef double INNER = 0.7, OUTER = 1.4
 # Under the paper's score, one bound for all rows is tried from these many times further out.
@@ -400,7 +400,7 @@ cdef class SearchWorker(SetWorker):
 
     cdef double node_width(self, double left, double right, double width) noexcept nogil:
         """The spread from which a node is split."""
-        return min(width, 1.6 * (right - left) / self.scale)
+        return min(1.5 * width, 2.4 * (right - left) / self.scale)
 
     cdef double skippable(self, double length) noexcept nogil:
         """Light models may loosen a bound by a part of what the interval's own length does."""

@@ -199,7 +199,7 @@ typedef struct {
     double log_peak_unit;           /* added to a FITTED_PEAK, or the log of a rest */
     cbma_transform_models *by_transform;
     cbma_pool *pool;
-    double *scratch;                /* (6, stride), or (3, row_stride) for the closed form */
+    double *scratch;                /* (2, stride), or (3, row_stride) for the closed form */
 
     /* The interval. A block is a vector of float32, and these are worth computing. */
     cbma_span *spans;               /* (transforms,) */
@@ -212,6 +212,7 @@ typedef struct {
     /* What multiplies a rest, and how many models are spanned so far. */
     double rest_factors[CBMA_ROW_KINDS];
     ptrdiff_t spanned, spanned_floats;
+    ptrdiff_t weighty;              /* about how many models hold most of the weight */
     int by_bells;                   /* whether bounds come from the leave-one-out terms */
     /* The tail score's. A smaller |x| than `harmless_residual` has more tail than the new row. */
     double harmless_residual;

@@ -129,8 +129,9 @@ INLINE void store_as_floats(float *to, vdouble x) {
 
 INLINE int all_lanes(vmask mask) { return lane_bits(mask) == (1u << DOUBLES) - 1; }
 
-/* Gives b where either is NaN. */
+/* These give b where either is NaN. Unlike fmax and fmin, they are never calls. */
 INLINE double greater(double a, double b) { return a > b ? a : b; }
+INLINE double lesser(double a, double b) { return a < b ? a : b; }
 INLINE ptrdiff_t fewer(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
 /* A bit for each lane that holds one of the `left` values that remain. */

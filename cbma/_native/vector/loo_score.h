@@ -120,9 +120,10 @@ INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *items, ptrdif
         open[listed] = items[i], places[listed] = i, listed += !(all[i] < own);
     }
     for (ptrdiff_t k = 0; listed;) {
-        /* The later models are the lighter, so the sums are looked at less and less often. */
+        /* Few items are settled before most of the weight is in. The later models are the lighter,
+           so the sums are looked at less and less often. */
         const ptrdiff_t room = BELL_RUN * FLOATS / (listed > 4 ? 8 : listed > 2 ? 4 : 2);
-        const ptrdiff_t stop = run_stop(models, k, fewer(k / 2 + 4, room));
+        const ptrdiff_t stop = run_stop(models, k, fewer(k / 2 + models->weighty + 4, room));
         float terms[CBMA_ITEM_RUN];
         sum_bells(models, k, stop, open, listed, !upper, terms);
         k = stop;
@@ -133,7 +134,7 @@ INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *items, ptrdif
             excess[i] = own - sum - (upper ? 0 : rest);
             /* Over a wide interval, the rest is unlikely to do far better than these. */
             const int hopeless =
-                upper & models->is_wide & (3 * sum * rest < (own - sum) * (all[i] - rest));
+                upper & models->is_wide & (1.5 * sum * rest < (own - sum) * (all[i] - rest));
             open[kept] = open[j], places[kept] = i;
             kept += (sum < own) & !(sum + rest < own) & !hopeless;
         }

@@ -136,7 +136,9 @@ INLINE vdouble log_base(const cbma_models *models, ptrdiff_t k) {
 /* Puts the log weights in units of the training rows' evidence, whose log is returned. */
 static double normalise_models(cbma_models *models, double top) {
     vdouble sum = {0};
-    EACH_VECTOR sum += exp_doubles(MODEL(CBMA_LOG_WEIGHT) - top);
+    EACH_VECTOR store(models->scratch + k, sum += exp_doubles(MODEL(CBMA_LOG_WEIGHT) - top));
+    for (models->weighty = 0; total(load(models->scratch + models->weighty)) < 0.9 * total(sum);)
+        models->weighty += DOUBLES;
     top += log(total(sum));
     /* The last block's padding has no weight. */
     for (ptrdiff_t k = 0; k < (models->models + FLOATS - 1) / FLOATS * FLOATS; k += DOUBLES) {

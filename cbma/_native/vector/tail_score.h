@@ -75,7 +75,7 @@ INLINE void lifts_to_floats(cbma_models *models, ptrdiff_t k, double log_unit) {
 INLINE double on_side(const cbma_models *models, double below, double above) {
     return models->side == CBMA_LOWER_SIDE   ? below
            : models->side == CBMA_UPPER_SIDE ? above
-                                             : fmin(below, above);
+                                             : lesser(below, above);
 }
 
 /* Below this density a y is faint: the lightest model may have all of it. */
@@ -174,7 +174,7 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
                                   (1 + models->tolerance);
     }
     models->is_point = ends == 1;
-    models->is_wide = ends == 1 || highest(width) > 0.3;
+    models->is_wide = ends == 1 || highest(width) > 0.1;
     models->in_float32[0] = models->in_float32[1] = ends == 1 || highest(width) > FLOAT32_WIDTH;
     /* A row's weights add up to about the candidate's density. Far out that is next to nothing,
        and the lightest model may have all of it. */
@@ -317,10 +317,15 @@ INLINE double tail_excess(cbma_models *models, ptrdiff_t row, int ends, int uppe
     return (on_side(models, total(sums[0]), total(sums[1])) + rest) / total(weights);
 }
 
-/* A bound with the sign of `tail_excess`, in float32, where weights are not rescaled. It stops as
-   soon as the item's rest shows that the sign will settle it, or will not. NaN for a row that
-   needs float64. */
-INLINE double tail_excess_floats(cbma_models *models, ptrdiff_t row, int upper) {
+/* An item's running sums in float32, where weights are not rescaled. */
+typedef struct {
+    vfloat gaps[2], weights;
+} tail_sums;
+
+/* Adds a block's weighted tails, less the new row's `own`, on each side. False for a row that needs
+   float64. */
+INLINE int add_tails(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, int upper, float own,
+                     tail_sums *sums) {
     const double *terms = models->tail_terms + 2 + CBMA_TAIL_TERMS;
     const float power = models->power, harmless = models->harmless_residual;
     const float scale = models->tail_terms[0], slope = models->tail_terms[1];
@@ -328,83 +333,100 @@ INLINE double tail_excess_floats(cbma_models *models, ptrdiff_t row, int upper) 
     const float error = terms[0] + 1e-4, least = 0x1p-42f;
     /* The most tail that is left beyond the largest |x| below. */
     const float clipped = power < 3 ? 3e-6f : least;
+    const float *pair = pair_floats_of(models, k, row);
+    const vfloat a = load_floats(pair + CBMA_A * FLOATS);
+    if (any_above(magnitude_floats(a), WILD_RESIDUAL) && row < models->rows) return 0;
+    vfloat middle, radius;
+    residual_range_floats(models, k, pair, &middle, &radius);
+    const vfloat reach = magnitude_floats(middle) + radius;
+    /* Over a wide interval, light models that can only add to a lower bound are left out. */
+    if (!upper && k && models->is_wide && !models->is_faint && !any_above(reach, harmless))
+        return 1;
+
+    /* The tail below rises with x, and the tail above is that below -x. */
+    const vfloat x[2] = {upper ? middle + radius : middle - radius,
+                         upper ? radius - middle : -middle - radius};
+    vfloat rarity[2], factor[2], powers[4];
+    UNROLL for (int j = 0; j < 2; j++) {
+        vfloat size = smaller_floats(magnitude_floats(x[j]), splat_floats(1 - 1e-6f));
+        vfloat v = 1 / (1 + scale * size), at = (v - 1) * slope + 1, sum = {0};
+        UNROLL for (int term = CBMA_FLOAT_TAIL_TERMS; term > 0; term--)
+            sum = sum * at + (float)terms[term];
+        rarity[j] = -power * log2_1p_floats(-size * size);
+        factor[j] = v * sum, powers[j] = -rarity[j];
+    }
+    const vfloat amplitude = load_floats(pair + CBMA_PAIR_AMPLITUDE * FLOATS);
+    const vfloat nearest = by_sign(magnitude_floats(middle) - radius, splat_floats(0),
+                                   smaller_floats(rarity[0], rarity[1]));
+    /* Where 1 - x^2 may be lost in its own rounding, a weight has no upper bound. */
+    const vfloat lost = reach - (1 - 1e-4f);
+    powers[2] = MODEL_FLOATS(lift_row(models, row, 0)) + nearest * (1 - 1e-5f) +
+                load_floats(pair + CBMA_LEAST_PAIR_AMPLITUDE * FLOATS);
+    powers[3] = MODEL_FLOATS(lift_row(models, row, 1)) + amplitude +
+                larger_floats(rarity[0], rarity[1]) * (1 + 1e-5f);
+    powers[2] = smaller_floats(powers[2], splat_floats(40));
+    powers[3] = by_sign(larger_floats(powers[3] - 40, lost), powers[3], splat_floats(120));
+    exp2_abreast(powers, 4);
+    const vfloat weight_low = larger_floats(powers[2] - least, splat_floats(0));
+    sums->weights += weight_low;
+    UNROLL for (int j = 0; j < 2; j++) {
+        vfloat far = factor[j] * powers[j], margin = far * error + clipped;
+        vfloat tail = by_sign(x[j], far, 1 - far);
+        vfloat gap =
+            (upper ? tail + margin : larger_floats(tail - margin, splat_floats(0))) - own;
+        if (!upper) gap = by_sign(reach - harmless, larger_floats(gap, splat_floats(0)), gap);
+        sums->gaps[j] += gap * (upper ? by_sign(gap, weight_low, powers[3])
+                                      : by_sign(gap, powers[3], weight_low));
+    }
+    return 1;
+}
+
+/* Bounds with the sign of `tail_excess`, or NaN for a row that needs float64. Each stops as soon as
+   its item's rest shows that the sign will settle it, or will not. The items go abreast, so that
+   their latencies overlap. */
+INLINE void tail_excess_floats(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count,
+                               int upper, double *excess) {
     const float own = upper ? models->new_score[0] * (1 - 1e-5)
                             : fmax(fmin(models->new_score[1] * (1 + 1e-5), 1.001), 0x1p-70);
-    const int lifts[2] = {lift_row(models, row, 0), lift_row(models, row, 1)};
-    /* Over a wide interval, light models that can only add to a lower bound are left out. */
-    const ptrdiff_t always = models->is_wide && !models->is_faint ? FLOATS : models->models;
-    const double all = rest_of(models, 0, row);
     const int hasty = models->is_wide && !models->is_point && !models->is_faint;
-    vfloat sums[2] = {0}, weights = {0};
-    for (ptrdiff_t k = 0, look = 0;; k += FLOATS) {
-        if (k >= look || k >= models->models) {
-            const double sum =
-                on_side(models, total_in_float32(sums[0]), total_in_float32(sums[1]));
-            const double rest = rest_of(models, k, row);
+    tail_sums sums[CBMA_ITEM_RUN];
+    ptrdiff_t places[CBMA_ITEM_RUN], listed = count;
+    for (ptrdiff_t i = 0; i < count; i++) places[i] = i, sums[i] = (tail_sums){0}, excess[i] = 0;
+    for (ptrdiff_t first = 0, stop; listed; first = stop) {
+        stop = run_stop(models, first, first / 3);
+        if (models->spanned < stop) span_until(models, stop);
+        for (ptrdiff_t j = 0; j < listed; j++)
+            for (ptrdiff_t k = first; k < stop; k += FLOATS)
+                pair_items(models, k, items + places[j], 1, 1);
+        for (ptrdiff_t j = 0; j < listed; j++)
+            for (ptrdiff_t k = first, i = places[j]; k < stop; k += FLOATS)
+                if (!add_tails(models, k, items[i], upper, own, sums + i)) excess[i] = NAN;
+        ptrdiff_t kept = 0;
+        for (ptrdiff_t j = 0; j < listed; j++) {
+            const ptrdiff_t i = places[j];
+            if (isnan(excess[i])) continue;
+            const double sum = on_side(models, total_in_float32(sums[i].gaps[0]),
+                                       total_in_float32(sums[i].gaps[1]));
+            const double rest = rest_of(models, stop, items[i]);
             const double low = sum - (models->new_score[1] + 1e-300) * rest, high = sum + rest;
             /* A sum of zero says nothing where the models' weights have underflowed. */
-            if (k >= models->models || low > 0 || high < 0) return upper ? high + 1e-30 : low;
+            excess[i] = upper ? high + 1e-30 : low;
             /* Over a wide interval, the light models are unlikely to overturn the heavy ones. */
-            const double against = 5 * (upper ? sum : -sum) * (all - rest);
-            if (hasty && against > rest * own * total_in_float32(weights))
-                return upper ? high : low;
-            look = run_stop(models, k, k / 3);
+            const double against = 3 * (upper ? sum : -sum) * (rest_of(models, 0, items[i]) - rest);
+            const int hopeless = hasty & (against > rest * own * total_in_float32(sums[i].weights));
+            places[kept] = i, kept += !(low > 0) & !(high < 0) & !hopeless;
         }
-        if (models->spanned < k + FLOATS) span_until(models, k + FLOATS);
-        pair_items(models, k, &row, 1, 1);
-        const float *pair = pair_floats_of(models, k, row);
-        const vfloat a = load_floats(pair + CBMA_A * FLOATS);
-        if (row < models->rows && any_above(magnitude_floats(a), WILD_RESIDUAL)) return NAN;
-        vfloat middle, radius;
-        residual_range_floats(models, k, pair, &middle, &radius);
-        const vfloat reach = magnitude_floats(middle) + radius;
-        if (!upper && k >= always && !any_above(reach, harmless)) continue;
-
-        /* The tail below rises with x, and the tail above is that below -x. */
-        const vfloat x[2] = {upper ? middle + radius : middle - radius,
-                             upper ? radius - middle : -middle - radius};
-        vfloat rarity[2], factor[2], powers[4];
-        UNROLL for (int j = 0; j < 2; j++) {
-            vfloat size = smaller_floats(magnitude_floats(x[j]), splat_floats(1 - 1e-6f));
-            vfloat v = 1 / (1 + scale * size), at = (v - 1) * slope + 1, sum = {0};
-            UNROLL for (int term = CBMA_FLOAT_TAIL_TERMS; term > 0; term--)
-                sum = sum * at + (float)terms[term];
-            rarity[j] = -power * log2_1p_floats(-size * size);
-            factor[j] = v * sum, powers[j] = -rarity[j];
-        }
-        const vfloat amplitude = load_floats(pair + CBMA_PAIR_AMPLITUDE * FLOATS);
-        const vfloat nearest = by_sign(magnitude_floats(middle) - radius, splat_floats(0),
-                                       smaller_floats(rarity[0], rarity[1]));
-        /* Where 1 - x^2 may be lost in its own rounding, a weight has no upper bound. */
-        const vfloat lost = reach - (1 - 1e-4f);
-        powers[2] = MODEL_FLOATS(lifts[0]) + nearest * (1 - 1e-5f) +
-                    load_floats(pair + CBMA_LEAST_PAIR_AMPLITUDE * FLOATS);
-        powers[3] = MODEL_FLOATS(lifts[1]) + amplitude +
-                    larger_floats(rarity[0], rarity[1]) * (1 + 1e-5f);
-        powers[2] = smaller_floats(powers[2], splat_floats(40));
-        powers[3] = by_sign(larger_floats(powers[3] - 40, lost), powers[3], splat_floats(120));
-        exp2_abreast(powers, 4);
-        const vfloat weight_low = larger_floats(powers[2] - least, splat_floats(0));
-        weights += weight_low;
-        UNROLL for (int j = 0; j < 2; j++) {
-            vfloat far = factor[j] * powers[j], margin = far * error + clipped;
-            vfloat tail = by_sign(x[j], far, 1 - far);
-            vfloat gap =
-                (upper ? tail + margin : larger_floats(tail - margin, splat_floats(0))) - own;
-            if (!upper) gap = by_sign(reach - harmless, larger_floats(gap, splat_floats(0)), gap);
-            sums[j] += gap * (upper ? by_sign(gap, weight_low, powers[3])
-                                    : by_sign(gap, powers[3], weight_low));
-        }
+        listed = stop < models->models ? kept : 0;
     }
 }
 
 static void bound_tail_excess(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count,
                               int upper, int in_float32, double *excess) {
+    if (in_float32 && upper) tail_excess_floats(models, rows, count, 1, excess);
+    else if (in_float32) tail_excess_floats(models, rows, count, 0, excess);
     for (ptrdiff_t i = 0; i < count; i++) {
         const int is_row = rows[i] < models->rows;
         if (in_float32) {
-            excess[i] = upper ? tail_excess_floats(models, rows[i], 1)
-                              : tail_excess_floats(models, rows[i], 0);
             const int settled = upper ? excess[i] <= 0 : excess[i] >= 0;
             const int worth_retrying = is_row && models->is_faint && !models->is_wide;
             if (settled || !(worth_retrying || isnan(excess[i]))) continue;
