@@ -14,6 +14,7 @@ from cbma._exact_engine.layout cimport (
     ITEM_RUN,
     LOO_SCORE,
     LOWER_SIDE,
+    MOST_CROSS2,
     ORIGIN,
     POSTERIOR_SCORE,
     SLOPE,
@@ -54,6 +55,8 @@ cdef int FAR_CUTS = 24
 cdef double SIDE_NODE = 1
 # With up to this many rows, splitting a node costs less than a new interval of the tail score.
 cdef Py_ssize_t SHORT_TABLE = 300
+# Its nodes then settle too little, if the new row's mean has this part of the noise's variance.
+cdef double UNSURE_MEAN = 0.25
 # Outward cuts at least double the distance, and from this many scales on grow with its square.
 cdef double LEAPING = 8
 
@@ -239,7 +242,7 @@ cdef class SearchWorker(SetWorker):
     cdef bint settle(self, Open* opened, bint counting, bint thorough) noexcept nogil:
         """Tries to prove that items count, worst scores first; or that they do not, best first.
         Drops those that it settles, and returns whether that decided the verdict. Unless
-        `thorough`, it gives up at a whole run of items that stay open."""
+        `thorough`, it gives up at half a run of items that stay open."""
         cdef Entry* entries = self.stack + opened.start
         cdef Py_ssize_t[ITEM_RUN] items, places
         cdef double[ITEM_RUN] excess
@@ -247,7 +250,7 @@ cdef class SearchWorker(SetWorker):
         cdef double weight, enough
         cdef Py_ssize_t failures = 0
         cdef int proof = COUNTING if counting else NOT_COUNTING
-        while done < opened.count and (thorough or failures < ITEM_RUN):
+        while done < opened.count and (thorough or 2 * failures < ITEM_RUN):
             # No more are tried at once than could be needed.
             enough = self.rank_threshold - opened.counted
             enough, listed = enough if counting else opened.weight - enough + 1, 0
@@ -313,6 +316,8 @@ cdef class SearchWorker(SetWorker):
         cdef bint thorough = width < THOROUGH_WIDTH
         if self.models.score == TAIL_SCORE and self.size <= SHORT_TABLE:
             width = 0
+            if self.models.model[MOST_CROSS2 * self.models.stride] > UNSURE_MEAN:
+                self.list_rows(opened)
         while not (
             self.settle(opened, expected, thorough) or self.settle(opened, not expected, thorough)
         ):
@@ -391,7 +396,7 @@ cdef class SearchWorker(SetWorker):
         if isnan(self.failed_width):
             return False
         while not self.settle(opened, False, False):
-            is_too_wide = self.failed_width > 4 * FAR_WIDTH and self.far_cuts > 0
+            is_too_wide = self.failed_width > 10 * FAR_WIDTH and self.far_cuts > 0
             if is_too_wide or not self.split_nodes(opened, 0):
                 for i in range(opened.start, opened.start + opened.count):
                     self.stack[i].untried = EVERYTHING

@@ -63,6 +63,8 @@ def as_array(value: Any, what: str) -> Array:
 
 
 def is_missing(cell: object) -> bool:
+    if type(cell) is str:
+        return False
     if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(cell, float | np.floating) and bool(np.isnan(cell))

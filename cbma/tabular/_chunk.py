@@ -23,7 +23,7 @@ _LEFT_OUT = 1e-7
 # Fewer new rows than this are not worth a second thread in NumPy.
 _THREADED_ROWS = 256
 # The search reaches most rows under the models that have this much probability.
-_SHIFTED_PROBABILITY = {"loo": 1e-3, "tail": 1e-4}
+_SHIFTED_PROBABILITY = {"loo": 1e-3, "tail": 1e-6}
 
 
 def shifted_smoothers(average: ProcessAverage) -> int:

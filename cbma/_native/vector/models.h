@@ -153,17 +153,18 @@ static double normalise_models(cbma_models *models, double top) {
             SET_MODEL(CBMA_LATER_WEIGHT, splat(later += total(MODEL(CBMA_WEIGHT))));
         }
     for (int j = 0; j < models->transforms; j++) {
-        cbma_transform_models *own = models->by_transform + j;
-        own->origins[0] = INFINITY, own->origins[1] = -INFINITY;
-        own->steepest = 0, own->log_weight = NAN;
-    }
-    for (ptrdiff_t k = 0; k < models->models; k++) {
-        cbma_transform_models *own = models->by_transform + models->transform_of[k];
-        const double origin = models->model[CBMA_ORIGIN * models->stride + k];
-        const double slope = models->model[CBMA_SLOPE * models->stride + k];
-        own->origins[0] = origin < own->origins[0] ? origin : own->origins[0];
-        own->origins[1] = origin > own->origins[1] ? origin : own->origins[1];
-        own->steepest = slope > own->steepest ? slope : own->steepest;
+        vdouble ends[2] = {splat(-INFINITY), splat(-INFINITY)}, steepest = {0}, places;
+        UNROLL for (int lane = 0; lane < DOUBLES; lane++) places[lane] = lane;
+        EACH_VECTOR {
+            const vmask own = less(magnitude(MODEL(CBMA_TRANSFORM) - (double)j), splat(0.5)) &
+                              less(places, splat(models->models - k));
+            ends[0] = where(own, larger(-MODEL(CBMA_ORIGIN), ends[0]), ends[0]);
+            ends[1] = where(own, larger(MODEL(CBMA_ORIGIN), ends[1]), ends[1]);
+            steepest = where(own, larger(MODEL(CBMA_SLOPE), steepest), steepest);
+        }
+        cbma_transform_models *all = models->by_transform + j;
+        all->origins[0] = -highest(ends[0]), all->origins[1] = highest(ends[1]);
+        all->steepest = highest(steepest), all->log_weight = NAN;
     }
     return top;
 }
