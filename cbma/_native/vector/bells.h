@@ -157,6 +157,8 @@ INLINE void process_bells(cbma_models *models, ptrdiff_t k, ptrdiff_t item, floa
 /* Makes the item's bells up to model `stop`, a multiple of FLOATS. */
 static void make_bells(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
     const ptrdiff_t slot = models->pool->slots[item];
+    /* A loop of their own lets the shifts' sums overlap. */
+    if (models->smoothers && item < models->rows && stop > FLOATS) need_shifts(models, stop, item);
     for (ptrdiff_t k = models->pool->held[slot].bells; k < stop; k += FLOATS) {
         need_block(models, k);
         if (models->smoothers) process_bells(models, k, item, bells_of(models, k, slot));
