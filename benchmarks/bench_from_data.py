@@ -25,7 +25,8 @@ DATA = {"linear": linear_data, "curved": curved_data, "diabetes": diabetes}
 
 
 def cross_conformal(estimator, X, y):
-    return CrossConformalRegressor(estimator, confidence_level=0.9, cv=10).fit_conformalize(X, y)
+    regressor = CrossConformalRegressor(estimator, confidence_level=0.9, cv=10, random_state=0)
+    return regressor.fit_conformalize(X, y)
 
 
 @pytest.mark.parametrize("data", DATA)

@@ -12,6 +12,7 @@ Linear models:
 Gaussian processes:
 
     spectrum        one covariance's algebra, at every strength of signal
+    outline         the same under uneven noise, with only a bound on the complements
 
 What both share:
 

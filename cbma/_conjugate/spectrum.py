@@ -86,7 +86,7 @@ class Spectrum:
         for block in row_blocks(*self.basis.shape):
             fitted = self._fitted(shrunk, block).reshape(len(hat), len(z), -1)
             residuals[:, :, block] = centred[:, block] - fitted
-            complements[:, block] = self._complements(hat, total, block)
+            complements[:, block] = self._complements(hat, float(total), block)
         # The penalty is added, since z'r would cancel where the fit is nearly perfect.
         penalties = (hat * gains / signals[:, None]) @ np.square(effects).T
         squares = np.einsum("gti,gti->gt", residuals, residuals) + penalties

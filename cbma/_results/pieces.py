@@ -45,7 +45,7 @@ class Pieces:
 
     @property
     def counts(self) -> Indices:
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
 
     @property
     def rows(self) -> Indices:
