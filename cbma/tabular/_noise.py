@@ -26,8 +26,8 @@ _MOST_STRETCH = 1.45
 
 
 def _usual_stretch(rows: int) -> float:
-    """Low enough to leave most sets as they are. Few rows show less of a trend, so it is higher."""
-    return min(0.69 + 7 / rows, 0.85)
+    """Low enough to leave most sets as they are. More rows show more of a trend, so it falls."""
+    return min(0.83 - 0.0525 * float(np.log2(rows / 50)), 0.85)
 
 
 @dataclass(frozen=True)

@@ -137,7 +137,7 @@ def test_a_stretch_is_a_ridge_regression_of_the_sizes_of_the_residuals():
     noise = space.average(None).noise
     features = noise.embedding(sifted.views[View.PLAIN])[0]
     trend = Ridge(40).fit(features, sizes / sizes.mean()).predict(features) - 1
-    expected = np.clip(0.69 + 7 / 60 + trend, 0.01, 1.45)
+    expected = np.clip(0.83 - 0.0525 * np.log2(60 / 50) + trend, 0.01, 1.45)
     np.testing.assert_allclose(noise.stretches(sifted.views), expected)
 
 
