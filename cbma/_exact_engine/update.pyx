@@ -6,7 +6,6 @@ from cbma._exact_engine.layout cimport (
     DETERMINANT,
     FITTED_AMPLITUDE,
     FITTED_LEAST_AMPLITUDE,
-    FITTED_PEAK,
     FITTED_SQUARES,
     FITTED_WEIGHT,
     LINEAR_PAD,
@@ -41,7 +40,6 @@ cdef class Update(Arena):
             table[FITTED_AMPLITUDE * stride] = record.log_amplitude
             table[FITTED_LEAST_AMPLITUDE * stride] = record.log_least_amplitude
             table[FITTED_WEIGHT * stride] = record.log_weight if k < count else -INFINITY
-            table[FITTED_PEAK * stride] = record.log_peak if k < count else -INFINITY
             table[NEW_WHITENING * stride] = table[NEW_COMPLEMENT * stride] = 1
             table[DETERMINANT * stride], table[LOG_WEIGHT * stride] = 1, -INFINITY
 

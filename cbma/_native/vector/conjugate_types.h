@@ -76,7 +76,7 @@ enum {
 
     /* From the fit to the training rows; ModelTerms explains them. */
     CBMA_TRANSFORM, CBMA_FITTED_SQUARES, CBMA_FITTED_WEIGHT, CBMA_FITTED_AMPLITUDE,
-    CBMA_FITTED_LEAST_AMPLITUDE, CBMA_FITTED_PEAK,
+    CBMA_FITTED_LEAST_AMPLITUDE,
 
     /* `add_models` sets these. */
     CBMA_SLOPE,
@@ -196,7 +196,7 @@ typedef struct {
     float shift_error;              /* of a sum in float32, as a part of the greatest shift */
     double *model;                  /* (CBMA_MODEL_ROWS, stride) */
     float *model_floats;            /* the same, rounded outward */
-    double log_peak_unit;           /* added to a FITTED_PEAK, or the log of a rest */
+    double log_peak_unit;           /* added to the log of a rest */
     cbma_transform_models *by_transform;
     cbma_pool *pool;
     double *scratch;                /* (2, stride), or (3, row_stride) for the closed form */

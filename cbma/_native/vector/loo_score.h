@@ -16,8 +16,7 @@ static double transform_log_weight(cbma_models *models, int j) {
     double *known = &models->by_transform[j].log_weight;
     if (!isnan(*known)) return *known;
     vdouble top = splat(-INFINITY), sum = {0};
-#define OWN where(less(magnitude(MODEL(CBMA_TRANSFORM) - (double)j), splat(0.5)), \
-                  MODEL(CBMA_LOG_WEIGHT), splat(-INFINITY))
+#define OWN where(has_transform(models, k, j), MODEL(CBMA_LOG_WEIGHT), splat(-INFINITY))
     EACH_VECTOR top = larger(OWN, top);
     const double unit = highest(top);
     if (unit == -INFINITY) return *known = unit;

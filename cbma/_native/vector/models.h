@@ -24,6 +24,10 @@ INLINE vdouble of_span(const cbma_models *models, ptrdiff_t k, size_t offset) {
 #undef FIELD
 }
 
+INLINE vmask has_transform(const cbma_models *models, ptrdiff_t k, double transform) {
+    return less(magnitude(MODEL(CBMA_TRANSFORM) - transform), splat(0.5));
+}
+
 INLINE vdouble kind_factor(const cbma_models *models, ptrdiff_t k, int kind, int high) {
     return of_span(models, k, offsetof(cbma_span, kind) + (2 * kind + high) * sizeof(double));
 }
@@ -156,8 +160,7 @@ static double normalise_models(cbma_models *models, double top) {
         vdouble ends[2] = {splat(-INFINITY), splat(-INFINITY)}, steepest = {0}, places;
         UNROLL for (int lane = 0; lane < DOUBLES; lane++) places[lane] = lane;
         EACH_VECTOR {
-            const vmask own = less(magnitude(MODEL(CBMA_TRANSFORM) - (double)j), splat(0.5)) &
-                              less(places, splat(models->models - k));
+            const vmask own = has_transform(models, k, j) & less(places, splat(models->models - k));
             ends[0] = where(own, larger(-MODEL(CBMA_ORIGIN), ends[0]), ends[0]);
             ends[1] = where(own, larger(MODEL(CBMA_ORIGIN), ends[1]), ends[1]);
             steepest = where(own, larger(MODEL(CBMA_SLOPE), steepest), steepest);
@@ -195,26 +198,4 @@ static void fit_rows(const double *basis, ptrdiff_t dimensions, ptrdiff_t row_st
 /* The row of the model table that holds a bound on the lift of this item. */
 INLINE int lift_row(const cbma_models *models, ptrdiff_t item, int high) {
     return CBMA_LIFT + 2 * models->items[item].kind + high;
-}
-
-INLINE double block_total(const cbma_models *models, const double *values, ptrdiff_t block) {
-    const vdouble first = load(values + block);
-    return total(block + DOUBLES < models->models ? first + load(values + block + DOUBLES) : first);
-}
-
-/* Lists the blocks of models worth computing. `most` has a bound for each model on what it could
-   do to any excess, and the others' `cost` stays within the budget. The models are sorted by
-   weight, so the budget goes to the lightest. */
-INLINE void choose_heavy(cbma_models *models, const double *most, const double *cost,
-                         double budget) {
-    models->heavy_count = 0, models->skipped = 0, models->skipped_cost = 0;
-    for (ptrdiff_t block = (models->models - 1) / FLOATS * FLOATS; block >= 0; block -= FLOATS) {
-        const double spent = models->skipped_cost + block_total(models, cost, block);
-        if (spent <= budget) {
-            models->skipped_cost = spent;
-            models->skipped =
-                most == cost ? spent : models->skipped + block_total(models, most, block);
-        } else
-            models->heavy[models->heavy_count++] = block;
-    }
 }

@@ -104,7 +104,7 @@ static double relative_terms(cbma_models *models) {
     top = splat(-INFINITY);
     EACH_VECTOR {
         const vdouble own_slope = MODEL(CBMA_SLOPE) * root(1 + MODEL(CBMA_NEW_B2));
-        const vmask alike = less(magnitude(MODEL(CBMA_TRANSFORM) - transform), splat(0.5)) &
+        const vmask alike = has_transform(models, k, transform) &
                             less(splat(-INFINITY), MODEL(CBMA_LOG_TERM_HIGH));
         vdouble range[2];
         ratio_range(own_slope * (1 / slope), (origin - MODEL(CBMA_ORIGIN)) * own_slope, ends,
@@ -144,6 +144,28 @@ static double least_excess(const cbma_models *models) {
         sum += posterior_part(models, k, x, MODEL(CBMA_LEAST_AMPLITUDE), lift, 0);
     }
     return total(sum);
+}
+
+INLINE double block_total(const cbma_models *models, const double *values, ptrdiff_t block) {
+    const vdouble first = load(values + block);
+    return total(block + DOUBLES < models->models ? first + load(values + block + DOUBLES) : first);
+}
+
+/* Lists the blocks of models worth computing. `most` has a bound for each model on what it could
+   do to any excess, and the others' `cost` stays within the budget. The models are sorted by
+   weight, so the budget goes to the lightest. */
+INLINE void choose_heavy(cbma_models *models, const double *most, const double *cost,
+                         double budget) {
+    models->heavy_count = 0, models->skipped = 0, models->skipped_cost = 0;
+    for (ptrdiff_t block = (models->models - 1) / FLOATS * FLOATS; block >= 0; block -= FLOATS) {
+        const double spent = models->skipped_cost + block_total(models, cost, block);
+        if (spent <= budget) {
+            models->skipped_cost = spent;
+            models->skipped =
+                most == cost ? spent : models->skipped + block_total(models, most, block);
+        } else
+            models->heavy[models->heavy_count++] = block;
+    }
 }
 
 static double span_posterior(cbma_models *models, double negligible) {
