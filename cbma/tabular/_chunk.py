@@ -105,13 +105,11 @@ class TableChunk(ExactChunk):
         def shift(smoother: int) -> None:
             k, signal = owners[smoother]
             own, coordinates = average.processes[k].smoothers, projected.coordinates[k]
-            width, gains = 1 + coordinates.shape[1], own.gains[signal]
-            units = -(projected.variances[smoother] ** -0.5)
-            directions = np.empty((len(units), width), dtype=np.float32)
-            directions[:, 0] = projected.whitening[:, 1 + k] * gains[0] * units
-            np.multiply(coordinates * gains[1:width], units[:, None], out=directions[:, 1:])
-            basis = own.float_basis[:, :width]
-            np.matmul(directions, basis.T, out=shifts[average.turns[smoother]])
+            directions = np.column_stack([projected.whitening[:, 1 + k], coordinates])
+            directions *= own.gains[signal, : directions.shape[1]]
+            directions *= -(projected.variances[smoother, :, None] ** -0.5)
+            basis = own.float_basis[:, : directions.shape[1]]
+            np.matmul(directions.astype(np.float32), basis.T, out=shifts[average.turns[smoother]])
 
         with serial_blas():
             first = np.flatnonzero(average.turns < len(shifts)).tolist()

@@ -150,11 +150,13 @@ def choose_covariances(
         own = np.eye(columns)[j]
         led = "led by one column", f"led by {label}", 3 / columns, views[-1], SIGNALS
         space.append(Covariance(*led, 0.15 * even + 0.5 * own, 0.3 * own, knots))
+    # Coarse curves keep the many models of uneven noise quick.
+    coarse = 3 if low_rank else 7
     for j, label in enumerate(labels[:count]):
-        # The column that moves the noise is likely to move the mean too. In a long table the
-        # curves are coarse and shared, which keeps these many models quick.
+        # The column that moves the noise is likely to move the mean too. In a long table these
+        # models share their features all the same, which their outlines rely on.
         weights = even if low_rank else (even + np.eye(columns)[j]) / 2
-        shape = SIGNALS, 0.3 * weights, weights, knots if count <= 3 else 3 if low_rank else 7
+        shape = SIGNALS, 0.3 * weights, weights, coarse if count > 3 else knots
         for sign, verb in ((1, "rises"), (-1, "falls")):
             prior = _UNEVEN_NOISE_PRIORS[score] / (2 * count)
             noisy = "additive, uneven noise", f"noise {verb} with {label}", prior, views[-1]

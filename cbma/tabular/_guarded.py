@@ -86,7 +86,8 @@ class GuardedChunk(TableChunk):
         ends = pieces.ends[pieces.offsets[single]]
         ends[:, 0] = np.nextafter(ends[:, 0], -np.inf)
         below = evaluate_mixture(mixture, single, ends, False, self.n_threads)
-        wide_enough = single[(below[:, 0] < tails[single]) & (below[:, 1] >= 1 - tails[single])]
+        lower, upper = levels[single].T
+        wide_enough = single[(below[:, 0] < lower) & (below[:, 1] >= upper)]
         rows = np.delete(np.arange(len(pieces)), wide_enough)
         return pieces.joined(
             rows, *evaluate_mixture(mixture, rows, levels[rows], True, self.n_threads).T

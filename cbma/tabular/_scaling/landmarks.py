@@ -18,6 +18,7 @@ def choose_landmarks(rows: Cells, labels: Sequence[Hashable], count: int) -> Cel
     salts = [int(column.sum()) for column in columns]
     alike, keys = Counter(salts), np.zeros(len(rows), dtype=np.uint64)
     for column, salt, label in zip(columns, salts, labels, strict=True):
+        # Asking for counts makes NumPy sort, which is quicker here than its hash table.
         if alike[salt] > 1 and np.unique(column, return_counts=True)[1].max() > 1:
             salt = hash_label(label)
         keys += scramble(column ^ np.uint64(salt))
