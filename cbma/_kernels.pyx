@@ -7,6 +7,7 @@ from libc.string cimport memset
 from cbma._draws_engine.reader cimport NEIGHBOURS, Source, describe
 from cbma._draws_engine.screen cimport Group, Screen, Standing, Target
 from cbma._native.simd cimport (
+    CLASS_SCRATCH,
     MOST_SWEPT_CLASSES,
     PAD,
     PANEL_STEP,
@@ -57,10 +58,10 @@ cdef class GridWorker(Screen):
     cdef Py_ssize_t* pending
     cdef bint* unscreened
     cdef float* running
-    cdef bint only_ess, sweep_projects
+    cdef bint only_ess
     cdef bint* swept
     cdef bint* loaded
-    cdef int swept_count
+    cdef int swept_count, swept_directions
     # The families of classes that are swept, and one's moments for each class and row of a tile.
     cdef Classes* families
     cdef double* class_moments
@@ -80,8 +81,12 @@ cdef class GridWorker(Screen):
         super().__init__(comparison, sources, tile if any(swept) else 1)
         self.grid, self.column_groups, self.ranks, self.sample_sizes = grid, groups, ranks, ess
         self.points, self.tile, self.only_ess = ranks.shape[1], tile, only_ess
-        # A set leaves so few columns open that it is cheaper to project only those.
-        self.sweep_projects = self.groups[0].turning_point < 0 and not only_ess
+        # A set leaves so few of a table's columns open that it is cheaper to project only those.
+        # Classes leave more, and each costs a gather of its whole row.
+        if self.groups[0].turning_point < 0 and not only_ess:
+            self.swept_directions = self.moment_rows - PROJECTION
+        elif not (only_ess or any([hasattr(source, "strides") for source in sources])):
+            self.swept_directions = max([model.main_directions for model in comparison.models])
         self.swept = <bint*>self.take(2 * self.models * sizeof(bint))
         self.loaded = self.swept + self.models
         self.pending = <Py_ssize_t*>self.take(tile * sizeof(Py_ssize_t))
@@ -116,14 +121,13 @@ cdef class GridWorker(Screen):
         self.extra_error = classes * FLT_EPSILON
         self.class_stride = (self.tile // self.points + 1 + PAD) // PAD * PAD + 8
         self.class_moments = self.doubles(classes * self.moment_rows * self.class_stride)
-        self.running = <float*>self.take(
-            (1 + self.moment_rows) * max(self.stride, classes * self.class_stride) * sizeof(float)
-        )
+        cdef Py_ssize_t sums = (1 + self.moment_rows) * max(self.stride, classes * self.class_stride)
+        self.running = <float*>self.take((classes * CLASS_SCRATCH + sums) * sizeof(float))
 
     cdef void sweep(self, int k, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         """Fills model k's moments for these columns."""
         cdef const Strided* array = self.reader.sources[k].arrays
-        cdef int j, directions = self.draws[k].directions * self.sweep_projects
+        cdef int j, directions = min(self.draws[k].directions, self.swept_directions)
         cdef Py_ssize_t column, row, first_row = start // self.points
         cdef const double* found
         cdef double* moments
@@ -220,10 +224,8 @@ cdef class GridWorker(Screen):
     cdef Screened screen_swept(self, Py_ssize_t slot) noexcept nogil:
         """Tries the bounds that need nothing but the sweep's moments."""
         cdef Screened screened = self.screen_by_moments(slot)
-        if self.sweep_projects and not screened.settled:
-            self.bound_by_projection(
-                screened.standing.open_count, slot, self.moment_rows - PROJECTION
-            )
+        if self.swept_directions and not screened.settled:
+            self.bound_by_projection(screened.standing.open_count, slot, self.swept_directions)
             screened.settled = self.settle_by_bounds(&screened.standing)
         return screened
 
@@ -299,7 +301,7 @@ cdef class GridWorker(Screen):
         cdef Screened screened
         cdef int k
         # No bound can do better than a sweep that projected on every direction.
-        if self.sweep_projects and self.all_have_moments(slot):
+        if PROJECTION + self.swept_directions == self.moment_rows and self.all_have_moments(slot):
             screened = self.reopen(position, slot)
         else:
             screened = self.screen_afresh(position, slot)

@@ -39,6 +39,8 @@ class TrainingTable(KernelArrays):
     log_unit: float
     #: Whether the table holds 1 / L, for the leave-one-out score.
     reciprocal: bool
+    #: How many of the directions hold most of the rows' variance.
+    main_directions: int
     log_root_weights: Floats
     basis: Array
     table: Floats
@@ -153,6 +155,8 @@ def build_table(
     squares *= 1 + _NORM_ROUNDING
     explained = np.square(along).cumsum(axis=1)[:, :: simd.DIRECTION_STEP]
     left_over = np.sqrt(np.maximum(squares[:, None] - explained, 0))
+    variances = np.square(left_over).T @ (1 / np.maximum(squares, 1))
+    needed = np.count_nonzero(variances[:-1] > _VARIANCE_LEFT * variances[0])
     stats = {
         "mean": scale * np.maximum(along[:, 0], 0),
         "rest": scale * left_over[:, 0],
@@ -172,6 +176,7 @@ def build_table(
         root_norm=root_norm,
         log_unit=log_unit,
         reciprocal=reciprocal,
+        main_directions=int(needed) * simd.DIRECTION_STEP,
         log_root_weights=log_root_weights,
         basis=single_basis,
         table=table,

@@ -15,7 +15,7 @@ from cbma._warnings import RowError
 
 def require_sum_of_one(probabilities: Array, what: str) -> None:
     tolerance = max(1e-6, 4 * probabilities.shape[-1] * rounding_of(probabilities))
-    totals = np.atleast_1d(probabilities.sum(axis=-1))
+    totals = np.atleast_1d(np.einsum("...c->...", probabilities))
     if (place := first_where(totals, lambda total: np.abs(total - 1) > tolerance)) is not None:
         raise RowError(
             f"{what} does not sum to 1 over its last axis, the classes, in", place[-1], "."
@@ -76,9 +76,10 @@ class Categorical(_Classes):
             require_sum_of_one(p, "Categorical's p")
             self._set_classes(p.shape[-1], p=p)
             return
-        logit = np.atleast_2d(self._read("logit", logit, LOG_WEIGHT, by_class=True))
-        if np.isinf(logit[..., 0]).any():
-            place = first_where(logit.max(axis=-1), np.isinf)
+        logit = self._read("logit", logit, None, by_class=True)
+        if not REAL.surely_holds(logit):
+            LOG_WEIGHT.require(logit, "Categorical's logit", row_axis=-2)
+            place = first_where(np.atleast_1d(logit.max(axis=-1)), np.isinf)
             if place is not None:
                 raise RowError("Categorical's logit is -inf for every class in", place[-1], ".")
         self._needs_log_total = True

@@ -17,6 +17,7 @@ from cbma._input.arrays import (
     as_numbers,
     as_readable,
     first_where,
+    row_blocks,
     show_number,
 )
 from cbma._input.labelled import is_labelled, order_parameter, require_same_order
@@ -36,15 +37,19 @@ class Domain:
     highest: float
     words: str
 
-    def require(self, array: Array, what: str, row_axis: int = -1) -> None:
+    def surely_holds(self, array: Array) -> bool:
+        """By one pass over the array's memory."""
         if array.size == 0:
-            return
-        if self is REAL and array.dtype == np.float64:
-            # One pass where min and max would take two: a sum is finite only if every term is.
-            with np.errstate(over="ignore", invalid="ignore"):
-                if np.isfinite(array.sum()):
-                    return
-        elif self.lowest <= float(array.min()) and float(array.max()) <= self.highest:
+            return True
+        if self is REAL:
+            # A sum is finite only if every term is. einsum's is twice as quick as ``sum``.
+            return bool(np.isfinite(np.einsum(array, range(array.ndim), ())))
+        by_draw = np.atleast_1d(array.T if array.flags.f_contiguous else array)
+        blocks = (by_draw[block] for block in row_blocks(len(by_draw), by_draw[0].size))
+        return all(self.lowest <= float(b.min()) and float(b.max()) <= self.highest for b in blocks)
+
+    def require(self, array: Array, what: str, row_axis: int = -1) -> None:
+        if self.surely_holds(array):
             return
         lowest, highest = np.float64(self.lowest), np.float64(self.highest)
         place = first_where(array, lambda block: ~((lowest <= block) & (block <= highest)))
@@ -111,7 +116,7 @@ class Family(ABC):
             name: self._read(name, value, domain) for name, (value, domain) in parameters.items()
         }
 
-    def _read(self, name: str, value: Any, domain: Domain, by_class: bool = False) -> Array:
+    def _read(self, name: str, value: Any, domain: Domain | None, by_class: bool = False) -> Array:
         what = f"{type(self).__name__}'s {name}"
         if is_labelled(value):
             value, rows, classes = order_parameter(value, by_class, what)
@@ -120,7 +125,8 @@ class Family(ABC):
         array = as_readable(as_numbers(value, what))
         if by_class and (array.ndim == 0 or array.shape[-1] == 0):
             raise ValueError(f"{what} needs a last axis over the classes.")
-        domain.require(array, what, row_axis=-1 - by_class)
+        if domain is not None:
+            domain.require(array, what, row_axis=-1 - by_class)
         return array
 
     def _label_rows(self, labels: Any) -> None:

@@ -4,23 +4,36 @@
 /* Weights are raised to 2^LEAST_POWER. Under this root mean square, that would show. */
 #define LEAST_TYPICAL_WEIGHT 0x1p-20
 
-/* One draw and class of up to FLOATS rows. Lanes past `rows` repeat the last. */
-INLINE void load_rows(const cbma_strided *array, ptrdiff_t draw, ptrdiff_t row, ptrdiff_t rows,
-                      ptrdiff_t label, vdouble *out) {
-    const char *from = array->data + draw * array->draw + row * array->row + label * array->point;
-#define CELL(at) (array->single ? *(const float *)(at) : *(const double *)(at))
-    out[0] = out[1] = splat(CELL(from));
-    if (array->row == 0) return;
-    __builtin_prefetch(from + 4 * FLOATS * array->row + label * FLOATS * (array->point - 1));
-    UNROLL for (int half = 0; half < 2; half++)
-        if (rows == FLOATS && array->row == (array->single ? 4 : 8))
-            out[half] = load_input(from, half, array->single);
-        else if (rows == FLOATS && !array->single)
+/* One class of a block of draws, in up to FLOATS rows. */
+typedef vdouble parameter_block[SWEEP_DRAWS][2];
+
+/* Draws past `count` and lanes past `rows` repeat the last. */
+INLINE void load_block(const cbma_strided *array, ptrdiff_t start, ptrdiff_t count, ptrdiff_t row,
+                       ptrdiff_t rows, ptrdiff_t label, parameter_block out) {
+    const ptrdiff_t step = array->row, draw = array->draw;
+    const int single = array->single;
+    const char *from = array->data + start * draw + row * step + label * array->point;
+#define CELL(at) (single ? *(const float *)(at) : *(const double *)(at))
+#define EACH_HALF                                                          \
+    for (int t = 0; t < SWEEP_DRAWS; from += ++t < count ? draw : 0)       \
+        UNROLL for (int half = 0; half < 2; half++)
+    if (step == 0) {
+        EACH_HALF out[t][half] = splat(CELL(from));
+    } else if (rows == FLOATS && step == (single ? 4 : 8)) {
+        if (single) EACH_HALF out[t][half] = load_input(from, half, 1);
+        else EACH_HALF out[t][half] = load_input(from, half, 0);
+    } else if (rows == FLOATS && !single) {
+        EACH_HALF {
+            vdouble x;
             UNROLL for (int lane = 0; lane < DOUBLES; lane++)
-                out[half][lane] = *(const double *)(from + (half * DOUBLES + lane) * array->row);
-        else
-            for (int lane = 0; lane < DOUBLES; lane++)
-                out[half][lane] = CELL(from + fewer(half * DOUBLES + lane, rows - 1) * array->row);
+                x[lane] = *(const double *)(from + (half * DOUBLES + lane) * step);
+            out[t][half] = x;
+        }
+    } else {
+        EACH_HALF for (int lane = 0; lane < DOUBLES; lane++)
+            out[t][half][lane] = CELL(from + fewer(half * DOUBLES + lane, rows - 1) * step);
+    }
+#undef EACH_HALF
 #undef CELL
 }
 
@@ -30,51 +43,48 @@ INLINE vfloat to_base_two(const vdouble *x) { return to_floats(x[0] * LOG2_E, x[
 INLINE void logistic_block(vfloat *x, vfloat *complement) {
     for (int t = 0; t < SWEEP_DRAWS; t += 4) {
         vfloat odds[4];
-        UNROLL for (int j = 0; j < 4; j++) odds[j] = -magnitude_floats(x[t + j]);
+        UNROLL for (int j = 0; j < 4; j++)
+            odds[j] = smaller_floats(x[t + j], splat_floats(-LEAST_POWER));
         exp2_abreast(odds, 4);
-        UNROLL for (int j = 0; j < 4; j++) {
-            const vfloat greater = 1 / (1 + odds[j]), lesser = odds[j] * greater;
-            complement[t + j] = by_sign(x[t + j], greater, lesser);
-            x[t + j] = by_sign(x[t + j], lesser, greater);
-        }
+        UNROLL for (int j = 0; j < 4; j++)
+            complement[t + j] = 1 / (1 + odds[j]), x[t + j] = odds[j] * complement[t + j];
     }
 }
 
 typedef vfloat class_block[SWEEP_DRAWS];
 
-/* Each class's probabilities, for the block of draws from `start`. Those past `count` repeat. */
+/* Each class's probabilities, for the block of draws from `start`. `logits` is scratch. */
 INLINE void class_probabilities(const cbma_classes *family, ptrdiff_t start, ptrdiff_t count,
-                                ptrdiff_t row, ptrdiff_t rows, class_block *out) {
+                                ptrdiff_t row, ptrdiff_t rows, parameter_block *logits,
+                                class_block *out) {
     const cbma_strided *arrays = family->arrays;
     const ptrdiff_t classes = family->classes;
-    vdouble x[2], other[2];
+    parameter_block x, other;
 #define EACH_DRAW for (ptrdiff_t t = 0; t < SWEEP_DRAWS; t++)
-#define LOAD(array, label, to) load_rows(array, start + fewer(t, count - 1), row, rows, label, to)
+#define BOTH_HALVES EACH_DRAW UNROLL for (int half = 0; half < 2; half++)
+#define LOAD(array, label, to) load_block(array, start, count, row, rows, label, to)
     if (family->form == CBMA_BINARY_LOGIT) {
-        EACH_DRAW LOAD(arrays, 0, x), out[1][t] = to_base_two(x);
+        LOAD(arrays, 0, x);
+        EACH_DRAW out[1][t] = to_base_two(x[t]);
         logistic_block(out[1], out[0]);
     } else if (family->form == CBMA_BINARY_PROBABILITY) {
-        EACH_DRAW {
-            LOAD(arrays, 0, x);
-            out[0][t] = to_floats(1 - x[0], 1 - x[1]), out[1][t] = to_floats(x[0], x[1]);
-        }
+        LOAD(arrays, 0, x);
+        EACH_DRAW out[0][t] = to_floats(1 - x[t][0], 1 - x[t][1]);
+        EACH_DRAW out[1][t] = to_floats(x[t][0], x[t][1]);
     } else if (family->form == CBMA_CLASS_PROBABILITIES) {
-        EACH_DRAW for (ptrdiff_t c = 0; c < classes; c++)
-            LOAD(arrays, c, x), out[c][t] = to_floats(x[0], x[1]);
+        for (ptrdiff_t c = 0; c < classes; c++) {
+            LOAD(arrays, c, x);
+            EACH_DRAW out[c][t] = to_floats(x[t][0], x[t][1]);
+        }
     } else if (family->form == CBMA_CLASS_LOGITS) {
         class_block totals = {0};
-        EACH_DRAW {
-            vdouble logits[CBMA_MOST_SWEPT_CLASSES][2],
-                top[2] = {splat(-INFINITY), splat(-INFINITY)};
-            for (ptrdiff_t c = 0; c < classes; c++) {
-                LOAD(arrays, c, logits[c]);
-                top[0] = larger(logits[c][0], top[0]), top[1] = larger(logits[c][1], top[1]);
-            }
-            for (ptrdiff_t c = 0; c < classes; c++)
-                x[0] = logits[c][0] - top[0], x[1] = logits[c][1] - top[1],
-                out[c][t] = to_base_two(x);
+        for (ptrdiff_t c = 0; c < classes; c++) {
+            LOAD(arrays, c, logits[c]);
+            BOTH_HALVES other[t][half] = larger(logits[c][t][half], (c ? other : *logits)[t][half]);
         }
         for (ptrdiff_t c = 0; c < classes; c++) {
+            BOTH_HALVES x[t][half] = logits[c][t][half] - other[t][half];
+            EACH_DRAW out[c][t] = to_base_two(x[t]);
             for (int t = 0; t < SWEEP_DRAWS; t += 4) exp2_abreast(out[c] + t, 4);
             EACH_DRAW totals[t] += out[c][t];
         }
@@ -82,39 +92,44 @@ INLINE void class_probabilities(const cbma_classes *family, ptrdiff_t start, ptr
         for (ptrdiff_t c = 0; c < classes; c++) EACH_DRAW out[c][t] *= totals[t];
     } else {
         /* The arrays are an Ordinal's: the cutpoints below and above, the log gap, the location. */
+        LOAD(arrays + 3, 0, other);
         for (ptrdiff_t c = 0; c + 1 < classes; c++) {
-            class_block at_most;
-            EACH_DRAW {
-                LOAD(arrays + 1, c, x), LOAD(arrays + 3, 0, other);
-                x[0] -= other[0], x[1] -= other[1], at_most[t] = to_base_two(x);
-            }
+            class_block at_most, gaps;
+            LOAD(arrays + 1, c, x);
+            BOTH_HALVES x[t][half] -= other[t][half];
+            EACH_DRAW at_most[t] = to_base_two(x[t]);
             logistic_block(at_most, out[c + 1]);
             EACH_DRAW out[c][t] = c ? out[c][t] * at_most[t] : at_most[t];
             if (c == 0) continue;
-            class_block gaps;
-            EACH_DRAW LOAD(arrays + 2, c, x), gaps[t] = to_base_two(x);
+            LOAD(arrays + 2, c, x);
+            EACH_DRAW gaps[t] = to_base_two(x[t]);
             for (int t = 0; t < SWEEP_DRAWS; t += 4) exp2_abreast(gaps + t, 4);
             EACH_DRAW out[c][t] *= gaps[t];
         }
     }
+#undef BOTH_HALVES
 #undef LOAD
 #undef EACH_DRAW
 }
 
-/* `roots` has each draw's root weight, and zero past the last. */
-INLINE void add_class(const sweep_block *block, const float *roots, vfloat *weights, int weighted,
-                      int directions, float *running) {
+/* `roots` has each draw's root weight, and zero past the last; or is NULL for ones. The two lines at
+   `upcoming` are prefetched for each draw, amid the arithmetic. */
+INLINE void add_class(const sweep_block *block, const float *roots, const char *upcoming,
+                      ptrdiff_t draw_stride, vfloat *weights, int directions, float *running) {
     vfloat square[2] = {0}, spread = {0}, first[2] = {0};
     UNROLL for (int t = 0; t < SWEEP_DRAWS; t++) {
-        weights[t] = larger_floats(weights[t] * roots[t], splat_floats(0x1p-43f));
-        const vfloat along = weights[t] * block->basis[t][0];
+        __builtin_prefetch(upcoming + t * draw_stride);
+        const vfloat weight = roots ? weights[t] * roots[t] : weights[t];
+        weights[t] = larger_floats(weight, splat_floats(0x1p-43f));
+        const vfloat along = roots ? weights[t] * block->basis[t][0] : weights[t];
         square[t % 2] += weights[t] * weights[t], first[t % 2] += along;
-        if (weighted) spread += along * along;
+        if (roots) spread += along * along;
     }
     add_floats(running + RUNNING(CBMA_SQUARE), square[0] + square[1]);
-    add_floats(running + RUNNING(CBMA_FIRST), first[0] + first[1]);
-    if (weighted) add_floats(running + RUNNING(CBMA_SPREAD), spread);
-    add_projections(block, weights, directions, NULL, 0, running);
+    add_floats(running + RUNNING(CBMA_FIRST),
+               (first[0] + first[1]) * (roots ? 1 : block->basis[0][0]));
+    if (roots) add_floats(running + RUNNING(CBMA_SPREAD), spread);
+    add_projections(block, weights, directions, upcoming + 64, draw_stride, running);
 }
 
 /* As `sweep`, with moments of (classes, CBMA_PROJECTION + directions, stride). A class that is too
@@ -124,27 +139,35 @@ static void sweep_classes(const cbma_draws *draws, const cbma_classes *family, p
                           ptrdiff_t stride) {
     const ptrdiff_t classes = family->classes, a_class = (CBMA_PROJECTION + directions) * stride;
     const ptrdiff_t a_strip = RUNNING(CBMA_PROJECTION + directions);
+    const cbma_strided *longest = family->arrays + (family->form == CBMA_CUTPOINTS ? 3 : 0);
+    /* Each class prefetches its share of a strip. */
+    const ptrdiff_t share = FLOATS * longest->row / classes;
+    parameter_block *logits = (parameter_block *)running;
+    class_block *weights = (class_block *)(logits + classes);
+    running = (float *)(weights + classes);
     memset(moments, 0, classes * a_class * sizeof(double));
     memset(running, 0, (rows + FLOATS - 1) / FLOATS * classes * a_strip * sizeof(float));
     for (ptrdiff_t start = 0; start < draws->count; start += SWEEP_DRAWS) {
         const ptrdiff_t count = fewer(SWEEP_DRAWS, draws->count - start);
         const int flushing =
             (start / SWEEP_DRAWS + 1) % SWEEP_RUN == 0 || start + count == draws->count;
-        class_block weights[CBMA_MOST_SWEPT_CLASSES];
         float roots[SWEEP_DRAWS] = {0}, *own = running;
         sweep_block block;
         fill_block(draws, start, count, directions, &block);
         for (ptrdiff_t t = 0; t < count; t++)
             roots[t] = draws->weighted ? exp(fmax(block.log_root_weights[t], -40)) : 1;
         for (ptrdiff_t row = 0; row < rows; row += FLOATS) {
-            if (count == SWEEP_DRAWS && row + FLOATS <= rows)
-                class_probabilities(family, start, SWEEP_DRAWS, first_row + row, FLOATS, weights);
-            else
-                class_probabilities(family, start, count, first_row + row,
-                                    fewer(FLOATS, rows - row), weights);
+            class_probabilities(family, start, count, first_row + row, fewer(FLOATS, rows - row),
+                                logits, weights);
+            const char *ahead = longest->data + start * longest->draw +
+                                (first_row + row + 2 * FLOATS) * longest->row;
+            if (row + 2 * FLOATS >= rows)
+                ahead += SWEEP_DRAWS * longest->draw - rows / FLOATS * FLOATS * longest->row;
             for (ptrdiff_t c = 0; c < classes; c++, own += a_strip) {
-                if (draws->weighted) add_class(&block, roots, weights[c], 1, directions, own);
-                else add_class(&block, roots, weights[c], 0, directions, own);
+                const char *upcoming = ahead + c * share;
+                if (draws->weighted || count < SWEEP_DRAWS)
+                    add_class(&block, roots, upcoming, longest->draw, weights[c], directions, own);
+                else add_class(&block, NULL, upcoming, longest->draw, weights[c], directions, own);
                 if (flushing) flush_running(own, directions, moments + c * a_class + row, stride);
             }
         }

@@ -88,6 +88,8 @@ enum {
     CBMA_CUTPOINTS
 };
 #define CBMA_MOST_SWEPT_CLASSES 64
+/* The floats that hold a class's parameters and probabilities, for one block of a sweep. */
+#define CBMA_CLASS_SCRATCH (3 * 16 * 16)
 typedef struct {
     int form;
     ptrdiff_t classes;
@@ -144,7 +146,7 @@ typedef struct {
     void (*sweep_classes)(
         const cbma_draws *draws, const cbma_classes *family,
         ptrdiff_t first_row, ptrdiff_t rows, int directions,
-        float *running, /* scratch (classes, 1 + PROJECTION + directions, stride) */
+        float *running, /* scratch (classes, CLASS_SCRATCH + (1 + PROJECTION + directions) stride) */
         double *moments, /* OUT (classes, PROJECTION + directions, stride) */
         ptrdiff_t stride);
     void (*gather)(

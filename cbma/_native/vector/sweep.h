@@ -82,9 +82,8 @@ INLINE void add_projections(const sweep_block *block, const vfloat *weights, int
 
 INLINE void fill_block(const cbma_draws *draws, ptrdiff_t start, ptrdiff_t count, int directions,
                        sweep_block *block) {
-    memset(block, 0, sizeof *block);
-    for (ptrdiff_t t = 0; t < count; t++) {
-        block->log_root_weights[t] = draws->log_root_weights[start + t];
+    for (ptrdiff_t t = 0; t < SWEEP_DRAWS; t++) {
+        block->log_root_weights[t] = t < count ? draws->log_root_weights[start + t] : 0;
         for (int j = 0; j <= directions; j++)
             block->basis[t][j] = draws->basis[j * draws->padded + start + t];
     }
