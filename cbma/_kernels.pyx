@@ -121,7 +121,8 @@ cdef class GridWorker(Screen):
         self.extra_error = classes * FLT_EPSILON
         self.class_stride = (self.tile // self.points + 1 + PAD) // PAD * PAD + 8
         self.class_moments = self.doubles(classes * self.moment_rows * self.class_stride)
-        cdef Py_ssize_t sums = (1 + self.moment_rows) * max(self.stride, classes * self.class_stride)
+        cdef Py_ssize_t columns = max(self.stride, classes * self.class_stride)
+        cdef Py_ssize_t sums = (1 + self.moment_rows) * columns
         self.running = <float*>self.take((classes * CLASS_SCRATCH + sums) * sizeof(float))
 
     cdef void sweep(self, int k, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:

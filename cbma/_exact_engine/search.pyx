@@ -6,24 +6,21 @@ splits whichever is the wider, the open nodes or the interval, whose halves inhe
 Over a very short interval, a root finder takes over.
 """
 
-from libc.math cimport INFINITY, NAN, fabs, isinf, isnan, log, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isinf, isnan, sqrt
 from libc.stdlib cimport free, realloc
 from libc.string cimport memcpy
 
+from cbma._exact_engine.guess cimport Guess, guess_set
 from cbma._exact_engine.layout cimport (
     ITEM_RUN,
-    LOO_SCORE,
     LOWER_SIDE,
     MOST_CROSS2,
-    ORIGIN,
     POSTERIOR_SCORE,
-    SLOPE,
     TAIL_SCORE,
     UPPER_SIDE,
-    ResponseRecord,
 )
 from cbma._exact_engine.rows cimport SetWorker
-from cbma._exact_engine.spans cimport fill_spans, untransform
+from cbma._exact_engine.spans cimport fill_spans
 from cbma._native.roots cimport Bracket, Probe, open_bracket, power_of_two_below, propose, tighten
 from cbma._native.selection cimport weighted_statistic
 from cbma._native.simd cimport Item
@@ -33,8 +30,6 @@ cdef double RESOLUTION = 1e-3
 # With this few training rows open, only a row's smooth excess turning back could hide a piece.
 cdef double FEW_ROWS_RESOLUTION = 2e-2
 cdef Py_ssize_t FEW_ROWS = 3
-# Over a wider interval, rows beyond a run that stays open are not tried.
-cdef double THOROUGH_WIDTH = 0.05
 cdef double MOST_SKIPPED = 0.05
 # The verdict this many scales from the centre, or this part of the least y, holds beyond it.
 cdef double HORIZON = 1e15
@@ -42,17 +37,14 @@ cdef double NEAR_ZERO = 1e-6
 cdef double BELOW_ZERO = -1e-300
 # A node is split once it has stayed open over this many cuts, whatever its spread.
 cdef int PATIENCE = 1
-# The first cuts, as parts of the way from the centre to where the likeliest model's set would end.
-cdef double INNER = 0.7, OUTER = 1.4
+# Around a guessed end, an interval is narrowed by this factor at each cut.
+cdef double ZOOM = 12
 # Under the paper's score, one bound for all rows is tried from these many times further out.
 cdef double FAR_OUT = 3, FARTHEST_OUT = 16
-# Under the tail score, the quick bound for far out is tried from this many scales on.
-cdef double FAR_TAIL = 2.4
-# Where it fails over a wider interval than this, that is cut at once, up to so many times a set.
+# Where the tail score's quick bound for far out fails over a wider interval than this, that is cut
+# at once, up to so many times a set.
 cdef double FAR_WIDTH = 1.5
 cdef int FAR_CUTS = 24
-# The spread from which a node is split under a bound for a whole side.
-cdef double SIDE_NODE = 1
 # With up to this many rows, splitting a node costs less than a new interval of the tail score.
 cdef Py_ssize_t SHORT_TABLE = 300
 # Its nodes then settle too little, if the new row's mean has this part of the noise's variance.
@@ -91,12 +83,8 @@ cdef class SearchWorker(SetWorker):
     cdef double* excess
     cdef double* other_excess
     cdef double* weights
-    # Where the likeliest model puts y: its centre, about half a set's width, and the first cuts.
-    cdef double centre, scale
-    cdef double[4] cuts
-    # Under the tail score, the y below and above which the quick bound for far out is tried.
-    cdef double[2] far
-    # The width over which it last failed, or zero, and the cuts that it may still ask for.
+    cdef Guess guess
+    # The width over which the bound for far out last failed, or zero, and the cuts left to it.
     cdef double failed_width
     cdef int far_cuts
     # In predictive scales.
@@ -120,7 +108,7 @@ cdef class SearchWorker(SetWorker):
         if not self.make_room(0):
             return
         self.open_around_threshold(root, self.rank_threshold, &everyone)
-        self.locate(self.rank_threshold / everyone.weight * self.size / (self.size + 1.0))
+        self.guess = guess_set(self, root)
         self.far_cuts = FAR_CUTS
         if self.rule.has_floor:
             if self.lowest < 0:
@@ -133,32 +121,11 @@ cdef class SearchWorker(SetWorker):
                 self.extend(left, 0, 0, everyone)
             left = NEAR_ZERO * self.rule.floor.least
             self.extend(0, left, left, everyone)
-        elif self.models.score == LOO_SCORE:
-            self.explore_outer(left, self.cuts[0], self.cuts[1], everyone)
-            left = self.cuts[1]
         for i in range(4):
-            if i == 3 and self.models.score == LOO_SCORE and left < self.cuts[3]:
-                self.explore_outer(left, self.cuts[3], INFINITY, everyone)
-                return
-            if left < self.cuts[i]:
-                self.explore(left, self.cuts[i], everyone)
-                left = self.cuts[i]
+            if left < self.guess.cuts[i]:
+                self.explore(left, self.guess.cuts[i], everyone)
+                left = self.guess.cuts[i]
         self.explore(left, INFINITY, everyone)
-
-    cdef void explore_outer(
-        self, double left, double cut, double right, Open parent
-    ) noexcept nogil:
-        """A bell falls away from its centre, so one bound sheds a row for the whole of a side."""
-        if not self.make_room(parent.start + parent.count):
-            return
-        cdef Open opened = self.inherit(parent)
-        if isnan(self.span(left, right, 0)):
-            return
-        while not self.settle(&opened, False, True):
-            if not self.split_nodes(&opened, SIDE_NODE):
-                self.explore(left, cut, opened)
-                self.explore(cut, right, opened)
-                return
 
     cdef bint make_room(self, Py_ssize_t start) noexcept nogil:
         """For two lists from `start` on, each of which could have every row."""
@@ -199,27 +166,6 @@ cdef class SearchWorker(SetWorker):
             needed -= self.models.items[node.left].weight
             self.open_around_threshold(node.right, needed, opened)
 
-    cdef void locate(self, double share) noexcept nogil:
-        """Guesses the set, from the `share` of rows that must count. No verdict depends on it."""
-        cdef const ResponseRecord* response = &self.rule.transforms[0]
-        cdef double origin = self.models.model[ORIGIN * self.models.stride]
-        # Roughly the normal quantile that leaves the threshold's share in the two tails.
-        cdef double reach = 0.73 * sqrt(2.2 * -log(share) + 0.05) / sqrt(2 * self.models.power)
-        cdef double[4] parts = [-OUTER, -INNER, INNER, OUTER]
-        cdef int i
-        reach /= self.models.model[SLOPE * self.models.stride]
-        for i in range(4):
-            self.cuts[i] = untransform(response, origin + parts[i] * reach)
-            if not fabs(self.cuts[i]) < 1e150:
-                self.cuts[i] = 0 if i == 0 else 2 * fabs(self.cuts[i - 1]) + (i > 1) * response.unit
-        self.centre = self.cuts[1] / 2 + self.cuts[2] / 2
-        self.scale = max((self.cuts[2] - self.cuts[1]) / (2 * INNER), 1e-15 * fabs(self.centre))
-        self.scale = self.scale or response.unit
-        for i in range(2):
-            self.far[i] = untransform(response, origin + (2 * i - 1) * FAR_TAIL * reach)
-            if not fabs(self.far[i]) < 1e150:
-                self.far[i] = self.centre + (2 * i - 1) * FAR_TAIL * self.scale
-
     cdef bint ends_at(self, double y) noexcept nogil:
         """Whether the last piece found is this set's, and ends at y."""
         return self.found.count > 0 and (
@@ -239,47 +185,54 @@ cdef class SearchWorker(SetWorker):
     cdef inline bint is_decided(self, const Open* opened) noexcept nogil:
         return not opened.counted < self.rank_threshold <= opened.counted + opened.weight
 
-    cdef bint settle(self, Open* opened, bint counting, bint thorough) noexcept nogil:
+    cdef bint settle(self, Open* opened, bint counting) noexcept nogil:
         """Tries to prove that items count, worst scores first; or that they do not, best first.
-        Drops those that it settles, and returns whether that decided the verdict. Unless
-        `thorough`, it gives up at half a run of items that stay open."""
+        Drops those that it settles, and returns whether that decided the verdict. It gives up
+        at half a run of items that stay open."""
         cdef Entry* entries = self.stack + opened.start
         cdef Py_ssize_t[ITEM_RUN] items, places
         cdef double[ITEM_RUN] excess
-        cdef Py_ssize_t i, listed, place, done = 0, kept = 0
+        cdef const Item* records = self.models.items
+        cdef Py_ssize_t i, listed, place, settled, done = 0, kept = 0, failures = 0
+        cdef Open now = opened[0]
+        cdef Entry entry
         cdef double weight, enough
-        cdef Py_ssize_t failures = 0
         cdef int proof = COUNTING if counting else NOT_COUNTING
-        while done < opened.count and (thorough or 2 * failures < ITEM_RUN):
+        while done < now.count and 2 * failures < ITEM_RUN:
             # No more are tried at once than could be needed.
-            enough = self.rank_threshold - opened.counted
-            enough, listed = enough if counting else opened.weight - enough + 1, 0
-            while done < opened.count and listed < ITEM_RUN and enough > 0:
-                place = done if counting else opened.count - 1 - done
+            enough = self.rank_threshold - now.counted
+            enough, listed = enough if counting else now.weight - enough + 1, 0
+            while done < now.count and listed < ITEM_RUN and enough > 0:
+                place = done if counting else now.count - 1 - done
                 if not entries[place].untried & proof:
                     failures += 1
                 else:
                     entries[place].untried &= ~proof
                     items[listed], places[listed] = entries[place].item, place
-                    enough -= self.models.items[items[listed]].weight
+                    enough -= records[items[listed]].weight
                     listed += 1
                 done += 1
-            self.ops.bound_excess(&self.models, items, listed, counting, excess)
+            if listed:
+                self.ops.bound_excess(&self.models, items, listed, counting, excess)
+            # Without branches, which no processor could predict.
             for i in range(listed):
-                if excess[i] <= 0 if counting else excess[i] >= 0:
-                    weight, entries[places[i]].item = self.models.items[items[i]].weight, -1
-                    opened.weight -= weight
-                    opened.rows -= self.models.items[items[i]].size
-                    opened.counted += weight * counting
-                    failures = 0
-                else:
-                    failures += 1
-            if self.is_decided(opened):
+                settled = excess[i] <= 0 if counting else excess[i] >= 0
+                weight = records[items[i]].weight * settled
+                entries[places[i]].item = items[i] | -settled
+                now.weight -= weight
+                now.rows -= records[items[i]].size * settled
+                now.counted += weight * counting
+                failures = (failures + 1) * (1 - settled)
+            if self.is_decided(&now):
+                opened[0] = now
                 return True
-        for i in range(opened.count):
-            entries[kept] = entries[i]
-            kept += entries[i].item >= 0
-        opened.count = kept
+        if now.rows < opened.rows:
+            for i in range(now.count):
+                entry = entries[i]
+                entries[kept] = entry
+                kept += entry.item >= 0
+            now.count = kept
+            opened[0] = now
         return False
 
     cdef bint split_nodes(self, Open* opened, double width) noexcept nogil:
@@ -309,25 +262,34 @@ cdef class SearchWorker(SetWorker):
         opened.count = count
         return any_split
 
-    cdef bint decide(self, Open* opened, bint expected, double width) noexcept nogil:
-        """Settles what it can over the spanned interval. True once the verdict is known."""
+    cdef bint decide(self, Open* opened, bint expected, bint likely, double width) noexcept nogil:
+        """Settles what it can over the spanned interval. True once the verdict is known. Where the
+        `expected` one is `likely`, it is followed down the tree before the other is tried."""
         if self.models.least_excess >= 0:
             return True
-        cdef bint thorough = width < THOROUGH_WIDTH
         if self.models.score == TAIL_SCORE and self.size <= SHORT_TABLE:
             width = 0
             if self.models.model[MOST_CROSS2 * self.models.stride] > UNSURE_MEAN:
                 self.list_rows(opened)
-        while not (
-            self.settle(opened, expected, thorough) or self.settle(opened, not expected, thorough)
-        ):
+        while likely:
+            if self.settle(opened, expected):
+                return True
+            likely = self.split_nodes(opened, 0)
+        while not (self.settle(opened, expected) or self.settle(opened, not expected)):
             if not self.split_nodes(opened, width):
                 return False
         return True
 
     cdef bint expects_acceptance(self, double left, double right) noexcept nogil:
-        return (left < self.centre + self.scale or self.models.side == LOWER_SIDE) and (
-            self.centre - self.scale < right or self.models.side == UPPER_SIDE
+        return (left < self.guess.ends[1] or self.models.side == LOWER_SIDE) and (
+            self.guess.ends[0] < right or self.models.side == UPPER_SIDE
+        )
+
+    cdef bint is_beside_end(self, double left, double right, int side) noexcept nogil:
+        """Whether the interval is short, and clear of a well guessed end."""
+        return (
+            self.guess.doubts[side] < INFINITY and right - left < self.guess.scale
+            and not left <= self.guess.ends[side] <= right
         )
 
     cdef void extend(self, double left, double right, double y, Open parent) noexcept nogil:
@@ -340,7 +302,7 @@ cdef class SearchWorker(SetWorker):
         if self.is_far_in_tail(y, y, &opened):
             return
         if not isnan(self.span(y, y, MOST_SKIPPED)):
-            if self.decide(&opened, accepted, 0):
+            if self.decide(&opened, accepted, False, 0):
                 accepted = opened.counted >= self.rank_threshold
             else:
                 self.list_rows(&opened)
@@ -354,11 +316,16 @@ cdef class SearchWorker(SetWorker):
         cdef Open opened = self.inherit(parent)
         if self.is_far_in_tail(left, right, &opened):
             return
-        cdef double cut = self.far_cut(left, right), length = (right - left) / self.scale, width
+        cdef double width, cut = self.far_cut(left, right)
+        cdef double length = (right - left) / self.guess.scale
+        cdef int side = left / 2 + right / 2 > self.guess.centre
+        cdef double end = self.guess.ends[side]
+        cdef double half = max((right - left) / (2 * ZOOM), self.guess.doubts[side])
         if isnan(cut):
             width = self.span(left, right, self.skippable(length))
             if isnan(width) or self.decide(
-                &opened, self.expects_acceptance(left, right), self.node_width(left, right, width)
+                &opened, self.expects_acceptance(left, right),
+                self.is_beside_end(left, right, side), self.node_width(left, right, width),
             ):
                 if opened.counted >= self.rank_threshold or (
                     isnan(width) and self.models.side == UPPER_SIDE
@@ -376,26 +343,28 @@ cdef class SearchWorker(SetWorker):
                 self.list_rows(&opened)
                 self.finish(left, right, opened, (right - left) / max(width, RESOLUTION / 8))
                 return
+        if left < end - 1.5 * half and end + 1.5 * half < right and end - half < end + half:
+            self.explore(left, end - half, opened)
+            left, cut = end - half, end + half
         self.explore(left, cut, opened)
         self.explore(cut, right, opened)
 
     cdef bint is_far_in_tail(self, double left, double right, Open* opened) noexcept nogil:
         """Whether the quick bound for far out under the tail score rejects the whole interval."""
-        cdef double away = max(left - self.centre, self.centre - right) / self.scale
-        cdef double horizon = max(HORIZON, away) * self.scale
+        cdef double centre = self.guess.centre
+        cdef double horizon = max(HORIZON * self.guess.scale, left - centre, centre - right)
+        cdef bint is_above = self.guess.far[1] <= left
         cdef Py_ssize_t i
         cdef bint is_too_wide
         self.failed_width = 0
-        if self.models.score != TAIL_SCORE or not (right <= self.far[0] or self.far[1] <= left):
+        if self.models.score != TAIL_SCORE or not (right <= self.guess.far[0] or is_above):
             return False
         # A Jacobian falls to nothing at infinity, and so would the bound.
-        fill_spans(
-            &self.rule, left, max(min(right, self.centre + horizon), left), self.models.spans
-        )
-        self.failed_width = self.ops.span_far_tail(&self.models, self.far[1] <= left)
+        fill_spans(&self.rule, left, max(min(right, centre + horizon), left), self.models.spans)
+        self.failed_width = self.ops.span_far_tail(&self.models, is_above)
         if isnan(self.failed_width):
             return False
-        while not self.settle(opened, False, False):
+        while not self.settle(opened, False):
             is_too_wide = self.failed_width > 10 * FAR_WIDTH and self.far_cuts > 0
             if is_too_wide or not self.split_nodes(opened, 0):
                 for i in range(opened.start, opened.start + opened.count):
@@ -405,7 +374,7 @@ cdef class SearchWorker(SetWorker):
 
     cdef double node_width(self, double left, double right, double width) noexcept nogil:
         """The spread from which a node is split."""
-        return min(1.5 * width, 2.4 * (right - left) / self.scale)
+        return min(1.5 * width, 2.4 * (right - left) / self.guess.scale)
 
     cdef double skippable(self, double length) noexcept nogil:
         """Light models may loosen a bound by a part of what the interval's own length does."""
@@ -418,13 +387,13 @@ cdef class SearchWorker(SetWorker):
         Every model has weight somewhere on it. Far out they all agree, and nearer only the heavy
         ones are needed. The leave-one-out score needs no such help.
         """
-        cdef double reach = FAR_OUT * self.scale * (1 if left > self.centre else -1)
-        cdef double cut = self.centre + reach
+        cdef double reach = FAR_OUT * self.guess.scale * (1 if left > self.guess.centre else -1)
+        cdef double cut = self.guess.centre + reach
         if self.models.score == TAIL_SCORE:
-            if self.models.side != UPPER_SIDE and left < self.far[0] < right:
-                return self.far[0]
-            if self.models.side != LOWER_SIDE and left < self.far[1] < right:
-                return self.far[1]
+            if self.models.side != UPPER_SIDE and left < self.guess.far[0] < right:
+                return self.guess.far[0]
+            if self.models.side != LOWER_SIDE and left < self.guess.far[1] < right:
+                return self.guess.far[1]
             if self.expects_acceptance(left, right):
                 return NAN
             if isinf(right - left) or (self.far_cuts and self.failed_width > FAR_WIDTH):
@@ -436,18 +405,18 @@ cdef class SearchWorker(SetWorker):
         # A block that is never filled takes no memory, which matters for a long table.
         while (
             not self.summarised[self.summarised.shape[0] - 1]
-            and fabs(reach) < FARTHEST_OUT * self.scale
+            and fabs(reach) < FARTHEST_OUT * self.guess.scale
         ):
             self.span(cut if reach > 0 else left, right if reach > 0 else cut, MOST_SKIPPED)
             if self.models.least_excess >= 0:
                 break
             reach *= 1.6
-            cut = self.centre + reach
+            cut = self.guess.centre + reach
         return cut
 
     cdef double cut(self, double left, double right) noexcept nogil:
         """The middle; or further out, and toward zero, a step that grows with the distance."""
-        cdef double centre = self.centre, scale = self.scale
+        cdef double centre = self.guess.centre, scale = self.guess.scale
         cdef double near, far, step, side = 1 if left >= centre else -1
         if left < centre < right and isinf(right - left):
             return centre

@@ -13,7 +13,7 @@ INLINE void claim_slots(const cbma_models *models, const ptrdiff_t *items, ptrdi
         if (pool->slots[items[i]] >= 0) continue;
         const ptrdiff_t slot = pool->slots[items[i]] = pool->used++;
         pool->held[slot] = (cbma_slot){.owner = items[i]};
-        for (ptrdiff_t j = 0; j < models->stride >> 2; j += 4)
+        for (ptrdiff_t j = 0; j * FLOATS < models->stride; j += 4)
             memset(pool->flags + slot * (models->stride >> 2) + j, 0, 4);
     }
 }

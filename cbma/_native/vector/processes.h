@@ -158,15 +158,22 @@ INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloa
    likeliest model. It only says when the node is worth splitting. */
 static double node_spread(const cbma_models *models, ptrdiff_t item) {
     need_block(models, 0);
-    const node_ranges node = ranges_of(models, 0, item);
-    const ptrdiff_t slot = models->pool->slots[item];
     const double root_df = sqrt(2 * models->power);
-    double b = node.b[0];
-    if (models->smoothers && slot >= 0 && models->pool->held[slot].shifts) {
+    if (models->smoothers) {
         const float *summary = models->node_planes + summary_place(models, 0, item);
-        b = models->pool->shifts[slot * models->smoother_count] * SUMMARY(CBMA_MOST_WHITENING)[0];
+#define FIRST(plane) summary[(plane) * CBMA_LINEAR_PAD]
+        const ptrdiff_t slot = models->pool->slots[item];
+        const double b =
+            slot >= 0 && models->pool->held[slot].shifts
+                ? models->pool->shifts[slot * models->smoother_count] * FIRST(CBMA_MOST_WHITENING)
+                : models->model_floats[CBMA_MOST_CROSS * models->stride] * FIRST(CBMA_MOST_LEVERAGE);
+        return 3 * b + (models->score == CBMA_LOO_SCORE
+                            ? (FIRST(CBMA_PEAK_HIGH) - FIRST(CBMA_PEAK_LOW)) * (LN_2 / 1.5)
+                            : (FIRST(CBMA_RESIDUAL_HIGH) - FIRST(CBMA_RESIDUAL_LOW)) * root_df);
+#undef FIRST
     }
-    vdouble spread = 3 * b + 2 * root_df * node.moved;
+    const node_ranges node = ranges_of(models, 0, item);
+    vdouble spread = 3 * node.b + 2 * root_df * node.moved;
     if (models->score == CBMA_LOO_SCORE) return (spread + (node.peak[1] - node.peak[0]) / 1.5)[0];
     spread += (node.residual[1] - node.residual[0]) * root_df;
     if (models->score == CBMA_POSTERIOR_SCORE) spread += (node.height[1] - node.height[0]) / 1.5;

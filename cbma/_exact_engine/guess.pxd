@@ -1,0 +1,15 @@
+from cbma._exact_engine.rows cimport SetWorker
+
+
+cdef struct Guess:
+    # The set's middle, and about half its width.
+    double centre, scale
+    # Its lower and upper end, and how far off each may be: infinitely, where no row was tried.
+    double[2] ends, doubts
+    # A cut on each side of each end, in rising order.
+    double[4] cuts
+    # Under the tail score, the y below and above which the quick bound for far out is tried.
+    double[2] far
+
+
+cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil
