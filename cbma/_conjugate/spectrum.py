@@ -44,7 +44,9 @@ class Spectrum:
             # The mean's direction gets an eigenvalue well below zero. Left at zero, its rounding
             # times a strong signal would swamp the complements.
             embedded -= (1 + np.trace(embedded) / len(w)) / (w @ w)
-            eigenvalues, axes = np.linalg.eigh(embedded * np.outer(w, w))
+            embedded *= w
+            embedded *= w[:, None]
+            eigenvalues, axes = np.linalg.eigh(embedded)
             return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), axes)
         blocks, gram = row_blocks(*embedded.shape), np.zeros((len(centre), len(centre)))
         for block in blocks:
@@ -57,8 +59,13 @@ class Spectrum:
             embedded[block] = embedded[block] @ axes
         return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), embedded)
 
-    def without_basis(self) -> "Spectrum":
-        return replace(self, basis=np.empty((0, 0)))
+    def for_new_rows(self) -> "Spectrum":
+        """What ``project`` needs: no basis, and axes that also centre and whiten a covariance."""
+        axes, w = self.axes, self.whitening
+        if self.is_full:
+            axes = axes * w[:, None]
+            axes -= np.outer(w**2 / (w @ w), axes.sum(axis=0))
+        return replace(self, axes=axes, basis=np.empty((0, 0)))
 
     def gains(self, signals: Floats) -> Floats:
         """(G, r)"""
@@ -109,12 +116,10 @@ class Spectrum:
         embedded -= self.centre
         if self.is_full:
             shares = w**2 / total
-            lift = embedded @ shares
-            own = own - 2 * lift - self.centre @ shares
-            embedded -= lift[:, None]
-            embedded *= w
+            own = own - 2 * (embedded @ shares) - self.centre @ shares
         coordinates = embedded @ self.axes
-        coordinates *= new_w[:, None]
+        if (new_w != 1).any():
+            coordinates *= new_w[:, None]
         explained = self.gains(signals) @ np.square(coordinates, out=embedded).T
         if self.is_full:
             explained *= -signals[:, None]

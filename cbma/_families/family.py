@@ -45,7 +45,7 @@ class Domain:
             # A sum is finite only if every term is. einsum's is twice as quick as ``sum``.
             return bool(np.isfinite(np.einsum(array, range(array.ndim), ())))
         by_draw = np.atleast_1d(array.T if array.flags.f_contiguous else array)
-        blocks = (by_draw[block] for block in row_blocks(len(by_draw), by_draw[0].size))
+        blocks = (by_draw[block] for block in row_blocks(len(by_draw), by_draw[0].size, 1))
         return all(self.lowest <= float(b.min()) and float(b.max()) <= self.highest for b in blocks)
 
     def require(self, array: Array, what: str, row_axis: int = -1) -> None:

@@ -237,7 +237,8 @@ def is_constant(y: Floats) -> bool:
     return bool(np.ptp(y) <= 4 * np.finfo(np.float64).eps * np.abs(y).max())
 
 
-def row_blocks(rows: int, width: int) -> list[slice]:
-    """Runs of float64 rows that stay in the cache through several passes."""
-    step = max(2**16 // max(width, 1), 512)
+def row_blocks(rows: int, width: int, least: int = 512) -> list[slice]:
+    """Runs of float64 rows that stay in the cache through several passes. A matrix product wants
+    the default ``least`` rows."""
+    step = max(2**16 // max(width, 1), least)
     return [slice(start, start + step) for start in range(0, rows, step)]

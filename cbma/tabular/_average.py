@@ -17,7 +17,7 @@ from cbma._conjugate.transforms import Response
 from cbma._exact_engine import layout
 from cbma._exact_engine.packed import PackedModels, Smoothers, padded
 from cbma._exact_engine.rests import tree_of
-from cbma._input.arrays import Floats, Indices, aligned_zeros
+from cbma._input.arrays import Floats, Indices, aligned_zeros, row_blocks
 from cbma._runtime.memory import require_memory
 from cbma.tabular._embedding import Embedding
 from cbma.tabular._noise import NoiseTrend
@@ -113,12 +113,13 @@ def _pack(
         layout.PLANES["complement"]: models.complements,
         layout.PLANES["amplitude"]: amplitudes,
     }
-    tile = layout.TILE_MODELS
-    for index, table in enumerate(packed.training.planes):
-        # The lanes past the last model repeat it.
-        lanes = np.minimum(np.arange(index * tile, (index + 1) * tile), len(most) - 1)
+    tiles = len(packed.training.planes)
+    # The lanes past the last model repeat it.
+    lanes = np.minimum(np.arange(tiles * layout.TILE_MODELS), len(most) - 1).reshape(tiles, -1)
+    for run in row_blocks(tiles, layout.TILE_MODELS * packed.rows, 1):
         for plane, values in planes.items():
-            table[: packed.rows, plane] = values[lanes][:, order.rows].T
+            table = values[lanes[run]].take(order.rows, axis=2)
+            packed.training.planes[run, : packed.rows, plane] = table.transpose(0, 2, 1)
     packed.training.planes[:, :, layout.PLANES["whitening"]] = 1
     packed.training.filled[:] = 1
     tree_of(packed, "both")
@@ -145,7 +146,7 @@ def pack_average(sifted: Sifted, score: str, groups: Indices) -> ProcessAverage:
         processes.append(
             Process(
                 fit.embedding,
-                fit.spectrum.without_basis(),
+                fit.spectrum.for_new_rows(),
                 signals,
                 lay_out_smoothers(fit.spectrum, signals, order.rows, True),
                 places,

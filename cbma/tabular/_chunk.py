@@ -100,20 +100,26 @@ class TableChunk(ExactChunk):
         """As ``CovarianceUpdate`` takes them."""
         shape = shifted_smoothers(average), len(self.groups), average.packed.rows
         shifts = np.empty(shape, dtype=np.float32)
-        owners = [(k, g) for k, p in enumerate(average.processes) for g in range(len(p.signals))]
+        stops = np.cumsum([len(process.signals) for process in average.processes]).tolist()
 
-        def shift(smoother: int) -> None:
-            k, signal = owners[smoother]
-            own, coordinates = average.processes[k].smoothers, projected.coordinates[k]
-            directions = np.column_stack([projected.whitening[:, 1 + k], coordinates])
-            directions *= own.gains[signal, : directions.shape[1]]
-            directions *= -(projected.variances[smoother, :, None] ** -0.5)
-            basis = own.float_basis[:, : directions.shape[1]]
-            np.matmul(directions.astype(np.float32), basis.T, out=shifts[average.turns[smoother]])
+        def shift(k: int) -> None:
+            own = average.processes[k].smoothers
+            turns = average.turns[stops[k] - len(own.gains) : stops[k]]
+            if not len(signals := np.flatnonzero(turns < len(shifts))):
+                return
+            units = projected.variances[stops[k] - len(turns) + signals, :, None] ** -0.5
+            width = 1 + projected.coordinates[k].shape[1]
+            # In one signal's unit, so that float32 can hold a far-out row.
+            rows = np.empty((shape[1], width), dtype=np.float32)
+            np.multiply(projected.whitening[:, 1 + k, None], units[0], out=rows[:, :1])
+            np.multiply(projected.coordinates[k], units[0], out=rows[:, 1:])
+            for signal, ratio in zip(signals, (units / -units[0]).astype(np.float32), strict=True):
+                directions = rows * own.gains[signal, :width].astype(np.float32)
+                directions *= ratio
+                np.matmul(directions, own.float_basis[:, :width].T, out=shifts[turns[signal]])
 
         with serial_blas():
-            first = np.flatnonzero(average.turns < len(shifts)).tolist()
-            map_in_threads(shift, first, self._numpy_threads)
+            map_in_threads(shift, range(len(stops)), self._numpy_threads)
         return shifts
 
     def _updater(self, model: int | None) -> tuple[PackedModels, Callable[[], Update]]:

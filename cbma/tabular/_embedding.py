@@ -43,7 +43,7 @@ class Embedding:
             return cls(covariance)
         if landmarks is None:
             return cls(covariance, rows)
-        values, vectors = np.linalg.eigh(matern(landmarks.distances(landmarks) / covariance.length))
+        values, vectors = np.linalg.eigh(matern(landmarks.distances(landmarks), covariance.length))
         return cls(covariance, landmarks, vectors / np.sqrt(np.maximum(values, 0) + _JITTER))
 
     @property
@@ -61,11 +61,12 @@ class Embedding:
         if self.projection is not None:
             features, unseen = covariance.features(rows, room := self.projection.shape[1])
             for block in row_blocks(*distances.shape):
-                correlations = matern(distances[block] / covariance.length)
+                correlations = matern(distances[block], covariance.length)
                 features[block, -room:] = correlations @ self.projection
             return features, unseen
         products, variances = covariance.products(rows, self.anchors)
-        products += matern(distances / covariance.length)
+        for block in row_blocks(*distances.shape, least=1):
+            products[block] += matern(distances[block], covariance.length)
         return products, variances + 1
 
 

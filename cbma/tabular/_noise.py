@@ -48,7 +48,7 @@ class NoiseTrend:
         embedding = Embedding.of(line, rows, None)
         spectrum = Spectrum.of(embedding(rows)[0], np.ones(len(rows)), embedding.is_full)
         fits = spectrum.fit(sizes[None] / max(sizes.mean(), 1e-300), _SIGNAL)
-        return cls(embedding, spectrum.without_basis(), fits.coefficients[0, 0])
+        return cls(embedding, spectrum.for_new_rows(), fits.coefficients[0, 0])
 
     def stretches(self, views: Sequence[Scaled]) -> Floats:
         """(m,) what multiplies the normal quantile of the credible interval that a set holds."""

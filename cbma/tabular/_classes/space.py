@@ -146,7 +146,7 @@ def _pack(fits: list[ClassFit], y: Indices, groups: Indices, group_count: int) -
     )
     packed = replace(packed, places=[packed.places[k] for k in order])
     none = dict.fromkeys(("residuals", "complements", "log_rivals"), np.empty(0))
-    light = [replace(fit, spectrum=fit.spectrum.without_basis(), **none) for fit in fits]  # type: ignore[arg-type]
+    light = [replace(fit, spectrum=fit.spectrum.for_new_rows(), **none) for fit in fits]  # type: ignore[arg-type]
     return ClassAverage(light, order, packed, _calibrating_power(packed))
 
 

@@ -14,9 +14,9 @@ SMOOTH_LENGTH = 2.0
 _FEW_LEVELS = 20
 
 
-def matern(distance: Floats) -> Floats:
-    """The Matérn-3/2 correlation, of a distance in units of its length."""
-    scaled = distance * -np.sqrt(3)
+def matern(distance: Floats, length: float) -> Floats:
+    """The Matérn-3/2 correlation."""
+    scaled = distance * (-np.sqrt(3) / length)
     decay = np.exp(scaled)
     decay *= np.subtract(1, scaled, out=scaled)
     return np.asarray(decay)
@@ -26,7 +26,7 @@ def matern(distance: Floats) -> Floats:
 def _knots(count: int) -> tuple[Floats, Floats]:
     """Evenly spaced knots, and the inverse root of their correlations."""
     knots = np.linspace(-1, 1, count) * min((count + 1) / 2.7, 3)
-    root = np.linalg.cholesky(matern(np.abs(knots[:, None] - knots) / SMOOTH_LENGTH))
+    root = np.linalg.cholesky(matern(np.abs(knots[:, None] - knots), SMOOTH_LENGTH))
     return knots, np.linalg.inv(root).T
 
 
@@ -99,8 +99,8 @@ class Scaled:
             basis = np.empty((len(cells), knot_count))
             for block in row_blocks(*basis.shape):
                 # A knot at a time, since NumPy is slow along a short axis.
-                distances = np.abs(cells[block] - knots[:, None]) / SMOOTH_LENGTH
-                np.matmul(matern(distances).T, inverse_root, out=basis[block])
+                distances = np.abs(cells[block] - knots[:, None])
+                np.matmul(matern(distances, SMOOTH_LENGTH).T, inverse_root, out=basis[block])
             self._curves[knot_count] = basis.reshape(*self.numbers.shape, knot_count)
         return self._curves[knot_count]
 
