@@ -59,7 +59,8 @@ class Design:
 
 
 def _features(matrix: Array, origin: Floats) -> Floats:
-    features = np.ones((len(matrix), len(origin)))
+    features = np.empty((len(matrix), len(origin)))
+    features[:, 0] = 1
     np.subtract(matrix, origin[1:], out=features[:, 1:])
     return features
 

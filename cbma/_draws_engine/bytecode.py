@@ -54,7 +54,7 @@ class ClassArrays(NamedTuple):
     arrays: list[Array]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Bytecode:
     """A program and the values to run it on: what the kernel reads in place of a table."""
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, floor
 from libc.stdint cimport uintptr_t
+from libc.string cimport memcpy
 
 from cbma._native.simd cimport INSTRUCTION_WIDTH, PAD, current_ops
 
@@ -76,10 +77,12 @@ cdef class Reader(Arena):
         cdef const int[::1] inputs = program.inputs
         cdef const double[::1] constant
         cdef Register* slot
-        cdef Py_ssize_t t, length
+        cdef Py_ssize_t given, length
         cdef Py_ssize_t once = program.stage_sizes[0]
         source.code, source.inputs = &code[0, 0] + INSTRUCTION_WIDTH * once, &inputs[0]
-        source.row_end, source.landmark_end, source.point_end = np.cumsum(program.stage_sizes[1:])
+        source.row_end = program.stage_sizes[1]
+        source.landmark_end = source.row_end + program.stage_sizes[2]
+        source.point_end = source.landmark_end + program.stage_sizes[3]
         source.result, source.log_total = program.result, program.log_total
         source.lowest, source.highest = bytecode.support
         source.whole_numbers = bytecode.whole_numbers
@@ -94,8 +97,9 @@ cdef class Reader(Arena):
             fill(slot.values + length - PAD, PAD, 1)
             if position in bytecode.constants:
                 constant = bytecode.constants[position]
-                for t in range(length):
-                    slot.values[t] = constant[min(t, constant.shape[0] - 1)]
+                given = min(length, constant.shape[0])
+                memcpy(slot.values, &constant[0], given * sizeof(double))
+                fill(slot.values + given, length - given, constant[given - 1])
         self.ops.run_bytecode(&code[0, 0], once, source.registers, source.padded)
 
     cdef void prepare(self, Source* source, Py_ssize_t row, Py_ssize_t rows_left) noexcept nogil:

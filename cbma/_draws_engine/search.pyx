@@ -82,8 +82,9 @@ cdef class SearchWorker(MarginWorker):
         self.rows_a_task, self.levels = rows_a_task, len(edge_ess) // len(row_groups)
         self.group_count = len(comparison.groups) // self.levels
         self.found = PieceList()
-        order = np.argsort(-comparison.log_probs, kind="stable").tolist()
-        order = [k for k in order if comparison.log_probs[k] > -np.inf]
+        log_probs = comparison.log_probs.tolist()
+        order = sorted(range(len(log_probs)), key=log_probs.__getitem__, reverse=True)
+        order = [k for k in order if log_probs[k] > -INFINITY]
         self.steps = StepSizes(self.reader, bytecodes, order)
         self.whole_numbers = self.steps.whole_numbers
         self.capacity = self.steps.hump_count * VISITS_A_HUMP

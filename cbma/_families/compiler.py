@@ -131,7 +131,9 @@ def compile_bytecode(
 ) -> Bytecode:
     """``parameters`` are float32 or float64, broadcast to (T, m); those by class come first."""
     layouts = tuple(
-        Layout(name, array.ndim == 3 or array.strides[1] != 0, array.ndim == 3)
+        Layout(
+            name, array.ndim == 3 or (array.shape[1] > 1 and array.strides[1] != 0), array.ndim == 3
+        )
         for name, array in parameters.items()
     )
     key = family._structure, family._support, layouts, with_atoms
@@ -143,7 +145,7 @@ def compile_bytecode(
         if by_row:
             arrays.append(parameters[name])
         else:
-            constants[register] = np.array(parameters[name][:, 0], dtype=np.float64)
+            constants[register] = np.ascontiguousarray(parameters[name][:, 0], dtype=np.float64)
     outcome, classes = family._outcome, None
     if family._class_form is not None:
         classes = ClassArrays(

@@ -1,6 +1,6 @@
 """One model's likelihood at some rows, in the forms that the kernel reads: table or bytecode."""
 
-import copy
+import functools
 import math
 from abc import ABC, abstractmethod
 from typing import Any, Self
@@ -15,6 +15,15 @@ from cbma._families.family import Family
 from cbma._input.arrays import Array, Floats, as_readable, is_readable
 from cbma._input.rounding import detect_rounding, type_rounding
 from cbma._results.grid import Outcome
+
+
+@functools.lru_cache(maxsize=64)
+def _common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    return np.broadcast_shapes((1, 1), *shapes)
+
+
+def _broadcast(array: Array, shape: tuple[int, ...]) -> Array:
+    return array if array.shape == shape else np.broadcast_to(array, shape)
 
 
 class Evaluator(ABC):
@@ -37,6 +46,12 @@ class Evaluator(ABC):
     support = (-np.inf, np.inf)
     ceiling = np.inf
 
+    def _copy(self) -> Self:
+        """Shallow, in a fraction of ``copy.copy``'s time."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self))
+        return copy
+
     def expand(self, draws: int, rows: int) -> Self:
         """The evaluator for exactly ``draws`` by ``rows``."""
         if self.draws not in (1, draws) or self.rows not in (1, rows):
@@ -50,7 +65,7 @@ class Evaluator(ABC):
                 f"{self.what} has {self.draws} draws by {self.rows} rows, but must broadcast to "
                 f"({draws}, {rows}).{hint}"
             )
-        expanded = copy.copy(self)
+        expanded = self._copy()
         expanded.draws, expanded.rows = draws, rows
         return expanded
 
@@ -75,7 +90,7 @@ class Evaluator(ABC):
 
     def for_search(self) -> Self:
         """A search may land on a pole of the density, so its log-likelihoods are capped."""
-        capped = copy.copy(self)
+        capped = self._copy()
         capped.ceiling = 1e4
         return capped
 
@@ -132,7 +147,7 @@ class FamilyEvaluator(Evaluator):
         self.class_axes = {name: name in family._class_parameters for name in parameters}
         shapes = {n: a.shape[: a.ndim - self.class_axes[n]] for n, a in parameters.items()}
         try:
-            shape = np.broadcast_shapes((1, 1), *shapes.values())
+            shape = _common_shape(*shapes.values())
         except ValueError:
             shape = ()
         if len(shape) not in (2, 3):
@@ -152,6 +167,8 @@ class FamilyEvaluator(Evaluator):
 
     @staticmethod
     def _merge_chains(array: Array, draw_shape: tuple[int, ...], class_axes: int) -> Array:
+        if len(draw_shape) == 1 and array.shape[: -1 - class_axes] == draw_shape:
+            return array
         array = np.atleast_1d(array)
         row_shape = array.shape[-1 - class_axes :]
         array = np.broadcast_to(array, (*draw_shape, *row_shape))
@@ -160,13 +177,13 @@ class FamilyEvaluator(Evaluator):
     def expand(self, draws: int, rows: int) -> Self:
         expanded = super().expand(draws, rows)
         expanded.parameters = {
-            name: np.broadcast_to(array, (draws, rows, *array.shape[2:]))
+            name: _broadcast(array, (draws, rows, *array.shape[2:]))
             for name, array in self.parameters.items()
         }
         return expanded
 
     def take(self, row_slice: slice) -> "FamilyEvaluator":
-        taken = copy.copy(self)
+        taken = self._copy()
         taken.parameters = {name: array[:, row_slice] for name, array in self.parameters.items()}
         taken.rows = row_slice.stop - row_slice.start
         return taken

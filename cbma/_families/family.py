@@ -1,5 +1,6 @@
 """What the built-in likelihood families share."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from cbma._warnings import RowError
 
 Landmarks = tuple[Any, Any, Any]
 
+_CACHED_CELLS = 2**16
 _GREATEST = float(np.finfo(np.float64).max)
 
 
@@ -43,9 +45,11 @@ class Domain:
             return True
         if self is REAL:
             # A sum is finite only if every term is. einsum's is twice as quick as ``sum``.
-            return bool(np.isfinite(np.einsum(array, range(array.ndim), ())))
-        by_draw = np.atleast_1d(array.T if array.flags.f_contiguous else array)
-        blocks = (by_draw[block] for block in row_blocks(len(by_draw), by_draw[0].size, 1))
+            return math.isfinite(np.einsum(array, range(array.ndim), ()))
+        blocks = [array]
+        if array.size > _CACHED_CELLS:
+            by_draw = array.T if array.flags.f_contiguous else array
+            blocks = [by_draw[run] for run in row_blocks(len(by_draw), by_draw[0].size, 1)]
         return all(self.lowest <= float(b.min()) and float(b.max()) <= self.highest for b in blocks)
 
     def require(self, array: Array, what: str, row_axis: int = -1) -> None:

@@ -22,12 +22,14 @@ def is_likelihood(value: object) -> bool:
 
 
 def evaluator_of(likelihood: Any, what: str) -> Evaluator:
+    if isinstance(likelihood, Family):
+        return FamilyEvaluator(likelihood, what)
     if not is_likelihood(likelihood):
         raise TypeError(
             f"{what} is a {type(likelihood).__name__}, but must be a likelihood object: a family "
             "such as cbma.Normal(loc, scale), or anything with logpdf, logpmf or log_prob."
         )
-    family = likelihood if isinstance(likelihood, Family) else matching_family(likelihood)
+    family = matching_family(likelihood)
     return ObjectEvaluator(likelihood, what) if family is None else FamilyEvaluator(family, what)
 
 

@@ -13,8 +13,6 @@ _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 
 
 def read_probability(value: Any, what: str, meaning: str) -> float:
-    if type(value) is float and 0 < value < 1:
-        return value
     if getattr(value, "ndim", None) == 0:
         value = np.asarray(value)[()]
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -27,7 +25,7 @@ def read_probability(value: Any, what: str, meaning: str) -> float:
 
 
 def is_several(levels: Any) -> bool:
-    return isinstance(levels, list | tuple | range) or getattr(levels, "ndim", 0) > 0
+    return isinstance(levels, (list, tuple, range)) or getattr(levels, "ndim", 0) > 0
 
 
 def read_probabilities(values: Any, what: str, meaning: str) -> tuple[float, ...]:
@@ -39,6 +37,8 @@ def read_probabilities(values: Any, what: str, meaning: str) -> tuple[float, ...
 
 
 def read_alphas(alpha: Any) -> tuple[float, ...]:
+    if type(alpha) is float and 0 < alpha <= 0.5:
+        return (alpha,)
     meaning = "It is the miscoverage level: alpha=0.1 gives 90% sets."
     levels = read_probabilities(alpha, "alpha", meaning)
     if (level := max(levels)) > 0.5:

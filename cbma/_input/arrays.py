@@ -19,6 +19,7 @@ Booleans = NDArray[np.bool_]
 LEAST_POSITIVE = 5e-324
 
 _SCAN_CELLS = 1 << 20
+_READABLE = np.dtype(np.float64), np.dtype(np.float32)
 
 
 def library_of(value: object) -> str:
@@ -118,7 +119,7 @@ def as_numbers(value: Any, what: str) -> Array:
 
 def is_readable(array: Array) -> bool:
     """Whether the kernels can read this array in place."""
-    return array.dtype in (np.float32, np.float64) and array.flags.aligned
+    return array.dtype in _READABLE and array.flags.aligned
 
 
 def as_readable(array: Array) -> Array:
@@ -150,6 +151,8 @@ def show_number(value: Any) -> str:
 def require_finite(array: Array, what: str, columns: Sequence[Any] | None = None) -> None:
     """Refuse NaN and infinities in an array whose first axis is rows."""
     if array.dtype.kind != "f":
+        return
+    if array.size <= _SCAN_CELLS and np.count_nonzero(np.isfinite(array)) == array.size:
         return
     place = first_where(array, lambda block: ~np.isfinite(block))
     if place is not None:
@@ -191,7 +194,7 @@ def label_codes(labels: Array, known: Sequence[Any], what: str) -> Indices:
 
 
 def as_count(value: Any, what: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{what} must be a whole number, not {value!r}.")
     if value < 1:
         raise ValueError(f"{what} must be at least 1, not {value}.")
@@ -199,11 +202,18 @@ def as_count(value: Any, what: str) -> int:
 
 
 def as_positive(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
         raise TypeError(f"{what} must be a number, not {value!r}.")
     if not 0 < float(value) < np.inf:
         raise ValueError(f"{what} must be positive and finite, not {value}.")
     return float(value)
+
+
+def filled(shape: int | tuple[int, ...], value: float) -> Floats:
+    """As ``np.full``, whose overhead is a noticeable part of a call for a single row."""
+    array = np.empty(shape)
+    array.fill(value)
+    return array
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:

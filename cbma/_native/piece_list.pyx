@@ -38,12 +38,16 @@ cdef tuple collect(list piece_lists):
     rows_array, ends_array = np.empty(total, dtype=np.intp), np.empty((total, 2))
     cdef Py_ssize_t[::1] rows = rows_array
     cdef double[:, ::1] ends = ends_array
+    cdef bint is_ordered = True
     total = 0
     for found in piece_lists:
         for position in range(found.count):
             rows[total] = found.pieces[position].row
             ends[total, 0] = found.pieces[position].lower
             ends[total, 1] = found.pieces[position].upper
+            is_ordered &= total == 0 or rows[total - 1] <= rows[total]
             total += 1
+    if is_ordered:
+        return rows_array, ends_array
     order = np.argsort(rows_array, kind="stable")
     return rows_array[order], ends_array[order]

@@ -15,7 +15,7 @@ from cbma.sets import PredictionSets
 
 def sets_of_pieces(pieces: Pieces, outcome: Outcome, ess: Floats | None = None) -> PredictionSets:
     ess = np.full(len(pieces), np.nan) if ess is None else ess
-    return PredictionSets(pieces, outcome, np.zeros(len(pieces), dtype=bool), ess)
+    return PredictionSets(pieces, outcome, np.zeros(len(ess), dtype=bool), ess)
 
 
 def sets_of_mask(

@@ -31,7 +31,7 @@ def warn_of_doubt(doubt: str | None) -> None:
         warn(InputWarning, doubt)
 
 
-@dataclass(frozen=True)
+@dataclass
 class WarningCounts:
     """The fields that start with ``least`` or ``most`` are extremes, and the others are totals."""
 
@@ -60,7 +60,7 @@ class WarningCounts:
         unlimited: Booleans | None,
     ) -> "WarningCounts":
         """What the sets themselves show. ``score`` is None for credible sets."""
-        low, wide, empty = sets._ess[sets._ess < LOW_ESS], 0, 0
+        count, wide, empty = len(sets._ess), 0, 0
         if score == "posterior" and sets._outcome.classes is None:
             spread = 0 if known.observed is None else known.observed[1] - known.observed[0]
             limit = WIDE * (spread + sets.discrete) if spread else np.finfo(np.float64).max
@@ -71,10 +71,11 @@ class WarningCounts:
                     np.count_nonzero(too_wide if unlimited is None else too_wide & ~unlimited)
                 )
         if score is not None:
-            empty = len(sets) - int(np.count_nonzero(sets.n_pieces))
+            empty = count - int(np.count_nonzero(sets._pieces.counts))
         truncated = int(np.count_nonzero(sets._truncated))
-        least_ess = low.min() if len(low) else np.inf
-        return cls(len(sets), truncated, len(low), wide, empty, least_ess=least_ess)
+        low = int(np.count_nonzero(sets._ess < LOW_ESS))
+        least_ess = np.nanmin(sets._ess) if low else np.inf
+        return cls(count, truncated, low, wide, empty, least_ess=least_ess)
 
     @classmethod
     def total(cls, parts: Sequence["WarningCounts"]) -> "WarningCounts":

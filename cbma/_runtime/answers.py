@@ -33,7 +33,7 @@ class Fitted(Protocol):
     def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int: ...
 
 
-@dataclass(frozen=True)
+@dataclass
 class Request:
     """Sets for each model at each level."""
 

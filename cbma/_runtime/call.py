@@ -11,7 +11,7 @@ import numpy as np
 from cbma._input.arrays import Indices, as_positive
 from cbma._input.row_weights import RowWeights
 from cbma._results.grid import Grid, read_grid
-from cbma._runtime.memory import require_memory
+from cbma._runtime.memory import ALWAYS_FITS, require_memory
 from cbma._runtime.rows import Chunk, EmptyChunk, NewRows
 from cbma._warnings import RowError
 
@@ -27,7 +27,7 @@ _CHUNK_COST = 1e9
 _QUIET_SECONDS = 2.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
     groups: Any = None
     discrete: bool | None = None
@@ -45,14 +45,16 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
+def _shows_bar(progress: bool | None) -> bool:
+    if progress is not None:
+        return progress
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
 @contextmanager
 def progress_bar(total: int | None, progress: bool | None) -> Iterator[Callable[[int], Any]]:
     """Yields a function that counts finished rows."""
-    if progress is None:
-        shown = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
-    else:
-        shown = progress
-    if not shown:
+    if not _shows_bar(progress):
         yield lambda rows: None
         return
     from tqdm import tqdm
@@ -96,7 +98,7 @@ def choose_grid(rows: NewRows, y_grid: Any, discrete: bool | None, for_sets: boo
     return grid
 
 
-@dataclass(frozen=True)
+@dataclass
 class Call:
     rows: NewRows
     grid: Grid | None
@@ -111,12 +113,14 @@ class Call:
     def require_room(self, results: int, point_bytes: int) -> None:
         """Refuses results that cannot fit. They exist twice while their chunks are joined."""
         points = 0 if self.grid is None else self.grid.size
-        require_memory(
-            results * self.rows.count * (points * point_bytes + 80.0),
-            f"The result for {self.rows.count:,} rows" + (f" by {points:,} values" * (points > 0)),
-            "Pass fewer rows at a time (iter_sets does, and so does a Dask input), "
-            "or use a smaller grid or none.",
-        )
+        count = self.rows.count
+        if (size := results * count * (points * point_bytes + 80.0)) > ALWAYS_FITS:
+            require_memory(
+                size,
+                f"The result for {count:,} rows" + (f" by {points:,} values" * (points > 0)),
+                "Pass fewer rows at a time (iter_sets does, and so does a Dask input), "
+                "or use a smaller grid or none.",
+            )
 
     def _chunk_rows(self) -> int:
         rows = self.rows
@@ -126,11 +130,12 @@ class Call:
         paced = _CHUNK_COST / (rows.point_cost * (points or _SEARCH_POINTS))
         size = min(size, max(paced, 8 * self.n_threads)) if rows.divisible else rows.count
         size = max(1, min(int(size), rows.count))
-        require_memory(
-            size * row_bytes,
-            f"Working on {size:,} new {'row' if size == 1 else 'rows'} at once",
-            "Lower working_memory, or use fewer draws, rows or grid points.",
-        )
+        if size * row_bytes > ALWAYS_FITS:
+            require_memory(
+                size * row_bytes,
+                f"Working on {size:,} new {'row' if size == 1 else 'rows'} at once",
+                "Lower working_memory, or use fewer draws, rows or grid points.",
+            )
         return size
 
     def for_each_chunk(self, work: Callable[[Chunk, Grid | None, slice], None]) -> None:
@@ -138,14 +143,19 @@ class Call:
         count, size = self.rows.count, self._chunk_rows()
         if count == 0:
             work(EmptyChunk(self.rows.outcome), self.grid, slice(0))
+        elif count == size and not _shows_bar(self.options.progress):
+            self._work_on(work, slice(0, count))
+            return
         with progress_bar(count, self.options.progress) as advance:
             for start in range(0, count, size):
-                row_slice = slice(start, min(start + size, count))
-                try:
-                    groups = np.ascontiguousarray(self.groups[row_slice])
-                    grid = None if self.grid is None else self.grid.take(row_slice)
-                    work(self.rows.chunk(row_slice, groups, self.n_threads), grid, row_slice)
-                except RowError as error:
-                    error.move(start)
-                    raise
-                advance(row_slice.stop - start)
+                self._work_on(work, slice(start, min(start + size, count)))
+                advance(min(size, count - start))
+
+    def _work_on(self, work: Callable[[Chunk, Grid | None, slice], None], row_slice: slice) -> None:
+        try:
+            groups = np.ascontiguousarray(self.groups[row_slice])
+            grid = None if self.grid is None else self.grid.take(row_slice)
+            work(self.rows.chunk(row_slice, groups, self.n_threads), grid, row_slice)
+        except RowError as error:
+            error.move(row_slice.start)
+            raise

@@ -9,7 +9,7 @@ import psutil
 from cbma._warnings import TooLargeError
 
 # Asking the system costs more than a small call does.
-_ALWAYS_FITS = 32e6
+ALWAYS_FITS = 32e6
 
 
 def _available_bytes() -> float:
@@ -25,7 +25,7 @@ def _available_bytes() -> float:
 
 
 def require_memory(size: float, what: str, way_out: str) -> None:
-    if size > _ALWAYS_FITS and size > (available := _available_bytes()):
+    if size > ALWAYS_FITS and size > (available := _available_bytes()):
         raise TooLargeError(
             f"{what} needs {size / 1e9:,.2f} GB, but only {available / 1e9:,.2f} GB of memory is "
             f"available. {way_out}"

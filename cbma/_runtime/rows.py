@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Booleans, Floats, Indices
+from cbma._input.arrays import Booleans, Floats, Indices, filled
 from cbma._input.row_weights import RowWeights
 from cbma._results.assembly import sets_of_mask, sets_of_pieces
 from cbma._results.grid import Grid, Outcome
@@ -14,7 +14,7 @@ from cbma._results.pieces import Pieces
 from cbma.sets import PredictionSets
 
 
-@dataclass(frozen=True)
+@dataclass
 class Query:
     """What is asked of a chunk."""
 
@@ -37,7 +37,9 @@ class Query:
         assert self.thresholds is not None
         weights = self.weights
         needed = (
-            self.thresholds[:, groups] if weights is None else weights.needed(self.alphas, groups)
+            self.thresholds.take(groups, axis=1)
+            if weights is None
+            else weights.needed(self.alphas, groups)
         )
         return (
             needed
@@ -54,7 +56,7 @@ class Query:
         return replace(self, thresholds=self.thresholds[[level]], alphas=(self.alphas[level],))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Found:
     """The sets of a search at one level. A row whose threshold is zero may have any pieces."""
 
@@ -76,7 +78,7 @@ class Found:
         levels: int,
     ) -> list["Found"]:
         """From a kernel's pieces, each in the slot of its level times ``rows`` plus its row."""
-        ess = np.full(levels * rows, np.nan) if ess is None else ess
+        ess = filled(levels * rows, np.nan) if ess is None else ess
         unsure = np.zeros(levels * rows, dtype=bool) if unsure is None else unsure
         offsets, found = slots.searchsorted(np.arange(levels * rows + 1)), []
         if levels == 1:

@@ -76,7 +76,7 @@ def resolve_threads(n_threads: int | None) -> int:
     """As in joblib, -1 is every core, -2 all but one, and so on."""
     if n_threads is None:
         count = _default_threads()
-    elif isinstance(n_threads, numbers.Integral) and n_threads < 0:
+    elif isinstance(n_threads, (int, numbers.Integral)) and n_threads < 0:
         count = max(_cores() + 1 + int(n_threads), 1)
     else:
         count = as_count(n_threads, "n_threads")

@@ -18,7 +18,7 @@ from cbma.linear._average import Average
 from cbma.linear._inputs import Rows
 
 
-@dataclass(frozen=True)
+@dataclass
 class LinearChunk(ExactChunk):
     average: Average
     features: Floats

@@ -8,7 +8,15 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, as_column, as_numbers, require_finite, show_number
+from cbma._input.arrays import (
+    Array,
+    Floats,
+    as_column,
+    as_numbers,
+    filled,
+    require_finite,
+    show_number,
+)
 from cbma._input.frames import (
     as_named_rows,
     categories_of,
@@ -21,7 +29,7 @@ from cbma._input.row_wise import dependent_output
 from cbma._warnings import InputWarning, RowError, warn
 
 
-@dataclass(frozen=True)
+@dataclass
 class Rows:
     """``block`` gives a slice's design columns, and its whitening with a first column of ones."""
 
@@ -98,7 +106,7 @@ class MatrixInputs(Inputs):
         return matrix, whitening
 
     def _whitening(self, matrix: Array) -> Floats:
-        whitening = np.ones((len(matrix), 1 + len(self.variances)))
+        whitening = filled((len(matrix), 1 + len(self.variances)), 1)
         for position, (model, variance) in enumerate(self.variances.items(), start=1):
             what = f"The variance function of model {model!r}"
             given = variance(self._present(matrix))

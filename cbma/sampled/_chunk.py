@@ -24,7 +24,7 @@ from cbma.sets import PredictionSets
 _MOST_ATOMS = 256
 
 
-@dataclass(frozen=True)
+@dataclass
 class SampledChunk(Chunk):
     training: TrainingTables
     evaluators: Sequence[Evaluator]

@@ -61,10 +61,9 @@ class ModelPredictor(SampledPredictor):
 
         def evaluators_of(row_slice: slice) -> list[Evaluator]:
             rows = row_slice.stop - row_slice.start
-            return [
-                likelihoods.evaluate(name, columns, row_slice, index).expand(table.count, rows)
-                for name, table in zip(likelihoods.models, self._training.tables, strict=True)
-            ]
+            evaluators = likelihoods.evaluate_all(columns, row_slice, index)
+            tables = self._training.tables
+            return [e.expand(t.count, rows) for e, t in zip(evaluators, tables, strict=True)]
 
         rows = SampledRows(self._training, count, self._outcome, evaluators_of)
         rows.index, rows.row_bytes = index, self._row_bytes

@@ -1,7 +1,7 @@
 """Calls the models' likelihood functions on rows, and checks that they can be trusted to."""
 
 from collections.abc import Hashable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,11 +47,19 @@ class Likelihoods:
 
     def evaluate(self, name: Hashable, columns: Columns, rows: Any, index: Any = None) -> Evaluator:
         """One model at some rows, a slice or positions. It gets its own copy of them."""
+        with serial_blas():
+            return self._evaluate(name, columns, rows, index)
+
+    def evaluate_all(self, columns: Columns, rows: slice, index: Any) -> list[Evaluator]:
+        # A single row's kernel has one thread, so BLAS's are in nobody's way.
+        with serial_blas() if rows.stop - rows.start > 1 else nullcontext():
+            return [self._evaluate(name, columns, rows, index) for name in self.models]
+
+    def _evaluate(self, name: Hashable, columns: Columns, rows: Any, index: Any) -> Evaluator:
         X = self.covariates.present(columns, rows, index)
         try:
-            with serial_blas():
-                likelihood = self.models[name].likelihood(X)
-                evaluator = evaluator_of(likelihood, f"The likelihood of model {name!r}")
+            likelihood = self.models[name].likelihood(X)
+            evaluator = evaluator_of(likelihood, f"The likelihood of model {name!r}")
         except RowError as error:
             error.move(context=f"In model {name!r}, ")
             raise
