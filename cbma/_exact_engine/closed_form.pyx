@@ -8,6 +8,8 @@ from cbma._exact_engine.layout cimport LINEAR_PAD, ORIGIN, PIVOTS, SLOPE
 from cbma._exact_engine.rows cimport SetWorker
 from cbma._native.selection cimport middle_of_three, partition, weighted_partition
 
+cdef Py_ssize_t FEW_EVENTS = 48
+
 
 # Where some rows start counting, or where they stop. Weights are NULL for ones.
 cdef struct Events:
@@ -108,11 +110,13 @@ cdef class ClosedFormWorker(SetWorker):
         cdef Py_ssize_t reach = 3 + <Py_ssize_t>sqrt(self.size) // 3
         cdef Py_ssize_t wider = max(place - reach, 0)
         cdef Py_ssize_t narrower = min(place + reach, self.size - 1)
-        pivots[0] = min(self.starts[wider], 0)
-        pivots[1] = min(max(self.starts[narrower], pivots[0]), 0)
-        pivots[2] = max(self.stops[narrower], 0)
-        pivots[3] = max(self.stops[wider], pivots[2])
-        pivots[4] = INFINITY
+        pivots[0] = min(self.starts[wider], self.starts[max(wider - 1, 0)], 0)
+        pivots[1] = min(max(self.starts[narrower], self.starts[max(narrower - 1, 0)], pivots[0]), 0)
+        # Few rows stop before the centre, or start after it.
+        pivots[2] = 0
+        pivots[3] = max(min(self.stops[narrower], self.stops[max(narrower - 1, 0)]), 0)
+        pivots[4] = max(self.stops[wider], self.stops[max(wider - 1, 0)], pivots[3])
+        pivots[5] = INFINITY
 
     cdef inline double outcome_at(self, double s) noexcept nogil:
         """The offset comes last, so that a large one rounds an end to the tied y beside it."""
@@ -124,11 +128,20 @@ cdef class ClosedFormWorker(SetWorker):
         if self.opened < INFINITY and stop > -INFINITY:
             self.found.add(self.slot, self.outcome_at(self.opened), self.outcome_at(stop))
 
+    cdef inline double event_at(self, Events events, double weight) noexcept nogil:
+        return self.ops.select_among_few(events.at, events.weights, events.count, weight)
+
     cdef void cross(self, Events starts, Events stops, double counted) noexcept nogil:
         """Finds where the count passes the threshold, sorting only the events that can matter."""
         cdef Events sample, starting, stopping
         cdef double pivot, after
         while counted - stops.weight < self.rank_threshold <= counted + starts.weight:
+            if stops.count == 0 and starts.count <= FEW_EVENTS:
+                self.opened = self.event_at(starts, self.rank_threshold - counted)
+                return
+            if starts.count == 0 and stops.count <= FEW_EVENTS:
+                self.close(self.event_at(stops, counted - self.rank_threshold + 1))
+                return
             sample = stops if stops.count > starts.count else starts
             pivot = middle_of_three(sample.at, sample.count)
             starting, stopping = take_before(&starts, pivot), take_before(&stops, pivot)

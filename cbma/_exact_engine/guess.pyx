@@ -5,15 +5,7 @@ A reach is a distance from the likeliest model's centre, in that model's predict
 
 from libc.math cimport INFINITY, NAN, fabs, isnan, log, sqrt
 
-from cbma._exact_engine.layout cimport (
-    ITEM_RUN,
-    LINEAR_PAD,
-    LOO_SCORE,
-    ORIGIN,
-    POSTERIOR_SCORE,
-    SLOPE,
-    TAIL_SCORE,
-)
+from cbma._exact_engine.layout cimport ITEM_RUN, LOO_SCORE, ORIGIN, SLOPE, TAIL_SCORE
 from cbma._exact_engine.spans cimport untransform
 from cbma._native.selection cimport order_statistic
 from cbma._native.simd cimport Item, Models
@@ -89,13 +81,9 @@ cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil:
     cdef double usual = 0.73 * sqrt(2.2 * -log(share * worker.size / (worker.size + 1.0)) + 0.05)
     cdef double sign, reach = usual, refined = NAN, doubt = DOUBT / sqrt(worker.size)
     cdef double unit = worker.rule.transforms[0].unit
-    cdef Py_ssize_t in_use = models.models
     cdef Py_ssize_t place = threshold_place(models.items, root, worker.rank_threshold)
     cdef Guess guess
     cdef int side, i
-    # The other scores stop at their light models by themselves.
-    if models.score == POSTERIOR_SCORE:
-        models.models = min(in_use, 2 * LINEAR_PAD)
     for side in range(2):
         sign = 2 * side - 1
         # The tail score's bounds are too loose to guess from.
@@ -107,7 +95,6 @@ cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil:
         guess.ends[side] = outcome_at(worker, sign * reach)
         guess.doubts[side] = fabs(outcome_at(worker, sign * (refined + doubt)) - guess.ends[side])
         guess.far[side] = outcome_at(worker, sign * FAR_TAIL * usual)
-    models.models = in_use
 
     for i in range(4):
         if isnan(guess.cuts[i]):

@@ -135,13 +135,13 @@ cdef class RankOneUpdate(Update):
 
         # Forward substitution. What it leaves of the dependent columns is outside the row space.
         for j in range(width):
-            solved[j] = self.features[row, columns[j]]
+            value = self.features[row, columns[j]]
+            for i in range(min(j, rank)):
+                value -= solved[i] * triangle[i * width + j]
+            solved[j] = value / triangle[j * width + j] if j < rank else value
         for i in range(rank):
-            value = solved[i] / triangle[i * width + i]
-            for j in range(i + 1, width):
-                solved[j] -= value * triangle[i * width + j]
-            prediction += value * effects[i]
-            solved[i] = value * w
+            prediction += solved[i] * effects[i]
+            solved[i] *= w
             leverage += solved[i] * solved[i]
         for j in range(rank, width):
             raises_rank |= fabs(solved[j]) * w > limits[j] * sqrt(1 + leverage)

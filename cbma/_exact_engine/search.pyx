@@ -87,6 +87,8 @@ cdef class SearchWorker(SetWorker):
     # The width over which the bound for far out last failed, or zero, and the cuts left to it.
     cdef double failed_width
     cdef int far_cuts
+    # Under the paper's score, the y below and above which one bound has ruled out every row.
+    cdef double[2] hopeless
     # In predictive scales.
     cdef double root_tolerance
 
@@ -109,7 +111,7 @@ cdef class SearchWorker(SetWorker):
             return
         self.open_around_threshold(root, self.rank_threshold, &everyone)
         self.guess = guess_set(self, root)
-        self.far_cuts = FAR_CUTS
+        self.far_cuts, self.hopeless[0], self.hopeless[1] = FAR_CUTS, -INFINITY, INFINITY
         if self.rule.has_floor:
             if self.lowest < 0:
                 self.explore(-INFINITY, BELOW_ZERO, everyone)
@@ -311,6 +313,8 @@ cdef class SearchWorker(SetWorker):
             self.found.add(self.slot, left, right)
 
     cdef void explore(self, double left, double right, Open parent) noexcept nogil:
+        if right <= self.hopeless[0] or self.hopeless[1] <= left:
+            return
         if self.halted() or not self.make_room(parent.start + parent.count):
             return
         cdef Open opened = self.inherit(parent)
@@ -409,6 +413,7 @@ cdef class SearchWorker(SetWorker):
         ):
             self.span(cut if reach > 0 else left, right if reach > 0 else cut, MOST_SKIPPED)
             if self.models.least_excess >= 0:
+                self.hopeless[reach > 0] = cut
                 break
             reach *= 1.6
             cut = self.guess.centre + reach

@@ -68,6 +68,6 @@ cdef class Update(Arena):
                 return False
             first, top = stop, max(top, best)
         models.models = first
-        if models.score != POSTERIOR_SCORE:
-            models.log_peak_unit = log(whitening) - self.ops.normalise_models(models, top)
+        top = self.ops.normalise_models(models, top)
+        models.log_peak_unit = top if models.score == POSTERIOR_SCORE else log(whitening) - top
         return True

@@ -290,7 +290,10 @@ cdef extern from "vector/ops.h" nogil:
         Py_ssize_t (*take_between)(
             const double* values, const double* weights,  # IN (count,), padded; the same, or NULL
             Py_ssize_t count, double low, double high,
-            double* taken, double* taken_weights) noexcept nogil  # OUT (up to count,) each
+            double* taken, double* taken_weights) noexcept nogil  # OUT (up to count + 1,) each
+        double (*select_among_few)(
+            const double* values, const double* weights,  # IN (count,), padded; the same, or NULL
+            Py_ssize_t count, double needed) noexcept nogil
 
 
 cdef const Ops* current_ops() noexcept nogil

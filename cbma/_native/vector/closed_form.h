@@ -1,5 +1,12 @@
 /* The set of one untransformed linear model, from a quadratic for each training row. */
 
+INLINE vdouble expm1_mostly_small(vdouble x) {
+    if (!all_lanes(less(magnitude(x), splat(1.0 / 256)))) return expm1_doubles(x);
+    const vdouble square = x * x;
+    const vdouble even = (square * (1.0 / 720) + 1.0 / 24) * square + 0.5;
+    return ((square * (1.0 / 120) + 1.0 / 6) * x + even) * square + x;
+}
+
 /* For one untransformed model, row i counts where a quadratic in s is not negative.
    Writes where each of the rows from `first` on starts and stops counting, or +inf, and returns the
    weight that counts at -inf. */
@@ -16,7 +23,7 @@ static double solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_t c
     vdouble model[CBMA_B_UNIT + 1];
     UNROLL for (int row = 0; row <= CBMA_B_UNIT; row++)
         model[row] = splat(models->model[row * models->stride]);
-    /* Three short loops, since one long one would wait on its own latency. */
+    /* Several short loops, since one long one would wait on its own latency. */
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         vdouble t = {0}, values[CBMA_PAIR_PLANES];
         for (ptrdiff_t j = 0; j < models->dimensions; j++)
@@ -26,10 +33,10 @@ static double solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_t c
         UNROLL for (int j = 0; j <= CBMA_PAIR_AMPLITUDE; j++)
             store(pairs + j * row_stride + i, values[j]);
     }
-    for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
-        vdouble log_amplitude = in_sample ? -log_doubles(load(ratios + i)) : load(ratios + i);
-        store(ratios + i, expm1_doubles((new_log + log_amplitude) * inverse_power));
-    }
+    for (ptrdiff_t i = 0; in_sample && i < count; i += DOUBLES)
+        store(ratios + i, -log_doubles(load(ratios + i)));
+    for (ptrdiff_t i = 0; i < count; i += DOUBLES)
+        store(ratios + i, expm1_mostly_small((new_log + load(ratios + i)) * inverse_power));
     double counted = 0;
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         vdouble a = load(pairs + CBMA_A * row_stride + i);
@@ -61,9 +68,9 @@ INLINE void sum_below(const double *values, const double *weights, int weighted,
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         vdouble x = load(values + i);
         if (i + DOUBLES > count) x = where(less(lanes, splat(count - i)), x, splat(INFINITY));
-        const vbits weight = (vbits)(weighted ? load(weights + i) : splat(1));
+        const vdouble weight = weighted ? load(weights + i) : splat(1);
         UNROLL for (int j = 0; j < CBMA_PIVOTS; j++)
-            totals[j] += (vdouble)(weight & (vbits)(x < splat(limits[j])));
+            totals[j] += where(less(x, splat(limits[j])), weight, splat(0));
     }
     UNROLL for (int j = 0; j < CBMA_PIVOTS; j++) sums[j] = total(totals[j]);
 }
@@ -81,11 +88,29 @@ static ptrdiff_t take_between(const double *values, const double *weights, ptrdi
     ptrdiff_t listed = 0;
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         const vdouble x = load(values + i);
-        unsigned bits = lane_bits(at_most(splat(low), x) & less(x, splat(high)));
-        for (bits &= real_lanes(count - i); bits; bits &= bits - 1) {
-            if (weights) taken_weights[listed] = weights[i + __builtin_ctz(bits)];
-            taken[listed++] = values[i + __builtin_ctz(bits)];
+        const unsigned bits =
+            lane_bits(at_most(splat(low), x) & less(x, splat(high))) & real_lanes(count - i);
+        if (!bits) continue;
+        UNROLL for (int lane = 0; lane < DOUBLES; lane++) {
+            if (weights) taken_weights[listed] = weights[i + lane];
+            taken[listed] = values[i + lane], listed += bits >> lane & 1;
         }
     }
     return listed;
+}
+
+/* The least value such that those up to it have the `needed` weight. Comparing every pair takes no
+   branch, so for a few values it beats a quickselect. */
+static double select_among_few(const double *values, const double *weights, ptrdiff_t count,
+                               double needed) {
+    vdouble lanes, least = splat(INFINITY);
+    UNROLL for (int lane = 0; lane < DOUBLES; lane++) lanes[lane] = lane;
+    for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
+        const vdouble x = where(less(lanes, splat(count - i)), load(values + i), splat(INFINITY));
+        vdouble sums = {0};
+        for (ptrdiff_t j = 0; j < count; j++)
+            sums += where(at_most(splat(values[j]), x), splat(weights ? weights[j] : 1), splat(0));
+        least = where(less(sums, splat(needed)), least, smaller(x, least));
+    }
+    return -highest(-least);
 }

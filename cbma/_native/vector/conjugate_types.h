@@ -86,7 +86,7 @@ enum {
     CBMA_NEW_LOG_AMPLITUDE,
     CBMA_LOG_WEIGHT,     /* the log of the model's term in the new row's score, at s = 0 */
     CBMA_WEIGHT,         /* the tail score's: that weight, */
-    CBMA_LATER_WEIGHT,   /* and that of the models from this vector on */
+    CBMA_LATER_WEIGHT,   /* and that of the models from this vector on; or the paper's terms */
     CBMA_BASE,           /* only in float32: that times its amplitude, as a log to base 2 */
     CBMA_USUAL,          /* only in float32: its transform's `log_usual`, to base 2 */
 
@@ -158,7 +158,10 @@ typedef struct {
 } cbma_pool;
 
 /* The closed form counts the rows at this many values of y at once. */
-#define CBMA_PIVOTS 5
+#define CBMA_PIVOTS 6
+
+/* Under the paper's score, up to this many models are spanned without asking which matter. */
+#define CBMA_FEW_MODELS 32
 
 /* The most items in one call of `bound_excess`. */
 #define CBMA_ITEM_RUN 8
@@ -196,7 +199,7 @@ typedef struct {
     float shift_error;              /* of a sum in float32, as a part of the greatest shift */
     double *model;                  /* (CBMA_MODEL_ROWS, stride) */
     float *model_floats;            /* the same, rounded outward */
-    double log_peak_unit;           /* added to the log of a rest */
+    double log_peak_unit;           /* added to the log of a rest, or of the paper's later terms */
     cbma_transform_models *by_transform;
     cbma_pool *pool;
     double *scratch;                /* (2, stride), or (3, row_stride) for the closed form */

@@ -38,18 +38,6 @@ static double log_moved_weight(cbma_models *models, int j, int high) {
     return -top - log(sum);
 }
 
-/* As `span_width`, for the narrowest and nearest model that a transform could have. */
-INLINE double transform_width(const cbma_models *models, int j) {
-    const cbma_span *span = models->spans + j;
-    const cbma_transform_models *own = models->by_transform + j;
-    if (span->candidate[1] == -INFINITY || !(own->steepest > 0)) return -1;
-    if (span->z[0] == span->z[1]) return span->candidate[1] - span->candidate[0];
-    const double away = greater(span->z[0] - own->origins[1], own->origins[0] - span->z[1]) / 8;
-    const double scale = greater(away, 1 / (own->steepest * sqrt(2 * models->power)));
-    const double scales = (span->z[1] - span->z[0]) / scale;
-    return scales >= 0 ? greater(span->candidate[1] - span->candidate[0], scales) : INFINITY;
-}
-
 /* For terms that are multiplied by the spans' lifts. */
 INLINE void set_rest_factors(cbma_models *models) {
     for (int kind = 0; kind < models->kinds; kind++) {

@@ -137,8 +137,51 @@ INLINE vdouble log_base(const cbma_models *models, ptrdiff_t k) {
     return MODEL(CBMA_LOG_WEIGHT) + MODEL(CBMA_NEW_LOG_AMPLITUDE);
 }
 
-/* Puts the log weights in units of the training rows' evidence, whose log is returned. */
+static void range_transforms(cbma_models *models) {
+    for (int j = 0; j < models->transforms; j++) {
+        vdouble ends[2] = {splat(-INFINITY), splat(-INFINITY)}, steepest = {0}, places;
+        UNROLL for (int lane = 0; lane < DOUBLES; lane++) places[lane] = lane;
+        EACH_VECTOR {
+            const vmask own = has_transform(models, k, j) & less(places, splat(models->models - k));
+            ends[0] = where(own, larger(-MODEL(CBMA_ORIGIN), ends[0]), ends[0]);
+            ends[1] = where(own, larger(MODEL(CBMA_ORIGIN), ends[1]), ends[1]);
+            steepest = where(own, larger(MODEL(CBMA_SLOPE), steepest), steepest);
+        }
+        cbma_transform_models *all = models->by_transform + j;
+        all->origins[0] = -highest(ends[0]), all->origins[1] = highest(ends[1]);
+        all->steepest = highest(steepest), all->log_weight = NAN;
+    }
+}
+
+/* As `span_width`, for the narrowest and nearest model that a transform could have. */
+INLINE double transform_width(const cbma_models *models, int j) {
+    const cbma_span *span = models->spans + j;
+    const cbma_transform_models *own = models->by_transform + j;
+    if (span->candidate[1] == -INFINITY || !(own->steepest > 0)) return -1;
+    if (span->z[0] == span->z[1]) return span->candidate[1] - span->candidate[0];
+    const double away = greater(span->z[0] - own->origins[1], own->origins[0] - span->z[1]) / 8;
+    const double scale = greater(away, 1 / (own->steepest * sqrt(2 * models->power)));
+    const double scales = (span->z[1] - span->z[0]) / scale;
+    return scales >= 0 ? greater(span->candidate[1] - span->candidate[0], scales) : INFINITY;
+}
+
+/* The paper's: bounds the terms from each vector of models on, of the new row and of any other. */
+static void sum_later_terms(cbma_models *models, double top) {
+    double later = 1e-290;
+    for (ptrdiff_t k = (models->models - 1) / DOUBLES * DOUBLES; k >= 0; k -= DOUBLES) {
+        const vdouble tallest = larger(MODEL(CBMA_NEW_LOG_AMPLITUDE), splat(0));
+        later += total(exp_doubles(MODEL(CBMA_LOG_WEIGHT) + tallest - top));
+        SET_MODEL(CBMA_LATER_WEIGHT, splat(later));
+    }
+}
+
+/* Puts the log weights in units of the training rows' evidence, whose log is returned. The paper's
+   score leaves them be, and returns `top`, the unit of its later weights. */
 static double normalise_models(cbma_models *models, double top) {
+    if (models->score == CBMA_POSTERIOR_SCORE) {
+        if (models->models > CBMA_FEW_MODELS) sum_later_terms(models, top), range_transforms(models);
+        return top;
+    }
     vdouble sum = {0};
     EACH_VECTOR store(models->scratch + k, sum += exp_doubles(MODEL(CBMA_LOG_WEIGHT) - top));
     for (models->weighty = 0; total(load(models->scratch + models->weighty)) < 0.9 * total(sum);)
@@ -156,19 +199,7 @@ static double normalise_models(cbma_models *models, double top) {
             SET_MODEL(CBMA_WEIGHT, exp_doubles(MODEL(CBMA_LOG_WEIGHT)));
             SET_MODEL(CBMA_LATER_WEIGHT, splat(later += total(MODEL(CBMA_WEIGHT))));
         }
-    for (int j = 0; j < models->transforms; j++) {
-        vdouble ends[2] = {splat(-INFINITY), splat(-INFINITY)}, steepest = {0}, places;
-        UNROLL for (int lane = 0; lane < DOUBLES; lane++) places[lane] = lane;
-        EACH_VECTOR {
-            const vmask own = has_transform(models, k, j) & less(places, splat(models->models - k));
-            ends[0] = where(own, larger(-MODEL(CBMA_ORIGIN), ends[0]), ends[0]);
-            ends[1] = where(own, larger(MODEL(CBMA_ORIGIN), ends[1]), ends[1]);
-            steepest = where(own, larger(MODEL(CBMA_SLOPE), steepest), steepest);
-        }
-        cbma_transform_models *all = models->by_transform + j;
-        all->origins[0] = -highest(ends[0]), all->origins[1] = highest(ends[1]);
-        all->steepest = highest(steepest), all->log_weight = NAN;
-    }
+    range_transforms(models);
     return top;
 }
 

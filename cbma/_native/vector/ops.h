@@ -281,7 +281,10 @@ typedef struct {
     ptrdiff_t (*take_between)(
         const double *values, const double *weights, /* IN (count,), padded; the same, or NULL */
         ptrdiff_t count, double low, double high,
-        double *taken, double *taken_weights); /* OUT (up to count,) each */
+        double *taken, double *taken_weights); /* OUT (up to count + 1,) each */
+    double (*select_among_few)(
+        const double *values, const double *weights, /* IN (count,), padded; the same, or NULL */
+        ptrdiff_t count, double needed);
 } cbma_ops;
 
 extern const cbma_ops cbma_ops_portable;

@@ -168,9 +168,38 @@ INLINE void choose_heavy(cbma_models *models, const double *most, const double *
     }
 }
 
+/* Lowers `models` to those that matter over the interval. Returns a bound on the log of the others'
+   terms, and sets `log_least` to that of a term which is kept. */
+static double drop_light_models(cbma_models *models, double negligible, double *log_least) {
+    const ptrdiff_t all = models->models;
+    const double *later = models->model + CBMA_LATER_WEIGHT * models->stride;
+    double widest, log_unit = -INFINITY;
+    vdouble least = splat(-INFINITY);
+    models->models = DOUBLES, posterior_logs(models, &widest);
+    EACH_VECTOR least = larger(MODEL(CBMA_LOG_TERM_LOW), least);
+    for (int j = 0; j < models->transforms; j++) {
+        const cbma_span *span = models->spans + j;
+        const double own = greater(greater(span->candidate[1], span->kind[CBMA_MIXED_ROWS][1]), 0);
+        log_unit = greater(span->common[1] + own, log_unit);
+    }
+    log_unit += models->log_peak_unit + 0.01, *log_least = highest(least);
+    const double budget = negligible * exp(*log_least - log_unit);
+    ptrdiff_t stop = CBMA_LINEAR_PAD;
+    while (stop < all && !(later[stop] < budget)) stop += CBMA_LINEAR_PAD;
+    models->models = fewer(stop, all);
+    return stop < all ? log(later[stop]) + log_unit : -INFINITY;
+}
+
 static double span_posterior(cbma_models *models, double negligible) {
+    const ptrdiff_t all = models->models;
+    double log_least = 0, log_dropped = -INFINITY;
+    /* Leaving out a tenth of the tie tolerance lowers no rank. */
+    if (all > CBMA_FEW_MODELS)
+        log_dropped =
+            drop_light_models(models, greater(negligible / 2, models->tolerance / 10), &log_least);
     double widest, unit = posterior_logs(models, &widest);
-    if (widest > 0.2 && unit > -INFINITY) unit = relative_terms(models);
+    const int is_relative = widest > 0.2 && unit > -INFINITY;
+    if (is_relative) unit = relative_terms(models);
     double *own_terms = models->scratch + models->stride;
     vdouble least = {0};
     int fits = 1;
@@ -212,6 +241,13 @@ static double span_posterior(cbma_models *models, double negligible) {
     choose_heavy(models, models->scratch, widest > 4 ? own_terms : models->scratch,
                  negligible * total(least));
     models->least_excess = widest > 4 ? least_excess(models) : -INFINITY;
+    if (models->models < all) {
+        const double dropped = exp(log_dropped - unit - (is_relative ? log_least : 0));
+        models->skipped += dropped, models->skipped_cost += dropped;
+        models->least_excess -= dropped, models->models = all;
+        for (int j = 0; j < models->transforms; j++)
+            widest = greater(transform_width(models, j), widest);
+    }
     return unit == -INFINITY ? NAN : widest;
 }
 

@@ -52,4 +52,5 @@ const cbma_ops OPS_TABLE = {
     .solve_rows = solve_rows,
     .weight_below = weight_below,
     .take_between = take_between,
+    .select_among_few = select_among_few,
 };
