@@ -4,17 +4,21 @@ The margin is the log of the ratio between the target and the product of the tra
 threshold, signed so that y is accepted where it is at least zero. Its sign is always exact.
 """
 
-from libc.math cimport INFINITY, fabs, isfinite, log
+from libc.math cimport INFINITY, fabs, isfinite, log, sqrt
+from libc.string cimport memcpy
 
 from cbma._native.selection cimport order_statistic, weighted_statistic
 from cbma._native.simd cimport (
     AFFINE,
     CURVE_ROWS,
     DIRECTION_GROUP,
+    FIRST,
     OPERANDS,
     OPERATION,
+    PIVOTS,
     PROJECTION,
     SHIFT,
+    SQUARE,
 )
 from cbma._native.team cimport run_team
 from cbma._draws_engine.reader cimport Source
@@ -23,6 +27,10 @@ from cbma._draws_engine.reader cimport Source
 cdef double IMPOSSIBLE = -1e300
 # Past this many open rows, float32 products save too little before the float64 ones.
 cdef Py_ssize_t MOST_FLOAT32_PRODUCTS = 64
+# Within this margin of an edge, the next candidate is usually close to this one.
+cdef double NEAR_EDGE = 0.1
+# An order statistic of up to this many values is found by comparing every pair.
+cdef Py_ssize_t FEW_VALUES = 48
 IMPOSSIBLE_MARGIN = IMPOSSIBLE
 
 
@@ -34,11 +42,14 @@ cdef class MarginWorker(Screen):
         cdef int k
         self.exact_weights = self.doubles(self.total_draws)
         self.scratch = self.doubles(2 * self.draws[0].row_stride)
+        self.anchor_weights = <float**>self.take(self.models * sizeof(float*))
+        self.anchor_moments = self.doubles(self.models * self.moment_rows)
         self.has_log_w = <bint*>self.take(self.models * sizeof(bint))
         self.curves = <Curve*>self.take(self.models * sizeof(Curve))
         self.curve_code = <const int**>self.take(self.models * sizeof(int*))
         for k in range(self.models):
             self.curve_code[k] = NULL
+            self.anchor_weights[k] = <float*>self.take(self.draws[k].padded * sizeof(float))
             self.curves[k].values = <float*>self.take(
                 CURVE_ROWS * self.draws[k].padded * sizeof(float)
             )
@@ -58,14 +69,14 @@ cdef class MarginWorker(Screen):
         cdef Source* source = &self.reader.sources[k]
         cdef const int* code = self.curve_code[k]
         cdef double* moments = self.moments_of(k, 0)
-        cdef double peak, offset = 0, error = -1
+        cdef double peak = 0, offset = 0, error = -1
         if code != NULL and self.reader.set_outcome(source, y):
             self.reader.run(source, source.landmark_end, source.point_end - 1)
             if code[OPERATION] == AFFINE:
                 offset = source.registers[code[OPERANDS + 3]].values[0]
             if isfinite(offset):
                 error = self.ops.weigh_curve(
-                    &self.draws[k], &self.curves[k], y, self.weights[k], moments, self.stride
+                    &self.draws[k], &self.curves[k], y, self.weights[k], moments, self.stride, &peak
                 )
         if error < 0:
             peak = self.load(k, y)
@@ -75,7 +86,7 @@ cdef class MarginWorker(Screen):
         # The curve's top and the offset may be far larger than their sum.
         error += 1e-15 * fabs(offset)
         self.has_log_w[k], self.extra_error = False, max(self.extra_error, error)
-        return moments[SHIFT * self.stride] + error
+        return peak + offset + 1e-15 * fabs(offset)
 
     cdef void compute_products(self, Standing* standing, double y) noexcept nogil:
         """Closes every open row in float64, and leaves its product in both `low` and `high`."""
@@ -91,6 +102,29 @@ cdef class MarginWorker(Screen):
             i = self.open_rows[position]
             self.low[i] = self.high[i] = self.low[i] * unit
 
+    cdef double near_usual_row(self, Py_ssize_t count, Py_ssize_t place) noexcept nogil:
+        """An order statistic of `scratch`. Rows keep nearly the same order from one candidate to
+        the next, so only those close to the last one's row need sorting."""
+        cdef double[PIVOTS] limits, below
+        cdef double* taken = self.scratch + self.draws[0].row_stride
+        cdef double value = self.scratch[min(self.usual_row, count - 1)]
+        cdef Py_ssize_t j
+        for j in range(PIVOTS):
+            limits[j] = value * (1 + (j - (PIVOTS - 1) / 2.0) * min(8.0 / count, 0.3))
+        self.ops.weight_below(self.scratch, NULL, count, limits, below)
+        for j in range(1, PIVOTS):
+            if below[j - 1] <= place < below[j] <= below[j - 1] + FEW_VALUES:
+                count = self.ops.take_between(
+                    self.scratch, NULL, count, limits[j - 1], limits[j], taken, NULL
+                )
+                return self.ops.select_among_few(taken, NULL, count, place + 1 - below[j - 1])
+        memcpy(taken, self.scratch, count * sizeof(double))
+        value = order_statistic(taken, count, place)
+        for j in range(count):
+            if self.scratch[j] == value:
+                self.usual_row = j
+        return value
+
     cdef double statistic(
         self, const double* low, const double* high, Py_ssize_t count, Py_ssize_t place, bint listed
     ) noexcept nogil:
@@ -103,19 +137,63 @@ cdef class MarginWorker(Screen):
             i = self.open_rows[position] if listed else position
             self.scratch[position] = low[i] / 2 + high[i] / 2
         if self.row_weights == NULL:
+            if not listed:
+                return self.near_usual_row(count, place)
             return order_statistic(self.scratch, count, place)
         for position in range(count):
             i = self.open_rows[position] if listed else position
             weights[position] = self.row_weights[self.group.start + i]
         return weighted_statistic(self.scratch, weights, count, place + 1)
 
+    cdef void set_anchor(self) noexcept nogil:
+        """Makes this candidate the anchor, once it is projected."""
+        cdef int k
+        memcpy(self.anchor_moments, self.moments, self.models * self.moment_rows * sizeof(double))
+        self.anchor_error, self.anchor_directions = self.error, self.projected
+        for k in range(self.models):
+            memcpy(self.anchor_weights[k], self.weights[k], self.draws[k].padded * sizeof(float))
+            if not self.table_scale[k] > 0:
+                self.anchor_moments[k * self.moment_rows + FIRST] = 0
+
+    cdef bint settle_by_anchor(self, Standing* standing) noexcept nogil:
+        """Weights that are nearly a multiple of the anchor's have nearly that multiple of its
+        projections, and their distance from it bounds the difference."""
+        cdef const double* anchor
+        cdef double* moments
+        cdef float factor
+        cdef int k, j, used
+        for k in range(self.models):
+            anchor, moments = self.anchor_moments + k * self.moment_rows, self.moments_of(k, 0)
+            if not self.table_scale[k] > 0:
+                continue
+            if not 1e-12 * moments[FIRST] < anchor[FIRST] < 1e12 * moments[FIRST]:
+                return False
+            factor = moments[FIRST] / anchor[FIRST]
+            used = min(self.anchor_directions, self.draws[k].directions)
+            for j in range(PROJECTION, PROJECTION + used):
+                moments[j] = factor * anchor[j]
+            self.drift[k] = self.ops.distance(
+                self.weights[k], self.anchor_weights[k], factor, self.draws[k].padded
+            )
+            # Each of the anchor's projections has its own rounding, and so has the multiple.
+            self.drift[k] += factor * self.anchor_error * sqrt((used + 1) * 2 * anchor[SQUARE])
+        self.bound_by_projection(standing.open_count, 0, self.anchor_directions)
+        return self.settle_by_bounds(standing)
+
     cdef double estimate(self, Standing* standing, double y) noexcept nogil:
         """Settles the verdict as cheaply as it can, and estimates the product at the threshold."""
         cdef Py_ssize_t count, place = self.group.turning_point - 1
+        cdef bint settled, anchored = self.near_edge and self.anchor_directions > 0
         if self.settle_by_spread(standing, 0):
             return self.statistic(self.low, self.high, self.group.size, place, False)
         count, place = standing.open_count, place - standing.below
-        if not self.project_and_settle(standing, 0) and not (
+        settled = anchored and count > 1 and self.settle_by_anchor(standing)
+        if not settled and not (anchored and standing.open_count <= 2):
+            self.projected = 0
+            settled = self.project_and_settle(standing, 0)
+            if self.projected:
+                self.set_anchor()
+        if not settled and not (
             standing.open_count < MOST_FLOAT32_PRODUCTS
             and self.settle_by_float32_products(standing)
         ):
@@ -178,6 +256,7 @@ cdef class MarginWorker(Screen):
             # Far out, where the ratio leaves float64, the likeliest draw still points the way.
             size = fabs(visit.log_peak - self.group.log_floor)
         size = max(size, 1e-300) if isfinite(size) else 1
+        self.near_edge = size < NEAR_EDGE
         visit.probe.margin = size if accepted else -size
         return visit
 
@@ -205,6 +284,7 @@ cdef class PointWorker(MarginWorker):
         for k in range(self.models):
             if not self.reader.sources[k].is_table:
                 self.reader.prepare(&self.reader.sources[k], task, 1)
+        self.anchor_directions = 0
         visit = self.visit(self.y[task], self.exactly)
         self.margins[task], self.sample_sizes[task] = visit.probe.margin, visit.ess
 

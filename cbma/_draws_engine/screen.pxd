@@ -54,6 +54,10 @@ cdef class Screen(Worker):
     cdef double* model_scale
     cdef double* table_scale
     cdef Bound* bounds
+    # A bound on how far its projections are off, as a vector, where they are another candidate's.
+    cdef double* drift
+    # How many directions `project` last reached.
+    cdef int projected
     cdef Target target
     # The moments' relative error, and any part of it that is beyond that of `weigh`.
     cdef double error, extra_error

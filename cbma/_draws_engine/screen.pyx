@@ -13,6 +13,7 @@ sum of squares, and with it the target, by a factor within (1 +- e)^2.
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, exp, fabs, isnan, log, sqrt
+from libc.string cimport memset
 
 from cbma._native.simd cimport (
     LOG_ENCODING,
@@ -124,9 +125,10 @@ cdef class Screen(Worker):
         self.moments = self.doubles(self.models * self.moment_rows * self.stride)
         self.log_w = <const double**>self.take(self.models * sizeof(double*))
         self.bounds = <Bound*>self.take(self.models * sizeof(Bound))
-        self.shift = self.doubles(4 * self.models)
+        self.shift = self.doubles(5 * self.models)
         self.square, self.model_scale = self.shift + self.models, self.shift + 2 * self.models
-        self.table_scale = self.shift + 3 * self.models
+        self.table_scale, self.drift = self.shift + 3 * self.models, self.shift + 4 * self.models
+        memset(self.drift, 0, self.models * sizeof(double))
         self.low, self.high = self.doubles(rows + PAD), self.doubles(rows + PAD)
         self.open_rows = <Py_ssize_t*>self.take(rows * sizeof(Py_ssize_t))
 
@@ -319,7 +321,9 @@ cdef class Screen(Worker):
 
     cdef void project(self, Py_ssize_t slot, int first_direction) noexcept nogil:
         cdef int k
+        self.projected = first_direction + DIRECTION_GROUP
         for k in range(self.models):
+            self.drift[k] = 0
             if self.table_scale[k] > 0 and first_direction < self.draws[k].directions:
                 self.ops.project(
                     &self.draws[k], self.weights[k], first_direction, self.moments_of(k, slot),
@@ -351,9 +355,11 @@ cdef class Screen(Worker):
             moment_error = self.error * norm
             width = draws.directions + draws.directions // DIRECTION_GROUP + 1
             explained, used = 0, min(directions, draws.directions)
-            for j in range(1 + used):
+            for j in range(1, 1 + used):
                 value = max(fabs(moments[j * self.stride]) - moment_error, 0)
                 explained += value * value
+            value = max(sqrt(explained) - self.drift[k], 0)
+            explained = value * value + max(moments[0] - moment_error, 0) ** 2
             # The largest square, less the least that the projections can explain.
             norm = sqrt(max(self.square[k] * (1 + margin) - explained, 0))
             for position in range(open_count):
@@ -367,7 +373,8 @@ cdef class Screen(Worker):
                     across += fabs(projections[j])
                 beyond = projections[draws.directions + used // DIRECTION_GROUP]
                 centre = weight * along
-                reach = weight * (moment_error * across + norm * beyond)
+                reach = moment_error * across + norm * beyond
+                reach = weight * (reach + self.drift[k] * row_stat(draws, ROW_REST, row))
                 self.low[i] += max(centre - reach, 0)
                 self.high[i] += centre + reach
 

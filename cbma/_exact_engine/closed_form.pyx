@@ -4,9 +4,10 @@ import numpy as np
 
 from libc.math cimport INFINITY, nextafter, sqrt
 
-from cbma._exact_engine.layout cimport LINEAR_PAD, ORIGIN, PIVOTS, SLOPE
+from cbma._exact_engine.layout cimport LINEAR_PAD, ORIGIN, SLOPE
 from cbma._exact_engine.rows cimport SetWorker
 from cbma._native.selection cimport middle_of_three, partition, weighted_partition
+from cbma._native.simd cimport PIVOTS
 
 cdef Py_ssize_t FEW_EVENTS = 48
 

@@ -42,7 +42,6 @@ cdef extern from "vector/conjugate_types.h":
         PEAK_HIGH "CBMA_PEAK_HIGH"
         NODE_PLANES "CBMA_NODE_PLANES"
         ITEM_RUN "CBMA_ITEM_RUN"
-        PIVOTS "CBMA_PIVOTS"
         USUAL "CBMA_USUAL"
         A_MOST "CBMA_A_MOST"
         B_MOST "CBMA_B_MOST"

@@ -28,6 +28,7 @@ cdef extern from "vector/ops.h" nogil:
         CUTPOINTS "CBMA_CUTPOINTS"
         MOST_SWEPT_CLASSES "CBMA_MOST_SWEPT_CLASSES"
         CLASS_SCRATCH "CBMA_CLASS_SCRATCH"
+        PIVOTS "CBMA_PIVOTS"
 
     const double SINGLE_ERROR "CBMA_SINGLE_ERROR"
     const double LOG_ENCODING "CBMA_LOG_ENCODING"
@@ -186,6 +187,9 @@ cdef extern from "vector/ops.h" nogil:
             int first_direction,
             double* moments,  # OUT (PROJECTION + directions, stride), its first column
             Py_ssize_t stride) noexcept nogil
+        double (*distance)(
+            const float* weights, const float* others,  # IN (padded,) each
+            float factor, Py_ssize_t padded) noexcept nogil
         void (*weigh_exactly)(
             const double* log_w,  # IN (padded,)
             const double* extra,  # IN (padded,), or NULL
@@ -245,7 +249,8 @@ cdef extern from "vector/ops.h" nogil:
             const Draws* draws, const Curve* curve, double x,
             float* weights,  # OUT (padded,)
             double* moments,  # OUT (PROJECTION, stride), its first column
-            Py_ssize_t stride) noexcept nogil
+            Py_ssize_t stride,
+            double* log_peak) noexcept nogil  # OUT, a bound on the greatest log weight
 
         # models.h, nodes.h, pairs.h, conjugate.h, tail_score.h and closed_form.h
         double (*add_models)(Models* models, Py_ssize_t first, Py_ssize_t stop) noexcept nogil

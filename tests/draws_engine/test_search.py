@@ -1,6 +1,7 @@
 """The grid-free search on hard shapes, against a very fine grid."""
 
 import numpy as np
+import oracles
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -141,6 +142,25 @@ def test_any_regression(seed, n, inflate, weighted, alpha):
     new = [cbma.Normal(fit.loc(problem.X_new), fit.sigma) for fit in problem.fits]
     scale = min(fit.sigma.min() for fit in problem.fits)
     check(predictor, new, np.linspace(-40, 40, 4001), scale, alpha)
+
+
+@pytest.mark.parametrize("score", ["posterior", "loo"])
+def test_every_end_has_the_oracles_verdicts_on_its_two_sides(score):
+    """Among many rows, where most visits near an end borrow an earlier one's projections."""
+    problem = regression(5, n=400, m=12, draws=(300, 200), inflate=3, noise_df=4)
+    predictor = cbma.from_loglik(problem.train, problem.evidence, score=score)
+    locs = [fit.loc(problem.X_new) for fit in problem.fits]
+    new = [cbma.Normal(loc, fit.sigma) for loc, fit in zip(locs, problem.fits, strict=True)]
+    step = 1e-4 * min(fit.sigma.min() for fit in problem.fits)
+    for _ in each_instruction_set():
+        sets = predictor.predict_set(new, alpha=0.2)
+        y = np.column_stack([sets.lower, sets.lower + step, sets.upper - step, sets.upper])
+        logliks = [
+            stats.norm.logpdf(y, loc[:, :, None], fit.sigma[:, :, None])
+            for loc, fit in zip(locs, problem.fits, strict=True)
+        ]
+        ranks = oracles.log_ranks(problem.train, logliks, problem.evidence, None, score)
+        np.testing.assert_array_equal(ranks > 80, [[False, True, True, False]] * 12)
 
 
 def test_the_effective_sample_size_at_the_edges():

@@ -263,6 +263,20 @@ def test_skipping_light_models_changes_no_rank():
     assert check(X, y, X_new, models, cbma.GPrior(), scores=SCORES[:2]).model_probs.min() < 1e-25
 
 
+@pytest.mark.parametrize("transform", [None, "sqrt"])
+def test_a_light_model_after_many_heavy_ones_has_its_own_piece(transform):
+    rng = np.random.default_rng(15)
+    x = rng.normal(size=40)
+    y, X = 20 + 3 * x + rng.normal(size=40), np.column_stack([x, x, rng.normal(size=(40, 32))])
+    X_new = np.zeros((1, 34))
+    X_new[0, :2] = -3, 4
+    models = [Linear([0, j]) for j in range(2, 34)] + [Linear([1], transform)]
+    priors = np.r_[np.ones(32), 1e-9]
+    predictor = check(X, y, X_new, models, cbma.GPrior(1e4), priors, scores=SCORES[:1])
+    assert predictor.model_probs[-1] < 1e-6
+    assert predictor.predict_set(X_new).n_pieces.tolist() == [2]
+
+
 @pytest.mark.parametrize("zeros", [1, 2, 9])
 @pytest.mark.parametrize("transforms", [["sqrt"], [None, "sqrt", 0.2]], ids=len)
 def test_a_positive_power_takes_zeros(zeros, transforms):

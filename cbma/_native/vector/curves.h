@@ -35,7 +35,7 @@ static void prepare_affine(const cbma_draws *draws, const double *slope, const d
     vfloat depth = {0};
     for (ptrdiff_t t = 0; t < draws->padded; t += FLOATS)
         depth = larger_floats(magnitude_floats(load_floats(CURVE(HEIGHT) + t)), depth);
-    curve->depth = LN_2 * highest(larger(low_half(depth), high_half(depth)));
+    curve->depth = LN_2 * highest_float(depth);
     for (ptrdiff_t t = draws->count; t < draws->padded; t++) CURVE(HEIGHT)[t] = -INFINITY;
 }
 
@@ -70,34 +70,59 @@ static void prepare_curve(const cbma_draws *draws, const int *instruction,
 #undef OPERAND
 }
 
-/* Writes each draw's log2 weight, and returns the largest. */
-INLINE float curve_powers(const cbma_draws *draws, const cbma_curve *curve, int operation,
-                          float offset, float *weights) {
-    const float *centre = CURVE(CENTRE), *slope = CURVE(SLOPE), *height = CURVE(HEIGHT),
-                *power = CURVE(POWER);
-    const ptrdiff_t padded = draws->padded;
-    vfloat top[2] = {splat_floats(-INFINITY), splat_floats(-INFINITY)};
-    for (ptrdiff_t start = 0; start < padded; start += 2 * FLOATS)
-        UNROLL for (int j = 0; j < 2; j++) {
-            const ptrdiff_t t = start + j * FLOATS;
-            vfloat value = load_floats(height + t);
-            if (operation == cbma_op_affine) value += offset * load_floats(slope + t);
-            else {
-                vfloat z = (offset - load_floats(centre + t)) * load_floats(slope + t);
-                if (operation == cbma_op_log_gaussian) value -= z * z;
-                else value -= load_floats(power + t) * log2_1p_floats(z * z);
-            }
-            store_floats(weights + t, value);
-            top[j] = larger_floats(value, top[j]);
-        }
-    top[0] = larger_floats(top[0], top[1]);
-    return highest(larger(low_half(top[0]), high_half(top[0])));
+/* A curve's rows, at one x. */
+typedef struct {
+    const float *centre, *slope, *height, *power;
+    float offset;
+} curve_point;
+
+#define AT(row) load_floats(((const curve_point *)point)->row + t)
+#define OFFSET ((const curve_point *)point)->offset
+INLINE vfloat affine_power(const void *point, ptrdiff_t t) {
+    return AT(height) + OFFSET * AT(slope);
+}
+
+INLINE vfloat gaussian_power(const void *point, ptrdiff_t t) {
+    const vfloat z = (OFFSET - AT(centre)) * AT(slope);
+    return AT(height) - z * z;
+}
+
+INLINE vfloat student_power(const void *point, ptrdiff_t t) {
+    const vfloat z = (OFFSET - AT(centre)) * AT(slope);
+    return AT(height) - AT(power) * log2_1p_floats(z * z);
+}
+#undef OFFSET
+#undef AT
+
+/* The first draws give the shift, which saves a pass. Where another draw is far above them, it
+   takes a second. Returns the greatest power. */
+INLINE float weigh_powers(const cbma_draws *draws, power_source power_at, curve_point point,
+                          float *shift, float *weights, double *moments, ptrdiff_t stride) {
+    for (*shift = highest_float(power_at(&point, 0));;) {
+        const float top = sum_powers(draws, 0, power_at, &point, *shift, weights, moments, stride);
+        if (!(top > HEADROOM)) return *shift + top;
+        *shift += top;
+    }
+}
+
+/* In two passes, since a logarithm and a power in one would wait on their own latency. */
+INLINE float weigh_student(const cbma_draws *draws, curve_point point, float *shift,
+                           float *weights, double *moments, ptrdiff_t stride) {
+    vfloat top = splat_floats(-INFINITY);
+    for (ptrdiff_t t = 0; t < draws->padded; t += 2 * FLOATS) {
+        const vfloat pair[2] = {student_power(&point, t), student_power(&point, t + FLOATS)};
+        store_floats(weights + t, pair[0]), store_floats(weights + t + FLOATS, pair[1]);
+        top = larger_floats(larger_floats(pair[0], pair[1]), top);
+    }
+    *shift = highest_float(top);
+    sum_powers(draws, 0, stored_power, weights, *shift, weights, moments, stride);
+    return *shift;
 }
 
 /* Does the work of `peak` and `weigh` for equally weighted draws, and returns a bound on the error
    that it adds to any log weight. Does nothing, and returns -1, where that would be large. */
 static double weigh_curve(const cbma_draws *draws, const cbma_curve *curve, double x,
-                          float *weights, double *moments, ptrdiff_t stride) {
+                          float *weights, double *moments, ptrdiff_t stride, double *log_peak) {
     const double distance = x - curve->origin, offset = distance * curve->steepest;
     const double farthest = fabs(offset) + curve->reach, square = farthest * farthest;
     /* In roundings of 2^-24: four in z count twice in its square, the square and the sum add one
@@ -108,14 +133,17 @@ static double weigh_curve(const cbma_draws *draws, const cbma_curve *curve, doub
         : curve->power * (9 * farthest * fmin(farthest, 0.5) + 11 * log1p(square));
     const double error = 0x1p-24 * (roundings + 3 * curve->depth);
     if (!(error < 1e-3 && fabs(curve->top) < 1e9)) return -1;
-    const float shift =
-        curve->operation == cbma_op_affine
-            ? curve_powers(draws, curve, cbma_op_affine, distance, weights)
-        : curve->operation == cbma_op_log_gaussian
-            ? curve_powers(draws, curve, cbma_op_log_gaussian, offset, weights)
-            : curve_powers(draws, curve, cbma_op_log_student, offset, weights);
-    sum_powers(draws, 0, shift, weights, moments, stride);
+    const curve_point point = {CURVE(CENTRE), CURVE(SLOPE), CURVE(HEIGHT), CURVE(POWER),
+                               curve->operation == cbma_op_affine ? distance : offset};
+    float shift;
+#define WEIGH(power_at) weigh_powers(draws, power_at, point, &shift, weights, moments, stride)
+    const float top = curve->operation == cbma_op_affine ? WEIGH(affine_power)
+                      : curve->operation == cbma_op_log_gaussian
+                          ? WEIGH(gaussian_power)
+                          : weigh_student(draws, point, &shift, weights, moments, stride);
+#undef WEIGH
     moments[CBMA_SHIFT * stride] = curve->top + shift * LN_2;
+    *log_peak = curve->top + top * LN_2 + error + CBMA_SINGLE_ERROR;
     return error;
 }
 

@@ -76,29 +76,32 @@ static double peak(const double *log_w, const double *extra, ptrdiff_t padded) {
     return !all_lanes(legal) ? NAN : best <= CBMA_LOG_ZERO ? -INFINITY : best;
 }
 
-/* Replaces each of `weights` by 2 to the power of it less `shift`, and sums their moments. */
-INLINE void sum_powers(const cbma_draws *draws, int weighted, float shift, float *weights,
-                       double *moments, ptrdiff_t stride) {
+/* Gives a vector of draws' log2 weights. */
+typedef vfloat (*power_source)(const void *source, ptrdiff_t t);
+
+/* Sets `weights` to 2 to the power of each draw's less `shift`, and sums their moments. Returns the
+   greatest such power. */
+INLINE float sum_powers(const cbma_draws *draws, int weighted, power_source power_at,
+                        const void *source, float shift, float *weights, double *moments,
+                        ptrdiff_t stride) {
     vdouble squares = {0}, spreads = {0}, firsts = {0};
+    vfloat top = splat_floats(-INFINITY);
     const float *basis = draws->basis;
     const ptrdiff_t padded = draws->padded;
     for (ptrdiff_t start = 0; start < padded; start += RUN * FLOATS) {
         const ptrdiff_t stop = fewer(padded, start + RUN * FLOATS);
         vfloat square = {0}, spread = {0}, first = {0};
         for (ptrdiff_t t = start; t < stop; t += 2 * FLOATS) {
-            vfloat pair[2] = {load_floats(weights + t) - shift,
-                              load_floats(weights + t + FLOATS) - shift};
+            vfloat pair[2] = {power_at(source, t) - shift, power_at(source, t + FLOATS) - shift};
+            top = larger_floats(larger_floats(pair[0], pair[1]), top);
             exp2_abreast(pair, 2);
-            UNROLL for (int j = 0; j < 2; j++) {
-                vfloat weight = pair[j];
-                store_floats(weights + t + j * FLOATS, weight);
-                square += weight * weight;
-                if (weighted) {
-                    weight *= load_floats(basis + t + j * FLOATS);
-                    spread += weight * weight;
-                }
-                first += weight;
+            UNROLL for (int j = 0; j < 2; j++) store_floats(weights + t + j * FLOATS, pair[j]);
+            square += pair[0] * pair[0] + pair[1] * pair[1];
+            if (weighted) {
+                UNROLL for (int j = 0; j < 2; j++) pair[j] *= load_floats(basis + t + j * FLOATS);
+                spread += pair[0] * pair[0] + pair[1] * pair[1];
             }
+            first += pair[0] + pair[1];
         }
         squares += low_half(square) + high_half(square);
         spreads += low_half(spread) + high_half(spread);
@@ -107,6 +110,11 @@ INLINE void sum_powers(const cbma_draws *draws, int weighted, float shift, float
     moments[CBMA_SQUARE * stride] = total(squares);
     moments[CBMA_SPREAD * stride] = weighted ? total(spreads) : total(squares) / draws->count;
     moments[CBMA_FIRST * stride] = total(firsts) / (weighted ? 1 : draws->root_norm);
+    return highest_float(top);
+}
+
+INLINE vfloat stored_power(const void *powers, ptrdiff_t t) {
+    return load_floats((const float *)powers + t);
 }
 
 /* The float32 weights R and their moments, for one column whose finite peak is `shift`. */
@@ -119,8 +127,8 @@ static void weigh(const cbma_draws *draws, const double *log_w, double shift, fl
         if (extra) low += load(extra + t), high += load(extra + t + DOUBLES);
         store_floats(weights + t, to_floats(low - shift, high - shift) * (float)LOG2_E);
     }
-    if (extra) sum_powers(draws, 1, 0, weights, moments, stride);
-    else sum_powers(draws, 0, 0, weights, moments, stride);
+    if (extra) sum_powers(draws, 1, stored_power, weights, 0, weights, moments, stride);
+    else sum_powers(draws, 0, stored_power, weights, 0, weights, moments, stride);
     moments[CBMA_SHIFT * stride] = shift;
 }
 
@@ -142,6 +150,22 @@ static void project(const cbma_draws *draws, const float *weights, int first_dir
     }
     UNROLL for (int j = 0; j < CBMA_DIRECTION_GROUP; j++)
         moments[(CBMA_PROJECTION + first_direction + j) * stride] = total(totals[j]);
+}
+
+/* A bound on the norm of `weights` less `factor` times `others`. */
+static double distance(const float *weights, const float *others, float factor, ptrdiff_t padded) {
+    vdouble squares = {0};
+    for (ptrdiff_t start = 0; start < padded; start += RUN * FLOATS) {
+        vfloat sums[2] = {0};
+        for (ptrdiff_t t = start; t < fewer(padded, start + RUN * FLOATS); t += 2 * FLOATS)
+            UNROLL for (int j = 0; j < 2; j++) {
+                const vfloat gap = load_floats(weights + t + j * FLOATS) -
+                                   factor * load_floats(others + t + j * FLOATS);
+                sums[j] += gap * gap;
+            }
+        squares += low_half(sums[0] + sums[1]) + high_half(sums[0] + sums[1]);
+    }
+    return sqrt(total(squares)) * (1 + CBMA_SINGLE_ERROR);
 }
 
 /* exp(log_w + extra - shift) in float64, in the code that ops.h describes. extra may be NULL. */

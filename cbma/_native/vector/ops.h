@@ -177,6 +177,9 @@ typedef struct {
         int first_direction,
         double *moments, /* OUT (PROJECTION + directions, stride), its first column */
         ptrdiff_t stride);
+    double (*distance)(
+        const float *weights, const float *others, /* IN (padded,) each */
+        float factor, ptrdiff_t padded);
     void (*weigh_exactly)(
         const double *log_w, /* IN (padded,) */
         const double *extra, /* IN (padded,), or NULL */
@@ -236,7 +239,8 @@ typedef struct {
         const cbma_draws *draws, const cbma_curve *curve, double x,
         float *weights, /* OUT (padded,) */
         double *moments, /* OUT (PROJECTION, stride), its first column */
-        ptrdiff_t stride);
+        ptrdiff_t stride,
+        double *log_peak); /* OUT, a bound on the greatest log weight */
 
     /* models.h, nodes.h, pairs.h, conjugate.h, tail_score.h and closed_form.h */
     double (*add_models)(cbma_models *models, ptrdiff_t first, ptrdiff_t stop);

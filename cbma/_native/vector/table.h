@@ -28,6 +28,7 @@ const cbma_ops OPS_TABLE = {
     .peak = peak,
     .weigh = weigh,
     .project = project,
+    .distance = distance,
     .weigh_exactly = weigh_exactly,
     .log_totals = log_totals,
     .bound_rows = bound_rows,
