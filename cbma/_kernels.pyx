@@ -1,12 +1,13 @@
 """The rank kernel: conformal ranks on a grid of candidate values, from posterior draws."""
 
 from libc.float cimport FLT_EPSILON
-from libc.math cimport INFINITY, fabs, floor, isfinite
+from libc.math cimport INFINITY, fabs, floor, isfinite, sqrt
 from libc.string cimport memset
 
 from cbma._draws_engine.reader cimport NEIGHBOURS, Source, describe
 from cbma._draws_engine.screen cimport Group, Screen, Standing, Target
 from cbma._native.simd cimport (
+    BINARY_PROBABILITY,
     CLASS_SCRATCH,
     MOST_SWEPT_CLASSES,
     PAD,
@@ -174,7 +175,7 @@ cdef class GridWorker(Screen):
             self.group = self.group_of(column)
             screened = Screened(Standing(0, 0, 0), 0, False)
             if self.all_have_moments(column - start):
-                screened = self.screen_swept(column - start)
+                screened = self.screen_swept(column, column - start)
             if screened.settled:
                 self.record(column, screened)
             else:
@@ -222,10 +223,23 @@ cdef class GridWorker(Screen):
                 return False
         return True
 
-    cdef Screened screen_swept(self, Py_ssize_t slot) noexcept nogil:
+    cdef inline bint borrows_projections(self, int k, Py_ssize_t column) noexcept nogil:
+        return (
+            not self.reader.sources[k].is_table and self.families[k].form <= BINARY_PROBABILITY
+            and self.grid[column // self.points, column % self.points] == 0
+        )
+
+    cdef Screened screen_swept(self, Py_ssize_t column, Py_ssize_t slot) noexcept nogil:
         """Tries the bounds that need nothing but the sweep's moments."""
         cdef Screened screened = self.screen_by_moments(slot)
+        cdef int k
         if self.swept_directions and not screened.settled:
+            for k in range(self.models):
+                self.drift[k] = 0
+                if self.borrows_projections(k, column):
+                    # The other label's weights are at most the draws' own.
+                    self.drift[k] = sqrt(self.swept_directions) * self.draws[k].root_norm
+                    self.drift[k] *= self.error
             self.bound_by_projection(screened.standing.open_count, slot, self.swept_directions)
             screened.settled = self.settle_by_bounds(&screened.standing)
         return screened
@@ -291,7 +305,7 @@ cdef class GridWorker(Screen):
             for i in range(self.group.size):
                 self.open_rows[i] = i
         else:
-            screened = self.screen_swept(slot)
+            screened = self.screen_swept(self.pending[position], slot)
         for k in range(self.models):
             self.load(k, position)
         return screened
@@ -406,8 +420,11 @@ def rank_grid(comparison, sources, grid, groups, ranks, ess, int n_threads, bint
     cdef Py_ssize_t widest = SWEEP_COLUMNS if any(swept) else max(8 * points, 2 * PANEL_COLUMNS)
     cdef Py_ssize_t tasks = ((columns - 1) // (widest * n_threads) + 1) * n_threads
     cdef Py_ssize_t tile = (columns - 1) // tasks + 1
+    # A family's strip is of rows, and a table's of columns.
+    by_row = points <= MOST_SWEPT_CLASSES and not hasattr(sources[0], "strides")
+    cdef Py_ssize_t strip = STRIP * (points if by_row else 1)
     if any(swept):
-        tile = (tile + STRIP - 1) // STRIP * STRIP
+        tile = (tile + strip - 1) // strip * strip
     tasks = (columns - 1) // tile + 1
     workers = [
         GridWorker(comparison, sources, swept, grid, groups, ranks, ess, tile, only_ess)

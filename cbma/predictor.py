@@ -533,6 +533,7 @@ class Predictor(Versioned, ABC):
         grid = choose_grid(rows, y_grid, options.discrete, sets)
         warn_if_reordered(rows.index, y_grid if is_frame(y_grid) else None, "y_grid", "new")
         if ranked:
+            rows.row_bytes = 0 if rows.in_place else rows.row_bytes
             warn_if_reordered(rows.index, options.groups, "groups", "new")
             labels = rows.own_groups if options.groups is None else options.groups
             groups = self._groups.of_new_rows(labels, rows.count)

@@ -43,6 +43,8 @@ class Evaluator(ABC):
     opaque = False
     #: Working memory for one row.
     row_bytes: float = 0
+    #: Whether ranks and sets need none of that.
+    in_place = False
     support = (-np.inf, np.inf)
     ceiling = np.inf
 
@@ -143,6 +145,7 @@ class FamilyEvaluator(Evaluator):
         self.family, self.what, self.outcome = family, what, family._outcome
         parameters, self.support = family._parameters, family._support
         self.row_labels, self.class_labels = family._row_labels, family._class_labels
+        self.in_place = not family._has_poles
         self.rounding = max(type_rounding(array) for array in parameters.values())
         self.class_axes = {name: name in family._class_parameters for name in parameters}
         shapes = {n: a.shape[: a.ndim - self.class_axes[n]] for n, a in parameters.items()}

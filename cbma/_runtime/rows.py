@@ -160,6 +160,8 @@ class NewRows(ABC):
     divisible: bool = True
     #: Working memory for one row, beyond the ranks themselves.
     row_bytes: float = 0
+    #: Whether the kernel ranks the input where it lies, so that only credible sets need that.
+    in_place: bool = False
     #: Roughly the arithmetic for one candidate value, which paces the progress bar.
     point_cost: float = 1
 

@@ -136,6 +136,7 @@ class LoglikPredictor(SampledPredictor):
         )
         rows.index, rows.divisible = index, not any(evaluator.opaque for evaluator in evaluators)
         rows.row_bytes = sum(evaluator.row_bytes for evaluator in evaluators)
+        rows.in_place = all(evaluator.in_place for evaluator in evaluators)
         if arrays:
             rows.points = arrays[0].points
         if len(arrays) == len(evaluators):

@@ -65,7 +65,7 @@ class Embedding:
                 features[block, -room:] = correlations @ self.projection
             return features, unseen
         products, variances = covariance.products(rows, self.anchors)
-        for block in row_blocks(*distances.shape, least=1):
+        for block in row_blocks(len(distances), distances.shape[1], 1):
             products[block] += matern(distances[block], covariance.length)
         return products, variances + 1
 

@@ -75,3 +75,16 @@ def test_ranks_and_sets_equal_the_oracles(
         last_and_none = predictor.p_values(new, [expected.shape[1] - 1, 0.5]) * (n + 1)
         np.testing.assert_allclose(last_and_none, np.c_[expected[:, -1], np.ones(rows)])
         np.testing.assert_array_equal(predictor.predict_set(new, alpha=0.2).mask, expected > 6)
+
+
+@pytest.mark.parametrize("centre", [-9, 0, 9])
+def test_a_label_that_is_rare_everywhere_is_ranked_among_its_like(centre):
+    """Label 0 borrows its projections from label 1, whose weights may be far the greater."""
+    rng, n = np.random.default_rng(0), 300
+    etas = centre + (1 + 0.1 * rng.normal(size=(200, 3))) @ rng.normal(0, 0.01, (3, n + 64))
+    logs = family("logit", etas, np.zeros((200, 1)))[1]
+    train = logs[:, np.arange(n), np.arange(n) % 2]
+    expected, predictor = oracles.log_ranks([train], [logs[:, n:]]), cbma.from_loglik(train)
+    for _ in each_instruction_set():
+        p_values = predictor.p_values(cbma.Bernoulli(logit=etas[:, n:]))
+        np.testing.assert_array_equal(np.rint(p_values * (n + 1)), expected)

@@ -133,7 +133,8 @@ INLINE void add_class(const sweep_block *block, const float *roots, const char *
 }
 
 /* As `sweep`, with moments of (classes, CBMA_PROJECTION + directions, stride). A class that is too
-   unlikely for float32 is left a CBMA_SQUARE of NaN. */
+   unlikely for float32 is left a CBMA_SQUARE of NaN. A binary family's label 0 takes its
+   projections from label 1, and with them their errors. */
 static void sweep_classes(const cbma_draws *draws, const cbma_classes *family, ptrdiff_t first_row,
                           ptrdiff_t rows, int directions, float *running, double *moments,
                           ptrdiff_t stride) {
@@ -142,6 +143,7 @@ static void sweep_classes(const cbma_draws *draws, const cbma_classes *family, p
     const cbma_strided *longest = family->arrays + (family->form == CBMA_CUTPOINTS ? 3 : 0);
     /* Each class prefetches its share of a strip. */
     const ptrdiff_t share = FLOATS * longest->row / classes;
+    const int is_binary = family->form <= CBMA_BINARY_PROBABILITY;
     parameter_block *logits = (parameter_block *)running;
     class_block *weights = (class_block *)(logits + classes);
     running = (float *)(weights + classes);
@@ -165,13 +167,17 @@ static void sweep_classes(const cbma_draws *draws, const cbma_classes *family, p
                 ahead += SWEEP_DRAWS * longest->draw - rows / FLOATS * FLOATS * longest->row;
             for (ptrdiff_t c = 0; c < classes; c++, own += a_strip) {
                 const char *upcoming = ahead + c * share;
+                const int used = c == 0 && is_binary ? 0 : directions;
                 if (draws->weighted || count < SWEEP_DRAWS)
-                    add_class(&block, roots, upcoming, longest->draw, weights[c], directions, own);
-                else add_class(&block, NULL, upcoming, longest->draw, weights[c], directions, own);
+                    add_class(&block, roots, upcoming, longest->draw, weights[c], used, own);
+                else add_class(&block, NULL, upcoming, longest->draw, weights[c], used, own);
                 if (flushing) flush_running(own, directions, moments + c * a_class + row, stride);
             }
         }
     }
+    /* The two probabilities sum to 1, which has no part along any direction. */
+    for (ptrdiff_t j = CBMA_PROJECTION * stride; is_binary && j < a_class; j++)
+        moments[j] = -moments[a_class + j];
     const double least = (draws->count + SWEEP_DRAWS) * LEAST_TYPICAL_WEIGHT * LEAST_TYPICAL_WEIGHT;
     for (ptrdiff_t c = 0; c < classes; c++, moments += a_class)
         for (ptrdiff_t row = 0; row < rows; row++) {
