@@ -465,10 +465,18 @@ cdef class SearchWorker(SetWorker):
         return self.probe_from(y, opened, self.excess)
 
     cdef void finish(self, double left, double right, Open opened, double scale) noexcept nogil:
-        """Over so short an interval a row starts or stops counting at most once."""
+        """Over so short an interval a row starts or stops counting at most once, unless the floor
+        gives its excess a corner there."""
+        cdef double least = self.rule.floor.least, fraction = self.rule.floor.fraction
+        cdef double[4] corners = [fraction * least, least, least / fraction, self.rule.floor.second]
         cdef double weight, starting = 0, stopping = 0, throughout = opened.counted
         cdef double y = left / 2 + right / 2
         cdef Py_ssize_t i
+        for i in range(4 if self.rule.has_floor else 0):
+            if left < corners[i] < right:
+                self.finish(left, corners[i], opened, scale)
+                self.finish(corners[i], right, opened, scale)
+                return
         self.measure(left, opened, self.excess)
         self.measure(right, opened, self.other_excess)
         for i in range(opened.count):

@@ -363,3 +363,15 @@ def test_any_search_agrees_with_the_ranks(seed, n, prior, score, side, kinds):
     np.testing.assert_array_equal(
         predictor.p_values(X_new[1:], grid, side=side), expected / (n + 1)
     )
+
+
+@pytest.mark.parametrize("score", SCORES[:2])
+def test_a_piece_around_the_floor_is_found_however_narrow(score):
+    """A Jacobian peaks there with a corner, so a row can start and stop counting at once."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(340, 1))
+    y = np.maximum(1 + 0.5 * X[:300, 0] + rng.normal(size=300), 0.2) ** 2
+    predictor = cbma.from_linear(X[:300], y, [Linear([0], 0.5), Linear([], 0.5)], score=score)
+    for row in X[300:, None]:
+        rank = round(301 * predictor.p_values(row, [y.min() / 4]).item())
+        assert predictor.predict_set(row, alpha=(rank - 0.5) / 301).contains(y.min() / 4)
