@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from jax.scipy.special import gammaln
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 from workloads import ALPHA, SIZES, Fit, workload
 
 import cbma
@@ -64,6 +65,22 @@ CASES = {
 }
 
 
+def report_family(report, case, size, best, theirs_a_row, exponentials, points):
+    ours_a_row = best["cbma"] / ROWS
+    report(
+        "Families without a grid: speed-up over dense float32 JAX",
+        {
+            "family": case,
+            "workload": size,
+            "each row": f"{1e6 * ours_a_row:.0f} us",
+            "limit": f"{1e6 * exponentials * seconds_for_an_exponential():.0f} us",
+            "baseline": f"{1e6 * theirs_a_row:,.0f} us, G = {points}",
+            "speed-up": f"{theirs_a_row / ours_a_row:.1f}x",
+            "loo over this": f"{best['loo'] / best['cbma']:.2f}x",
+        },
+    )
+
+
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("case", CASES)
 def test_family(case, size, race, report):
@@ -113,18 +130,56 @@ def test_family(case, size, race, report):
         },
         rounds=3,
     )
-    ours_a_row, theirs_a_row = best["cbma"] / ROWS, best["JAX"] / timed
     # Every draw is weighed on both sides of both ends; for two labels, once.
     exponentials = sum(map(len, by_row)) * (1 if case == "Bernoulli" else 4)
-    report(
-        "Families without a grid: speed-up over dense float32 JAX",
-        {
-            "family": case,
-            "workload": size,
-            "each row": f"{1e6 * ours_a_row:.0f} us",
-            "limit": f"{1e6 * exponentials * seconds_for_an_exponential():.0f} us",
-            "baseline": f"{1e6 * theirs_a_row:,.0f} us, G = {len(problem.grid)}",
-            "speed-up": f"{theirs_a_row / ours_a_row:.1f}x",
-            "loo over this": f"{best['loo'] / best['cbma']:.2f}x",
-        },
+    report_family(report, case, size, best, best["JAX"] / timed, exponentials, len(problem.grid))
+
+
+def categorical_draws(rng, X, y, X_all):
+    """The family's parameters at `X_all`, from a Laplace posterior; and the log-likelihood."""
+    fit = sm.MNLogit(y, sm.add_constant(X)).fit(disp=0)
+    draws = rng.multivariate_normal(fit.params.T.ravel(), fit.cov_params(), 4000)
+    slopes = np.pad(draws.reshape(4000, -1, 1 + X.shape[1]), [(0, 0), (1, 0), (0, 0)])
+    return [sm.add_constant(X_all) @ slopes.transpose(0, 2, 1)], fit.llf
+
+
+def ordinal_draws(rng, X, y, X_all):
+    fit = OrderedModel(y, X, distr="logit").fit(method="bfgs", disp=0)
+    draws = rng.multivariate_normal(fit.params, fit.cov_params(), 4000)
+    slopes, first, gaps = np.split(draws, X.shape[1] + np.arange(2), axis=1)
+    return [slopes @ X_all.T, np.cumsum(np.hstack([first, np.exp(gaps)]), axis=1)], fit.llf
+
+
+CLASS_CASES = {
+    "Categorical": (lambda logit: cbma.Categorical(logit=logit), categorical_draws),
+    "Ordinal": (cbma.Ordinal, ordinal_draws),
+}
+
+
+@pytest.mark.parametrize("case", CLASS_CASES)
+def test_four_classes(case, race, report):
+    """The baseline is handed the classes' log probabilities, which cbma must work out."""
+    problem, (family, draw) = workload(309, ROWS, 4), CLASS_CASES[case]
+    rng, X_all = np.random.default_rng(1), np.vstack([problem.X, problem.X_new])
+    latent = problem.X[:, :4].sum(axis=1) / 2 + rng.logistic(size=309)
+    y = np.digitize(latent, np.quantile(latent, [0.25, 0.5, 0.75]))
+    train, new, evidence = [], [], []
+    for columns in (fit.columns for fit in problem.fits):
+        (by_row, *rest), loglik = draw(rng, problem.X[:, columns], y, X_all[:, columns])
+        train.append(family(by_row[:, :309], *rest).log_prob(y))
+        new.append([np.ascontiguousarray(by_row[:, 309:]), *rest])
+        evidence.append(loglik)
+    predictor, loo = (cbma.from_loglik(train, evidence, score=s) for s in ("posterior", "loo"))
+    logs = [np.dstack([family(*own).log_prob(label) for label in range(4)]) for own in new]
+    dense = baselines.fastest(
+        [baselines.jax_ranks(train, predictor.model_probs, logs, block) for block in (50, 250)]
     )
+    ranks = predictor.p_values([family(*own) for own in new]) * 310
+    assert np.mean(np.abs(ranks - dense()) < 0.5) > 0.98
+    runs = {
+        name: lambda p=p: p.predict_set([family(*own) for own in new], alpha=ALPHA)
+        for name, p in (("cbma", predictor), ("loo", loo))
+    }
+    best = race(runs | {"JAX": dense}, rounds=3)
+    exponentials = 3 * 4000 * (4 if case == "Categorical" else 3)
+    report_family(report, case, "medium", best, best["JAX"] / ROWS, exponentials, 4)

@@ -8,7 +8,7 @@ from lightgbm import LGBMRegressor
 from mapie.regression import CrossConformalRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
-from workloads import diabetes, in_a_fresh_process, linear_data
+from workloads import diabetes, in_a_fresh_process, linear_data, products
 
 import cbma
 
@@ -29,6 +29,12 @@ def cross_conformal(estimator, X, y):
     return regressor.fit_conformalize(X, y)
 
 
+def limit_of(predictor):
+    """For 1,000 rows."""
+    processes = predictor._space.average(None).processes
+    return products([process.spectrum.axes.shape for process in processes], 1000)
+
+
 @pytest.mark.parametrize("data", DATA)
 def test_from_data(data, race, report):
     X, y, X_new = DATA[data](200, 20_000)
@@ -41,6 +47,7 @@ def test_from_data(data, race, report):
             "forest": lambda: cross_conformal(RandomForestRegressor(), X, y).predict_interval(few),
             "batch": lambda: fitted.predict_set(X_new),
             "line batch": lambda: line.predict_interval(X_new),
+            "limit": limit_of(fitted),
         },
         rounds=3,
     )
@@ -53,6 +60,7 @@ def test_from_data(data, race, report):
             "over a forest": f"{best['loo'] / best['forest']:.3f}x",
             "tail score over loo": f"{best['tail'] / best['loo']:.1f}x",
             "each of 20,000 rows": f"{1e6 * best['batch'] / len(X_new):.0f} us",
+            "limit": f"{1e3 * best['limit']:.1f} us",
             "that over least squares": f"{best['batch'] / best['line batch']:.1f}x",
         },
     )
@@ -85,7 +93,8 @@ def test_against_lightgbm(n, race, report):
         "ours": lambda: fitted["ours"].predict_set(X[n:]),
         "theirs": lambda: fitted["theirs"].predict_interval(matrix[n:])[1][:, :, 0],
     }
-    best = race(calls | {"our fit": fit_ours, "their fit": fit_theirs}, rounds=2)
+    others = {"our fit": fit_ours, "their fit": fit_theirs, "limit": limit_of(fitted["ours"])}
+    best = race(calls | others, rounds=2)
     sets, (lower, upper) = calls["ours"](), calls["theirs"]().T
     covered = (lower <= y[n:]) & (y[n:] <= upper)
     report(
@@ -94,6 +103,7 @@ def test_against_lightgbm(n, race, report):
             "n": f"{n:,}",
             "fit, s": f"{best['our fit']:.2f} / {best['their fit']:.2f}",
             "each of 1,000 rows, us": f"{1e3 * best['ours']:.0f} / {1e3 * best['theirs']:.0f}",
+            "limit, us": f"{1e3 * best['limit']:.1f}",
             "mean size": f"{sets.size.mean():,.0f} / {np.mean(upper - lower):,.0f}",
             "coverage": f"{sets.contains(y[n:]).mean():.3f} / {covered.mean():.3f}",
         },

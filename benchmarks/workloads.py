@@ -119,3 +119,11 @@ def in_a_fresh_process(constructor, n, d):
     """The times and the peak memory of a constructor's defaults, on n rows of d columns."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_fit_and_predict, (constructor, n, d))
+
+
+def products(shapes, rows):
+    """The float64 products of `rows` new rows with matrices of these shapes. They give each model's
+    predictive variance, which no exact set can do without."""
+    pairs = [(np.ones((rows, shape[0])), np.ones(shape)) for shape in shapes]
+    outputs = [left @ right for left, right in pairs]
+    return lambda: [np.matmul(*pair, out=out) for pair, out in zip(pairs, outputs, strict=True)]

@@ -110,8 +110,8 @@ class Spectrum:
     def project(
         self, embedded: Floats, own: Floats, new_w: Floats, signals: Floats
     ) -> tuple[Floats, Floats]:
-        """For new rows with prior variances ``own``: (m, r) c, and (G, m) their predictive
-        variances, in units of their own noise's. Overwrites ``embedded``."""
+        """After ``for_new_rows``, for rows with prior variances ``own``: (m, r) c, and (G, m) their
+        predictive variances, in units of their own noise's. Overwrites ``embedded``."""
         w, total = self.whitening, self.whitening @ self.whitening
         embedded -= self.centre
         if self.is_full:

@@ -157,9 +157,6 @@ typedef struct {
     double *doubles;                /* (tiles, capacity, CBMA_PAIR_PLANES, CBMA_TILE) */
 } cbma_pool;
 
-/* The closed form counts the rows at this many values of y at once. */
-#define CBMA_PIVOTS 6
-
 /* Under the paper's score, up to this many models are spanned without asking which matter. */
 #define CBMA_FEW_MODELS 32
 

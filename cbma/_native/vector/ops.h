@@ -40,6 +40,9 @@ enum {
     CBMA_ROW_STATS
 };
 
+/* Values are counted up to this many limits at once. */
+#define CBMA_PIVOTS 6
+
 /* A blocked product works on a multiple of this many columns. */
 #define CBMA_PANEL_STEP 24
 
@@ -146,7 +149,7 @@ typedef struct {
     void (*sweep_classes)(
         const cbma_draws *draws, const cbma_classes *family,
         ptrdiff_t first_row, ptrdiff_t rows, int directions,
-        float *running, /* scratch (classes, CLASS_SCRATCH + (1 + PROJECTION + directions) stride) */
+        float *running, /* scratch (classes, CLASS_SCRATCH + (1 + moments a column) stride) */
         double *moments, /* OUT (classes, PROJECTION + directions, stride) */
         ptrdiff_t stride);
     void (*gather)(
@@ -278,6 +281,8 @@ typedef struct {
         const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
         const double *weights, /* IN (count,), or NULL for ones */
         double *starts, double *stops); /* OUT (count,) each, padded to LINEAR_PAD */
+
+    /* brackets.h */
     void (*weight_below)(
         const double *values, const double *weights, /* IN (count,), padded; the same, or NULL */
         ptrdiff_t count, const double *limits, /* IN (CBMA_PIVOTS,) */

@@ -5,6 +5,7 @@
 #include "sweep.h"
 #include "classes.h"
 #include "products.h"
+#include "brackets.h"
 #include "bytecode.h"
 #include "curves.h"
 #include "models.h"
