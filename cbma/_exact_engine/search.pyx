@@ -4,6 +4,9 @@ Over an interval of y, a bound shows that all of an item's rows count, or that n
 it open. The search stops once the count is known to be on one side of the threshold. Otherwise it
 splits whichever is the wider, the open nodes or the interval, whose halves inherit the open items.
 Over a very short interval, a root finder takes over.
+
+A far-out new row can scramble the rows' order, so that nodes settle nothing and the search cuts y
+in vain. Once it has cost as much as several passes over the rows, it starts again, thoroughly.
 """
 
 from libc.math cimport INFINITY, NAN, fabs, isinf, isnan, sqrt
@@ -37,6 +40,8 @@ cdef double NEAR_ZERO = 1e-6
 cdef double BELOW_ZERO = -1e-300
 # A node is split once it has stayed open over this many cuts, whatever its spread.
 cdef int PATIENCE = 1
+# How many bounds the first attempt at a set may take: a fixed number, and more for each row.
+cdef Py_ssize_t BUDGET = 6000, BUDGET_A_ROW = 10
 # Around a guessed end, an interval is narrowed by this factor at each cut.
 cdef double ZOOM = 12
 # Under the paper's score, one bound for all rows is tried from these many times further out.
@@ -89,6 +94,9 @@ cdef class SearchWorker(SetWorker):
     cdef int far_cuts
     # Under the paper's score, the y below and above which one bound has ruled out every row.
     cdef double[2] hopeless
+    # Whether every item is tried and every open node split, and else how many bounds are left.
+    cdef bint thorough
+    cdef Py_ssize_t budget
     # In predictive scales.
     cdef double root_tolerance
 
@@ -103,6 +111,17 @@ cdef class SearchWorker(SetWorker):
         free(self.stack)
 
     cdef void find_set(self) noexcept nogil:
+        cdef Py_ssize_t earlier_pieces = self.found.count
+        self.thorough, self.budget = False, BUDGET + BUDGET_A_ROW * self.size
+        self.search()
+        if self.gave_up():
+            self.thorough, self.found.count = True, earlier_pieces
+            self.search()
+
+    cdef inline bint gave_up(self) noexcept nogil:
+        return self.budget < 0 and not self.thorough
+
+    cdef void search(self) noexcept nogil:
         cdef double left = -INFINITY
         cdef int i
         cdef Py_ssize_t root = self.roots[self.row_groups[self.row]]
@@ -189,8 +208,8 @@ cdef class SearchWorker(SetWorker):
 
     cdef bint settle(self, Open* opened, bint counting) noexcept nogil:
         """Tries to prove that items count, worst scores first; or that they do not, best first.
-        Drops those that it settles, and returns whether that decided the verdict. It gives up
-        at half a run of items that stay open."""
+        Drops those that it settles, and returns whether that decided the verdict. Unless
+        `thorough`, it stops at half a run of items that stay open."""
         cdef Entry* entries = self.stack + opened.start
         cdef Py_ssize_t[ITEM_RUN] items, places
         cdef double[ITEM_RUN] excess
@@ -200,7 +219,7 @@ cdef class SearchWorker(SetWorker):
         cdef Entry entry
         cdef double weight, enough
         cdef int proof = COUNTING if counting else NOT_COUNTING
-        while done < now.count and 2 * failures < ITEM_RUN:
+        while done < now.count and (self.thorough or 2 * failures < ITEM_RUN):
             # No more are tried at once than could be needed.
             enough = self.rank_threshold - now.counted
             enough, listed = enough if counting else now.weight - enough + 1, 0
@@ -215,6 +234,7 @@ cdef class SearchWorker(SetWorker):
                     listed += 1
                 done += 1
             if listed:
+                self.budget -= listed
                 self.ops.bound_excess(&self.models, items, listed, counting, excess)
             # Without branches, which no processor could predict.
             for i in range(listed):
@@ -278,7 +298,7 @@ cdef class SearchWorker(SetWorker):
                 return True
             likely = self.split_nodes(opened, 0)
         while not (self.settle(opened, expected) or self.settle(opened, not expected)):
-            if not self.split_nodes(opened, width):
+            if not self.split_nodes(opened, 0 if self.thorough else width):
                 return False
         return True
 
@@ -313,7 +333,7 @@ cdef class SearchWorker(SetWorker):
             self.found.add(self.slot, left, right)
 
     cdef void explore(self, double left, double right, Open parent) noexcept nogil:
-        if right <= self.hopeless[0] or self.hopeless[1] <= left:
+        if right <= self.hopeless[0] or self.hopeless[1] <= left or self.gave_up():
             return
         if self.halted() or not self.make_room(parent.start + parent.count):
             return
@@ -448,6 +468,7 @@ cdef class SearchWorker(SetWorker):
             for i in range(count):
                 excess[i] = -1 if self.models.side == UPPER_SIDE else 1
             return
+        self.budget -= count
         self.ops.point_excess(&self.models, self.rows, count, excess)
         for i in range(count):
             excess[i] /= max(self.models.new_score[0], 1e-300)

@@ -112,8 +112,8 @@ INLINE void class_probabilities(const cbma_classes *family, ptrdiff_t start, ptr
 #undef EACH_DRAW
 }
 
-/* `roots` has each draw's root weight, and zero past the last; or is NULL for ones. The two lines at
-   `upcoming` are prefetched for each draw, amid the arithmetic. */
+/* `roots` has each draw's root weight, and zero past the last; or is NULL for ones. For each draw,
+   the two lines at `upcoming` are prefetched amid the arithmetic. */
 INLINE void add_class(const sweep_block *block, const float *roots, const char *upcoming,
                       ptrdiff_t draw_stride, vfloat *weights, int directions, float *running) {
     vfloat square[2] = {0}, spread = {0}, first[2] = {0};

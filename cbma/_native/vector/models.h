@@ -179,7 +179,8 @@ static void sum_later_terms(cbma_models *models, double top) {
    score leaves them be, and returns `top`, the unit of its later weights. */
 static double normalise_models(cbma_models *models, double top) {
     if (models->score == CBMA_POSTERIOR_SCORE) {
-        if (models->models > CBMA_FEW_MODELS) sum_later_terms(models, top), range_transforms(models);
+        if (models->models > CBMA_FEW_MODELS)
+            sum_later_terms(models, top), range_transforms(models);
         return top;
     }
     vdouble sum = {0};

@@ -25,10 +25,10 @@ INLINE int posterior_to_floats(cbma_models *models, ptrdiff_t k, vmask alive, vd
 }
 
 /* Bounds, in logs, each model's term in the new row's score and its density there. Returns the
-   largest term, and sets `widest`. */
-static double posterior_logs(cbma_models *models, double *widest) {
+   largest upper bound on a term, and sets `widest`, and `least` to the largest lower bound. */
+static double posterior_logs(cbma_models *models, double *widest, double *least) {
     const double power = models->power;
-    vdouble top = splat(-INFINITY), width = splat(0);
+    vdouble top = splat(-INFINITY), bottom = top, width = splat(0);
     EACH_VECTOR {
         const coordinates at = span_coordinates(models, k);
         const vdouble candidate[2] = {SPAN(candidate[0]), SPAN(candidate[1])};
@@ -55,11 +55,11 @@ static double posterior_logs(cbma_models *models, double *widest) {
             term[high] = where(alive, term[high], splat(-INFINITY));
         SET_MODEL(CBMA_LOG_TERM_LOW, term[0]);
         SET_MODEL(CBMA_LOG_TERM_HIGH, term[1]);
-        top = larger(term[1], top);
+        top = larger(term[1], top), bottom = larger(term[0], bottom);
         width = larger(where(alive, span_width(models, &at, candidate[1] - candidate[0]), splat(0)),
                        width);
     }
-    *widest = highest(width);
+    *widest = highest(width), *least = highest(bottom);
     return highest(top);
 }
 
@@ -87,12 +87,9 @@ INLINE void ratio_range(vdouble m, vdouble d, const double *ends, vdouble *range
 /* Over a wide interval all the terms rise and fall together, which changes no sign. This bounds
    each over that of the model whose least is largest. A term is a constant times
    (1 + (1 + b^2) s^2)^-power, so for models of one transform that ratio has an exact range. */
-static double relative_terms(cbma_models *models) {
+static double relative_terms(cbma_models *models, double least) {
     const double *table = models->model;
     const ptrdiff_t stride = models->stride;
-    vdouble top = splat(-INFINITY);
-    EACH_VECTOR top = larger(MODEL(CBMA_LOG_TERM_LOW), top);
-    const double least = highest(top);
     while (table[CBMA_LOG_TERM_LOW * stride] < least) table++;
 #define LEADER(row) table[(row) * stride]
     const double most = LEADER(CBMA_LOG_TERM_HIGH), transform = LEADER(CBMA_TRANSFORM);
@@ -101,7 +98,7 @@ static double relative_terms(cbma_models *models) {
     const double height = LEADER(CBMA_LOG_WEIGHT) + LEADER(CBMA_NEW_LOG_AMPLITUDE);
     const double ends[2] = {(z[0] - origin) * slope, (z[1] - origin) * slope};
 #undef LEADER
-    top = splat(-INFINITY);
+    vdouble top = splat(-INFINITY);
     EACH_VECTOR {
         const vdouble own_slope = MODEL(CBMA_SLOPE) * root(1 + MODEL(CBMA_NEW_B2));
         const vmask alike = has_transform(models, k, transform) &
@@ -169,21 +166,19 @@ INLINE void choose_heavy(cbma_models *models, const double *most, const double *
 }
 
 /* Lowers `models` to those that matter over the interval. Returns a bound on the log of the others'
-   terms, and sets `log_least` to that of a term which is kept. */
-static double drop_light_models(cbma_models *models, double negligible, double *log_least) {
+   terms. */
+static double drop_light_models(cbma_models *models, double negligible) {
     const ptrdiff_t all = models->models;
     const double *later = models->model + CBMA_LATER_WEIGHT * models->stride;
-    double widest, log_unit = -INFINITY;
-    vdouble least = splat(-INFINITY);
-    models->models = DOUBLES, posterior_logs(models, &widest);
-    EACH_VECTOR least = larger(MODEL(CBMA_LOG_TERM_LOW), least);
+    double widest, log_least, log_unit = -INFINITY;
+    models->models = DOUBLES, posterior_logs(models, &widest, &log_least);
     for (int j = 0; j < models->transforms; j++) {
         const cbma_span *span = models->spans + j;
         const double own = greater(greater(span->candidate[1], span->kind[CBMA_MIXED_ROWS][1]), 0);
         log_unit = greater(span->common[1] + own, log_unit);
     }
-    log_unit += models->log_peak_unit + 0.01, *log_least = highest(least);
-    const double budget = negligible * exp(*log_least - log_unit);
+    log_unit += models->log_peak_unit + 0.01;
+    const double budget = negligible * exp(log_least - log_unit);
     ptrdiff_t stop = CBMA_LINEAR_PAD;
     while (stop < all && !(later[stop] < budget)) stop += CBMA_LINEAR_PAD;
     models->models = fewer(stop, all);
@@ -192,14 +187,14 @@ static double drop_light_models(cbma_models *models, double negligible, double *
 
 static double span_posterior(cbma_models *models, double negligible) {
     const ptrdiff_t all = models->models;
-    double log_least = 0, log_dropped = -INFINITY;
+    double widest, log_least, log_dropped = -INFINITY;
     /* Leaving out a tenth of the tie tolerance lowers no rank. */
     if (all > CBMA_FEW_MODELS)
-        log_dropped =
-            drop_light_models(models, greater(negligible / 2, models->tolerance / 10), &log_least);
-    double widest, unit = posterior_logs(models, &widest);
-    const int is_relative = widest > 0.2 && unit > -INFINITY;
-    if (is_relative) unit = relative_terms(models);
+        log_dropped = drop_light_models(models, greater(negligible / 2, models->tolerance / 10));
+    double unit = posterior_logs(models, &widest, &log_least);
+    /* Far out, the terms fall steeply over an interval that is narrow by any other measure. */
+    const int is_relative = unit > -INFINITY && (widest > 0.2 || unit - log_least > 0.4);
+    if (is_relative) unit = relative_terms(models, log_least);
     double *own_terms = models->scratch + models->stride;
     vdouble least = {0};
     int fits = 1;

@@ -163,10 +163,10 @@ static double node_spread(const cbma_models *models, ptrdiff_t item) {
         const float *summary = models->node_planes + summary_place(models, 0, item);
 #define FIRST(plane) summary[(plane) * CBMA_LINEAR_PAD]
         const ptrdiff_t slot = models->pool->slots[item];
-        const double b =
-            slot >= 0 && models->pool->held[slot].shifts
-                ? models->pool->shifts[slot * models->smoother_count] * FIRST(CBMA_MOST_WHITENING)
-                : models->model_floats[CBMA_MOST_CROSS * models->stride] * FIRST(CBMA_MOST_LEVERAGE);
+        double b = models->model_floats[CBMA_MOST_CROSS * models->stride];
+        b *= FIRST(CBMA_MOST_LEVERAGE);
+        if (slot >= 0 && models->pool->held[slot].shifts)
+            b = models->pool->shifts[slot * models->smoother_count] * FIRST(CBMA_MOST_WHITENING);
         return 3 * b + (models->score == CBMA_LOO_SCORE
                             ? (FIRST(CBMA_PEAK_HIGH) - FIRST(CBMA_PEAK_LOW)) * (LN_2 / 1.5)
                             : (FIRST(CBMA_RESIDUAL_HIGH) - FIRST(CBMA_RESIDUAL_LOW)) * root_df);
