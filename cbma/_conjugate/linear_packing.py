@@ -124,6 +124,7 @@ def _sort_rows(
     power: float,
     groups: Indices,
     log_probs: Floats,
+    for_tree: bool,
 ) -> RowOrder:
     shrinkage = best[0].prior_terms(len(design.y) + 1).shrinkage
     residuals, complements = map(
@@ -134,7 +135,7 @@ def _sort_rows(
     ]
     squares = np.concatenate([fit.squares(shrinkage) for fit in best])
     fits = RowFits(log_probs, squares, residuals, complements, np.array(logs))
-    return RowOrder.of(score, power, groups, fits)
+    return RowOrder.of(score, power, groups, fits, for_tree)
 
 
 def _by_row(table: Any, order: RowOrder) -> Floats:
@@ -172,7 +173,8 @@ def pack_linear(
     transforms = np.array([places.get(id(b.response), 0) for b in batches])[models.batch]
     likeliest = list(zip(models.batch, models.member, strict=True))[:SORTING_MODELS]
     best = [batches[batch].take([member]) for batch, member in likeliest]
-    order = _sort_rows(design, best, score, powers[0], groups, log_probs[:SORTING_MODELS])
+    for_tree = count > 1 or floor.value > 0 or score == "tail" or rows > _MOST_CLOSED_FORM_ROWS
+    order = _sort_rows(design, best, score, powers[0], groups, log_probs[:SORTING_MODELS], for_tree)
 
     # A row's term has its own whitening and Jacobian under the paper's score, and lacks them else.
     log_w = np.log(design.whitening.T)
@@ -209,7 +211,7 @@ def pack_linear(
     packed = pack_models(score, powers, rounding, terms, responses, floor, design.y, order, linear)
     find_extremes(packed, n_threads)
     packed = _with_bounds(packed, linear, log_headrooms(responses, floor, powers[1], score))
-    if count > 1 or floor.value or score == "tail" or rows > _MOST_CLOSED_FORM_ROWS:
+    if for_tree:
         return packed
     fill_tile(packed, 0)
     by_row = packed.training.planes[0, :, :, 0].T.copy()

@@ -67,6 +67,21 @@ class RowFits:
     log_jacobians: Floats
 
 
+def _in_bands(scores: Floats, heights: Floats, groups: Indices) -> Floats:
+    """A key that sorts by score into bands, and within each by height.
+
+    Under the paper's score a node bounds its rows' heights and residuals apart. Rows of one score
+    can differ widely in both, and a node of those would settle nothing.
+    """
+    size = int(len(scores) ** 0.6 / 2) + 1
+    if heights.std() < 2 * size / len(scores):
+        return scores
+    bands = np.lexsort((scores, groups)).argsort() // size
+    # Up one band and down the next, since a node may straddle the two.
+    order = np.lexsort((np.where(bands % 2, heights, -heights), bands))
+    return order.argsort().astype(np.float64)
+
+
 @dataclass(frozen=True)
 class RowOrder:
     """The training rows by group and then by rising score, which only helps the search's speed."""
@@ -78,7 +93,9 @@ class RowOrder:
     orders: dict[str, SideOrder]
 
     @classmethod
-    def of(cls, score: str, power: float, groups: Indices, fits: RowFits) -> "RowOrder":
+    def of(
+        cls, score: str, power: float, groups: Indices, fits: RowFits, for_tree: bool = True
+    ) -> "RowOrder":
         residuals, squares = fits.residuals, fits.squares
         complements = np.maximum(fits.complements, 1e-16)
         spread = squares[:, None] * (2 - complements if score == "posterior" else complements)
@@ -89,7 +106,9 @@ class RowOrder:
             keys = {"both": -np.abs(signed), "upper": -signed, "lower": signed}
         elif score == "posterior":
             logs = fits.log_jacobians - np.log(spread) / 2 - power * np.log1p(np.square(scaled))
-            keys = {"both": np.logaddexp.reduce(log_probs + logs, axis=0)}
+            key = np.logaddexp.reduce(log_probs + logs, axis=0)
+            heights = fits.log_jacobians[log_probs.argmax()]
+            keys = {"both": _in_bands(key, heights, groups) if for_tree else key}
         else:
             logs = fits.log_jacobians + np.log(complements / squares[:, None]) / 2
             logs += power * np.log(np.maximum(1 - np.square(scaled), 1e-16))

@@ -18,13 +18,13 @@ cdef class MarginWorker(Screen):
     cdef bint* has_log_w
     cdef double* exact_weights
     cdef double* scratch
-    # The anchor is the last candidate that was projected. These are each model's weights and
+    # The pilot is the last candidate that was projected. These are each model's weights and
     # moments there, with a first moment of zero where it was not projected.
-    cdef float** anchor_weights
-    cdef double* anchor_moments
-    cdef double anchor_error
-    cdef int anchor_directions
-    # Whether the last visit was near an edge, so that the next is likely to be near the anchor.
+    cdef float** pilot_weights
+    cdef double* pilot_moments
+    cdef double pilot_error
+    cdef int pilot_directions
+    # Whether the last visit was near an edge, so that the next is likely to be near the pilot.
     cdef bint near_edge
     # The row that was last at the threshold.
     cdef Py_ssize_t usual_row
@@ -37,8 +37,8 @@ cdef class MarginWorker(Screen):
         self, const double* low, const double* high, Py_ssize_t count, Py_ssize_t place, bint listed
     ) noexcept nogil
     cdef Py_ssize_t keep_contenders(self, Py_ssize_t* count, Py_ssize_t place) noexcept nogil
-    cdef void set_anchor(self) noexcept nogil
-    cdef bint settle_by_anchor(self, Standing* standing) noexcept nogil
+    cdef void set_pilot(self) noexcept nogil
+    cdef bint settle_by_pilot(self, Standing* standing) noexcept nogil
     cdef double estimate(self, Standing* standing, double y) noexcept nogil
     cdef double compute(self, Standing* standing, double y) noexcept nogil
     cdef Visit visit(self, double y, bint exactly) noexcept nogil

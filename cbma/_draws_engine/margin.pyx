@@ -42,14 +42,14 @@ cdef class MarginWorker(Screen):
         cdef int k
         self.exact_weights = self.doubles(self.total_draws)
         self.scratch = self.doubles(2 * self.draws[0].row_stride)
-        self.anchor_weights = <float**>self.take(self.models * sizeof(float*))
-        self.anchor_moments = self.doubles(self.models * self.moment_rows)
+        self.pilot_weights = <float**>self.take(self.models * sizeof(float*))
+        self.pilot_moments = self.doubles(self.models * self.moment_rows)
         self.has_log_w = <bint*>self.take(self.models * sizeof(bint))
         self.curves = <Curve*>self.take(self.models * sizeof(Curve))
         self.curve_code = <const int**>self.take(self.models * sizeof(int*))
         for k in range(self.models):
             self.curve_code[k] = NULL
-            self.anchor_weights[k] = <float*>self.take(self.draws[k].padded * sizeof(float))
+            self.pilot_weights[k] = <float*>self.take(self.draws[k].padded * sizeof(float))
             self.curves[k].values = <float*>self.take(
                 CURVE_ROWS * self.draws[k].padded * sizeof(float)
             )
@@ -145,54 +145,54 @@ cdef class MarginWorker(Screen):
             weights[position] = self.row_weights[self.group.start + i]
         return weighted_statistic(self.scratch, weights, count, place + 1)
 
-    cdef void set_anchor(self) noexcept nogil:
-        """Makes this candidate the anchor, once it is projected."""
+    cdef void set_pilot(self) noexcept nogil:
+        """Makes this candidate the pilot, once it is projected."""
         cdef int k
-        memcpy(self.anchor_moments, self.moments, self.models * self.moment_rows * sizeof(double))
-        self.anchor_error, self.anchor_directions = self.error, self.projected
+        memcpy(self.pilot_moments, self.moments, self.models * self.moment_rows * sizeof(double))
+        self.pilot_error, self.pilot_directions = self.error, self.projected
         for k in range(self.models):
-            memcpy(self.anchor_weights[k], self.weights[k], self.draws[k].padded * sizeof(float))
+            memcpy(self.pilot_weights[k], self.weights[k], self.draws[k].padded * sizeof(float))
             if not self.table_scale[k] > 0:
-                self.anchor_moments[k * self.moment_rows + FIRST] = 0
+                self.pilot_moments[k * self.moment_rows + FIRST] = 0
 
-    cdef bint settle_by_anchor(self, Standing* standing) noexcept nogil:
-        """Weights that are nearly a multiple of the anchor's have nearly that multiple of its
+    cdef bint settle_by_pilot(self, Standing* standing) noexcept nogil:
+        """Weights that are nearly a multiple of the pilot's have nearly that multiple of its
         projections, and their distance from it bounds the difference."""
-        cdef const double* anchor
+        cdef const double* pilot
         cdef double* moments
         cdef float factor
         cdef int k, j, used
         for k in range(self.models):
-            anchor, moments = self.anchor_moments + k * self.moment_rows, self.moments_of(k, 0)
+            pilot, moments = self.pilot_moments + k * self.moment_rows, self.moments_of(k, 0)
             if not self.table_scale[k] > 0:
                 continue
-            if not 1e-12 * moments[FIRST] < anchor[FIRST] < 1e12 * moments[FIRST]:
+            if not 1e-12 * moments[FIRST] < pilot[FIRST] < 1e12 * moments[FIRST]:
                 return False
-            factor = moments[FIRST] / anchor[FIRST]
-            used = min(self.anchor_directions, self.draws[k].directions)
+            factor = moments[FIRST] / pilot[FIRST]
+            used = min(self.pilot_directions, self.draws[k].directions)
             for j in range(PROJECTION, PROJECTION + used):
-                moments[j] = factor * anchor[j]
+                moments[j] = factor * pilot[j]
             self.drift[k] = self.ops.distance(
-                self.weights[k], self.anchor_weights[k], factor, self.draws[k].padded
+                self.weights[k], self.pilot_weights[k], factor, self.draws[k].padded
             )
-            # Each of the anchor's projections has its own rounding, and so has the multiple.
-            self.drift[k] += factor * self.anchor_error * sqrt((used + 1) * 2 * anchor[SQUARE])
-        self.bound_by_projection(standing.open_count, 0, self.anchor_directions)
+            # Each of the pilot's projections has its own rounding, and so has the multiple.
+            self.drift[k] += factor * self.pilot_error * sqrt((used + 1) * 2 * pilot[SQUARE])
+        self.bound_by_projection(standing.open_count, 0, self.pilot_directions)
         return self.settle_by_bounds(standing)
 
     cdef double estimate(self, Standing* standing, double y) noexcept nogil:
         """Settles the verdict as cheaply as it can, and estimates the product at the threshold."""
         cdef Py_ssize_t count, place = self.group.turning_point - 1
-        cdef bint settled, anchored = self.near_edge and self.anchor_directions > 0
+        cdef bint settled, piloted = self.near_edge and self.pilot_directions > 0
         if self.settle_by_spread(standing, 0):
             return self.statistic(self.low, self.high, self.group.size, place, False)
         count, place = standing.open_count, place - standing.below
-        settled = anchored and count > 1 and self.settle_by_anchor(standing)
-        if not settled and not (anchored and standing.open_count <= 2):
+        settled = piloted and count > 1 and self.settle_by_pilot(standing)
+        if not settled and not (piloted and standing.open_count <= 2):
             self.projected = 0
             settled = self.project_and_settle(standing, 0)
             if self.projected:
-                self.set_anchor()
+                self.set_pilot()
         if not settled and not (
             standing.open_count < MOST_FLOAT32_PRODUCTS
             and self.settle_by_float32_products(standing)
@@ -284,7 +284,7 @@ cdef class PointWorker(MarginWorker):
         for k in range(self.models):
             if not self.reader.sources[k].is_table:
                 self.reader.prepare(&self.reader.sources[k], task, 1)
-        self.anchor_directions = 0
+        self.pilot_directions = 0
         visit = self.visit(self.y[task], self.exactly)
         self.margins[task], self.sample_sizes[task] = visit.probe.margin, visit.ess
 

@@ -135,7 +135,7 @@ cdef class SearchWorker(MarginWorker):
         if self.steps.lowest > self.steps.highest:
             return
         # No margin may depend on an earlier row.
-        self.anchor_directions = 0
+        self.pilot_directions = 0
         self.count, self.stops[0] = 1, self.stop_at(self.start(), INFINITY, False)
         self.walk(-1)
         for i in range(self.count // 2):

@@ -375,3 +375,16 @@ def test_a_piece_around_the_floor_is_found_however_narrow(score):
     for row in X[300:, None]:
         rank = round(301 * predictor.p_values(row, [y.min() / 4]).item())
         assert predictor.predict_set(row, alpha=(rank - 0.5) / 301).contains(y.min() / 4)
+
+
+@pytest.mark.parametrize("score", SCORES)
+@pytest.mark.parametrize("transforms", [None, [None, "log"]], ids=str)
+def test_far_out_rows_of_a_long_table(score, transforms):
+    """Their searches run long and start again, over a tree whose rows may be sorted in bands."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(3, (1504, 6))
+    y = np.exp(0.2 * X[:1500, 0].clip(-5, 5) + 0.3 * rng.normal(size=1500))
+    models = [[0], [0, 1], range(6), [0, 2, 3]]
+    predictor = cbma.from_linear(X[:1500], y, models, transforms=transforms, score=score)
+    new = X[1500:] * [[1], [30], [300], [3000]]
+    check_sets(predictor, new, np.sinh(np.linspace(-9, 9, 300)), alphas=[0.1])
