@@ -6,19 +6,20 @@ from typing import IO, Any
 
 from cbma._conjugate.priors import GPrior, NormalInverseGamma
 from cbma._storage import archive
-from cbma._warnings import quietly
+from cbma._storage.records import Record, require_limits
+from cbma._storage.schema import UntrustedError
+from cbma._warnings import InputWarning, TooLargeError, quietly, warn
 from cbma.evidence._estimate import Evidence
 from cbma.linear._formulas import restore_formulas
 from cbma.linear._predictor import restore_linear
 from cbma.linear._priors import BetaBinomial
 from cbma.linear._spaces import Linear
-from cbma.linear._trust import UntrustedError
 from cbma.online import Online
 from cbma.sampled._from_loglik import restore_loglik
 from cbma.tabular._predictor import restore_data
 
 _OPTIONS = {c.__name__: c for c in (GPrior, NormalInverseGamma, BetaBinomial, Linear, Evidence)}
-_RESTORERS: dict[str, Callable[[archive.Record, bool], Any]] = {
+_RESTORERS: dict[str, Callable[[Record, bool], Any]] = {
     "from_data": restore_data,
     "from_linear": restore_linear,
     "from_formulas": restore_formulas,
@@ -30,16 +31,21 @@ _RESTORERS: dict[str, Callable[[archive.Record, bool], Any]] = {
 def _open(file: IO[bytes], name: str, trusted: bool) -> Any:
     try:
         record = archive.read(file, _OPTIONS)
+        if not trusted:
+            require_limits(record)
         # The user has had the fit's warnings once.
         with quietly():
-            return _RESTORERS[record.kind](record, trusted)
-    except (archive.NewerFormatError, UntrustedError, MemoryError):
+            restored = _RESTORERS[record.kind](record, trusted)
+    except (archive.NewerFormatError, UntrustedError, TooLargeError):
         raise
     except Exception as error:
         raise ValueError(
             f"{name} is damaged, or was not written by a predictor's save method: "
             f"{type(error).__name__}: {error}"
         ) from error
+    if record.losses:
+        warn(InputWarning, f"{name} {' It '.join(record.losses)} Fit again from the original data.")
+    return restored
 
 
 def load_bytes(content: bytes) -> Any:
@@ -57,8 +63,8 @@ def load(path: Any, *, trusted: bool = False) -> Any:
     path : str or path
         The file.
     trusted : bool
-        Whether a formula in the file may run any Python code. Arithmetic, patsy's own functions
-        and NumPy's elementwise ones need no trust.
+        Whether a formula in the file may run any Python code, and the models may be of any size.
+        Arithmetic, patsy's own functions and NumPy's elementwise ones need no trust.
 
     Returns
     -------

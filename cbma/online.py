@@ -16,10 +16,10 @@ from cbma._input.arrays import (
     as_count,
     as_finite_column,
     holds_numbers,
-    label_codes,
 )
+from cbma._input.cells import cell_key, cells_of, label_codes
 from cbma._input.frames import index_of, require_same_rows
-from cbma._input.window import Window, row_keys
+from cbma._input.window import Window, row_key, row_keys
 from cbma._pickling import from_record
 from cbma._results.grid import Outcome
 from cbma._results.pieces import Pieces
@@ -27,6 +27,7 @@ from cbma._runtime.answers import Request, counted_sets
 from cbma._runtime.call import Options
 from cbma._storage import archive
 from cbma._storage.codec import UnsaveableError
+from cbma._storage.records import Record
 from cbma.linear._predictor import from_linear
 from cbma.predictor import Predictor
 from cbma.sets import PredictionSets
@@ -59,7 +60,7 @@ class _Given(NamedTuple):
         pieces = Pieces(np.array([0, len(self.ends)]), self.ends)
         sets = PredictionSets(pieces, Outcome(**self.outcome), np.zeros(1, bool), np.zeros(1))
         ends = float(sets.lower[0]), float(sets.upper[0])
-        return self.level, not sets.contains(y)[0], float(sets.size[0]), *ends, y.tolist()[0]
+        return self.level, not sets.contains(y)[0], float(sets.size[0]), *ends, cells_of(y)[0]
 
 
 def _labels(rows: Any, count: int) -> list[Hashable]:
@@ -238,7 +239,10 @@ class Online:
         waiting, judged = {key: list(self._waiting.get(key, ())) for key in keys}, []
         for j, (key, label) in enumerate(zip(keys, _labels(new, len(keys)), strict=True)):
             if own := waiting[key]:
-                place = next((k for k, given in enumerate(own) if given.label == label), 0)
+                place = next(
+                    (k for k, given in enumerate(own) if cell_key(given.label) == cell_key(label)),
+                    0,
+                )
                 judged.append(own.pop(place).judged(outcomes[j : j + 1]))
         window = self._rows.joined(rows, self._most)
         all_y = np.concatenate([self._y, outcomes])[-len(window) :]
@@ -270,7 +274,7 @@ class Online:
         except UnsaveableError:
             return super().__reduce_ex__(protocol)
 
-    def _record(self) -> archive.Record:
+    def _record(self) -> Record:
         function, keywords = self._constructor, {}
         if isinstance(function, functools.partial) and not function.args:
             keywords, function = function.keywords, function.func
@@ -293,10 +297,10 @@ class Online:
             "waiting": self._waiting,
             "history": self._history,
         }
-        return archive.Record("Online", arguments)
+        return Record("Online", arguments)
 
     @classmethod
-    def _restore(cls, record: archive.Record, trusted: bool) -> "Online":
+    def _restore(cls, record: Record, trusted: bool) -> "Online":
         given = record.arguments
         name, keywords = given["constructor"]
         rows, y = given["fitted"] or (given["X"], given["y"])
@@ -304,6 +308,8 @@ class Online:
         online = cls(constructor, Window(rows, given["form"]).as_given(), y, **given["options"])
         online._rows, online._y = Window(given["X"], given["form"]), given["y"]
         online._unfitted, online._level = int(given["unfitted"]), float(given["level"])
-        online._waiting = {key: [_Given(*g) for g in own] for key, own in given["waiting"].items()}
+        online._waiting = {
+            row_key(cells): [_Given(*g) for g in own] for cells, own in given["waiting"].items()
+        }
         online._history = list(given["history"])
         return online

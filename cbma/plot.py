@@ -8,7 +8,8 @@ from scipy import stats
 
 from cbma._extras import require
 from cbma._input.alpha import read_alpha
-from cbma._input.arrays import Floats, as_column, as_count, as_finite_column, label_codes
+from cbma._input.arrays import Floats, as_column, as_count, as_finite_column
+from cbma._input.cells import label_codes
 from cbma._input.frames import index_of, warn_if_reordered
 from cbma._results.grid import Grid, Outcome
 from cbma.online import Online

@@ -26,6 +26,7 @@ from cbma._runtime.threads import resolve_threads
 from cbma._signatures import ConformalOptions, CredibleOptions, DaskRows, Level, Levels, SetOptions
 from cbma._storage import archive
 from cbma._storage.codec import UnsaveableError
+from cbma._storage.records import Record
 from cbma._warnings import RowError
 from cbma.lazy import LazySets
 from cbma.sets import PredictionSets
@@ -494,7 +495,7 @@ class Predictor(Versioned, ABC):
     def __copy__(self) -> Self:
         return self
 
-    def _record(self) -> archive.Record:
+    def _record(self) -> Record:
         """What the constructor was given."""
         raise UnsaveableError(
             "from_models' models hold likelihood functions, which cannot be saved, since loading "

@@ -12,8 +12,8 @@ from cbma._input.arrays import (
     as_column,
     as_finite_column,
     frozen,
-    label_codes,
 )
+from cbma._input.cells import label_codes
 from cbma._input.frames import warn_if_reordered
 from cbma._pickling import Versioned
 from cbma._results.grid import Grid, Outcome

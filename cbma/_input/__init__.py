@@ -1,6 +1,7 @@
 """From what users pass to checked NumPy arrays.
 
     arrays         any array type -> NumPy, and the search for bad cells
+    cells          when two cells hold the same label
     frames         any library's frames, matched by column name and index
     covariates     new rows, in the same form as the training X
     window         the latest rows of a stream

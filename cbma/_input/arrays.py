@@ -183,16 +183,6 @@ def as_finite_column(value: Any, what: str, length: int | None = None, of: str =
     return column
 
 
-def label_codes(labels: Array, known: Sequence[Any], what: str) -> Indices:
-    """Each label's position in ``known``, or -1. A missing label is an error."""
-    positions = {label: position for position, label in enumerate(known)}
-    codes = np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.intp)
-    for row in np.flatnonzero(codes < 0):
-        if is_missing(labels[row : row + 1].tolist()[0]):
-            raise RowError(f"{what} is missing (NaN) in", int(row), ". Every row needs a label.")
-    return codes
-
-
 def as_count(value: Any, what: str) -> int:
     if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{what} must be a whole number, not {value!r}.")

@@ -10,6 +10,8 @@ from cbma._input.arrays import LEAST_POSITIVE, Floats
 
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = -np.inf, np.inf
+#: In one average of linear models.
+MOST_MODELS = 2**14
 
 
 def read_score(score: Any, exact: bool) -> str:

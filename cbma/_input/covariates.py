@@ -11,10 +11,10 @@ from cbma._input.arrays import (
     as_array,
     as_numbers,
     holds_numbers,
-    label_codes,
     library_of,
     require_finite,
 )
+from cbma._input.cells import cells_of, label_codes
 from cbma._input.frames import (
     as_named_rows,
     as_pandas_column,
@@ -71,7 +71,7 @@ class Column:
         unseen = np.flatnonzero(label_codes(array.reshape(-1), categories, what) < 0)
         if categories and len(unseen):
             raise RowError(
-                f"{what} has the unseen category {array[unseen[:1]].tolist()[0]!r} in",
+                f"{what} has the unseen category {cells_of(array[unseen[:1]])[0]!r} in",
                 int(unseen[0]),
                 f". The training categories are {categories[:12]}.",
             )

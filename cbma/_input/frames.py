@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cbma._input.arrays import Array, Floats, as_array, as_numbers, library_of, require_finite
+from cbma._input.cells import cell_key, label_codes
 from cbma._warnings import InputWarning, warn
 
 # Values from these are never another library's frame, which saves importing narwhals to ask.
@@ -160,7 +161,13 @@ def as_pandas_column(values: Any, like: Any) -> Any:
     if not is_categorical(like):
         return values
     own = isinstance(like.dtype, pandas.CategoricalDtype)
-    return values.astype(like.dtype if own else pandas.CategoricalDtype(categories_of(like)))
+    dtype = like.dtype if own else pandas.CategoricalDtype(categories_of(like))
+    if dtype.categories is None:
+        return values.astype(dtype)
+    # pandas' own cast would lose a time that is in another zone than its category.
+    codes, filled = np.full(len(values), -1), values.notna().to_numpy()
+    codes[filled] = label_codes(values.to_numpy()[filled], list(dtype.categories), "A category")
+    return pandas.Series(pandas.Categorical.from_codes(codes, dtype=dtype), values.index)
 
 
 def spelling_hint(name: Hashable, known: Sequence[Hashable]) -> str:
@@ -209,11 +216,34 @@ def shape_rows(array: Array, row_shape: tuple[int, ...], what: str) -> Array:
     raise ValueError(f"{what} has shape {array.shape}, but the training X has {width}.{hint}")
 
 
+def _comparable(index: Any, other: Any) -> tuple[Any, Any]:
+    """pandas does not always know one label in two types, as a saved index may have it."""
+    import pandas
+
+    def types(own: Any) -> list[Any]:
+        return list(own.dtypes) if own.nlevels > 1 else [own.dtype]
+
+    if types(index) == types(other) or all(
+        str(t)[:3] in ("int", "flo") for t in types(index) + types(other)
+    ):
+        return index, other
+    keys = ([cell_key(label) for label in own] for own in (index, other))
+    first, second = (pandas.Index(own, dtype=object, tupleize_cols=False) for own in keys)
+    return first, second
+
+
 def is_reordered(index: Any, other: Any) -> bool:
     """Whether two pandas indexes hold the same labels in different orders."""
     if index is None or other is None or len(index) != len(other) or index.equals(other):
         return False
-    return bool(index.isin(other).all() and other.isin(index).all())
+    index, other = _comparable(index, other)
+    return bool(not index.equals(other) and index.isin(other).all() and other.isin(index).all())
+
+
+def in_order_of(index: Any, series: Any) -> Any:
+    """A Series that has these labels, each once."""
+    wanted, own = _comparable(index, series.index)
+    return series.iloc[own.get_indexer(wanted)]
 
 
 def require_same_rows(X: Any, y: Any, count: int) -> None:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, Indices, as_column, is_missing, label_codes
+from cbma._input.arrays import Array, Floats, Indices, as_column
+from cbma._input.cells import cells_of, distinct_labels, label_codes
 from cbma._input.frames import is_frame, warn_if_reordered
 from cbma._warnings import RowError
 
@@ -57,7 +58,7 @@ class Groups:
         if (codes < 0).any():
             row = int(np.argmin(codes))
             raise RowError(
-                f"groups has the unseen group {labels[row : row + 1].tolist()[0]!r} in",
+                f"groups has the unseen group {cells_of(labels[[row]])[0]!r} in",
                 row,
                 f". A set needs training rows from its group; those are {list(self.labels[:12])}.",
             )
@@ -68,7 +69,7 @@ def _read_labels(groups: Any, rows: int) -> tuple[tuple[Any, ...] | None, Indice
     if groups is None:
         return None, np.zeros(rows, dtype=np.intp)
     column = as_column(groups, "groups", rows, "the training data")
-    labels = tuple(label for label in dict.fromkeys(column.tolist()) if not is_missing(label))
+    labels = tuple(distinct_labels(column))
     return labels, label_codes(column, labels, "groups")
 
 

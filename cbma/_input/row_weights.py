@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cbma._input.arrays import Floats, Indices, as_finite_column
-from cbma._input.frames import index_of, is_reordered
+from cbma._input.frames import in_order_of, index_of, is_reordered
 from cbma._input.groups import Groups
 from cbma._warnings import RowError
 
@@ -26,7 +26,7 @@ def _read(weights: Any, what: str, count: int, index: Any, of: str) -> Floats:
                 f"{what} and {of} have the same index in different orders, and it repeats labels. "
                 f"Put them in one order, or pass {what}.to_numpy() to pair them by position."
             )
-        weights = weights.loc[index]
+        weights = in_order_of(index, weights) if hasattr(weights, "iloc") else weights.loc[index]
     values = as_finite_column(weights, what, count, of)
     if len(negative := np.flatnonzero(values < 0)):
         found = f"{what} has {values[negative[0]]:g} in"

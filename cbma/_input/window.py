@@ -1,12 +1,13 @@
 """The latest rows of a stream, held so that they can be joined and handed back in X's own form."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cbma._input.arrays import Array, as_array, is_missing, library_of
+from cbma._input.cells import cell_key, cells_of
 from cbma._input.frames import (
     as_named_rows,
     as_pandas,
@@ -15,6 +16,7 @@ from cbma._input.frames import (
     read_frame,
     require_columns,
     shape_rows,
+    time_zone_of,
 )
 
 
@@ -45,7 +47,13 @@ class Window:
             matrix = shape_rows(as_array(new, "new"), (len(names),), "new")
             return type(self.rows)(matrix, columns=names).infer_objects()
         require_columns(tuple(new.columns), names, "new")
-        return as_pandas(new, "new")[names]
+        frame = as_pandas(new, "new")[names]
+        for name, column in self.rows.items():
+            # Times in two zones would join as a column of objects.
+            if (zone := time_zone_of(column)) is not None and time_zone_of(frame[name]) is not None:
+                frame = frame.copy()
+                frame[name] = frame[name].dt.tz_convert(zone)
+        return frame
 
     def joined(self, rows: Any, most: int | None) -> "Window":
         """With these rows from ``read`` at the end, and no more than the last ``most``."""
@@ -79,5 +87,9 @@ class Window:
 def row_keys(rows: Any) -> list[Hashable]:
     """Equal for rows with equal cells."""
     cells: Array = rows.astype(object).to_numpy() if hasattr(rows, "iloc") else rows
-    flat = cells.reshape(len(cells), -1 if len(cells) else 0).tolist()
-    return [tuple(None if is_missing(cell) else cell for cell in row) for row in flat]
+    flat = cells.reshape(len(cells), -1 if len(cells) else 0)
+    return [row_key(cells_of(row)) for row in flat]
+
+
+def row_key(cells: Iterable[Any]) -> Hashable:
+    return tuple(None if is_missing(cell) else cell_key(cell) for cell in cells)

@@ -13,9 +13,9 @@ from cbma._input.arrays import (
     as_numbers,
     first_where,
     holds_numbers,
-    label_codes,
     show_number,
 )
+from cbma._input.cells import cells_of, distinct_labels, label_codes
 from cbma._input.choices import UNBOUNDED, Bounds
 from cbma._results.pieces import Pieces
 
@@ -124,7 +124,7 @@ def read_grid(y_grid: Any, count: int, outcome: Outcome, *, for_sets: bool) -> G
 def _code_labels(labels: Array, outcome: Outcome) -> tuple[Floats, Outcome]:
     names = outcome.names
     if names is None:
-        names = tuple(dict.fromkeys(labels.ravel().tolist()))
+        names = tuple(distinct_labels(labels.ravel()))
         if outcome.counts or outcome.classes not in (None, len(names)):
             raise ValueError(
                 f"y_grid holds the labels {list(names[:12])}, which do not match the likelihood's "
@@ -132,7 +132,7 @@ def _code_labels(labels: Array, outcome: Outcome) -> tuple[Floats, Outcome]:
             )
     codes = label_codes(labels.ravel(), names, "y_grid")
     if (codes < 0).any():
-        unknown = labels.ravel().tolist()[codes.argmin()]
+        unknown = cells_of(labels.ravel())[codes.argmin()]
         raise ValueError(f"y_grid has the unseen class {unknown!r}. The classes are {list(names)}.")
     values = codes.reshape(labels.shape).astype(np.float64)
     return values, replace(outcome, discrete=True, names=names)

@@ -1,7 +1,10 @@
 """The format of saved predictors, which docs/saving.md describes.
 
-    codec    a record's plain values <-> JSON and arrays
-    archive  those <-> a zip file
+    archive       a record <-> a zip file
+    codec         its plain values <-> JSON and arrays
+    pandas_parts  frames, indexes and times <-> plain values
+    records       what each kind of record must hold, and the limits on its size
+    schema        the small checks from which those are made
 
 Each constructor says what goes in its own record. cbma/_loading.py hands a record back to it.
 """

@@ -10,44 +10,53 @@ import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
 from cbma._input.arrays import Array
-from cbma._storage.codec import ARRAY_KINDS, decode, encode
+from cbma._storage.codec import ARRAY_KINDS, Decoder, Encoder, UnsaveableError
+from cbma._storage.records import Record, require_schema
 from cbma._version import __version__
 
 FORMAT_VERSION = 1
 _INDEX = "record.json"
 
 
-class Record(NamedTuple):
-    #: The constructor's name.
-    kind: str
-    #: What it was given, by name.
-    arguments: dict[str, Any]
-    #: What shortens a refit, which only the version that wrote it reads.
-    cache: dict[str, Any] | None = None
-
-
 class NewerFormatError(ValueError):
     pass
 
 
+def _decode(index: Any, decoder: Decoder) -> Record:
+    arguments = {name: decoder.decode(value) for name, value in index["arguments"].items()}
+    cache = decoder.decode(index["cache"]) if index["cbma_version"] == __version__ else None
+    require_schema(record := Record(index["kind"], arguments, cache))
+    return record
+
+
 def as_bytes(record: Record) -> bytes:
-    arrays: list[Array] = []
+    """The record is read back first, so that nothing is saved that could not be opened."""
+    encoder = Encoder()
     index = {
         "format": "cbma",
         "format_version": FORMAT_VERSION,
         "cbma_version": __version__,
         "kind": record.kind,
-        "arguments": {name: encode(v, arrays, name) for name, v in record.arguments.items()},
-        "cache": encode(record.cache, arrays, "The cache"),
+        "arguments": {name: encoder.encode(v, name) for name, v in record.arguments.items()},
+        "cache": encoder.encode(record.cache, "The cache"),
     }
+    text, arrays = json.dumps(index, allow_nan=False), encoder.arrays
+    try:
+        size = len(text) + sum(array.nbytes for array in arrays)
+        _decode(json.loads(text), Decoder(arrays, encoder.options, size))
+    except (ValueError, TypeError) as error:
+        raise UnsaveableError(
+            f"This cannot be saved, since it would not open again: {error}. Convert the value to "
+            "numbers, text or dates, in a list, a dict or an array."
+        ) from None
     # A ZipInfo has a fixed date, so that equal records give equal bytes.
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_INDEX), json.dumps(index, allow_nan=False))
+        archive.writestr(zipfile.ZipInfo(_INDEX), text)
         for place, array in enumerate(arrays):
             large = array.nbytes > 2**30
             with archive.open(zipfile.ZipInfo(f"{place}.npy"), "w", force_zip64=large) as member:
@@ -93,10 +102,10 @@ def read(file: IO[bytes], options: Mapping[str, type]) -> Record:
     with zipfile.ZipFile(file) as archive:
         members = archive.infolist()
         # Nothing is compressed, so nothing that is read can be larger than the file.
-        if any(m.compress_type != zipfile.ZIP_STORED for m in members if m.filename == _INDEX):
-            raise ValueError("it is compressed")
         if _INDEX not in archive.namelist():
             raise ValueError(f"it has no {_INDEX}")
+        if any(member.compress_type != zipfile.ZIP_STORED for member in members):
+            raise ValueError("it is compressed")
         if sum(max(m.file_size, m.compress_size) for m in members) > size:
             raise ValueError("its parts claim more bytes than it has")
         index = json.loads(archive.read(_INDEX))
@@ -109,8 +118,4 @@ def read(file: IO[bytes], options: Mapping[str, type]) -> Record:
                 f"{FORMAT_VERSION}. Upgrade cbma."
             )
         arrays = [_read_array(archive.read(f"{place}.npy")) for place in range(len(members) - 1)]
-    arguments = {name: decode(v, arrays, options) for name, v in index["arguments"].items()}
-    own = index["cbma_version"] == __version__
-    return Record(
-        index["kind"], arguments, decode(index["cache"], arrays, options) if own else None
-    )
+    return _decode(index, Decoder(arrays, options, size))

@@ -18,7 +18,8 @@ from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma._families.family import Family
 from cbma._families.wrappers import Censored, Hurdle, ZeroInflated
-from cbma._input.arrays import Array, label_codes
+from cbma._input.arrays import Array
+from cbma._input.cells import label_codes
 from cbma._input.frames import as_pandas, require_columns
 from cbma._warnings import RowError
 from cbma.adapters._fitted import FittedRows

@@ -6,7 +6,8 @@ Modules:
 
     _predictor  from_linear and LinearPredictor
     _formulas   from_formulas
-    _trust      what a saved formula may use
+    _trust      evaluates a saved formula without running its code
+    _formula_limits  how large a design such a formula may ask for
     _terms      formulas -> columns
     _inputs     arrays and frames -> columns
     _spaces     which models to average

@@ -21,14 +21,15 @@ from cbma._input.frames import (
     read_frame,
     require_columns,
     spelling_hint,
+    time_zone_of,
 )
-from cbma._input.groups import group_column, read_groups
+from cbma._input.groups import as_labels, group_column, read_groups
 from cbma._runtime.threads import resolve_threads, serial_blas
-from cbma._storage.archive import Record
+from cbma._storage.pandas_parts import UNKNOWN_ZONE
+from cbma._storage.records import Record
 from cbma.linear._average import fit_average
-from cbma.linear._predictor import DEFAULT_PRIOR, LinearPredictor, snapshot, with_groups
+from cbma.linear._predictor import DEFAULT_PRIOR, LinearPredictor, snapshot
 from cbma.linear._spaces import Spec, distinct
-from cbma.linear._trust import require_plain, restore_variable, variable_record
 
 
 def _capture(names: Sequence[str], scope: Mapping[str, Any], rows: int) -> dict[str, Any]:
@@ -119,7 +120,7 @@ def from_formulas(
     """
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals, {"np": np})
-    return _fit(formulas, data, scope, prior, prior_probs, score, groups, n_threads)
+    return _fit(formulas, data, scope, prior, prior_probs, score, groups, n_threads, trusted=True)
 
 
 def _fit(
@@ -131,11 +132,15 @@ def _fit(
     score: str,
     groups: Any,
     n_threads: int | None,
+    trusted: bool,
 ) -> LinearPredictor:
     import pandas
+    import patsy
 
     from cbma.linear._terms import FormulaInputs, check_bare_columns, names_in, parse, read_response
+    from cbma.linear._trust import Interpreter, variable_record
 
+    evaluator = patsy.EvalEnvironment if trusted else Interpreter
     threads, score = resolve_threads(n_threads), read_score(score, exact=True)
     formulas = [formulas] if isinstance(formulas, str) else formulas
     texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
@@ -148,7 +153,7 @@ def _fit(
     columns = column_names(data, "data")
     terms = [term for description in descriptions for term in description.rhs_termlist]
     right = names_in(terms)
-    responses = [read_response(text, dict(scope)) for text in texts]
+    responses = [read_response(text, evaluator([dict(scope)])) for text in texts]
     namespace = _capture([name for name in right if name not in columns], scope, len(data))
     targets = list(dict.fromkeys(name for name, _ in responses))
     if len(targets) > 1 or targets[0] in right:
@@ -167,7 +172,7 @@ def _fit(
         covariates = Covariates.of(data[used], "pandas")
         frame = covariates.present(covariates.read(data, "data"), slice(None), None)
     check_bare_columns(terms, frame)
-    inputs = FormulaInputs(texts, frame, namespace)
+    inputs = FormulaInputs(texts, frame, namespace, evaluator)
     matrix, whitening = inputs.read(frame, "data").block(slice(None))
     inputs.check_training(frame, matrix)
     grouped_by = group_column(groups, data)
@@ -198,15 +203,21 @@ def _fit(
 
 
 def restore_formulas(record: Record, trusted: bool) -> LinearPredictor:
-    from cbma.linear._terms import parse
+    from cbma.linear._formula_limits import require_small_design
+    from cbma.linear._trust import restore_variable
 
-    given, formulas = record.arguments, record.arguments["formulas"]
+    given, formulas, data = record.arguments, record.arguments["formulas"], record.arguments["data"]
     scope = {name: restore_variable(*pair) for name, pair in given["formulas' variables"].items()}
-    data, groups = with_groups(given["data"], given)
-    for text in () if trusted else formulas.values() if isinstance(formulas, dict) else formulas:
-        description = parse(text)
-        for term in description.lhs_termlist + description.rhs_termlist:
-            for factor in term.factors:
-                require_plain(factor.code, scope, list(data.columns))
-    options = given["prior"], given["prior_probs"], given["score"], groups, given["n_threads"]
-    return _fit(formulas, data, scope, *options)
+    if not trusted:
+        require_small_design(
+            formulas.values() if isinstance(formulas, dict) else formulas, data, scope
+        )
+    for name, values in data.items():
+        if str(time_zone_of(values)) == UNKNOWN_ZONE:
+            record.losses.append(f"lacks the time zone of column {name!r}, which was read in UTC.")
+    column, groups = given["group_column"], as_labels(given["groups"])
+    data = data if given["index"] is None else data.set_axis(given["index"])
+    if column is not None and column not in data:
+        data[column] = groups
+    options = given["prior"], given["prior_probs"], given["score"], column or groups
+    return _fit(formulas, data, scope, *options, given["n_threads"], trusted)

@@ -1,6 +1,6 @@
 """The exact predictor for conjugate linear models."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +9,14 @@ import numpy as np
 from cbma._conjugate.predictive import PosteriorDraws, draw_parameters
 from cbma._conjugate.priors import GPrior, Prior
 from cbma._exact_predictor import ExactPredictor, read_y
-from cbma._input.arrays import Floats, as_count, as_numbers
+from cbma._input.arrays import Array, Floats, as_count, as_numbers, require_finite
 from cbma._input.choices import OutcomeRange, read_score
 from cbma._input.frames import column_names, index_of, is_frame, read_frame
 from cbma._input.groups import Groups, as_labels, group_column, read_groups
-from cbma._runtime.memory import require_memory
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads, serial_blas
-from cbma._storage.archive import Record
+from cbma._storage.codec import UnsaveableError
+from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
 from cbma.linear._average import Average, fit_average
 from cbma.linear._chunk import LinearRows
@@ -41,7 +41,7 @@ class LinearPredictor(ExactPredictor):
     _columns: list[tuple[int, ...]]
     _ranks_columns: bool
     #: The constructor's name, and the arguments that the predictor keeps in no other form.
-    _given: Record
+    _given: Record | None
 
     def __init__(
         self,
@@ -73,14 +73,15 @@ class LinearPredictor(ExactPredictor):
         )
 
     def _record(self) -> Record:
+        if self._given is None:
+            raise UnsaveableError("This holds a function, or another value that cannot be saved.")
         groups = {"groups": self._groups.of_training_rows, "group_column": self._group_column}
         options = {"score": self._score, "n_threads": self._n_threads, "index": self._groups.index}
         return Record(self._given.kind, self._given.arguments | groups | options)
 
     def __getstate__(self) -> dict[str, Any]:
         """For a predictor that holds functions, whose record is of no use."""
-        refusal = dict.fromkeys(self._given.arguments.keys() & {"models", "formulas"}, abs)
-        return vars(self) | {"_given": Record(self._given.kind, refusal)}
+        return vars(self) | {"_given": None}
 
     def _read(self, new: Any, y_grid: Any) -> NewRows:
         return self._labelled(LinearRows(self._average, self._inputs.read(new, "new")), new)
@@ -224,38 +225,41 @@ def from_linear(
     >>> predictor.predict_set([[0, 0, 0], [2, 0, 0]]).contains(6.0)
     array([False,  True])
     """
-    threads, score = resolve_threads(n_threads), read_score(score, exact=True)
     X = read_frame(X)
     names = column_names(X, "X") if is_frame(X) else None
-    if names is None:
-        matrix = as_numbers(X, "X")
-        if matrix.ndim not in (1, 2):
-            raise ValueError(f"X must have shape (rows, columns), not {matrix.shape}.")
-        labels: tuple[Hashable, ...] = tuple(f"x{j}" for j in range((*matrix.shape, 1)[1]))
-    else:
-        labels = names
-    response, grouped_by = read_y(X, y, len(labels)), group_column(groups, X)
-    grouping, codes = read_groups(
-        groups if grouped_by is None else X[grouped_by], len(response), index_of(X, len(response))
-    )
+    if names is None and (matrix := as_numbers(X, "X")).ndim not in (1, 2):
+        raise ValueError(f"X must have shape (rows, columns), not {matrix.shape}.")
+    width = (*matrix.shape, 1)[1] if names is None else len(names)
+    response, grouped_by = read_y(X, y, width), group_column(groups, X)
     models, transforms = (list(v) if isinstance(v, Iterator) else v for v in (models, transforms))
-    options = {
-        "models": models,
-        "prior": prior,
-        "prior_probs": prior_probs,
-        "transforms": transforms,
-    }
-    inputs, specs = _matrix_inputs(read_models(models, transforms, names, labels), names, labels)
-    with serial_blas():
-        block = inputs.read_training(X)
-        average = fit_average(*block, response, specs, prior, prior_probs, score, codes, threads)
-    ranks_columns = models is not None or len(labels) <= ALL_SUBSETS_WIDTH
-    rows = {"X": np.array(block[0]), "used": inputs.used, "width": len(labels), "names": names}
-    given = Record(
-        "from_linear", {name: snapshot(v) for name, v in options.items()} | rows | {"y": response}
+    given = {"models": models, "prior": prior, "prior_probs": prior_probs, "transforms": transforms}
+    given |= {"width": width, "names": names, "y": response, "group_column": grouped_by}
+    given |= {"score": score, "n_threads": n_threads, "index": index_of(X, len(response))}
+    return _fit(
+        given, groups if grouped_by is None else X[grouped_by], lambda i: i.read_training(X)
     )
+
+
+def _fit(
+    given: dict[str, Any], groups: Any, read: Callable[[MatrixInputs], tuple[Array, Floats]]
+) -> LinearPredictor:
+    """``given`` is as in a record. ``read`` gives the design's columns and the whitening."""
+    threads, score = resolve_threads(given["n_threads"]), read_score(given["score"], exact=True)
+    names, y, models = given["names"], given["y"], given["models"]
+    labels = tuple(f"x{j}" for j in range(given["width"])) if names is None else tuple(names)
+    grouping, codes = read_groups(groups, len(y), given["index"])
+    specs = read_models(models, given["transforms"], names, labels)
+    inputs, specs = _matrix_inputs(specs, names, labels)
+    with serial_blas():
+        matrix, whitening = read(inputs)
+        priors = given["prior"], given["prior_probs"]
+        average = fit_average(matrix, whitening, y, specs, *priors, score, codes, threads)
+    kept = {name: snapshot(given[name]) for name in ("models", "prior_probs", "transforms")}
+    record = Record("from_linear", given | kept | {"X": np.array(matrix), "used": inputs.used})
+    ranks_columns = models is not None or len(labels) <= ALL_SUBSETS_WIDTH
+    grouped = grouping, given["group_column"]
     return LinearPredictor(
-        average, inputs, labels, specs, (grouping, grouped_by), n_threads, given, ranks_columns
+        average, inputs, labels, specs, grouped, given["n_threads"], record, ranks_columns
     )
 
 
@@ -268,34 +272,14 @@ def snapshot(value: Any) -> Any:
     return value.copy() if hasattr(value, "shape") and hasattr(value, "copy") else value
 
 
-def with_groups(frame: Any, given: dict[str, Any]) -> tuple[Any, Any]:
-    """A record's rows under their index, and the ``groups`` to pass with them."""
-    column, groups = given["group_column"], as_labels(given["groups"])
-    frame = frame if given["index"] is None else frame.set_axis(given["index"])
-    if column is not None and column not in frame:
-        frame[column] = groups
-    return frame, groups if column is None else column
-
-
 def restore_linear(record: Record, trusted: bool) -> LinearPredictor:
-    given, names = record.arguments, record.arguments["names"]
-    require_memory(8.0 * len(given["y"]) * given["width"], "The saved X", "Free some memory.")
-    X, groups = np.zeros((len(given["y"]), given["width"])), as_labels(given["groups"])
-    X[:, given["used"]] = given["X"]
-    if names is not None or given["index"] is not None:
-        import pandas
+    given = record.arguments
 
-        frame = pandas.DataFrame(
-            X, columns=None if names is None else pandas.Index(names, tupleize_cols=False)
-        )
-        frame, groups = with_groups(frame, given)
-        if (
-            given["group_column"] is not None
-            and names.index(given["group_column"]) not in given["used"]
-        ):
-            frame[given["group_column"]] = as_labels(given["groups"])
-        X = frame if names is not None else frame[0] if X.shape[1] == 1 else X
-    options = ("prior", "prior_probs", "transforms", "score", "n_threads")
-    return from_linear(
-        X, given["y"], given["models"], groups=groups, **{name: given[name] for name in options}
-    )
+    def read(inputs: MatrixInputs) -> tuple[Array, Floats]:
+        if inputs.used != given["used"]:
+            raise ValueError("its X does not fit its models")
+        require_finite(given["X"], "X")
+        return given["X"], np.ones((len(given["X"]), 1))
+
+    y = read_y(given["X"], given["y"], given["width"])
+    return _fit(given | {"y": y}, as_labels(given["groups"]), read)

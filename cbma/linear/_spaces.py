@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from cbma._conjugate.transforms import IDENTITY, Transform, read_transform
+from cbma._input.choices import MOST_MODELS
 from cbma._warnings import TooLargeError
 
-MOST_MODELS = 2**14
 # The default is all subsets up to the first width, then single and left-out columns up to the
 # second, then single columns up to the third.
 ALL_SUBSETS_WIDTH, _LEAVE_ONE_OUT_WIDTH, _SINGLES_WIDTH = 10, 30, 1000

@@ -65,14 +65,13 @@ def names_in(terms: Sequence[Any]) -> list[str]:
     return [name for name in dict.fromkeys(names) if name is not None and name not in local]
 
 
-def read_response(formula: str, namespace: dict[str, Any]) -> tuple[str, Transform]:
+def read_response(formula: str, environment: Any) -> tuple[str, Transform]:
     """The response's column, and the transform on the formula's left side."""
     code = parse(formula).lhs_termlist[0].factors[0].code
     node = ast.parse(code, mode="eval").body
     if _variable(node) is not None:
         return _variable(node), IDENTITY
     if isinstance(node, ast.Call) and node.args and _variable(node.args[0]) and not node.keywords:
-        environment = patsy.EvalEnvironment([namespace])
         try:
             function, *extra = (
                 environment.eval(ast.unparse(n)) for n in (node.func, *node.args[1:])
@@ -127,8 +126,11 @@ def check_bare_columns(terms: Sequence[Any], frame: Any) -> None:
 class FormulaInputs(Inputs):
     """The design is the union of the formulas' columns, without their intercepts."""
 
-    def __init__(self, formulas: Sequence[str], frame: Any, namespace: dict[str, Any]) -> None:
-        self.arguments = formulas, frame, namespace
+    def __init__(
+        self, formulas: Sequence[str], frame: Any, namespace: dict[str, Any], evaluator: type
+    ) -> None:
+        """``evaluator`` is patsy's class of environments, or one that runs no code."""
+        self.arguments = formulas, frame, namespace, evaluator
         self.covariates = replace(Covariates.of(frame), reordered=True)
         self.designs = []
         for formula in formulas:
@@ -138,7 +140,7 @@ class FormulaInputs(Inputs):
                     design = patsy.incr_dbuilder(
                         terms,
                         lambda: iter([frame]),
-                        patsy.EvalEnvironment([namespace]),
+                        evaluator([namespace]),
                         _KEEP_ALL_ROWS,
                     )
             except patsy.PatsyError as error:

@@ -26,7 +26,7 @@ from cbma._input.model_weights import ModelWeights, per_model, read_weights
 from cbma._input.rounding import detect_rounding
 from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
 from cbma._runtime.threads import resolve_threads, serial_blas
-from cbma._storage.archive import Record
+from cbma._storage.records import Record
 from cbma.predictor import Predictor
 from cbma.sampled._predictor import (
     SampledPredictor,

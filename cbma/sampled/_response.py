@@ -11,16 +11,15 @@ from cbma._input.arrays import (
     as_column,
     as_finite_column,
     holds_numbers,
-    is_missing,
-    label_codes,
 )
+from cbma._input.cells import cells_of, distinct_labels, label_codes
 from cbma._results.grid import Outcome
 from cbma._warnings import InputWarning, RowError, warn
 
 
 def _own_classes(y: Any, column: Array, count: int, of_parameters: Any) -> Any:
     """The classes' order, from the likelihood's labels or else y's. None where y holds codes."""
-    seen = {label for label in column.tolist() if not is_missing(label)}
+    seen = set(distinct_labels(column))
     categories = getattr(getattr(y, "dtype", None), "categories", None)
     labelled = of_parameters is not None and seen <= set(of_parameters)
     classes = of_parameters if labelled else categories
@@ -48,7 +47,7 @@ def read_response(
         classes = _own_classes(y, column, outcome.classes, of_parameters)
     if classes is None:
         return as_finite_column(column, "y"), outcome
-    names = tuple(as_column(classes, "classes").tolist())
+    names = tuple(cells_of(as_column(classes, "classes")))
     if len(set(names)) != len(names) or len(names) != outcome.classes:
         raise ValueError(
             f"The classes are {list(names[:12])}, but the likelihood has {outcome.classes or 'no'} "

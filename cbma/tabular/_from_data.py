@@ -15,7 +15,6 @@ from cbma.tabular._reading.repeats import warn_of_repeats
 from cbma.tabular._reading.table import Table
 from cbma.tabular._training import Training
 
-_FEWEST_ROWS = 3
 _ROWS_NAMED = 8
 
 
@@ -117,8 +116,6 @@ def from_data(
     values, classes = read_classes(y) if outcome == "class" else (y, None)
     values = read_y(cells, values, len(table.labels))
     require_same_rows(X, y, len(values))
-    if len(values) < _FEWEST_ROWS:
-        raise ValueError(f"from_data needs {_FEWEST_ROWS} rows or more, but X has {len(values)}.")
     check_numbers(values, outcome)
     grouped_by, index = group_column(groups, X), index_of(X, len(values))
     grouping, _ = read_groups(

@@ -12,7 +12,7 @@ from cbma._input.model_weights import from_evidence
 from cbma._runtime.partitions import is_lazy
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads
-from cbma._storage.archive import Record
+from cbma._storage.records import Record
 from cbma.tabular._classes.chunk import ClassRows
 from cbma.tabular._classes.space import ClassSpace
 from cbma.tabular._counts import CountRows
@@ -142,5 +142,4 @@ class DataPredictor(ExactPredictor):
 
 
 def restore_data(record: Record, trusted: bool) -> DataPredictor:
-    given = record.arguments
-    return DataPredictor(Training.of_arguments(given), given["n_threads"], record.cache)
+    return DataPredictor(Training.of_record(record), record.arguments["n_threads"], record.cache)

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, as_finite_column
+from cbma._input.arrays import Array, Floats, as_finite_column, require_finite
 from cbma._input.groups import Groups, as_labels, read_groups
+from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
 from cbma.tabular._covariances import LANDMARKS, Covariance, choose_covariances, room_for_effects
 from cbma.tabular._reading.columns import Rule
 from cbma.tabular._reading.hashes import hash_label
+from cbma.tabular._reading.labels import as_level
+from cbma.tabular._reading.outcomes import MOST_CLASSES, check_numbers
 from cbma.tabular._reading.table import Cells, Table
 from cbma.tabular._scaling.landmarks import choose_landmarks
 from cbma.tabular._scaling.scaling import Scaling
@@ -98,29 +101,35 @@ class Training:
         }
 
     @classmethod
-    def of_arguments(cls, given: dict[str, Any]) -> "Training":
-        levels = tuple({level: hash_label(level) for level in own} for own in given["X's levels"])
-        rules, y = tuple(Rule(**rule) for rule in given["rules"]), as_finite_column(given["y"], "y")
-        table, classes = (
-            Table(tuple(given["columns"]), given["named"], rules, levels),
-            given["classes"],
-        )
+    def of_record(cls, record: Record) -> "Training":
+        given, y, classes = record.arguments, record.arguments["y"], record.arguments["classes"]
+        listed = [list(map(as_level, own)) for own in given["X's levels"]]
+        levels = tuple({level: hash_label(level) for level in own} for own in listed)
+        rules = tuple(Rule(**rule) for rule in given["rules"])
+        table = Table(tuple(given["columns"]), given["named"], rules, levels)
+        for label, own, known in zip(table.labels_of(levels=True), listed, levels, strict=True):
+            if len(known) < len(own):
+                record.losses.append(f"cannot tell some levels of column {label!r} apart.")
 
         def rows(stored: dict[str, Array]) -> Cells:
-            numbers, hashes = (
-                stored["numbers"].astype(np.float64),
-                stored["levels"].astype(np.uint64),
-            )
-            if (numbers.shape[1], len(hashes)) != (len(table.is_date), len(numbers)):
+            numbers, places = stored["numbers"].astype(np.float64), stored["levels"]
+            if (numbers.shape[1], len(places)) != (len(table.is_date), len(numbers)):
                 raise ValueError("its rows do not fit its columns")
-            for column, known in zip(hashes.T, levels, strict=True):
-                column[:] = np.array(list(known.values()), dtype=np.uint64)[column]
+            require_finite(np.where(np.isnan(numbers), 0, numbers), "X")
+            hashes = places.astype(np.uint64)
+            for column, own in zip(hashes.T, listed, strict=True):
+                column[:] = np.array(list(map(hash_label, own)), dtype=np.uint64)[column]
             return Cells(numbers, hashes)
 
-        if len(given["X"]["numbers"]) != len(y) or given["score"] not in ("loo", "tail"):
-            raise ValueError("its y or its score does not fit its rows")
+        check_numbers(y := as_finite_column(y, "y"), given["outcome"])
+        if given["score"] not in ("loo", "tail") or (classes is None) == (
+            given["outcome"] == "class"
+        ):
+            raise ValueError("its score or its classes do not fit its outcome")
         if classes is not None and not np.array_equal(np.unique(y), np.arange(len(classes))):
             raise ValueError("its y does not fit its classes")
+        if classes is not None and len(classes) > MOST_CLASSES:
+            raise ValueError(f"it has over {MOST_CLASSES} classes")
         by_class = (y, len(classes)) if given["by_class"] else None
         return cls(
             table=table,

@@ -4,24 +4,21 @@ import io
 import json
 import os
 import pickle
-import zipfile
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import saved
-from dateutil.tz import tzoffset
+import saved_times
+from edited import FORMAT_1, rewritten
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import assert_same_sets
 
 import cbma
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
-FORMAT_1 = Path(__file__).parent / "format-1"
-# from_data chooses its own models, so its sets may change between releases.
-OWN_MODELS = ("number", "count", "class", "classifier")
+FORMAT_1_TIMES = FORMAT_1.with_name("format-1-times")
 
 
 def test_loading_gives_the_same_sets(tmp_path):
@@ -41,25 +38,13 @@ def test_loading_gives_the_same_sets(tmp_path):
 def test_the_fixtures_open(path):
     fitted = cbma.load(path) if path.suffix == ".cbma" else pickle.loads(path.read_bytes())
     expected = json.loads((FORMAT_1 / "ends.json").read_text())[path.stem]
-    closeness = {"rtol": 0.3, "atol": 1} if path.stem in OWN_MODELS else {"rtol": 1e-4}
-    np.testing.assert_allclose(saved.ends(path.stem, fitted), expected, **closeness)
+    np.testing.assert_allclose(saved.ends(path.stem, fitted), expected, rtol=1e-4)
 
 
 def test_a_stream_goes_on_where_it_stopped():
     online = cbma.load(FORMAT_1 / "online.cbma")
     online.update(saved.OLD[23:], [99.0])
     assert online.history["missed"].tolist() == [False, True]
-
-
-def rewritten(name, tmp_path, change=None, **members):
-    with zipfile.ZipFile(FORMAT_1 / f"{name}.cbma") as archive:
-        contents = {member: archive.read(member) for member in archive.namelist()}
-    record = json.loads(contents["record.json"])
-    contents["record.json"] = json.dumps(record if change is None else change(record))
-    with zipfile.ZipFile(path := tmp_path / "changed.cbma", "w") as archive:
-        for member, content in (contents | members).items():
-            archive.writestr(member, content)
-    return path
 
 
 @pytest.mark.parametrize("name", ["number", "class"])
@@ -95,21 +80,6 @@ def test_damage_is_refused_or_harmless(tmp_path, name, place, flipped):
     assert "is damaged" in outcome or outcome == saved.ends(name, cbma.load(original))
 
 
-@pytest.mark.parametrize(
-    "term", ["__import__('os').getpid()", "x.abs()", "np.load(x)", "C(x, eval)", "Q('np')"]
-)
-def test_a_formula_with_code_needs_trust(term, tmp_path):
-    def change(record):
-        record["arguments"]["formulas"] = [f"y ~ {term}"]
-        return record
-
-    path = rewritten("formulas", tmp_path, change)
-    with pytest.raises(ValueError, match="trusted=True"):
-        cbma.load(path)
-    if term == "x.abs()":
-        assert cbma.load(path, trusted=True).column_names == [term]
-
-
 def test_functions_cannot_be_saved_but_still_pickle(tmp_path):
     def square(x):
         return x**2
@@ -140,12 +110,22 @@ def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
     assert [(file, file.read_bytes()) for file in tmp_path.iterdir()] == [(path, b"old")]
 
 
+@pytest.mark.parametrize("name", saved_times.FRAMES)
+def test_the_times_that_the_third_version_saved_open(name):
+    """It lost their zones, their units or their nanoseconds."""
+    loaded, fresh = cbma.load(saved_times.path_of(FORMAT_1_TIMES, name)), saved_times.build()[name]
+    if isinstance(fresh, cbma.Online):
+        loaded.update(saved_times.NEW[name], saved_times.Y[24:])
+        assert len(loaded.history) == 3
+    else:
+        assert_same_sets(
+            *(p.predict_set(saved_times.NEW[name], alpha=0.3) for p in (loaded, fresh)), 1e-6
+        )
+
+
 @pytest.mark.parametrize(
-    "zone", ["Europe/Paris", "dateutil/Europe/Paris", "+01:30", tzoffset("x", 60)]
+    ("name", "loss"), [("zone in a formula", "time zone of column 'v'"), ("tiny bins", "'v' apart")]
 )
-def test_an_index_in_any_time_zone_survives_a_pickle(zone):
-    frame = saved.FRAME[["x"]].set_axis(pd.date_range("2024", periods=27, tz=zone))
-    fitted, weights = cbma.from_linear(frame, saved.Y.to_numpy()), (frame.x + 2)[::-1]
-    copy = pickle.loads(pickle.dumps(fitted))
-    p = [own.p_values(frame[:1], [1, 2], train_weights=weights) for own in (fitted, copy)]
-    np.testing.assert_array_equal(*p)
+def test_a_loss_that_could_move_a_set_gets_a_warning(name, loss):
+    with pytest.warns(cbma.InputWarning, match=loss):
+        cbma.load(saved_times.path_of(FORMAT_1_TIMES, name))

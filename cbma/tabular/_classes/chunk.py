@@ -9,6 +9,7 @@ from scipy.special import softmax
 from cbma._conjugate.chunk import raise_overflow
 from cbma._exact_engine.classes import rank_labels
 from cbma._input.arrays import Floats, Indices
+from cbma._input.cells import cells_of
 from cbma._results.assembly import sets_of_mask
 from cbma._results.credible import likeliest_labels
 from cbma._results.grid import Grid, Outcome
@@ -118,7 +119,7 @@ class ClassRows(NewRows):
         classes, packed = space.training.classes, space.average(None).packed
         assert classes is not None
         self.space, self.cells, self.count = space, cells, len(cells)
-        self.outcome = Outcome(discrete=True, classes=len(classes), names=tuple(classes.tolist()))
+        self.outcome = Outcome(discrete=True, classes=len(classes), names=tuple(cells_of(classes)))
         ranks = [smoothers.basis.shape[1] for smoothers in packed.smoothers]
         # Each covariance's coordinates, one's temporaries, and each model's view of each class.
         self.row_bytes = 8.0 * (

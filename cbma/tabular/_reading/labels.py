@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cbma._input.cells import cell_key, to_microseconds
 from cbma._input.text import plain_spelling
 from cbma.tabular._reading.numerals import is_missing_mark
 from cbma.tabular._reading.times import read_time
@@ -19,16 +20,17 @@ TRUTH_WORDS = dict.fromkeys(["yes", "y", "true", "t"], 1) | dict.fromkeys(
 def as_level(cell: Any) -> Any:
     """One spelling for cells that cannot be told apart. A blank is missing, which is None."""
     if isinstance(cell, str):
-        return unicodedata.normalize("NFC", cell) if cell.strip() else None
+        return unicodedata.normalize("NFC", str.__str__(cell)) if cell.strip() else None
     if (time := read_time(cell)) is not None:
-        return time.kind, *set(time.values.values())
-    return cell.item() if isinstance(cell, np.generic) else cell
+        # Only some of the types that hold a time keep more than microseconds.
+        return time.kind, *{round(seconds, 6) for seconds in time.values.values()}
+    return cell.item() if isinstance(cell, np.generic) else cell_key(cell)
 
 
 def _meaning(level: Any) -> Hashable:
     """The same for levels that differ only by type, case or spaces."""
     if not isinstance(level, str):
-        return level
+        return to_microseconds(level)
     text = plain_spelling(level)
     if is_missing_mark(level) or text in TRUTH_WORDS:
         return TRUTH_WORDS.get(text)

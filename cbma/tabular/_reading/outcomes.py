@@ -12,12 +12,13 @@ from cbma._input.arrays import (
     holds_numbers,
     is_constant,
     is_missing,
-    label_codes,
 )
+from cbma._input.cells import distinct_labels, label_codes
 from cbma._input.frames import is_categorical, read_series
 from cbma._warnings import InputWarning, RowError, warn
 
 MOST_CLASSES = 50
+_FEWEST_ROWS = 3
 # Labels look like names or free text where there are more than this, with under two rows each.
 _FEW_CLASSES = 10
 
@@ -43,6 +44,8 @@ def choose_outcome(y: Any, outcome: Any) -> str:
 
 
 def check_numbers(y: Floats, outcome: str) -> None:
+    if len(y) < _FEWEST_ROWS:
+        raise ValueError(f"from_data needs {_FEWEST_ROWS} rows or more, but X has {len(y)}.")
     if is_constant(y):
         raise ValueError(
             f"y is constant ({y[0]:g} in all {len(y)} training rows), so the models have no scale "
@@ -60,7 +63,7 @@ def read_classes(y: Any) -> tuple[Floats, Array]:
     # Left to NumPy, nullable integers and booleans would turn to floats.
     own = y.astype(object) if hasattr(y, "iloc") and not isinstance(y.values, np.ndarray) else y
     column = as_column(own, "y")
-    cells = [cell for cell in dict.fromkeys(column.tolist()) if not is_missing(cell)]
+    cells = distinct_labels(column)
     try:
         cells = sorted(cells)
     except TypeError:

@@ -31,7 +31,9 @@ def array_seconds(times: Array) -> Floats:
     elapsed = times - np.datetime64(0, "s") if times.dtype.kind == "M" else times
     if np.datetime_data(elapsed.dtype)[0] in "YM":
         elapsed = elapsed.astype("timedelta64[s]")
-    return np.asarray(elapsed / np.timedelta64(1, "s"))
+    # Whole seconds are taken apart from the rest, so that the unit does not change the rounding.
+    whole = elapsed.astype("timedelta64[s]")
+    return np.asarray(whole / np.timedelta64(1, "s") + (elapsed - whole) / np.timedelta64(1, "s"))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,258 @@
+"""What each kind of record must hold. It is checked before anything is built from it.
+
+Every schema takes all that any release has written. docs/saving.md lists the limits.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cbma._input.cells import EnumMember
+from cbma._input.choices import MOST_MODELS
+from cbma._storage.schema import (
+    Check,
+    array,
+    collection,
+    either,
+    fields,
+    instance,
+    label,
+    misfit,
+    number,
+    one_of,
+    option,
+    optional,
+    pandas_kind,
+    require_within,
+    sequence,
+    switch,
+    text,
+    whole,
+)
+
+# A linear record names these sizes in a few bytes, whatever the work that they call for.
+_MOST_COLUMNS, _MOST_MODEL_COLUMNS = 10**6, 5 * 10**6
+_MOST_PADDED_TEXT = 10**8
+
+
+@dataclass(frozen=True)
+class Record:
+    #: The constructor's name.
+    kind: str
+    #: What it was given, by name.
+    arguments: dict[str, Any]
+    #: What shortens a refit, which only the version that wrote it reads.
+    cache: dict[str, Any] | None = None
+    #: What whoever restores it finds that an older version lost, where a set could differ for it.
+    losses: list[str] = field(default_factory=list)
+
+
+def _leaves(value: Any) -> list[Any]:
+    if not isinstance(value, list | tuple | dict):
+        return [value]
+    items = value.values() if isinstance(value, dict) else value
+    return [leaf for item in items for leaf in _leaves(item)]
+
+
+def _rows(value: Any) -> bool:
+    """Rows in any form. NumPy would pad each text in a list to the longest."""
+    leaves = _leaves(value)
+    longest = max((len(leaf) for leaf in leaves if isinstance(leaf, str | bytes)), default=0)
+    return len(leaves) * longest <= _MOST_PADDED_TEXT
+
+
+_numbers, _matrix, _column = array("f", 1), array("biuf", 2), array("biufMmUO", 1)
+_frame, _labels = pandas_kind("DataFrame"), collection(label)
+_table = either(_frame, instance(np.ndarray))
+_transform = optional(either(text, number))
+_model = either(option("Linear"), _labels)
+_probability = either(number, sequence(number))
+
+_RANKING: dict[str, Check] = {
+    "score": text,
+    "groups": optional(_labels),
+    "index": optional(pandas_kind("Index")),
+    "n_threads": optional(whole),
+}
+_PRIORS: dict[str, Check] = {
+    "prior": option("GPrior", "NormalInverseGamma"),
+    "prior_probs": optional(
+        either(text, option("BetaBinomial"), number, collection(_probability, MOST_MODELS))
+    ),
+}
+_SPACE: dict[str, Check] = {
+    "models": optional(either(text, option("Linear"), collection(_model, MOST_MODELS))),
+    "transforms": either(_transform, collection(_transform, MOST_MODELS)),
+}
+_RULE = {
+    "kind": one_of("numbers", "dates", "durations", "levels", "blank"),
+    "style": one_of(None, ".", ",", "day first", "month first"),
+    "unit": text,
+    "from_text": switch,
+    "is_binary": switch,
+}
+_CELLS = fields({"numbers": array("f", 2), "levels": array("i", 2)})
+_OUTCOMES = "number", "count", "class"
+
+_SHARED_KEYWORDS = {"score": text, "groups": _rows, "n_threads": optional(whole)}
+_DATA_KEYWORDS = {
+    "outcome": one_of("auto", *_OUTCOMES),
+    "by_class": switch,
+    "reference": _rows,
+    "widen": switch,
+    "set_aside": optional(switch),
+}
+_CONSTRUCTOR = either(
+    sequence(one_of("from_data"), fields(_SHARED_KEYWORDS | _DATA_KEYWORDS, False)),
+    sequence(one_of("from_linear"), fields(_SHARED_KEYWORDS | _PRIORS | _SPACE, False)),
+)
+_OUTCOME = {
+    "discrete": switch,
+    "counts": switch,
+    "signed": switch,
+    "classes": optional(whole),
+    "names": optional(_labels),
+    "support": sequence(number, number),
+}
+_WAITING_SET = sequence(label, number, array("f", 2), fields(_OUTCOME))
+
+_SCHEMAS: dict[str, dict[str, Check]] = {
+    "from_data": {
+        **_RANKING,
+        "columns": _labels,
+        "named": switch,
+        "rules": collection(fields(_RULE)),
+        "X's levels": collection(_labels),
+        "X": _CELLS,
+        "reference": optional(_CELLS),
+        "outcome": one_of(*_OUTCOMES),
+        "y": _numbers,
+        "classes": optional(_column),
+        "by_class": switch,
+        "group_column": optional(text),
+        "widen": switch,
+        "set_aside": switch,
+    },
+    "from_linear": {
+        **_RANKING,
+        **_PRIORS,
+        **_SPACE,
+        "X": _matrix,
+        "used": collection(whole),
+        "width": whole,
+        "names": optional(_labels),
+        "y": _numbers,
+        "group_column": optional(text),
+    },
+    "from_formulas": {
+        **_RANKING,
+        **_PRIORS,
+        "formulas": collection(text, MOST_MODELS),
+        "formulas' variables": collection(
+            either(
+                sequence(one_of("module"), text),
+                sequence(one_of("function"), sequence(text, text)),
+                sequence(one_of("value"), _rows),
+            )
+        ),
+        "data": _frame,
+        "group_column": optional(text),
+    },
+    "from_loglik": {
+        **_RANKING,
+        "samples_loglik": collection(_matrix),
+        "log_weights": collection(optional(_numbers)),
+        "names": _labels,
+        "log_evidence": _numbers,
+        "log_probs": _numbers,
+        "tie_tolerance": optional(number),
+        "var_name": label,
+    },
+    "Online": {
+        "constructor": _CONSTRUCTOR,
+        "options": fields(
+            {"alpha": number, "step": number, "window": optional(whole), "refit_every": whole}
+        ),
+        "form": text,
+        "X": _table,
+        "y": _column,
+        "fitted": optional(sequence(_table, _column)),
+        "unfitted": whole,
+        "level": number,
+        "waiting": collection(collection(_WAITING_SET)),
+        "history": collection(sequence(number, switch, number, number, number, label)),
+    },
+}
+# For each kind, the sizes that must be equal.
+_EQUAL_SIZES: dict[str, Callable[[Mapping[str, Any]], list[list[Any]]]] = {
+    "from_data": lambda g: [
+        [g["y"], g["index"], g["groups"], *g["X"].values()],
+        [g["columns"], g["rules"]],
+    ],
+    "from_linear": lambda g: [
+        [g["y"], g["index"], g["groups"], g["X"]],
+        [g["used"], g["X"].T],
+        [g["names"], range(min(g["width"], 2**62))],
+    ],
+    "from_formulas": lambda g: [[g["data"], g["index"], g["groups"]]],
+    "from_loglik": lambda g: [
+        [g["index"], g["groups"], *(loglik.T for loglik in g["samples_loglik"])],
+        [g["names"], g["samples_loglik"], g["log_weights"], g["log_evidence"], g["log_probs"]],
+    ],
+    "Online": lambda g: [[g["X"], g["y"]], list(g["fitted"] or ())],
+}
+
+
+def _places(value: Any) -> bool:
+    """Of rows or of models, each named once."""
+    listed = either(array("i", 1), array("i", 2), collection(whole))(value)
+    return listed and len(np.unique(value, axis=0)) == len(value)
+
+
+_CACHE = optional(fields({"wild": _places, "chosen": _places, "log_evidence": _numbers}, False))
+
+
+def _require_ordered_levels(data: Any) -> None:
+    """patsy would order an enum's members by where they lie in memory."""
+    for name, column in data.items():
+        if column.dtype == object and any(isinstance(cell, EnumMember) for cell in column):
+            raise ValueError(f"column {name!r} holds an enum's members, but is not categorical")
+
+
+def require_schema(record: Record) -> None:
+    if record.kind not in _SCHEMAS:
+        raise ValueError(f"it is of the unknown kind {record.kind!r}")
+    if (name := misfit(record.arguments, _SCHEMAS[record.kind])) is not None:
+        raise ValueError(f"its {name} is missing, or of an unknown type or size")
+    if record.kind == "from_formulas":
+        _require_ordered_levels(record.arguments["data"])
+    if not _CACHE(record.cache):
+        raise ValueError("its cache is of an unknown type")
+    for parts in _EQUAL_SIZES[record.kind](record.arguments):
+        if len({len(part) for part in parts if part is not None}) > 1:
+            raise ValueError("its parts do not have the same numbers of rows, columns or models")
+
+
+def require_limits(record: Record) -> None:
+    """For a file that is not trusted. Its formulas have limits of their own."""
+    given = record.arguments
+    if record.kind == "from_linear":
+        _require_small_space(given, given["width"])
+    elif record.kind == "Online" and given["constructor"][0] == "from_linear":
+        for rows in (given["X"], *(given["fitted"] or ())):
+            _require_small_space(given["constructor"][1], (*rows.shape, 1)[1])
+
+
+def _require_small_space(given: Mapping[str, Any], width: int) -> None:
+    require_within(width, _MOST_COLUMNS, "columns in X")
+    models, transforms = given.get("models"), given.get("transforms", 0)
+    if models is None or isinstance(models, str):
+        columns = width * (width + 1) // 2 if models == "nested" else width
+    else:
+        models = [models] if option("Linear")(models) else models
+        listed = models.values() if isinstance(models, dict) else models
+        columns = sum(len(model.columns if option("Linear")(model) else model) for model in listed)
+    crossed = 1 if _transform(transforms) else len(transforms)
+    require_within(columns * crossed, _MOST_MODEL_COLUMNS, "columns, summed over linear models")
