@@ -12,8 +12,8 @@ export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 # The workers share the cores, so an idle thread should not spin on one.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-CYTHON := $(wildcard cbma/*.pyx cbma/*/*.pyx cbma/*/*.pxd)
-KERNELS := $(CYTHON) $(wildcard cbma/_native/vector/*)
+CYTHON := $(wildcard cbma/*/*.pyx cbma/*/*.pxd)
+KERNELS := $(CYTHON) $(wildcard cbma/_native/vector/*.[ch] cbma/_native/vector/*/*.h)
 KERNEL_TESTS := $(addprefix tests/,draws_engine exact_engine tabular families/test_families.py)
 
 .PHONY: demo test test-all lint docs wheel bench reproduce peers drift guarantees asan arm clean

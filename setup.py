@@ -12,6 +12,7 @@ from setuptools.errors import CompileError, LinkError
 
 # The last two flags change no result: they only drop errno and floating-point traps.
 COMPILE_FLAGS = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
+DECLARATIONS = ["cbma/_native/vector/ops.h", "cbma/_native/vector/exact/types.h"]
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 
 
@@ -49,7 +50,7 @@ class BuildKernels(build_ext):
 
 
 def vector_files(pattern: str) -> list[str]:
-    return sorted(str(path) for path in Path("cbma/_native/vector").glob(pattern))
+    return sorted(str(path) for path in Path("cbma/_native/vector").rglob(pattern))
 
 
 extensions = [
@@ -57,7 +58,8 @@ extensions = [
         ".".join(source.with_suffix("").parts),
         [str(source), *(vector_files("*.c") if source.stem == "simd" else [])],
         include_dirs=["cbma/_native"],
-        depends=vector_files("*.h"),
+        # Only simd has the routines. The other modules see their declarations.
+        depends=vector_files("*.h") if source.stem == "simd" else DECLARATIONS,
         extra_compile_args=COMPILE_FLAGS,
     )
     for source in sorted(Path("cbma").rglob("*.pyx"))

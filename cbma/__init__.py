@@ -21,9 +21,7 @@ The modules here are those that every kind of predictor shares:
     vote              majority_vote
     plot              pictures
     sklearn           scikit-learn estimators
-    _exact_predictor  what the predictors of linear and tabular share
-    _signatures       the types that tell an editor what those methods return
-    _kernels          the rank kernel for posterior draws
+    _scores           the ways of scoring a row
     _warnings         the warning and error classes
     _version          the version
     _config           what this build runs on
@@ -33,7 +31,7 @@ The modules here are those that every kind of predictor shares:
     _built            the check that the kernels are compiled
 """
 
-from cbma import _built  # noqa: F401
+from cbma import _built, _pickling  # noqa: F401
 from cbma._config import show_config
 from cbma._conjugate.predictive import PosteriorDraws
 from cbma._conjugate.priors import GPrior, NormalInverseGamma

@@ -5,24 +5,24 @@ objects hold arrays that are laid out for the kernels of their own version, whic
 misread. Their check is the first thing that a pickle runs, before it names any other class.
 """
 
+import copyreg
 import importlib
-import pickle
 from typing import Any
 
-from cbma._version import __version__
-
-
-def require_version(version: str) -> None:
-    if version != __version__:
-        raise pickle.UnpicklingError(
-            f"This was pickled by cbma {version}, but this is cbma {__version__}. This kind only "
-            "carries an object between processes of one version. Refit: call the same constructor "
-            f"on the original data or draws, or load the pickle with cbma {version}."
-        )
+from cbma._loading import load_bytes
+from cbma._storage import archive
+from cbma._storage.codec import UnsaveableError
+from cbma._version import __version__, require_version
+from cbma.linear._predictor import LinearPredictor
+from cbma.online import Online
+from cbma.sampled._from_loglik import LoglikPredictor
+from cbma.sampled._from_models import ModelPredictor
+from cbma.sets import PredictionSets
+from cbma.tabular._predictor import DataPredictor
 
 
 def from_record(content: bytes) -> Any:
-    return importlib.import_module("cbma._loading").load_bytes(content)
+    return load_bytes(content)
 
 
 def blank(version: str, module: str, name: str) -> Any:
@@ -31,12 +31,19 @@ def blank(version: str, module: str, name: str) -> Any:
     return object.__new__(getattr(importlib.import_module(module), name))
 
 
-class Versioned:
-    """Pickles with the version of cbma that wrote it."""
+def _with_version(value: Any) -> tuple[Any, ...]:
+    kind = type(value)
+    return blank, (__version__, kind.__module__, kind.__qualname__), value.__getstate__()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return (
-            blank,
-            (__version__, type(self).__module__, type(self).__qualname__),
-            self.__getstate__(),
-        )
+
+def _as_record(value: Any) -> tuple[Any, ...]:
+    try:
+        return from_record, (archive.as_bytes(value._record()),)
+    except UnsaveableError:
+        return _with_version(value)
+
+
+# Registered from here, so that no class need import what loads it.
+copyreg.pickle(PredictionSets, _with_version)
+for _kind in (DataPredictor, LinearPredictor, LoglikPredictor, ModelPredictor, Online):
+    copyreg.pickle(_kind, _as_record)

@@ -20,11 +20,10 @@ from cbma._input.arrays import (
 from cbma._input.cells import cell_key, cells_of, label_codes
 from cbma._input.frames import index_of, require_same_rows
 from cbma._input.window import Window, row_key, row_keys
-from cbma._pickling import from_record
 from cbma._results.grid import Outcome
 from cbma._results.pieces import Pieces
 from cbma._runtime.answers import Request, counted_sets
-from cbma._runtime.call import Options
+from cbma._runtime.options import Options
 from cbma._storage import archive
 from cbma._storage.codec import UnsaveableError
 from cbma._storage.records import Record
@@ -267,12 +266,6 @@ class Online:
         with keywords.
         """
         archive.write(self._record(), path)
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        try:
-            return from_record, (archive.as_bytes(self._record()),)
-        except UnsaveableError:
-            return super().__reduce_ex__(protocol)
 
     def _record(self) -> Record:
         function, keywords = self._constructor, {}

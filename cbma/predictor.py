@@ -3,27 +3,48 @@
 import functools
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, Unpack, overload
+from typing import TYPE_CHECKING, Any, Self, Unpack, overload
 
 import numpy as np
 
 from cbma._input.alpha import is_several, read_alphas, read_probabilities
 from cbma._input.arrays import Floats, Indices, as_finite_column, frozen
-from cbma._input.choices import OutcomeRange, read_side, require_tail_score
-from cbma._input.frames import is_frame, read_frame, warn_if_reordered
+from cbma._input.choices import OutcomeRange
+from cbma._input.frames import (
+    as_named_rows,
+    index_of,
+    is_frame,
+    read_frame,
+    require_columns,
+    warn_if_reordered,
+)
 from cbma._input.groups import Groups, one_group
 from cbma._input.model_weights import ModelWeights
 from cbma._input.row_weights import RowWeights, require_some_weight
-from cbma._pickling import Versioned, from_record
 from cbma._results.diagnostics import WarningCounts
-from cbma._runtime.answers import Request, counted_sets, grid_values, quantiles
-from cbma._runtime.call import DEFAULT_WORKING_MEMORY, Call, Options, choose_grid, progress_bar
+from cbma._runtime.answers import Request, counted_sets, grid_values, predictions, quantiles
+from cbma._runtime.call import Call, choose_grid, progress_bar
+from cbma._runtime.options import (
+    BY_ROW,
+    ConformalOptions,
+    CredibleOptions,
+    DaskRows,
+    GridOptions,
+    Level,
+    Levels,
+    Options,
+    RankAndGridOptions,
+    RankOptions,
+    Resources,
+    SetOptions,
+    spelled_out,
+)
 from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
 from cbma._runtime.rows import NewRows, Query
 from cbma._runtime.threads import resolve_threads
-from cbma._signatures import ConformalOptions, CredibleOptions, DaskRows, Level, Levels, SetOptions
+from cbma._scores import Score
 from cbma._storage import archive
 from cbma._storage.codec import UnsaveableError
 from cbma._storage.records import Record
@@ -31,10 +52,13 @@ from cbma._warnings import RowError
 from cbma.lazy import LazySets
 from cbma.sets import PredictionSets
 
+if TYPE_CHECKING:
+    import pandas
+
 __all__ = ["Predictor"]
 
 
-class Predictor(Versioned, ABC):
+class Predictor(ABC):
     """Fitted models that give conformal prediction sets. Immutable, thread-safe and picklable.
 
     Build one with ``from_data``, ``from_linear``, ``from_formulas``, ``from_loglik`` or
@@ -78,15 +102,17 @@ class Predictor(Versioned, ABC):
 
     _weights: ModelWeights
     _groups: Groups
-    _score: str
+    _score: Score
     _range: OutcomeRange
     _n_threads: int | None
+    #: The column of the new rows that holds their groups, where the training rows' was named.
+    _group_column: Hashable | None = None
 
     def __init__(
         self,
         weights: ModelWeights,
         groups: Groups,
-        score: str,
+        score: Score,
         known: OutcomeRange,
         n_threads: int | None,
         **state: Any,
@@ -129,7 +155,7 @@ class Predictor(Versioned, ABC):
     @property
     def score(self) -> str:
         """How a row's conformity is scored: "posterior", "loo" or "tail"."""
-        return self._score
+        return self._score.name
 
     @overload
     def predict_set(
@@ -152,6 +178,7 @@ class Predictor(Versioned, ABC):
     def predict_set(
         self, new: Any, y_grid: Any = None, *, alpha: Levels, **options: Unpack[SetOptions]
     ) -> list[PredictionSets]: ...
+    @spelled_out
     def predict_set(
         self,
         new: Any,
@@ -161,13 +188,7 @@ class Predictor(Versioned, ABC):
         model: Hashable | None = None,
         bounds: Any = None,
         side: str = "both",
-        groups: Any = None,
-        discrete: bool | None = None,
-        train_weights: Any = None,
-        new_weights: Any = None,
-        n_threads: int | None = None,
-        working_memory: float = DEFAULT_WORKING_MEMORY,
-        progress: bool | None = None,
+        **options: Unpack[RankAndGridOptions],
     ) -> Any:
         """The conformal set of the model average, or of one model, for each new row.
 
@@ -178,11 +199,8 @@ class Predictor(Versioned, ABC):
         PredictionSets
             Or a list of them, for a sequence of ``alpha``.
         """
-        options = Options(
-            groups, discrete, n_threads, working_memory, progress, train_weights, new_weights
-        )
         request = self._request(alpha, [self._position(model)], side, bounds)
-        sets = self._sets(new, y_grid, request, options)
+        sets = self._sets(new, y_grid, request, Options(**options))
         return sets if is_several(alpha) else sets[0]
 
     @overload
@@ -216,6 +234,7 @@ class Predictor(Versioned, ABC):
     def individual_sets(
         self, new: Any, y_grid: Any = None, *, alpha: Levels, **options: Unpack[ConformalOptions]
     ) -> dict[Hashable, list[PredictionSets]]: ...
+    @spelled_out
     def individual_sets(
         self,
         new: Any,
@@ -224,13 +243,7 @@ class Predictor(Versioned, ABC):
         alpha: Any = 0.1,
         bounds: Any = None,
         side: str = "both",
-        groups: Any = None,
-        discrete: bool | None = None,
-        train_weights: Any = None,
-        new_weights: Any = None,
-        n_threads: int | None = None,
-        working_memory: float = DEFAULT_WORKING_MEMORY,
-        progress: bool | None = None,
+        **options: Unpack[RankAndGridOptions],
     ) -> dict[Hashable, Any]:
         """Each model's own conformal sets, from one pass over the input.
 
@@ -241,12 +254,9 @@ class Predictor(Versioned, ABC):
         dict
             Under each model's name, what ``predict_set`` gives for that model.
         """
-        options = Options(
-            groups, discrete, n_threads, working_memory, progress, train_weights, new_weights
-        )
         names = self._weights.names
         request = self._request(alpha, range(len(names)), side, bounds)
-        sets, levels = self._sets(new, y_grid, request, options), len(request.alphas)
+        sets, levels = self._sets(new, y_grid, request, Options(**options)), len(request.alphas)
         return {
             name: sets[k * levels : (k + 1) * levels] if is_several(alpha) else sets[k]
             for k, name in enumerate(names)
@@ -283,6 +293,7 @@ class Predictor(Versioned, ABC):
     def credible_set(
         self, new: Any, y_grid: Any = None, *, alpha: Levels, **options: Unpack[CredibleOptions]
     ) -> list[PredictionSets]: ...
+    @spelled_out
     def credible_set(
         self,
         new: Any,
@@ -290,11 +301,7 @@ class Predictor(Versioned, ABC):
         *,
         alpha: Any = 0.1,
         model: Hashable | None = None,
-        groups: Any = None,
-        discrete: bool | None = None,
-        n_threads: int | None = None,
-        working_memory: float = DEFAULT_WORKING_MEMORY,
-        progress: bool | None = None,
+        **options: Unpack[GridOptions],
     ) -> Any:
         """The equal-tailed Bayesian predictive set, which has no frequentist guarantee.
 
@@ -306,9 +313,8 @@ class Predictor(Versioned, ABC):
         PredictionSets
             Or a list of them, for a sequence of ``alpha``.
         """
-        options = Options(groups, discrete, n_threads, working_memory, progress)
         request = Request(read_alphas(alpha), [self._position(model)], credible=True)
-        sets = self._sets(new, y_grid, request, options)
+        sets = self._sets(new, y_grid, request, Options(**options))
         return sets if is_several(alpha) else sets[0]
 
     @overload
@@ -329,6 +335,7 @@ class Predictor(Versioned, ABC):
         alpha: Levels,
         **options: Unpack[SetOptions],
     ) -> Iterator[list[PredictionSets]]: ...
+    @spelled_out
     def iter_sets(
         self,
         batches: Iterable[Any],
@@ -338,13 +345,7 @@ class Predictor(Versioned, ABC):
         model: Hashable | None = None,
         bounds: Any = None,
         side: str = "both",
-        groups: Iterable[Any] | None = None,
-        discrete: bool | None = None,
-        train_weights: Any = None,
-        new_weights: Any = None,
-        n_threads: int | None = None,
-        working_memory: float = DEFAULT_WORKING_MEMORY,
-        progress: bool | None = None,
+        **options: Unpack[RankAndGridOptions],
     ) -> Iterator[Any]:
         """``predict_set`` for each of ``batches`` in turn, holding one batch at a time.
 
@@ -358,18 +359,19 @@ class Predictor(Versioned, ABC):
             What ``predict_set`` gives for each batch.
         """
         request = self._request(alpha, [self._position(model)], side, bounds)
-        options = Options(None, discrete, n_threads, working_memory, False, train_weights)
-        given = {"groups": groups, "new_weights": new_weights}
-        if isinstance(new_weights, numbers.Real):
-            options, given["new_weights"] = replace(options, new_weights=new_weights), None
-        by_batch = {name: values for name, values in given.items() if values is not None}
+        given = Options(**options)
+        shared, by_row = (
+            replace(given, progress=False),
+            ((name, getattr(given, name)) for name in BY_ROW),
+        )
+        by_batch = {name: own for name, own in by_row if not isinstance(own, numbers.Real | None)}
 
         def stream() -> Iterator[Any]:
             counts, rows = WarningCounts(), 0
-            with progress_bar(None, progress) as advance:
+            with progress_bar(None, given.progress) as advance:
                 for batch, *own in zip(batches, *by_batch.values(), strict=True):
                     try:
-                        asked = replace(options, **dict(zip(by_batch, own, strict=True)))
+                        asked = replace(shared, **dict(zip(by_batch, own, strict=True)))
                         answers = counted_sets(self, batch, y_grid, asked, request=request)
                     except RowError as error:
                         error.move(rows)
@@ -386,6 +388,7 @@ class Predictor(Versioned, ABC):
 
         return stream()
 
+    @spelled_out
     def predict_quantiles(
         self,
         new: Any,
@@ -393,12 +396,7 @@ class Predictor(Versioned, ABC):
         *,
         model: Hashable | None = None,
         bounds: Any = None,
-        groups: Any = None,
-        train_weights: Any = None,
-        new_weights: Any = None,
-        n_threads: int | None = None,
-        working_memory: float = DEFAULT_WORKING_MEMORY,
-        progress: bool | None = None,
+        **options: Unpack[RankOptions],
     ) -> Floats:
         """Conformal quantiles of y, which never cross. They need ``score="tail"``.
 
@@ -411,16 +409,14 @@ class Predictor(Versioned, ABC):
         (m, len(q)) array
             Infinite, or at the outcome's bound, where the training rows are too few for a level.
         """
-        require_tail_score(self._score, "predict_quantiles")
+        self._score.require_tails("predict_quantiles")
         levels = read_probabilities(q, "q", "q=0.9 gives the value that 90% of outcomes lie below.")
         work = functools.partial(
             quantiles, levels=levels, model=self._position(model), bounds=self._range.bounds(bounds)
         )
-        options = Options(
-            groups, None, n_threads, working_memory, progress, train_weights, new_weights
-        )
-        return self._by_row(work, new, None, options, len(levels))
+        return self._by_row(work, new, None, Options(**options), len(levels))
 
+    @spelled_out
     def p_values(
         self,
         new: Any,
@@ -428,13 +424,7 @@ class Predictor(Versioned, ABC):
         *,
         model: Hashable | None = None,
         side: str = "both",
-        groups: Any = None,
-        discrete: bool | None = None,
-        train_weights: Any = None,
-        new_weights: Any = None,
-        n_threads: int | None = None,
-        working_memory: float = DEFAULT_WORKING_MEMORY,
-        progress: bool | None = None,
+        **options: Unpack[RankAndGridOptions],
     ) -> Floats:
         """Conformal p-values. A set holds the values whose p-value is above alpha.
 
@@ -445,22 +435,18 @@ class Predictor(Versioned, ABC):
         (m, G) array
             Each candidate's rank over n + 1, or with weights, its share of those.
         """
-        options = Options(
-            groups, discrete, n_threads, working_memory, progress, train_weights, new_weights
-        )
-        query = Query(self._position(model), side=read_side(side, self._score))
+        query = Query(self._position(model), side=self._score.read_side(side))
         work = functools.partial(grid_values, query=query, ess=False)
-        return self._by_row(work, new, y_grid, options)
+        return self._by_row(work, new, y_grid, Options(**options))
 
+    @spelled_out
     def ess(
         self,
         new: Any,
         y_grid: Any = None,
         *,
         model: Hashable | None = None,
-        n_threads: int | None = None,
-        working_memory: float = DEFAULT_WORKING_MEMORY,
-        progress: bool | None = None,
+        **options: Unpack[Resources],
     ) -> Floats:
         """How many draws carry each candidate's importance weights.
 
@@ -471,9 +457,8 @@ class Predictor(Versioned, ABC):
         (m, G) array
             Effective sample sizes; inf for an exact predictor.
         """
-        options = Options(None, None, n_threads, working_memory, progress)
         work = functools.partial(grid_values, query=Query(self._position(model)), ess=True)
-        return self._by_row(work, new, y_grid, options)
+        return self._by_row(work, new, y_grid, Options(**options))
 
     def save(self, path: Any) -> None:
         """Write a file at ``path`` that ``cbma.load`` opens, in this or any later release.
@@ -482,12 +467,6 @@ class Predictor(Versioned, ABC):
         written. A predictor that holds one of your functions cannot be saved.
         """
         archive.write(self._record(), path)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        try:
-            return from_record, (archive.as_bytes(self._record()),)
-        except UnsaveableError:
-            return super().__reduce__()
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -523,13 +502,37 @@ class Predictor(Versioned, ABC):
                     f"y has {values[row]:g} in", row, ", which the models cannot produce."
                 )
 
+    def _labelled(self, rows: NewRows, new: Any) -> NewRows:
+        rows.index, column = index_of(new, rows.count), self._group_column
+        if column is not None and is_frame(frame := as_named_rows(new, [column], "new")):
+            require_columns(tuple(frame.columns), [column], "new")
+            rows.own_groups = frame[column]
+        return rows
+
+    def _summary(self, columns: Mapping[str, Any]) -> "pandas.DataFrame":
+        import pandas
+
+        table = pandas.DataFrame(
+            {"probability": self.model_probs, "log_evidence": self.log_evidence, **columns},
+            index=pandas.Index(self.model_names, name="model", tupleize_cols=False),
+        )
+        return table.sort_values("probability", ascending=False, kind="stable")
+
+    def _predictions(
+        self, new: Any, ask: Callable[[Any], Floats], columns: int, options: Options
+    ) -> Floats:
+        """(m, columns), which ``ask`` gives for each chunk."""
+        work = functools.partial(predictions, ask=ask, columns=columns)
+        return self._by_row(work, new, None, options, columns)
+
+    def _threads(self, options: Options) -> int:
+        return resolve_threads(self._n_threads if options.n_threads is None else options.n_threads)
+
     def _position(self, model: Hashable | None) -> int | None:
         return None if model is None else self._weights.position(model)
 
     def _start(self, new: Any, y_grid: Any, options: Options, *, sets: bool, ranked: bool) -> Call:
-        n_threads = self._n_threads if options.n_threads is None else options.n_threads
-        n_threads = resolve_threads(n_threads)
-        rows = self._read(read_frame(new), y_grid)
+        n_threads, rows = self._threads(options), self._read(read_frame(new), y_grid)
         rows.doubt = rows.doubt or options.doubt
         grid = choose_grid(rows, y_grid, options.discrete, sets)
         warn_if_reordered(rows.index, y_grid if is_frame(y_grid) else None, "y_grid", "new")
@@ -545,7 +548,7 @@ class Predictor(Versioned, ABC):
         return Call(rows, grid, groups, n_threads, options, weights)
 
     def _request(self, alpha: Any, models: Sequence[int | None], side: str, bounds: Any) -> Request:
-        side, bounds = read_side(side, self._score), self._range.bounds(bounds)
+        side, bounds = self._score.read_side(side), self._range.bounds(bounds)
         return Request(read_alphas(alpha), models, side, bounds)
 
     def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int:

@@ -15,7 +15,6 @@ from cbma._input.arrays import (
 )
 from cbma._input.cells import label_codes
 from cbma._input.frames import warn_if_reordered
-from cbma._pickling import Versioned
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 
@@ -28,7 +27,7 @@ _ROWS_SHOWN = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PredictionSets(Versioned):
+class PredictionSets:
     """One set a new row, each a union of closed intervals or a set of labels.
 
     A predictor's methods return these; the constructor is not public. Indexing by a position,

@@ -17,7 +17,8 @@ from cbma._input.frames import (
     read_frame,
     warn_if_reordered,
 )
-from cbma._signatures import Level, Levels
+from cbma._runtime.options import Level, Levels
+from cbma._scores import DEFAULT_SCORE, DEFAULT_TABLE_SCORE
 from cbma.linear._predictor import DEFAULT_PRIOR, from_linear
 from cbma.sets import PredictionSets
 from cbma.tabular._from_data import from_data
@@ -252,7 +253,7 @@ class CBMARegressor(_Regressor):
         prior: Prior | None = None,
         prior_probs: Any = None,
         transforms: Any = None,
-        score: str = "posterior",
+        score: str = DEFAULT_SCORE,
         groups: str | None = None,
         alpha: Any = 0.1,
         n_threads: int | None = None,
@@ -310,7 +311,7 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
         self,
         *,
         outcome: str = "number",
-        score: str = "loo",
+        score: str = DEFAULT_TABLE_SCORE,
         reference: Any = None,
         widen: bool = True,
         set_aside: bool | None = None,

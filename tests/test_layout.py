@@ -30,7 +30,7 @@ def cython_imports():
 
 def test_cython_imports_only_go_down_and_form_no_circle():
     imports = cython_imports()
-    assert "_draws_engine.screen" in imports["_kernels"]
+    assert "_draws_engine.screen" in imports["_draws_engine.ranks"]
     for module, imported in imports.items():
         own = module.partition(".")[0]
         others = {name.partition(".")[0] for name in imported} - {own}

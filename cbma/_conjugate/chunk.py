@@ -15,12 +15,12 @@ from cbma._exact_engine.update import Update
 from cbma._input.arrays import Floats, Indices
 from cbma._results.credible import sets_between
 from cbma._results.grid import Grid, Outcome
-from cbma._runtime.rows import Chunk, Found, Query
+from cbma._runtime.rows import Found, Query, SearchableChunk
 from cbma._warnings import RowError
 from cbma.sets import PredictionSets
 
 
-class ExactChunk(Chunk):
+class ExactChunk(SearchableChunk):
     """What linear models and Gaussian processes share."""
 
     groups: Indices
@@ -34,7 +34,7 @@ class ExactChunk(Chunk):
     def _largest_row(self) -> int: ...
 
     @abstractmethod
-    def _mixture(self, model: int | None) -> StudentMixture: ...
+    def mixture(self, model: int | None) -> StudentMixture: ...
 
     def _data_rows(self, packed: PackedModels) -> Indices:
         """Which row of the user's data each of the kernel's places holds."""
@@ -74,13 +74,14 @@ class ExactChunk(Chunk):
     @abstractmethod
     def point(self, model: int | None) -> Floats: ...
 
-    def _quantiles(self, mixture: StudentMixture, levels: Sequence[float]) -> Floats:
-        rows = np.arange(mixture.centres.shape[1])
+    def quantiles(self, model: int | None, levels: Sequence[float]) -> Floats:
+        """(m, levels) of the predictive distribution."""
+        mixture, rows = self.mixture(model), np.arange(len(self.groups))
         asked = np.broadcast_to(levels, (len(rows), len(levels)))
         return evaluate_mixture(mixture, rows, asked, True, self.n_threads)
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
-        ends = self._quantiles(self._mixture(model), [alpha / 2, 1 - alpha / 2])
+        ends = self.quantiles(model, [alpha / 2, 1 - alpha / 2])
         return sets_between(ends[:, 0], ends[:, 1], grid, Outcome())
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from cbma._exact_engine.layout import KINDS
 from cbma._input.arrays import Array, Floats
+from cbma._scores import Score
 
 FRACTION = 0.25
 # The penalty's power, over that of the steepest Jacobian. It must also outrun a change of model.
@@ -41,14 +42,14 @@ class Floor:
     zeros: int = 0
 
     @classmethod
-    def of(cls, y: Floats, powers: Sequence[float], score: str) -> "Floor":
+    def of(cls, y: Floats, powers: Sequence[float], score: Score) -> "Floor":
         """``powers`` are the Box-Cox powers in the model space."""
         positive = np.sort(y[y > 0])[:2]
         if not len(powers) or not len(positive):
             return cls()
         zeros, second = int(np.count_nonzero(y == 0)), positive[1] if len(positive) > 1 else np.inf
         value = FRACTION * positive[-1]
-        if score == "tail" or y.min() < 0:
+        if score.by_tails or y.min() < 0:
             return cls(positive[0], second, value, zeros=zeros)
         with_zero = STEEPNESS * max(1 - min((power for power in powers if power > 0), default=1), 0)
         without = with_zero if zeros else STEEPNESS * max(1 - min(powers), 0)
@@ -62,13 +63,13 @@ class Floor:
             kinds[(y == self.least) & (y < FRACTION * self.second)] = KINDS["isolated"]
         return kinds
 
-    def log_headroom(self, power: float, jacobian_power: float, score: str) -> float:
+    def log_headroom(self, power: float, jacobian_power: float, score: Score) -> float:
         """A bound on how far a candidate's factors can lift a leave-one-out term of a model with
         this Box-Cox power, from what it would be for a candidate at a quarter of the least y."""
         if not self.value:
             return 0.0
         steepness = 0.0 if np.isnan(power) else 1 - power
-        unbounded = jacobian_power * steepness > self.penalty_power and score == "loo"
+        unbounded = jacobian_power * steepness > self.penalty_power and score.sums_evidences
         if unbounded or steepness < 0 or self.second == np.inf:
             return np.inf
         spread = np.log(self.second / self.least)

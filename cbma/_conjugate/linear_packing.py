@@ -38,6 +38,7 @@ from cbma._exact_engine import layout
 from cbma._exact_engine.packed import LinearFits, PackedModels, row_stride
 from cbma._exact_engine.rank_one import fill_tile, find_extremes
 from cbma._input.arrays import Floats, Indices, aligned_zeros
+from cbma._scores import Score
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # The closed form passes over every row, so past this many the search of the tree is quicker.
@@ -120,7 +121,7 @@ def _values(batch: Fits) -> Floats:
 def _sort_rows(
     design: Design,
     best: Sequence[Fits],
-    score: str,
+    score: Score,
     power: float,
     groups: Indices,
     log_probs: Floats,
@@ -150,15 +151,15 @@ def pack_linear(
     batches: Sequence[Fits],
     log_probs: Floats,
     log_priors: Floats,
-    score: str,
+    score: Score,
     floor: Floor,
     groups: Indices,
     n_threads: int,
 ) -> PackedModels:
     """``log_probs`` and ``log_priors`` are indexed by the models' positions."""
-    rows, first, in_sample = len(design.y), batches[0], score == "posterior"
+    rows, first, in_sample = len(design.y), batches[0], score.in_sample
     df = first.prior_terms(rows + 1).df
-    powers = (df + 1 if in_sample else df - 1) / 2, first.jacobian_power(rows + in_sample)
+    powers = score.power(df), first.jacobian_power(rows + in_sample)
     models = _LinearTerms.of(batches, rows, powers, log_priors)
     kept = np.lexsort((models.position, -log_probs[models.position]))
     models = models.take(kept[models.log_weight[kept] > -np.inf])
@@ -173,7 +174,7 @@ def pack_linear(
     transforms = np.array([places.get(id(b.response), 0) for b in batches])[models.batch]
     likeliest = list(zip(models.batch, models.member, strict=True))[:SORTING_MODELS]
     best = [batches[batch].take([member]) for batch, member in likeliest]
-    for_tree = count > 1 or floor.value > 0 or score == "tail" or rows > _MOST_CLOSED_FORM_ROWS
+    for_tree = count > 1 or floor.value > 0 or score.by_tails or rows > _MOST_CLOSED_FORM_ROWS
     order = _sort_rows(design, best, score, powers[0], groups, log_probs[:SORTING_MODELS], for_tree)
 
     # A row's term has its own whitening and Jacobian under the paper's score, and lacks them else.
@@ -222,13 +223,13 @@ def pack_linear(
 def _with_bounds(packed: PackedModels, linear: LinearFits, headrooms: Floats) -> PackedModels:
     """Fills in what follows from each model's extremes over the training rows."""
     models, least = packed.models, linear.records["least_complement"]
-    if packed.score == "posterior":
+    if packed.score.in_sample:
         linear.records["least_amplitude"] /= np.sqrt(2 - least)
         return packed
     most_deleted = linear.records["most_deleted_square"] / models["squares"]
     gains = log_deletion_gains(packed.power, most_deleted, least)
     models["log_peak"] = models["log_weight"] + models["log_amplitude"] + gains
-    if packed.score == "loo":
+    if packed.score.sums_evidences:
         most = models["log_peak"] + headrooms[models["transform"]]
         models["log_rest"] = np.logaddexp.accumulate(most[::-1])[::-1]
     # A complement is a difference from 1, and a score goes with its power.

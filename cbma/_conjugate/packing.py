@@ -19,12 +19,21 @@ from scipy.special import logsumexp
 
 from cbma._conjugate.floor import Floor
 from cbma._conjugate.records import ByModel, as_structs
+from cbma._conjugate.spectrum import Spectrum
 from cbma._conjugate.student import tail_terms
 from cbma._conjugate.transforms import Response
 from cbma._exact_engine import layout
-from cbma._exact_engine.packed import LinearFits, PackedModels, TrainingPlanes, row_stride
+from cbma._exact_engine.packed import (
+    LinearFits,
+    PackedModels,
+    Smoothers,
+    TrainingPlanes,
+    padded,
+    row_stride,
+)
 from cbma._exact_engine.tree import SideOrder
-from cbma._input.arrays import Floats, Indices
+from cbma._input.arrays import Floats, Indices, aligned_zeros
+from cbma._scores import Score
 
 LEAST_TIE_TOLERANCE, GREATEST_TIE_TOLERANCE = 1e-9, 1e-6
 #: The training rows are sorted by their scores under this many models.
@@ -94,17 +103,17 @@ class RowOrder:
 
     @classmethod
     def of(
-        cls, score: str, power: float, groups: Indices, fits: RowFits, for_tree: bool = True
+        cls, score: Score, power: float, groups: Indices, fits: RowFits, for_tree: bool = True
     ) -> "RowOrder":
         residuals, squares = fits.residuals, fits.squares
         complements = np.maximum(fits.complements, 1e-16)
-        spread = squares[:, None] * (2 - complements if score == "posterior" else complements)
+        spread = squares[:, None] * (2 - complements if score.in_sample else complements)
         log_probs = (fits.log_probs - logsumexp(fits.log_probs))[:, None]
         scaled = residuals / np.sqrt(spread)
         signed = (np.exp(log_probs) * scaled).sum(axis=0)
-        if score == "tail":
+        if score.by_tails:
             keys = {"both": -np.abs(signed), "upper": -signed, "lower": signed}
-        elif score == "posterior":
+        elif score.in_sample:
             logs = fits.log_jacobians - np.log(spread) / 2 - power * np.log1p(np.square(scaled))
             key = np.logaddexp.reduce(log_probs + logs, axis=0)
             heights = fits.log_jacobians[log_probs.argmax()]
@@ -125,7 +134,7 @@ class RowOrder:
 
 
 def pack_models(
-    score: str,
+    score: Score,
     powers: tuple[float, float],
     rounding: float,
     models: ModelTerms,
@@ -152,7 +161,7 @@ def pack_models(
         data_rows=order.rows,
         group_starts=order.group_starts,
         orders=order.orders,
-        tail_terms=tail_terms(powers[0]) if score == "tail" else np.zeros(1),
+        tail_terms=tail_terms(powers[0]) if score.by_tails else np.zeros(1),
         training=TrainingPlanes(count, stride),
         basis=np.empty((0, stride)) if linear is None else linear.basis,
         linear=linear,
@@ -174,7 +183,7 @@ def log_deletion_gains(
 
 
 def log_headrooms(
-    responses: Sequence[Response], floor: Floor, jacobian_power: float, score: str
+    responses: Sequence[Response], floor: Floor, jacobian_power: float, score: Score
 ) -> Floats:
     """For each response, the most that a candidate's Jacobian and the floor add to such a term."""
     steepest = np.array([floor.fraction * floor.least])
@@ -185,3 +194,21 @@ def log_headrooms(
             for response in responses
         ]
     )
+
+
+def lay_out_smoothers(
+    spectrum: Spectrum, signals: Floats, order: Indices, floats: bool
+) -> Smoothers:
+    """For the training rows in this order, and in float32 too where ``floats``."""
+    w, rows = spectrum.whitening, len(order)
+    width = 1 + len(spectrum.eigenvalues)
+    # The vector routines take float32 sixteen at a time, and float64 alone thirty-two.
+    stride = padded(width) if floats else 2 * padded(-(-width // 2))
+    basis, gains = (aligned_zeros((n, stride), np.float64) for n in (rows, len(signals)))
+    for start in range(0, rows, 1024):
+        basis[start : start + 1024, 1:width] = spectrum.basis[order[start : start + 1024]]
+    basis[:, 0] = w[order]
+    gains[:, 0], gains[:, 1:width] = 1 / (w @ w), spectrum.gains(signals)
+    float_basis = aligned_zeros((rows * floats, basis.shape[1]), np.float32)
+    float_basis[:] = basis[: len(float_basis)]
+    return Smoothers(basis, float_basis, gains)

@@ -1,4 +1,4 @@
-"""Ranks and sets from posterior draws. The kernel that ranks a grid is cbma/_kernels.pyx.
+"""Ranks and sets from posterior draws.
 
     TrainingTables -> Comparison --+
     a table, or bytecode -> Reader +-> Screen -> a rank, or a margin -> a search -> pieces
@@ -15,6 +15,10 @@ One candidate:
     reader      its log-likelihoods, from an array or from bytecode
     screen      its rank, with as few dot products as the bounds allow
     margin      how far it is from changing its verdict
+
+Many candidates:
+
+    ranks       the ranks on a grid
 
 Sets without a grid:
 

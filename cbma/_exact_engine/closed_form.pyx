@@ -50,9 +50,9 @@ cdef class ClosedFormWorker(SetWorker):
 
     def __init__(self, packed, tree, update, row_groups, query, rows_a_task):
         super().__init__(packed, tree, update, row_groups, query, rows_a_task)
-        self.starts = self.doubles(6 * self.models.row_stride)
-        self.stops = self.starts + self.models.row_stride
-        self.taken = self.stops + self.models.row_stride
+        self.starts = self.doubles(6 * self.models.fit.row_stride)
+        self.stops = self.starts + self.models.fit.row_stride
+        self.taken = self.stops + self.models.fit.row_stride
         weights = query.weights_at(packed.data_rows)
         self.all_weights = None if weights is None else np.append(weights, np.zeros(LINEAR_PAD))
 
@@ -95,8 +95,8 @@ cdef class ClosedFormWorker(SetWorker):
 
     cdef Events between(self, bint stopping, double low, double high, double weight) noexcept nogil:
         """The starts or the stops from `low` up to `high`, which have this weight."""
-        cdef double* at = self.taken + 2 * stopping * self.models.row_stride
-        cdef double* weights = at + self.models.row_stride if self.weights else NULL
+        cdef double* at = self.taken + 2 * stopping * self.models.fit.row_stride
+        cdef double* weights = at + self.models.fit.row_stride if self.weights else NULL
         cdef const double* values = self.stops if stopping else self.starts
         cdef Events events = Events(at, weights, 0, weight)
         if weight:
@@ -122,7 +122,7 @@ cdef class ClosedFormWorker(SetWorker):
     cdef inline double outcome_at(self, double s) noexcept nogil:
         """The offset comes last, so that a large one rounds an end to the tied y beside it."""
         cdef const double* table = self.models.model
-        cdef double z = table[ORIGIN * self.models.stride] + s / table[SLOPE * self.models.stride]
+        cdef double z = table[ORIGIN * self.models.fit.stride] + s / table[SLOPE * self.models.fit.stride]
         return z - self.rule.transforms[0].offset
 
     cdef void close(self, double stop) noexcept nogil:

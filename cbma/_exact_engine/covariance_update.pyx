@@ -77,16 +77,16 @@ cdef class CovarianceUpdate(Update):
                 place += 1
 
     cdef void attach(self, Models* models) except *:
-        cdef Py_ssize_t* turns = <Py_ssize_t*>self.take(2 * models.stride * sizeof(Py_ssize_t))
+        cdef Py_ssize_t* turns = <Py_ssize_t*>self.take(2 * models.fit.stride * sizeof(Py_ssize_t))
         cdef Py_ssize_t k, met = 0
         Update.attach(self, models)
-        for k in range(models.stride):
+        for k in range(models.fit.stride):
             turns[k] = self.turns[self.smoother_of[min(k, self.smoother_of.shape[0] - 1)]]
-            turns[models.stride + k] = met = max(met, turns[k] + 1)
-        models.smoothers, models.smoother_count = self.smoothers, self.turns.shape[0]
-        models.smoother_of, models.smoothers_until = turns, turns + models.stride
+            turns[models.fit.stride + k] = met = max(met, turns[k] + 1)
+        models.fit.smoothers, models.fit.smoother_count = self.smoothers, self.turns.shape[0]
+        models.fit.smoother_of, models.fit.smoothers_until = turns, turns + models.fit.stride
         # Cauchy-Schwarz bounds the sizes of a shift's terms, in all, by the greatest shift.
-        models.shift_error = 6e-8 * (self.most_dimensions + 8)
+        models.fit.shift_error = 6e-8 * (self.most_dimensions + 8)
 
     cdef bint add_row(self, Models* models, Py_ssize_t row) noexcept nogil:
         cdef Coordinates own
@@ -99,13 +99,13 @@ cdef class CovarianceUpdate(Update):
             self.smoothers[self.turns[k]].unit = -1 / sqrt(self.variances[k, row])
         for k in range(self.shifts.shape[0]):
             self.smoothers[k].shifts = &self.shifts[k, row, 0]
-        models.directed = 0
+        models.row.directed = 0
         return Update.add_row(self, models, row)
 
     cdef void add_to_models(
         self, Models* models, Py_ssize_t row, Py_ssize_t first, Py_ssize_t stop
     ) noexcept nogil:
-        cdef Py_ssize_t k, stride = models.stride
+        cdef Py_ssize_t k, stride = models.fit.stride
         cdef double* table
         cdef double variance
         for k in range(first, stop):

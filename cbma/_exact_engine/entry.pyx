@@ -4,7 +4,7 @@ from libc.math cimport isnan
 
 from cbma._native.piece_list cimport collect
 from cbma._native.team cimport run_team
-from cbma._exact_engine.layout cimport POSTERIOR_SCORE, UPPER_SIDE
+from cbma._exact_engine.layout cimport UPPER_SIDE
 from cbma._native.simd cimport Item
 from cbma._exact_engine.rows cimport RowWorker, SetWorker
 
@@ -23,15 +23,15 @@ cdef class RankWorker(RowWorker):
     cdef int settle(self, Py_ssize_t item) noexcept nogil:
         """1 where all of its rows count, -1 where none does, and else 0."""
         cdef double excess
-        self.ops.bound_excess(&self.models, &item, 1, False, &excess)
+        self.models.score.bound(&self.models, &item, 1, False, &excess)
         if excess > 0:
             return -1
-        self.ops.bound_excess(&self.models, &item, 1, True, &excess)
+        self.models.score.bound(&self.models, &item, 1, True, &excess)
         return excess < 0
 
     cdef Py_ssize_t count(self, Py_ssize_t item) noexcept nogil:
         """The weight of a node's rows that count at the spanned point."""
-        cdef const Item* node = &self.models.items[item]
+        cdef const Item* node = &self.models.tree.items[item]
         cdef const Py_ssize_t* row
         cdef Py_ssize_t i, counted = 0
         cdef double excess
@@ -43,11 +43,11 @@ cdef class RankWorker(RowWorker):
         for i in range(node.size):
             row = &self.order[node.first + i]
             # Under the paper's score a bound costs as much as the excess itself.
-            verdict = self.settle(row[0]) if self.models.score != POSTERIOR_SCORE else 0
+            verdict = 0 if self.models.score.in_sample else self.settle(row[0])
             if not verdict:
-                self.ops.point_excess(&self.models, row, 1, &excess)
+                self.models.score.measure(&self.models, row, 1, &excess)
                 verdict = excess <= 0
-            counted += <Py_ssize_t>self.models.items[row[0]].weight * (verdict > 0)
+            counted += <Py_ssize_t>self.models.tree.items[row[0]].weight * (verdict > 0)
         return counted
 
     cdef void answer(self) noexcept nogil:
@@ -60,7 +60,7 @@ cdef class RankWorker(RowWorker):
                 rank += self.count(root)
             elif self.models.side == UPPER_SIDE:
                 # A y below every model's support is below any upper bound.
-                rank += <Py_ssize_t>self.models.items[root].weight
+                rank += <Py_ssize_t>self.models.tree.items[root].weight
             self.ranks[self.row, point] = rank
 
 

@@ -5,7 +5,7 @@ A reach is a distance from the likeliest model's centre, in that model's predict
 
 from libc.math cimport INFINITY, NAN, fabs, isnan, log, sqrt
 
-from cbma._exact_engine.layout cimport ITEM_RUN, LOO_SCORE, ORIGIN, SLOPE, TAIL_SCORE
+from cbma._exact_engine.layout cimport ITEM_RUN, ORIGIN, SLOPE
 from cbma._exact_engine.spans cimport untransform
 from cbma._native.selection cimport order_statistic
 from cbma._native.simd cimport Item, Models
@@ -22,8 +22,8 @@ cdef double SKIPPED = 0.05
 cdef double outcome_at(SetWorker worker, double reach) noexcept nogil:
     """NaN where no y of ordinary size has this signed reach."""
     cdef const Models* models = &worker.models
-    cdef double z = reach / (models.model[SLOPE * models.stride] * sqrt(2 * models.power))
-    cdef double y = untransform(worker.rule.transforms, models.model[ORIGIN * models.stride] + z)
+    cdef double z = reach / (models.model[SLOPE * models.fit.stride] * sqrt(2 * models.fit.power))
+    cdef double y = untransform(worker.rule.transforms, models.model[ORIGIN * models.fit.stride] + z)
     return y if fabs(y) < 1e150 else NAN
 
 
@@ -48,9 +48,9 @@ cdef double rough_margin(SetWorker worker, Py_ssize_t place, double y) noexcept 
     if isnan(y) or (worker.rule.has_floor and y <= 0) or isnan(worker.span(y, y, SKIPPED)):
         return NAN
     first = max(first, worker.first)
-    worker.ops.bound_excess(&worker.models, &worker.order[first], count, True, excess)
-    part = order_statistic(excess, count, place - first) / worker.models.new_score[0]
-    if worker.models.score == LOO_SCORE:
+    worker.models.score.bound(&worker.models, &worker.order[first], count, True, excess)
+    part = order_statistic(excess, count, place - first) / worker.models.interval.new_score[0]
+    if not worker.models.score.in_sample:
         return log(max(1 - part, 1e-3))
     return -log(max(1 + part, 1e-3))
 
@@ -76,18 +76,18 @@ cdef double refined_reach(
 
 cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil:
     cdef Models* models = &worker.models
-    cdef double share = worker.rank_threshold / models.items[root].weight
+    cdef double share = worker.rank_threshold / models.tree.items[root].weight
     # Roughly the normal quantile that leaves the threshold's share in the two tails.
     cdef double usual = 0.73 * sqrt(2.2 * -log(share * worker.size / (worker.size + 1.0)) + 0.05)
     cdef double sign, reach = usual, refined = NAN, doubt = DOUBT / sqrt(worker.size)
     cdef double unit = worker.rule.transforms[0].unit
-    cdef Py_ssize_t place = threshold_place(models.items, root, worker.rank_threshold)
+    cdef Py_ssize_t place = threshold_place(models.tree.items, root, worker.rank_threshold)
     cdef Guess guess
     cdef int side, i
     for side in range(2):
         sign = 2 * side - 1
         # The tail score's bounds are too loose to guess from.
-        if models.score != TAIL_SCORE:
+        if not models.score.by_tails:
             refined = refined_reach(worker, place, sign, reach, doubt)
         reach = usual if isnan(refined) else refined
         guess.cuts[1 + side] = outcome_at(worker, sign * INNER * reach)

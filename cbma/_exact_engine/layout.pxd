@@ -1,12 +1,9 @@
-cdef extern from "vector/conjugate_types.h":
+cdef extern from "vector/exact/types.h":
     enum:
         LINEAR_PAD "CBMA_LINEAR_PAD"
         TILE "CBMA_TILE"
         TAIL_TERMS "CBMA_TAIL_TERMS"
         FLOAT_TAIL_TERMS "CBMA_FLOAT_TAIL_TERMS"
-        POSTERIOR_SCORE "CBMA_POSTERIOR_SCORE"
-        LOO_SCORE "CBMA_LOO_SCORE"
-        TAIL_SCORE "CBMA_TAIL_SCORE"
         BOTH_SIDES "CBMA_BOTH_SIDES"
         UPPER_SIDE "CBMA_UPPER_SIDE"
         LOWER_SIDE "CBMA_LOWER_SIDE"

@@ -7,7 +7,6 @@ FLOOR_RECORD: np.dtype
 PADDING: int
 TILE_MODELS: int
 TAIL_COEFFICIENTS: int
-SCORES: dict[str, int]
 SIDES: dict[str, int]
 KINDS: dict[str, int]
 PLANES: dict[str, int]

@@ -8,6 +8,7 @@ import numpy as np
 from cbma._exact_engine import layout
 from cbma._exact_engine.tree import SideOrder, Tree
 from cbma._input.arrays import Array, Floats, Indices, KernelArrays, aligned_zeros
+from cbma._scores import Score
 
 
 def padded(count: int) -> int:
@@ -66,7 +67,7 @@ class Smoothers(KernelArrays):
 class PackedModels(KernelArrays):
     """Models are sorted by falling weight, and the likeliest one's transform comes first."""
 
-    score: str
+    score: Score
     rows: int
     power: float
     jacobian_power: float

@@ -22,7 +22,6 @@ from cbma._exact_engine.layout cimport (
     NEW_WHITENING,
     OFFSET,
     ORIGIN,
-    POSTERIOR_SCORE,
     RESIDUAL,
     SQUARES,
     TILE,
@@ -31,8 +30,6 @@ from cbma._exact_engine.layout cimport (
     ModelRecord,
 )
 from cbma._exact_engine.update cimport Update
-
-from cbma._exact_engine.layout import SCORES
 
 # Training rows are fitted this many at a time, so that a tile's models share them in the cache.
 cdef enum:
@@ -60,7 +57,7 @@ cdef class RankOneUpdate(Update):
         self.log_amplitudes, self.row_whitening = fits.log_amplitudes, fits.whitening
         self.training, self.tabulated = packed.training.planes, packed.training.filled
         self.rows, self.ridge = packed.rows, fits.ridge
-        self.in_sample = SCORES[packed.score] == POSTERIOR_SCORE
+        self.in_sample = packed.score.in_sample
         self.solved = self.doubles(features.shape[1] + 1)
 
     cdef void fit_run(
@@ -122,7 +119,7 @@ cdef class RankOneUpdate(Update):
     cdef void add_to_model(self, Models* models, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
         cdef const LinearRecord* model = &self.linear[k]
         cdef const Py_ssize_t* columns = &self.columns[model.column_start]
-        cdef Py_ssize_t rank = model.rank, width = model.width, stride = models.stride
+        cdef Py_ssize_t rank = model.rank, width = model.width, stride = models.fit.stride
         cdef const double* triangle = &self.values[model.value_start]
         cdef const double* limits = triangle + rank * width
         cdef const double* effects = limits + width
@@ -145,11 +142,11 @@ cdef class RankOneUpdate(Update):
             leverage += solved[i] * solved[i]
         for j in range(rank, width):
             raises_rank |= fabs(solved[j]) * w > limits[j] * sqrt(1 + leverage)
-        for j in range(models.dimensions):
+        for j in range(models.fit.dimensions):
             value = 0
             for i in range(rank):
                 value += lift[j * rank + i] * solved[i]
-            models.direction[j * stride + k] = value
+            models.row.direction[j * stride + k] = value
 
         # The hat matrix mixes a projection on the mean with one on all columns; update both.
         cdef double pull = w * model.inverse_total

@@ -49,5 +49,5 @@ def tree_of(packed: PackedModels, side: str) -> Tree:
     if side not in packed.trees:
         blocks, order = padded(len(packed.models)) // layout.PADDING, packed.orders[side]
         tree = grow_tree(order, packed.group_starts, packed.row_kinds, blocks, not packed.linear)
-        packed.trees[side] = tree if packed.score == "posterior" else _with_rests(packed, tree)
+        packed.trees[side] = tree if packed.score.in_sample else _with_rests(packed, tree)
     return packed.trees[side]

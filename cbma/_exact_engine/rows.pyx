@@ -16,10 +16,10 @@ from cbma._exact_engine.layout cimport (
     ResponseRecord,
 )
 from cbma._exact_engine.spans cimport fill_spans
-from cbma._native.simd cimport Item, Slot, Span, TransformModels
+from cbma._native.simd cimport Item, Ops, Score, Slot, Span, TransformModels
 from cbma._native.team cimport is_set, set_flag
 
-from cbma._exact_engine.layout import SCORES, SIDES
+from cbma._exact_engine.layout import SIDES
 
 # At a point, light models may be skipped for this part of the new row's score, which is below its
 # rounding.
@@ -30,6 +30,15 @@ cdef Py_ssize_t POOL_BYTES = 128 << 20
 
 cdef inline Py_ssize_t rounded_up(Py_ssize_t size, Py_ssize_t step) noexcept:
     return (size + step - 1) // step * step
+
+
+cdef const Score* score_named(const Ops* ops, str name) except NULL:
+    cdef Py_ssize_t place = 0
+    while ops.scores[place] != NULL and ops.scores[place].name.decode() != name:
+        place += 1
+    if ops.scores[place] == NULL:
+        raise NotImplementedError(f"The exact engine has no table for the score {name!r}.")
+    return ops.scores[place]
 
 
 cdef void fill_block_of(void* worker, Py_ssize_t block) noexcept nogil:
@@ -56,37 +65,37 @@ cdef class RowWorker(Worker):
         self.update, self.rows_a_task = update, rows_a_task
         self.row_groups, self.group_starts = row_groups, packed.group_starts
         self.rule = Rule(
-            floor[0], &transforms[0], len(transforms), SCORES[packed.score], floor[0].value > 0,
+            floor[0], &transforms[0], len(transforms), packed.score.in_sample, floor[0].value > 0,
             packed.jacobian_power, 0,
         )
-        models.spans = <Span*>self.take(len(transforms) * sizeof(Span))
-        models.by_transform = <TransformModels*>self.take(len(transforms) * sizeof(TransformModels))
+        models.interval.spans = <Span*>self.take(len(transforms) * sizeof(Span))
+        models.row.by_transform = <TransformModels*>self.take(len(transforms) * sizeof(TransformModels))
         for j in range(len(transforms)):
-            models.by_transform[j].log_usual = (
+            models.row.by_transform[j].log_usual = (
                 self.rule.jacobian_power * transforms[j].log_usual_jacobian
             )
             if not isnan(transforms[j].power):
                 self.rule.unit = transforms[j].unit
 
-        models.score, models.side = self.rule.score, SIDES[side]
-        models.kinds, models.transforms = packed.kinds, len(transforms)
-        models.rows, models.row_stride, models.stride = packed.rows, basis.shape[1], stride
-        models.dimensions, models.basis = basis.shape[0], &basis[0, 0]
-        models.power, models.tolerance = packed.power, packed.tolerance
-        models.training, models.tail_terms = &training[0], &tail_terms[0]
+        models.score, models.side = score_named(self.ops, packed.score.name), SIDES[side]
+        models.fit.kinds, models.fit.transforms = packed.kinds, len(transforms)
+        models.fit.rows, models.fit.row_stride, models.fit.stride = packed.rows, basis.shape[1], stride
+        models.fit.dimensions, models.fit.basis = basis.shape[0], &basis[0, 0]
+        models.fit.power, models.fit.tolerance = packed.power, packed.tolerance
+        models.fit.training, models.fit.tail_terms = &training[0], &tail_terms[0]
         cdef Py_ssize_t table = MODEL_ROWS * stride
-        cdef Py_ssize_t cleared = table + table // 2 + (models.dimensions + 4) * stride
+        cdef Py_ssize_t cleared = table + table // 2 + (models.fit.dimensions + 4) * stride
         models.model = self.doubles(cleared)
         memset(models.model, 0, cleared * sizeof(double))
         models.model_floats = <float*>(models.model + table)
-        models.direction = models.model + table + table // 2
-        models.scratch = models.direction + models.dimensions * stride
-        models.heavy = <Py_ssize_t*>(models.scratch + 2 * stride)
-        models.filled = <unsigned char*>(models.scratch + 3 * stride)
-        models.pool = &self.pool
+        models.row.direction = models.model + table + table // 2
+        models.scratch = models.row.direction + models.fit.dimensions * stride
+        models.interval.heavy = <Py_ssize_t*>(models.scratch + 2 * stride)
+        models.tree.filled = <unsigned char*>(models.scratch + 3 * stride)
+        models.row.pool = &self.pool
         update.attach(models)
         if tree is None:
-            models.scratch = self.doubles(3 * models.row_stride)
+            models.scratch = self.doubles(3 * models.fit.row_stride)
         else:
             self.use_tree(tree)
 
@@ -99,23 +108,23 @@ cdef class RowWorker(Worker):
         cdef Pool* pool = &self.pool
         self.order, self.signs = tree.order, tree.signs
         self.roots, self.summarised = tree.roots, tree.summarised
-        models.items, models.item_count, models.summaries = &items[0], len(items), len(rests)
-        models.late_rests, models.early_tiles = &late_rests[0], rests.shape[1]
-        models.node_planes, models.rests = &node_planes[0], &rests[0, 0]
-        models.fill, models.worker = fill_block_of, <void*>self
-        cdef Py_ssize_t pairs = PAIR_PLANES * models.stride
-        cdef Py_ssize_t slot_bytes = 16 * pairs + 12 * models.smoother_count
-        models.order = &self.order[0]
+        models.tree.items, models.tree.item_count, models.tree.summaries = &items[0], len(items), len(rests)
+        models.tree.late_rests, models.tree.early_tiles = &late_rests[0], rests.shape[1]
+        models.tree.node_planes, models.tree.rests = &node_planes[0], &rests[0, 0]
+        models.tree.fill, models.tree.worker = fill_block_of, <void*>self
+        cdef Py_ssize_t pairs = PAIR_PLANES * models.fit.stride
+        cdef Py_ssize_t slot_bytes = 16 * pairs + 12 * models.fit.smoother_count
+        models.tree.order = &self.order[0]
         cdef Py_ssize_t k
-        for k in range(models.stride):
-            models.model_floats[USUAL * models.stride + k] = (
-                M_LOG2E * models.by_transform[models.transform_of[k]].log_usual
+        for k in range(models.fit.stride):
+            models.model_floats[USUAL * models.fit.stride + k] = (
+                M_LOG2E * models.row.by_transform[models.fit.transform_of[k]].log_usual
             )
         pool.capacity = min(POOL_BYTES // slot_bytes, len(items)) + ITEM_RUN
-        pool.crosses = self.doubles(pool.capacity * models.smoother_count)
-        pool.shifts = <float*>self.take(pool.capacity * models.smoother_count * sizeof(float))
+        pool.crosses = self.doubles(pool.capacity * models.fit.smoother_count)
+        pool.shifts = <float*>self.take(pool.capacity * models.fit.smoother_count * sizeof(float))
         pool.bells = <float*>self.take(pool.capacity * pairs * sizeof(float))
-        pool.flags = <char*>self.take(pool.capacity * models.stride // 4)
+        pool.flags = <char*>self.take(pool.capacity * models.fit.stride // 4)
         pool.floats = <float*>self.take(pool.capacity * pairs * sizeof(float))
         pool.doubles = self.doubles(pool.capacity * pairs)
         pool.held = <Slot*>self.take(pool.capacity * sizeof(Slot))
@@ -129,10 +138,10 @@ cdef class RowWorker(Worker):
             for tile in range(block * LINEAR_PAD // TILE, (block + 1) * LINEAR_PAD // TILE):
                 self.update.tabulate(tile)
                 self.ops.summarise_tile(
-                    &self.models, tile, &self.signs[0], <float*>self.models.node_planes,
+                    &self.models, tile, &self.signs[0], <float*>self.models.tree.node_planes,
                 )
             set_flag(&self.summarised[block])
-        self.models.filled[block] = True
+        self.models.tree.filled[block] = True
 
     cdef void run(self, Py_ssize_t task) noexcept nogil:
         cdef Py_ssize_t row, start = task * self.rows_a_task
@@ -156,8 +165,8 @@ cdef class RowWorker(Worker):
 
         Returns the width in predictive scales, or NaN where no model can produce these y.
         """
-        fill_spans(&self.rule, left, right, self.models.spans)
-        return self.ops.span_models(&self.models, negligible)
+        fill_spans(&self.rule, left, right, self.models.interval.spans)
+        return self.models.score.span(&self.models, negligible)
 
     cdef double span_point(self, double y) noexcept nogil:
         return self.span(y, y, SKIPPED_AT_POINT)

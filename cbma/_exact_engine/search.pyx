@@ -18,8 +18,6 @@ from cbma._exact_engine.layout cimport (
     ITEM_RUN,
     LOWER_SIDE,
     MOST_CROSS2,
-    POSTERIOR_SCORE,
-    TAIL_SCORE,
     UPPER_SIDE,
 )
 from cbma._exact_engine.rows cimport SetWorker
@@ -95,7 +93,7 @@ cdef class SearchWorker(SetWorker):
     # Under the paper's score, the y below and above which one bound has ruled out every row.
     cdef double[2] hopeless
     # Whether every item is tried and every open node split, and else how many bounds are left.
-    cdef bint thorough
+    cdef bint thorough, is_far
     cdef Py_ssize_t budget
     # In predictive scales.
     cdef double root_tolerance
@@ -125,7 +123,7 @@ cdef class SearchWorker(SetWorker):
         cdef double left = -INFINITY
         cdef int i
         cdef Py_ssize_t root = self.roots[self.row_groups[self.row]]
-        cdef Open everyone = Open(0, 0, self.models.items[root].weight, 0, self.size)
+        cdef Open everyone = Open(0, 0, self.models.tree.items[root].weight, 0, self.size)
         if not self.make_room(0):
             return
         self.open_around_threshold(root, self.rank_threshold, &everyone)
@@ -162,7 +160,7 @@ cdef class SearchWorker(SetWorker):
 
     cdef Py_ssize_t parts(self, Py_ssize_t item, Entry* parts) noexcept nogil:
         """Writes a node's halves or rows, and returns their number."""
-        cdef const Item* node = &self.models.items[item]
+        cdef const Item* node = &self.models.tree.items[item]
         cdef Py_ssize_t i
         if node.left >= 0:
             parts[0], parts[1] = Entry(node.left, 0, EVERYTHING), Entry(node.right, 0, EVERYTHING)
@@ -176,7 +174,7 @@ cdef class SearchWorker(SetWorker):
     ) noexcept nogil:
         """Lists the largest items that each lie on one side of the threshold's place. Rows are
         sorted by score, so near a set's edge those before it count, and those after it do not."""
-        cdef const Item* node = &self.models.items[item]
+        cdef const Item* node = &self.models.tree.items[item]
         if not 0 < needed < node.weight:
             self.stack[opened.count] = Entry(item, 0, EVERYTHING)
             opened.count += 1
@@ -184,7 +182,7 @@ cdef class SearchWorker(SetWorker):
             opened.count += self.parts(item, self.stack + opened.count)
         else:
             self.open_around_threshold(node.left, needed, opened)
-            needed -= self.models.items[node.left].weight
+            needed -= self.models.tree.items[node.left].weight
             self.open_around_threshold(node.right, needed, opened)
 
     cdef bint ends_at(self, double y) noexcept nogil:
@@ -213,7 +211,7 @@ cdef class SearchWorker(SetWorker):
         cdef Entry* entries = self.stack + opened.start
         cdef Py_ssize_t[ITEM_RUN] items, places
         cdef double[ITEM_RUN] excess
-        cdef const Item* records = self.models.items
+        cdef const Item* records = self.models.tree.items
         cdef Py_ssize_t i, listed, place, settled, done = 0, kept = 0, failures = 0
         cdef Open now = opened[0]
         cdef Entry entry
@@ -235,7 +233,9 @@ cdef class SearchWorker(SetWorker):
                 done += 1
             if listed:
                 self.budget -= listed
-                self.ops.bound_excess(&self.models, items, listed, counting, excess)
+                (self.models.score.bound_far if self.is_far else self.models.score.bound)(
+                    &self.models, items, listed, counting, excess
+                )
             # Without branches, which no processor could predict.
             for i in range(listed):
                 settled = excess[i] <= 0 if counting else excess[i] >= 0
@@ -267,7 +267,7 @@ cdef class SearchWorker(SetWorker):
         cdef bint any_split = False
         for i in range(opened.count):
             entry = entries[i]
-            if entry.item >= self.models.rows and (
+            if entry.item >= self.models.fit.rows and (
                 width < 0 or SPLITTING <= entry.untried < EVERYTHING and (
                     width == 0 or entry.age > PATIENCE
                     or self.ops.node_spread(&self.models, entry.item) > width
@@ -287,11 +287,11 @@ cdef class SearchWorker(SetWorker):
     cdef bint decide(self, Open* opened, bint expected, bint likely, double width) noexcept nogil:
         """Settles what it can over the spanned interval. True once the verdict is known. Where the
         `expected` one is `likely`, it is followed down the tree before the other is tried."""
-        if self.models.least_excess >= 0:
+        if self.models.interval.least_excess >= 0:
             return True
-        if self.models.score == TAIL_SCORE and self.size <= SHORT_TABLE:
+        if self.models.score.by_tails and self.size <= SHORT_TABLE:
             width = 0
-            if self.models.model[MOST_CROSS2 * self.models.stride] > UNSURE_MEAN:
+            if self.models.model[MOST_CROSS2 * self.models.fit.stride] > UNSURE_MEAN:
                 self.list_rows(opened)
         while likely:
             if self.settle(opened, expected):
@@ -381,19 +381,22 @@ cdef class SearchWorker(SetWorker):
         cdef Py_ssize_t i
         cdef bint is_too_wide
         self.failed_width = 0
-        if self.models.score != TAIL_SCORE or not (right <= self.guess.far[0] or is_above):
+        if self.models.score.span_far == NULL or not (right <= self.guess.far[0] or is_above):
             return False
         # A Jacobian falls to nothing at infinity, and so would the bound.
-        fill_spans(&self.rule, left, max(min(right, centre + horizon), left), self.models.spans)
-        self.failed_width = self.ops.span_far_tail(&self.models, is_above)
+        fill_spans(&self.rule, left, max(min(right, centre + horizon), left), self.models.interval.spans)
+        self.failed_width = self.models.score.span_far(&self.models, is_above)
         if isnan(self.failed_width):
             return False
+        self.is_far = True
         while not self.settle(opened, False):
             is_too_wide = self.failed_width > 10 * FAR_WIDTH and self.far_cuts > 0
             if is_too_wide or not self.split_nodes(opened, 0):
                 for i in range(opened.start, opened.start + opened.count):
                     self.stack[i].untried = EVERYTHING
+                self.is_far = False
                 return False
+        self.is_far = False
         return True
 
     cdef double node_width(self, double left, double right, double width) noexcept nogil:
@@ -403,7 +406,7 @@ cdef class SearchWorker(SetWorker):
     cdef double skippable(self, double length) noexcept nogil:
         """Light models may loosen a bound by a part of what the interval's own length does."""
         cdef double part = min(max(0.2 * length, 1e-7), MOST_SKIPPED)
-        return part / 10 if self.models.score == TAIL_SCORE else part
+        return part / 10 if self.models.score.by_tails else part
 
     cdef double far_cut(self, double left, double right) noexcept nogil:
         """Where to cut an interval that reaches far out and is not worth bounding whole, or NaN.
@@ -413,7 +416,7 @@ cdef class SearchWorker(SetWorker):
         """
         cdef double reach = FAR_OUT * self.guess.scale * (1 if left > self.guess.centre else -1)
         cdef double cut = self.guess.centre + reach
-        if self.models.score == TAIL_SCORE:
+        if self.models.score.by_tails:
             if self.models.side != UPPER_SIDE and left < self.guess.far[0] < right:
                 return self.guess.far[0]
             if self.models.side != LOWER_SIDE and left < self.guess.far[1] < right:
@@ -424,7 +427,7 @@ cdef class SearchWorker(SetWorker):
                 self.far_cuts -= self.far_cuts > 0
                 cut = self.cut(left, right)
                 return cut if left < cut < right else NAN
-        if self.models.score != POSTERIOR_SCORE or not (left < cut < right and isinf(right - left)):
+        if not self.models.score.in_sample or not (left < cut < right and isinf(right - left)):
             return NAN
         # A block that is never filled takes no memory, which matters for a long table.
         while (
@@ -432,7 +435,7 @@ cdef class SearchWorker(SetWorker):
             and fabs(reach) < FARTHEST_OUT * self.guess.scale
         ):
             self.span(cut if reach > 0 else left, right if reach > 0 else cut, MOST_SKIPPED)
-            if self.models.least_excess >= 0:
+            if self.models.interval.least_excess >= 0:
                 self.hopeless[reach > 0] = cut
                 break
             reach *= 1.6
@@ -469,16 +472,19 @@ cdef class SearchWorker(SetWorker):
                 excess[i] = -1 if self.models.side == UPPER_SIDE else 1
             return
         self.budget -= count
-        self.ops.point_excess(&self.models, self.rows, count, excess)
+        for i from 0 <= i < count by ITEM_RUN:
+            self.models.score.measure(
+                &self.models, self.rows + i, min(ITEM_RUN, count - i), excess + i
+            )
         for i in range(count):
-            excess[i] /= max(self.models.new_score[0], 1e-300)
+            excess[i] /= max(self.models.interval.new_score[0], 1e-300)
 
     cdef Probe probe_from(self, double y, Open opened, double* excess) noexcept nogil:
         """The margin that the open rows' excesses give. Reorders them."""
         cdef double needed = self.rank_threshold - opened.counted
         cdef Py_ssize_t i
         for i in range(opened.count):
-            self.weights[i] = self.models.items[self.rows[i]].weight
+            self.weights[i] = self.models.tree.items[self.rows[i]].weight
         return Probe(y, -weighted_statistic(excess, self.weights, opened.count, needed))
 
     cdef Probe probe(self, double y, Open opened) noexcept nogil:
@@ -501,7 +507,7 @@ cdef class SearchWorker(SetWorker):
         self.measure(left, opened, self.excess)
         self.measure(right, opened, self.other_excess)
         for i in range(opened.count):
-            weight = self.models.items[self.rows[i]].weight
+            weight = self.models.tree.items[self.rows[i]].weight
             throughout += weight * (self.excess[i] <= 0 and self.other_excess[i] <= 0)
             starting += weight * (self.other_excess[i] <= 0 < self.excess[i])
             stopping += weight * (self.excess[i] <= 0 < self.other_excess[i])

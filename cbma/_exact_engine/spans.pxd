@@ -5,7 +5,8 @@ from cbma._exact_engine.layout cimport FloorRecord, ResponseRecord
 cdef struct Rule:
     FloorRecord floor
     const ResponseRecord* transforms
-    int transform_count, score
+    int transform_count
+    bint in_sample
     # Whether y = 0 divides the line, because a model transforms y or the floor is in force.
     bint has_floor
     double jacobian_power

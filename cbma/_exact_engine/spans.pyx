@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, exp, expm1, fabs, isnan, log, log1p
 from libc.string cimport memset
 
-from cbma._exact_engine.layout cimport ISOLATED_ROW, MIXED_ROWS, POSTERIOR_SCORE, ZERO_ROW
+from cbma._exact_engine.layout cimport ISOLATED_ROW, MIXED_ROWS, ZERO_ROW
 
 
 # The floor's effects at one candidate, in logs.
@@ -97,7 +97,7 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
     cdef Effects[2] at
     cdef double[2] jacobians
     cdef double slope, kink = rule.floor.fraction * rule.floor.least
-    cdef bint in_sample = rule.score == POSTERIOR_SCORE
+    cdef bint in_sample = rule.in_sample
     # Under the paper's score a row's term has its own density; otherwise it lacks its evidence.
     cdef double own_power = 1 if in_sample else rule.jacobian_power
     cdef double sign = 1 if in_sample else -1

@@ -12,7 +12,6 @@ from cbma._exact_engine.layout cimport (
     LOG_WEIGHT,
     NEW_COMPLEMENT,
     NEW_WHITENING,
-    POSTERIOR_SCORE,
     SQUARES,
     TRANSFORM,
 )
@@ -30,9 +29,9 @@ cdef class Update(Arena):
         """Fills what no new row changes, in a table of zeros. Its padding gets no weight."""
         cdef const ModelRecord* record
         cdef double* table
-        cdef Py_ssize_t k, stride = models.stride, count = self.records.shape[0]
+        cdef Py_ssize_t k, stride = models.fit.stride, count = self.records.shape[0]
         cdef Py_ssize_t* transform_of = <Py_ssize_t*>self.take(stride * sizeof(Py_ssize_t))
-        models.transform_of = transform_of
+        models.fit.transform_of = transform_of
         for k in range(stride):
             record, table = &self.records[min(k, count - 1)], models.model + k
             table[TRANSFORM * stride] = transform_of[k] = record.transform
@@ -46,7 +45,7 @@ cdef class Update(Arena):
     cdef void add_to_models(
         self, Models* models, Py_ssize_t row, Py_ssize_t first, Py_ssize_t stop
     ) noexcept nogil:
-        """Sets these models' part of the table, which conjugate_types.h lists."""
+        """Sets these models' part of the table, which exact/types.h lists."""
 
     cdef void tabulate(self, Py_ssize_t tile) noexcept nogil:
         """Makes sure that this tile of the training planes is filled."""
@@ -59,7 +58,7 @@ cdef class Update(Arena):
             whitening = max(whitening, self.whitening[row, k])
         # Models are left out where their terms, in all, are below this part of the training rows'
         # evidence. The tie tolerance is wider, so that lowers no rank.
-        cdef double log_negligible = log(models.tolerance / 10 / whitening)
+        cdef double log_negligible = log(models.fit.tolerance / 10 / whitening)
         while first < count and not self.records[first].log_rest < top + log_negligible:
             stop = min(first + LINEAR_PAD, count)
             self.add_to_models(models, row, first, stop)
@@ -67,7 +66,8 @@ cdef class Update(Arena):
             if isnan(best):
                 return False
             first, top = stop, max(top, best)
-        models.models = first
-        top = self.ops.normalise_models(models, top)
-        models.log_peak_unit = top if models.score == POSTERIOR_SCORE else log(whitening) - top
+        models.row.models = first
+        models.row.log_peak_unit = models.score.normalise(models, top)
+        if not models.score.in_sample:
+            models.row.log_peak_unit += log(whitening)
         return True

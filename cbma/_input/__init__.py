@@ -11,7 +11,7 @@
     text           text columns that look like a mistake
     row_wise       the check that a function treats each row on its own
     alpha          the miscoverage level -> an integer threshold on the rank
-    choices        the score, the side and the bounds
+    choices        switches and bounds
     groups         group labels -> codes
     row_weights    what each row counts for in a rank
     model_weights  names, evidences and priors -> model probabilities

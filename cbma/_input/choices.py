@@ -1,4 +1,4 @@
-"""The score, the side of a set, and the outcome's range."""
+"""Switches, and the outcome's range."""
 
 import numbers
 from dataclasses import dataclass
@@ -14,38 +14,10 @@ UNBOUNDED: Bounds = -np.inf, np.inf
 MOST_MODELS = 2**14
 
 
-def read_score(score: Any, exact: bool) -> str:
-    if not isinstance(score, str) or score not in ("posterior", "loo", "tail"):
-        raise ValueError(f"score must be 'posterior', 'loo' or 'tail', not {score!r}.")
-    if score == "tail" and not exact:
-        raise ValueError(
-            "score='tail' needs each training row's distribution function, which draws of a "
-            "log-likelihood do not give. Use score='loo' here, or an exact predictor: from_data, "
-            "from_linear or from_formulas."
-        )
-    return score
-
-
 def read_switch(value: Any, what: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{what} must be True or False, not {value!r}.")
     return bool(value)
-
-
-def read_side(side: Any, score: str) -> str:
-    if not isinstance(side, str) or side not in ("both", "upper", "lower"):
-        raise ValueError(f"side must be 'both', 'upper' or 'lower', not {side!r}.")
-    if side != "both":
-        require_tail_score(score, f"side={side!r}")
-    return side
-
-
-def require_tail_score(score: str, what: str) -> None:
-    if score != "tail":
-        raise ValueError(
-            f"{what} needs a predictor built with score='tail', but this one has score={score!r}. "
-            "from_data, from_linear and from_formulas take it."
-        )
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, as_array, as_numbers, library_of, require_finite
+from cbma._input.arrays import (
+    Array,
+    Floats,
+    as_array,
+    as_finite_column,
+    as_numbers,
+    library_of,
+    require_finite,
+)
 from cbma._input.cells import cell_key, label_codes
 from cbma._warnings import InputWarning, warn
 
@@ -267,3 +275,15 @@ def warn_if_reordered(index: Any, values: Any, what: str, of: str) -> None:
     """``values`` is about to be paired by position with the rows that ``index`` labels."""
     if index is not None and is_reordered(index, index_of(values, len(index))):
         warn(InputWarning, reordered_message(what, of))
+
+
+def read_y(X: Any, y: Any, width: int) -> Floats:
+    """y, checked against the rows of X, which has ``width`` columns."""
+    response = as_finite_column(y, "y")
+    if len(response) == 0:
+        raise ValueError("y has no rows.")
+    if len(X) != len(response):
+        hint = " The transpose of X would fit." if width == len(response) else ""
+        raise ValueError(f"y has {len(response)} values, but X has {len(X)} rows.{hint}")
+    require_same_rows(X, y, len(response))
+    return response

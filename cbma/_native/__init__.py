@@ -2,7 +2,8 @@
 
     team        Worker, and run_team, which shares tasks among threads: the only OpenMP code
     simd        picks the processor's table of vector routines
-    vector/     those routines, in C, compiled once for each instruction set
+    vector/     those routines, in C, compiled once for each instruction set; its folders
+                draws/ and exact/ serve the two engines
     roots       closes in on the edge of a set
     selection   order statistics
     piece_list  collects a thread's intervals

@@ -103,12 +103,21 @@ cdef extern from "vector/ops.h" nogil:
         float* bells
         double* doubles
 
-    ctypedef struct Models "cbma_models":
-        int score, side, kinds, transforms
-        Py_ssize_t rows, row_stride, models, stride, dimensions
+    ctypedef struct Fit "cbma_fit":
+        int kinds, transforms
+        Py_ssize_t rows, row_stride, stride, dimensions
         double power, tolerance
         const double* training
         const double* tail_terms
+        const Py_ssize_t* transform_of
+        const double* basis
+        const Smoother* smoothers
+        const Py_ssize_t* smoother_of
+        const Py_ssize_t* smoothers_until
+        Py_ssize_t smoother_count
+        float shift_error
+
+    ctypedef struct Tree "cbma_tree":
         const Item* items
         const Py_ssize_t* order
         Py_ssize_t item_count, summaries
@@ -116,27 +125,45 @@ cdef extern from "vector/ops.h" nogil:
         const double* rests
         const double* late_rests
         Py_ssize_t early_tiles
-        const Py_ssize_t* transform_of
         unsigned char* filled
         void (*fill)(void* worker, Py_ssize_t block) noexcept nogil
         void* worker
-        const double* basis
+
+    ctypedef struct NewRow "cbma_new_row":
+        Py_ssize_t models, directed
         double* direction
-        const Smoother* smoothers
-        const Py_ssize_t* smoother_of
-        const Py_ssize_t* smoothers_until
-        Py_ssize_t smoother_count, directed
-        float shift_error
-        double* model
-        float* model_floats
         double log_peak_unit
         TransformModels* by_transform
         Pool* pool
-        double* scratch
+
+    ctypedef struct Interval "cbma_interval":
         Span* spans
+        double new_score[2]
         Py_ssize_t* heavy
         double least_excess
-        double new_score[2]
+
+    ctypedef struct Models "cbma_models"
+
+    ctypedef struct Score "cbma_score":
+        const char* name
+        bint in_sample, by_tails
+        double (*normalise)(Models* models, double top) noexcept nogil
+        double (*span)(Models* models, double negligible) noexcept nogil
+        void (*bound)(Models*, const Py_ssize_t*, Py_ssize_t, int, double*) noexcept nogil
+        void (*measure)(Models*, const Py_ssize_t*, Py_ssize_t, double*) noexcept nogil
+        double (*span_far)(Models* models, int above) noexcept nogil
+        void (*bound_far)(Models*, const Py_ssize_t*, Py_ssize_t, int, double*) noexcept nogil
+
+    ctypedef struct Models "cbma_models":
+        const Score* score
+        int side
+        Fit fit
+        Tree tree
+        NewRow row
+        Interval interval
+        double* model
+        float* model_floats
+        double* scratch
 
     ctypedef struct Ops "cbma_ops":
         const char* name
@@ -252,9 +279,9 @@ cdef extern from "vector/ops.h" nogil:
             Py_ssize_t stride,
             double* log_peak) noexcept nogil  # OUT, a bound on the greatest log weight
 
-        # models.h, nodes.h, pairs.h, conjugate.h, tail_score.h and closed_form.h
+        # exact/
+        const Score** scores
         double (*add_models)(Models* models, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
-        double (*normalise_models)(Models* models, double top) noexcept nogil
         void (*summarise_tile)(
             const Models* models, Py_ssize_t tile,
             const double* signs,  # IN (rows,)
@@ -268,18 +295,6 @@ cdef extern from "vector/ops.h" nogil:
             const double* effects,  # IN (rank,)
             Py_ssize_t rank, Py_ssize_t count,
             double* fitted, double* leverages) noexcept nogil  # OUT (count,) each, padded
-        double (*span_models)(Models* models, double negligible) noexcept nogil
-        double (*span_far_tail)(Models* models, int above) noexcept nogil
-        void (*bound_excess)(
-            Models* models,
-            const Py_ssize_t* items,  # IN (count,)
-            Py_ssize_t count, int upper,
-            double* excess) noexcept nogil  # OUT (count,)
-        void (*point_excess)(
-            Models* models,
-            const Py_ssize_t* rows,  # IN (count,)
-            Py_ssize_t count,
-            double* excess) noexcept nogil  # OUT (count,)
         double (*student_mixture)(
             const double* tail_terms, double power,
             const double* weights, const double* coordinates,  # IN (count,) each, padded

@@ -9,6 +9,7 @@ import numpy as np
 from cbma._input.alpha import least_rows
 from cbma._input.arrays import Booleans
 from cbma._input.choices import OutcomeRange
+from cbma._scores import Score
 from cbma._warnings import (
     AlphaWarning,
     EmptySetWarning,
@@ -55,13 +56,13 @@ class WarningCounts:
     def of(
         cls,
         sets: PredictionSets,
-        score: str | None,
+        score: Score | None,
         known: OutcomeRange,
         unlimited: Booleans | None,
     ) -> "WarningCounts":
         """What the sets themselves show. ``score`` is None for credible sets."""
         count, wide, empty = len(sets._ess), 0, 0
-        if score == "posterior" and sets._outcome.classes is None:
+        if score is not None and score.in_sample and sets._outcome.classes is None:
             spread = 0 if known.observed is None else known.observed[1] - known.observed[0]
             limit = WIDE * (spread + sets.discrete) if spread else np.finfo(np.float64).max
             ends = sets._pieces.ends

@@ -5,6 +5,7 @@
 Modules:
 
     rows        NewRows and Chunk, which each kind of predictor implements
+    options     the keywords that the methods share
     call        a call's checked arguments, its chunks and its progress bar
     answers     the sets, p-values or quantiles of one batch
     memory      refuses a request that cannot fit

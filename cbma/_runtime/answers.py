@@ -1,7 +1,7 @@
 """Answers one request for one batch of new rows, in this process or in a Dask task."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -10,12 +10,15 @@ import numpy as np
 from cbma._input.alpha import rank_threshold
 from cbma._input.arrays import Floats, Indices
 from cbma._input.choices import UNBOUNDED, Bounds, OutcomeRange
-from cbma._input.groups import Groups
+from cbma._input.frames import read_frame
+from cbma._input.groups import Groups, one_group
 from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
 from cbma._results.diagnostics import WarningCounts, warn_of_doubt
 from cbma._results.grid import Grid, Outcome
-from cbma._runtime.call import Call, Options
-from cbma._runtime.rows import Chunk, Found, Query
+from cbma._runtime.call import Call
+from cbma._runtime.options import Options
+from cbma._runtime.rows import Chunk, Found, NewRows, Query, SearchableChunk
+from cbma._scores import Score
 from cbma.sets import PredictionSets
 
 
@@ -23,8 +26,12 @@ class Fitted(Protocol):
     """What an answer needs of a predictor."""
 
     _groups: Groups
-    _score: str
+    _score: Score
     _range: OutcomeRange
+
+    def _read(self, new: Any, y_grid: Any) -> NewRows: ...
+
+    def _threads(self, options: Options) -> int: ...
 
     def _start(
         self, new: Any, y_grid: Any, options: Options, *, sets: bool, ranked: bool
@@ -71,6 +78,27 @@ def grid_values(
                 np.maximum(result[row_slice], least, out=result[row_slice])
 
     call.for_each_chunk(fill)
+    return result
+
+
+def predictions(
+    predictor: Fitted,
+    new: Any,
+    y_grid: None,
+    options: Options,
+    *,
+    ask: Callable[[Any], Floats],
+    columns: int,
+) -> Floats:
+    n_threads, rows = predictor._threads(options), predictor._read(read_frame(new), None)
+    warn_of_doubt(rows.doubt)
+    result = np.empty((rows.count, columns))
+
+    def fill(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
+        if rows.count:
+            result[row_slice] = ask(chunk).reshape(-1, columns)
+
+    Call(rows, None, one_group(rows.count), n_threads, options).for_each_chunk(fill)
     return result
 
 
@@ -124,6 +152,7 @@ def counted_sets(
             if request.credible:
                 results = [chunk.credible(grid, model, alpha) for alpha in request.alphas]
             elif grid is None:
+                assert isinstance(chunk, SearchableChunk)
                 results, by_level = [], query.needed(call.groups[row_slice])
                 for level, found in enumerate(chunk.search(query)):
                     found = _fill_unlimited(found, outcome, by_level[level])

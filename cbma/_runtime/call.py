@@ -12,10 +12,9 @@ from cbma._input.arrays import Indices, as_positive
 from cbma._input.row_weights import RowWeights
 from cbma._results.grid import Grid, read_grid
 from cbma._runtime.memory import ALWAYS_FITS, require_memory
+from cbma._runtime.options import Options
 from cbma._runtime.rows import Chunk, EmptyChunk, NewRows
 from cbma._warnings import RowError
-
-DEFAULT_WORKING_MEMORY = 256.0
 
 # Ranks, sample sizes, masks and the arrays that turn them into sets.
 _POINT_BYTES = 64
@@ -25,19 +24,6 @@ _SEARCH_POINTS = 20
 # About a second's work: short enough for the progress bar, long enough to hide the overhead.
 _CHUNK_COST = 1e9
 _QUIET_SECONDS = 2.0
-
-
-@dataclass
-class Options:
-    groups: Any = None
-    discrete: bool | None = None
-    n_threads: int | None = None
-    working_memory: float = DEFAULT_WORKING_MEMORY
-    progress: bool | None = None
-    train_weights: Any = None
-    new_weights: Any = None
-    #: What to warn of, where whoever split the rows up saw a fault.
-    doubt: str | None = None
 
 
 def _in_notebook() -> bool:

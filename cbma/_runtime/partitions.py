@@ -14,7 +14,7 @@ import numpy as np
 from cbma._extras import require
 from cbma._input.arrays import library_of
 from cbma._input.frames import index_of, reordered_message
-from cbma._runtime.call import Options
+from cbma._runtime.options import BY_ROW, Options
 from cbma._warnings import RowError
 
 # This process's predictors by the hash of their pickles, and the last that it had to unpickle.
@@ -88,16 +88,18 @@ def _predictor_of(pickled: tuple[str, bytes]) -> Any:
 
 
 def _partition_options(options: Options, labels: Any, row_slice: slice) -> Options:
-    """With the groups and weights of one partition, whose rows have these labels."""
-    if np.ndim(groups := options.groups) > 0:
-        if _is_elsewhere(labels, index_of(groups, len(groups)), row_slice):
-            options = replace(options, doubt=reordered_message("groups", "new"))
-        options = replace(options, groups=np.asarray(groups)[row_slice])
-    if np.ndim(weights := options.new_weights) > 0:
-        by_label = _is_elsewhere(labels, index_of(weights, len(weights)), row_slice)
-        own = weights.loc[labels] if by_label else np.asarray(weights)[row_slice]
-        options = replace(options, new_weights=own)
-    return options
+    """With the values of one partition's rows, which have these labels."""
+    own: dict[str, Any] = {}
+    for name, pairing in BY_ROW.items():
+        if np.ndim(values := getattr(options, name)) == 0:
+            continue
+        own[name] = np.asarray(values)[row_slice]
+        if _is_elsewhere(labels, index_of(values, len(values)), row_slice):
+            if pairing == "labels":
+                own[name] = values.loc[labels]
+            else:
+                own["doubt"] = reordered_message(name, "new")
+    return replace(options, **own)
 
 
 def _run(
@@ -118,17 +120,14 @@ def _run(
     return result, row_slice if index is None else labels
 
 
-def _shared(pickled: bytes, groups: Any, weights: Any, y_grid: Any, total: int | None) -> Any:
+def _shared(pickled: bytes, by_row: dict[str, Any], y_grid: Any, total: int | None) -> Any:
     options, index = cloudpickle.loads(pickled)
-    for name, value, axes in (
-        ("groups", groups, 1),
-        ("new_weights", weights, 1),
-        ("y_grid", y_grid, 2),
-    ):
+    for name, value in (*by_row.items(), ("y_grid", y_grid)):
+        axes = 1 if name in by_row else 2
         if total is not None and np.ndim(value) == axes and len(value) not in (axes - 1, total):
             raise ValueError(f"{name} has {len(value)} rows, but new has {total}.")
     grid = None if y_grid is None else np.asarray(y_grid)
-    return grid, replace(options, groups=groups, new_weights=weights), index
+    return grid, replace(options, **by_row), index
 
 
 def _pair(token: str, content: bytes) -> tuple[str, bytes]:
@@ -142,20 +141,21 @@ def map_partitions(
     delayed = require("dask", "dask").delayed
     # Dask already runs a task on every core.
     threads = options.n_threads or predictor._n_threads or 1
-    in_task = replace(options, groups=None, new_weights=None, n_threads=threads, progress=False)
+    unset: dict[str, Any] = dict.fromkeys(BY_ROW)
+    in_task = replace(options, **unset, n_threads=threads, progress=False)
     starts: list[Any] = [0]
     for size in partitions.sizes:
         known = isinstance(size, int | np.integer) and isinstance(starts[-1], int | np.integer)
         starts.append(starts[-1] + size if known else delayed(operator.add)(starts[-1], size))
-    by_row = options.groups, options.new_weights
-    per_row = any(map(np.ndim, by_row)) or (np.ndim(y_grid) == 2 and len(y_grid) > 1)
+    by_row = {name: getattr(options, name) for name in BY_ROW}
+    per_row = any(map(np.ndim, by_row.values())) or (np.ndim(y_grid) == 2 and len(y_grid) > 1)
     content = cloudpickle.dumps(predictor)
     _alive[token := hashlib.blake2b(content).hexdigest()] = predictor
     # As the results of tasks, these go to a worker once, and are rebuilt if the worker dies.
     pickled = delayed(_pair)(token, content)
     index = partitions.index if partitions.index_is_whole else None
     shared = delayed(_shared)(
-        cloudpickle.dumps((in_task, index)), *by_row, y_grid, starts[-1] if per_row else None
+        cloudpickle.dumps((in_task, index)), by_row, y_grid, starts[-1] if per_row else None
     )
     return [
         delayed(_run)(pickled, work, batch, start, size, shared)

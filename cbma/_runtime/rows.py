@@ -107,10 +107,6 @@ class Chunk(ABC):
         return None
 
     @abstractmethod
-    def search(self, query: Query) -> list[Found]:
-        """The sets at each level, found without a grid."""
-
-    @abstractmethod
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
         """The Bayesian predictive sets."""
 
@@ -119,7 +115,15 @@ class Chunk(ABC):
         """(m, G) effective sample sizes."""
 
 
-class EmptyChunk(Chunk):
+class SearchableChunk(Chunk):
+    """For an outcome that may come without a grid, as classes never do."""
+
+    @abstractmethod
+    def search(self, query: Query) -> list[Found]:
+        """The sets at each level, found without a grid."""
+
+
+class EmptyChunk(SearchableChunk):
     """No rows at all, which neither a kernel nor a user's function is asked about."""
 
     def __init__(self, outcome: Outcome) -> None:

@@ -94,11 +94,10 @@ _RULE = {
     "is_binary": switch,
 }
 _CELLS = fields({"numbers": array("f", 2), "levels": array("i", 2)})
-_OUTCOMES = "number", "count", "class"
 
 _SHARED_KEYWORDS = {"score": text, "groups": _rows, "n_threads": optional(whole)}
 _DATA_KEYWORDS = {
-    "outcome": one_of("auto", *_OUTCOMES),
+    "outcome": text,
     "by_class": switch,
     "reference": _rows,
     "widen": switch,
@@ -127,7 +126,7 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         "X's levels": collection(_labels),
         "X": _CELLS,
         "reference": optional(_CELLS),
-        "outcome": one_of(*_OUTCOMES),
+        "outcome": text,
         "y": _numbers,
         "classes": optional(_column),
         "by_class": switch,

@@ -28,7 +28,7 @@ from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_variational
 from cbma.adapters._pymc_graphs import Snapshot, ancestors
 from cbma.adapters._pymc_ownership import require_own_trace
 from cbma.adapters._traced import TRACING
-from cbma.sampled._model import Model
+from cbma.sampled._model import AdaptedLikelihood, Model
 
 # By the name of Bambi's family, from its own parameters.
 _FAMILIES: dict[str, Callable[..., Family]] = {
@@ -174,7 +174,7 @@ def _load_likelihood(pickled: bytes) -> "_Likelihood":
 
 
 @dataclass(frozen=True)
-class _Likelihood:
+class _Likelihood(AdaptedLikelihood):
     model: Any
     trace: Any
     #: The columns that the predictors use, and the training levels of those that name groups.

@@ -11,7 +11,7 @@ from cbma._extras import require
 from cbma._input.arrays import Floats, frozen
 from cbma.adapters._fitted import FittedTotals
 from cbma.evidence._estimate import Evidence
-from cbma.sampled._model import Model
+from cbma.sampled._model import Model, PlainLikelihood
 
 
 def from_dynesty(
@@ -45,9 +45,8 @@ def from_dynesty(
     order = np.argsort(results.logwt)
     kept = np.sort(order[np.cumsum(softmax(results.logwt[order])) >= drop_weight])
     of_rows = functools.partial(likelihood, frozen(results.samples[kept]))
-    vars(of_rows)["fitted"] = FittedTotals(results.logl[kept])
     return Model(
-        of_rows,
+        PlainLikelihood(of_rows, FittedTotals(results.logl[kept])),
         Evidence(float(results.logz[-1]), float(results.logzerr[-1])),
         results.logwt[kept],
     )

@@ -12,7 +12,7 @@ from cbma._families.family import Family
 from cbma._input.arrays import Floats, as_array, holds_numbers
 from cbma.adapters._fitted import FittedRows
 from cbma.evidence._estimate import DeferredEvidence, Evidence
-from cbma.sampled._model import Model
+from cbma.sampled._model import AdaptedLikelihood, Model
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class _Exponential:
 
 
 @dataclass(frozen=True)
-class _Likelihood:
+class _Likelihood(AdaptedLikelihood):
     of_logs: Any
     unit: float
     fitted: FittedRows

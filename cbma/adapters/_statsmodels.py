@@ -16,7 +16,7 @@ from cbma.adapters._statsmodels_rows import DesignBuilder, RowValues
 from cbma.evidence._estimate import Evidence
 from cbma.evidence._laplace import fit_normal
 from cbma.sampled._likelihoods import CHECKED_DRAWS
-from cbma.sampled._model import Model
+from cbma.sampled._model import AdaptedLikelihood, Model
 
 _GLM_FAMILIES = ("Gaussian", "Gamma", "Binomial", "Poisson", "NegativeBinomial")
 
@@ -171,7 +171,7 @@ def _draw(
 
 
 @dataclass(frozen=True)
-class _Likelihood:
+class _Likelihood(AdaptedLikelihood):
     form: Form
     points: Floats
     design: DesignBuilder

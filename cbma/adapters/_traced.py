@@ -17,6 +17,7 @@ from cbma._input.row_wise import dependent_output
 from cbma.adapters._fitted import FittedRows
 from cbma.evidence._estimate import NoEvidenceError
 from cbma.sampled._likelihoods import CHECKED_DRAWS, loglik_tolerance
+from cbma.sampled._model import AdaptedLikelihood
 
 # Compiled PyTensor functions reuse their buffers, and NumPyro's handlers share one stack.
 TRACING = threading.RLock()
@@ -87,7 +88,7 @@ def _by_draw_and_row(parameter: Any, class_axes: int) -> Array:
     return np.expand_dims(array, 1) if array.ndim == 1 + class_axes else array
 
 
-class TracedLikelihood(ABC):
+class TracedLikelihood(AdaptedLikelihood, ABC):
     """A ``Model``'s likelihood. ``training`` holds the model's inputs with a value for each row."""
 
     fitted: FittedRows
@@ -127,7 +128,7 @@ class TracedLikelihood(ABC):
         self.check_indices(name, converted)
         return converted
 
-    def check_indices(self, name: str, values: Array) -> None:  # noqa: B027
+    def check_indices(self, name: str, values: Array) -> None:
         """For a library that would clip an index that is out of range."""
 
     def _loglik(self, rows: Array) -> Array:

@@ -16,6 +16,7 @@ from cbma._exact_engine.packed import PackedModels, padded
 from cbma._input.arrays import LEAST_POSITIVE, Array, Floats, Indices
 from cbma._input.model_weights import ModelWeights, from_evidence
 from cbma._runtime.memory import require_memory
+from cbma._scores import Score
 from cbma.linear._priors import log_model_priors, require_suitable_prior
 from cbma.linear._spaces import Spec
 
@@ -111,7 +112,7 @@ def fit_average(
     specs: Mapping[Hashable, Spec],
     prior: Prior,
     prior_probs: Any,
-    score: str,
+    score: Score,
     groups: Indices,
     n_threads: int,
 ) -> Average:

@@ -44,7 +44,7 @@ class LinearChunk(ExactChunk):
             if len(fits.positions)
         ]
 
-    def _mixture(self, model: int | None) -> StudentMixture:
+    def mixture(self, model: int | None) -> StudentMixture:
         return mix(self._predictives(model))
 
     def point(self, model: int | None) -> Floats:

@@ -12,7 +12,6 @@ import numpy as np
 
 from cbma._conjugate.priors import GPrior, Prior
 from cbma._input.arrays import as_finite_column
-from cbma._input.choices import read_score
 from cbma._input.covariates import Covariates
 from cbma._input.frames import (
     column_names,
@@ -25,6 +24,7 @@ from cbma._input.frames import (
 )
 from cbma._input.groups import as_labels, group_column, read_groups
 from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma._scores import DEFAULT_SCORE, read_score
 from cbma._storage.pandas_parts import UNKNOWN_ZONE
 from cbma._storage.records import Record
 from cbma.linear._average import fit_average
@@ -88,7 +88,7 @@ def from_formulas(
     *,
     prior: Prior = DEFAULT_PRIOR,
     prior_probs: Any = None,
-    score: str = "posterior",
+    score: str = DEFAULT_SCORE,
     groups: Any = None,
     n_threads: int | None = None,
 ) -> LinearPredictor:
@@ -141,7 +141,7 @@ def _fit(
     from cbma.linear._trust import Interpreter, variable_record
 
     evaluator = patsy.EvalEnvironment if trusted else Interpreter
-    threads, score = resolve_threads(n_threads), read_score(score, exact=True)
+    threads, scoring = resolve_threads(n_threads), read_score(score)
     formulas = [formulas] if isinstance(formulas, str) else formulas
     texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
     descriptions = [parse(text) for text in texts]
@@ -187,7 +187,7 @@ def _fit(
         specs[name] = Spec(inputs.columns_of(k), responses[k][1], intercept=intercept)
     with serial_blas():
         average = fit_average(
-            matrix, whitening, y, specs, prior, prior_probs, score, codes, threads
+            matrix, whitening, y, specs, prior, prior_probs, scoring, codes, threads
         )
     left = names_in([term for description in descriptions for term in description.lhs_termlist])
     variables = namespace | _capture([name for name in left if name not in columns], scope, len(y))

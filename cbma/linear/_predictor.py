@@ -1,20 +1,22 @@
 """The exact predictor for conjugate linear models."""
 
+import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from cbma._conjugate.predictive import PosteriorDraws, draw_parameters
 from cbma._conjugate.priors import GPrior, Prior
-from cbma._exact_predictor import ExactPredictor, read_y
 from cbma._input.arrays import Array, Floats, as_count, as_numbers, require_finite
-from cbma._input.choices import OutcomeRange, read_score
-from cbma._input.frames import column_names, index_of, is_frame, read_frame
+from cbma._input.choices import OutcomeRange
+from cbma._input.frames import column_names, index_of, is_frame, read_frame, read_y
 from cbma._input.groups import Groups, as_labels, group_column, read_groups
+from cbma._runtime.options import Options, Resources, spelled_out
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma._scores import DEFAULT_SCORE, read_score
 from cbma._storage.codec import UnsaveableError
 from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
@@ -22,6 +24,7 @@ from cbma.linear._average import Average, fit_average
 from cbma.linear._chunk import LinearRows
 from cbma.linear._inputs import Inputs, MatrixInputs
 from cbma.linear._spaces import ALL_SUBSETS_WIDTH, Spec, read_models
+from cbma.predictor import Predictor
 
 if TYPE_CHECKING:
     import pandas
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
 DEFAULT_PRIOR = GPrior()
 
 
-class LinearPredictor(ExactPredictor):
+class LinearPredictor(Predictor):
     """The ``Predictor`` that ``from_linear`` and ``from_formulas`` return."""
 
     _average: Average
@@ -76,7 +79,7 @@ class LinearPredictor(ExactPredictor):
         if self._given is None:
             raise UnsaveableError("This holds a function, or another value that cannot be saved.")
         groups = {"groups": self._groups.of_training_rows, "group_column": self._group_column}
-        options = {"score": self._score, "n_threads": self._n_threads, "index": self._groups.index}
+        options = {"score": self.score, "n_threads": self._n_threads, "index": self._groups.index}
         return Record(self._given.kind, self._given.arguments | groups | options)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -104,6 +107,24 @@ class LinearPredictor(ExactPredictor):
         probs = np.zeros(len(self._labels))
         probs[self._places] = self.model_probs @ self._average.includes
         return np.minimum(probs, 1)
+
+    @spelled_out
+    def predict(
+        self, new: Any, *, model: Hashable | None = None, **options: Unpack[Resources]
+    ) -> Floats:
+        """A point prediction for each new row, averaged over the models.
+
+        It is the posterior predictive mean, to which a model with a transformed response
+        contributes its median, since its mean may not exist. The arguments are described under
+        ``Predictor``.
+
+        Returns
+        -------
+        (m,) array
+            One prediction for each row.
+        """
+        ask = operator.methodcaller("point", self._position(model))
+        return self._predictions(new, ask, 1, Options(**options))[:, 0]
 
     def summary(self) -> "pandas.DataFrame":
         """The models, most probable first.
@@ -180,7 +201,7 @@ def from_linear(
     prior: Prior = DEFAULT_PRIOR,
     prior_probs: Any = None,
     transforms: Any = None,
-    score: str = "posterior",
+    score: str = DEFAULT_SCORE,
     groups: Any = None,
     n_threads: int | None = None,
 ) -> LinearPredictor:
@@ -244,7 +265,7 @@ def _fit(
     given: dict[str, Any], groups: Any, read: Callable[[MatrixInputs], tuple[Array, Floats]]
 ) -> LinearPredictor:
     """``given`` is as in a record. ``read`` gives the design's columns and the whitening."""
-    threads, score = resolve_threads(given["n_threads"]), read_score(given["score"], exact=True)
+    threads, scoring = resolve_threads(given["n_threads"]), read_score(given["score"])
     names, y, models = given["names"], given["y"], given["models"]
     labels = tuple(f"x{j}" for j in range(given["width"])) if names is None else tuple(names)
     grouping, codes = read_groups(groups, len(y), given["index"])
@@ -253,7 +274,7 @@ def _fit(
     with serial_blas():
         matrix, whitening = read(inputs)
         priors = given["prior"], given["prior_probs"]
-        average = fit_average(matrix, whitening, y, specs, *priors, score, codes, threads)
+        average = fit_average(matrix, whitening, y, specs, *priors, scoring, codes, threads)
     kept = {name: snapshot(given[name]) for name in ("models", "prior_probs", "transforms")}
     record = Record("from_linear", given | kept | {"X": np.array(matrix), "used": inputs.used})
     ranks_columns = models is not None or len(labels) <= ALL_SUBSETS_WIDTH

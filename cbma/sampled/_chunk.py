@@ -8,15 +8,15 @@ import numpy as np
 
 from cbma._draws_engine.comparison import Comparison, TrainingTables
 from cbma._draws_engine.margin import measure_margins
+from cbma._draws_engine.ranks import rank_grid
 from cbma._draws_engine.scan import Scan
 from cbma._draws_engine.search import search_sets
 from cbma._families.evaluators import ArrayEvaluator, Evaluator, FamilyEvaluator
 from cbma._input.arrays import Floats, Indices, first_where
 from cbma._input.loglik import is_illegal, raise_bad_cell
-from cbma._kernels import rank_grid
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
-from cbma._runtime.rows import Chunk, Found, Query
+from cbma._runtime.rows import Found, Query, SearchableChunk
 from cbma.sampled._credible import SampledPredictive
 from cbma.sets import PredictionSets
 
@@ -25,7 +25,7 @@ _MOST_ATOMS = 256
 
 
 @dataclass
-class SampledChunk(Chunk):
+class SampledChunk(SearchableChunk):
     training: TrainingTables
     evaluators: Sequence[Evaluator]
     outcome: Outcome

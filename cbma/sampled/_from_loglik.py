@@ -12,7 +12,7 @@ from cbma._draws_engine.training import build_table
 from cbma._families.evaluators import ArrayEvaluator, Evaluator
 from cbma._families.foreign import evaluator_of, is_likelihood
 from cbma._input.arrays import Array, as_array, as_numbers, holds_numbers
-from cbma._input.choices import OutcomeRange, read_score
+from cbma._input.choices import OutcomeRange
 from cbma._input.groups import as_labels, places_by_group, read_groups
 from cbma._input.labelled import data_array, is_labelled, order_new, require_same_order
 from cbma._input.loglik import (
@@ -26,6 +26,7 @@ from cbma._input.model_weights import ModelWeights, per_model, read_weights
 from cbma._input.rounding import detect_rounding
 from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
 from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma._scores import DEFAULT_SCORE, read_score
 from cbma._storage.records import Record
 from cbma.predictor import Predictor
 from cbma.sampled._predictor import (
@@ -45,7 +46,7 @@ class LoglikPredictor(SampledPredictor):
         weights, groups = self._weights, self._groups
         kept: dict[str, Any] = {"names": weights.names, "log_evidence": weights.log_evidence}
         kept |= {"log_probs": weights.log_probs, "groups": groups.of_training_rows}
-        options = {"score": self._score, "var_name": self._var_name, "n_threads": self._n_threads}
+        options = {"score": self.score, "var_name": self._var_name, "n_threads": self._n_threads}
         return Record("from_loglik", {**self._given, **kept, **options, "index": groups.index})
 
     def _split(self, new: Any) -> list[Any]:
@@ -161,7 +162,7 @@ def from_loglik(
     model_probs: Any = None,
     log_weights: Any = None,
     groups: Any = None,
-    score: str = "posterior",
+    score: str = DEFAULT_SCORE,
     tie_tolerance: float | None = None,
     var_name: Hashable | None = None,
     n_threads: int | None = None,
@@ -231,7 +232,7 @@ def _fit(
     var_name: Hashable | None,
     n_threads: int | None,
 ) -> LoglikPredictor:
-    threads, score = resolve_threads(n_threads), read_score(score, exact=False)
+    threads, scoring = resolve_threads(n_threads), read_score(score, exact=False)
     tolerance = read_tie_tolerance(tie_tolerance)
     grouping, codes = read_groups(groups, logliks[0].shape[1], index)
     places, tables, draw_weights = places_by_group(codes), [], []
@@ -239,7 +240,7 @@ def _fit(
         for name, loglik, given in zip(weights.names, logliks, log_weights, strict=True):
             given = read_draw_weights(given, len(loglik), f"log_weights for model {name!r}")
             what = f"samples_loglik for model {name!r}"
-            tables.append(build_table(loglik, given, places, what, score == "loo", threads))
+            tables.append(build_table(loglik, given, places, what, not scoring.in_sample, threads))
             draw_weights.append(None if given is None else given.copy())
     roundings = tuple(detect_rounding(loglik) for loglik in logliks)
     training = TrainingTables(
@@ -249,7 +250,7 @@ def _fit(
     return LoglikPredictor(
         weights,
         grouping,
-        score,
+        scoring,
         OutcomeRange(),
         n_threads,
         _training=training,

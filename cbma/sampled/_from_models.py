@@ -11,22 +11,23 @@ from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
 from cbma._draws_engine.training import build_table
 from cbma._families.evaluators import Evaluator, FamilyEvaluator
 from cbma._input.arrays import Array, Floats, as_column, as_positive, frozen
-from cbma._input.choices import OutcomeRange, read_score
+from cbma._input.choices import OutcomeRange
 from cbma._input.covariates import Covariates
 from cbma._input.frames import index_of, read_frame, require_same_rows
 from cbma._input.groups import group_column, places_by_group, read_groups
 from cbma._input.loglik import read_draw_weights
 from cbma._input.model_weights import ModelWeights, default_names, read_weights
 from cbma._results.grid import Outcome
-from cbma._runtime.call import DEFAULT_WORKING_MEMORY
 from cbma._runtime.memory import require_memory
+from cbma._runtime.options import DEFAULT_WORKING_MEMORY
 from cbma._runtime.threads import resolve_threads, serial_blas
+from cbma._scores import DEFAULT_SCORE, read_score
 from cbma._warnings import RowError
 from cbma.evidence._estimate import DeferredEvidence, NoEvidenceError
 from cbma.predictor import Predictor
 from cbma.sampled._index_guard import IndexGuard
 from cbma.sampled._likelihoods import Columns, Likelihoods
-from cbma.sampled._model import Model
+from cbma.sampled._model import Model, adapted
 from cbma.sampled._predictor import (
     SampledPredictor,
     SampledRows,
@@ -41,7 +42,6 @@ class ModelPredictor(SampledPredictor):
     _codes: IndexGuard
     _outcome: Outcome
     _row_bytes: float
-    _group_column: Hashable | None
 
     @property
     def log_evidence(self) -> Floats:
@@ -92,28 +92,20 @@ def _name_models(models: Any) -> dict[Hashable, Model]:
     return dict(models)
 
 
-def _for_outcome(model: Model, y: Any) -> Model:
-    """An adapter's fit to a function of y serves either scale, so it is told which is meant."""
-    choose = getattr(model.likelihood, "for_outcome", None)
-    return model if choose is None else choose(model, y)
-
-
 def _bare(model: Model, X: Any, alone: bool) -> Model:
-    """The likelihood, and a lone model's deferred evidence. An adapter's likelihood may first need
-    to find its inputs among X's columns."""
-    locate = getattr(model.likelihood, "for_training_rows", None)
+    """The likelihood, and a lone model's deferred evidence."""
     stored = vars(model)["log_evidence"]
     deferred = stored if alone and isinstance(stored, DeferredEvidence) else None
-    return Model(model.likelihood if locate is None else locate(X), deferred)
+    return Model(adapted(model).for_training_rows(X), deferred)
 
 
 def _used_covariates(X: Any, models: Iterable[Model], grouped_by: Hashable | None) -> Covariates:
     """Where every model says which columns it uses, as formulas do, new rows need no others."""
-    covariates, tests = Covariates.of(X), [getattr(m.likelihood, "uses", None) for m in models]
+    covariates, tests = Covariates.of(X), [adapted(model).uses for model in models]
     used = {
         name: column
         for name, column in covariates.columns.items()
-        if name == grouped_by or any(uses is None or uses(name) for uses in tests)
+        if name == grouped_by or any(uses(name) for uses in tests)
     }
     if not used or len(used) == len(covariates.columns):
         return covariates
@@ -200,7 +192,7 @@ def from_models(
     *,
     prior_probs: Any = None,
     model_probs: Any = None,
-    score: str = "posterior",
+    score: str = DEFAULT_SCORE,
     groups: Any = None,
     by_class: bool = False,
     classes: Any = None,
@@ -255,10 +247,13 @@ def from_models(
     >>> cbma.from_models([model], x, y).predict_set([0.0, 3.0]).contains(0.0)
     array([ True, False])
     """
-    threads, score = resolve_threads(n_threads), read_score(score, exact=False)
+    threads, scoring = resolve_threads(n_threads), read_score(score, exact=False)
     tolerance = read_tie_tolerance(tie_tolerance)
     budget, named = 1e6 * as_positive(working_memory, "working_memory"), _name_models(models)
-    X, named = read_frame(X), {name: _for_outcome(model, y) for name, model in named.items()}
+    X, named = (
+        read_frame(X),
+        {name: adapted(model).for_outcome(model, y) for name, model in named.items()},
+    )
     alone = len(named) == 1 and model_probs is None
     bare = {name: _bare(model, X, alone) for name, model in named.items()}
     grouped_by = group_column(groups, X)
@@ -287,7 +282,7 @@ def from_models(
         logliks.append(
             _training_loglik(likelihoods, name, columns, index, values, previews[name][1])
         )
-        if (fitted := getattr(model.likelihood, "fitted", None)) is not None:
+        if (fitted := adapted(model).fitted) is not None:
             fitted.require_same(logliks[-1][0], values, f"Model {name!r}")
     grouping, codes = read_groups(
         groups if grouped_by is None else columns[grouped_by],
@@ -300,7 +295,7 @@ def from_models(
         loglik, what = logliks.pop(0)[0], f"The likelihood of model {name!r}"
         given = read_draw_weights(model.log_weights, len(loglik), f"log_weights of model {name!r}")
         with serial_blas():
-            tables.append(build_table(loglik, given, places, what, score == "loo", threads))
+            tables.append(build_table(loglik, given, places, what, not scoring.in_sample, threads))
         likelihoods.require_row_wise(name, columns, values, index, loglik, previews[name][1])
     training = TrainingTables(
         tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance, np.sort(values)
@@ -308,7 +303,7 @@ def from_models(
     return ModelPredictor(
         weights,
         grouping,
-        score,
+        scoring,
         OutcomeRange.of(values),
         n_threads,
         _training=training,

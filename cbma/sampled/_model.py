@@ -1,13 +1,13 @@
 """One fitted model: how its draws predict, and its evidence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import cloudpickle
 
-from cbma._pickling import require_version
-from cbma._version import __version__
+from cbma._input.arrays import Array, Floats
+from cbma._version import __version__, require_version
 from cbma.evidence._estimate import DeferredEvidence
 
 
@@ -56,6 +56,47 @@ class Model:
         # The likelihood is usually a lambda, which pickle alone refuses.
         fields = self.likelihood, vars(self)["log_evidence"], self.log_weights
         return _load_model, (cloudpickle.dumps(fields), __version__)
+
+
+class FittedData(Protocol):
+    def require_same(self, loglik: Array, y: Floats, what: str) -> None:
+        """Refuses or warns, unless these (T, n) log-likelihoods and y are those of the fit."""
+
+
+@runtime_checkable
+class AdaptedLikelihood(Protocol):
+    """A likelihood function that knows of its fit. A subclass inherits the usual answers."""
+
+    #: What the fit saw, where that is known.
+    fitted: FittedData | None
+
+    def __call__(self, X: Any) -> Any: ...
+
+    def uses(self, column: Hashable) -> bool:
+        """False only for a column of X that is surely not needed."""
+        return True
+
+    def for_training_rows(self, X: Any) -> "AdaptedLikelihood":
+        """After finding its inputs among X's columns."""
+        return self
+
+    def for_outcome(self, model: Model, y: Any) -> Model:
+        """A fit to a function of y serves either scale, so it is told which is meant."""
+        return model
+
+
+@dataclass(frozen=True)
+class PlainLikelihood(AdaptedLikelihood):
+    function: Callable[[Any], Any]
+    fitted: FittedData | None = None
+
+    def __call__(self, X: Any) -> Any:
+        return self.function(X)
+
+
+def adapted(model: Model) -> AdaptedLikelihood:
+    own = model.likelihood
+    return own if isinstance(own, AdaptedLikelihood) else PlainLikelihood(own)
 
 
 def _load_model(pickled: bytes, version: str = "0.1.0") -> Model:

@@ -1,6 +1,6 @@
 """from_data: an exact predictor that chooses its own models for a raw table.
 
-    X -> Table -> Cells -> Scaled -> Embedding -> Sieve -> ProcessAverage -> _exact_engine
+    X -> Table -> Cells -> Training -> Space, with its Outcome -> an average -> _exact_engine
 
 The entry:
 
@@ -13,22 +13,13 @@ The entry:
 
 The models:
 
-    _covariances  the model space
+    _space        the training rows and their fit, and what an outcome must provide
+    _covariances  the covariances to average over
     _embedding    rows as one covariance sees them
 
-For numbers and counts:
+The outcomes:
 
-    _responses    the functions of y that are fitted
-    _sieve        fits the models, and keeps those that matter
-    _wild         finds the y that are too wild to fit
-    _noise        finds the rows that are noisier than the models expect
-    _space        the training rows and their fit
-    _average      lays the fit out for the engine
-    _chunk        hands a run of new rows to the engine
-    _guarded      widens their sets, and counts the wild rows
-    _counts       keeps the whole numbers in those sets
-
-For classes:
-
-    _classes/     the fit to the labels, and their ranks
+    _outcomes     which one y is
+    _numbers/     numbers and counts
+    _classes/     classes
 """

@@ -11,6 +11,7 @@ import numpy as np
 
 from cbma._conjugate.transforms import IDENTITY, Transform
 from cbma._input.arrays import Floats
+from cbma._scores import Score
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import Scaling, View
 
@@ -42,7 +43,7 @@ _NOISE_SLOPE, _NOISE_REACH = 0.45, 2.0
 MOST_LOG_WHITENING = _NOISE_SLOPE * _NOISE_REACH
 # The prior weight of all models of uneven noise; each other kind has 3. The tail score is there to
 # cover noisy rows, so it suspects uneven noise on less evidence.
-_UNEVEN_NOISE_PRIORS = {"loo": 3.0, "tail": 24.0}
+_UNEVEN_PRIOR, _UNEVEN_PRIOR_FOR_TAILS = 3.0, 24.0
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ def room_for_effects(rows: int) -> int | None:
 
 
 def choose_covariances(
-    scaling: Scaling, labels: Sequence[Hashable], rows: int, score: str
+    scaling: Scaling, labels: Sequence[Hashable], rows: int, score: Score
 ) -> list[Covariance]:
     """``labels`` names the number columns and then the others, and ``rows`` counts the training
     rows."""
@@ -158,7 +159,7 @@ def choose_covariances(
         weights = even if low_rank else (even + np.eye(columns)[j]) / 2
         shape = SIGNALS, 0.3 * weights, weights, coarse if count > 3 else knots
         for sign, verb in ((1, "rises"), (-1, "falls")):
-            prior = _UNEVEN_NOISE_PRIORS[score] / (2 * count)
+            prior = (_UNEVEN_PRIOR_FOR_TAILS if score.by_tails else _UNEVEN_PRIOR) / (2 * count)
             noisy = "additive, uneven noise", f"noise {verb} with {label}", prior, views[-1]
             space.append(Covariance(*noisy, *shape, noise=(j, sign)))
     return space

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from cbma._exact_predictor import read_y
 from cbma._input.arrays import Floats, Indices
-from cbma._input.choices import read_score, read_switch
-from cbma._input.frames import index_of, read_frame, require_same_rows
+from cbma._input.choices import read_switch
+from cbma._input.frames import index_of, read_frame, read_y, require_same_rows
 from cbma._input.groups import group_column, read_groups
 from cbma._runtime.threads import resolve_threads
+from cbma._scores import DEFAULT_TABLE_SCORE, read_table_score
 from cbma._warnings import InputWarning, warn
+from cbma.tabular._outcomes import choose_outcome
 from cbma.tabular._predictor import DataPredictor
-from cbma.tabular._reading.outcomes import check_numbers, choose_outcome, read_classes
 from cbma.tabular._reading.repeats import warn_of_repeats
 from cbma.tabular._reading.table import Table
 from cbma.tabular._training import Training
@@ -40,7 +40,7 @@ def from_data(
     y: Any,
     *,
     outcome: str = "auto",
-    score: str = "loo",
+    score: str = DEFAULT_TABLE_SCORE,
     groups: Any = None,
     by_class: bool = False,
     reference: Any = None,
@@ -99,24 +99,17 @@ def from_data(
     array([False,  True])
     """
     resolve_threads(n_threads)
-    if read_score(score, exact=True) == "posterior":
-        raise ValueError(
-            "from_data takes score='loo' or 'tail'. The paper's score favours the models that "
-            "follow the training rows most closely, and some of these can follow anything."
-        )
+    scoring = read_table_score(score)
     widen = read_switch(widen, "widen")
     set_aside = reference is None if set_aside is None else read_switch(set_aside, "set_aside")
     X = read_frame(X)
     table, cells, others = Table.of(X, read_frame(reference))
-    outcome = choose_outcome(y, outcome)
-    if outcome == "class" and score != "loo":
-        raise ValueError("Classes have no order, so they have no tail score. Leave score out.")
-    if read_switch(by_class, "by_class") and outcome != "class":
-        raise ValueError(f'by_class needs outcome="class", but y was read as a {outcome}.')
-    values, classes = read_classes(y) if outcome == "class" else (y, None)
-    values = read_y(cells, values, len(table.labels))
+    kind, numbers = choose_outcome(y, outcome).read(y)
+    classes = kind.classes
+    if read_switch(by_class, "by_class") and classes is None:
+        raise ValueError(f'by_class needs outcome="class", but y was read as a {kind.name}.')
+    values = read_y(cells, numbers, len(table.labels))
     require_same_rows(X, y, len(values))
-    check_numbers(values, outcome)
     grouped_by, index = group_column(groups, X), index_of(X, len(values))
     grouping, _ = read_groups(
         groups if grouped_by is None else X[grouped_by],
@@ -124,9 +117,10 @@ def from_data(
         index,
         (values, len(classes)) if by_class and classes is not None else None,
     )
+    training = Training(
+        table, cells, others, kind, values, grouping, grouped_by, scoring, widen, set_aside
+    )
     warn_of_repeats(cells, values)
-    rows = table, cells, others, outcome, values, classes
-    training = Training(*rows, grouping, grouped_by, score, widen, set_aside)
     predictor = DataPredictor(training, n_threads)
     if len(predictor.set_aside):
         _warn_of_wild(predictor.set_aside, values, index)

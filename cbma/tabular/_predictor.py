@@ -1,24 +1,22 @@
 """The predictor that from_data returns."""
 
+import operator
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from cbma._exact_predictor import ExactPredictor
 from cbma._input.arrays import Array, Floats, Indices, frozen
 from cbma._input.choices import OutcomeRange
 from cbma._input.model_weights import from_evidence
+from cbma._runtime.options import Options, Resources, spelled_out
 from cbma._runtime.partitions import is_lazy
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads
 from cbma._storage.records import Record
-from cbma.tabular._classes.chunk import ClassRows
-from cbma.tabular._classes.space import ClassSpace
-from cbma.tabular._counts import CountRows
+from cbma.predictor import Predictor
 from cbma.tabular._covariances import name_models, smoothers_of
-from cbma.tabular._guarded import TableRows
-from cbma.tabular._space import Space
+from cbma.tabular._space import Space, TableRows
 from cbma.tabular._strangeness import Familiar
 from cbma.tabular._training import Training
 
@@ -26,22 +24,22 @@ if TYPE_CHECKING:
     import pandas
 
 
-class DataPredictor(ExactPredictor):
+class DataPredictor(Predictor):
     """The ``Predictor`` that ``from_data`` returns."""
 
     _training: Training
-    _space: Space | ClassSpace
+    _space: Space
     _familiar: Familiar
 
     def __init__(self, training: Training, n_threads: int | None, cache: Any = None) -> None:
         """``cache`` is that of an earlier fit to the same rows."""
-        scaling, threads = training.learn_scaling(), resolve_threads(n_threads)
-        kind = Space if training.classes is None else ClassSpace
-        space, log_evidence = kind.fit(training, scaling, threads, cache)
-        names = name_models(space.covariances, space.response_labels)
+        space = training.space().fitted(resolve_threads(n_threads), cache)
+        names = name_models(space.covariances, space.responses)
         priors = np.concatenate([c.log_priors for c in space.covariances])
-        weights = from_evidence(names, log_evidence, priors.repeat(len(space.response_labels)))
-        known = OutcomeRange.of(training.y, 0.0 if training.outcome == "count" else -np.inf)
+        weights = from_evidence(
+            names, space.cache["log_evidence"], priors.repeat(len(space.responses))
+        )
+        known = OutcomeRange.of(training.y, training.outcome.lowest)
         super().__init__(
             weights,
             training.groups,
@@ -50,7 +48,7 @@ class DataPredictor(ExactPredictor):
             n_threads,
             _training=training,
             _space=space,
-            _familiar=Familiar.of(training.cells, scaling),
+            _familiar=Familiar.of(training.cells, space.scaling),
             _group_column=training.group_column,
         )
 
@@ -61,12 +59,7 @@ class DataPredictor(ExactPredictor):
     def _read(self, new: Any, y_grid: Any) -> NewRows:
         training = self._training
         cells, doubt = training.table.read(new, "new")
-        rows: NewRows
-        if isinstance(self._space, ClassSpace):
-            rows = ClassRows(self._space, cells)
-        else:
-            kind = CountRows if training.outcome == "count" else TableRows
-            rows = kind(self._space, cells, training.widen)
+        rows = TableRows(self._space, cells)
         doubts = doubt, self._familiar.doubt(cells, training.table.names)
         rows.doubt = " ".join(filter(None, doubts)) or None
         return self._labelled(rows, new)
@@ -74,18 +67,21 @@ class DataPredictor(ExactPredictor):
     @property
     def set_aside(self) -> Indices:
         """The positions of the training rows whose y was too wild to fit."""
-        return frozen(self._space.wild if isinstance(self._space, Space) else np.zeros(0, np.intp))
+        return frozen(self._space.wild)
 
     @property
     def classes(self) -> Array:
         """(C,) the training rows' labels, sorted. Only for ``outcome="class"``."""
-        if self._training.classes is None:
+        if self._training.outcome.classes is None:
             raise AttributeError(
-                f'Classes need outcome="class", but y was read as a {self._training.outcome}.'
+                f'Classes need outcome="class", but y was read as a {self._training.outcome.name}.'
             )
-        return frozen(self._training.classes)
+        return frozen(self._training.outcome.classes)
 
-    def predict(self, new: Any, *, model: Hashable | None = None) -> Array:
+    @spelled_out
+    def predict(
+        self, new: Any, *, model: Hashable | None = None, **options: Unpack[Resources]
+    ) -> Array:
         """Each new row's predictive median, which is rounded for counts; or its likeliest class.
 
         The arguments are described under ``Predictor``.
@@ -95,17 +91,21 @@ class DataPredictor(ExactPredictor):
         (m,) array
             One prediction for each row.
         """
-        classes = self._training.classes
+        classes = self._training.outcome.classes
         if classes is None:
-            return super().predict(new, model=model)
-        places: Any = self.predict_proba(new, model=model).argmax(axis=1)
+            ask = operator.methodcaller("point", self._position(model))
+            return self._predictions(new, ask, 1, Options(**options))[:, 0]
+        places: Any = self.predict_proba(new, model=model, **options).argmax(axis=1)
         return (
             places.map_blocks(classes.take, meta=classes[:0])
             if is_lazy(places)
             else classes[places]
         )
 
-    def predict_proba(self, new: Any, *, model: Hashable | None = None) -> Floats:
+    @spelled_out
+    def predict_proba(
+        self, new: Any, *, model: Hashable | None = None, **options: Unpack[Resources]
+    ) -> Floats:
         """Each class's probability, calibrated on the training rows. It has no guarantee.
 
         The arguments are described under ``Predictor``.
@@ -115,7 +115,8 @@ class DataPredictor(ExactPredictor):
         (m, C) array
             In the order of ``classes``.
         """
-        return self._predictions(new, model, "probabilities", len(self.classes))
+        ask = operator.methodcaller("probabilities", self._position(model))
+        return self._predictions(new, ask, len(self.classes), Options(**options))
 
     def summary(self, by: str | None = None) -> "pandas.DataFrame":
         """The models, most probable first; or their totals ``by`` "kind" or "response".
@@ -129,7 +130,7 @@ class DataPredictor(ExactPredictor):
         if by not in (None, "kind", "response"):
             raise ValueError(f"by must be None, 'kind' or 'response', not {by!r}.")
         kinds = [covariance.kind for covariance, _ in smoothers_of(self._space.covariances)]
-        responses = self._space.response_labels
+        responses = self._space.responses
         table = self._summary(
             {"kind": np.repeat(kinds, len(responses)), "response": responses * len(kinds)}
         )

@@ -1,111 +1,144 @@
-"""from_data's training rows and models, and the fit of one to the other."""
+"""from_data's training rows and models, and what each kind of outcome does with them."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import gammaln
 
-from cbma._conjugate.transforms import Transform
-from cbma._input.arrays import Floats, Indices
+from cbma._exact_engine.packed import Smoothers
+from cbma._input.arrays import Array, Floats, Indices
+from cbma._input.groups import Groups
+from cbma._results.grid import Outcome
+from cbma._runtime.rows import Chunk, NewRows
 from cbma._runtime.threads import serial_blas
-from cbma.tabular._average import ProcessAverage, pack_average
-from cbma.tabular._covariances import RESPONSES, Covariance, smoothers_of
+from cbma._scores import Score
+from cbma.tabular._covariances import Covariance, smoothers_of
 from cbma.tabular._reading.table import Cells
-from cbma.tabular._responses import Responses
+from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import Scaling
-from cbma.tabular._sieve import Sifted, sift_models
-from cbma.tabular._training import Training
-from cbma.tabular._wild import WildRows, explained_by_gaps, find_wild, most_wild
 
-# A wild y can hide a lesser one, so the search for them is repeated up to this many times.
-_WILD_ROUNDS = 4
+#: What a fit found out, with which another can pass over all that did not matter.
+Cache = dict[str, Any]
 
 
 @dataclass(frozen=True)
+class Fit:
+    """Of all the models to the training rows."""
+
+    #: Whatever the outcome's chunks read.
+    average: Any
+    #: The functions of y that the rows allow.
+    responses: list[str]
+    #: It has the "log_evidence" of each model, and any "wild" rows.
+    cache: Cache
+
+
+@dataclass(frozen=True)
+class TableOutcome(ABC):
+    """One kind of y: how it is read, fitted and predicted."""
+
+    #: As ``outcome=`` has it.
+    name: ClassVar[str]
+    lowest: ClassVar[float] = -np.inf
+    #: The labels, where y holds places among them.
+    classes: Array | None = None
+
+    @classmethod
+    def read(cls, y: Any) -> tuple[Self, Any]:
+        """Also y as numbers, which are yet to be checked."""
+        return cls(), y
+
+    @abstractmethod
+    def check(self, y: Floats, score: Score) -> None: ...
+
+    @property
+    @abstractmethod
+    def values(self) -> Outcome:
+        """What its sets hold."""
+
+    def covariances(self, offered: list[Covariance]) -> list[Covariance]:
+        return offered
+
+    @abstractmethod
+    def fit(self, space: "Space", n_threads: int, cache: Cache | None) -> Fit: ...
+
+    @abstractmethod
+    def fit_alone(self, space: "Space", covariance: Covariance, response: str) -> Any:
+        """The average of one model."""
+
+    @abstractmethod
+    def costs(self, average: Any) -> tuple[Sequence[Smoothers], float, float]:
+        """Its smoothers, its bytes for each new row beside theirs, and a candidate's work."""
+
+    @abstractmethod
+    def chunk(
+        self, space: "Space", views: list[Scaled], groups: Indices, n_threads: int
+    ) -> Chunk: ...
+
+
+@dataclass(frozen=True, kw_only=True)
 class Space:
     """The models are in the order (covariance, signal, response)."""
 
+    outcome: TableOutcome
     scaling: Scaling
+    covariances: list[Covariance]
     cells: Cells
     landmarks: Cells | None
     y: Floats
-    groups: Indices
-    score: str
-    covariances: list[Covariance]
-    #: Those of ``RESPONSES`` that the fitted rows allow.
-    transforms: list[Transform]
-    #: The rows that are set aside from the fit.
-    wild: Indices
+    groups: Groups
+    score: Score
+    widen: bool
+    set_aside: bool
+    #: The rest come from the fit: the rows that are set aside from it, and as in ``Fit``.
+    wild: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    responses: list[str] = field(default_factory=list)
+    cache: Cache = field(default_factory=dict)
     #: The average of all, under None, and the single model last asked for.
-    fitted: dict[int | None, ProcessAverage] = field(default_factory=dict)
-    #: What the fit found out, with which another can pass over all that did not matter.
-    cache: dict[str, Any] = field(default_factory=dict)
+    averages: dict[int | None, Any] = field(default_factory=dict)
 
     @property
     def kept(self) -> Indices:
         return np.delete(np.arange(len(self.y)), self.wild)
 
-    @property
-    def wild_rows(self) -> WildRows:
-        return WildRows(self.cells.take(self.wild), self.y[self.wild], self.groups[self.wild])
-
-    def _sift(
-        self,
-        covariances: list[Covariance],
-        transforms: list[Transform],
-        n_threads: int,
-        chosen: Indices | None = None,
-    ) -> Sifted:
+    def views(self) -> tuple[list[Scaled], Sequence[Scaled | None]]:
+        """Of the rows that are kept, and of any landmarks."""
         views, marks = self.scaling.views(self.cells.take(self.kept)), self.landmarks
-        landmarks = [None] * len(views) if marks is None else self.scaling.views(marks)
-        responses = Responses.of(self.y[self.kept], transforms, self.score)
-        return sift_models(covariances, responses, views, landmarks, self.score, n_threads, chosen)
+        return views, [None] * len(views) if marks is None else self.scaling.views(marks)
 
-    @classmethod
-    def fit(
-        cls, training: Training, scaling: Scaling, n_threads: int, cache: dict[str, Any] | None
-    ) -> tuple["Space", Floats]:
-        """With its average fitted; and the models' log evidences."""
-        y, groups, covariances = training.y, training.groups.codes, training.covariances(scaling)
-        rows = scaling, training.cells, training.landmarks(), y, groups
-        space = cls(*rows, training.score, covariances, [], cache["wild"] if cache else groups[:0])
+    def fitted(self, n_threads: int, cache: Cache | None) -> "Space":
         with serial_blas():
-            sifted = space._sift(
-                covariances, list(RESPONSES), n_threads, (cache or {}).get("chosen")
-            )
-            for _ in range(_WILD_ROUNDS if training.set_aside and not cache else 0):
-                room = most_wild(len(y)) - len(space.wild)
-                wild = space.kept[find_wild(sifted, groups[space.kept], room)]
-                wild = wild[~explained_by_gaps(wild, y, training.cells)]
-                if not len(wild):
-                    break
-                space = replace(space, wild=np.union1d(space.wild, wild))
-                del sifted
-                sifted = space._sift(covariances, list(RESPONSES), n_threads)
-            average = pack_average(sifted, space.score, groups[space.kept])
-        responses, power = sifted.sieve.responses, sifted.sieve.powers[0]
-        transforms = responses.transforms[: responses.possible]
-        log_evidence = sifted.log_evidence + gammaln(power) - power * np.log(np.pi)
-        cache = cache or {"wild": space.wild, "chosen": sifted.chosen, "log_evidence": log_evidence}
-        space = replace(space, transforms=transforms, fitted={None: average}, cache=cache)
-        return space, cache["log_evidence"]
+            fit = self.outcome.fit(self, n_threads, cache)
+        cache, averages = cache or fit.cache, dict[int | None, Any]({None: fit.average})
+        wild = cache.get("wild", self.wild)
+        return replace(self, wild=wild, responses=fit.responses, cache=cache, averages=averages)
 
-    def average(self, model: int | None) -> ProcessAverage:
-        average = self.fitted.get(model)
+    def average(self, model: int | None) -> Any:
+        average = self.averages.get(model)
         if average is None:
             assert model is not None
-            smoother, response = divmod(model, len(self.transforms))
+            smoother, response = divmod(model, len(self.responses))
             covariance, signal = smoothers_of(self.covariances)[smoother]
             alone = replace(covariance, signals=np.array([signal]))
             with serial_blas():
-                sifted = self._sift([alone], [self.transforms[response]], 1)
-            average = pack_average(sifted, self.score, self.groups[self.kept])
-            for stale in self.fitted.keys() - {None}:
-                self.fitted.pop(stale, None)
-            self.fitted[model] = average
+                average = self.outcome.fit_alone(self, alone, self.responses[response])
+            for stale in self.averages.keys() - {None}:
+                self.averages.pop(stale, None)
+            self.averages[model] = average
         return average
 
-    @property
-    def response_labels(self) -> list[str]:
-        return [transform.label for transform in self.transforms]
+
+class TableRows(NewRows):
+    def __init__(self, space: Space, cells: Cells) -> None:
+        self.space, self.cells, self.count = space, cells, len(cells)
+        self.outcome = space.outcome.values
+        smoothers, own_bytes, self.point_cost = space.outcome.costs(space.average(None))
+        ranks, columns = [own.basis.shape[1] for own in smoothers], len(space.scaling.effect_counts)
+        # Each covariance's coordinates, and one's temporaries.
+        self.row_bytes = 8.0 * (sum(ranks) + 10 * max(ranks) + 80 * columns) + own_bytes
+
+    def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> Chunk:
+        views = self.space.scaling.views(self.cells.take(row_slice))
+        return self.space.outcome.chunk(self.space, views, groups, n_threads)

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaln, gammaln
 
 from cbma._input.arrays import Floats
 from cbma.tabular._reading.hashes import Hashes
@@ -23,10 +22,12 @@ def _is_surprising(strange: int, count: int, expected: int, rows: int) -> bool:
     """Where ``expected`` of the training ``rows`` would have been strange to the others."""
     if strange < _FEWEST or strange / count < expected / rows + _LEAST_EXCESS:
         return False
-    # The beta-binomial's tail, by Laplace's rule of succession.
-    more, a, b = np.arange(strange, count + 1), expected + 1, rows - expected + 1
-    ways = gammaln(count + 1) - gammaln(more + 1) - gammaln(count - more + 1)
-    return bool(np.exp(ways + betaln(more + a, count - more + b) - betaln(a, b)).sum() < _CHANCE)
+    # Importing this takes half a second, which a batch of ordinary rows is spared.
+    from scipy.stats import betabinom
+
+    # By Laplace's rule of succession.
+    chances = betabinom.pmf(np.arange(strange, count + 1), count, expected + 1, rows - expected + 1)
+    return bool(chances.sum() < _CHANCE)
 
 
 @dataclass(frozen=True)

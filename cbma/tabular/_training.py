@@ -8,18 +8,21 @@ import numpy as np
 
 from cbma._input.arrays import Array, Floats, as_finite_column, require_finite
 from cbma._input.groups import Groups, as_labels, read_groups
+from cbma._scores import Score, read_table_score
 from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
-from cbma.tabular._covariances import LANDMARKS, Covariance, choose_covariances, room_for_effects
+from cbma.tabular._covariances import LANDMARKS, choose_covariances, room_for_effects
+from cbma.tabular._outcomes import OUTCOMES
 from cbma.tabular._reading.columns import Rule
 from cbma.tabular._reading.hashes import hash_label
 from cbma.tabular._reading.labels import as_level
-from cbma.tabular._reading.outcomes import MOST_CLASSES, check_numbers
 from cbma.tabular._reading.table import Cells, Table
 from cbma.tabular._scaling.landmarks import choose_landmarks
 from cbma.tabular._scaling.scaling import Scaling
+from cbma.tabular._space import Space, TableOutcome
 
-_AS_THEY_ARE = ("outcome", "y", "classes", "group_column", "score", "widen", "set_aside")
+_AS_THEY_ARE = ("group_column", "widen", "set_aside")
+_FEWEST_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -29,19 +32,23 @@ class Training:
     table: Table
     cells: Cells
     reference: Cells | None
-    #: "number", "count" or "class".
-    outcome: str
-    #: For classes, each row's place among ``classes``.
+    outcome: TableOutcome
     y: Floats
-    classes: Array | None
     groups: Groups
     #: The column of X that held the groups, if any.
     group_column: Hashable | None
-    score: str
+    score: Score
     widen: bool
     set_aside: bool
 
-    def learn_scaling(self) -> Scaling:
+    def __post_init__(self) -> None:
+        if len(self.y) < _FEWEST_ROWS:
+            raise ValueError(
+                f"from_data needs {_FEWEST_ROWS} rows or more, but X has {len(self.y)}."
+            )
+        self.outcome.check(self.y, self.score)
+
+    def _learn_scaling(self) -> Scaling:
         cells, reference, is_date = self.cells, self.reference, self.table.is_date
         own = Scaling.of(cells, cells, is_date, room_for_effects(len(cells)))
         if reference is None:
@@ -61,17 +68,30 @@ class Training:
             )
         return Scaling.of(reference, cells, is_date, room_for_effects(len(cells)))
 
-    def landmarks(self) -> Cells | None:
+    def _landmarks(self) -> Cells | None:
         """Only a long table has any."""
         if room_for_effects(len(self.cells)) is None:
             return None
         rows = self.cells if self.reference is None else self.reference
         return choose_landmarks(rows, self.table.names, LANDMARKS)
 
-    def covariances(self, scaling: Scaling) -> list[Covariance]:
-        names = self.table.names
+    def space(self) -> Space:
+        """Not yet fitted."""
+        names, scaling = self.table.names, self._learn_scaling()
         labels = list(map(str if len(set(map(str, names))) == len(names) else repr, names))
-        return choose_covariances(scaling, labels, len(self.cells), self.score)
+        offered = choose_covariances(scaling, labels, len(self.cells), self.score)
+        return Space(
+            outcome=self.outcome,
+            scaling=scaling,
+            covariances=self.outcome.covariances(offered),
+            cells=self.cells,
+            landmarks=self._landmarks(),
+            y=self.y,
+            groups=self.groups,
+            score=self.score,
+            widen=self.widen,
+            set_aside=self.set_aside,
+        )
 
     def as_arguments(self) -> dict[str, Any]:
         """For a saved record. Levels are stored by their places, and not by their hashes."""
@@ -96,13 +116,18 @@ class Training:
             "reference": rows(self.reference),
             "index": self.groups.index,
             "groups": self.groups.of_training_rows,
+            "outcome": self.outcome.name,
+            "y": self.y,
+            "classes": self.outcome.classes,
+            "score": self.score.name,
             "by_class": self.groups.classes > 0,
             **{name: getattr(self, name) for name in _AS_THEY_ARE},
         }
 
     @classmethod
     def of_record(cls, record: Record) -> "Training":
-        given, y, classes = record.arguments, record.arguments["y"], record.arguments["classes"]
+        given = record.arguments
+        y, classes = as_finite_column(given["y"], "y"), given["classes"]
         listed = [list(map(as_level, own)) for own in given["X's levels"]]
         levels = tuple({level: hash_label(level) for level in own} for own in listed)
         rules = tuple(Rule(**rule) for rule in given["rules"])
@@ -121,15 +146,6 @@ class Training:
                 column[:] = np.array(list(map(hash_label, own)), dtype=np.uint64)[column]
             return Cells(numbers, hashes)
 
-        check_numbers(y := as_finite_column(y, "y"), given["outcome"])
-        if given["score"] not in ("loo", "tail") or (classes is None) == (
-            given["outcome"] == "class"
-        ):
-            raise ValueError("its score or its classes do not fit its outcome")
-        if classes is not None and not np.array_equal(np.unique(y), np.arange(len(classes))):
-            raise ValueError("its y does not fit its classes")
-        if classes is not None and len(classes) > MOST_CLASSES:
-            raise ValueError(f"it has over {MOST_CLASSES} classes")
         by_class = (y, len(classes)) if given["by_class"] else None
         return cls(
             table=table,
@@ -137,5 +153,7 @@ class Training:
             reference=None if given["reference"] is None else rows(given["reference"]),
             groups=read_groups(as_labels(given["groups"]), len(y), given["index"], by_class)[0],
             y=y,
-            **{name: given[name] for name in _AS_THEY_ARE if name != "y"},
+            **{name: given[name] for name in _AS_THEY_ARE},
+            outcome=OUTCOMES[given["outcome"]](classes),
+            score=read_table_score(given["score"]),
         )

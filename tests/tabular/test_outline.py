@@ -10,7 +10,8 @@ from table_oracle import table
 import cbma
 from cbma._conjugate.outline import Outline
 from cbma._conjugate.spectrum import Spectrum
-from cbma.tabular import _covariances, _sieve
+from cbma.tabular import _covariances
+from cbma.tabular._numbers import sieve as _sieve
 
 
 @given(st.integers(0, 10_000), st.integers(1, 12), st.floats(0.3, 3))

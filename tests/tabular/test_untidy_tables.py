@@ -12,6 +12,8 @@ import cbma
 from cbma._conjugate.spectrum import Spectrum
 from cbma._runtime import memory
 from cbma.tabular import _covariances, _training
+from cbma.tabular._covariances import RESPONSES
+from cbma.tabular._numbers.outcome import sift
 from cbma.tabular._scaling.scaling import View
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
@@ -129,7 +131,7 @@ def test_widening_covers_noisy_rows_more_often_and_leaves_quiet_ones_alone():
 def test_a_stretch_is_a_ridge_regression_of_the_sizes_of_the_residuals():
     X, y = fanning(np.random.default_rng(1), 60)
     space = cbma.from_data(X, y, set_aside=False)._space
-    sifted = space._sift(space.covariances, space.transforms, 1)
+    sifted = sift(space, RESPONSES, 1)
     models = sifted.models.take(slice(40))
     weights = np.exp(models.log_weight - models.log_weight.max())
     deviations = models.residuals / np.sqrt(models.complements * models.squares[:, None] / 60)

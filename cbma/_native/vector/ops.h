@@ -4,7 +4,7 @@
 
 #include <stddef.h>
 
-#include "conjugate_types.h"
+#include "exact/types.h"
 
 #if !defined(__GNUC__)
 #error "cbma's kernels use vector extensions: compile with GCC or Clang"
@@ -245,9 +245,9 @@ typedef struct {
         ptrdiff_t stride,
         double *log_peak); /* OUT, a bound on the greatest log weight */
 
-    /* models.h, nodes.h, pairs.h, conjugate.h, tail_score.h and closed_form.h */
+    /* exact/ */
+    const cbma_score *const *scores; /* ends with NULL */
     double (*add_models)(cbma_models *models, ptrdiff_t first, ptrdiff_t stop);
-    double (*normalise_models)(cbma_models *models, double top);
     void (*summarise_tile)(
         const cbma_models *models, ptrdiff_t tile,
         const double *signs, /* IN (rows,) */
@@ -261,18 +261,6 @@ typedef struct {
         const double *effects, /* IN (rank,) */
         ptrdiff_t rank, ptrdiff_t count,
         double *fitted, double *leverages); /* OUT (count,) each, padded to LINEAR_PAD */
-    double (*span_models)(cbma_models *models, double negligible);
-    double (*span_far_tail)(cbma_models *models, int above);
-    void (*bound_excess)(
-        cbma_models *models,
-        const ptrdiff_t *items, /* IN (count,) */
-        ptrdiff_t count, int upper,
-        double *excess); /* OUT (count,) */
-    void (*point_excess)(
-        cbma_models *models,
-        const ptrdiff_t *rows, /* IN (count,) */
-        ptrdiff_t count,
-        double *excess); /* OUT (count,) */
     double (*student_mixture)(
         const double *tail_terms, double power,
         const double *weights, const double *coordinates, /* IN (count,) each, padded */

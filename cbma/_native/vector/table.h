@@ -1,23 +1,24 @@
 /* Compiles every routine for the including file's instruction set and lists them in OPS_TABLE. */
 #include "lanes.h"
 #include "elementary.h"
-#include "moments.h"
-#include "sweep.h"
-#include "classes.h"
-#include "products.h"
+#include "draws/moments.h"
+#include "draws/sweep.h"
+#include "draws/classes.h"
+#include "draws/products.h"
 #include "brackets.h"
-#include "bytecode.h"
-#include "curves.h"
-#include "models.h"
-#include "nodes.h"
-#include "processes.h"
-#include "pairs.h"
-#include "posterior_score.h"
-#include "bells.h"
-#include "loo_score.h"
-#include "tail_score.h"
-#include "conjugate.h"
-#include "closed_form.h"
+#include "draws/bytecode.h"
+#include "draws/curves.h"
+#include "exact/models.h"
+#include "exact/nodes.h"
+#include "exact/processes.h"
+#include "exact/pairs.h"
+#include "exact/posterior_score.h"
+#include "exact/bells.h"
+#include "exact/loo_score.h"
+#include "exact/tail_score.h"
+#include "exact/closed_form.h"
+
+static const cbma_score *const scores[] = {&posterior_score, &loo_score, &tail_score, NULL};
 
 const cbma_ops OPS_TABLE = {
     .name = OPS_NAME,
@@ -42,14 +43,10 @@ const cbma_ops OPS_TABLE = {
     .weigh_curve = weigh_curve,
     .fit_rows = fit_rows,
     .add_models = add_models,
-    .normalise_models = normalise_models,
     .summarise_tile = summarise_tile,
     .node_spread = node_spread,
     .empty_pool = empty_pool,
-    .point_excess = point_excess,
-    .span_models = span_models,
-    .span_far_tail = span_far_tail,
-    .bound_excess = bound_excess,
+    .scores = scores,
     .student_mixture = student_mixture,
     .solve_rows = solve_rows,
     .weight_below = weight_below,

@@ -8,6 +8,7 @@ A row's score is its own label's share of the evidence among all the labels that
 row counts toward a candidate's rank where the evidence of its rival labels is at least that of the
 candidate's rivals. Giving row i the label c changes only S, by 2 (r_ic - r_i,own + a_i).
 
-    space  the fit
-    chunk  new rows' probabilities and ranks
+    outcome  Classes
+    fit      the fit
+    chunk    new rows' probabilities and ranks
 """

@@ -9,17 +9,16 @@ from scipy.special import softmax
 from cbma._conjugate.chunk import raise_overflow
 from cbma._exact_engine.classes import rank_labels
 from cbma._input.arrays import Floats, Indices
-from cbma._input.cells import cells_of
 from cbma._results.assembly import sets_of_mask
 from cbma._results.credible import likeliest_labels
-from cbma._results.grid import Grid, Outcome
-from cbma._runtime.rows import Chunk, Found, NewRows, Query
+from cbma._results.grid import Grid
+from cbma._runtime.rows import Chunk, Query
 from cbma._runtime.threads import serial_blas
 from cbma.sets import PredictionSets
-from cbma.tabular._classes.space import ClassAverage, ClassSpace
-from cbma.tabular._reading.table import Cells
+from cbma.tabular._classes.fit import ClassAverage
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import View
+from cbma.tabular._space import Space
 
 
 class Projected(NamedTuple):
@@ -42,7 +41,7 @@ def _log_rivals(log_evidence: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ClassChunk(Chunk):
-    space: ClassSpace
+    space: Space
     views: list[Scaled]
     n_threads: int
     #: For the model last asked about.
@@ -97,12 +96,9 @@ class ClassChunk(Chunk):
         return found, None
 
     def least_p_values(self, grid: Grid, query: Query) -> Floats | None:
-        if not self.space.training.widen:
+        if not self.space.widen:
             return None
         return (grid.values == self.probabilities(query.model).argmax(axis=1)[:, None]) * 1.0
-
-    def search(self, query: Query) -> list[Found]:
-        raise AssertionError("Classes always have a grid.")
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
         assert grid is not None
@@ -112,23 +108,3 @@ class ClassChunk(Chunk):
 
     def ess(self, grid: Grid, model: int | None) -> Floats:
         return np.full((len(self.views[0]), grid.size), np.inf)
-
-
-class ClassRows(NewRows):
-    def __init__(self, space: ClassSpace, cells: Cells) -> None:
-        classes, packed = space.training.classes, space.average(None).packed
-        assert classes is not None
-        self.space, self.cells, self.count = space, cells, len(cells)
-        self.outcome = Outcome(discrete=True, classes=len(classes), names=tuple(cells_of(classes)))
-        ranks = [smoothers.basis.shape[1] for smoothers in packed.smoothers]
-        # Each covariance's coordinates, one's temporaries, and each model's view of each class.
-        self.row_bytes = 8.0 * (
-            sum(ranks) + 10 * max(ranks) + 80 * len(space.scaling.effect_counts)
-        )
-        self.row_bytes += 48.0 * len(packed.squares) * len(classes)
-        self.point_cost = 100.0 * len(packed.rows) * len(classes)
-
-    def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> ClassChunk:
-        return ClassChunk(
-            self.space, self.space.scaling.views(self.cells.take(row_slice)), n_threads
-        )

@@ -6,6 +6,6 @@ numerals  numbers as people write them
 times     dates, times of day and durations
 labels    which cells are the same level
 hashes    hashes of levels and rows
-outcomes  what y is: a number, a count or a class
+classes   a y that holds labels
 repeats   warns of training rows that repeat
 """

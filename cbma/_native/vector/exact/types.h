@@ -10,12 +10,11 @@
  * An item is a training row, numbered from 0, or a node of the tree of rows, numbered from `rows`.
  * A node is a row whose numbers are intervals, so a bound on its excess holds for all of its rows.
  */
-#ifndef CBMA_CONJUGATE_TYPES_H
-#define CBMA_CONJUGATE_TYPES_H
+#ifndef CBMA_EXACT_TYPES_H
+#define CBMA_EXACT_TYPES_H
 
 #include <stddef.h>
 
-enum { CBMA_POSTERIOR_SCORE, CBMA_LOO_SCORE, CBMA_TAIL_SCORE };
 enum { CBMA_BOTH_SIDES, CBMA_UPPER_SIDE, CBMA_LOWER_SIDE };
 
 /* Training rows whose score has a factor of its own; cbma/_conjugate/floor.py says why.
@@ -163,15 +162,27 @@ typedef struct {
 /* The most items in one call of `bound_excess`. */
 #define CBMA_ITEM_RUN 8
 
+/* What no new row changes: the models' fit to the training rows. */
 typedef struct {
-    int score, side, kinds, transforms;
-    /* `models` counts those in use for this new row, and `stride` all of them, padded. */
-    ptrdiff_t rows, row_stride, models, stride, dimensions;
+    int kinds, transforms;
+    /* `stride` counts all the models, padded. */
+    ptrdiff_t rows, row_stride, stride, dimensions;
     double power, tolerance;
     const double *training;
     const double *tail_terms;       /* from cbma/_conjugate/student.py */
+    const ptrdiff_t *transform_of;  /* (stride,) */
 
-    /* The tree. Its tables and the training planes are filled a block of models at a time. */
+    /* A cross term is this basis times the new row's direction, unless there are smoothers. */
+    const double *basis;            /* (dimensions, row_stride) */
+    const cbma_smoother *smoothers;
+    const ptrdiff_t *smoother_of;   /* (stride,) */
+    const ptrdiff_t *smoothers_until; /* (stride,) how many the models up to each one have */
+    ptrdiff_t smoother_count;
+    float shift_error;              /* of a sum in float32, as a part of the greatest shift */
+} cbma_fit;
+
+/* Its tables and the training planes are filled a block of models at a time. */
+typedef struct {
     const cbma_item *items;
     const ptrdiff_t *order;         /* (rows,) */
     /* The nodes have summaries, and so do the rows of Gaussian processes. */
@@ -181,44 +192,84 @@ typedef struct {
        early_tiles), and (tiles,) for any row. */
     const double *rests, *late_rests;
     ptrdiff_t early_tiles;
-    const ptrdiff_t *transform_of;  /* (stride,) */
     unsigned char *filled;          /* (blocks,) */
     void (*fill)(void *worker, ptrdiff_t block);
     void *worker;
+} cbma_tree;
 
-    /* The new row. Its cross terms are basis . direction, unless it has smoothers. */
-    const double *basis;            /* (dimensions, row_stride) */
+/* What is set once for each new row. */
+typedef struct {
+    ptrdiff_t models;               /* how many are in use */
+    ptrdiff_t weighty;              /* about how many of those hold most of the weight */
     double *direction;              /* (dimensions, stride) */
-    const cbma_smoother *smoothers;
-    const ptrdiff_t *smoother_of;   /* (stride,) */
-    const ptrdiff_t *smoothers_until; /* (stride,) how many the models up to each one have */
-    ptrdiff_t smoother_count, directed; /* the second counts those whose direction is set */
-    float shift_error;              /* of a sum in float32, as a part of the greatest shift */
-    double *model;                  /* (CBMA_MODEL_ROWS, stride) */
-    float *model_floats;            /* the same, rounded outward */
+    ptrdiff_t directed;             /* how many smoothers have their direction */
     double log_peak_unit;           /* added to the log of a rest, or of the paper's later terms */
     cbma_transform_models *by_transform;
     cbma_pool *pool;
-    double *scratch;                /* (2, stride), or (3, row_stride) for the closed form */
+} cbma_new_row;
 
-    /* The interval. A block is a vector of float32, and these are worth computing. */
+/* What is set for each interval of y. */
+typedef struct {
     cbma_span *spans;               /* (transforms,) */
+    double new_score[2];            /* in the excess's unit */
+    ptrdiff_t spanned, spanned_floats; /* how many models are spanned so far */
+    int in_float32[2];              /* whether a lower and an upper bound are worth that little */
+    int is_point, is_wide;
+    double rest_factors[CBMA_ROW_KINDS]; /* what multiplies a rest */
+
+    /* The paper's score. A block is a vector of float32, and these are worth computing. */
     ptrdiff_t *heavy, heavy_count;
     double skipped;                 /* the most that the other models could move any excess */
-    double skipped_cost;            /* the paper's: the most that they could lower one */
-    double new_score[2];            /* in the excess's unit */
-    double least_excess;            /* the paper's: a bound for all rows at once */
-    int in_float32[2];              /* whether a lower and an upper bound are worth that little */
-    /* What multiplies a rest, and how many models are spanned so far. */
-    double rest_factors[CBMA_ROW_KINDS];
-    ptrdiff_t spanned, spanned_floats;
-    ptrdiff_t weighty;              /* about how many models hold most of the weight */
-    int by_bells;                   /* whether bounds come from the leave-one-out terms */
-    /* The tail score's. A smaller |x| than `harmless_residual` has more tail than the new row. */
+    double skipped_cost;            /* the most that they could lower one */
+    double least_excess;            /* a bound for all rows at once */
+
+    /* The tail score. A smaller |x| than `harmless_residual` has more tail than the new row. */
     double harmless_residual;
     /* The part of a row's weights that may be left to its rest, and the log of a rest's unit. */
     double negligible, log_rest_unit;
-    int is_point, is_wide, is_faint;
-} cbma_models;
+    int is_faint;
+} cbma_interval;
+
+typedef struct cbma_models cbma_models;
+
+/* All that the search needs of a score. Each score's header ends with its own. */
+typedef struct {
+    const char *name;
+    /* As in cbma/_scores.py. */
+    int in_sample, by_tails;
+    /* Completes the table's rows for the models from `first` to `stop`. */
+    void (*weigh)(cbma_models *models, ptrdiff_t first, ptrdiff_t stop);
+    /* Once all the models are added. `top` is their greatest log weight, and the result is
+       `log_peak_unit`, before any whitening of the new row. */
+    double (*normalise)(cbma_models *models, double top);
+    /* Bounds everything that the training rows share over one interval, which may be a point. A
+       model is skipped where its terms, in all, could not move any row's excess by more than
+       `negligible` times the new row's score. Returns the interval's width in predictive scales,
+       the most over the models, or NaN where none can produce these y. */
+    double (*span)(cbma_models *models, double negligible);
+    /* Bounds the excess of up to CBMA_ITEM_RUN items over the spanned interval. */
+    void (*bound)(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+                  double *excess);
+    /* The excess itself of as many rows, where the span is a point. */
+    void (*measure)(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count, double *excess);
+    /* The same as `span` and `bound`, quicker but only for far above or below the predictions; or
+       NULL. The span is NaN where it does not apply. */
+    double (*span_far)(cbma_models *models, int above);
+    void (*bound_far)(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+                      double *excess);
+} cbma_score;
+
+struct cbma_models {
+    const cbma_score *score;
+    int side;
+    cbma_fit fit;
+    cbma_tree tree;
+    cbma_new_row row;
+    cbma_interval interval;
+    /* Each of those has its own rows of this table. */
+    double *model;                  /* (CBMA_MODEL_ROWS, stride) */
+    float *model_floats;            /* the same, rounded outward */
+    double *scratch;                /* (2, stride), or (3, row_stride) for the closed form */
+};
 
 #endif

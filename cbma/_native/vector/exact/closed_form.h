@@ -12,24 +12,24 @@ INLINE vdouble expm1_mostly_small(vdouble x) {
    weight that counts at -inf. */
 static double solve_rows(const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
                          const double *weights, double *starts, double *stops) {
-    const ptrdiff_t row_stride = models->row_stride;
-    const int in_sample = models->score == CBMA_POSTERIOR_SCORE;
+    const ptrdiff_t row_stride = models->fit.row_stride;
+    const int in_sample = models->score->in_sample;
     const double new_log =
-        models->model[CBMA_NEW_LOG_AMPLITUDE * models->stride] + log1p(models->tolerance);
-    const double inverse_power = 1 / models->power;
-    const double new_b2 = models->model[CBMA_NEW_B2 * models->stride];
-    const double *basis = models->basis + first;
+        models->model[CBMA_NEW_LOG_AMPLITUDE * models->fit.stride] + log1p(models->fit.tolerance);
+    const double inverse_power = 1 / models->fit.power;
+    const double new_b2 = models->model[CBMA_NEW_B2 * models->fit.stride];
+    const double *basis = models->fit.basis + first;
     double *pairs = models->scratch, *ratios = pairs + CBMA_PAIR_AMPLITUDE * row_stride;
     vdouble model[CBMA_B_UNIT + 1];
     UNROLL for (int row = 0; row <= CBMA_B_UNIT; row++)
-        model[row] = splat(models->model[row * models->stride]);
+        model[row] = splat(models->model[row * models->fit.stride]);
     /* Several short loops, since one long one would wait on its own latency. */
     for (ptrdiff_t i = 0; i < count; i += DOUBLES) {
         vdouble t = {0}, values[CBMA_PAIR_PLANES];
-        for (ptrdiff_t j = 0; j < models->dimensions; j++)
-            t += models->direction[j * models->stride] * load(basis + j * row_stride + i);
-        updated pair = update_pair(model, t, models->training + first + i, row_stride);
-        finish_pair(in_sample ? CBMA_POSTERIOR_SCORE : CBMA_LOO_SCORE, pair, values);
+        for (ptrdiff_t j = 0; j < models->fit.dimensions; j++)
+            t += models->row.direction[j * models->fit.stride] * load(basis + j * row_stride + i);
+        updated pair = update_pair(model, t, models->fit.training + first + i, row_stride);
+        finish_pair(in_sample, pair, values);
         UNROLL for (int j = 0; j <= CBMA_PAIR_AMPLITUDE; j++)
             store(pairs + j * row_stride + i, values[j]);
     }

@@ -10,6 +10,7 @@ from cbma._conjugate.packing import (
     ModelTerms,
     RowFits,
     RowOrder,
+    lay_out_smoothers,
     pack_models,
 )
 from cbma._conjugate.spectrum import Spectrum
@@ -17,11 +18,12 @@ from cbma._conjugate.transforms import Response
 from cbma._exact_engine import layout
 from cbma._exact_engine.packed import PackedModels, Smoothers, padded
 from cbma._exact_engine.rests import tree_of
-from cbma._input.arrays import Floats, Indices, aligned_zeros, row_blocks
+from cbma._input.arrays import Floats, Indices, row_blocks
 from cbma._runtime.memory import require_memory
+from cbma._scores import Score
 from cbma.tabular._embedding import Embedding
-from cbma.tabular._noise import NoiseTrend
-from cbma.tabular._sieve import Sifted
+from cbma.tabular._numbers.noise import NoiseTrend
+from cbma.tabular._numbers.sieve import Sifted
 
 # The training rows are sorted by their scores under this many models.
 _SORTING_MODELS = 64
@@ -54,26 +56,8 @@ class ProcessAverage:
     noise: NoiseTrend
 
 
-def lay_out_smoothers(
-    spectrum: Spectrum, signals: Floats, order: Indices, floats: bool
-) -> Smoothers:
-    """For the training rows in this order, and in float32 too where ``floats``."""
-    w, rows = spectrum.whitening, len(order)
-    width = 1 + len(spectrum.eigenvalues)
-    # The vector routines take float32 sixteen at a time, and float64 alone thirty-two.
-    stride = padded(width) if floats else 2 * padded(-(-width // 2))
-    basis, gains = (aligned_zeros((n, stride), np.float64) for n in (rows, len(signals)))
-    for start in range(0, rows, 1024):
-        basis[start : start + 1024, 1:width] = spectrum.basis[order[start : start + 1024]]
-    basis[:, 0] = w[order]
-    gains[:, 0], gains[:, 1:width] = 1 / (w @ w), spectrum.gains(signals)
-    float_basis = aligned_zeros((rows * floats, basis.shape[1]), np.float32)
-    float_basis[:] = basis[: len(float_basis)]
-    return Smoothers(basis, float_basis, gains)
-
-
 def _pack(
-    sifted: Sifted, score: str, groups: Indices
+    sifted: Sifted, score: Score, groups: Indices
 ) -> tuple[PackedModels, list[Response], RowOrder]:
     sieve, models = sifted.sieve, sifted.models
     responses, (power, jacobian_power) = sieve.responses, sieve.powers
@@ -89,7 +73,7 @@ def _pack(
         log_amplitude=models.log_amplitude,
         log_least_amplitude=amplitudes.min(axis=1),
         log_peak=models.log_peak - top,
-        log_rest=np.logaddexp.accumulate(most[::-1])[::-1] if score == "loo" else unknown,
+        log_rest=np.logaddexp.accumulate(most[::-1])[::-1] if score.sums_evidences else unknown,
         probability=softmax(models.log_weight - top),
         transform=np.array([used.index(t) for t in models.response.tolist()]),
         variance=sifted.owners + 1,
@@ -126,7 +110,7 @@ def _pack(
     return packed, kept, order
 
 
-def pack_average(sifted: Sifted, score: str, groups: Indices) -> ProcessAverage:
+def pack_average(sifted: Sifted, score: Score, groups: Indices) -> ProcessAverage:
     """Empties ``sifted.fits``."""
     models, fits, owners, count = sifted.models, sifted.fits, sifted.owners, len(sifted.owners)
     require_memory(

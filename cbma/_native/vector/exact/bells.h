@@ -8,8 +8,8 @@ enum { PEAK_LOW, PEAK_HIGH, CENTRE_LOW, CENTRE_HIGH, BEND_LOW, BEND_HIGH };
 #define BELL_RUN 32
 
 INLINE float *bells_of(const cbma_models *models, ptrdiff_t block, ptrdiff_t slot) {
-    return models->pool->bells +
-           (block * models->pool->capacity + slot * FLOATS) * CBMA_PAIR_PLANES;
+    return models->row.pool->bells +
+           (block * models->row.pool->capacity + slot * FLOATS) * CBMA_PAIR_PLANES;
 }
 
 /* Moved down or up by more than its own roundings, and those of the steps that follow. */
@@ -19,7 +19,7 @@ INLINE vfloat outward(vfloat x, int high, float part, float least) {
 
 /* Sets a block's ends and lifts. Each model takes those of its transform by a blend. */
 static void span_block_floats(cbma_models *models, ptrdiff_t block) {
-    const ptrdiff_t stride = models->stride;
+    const ptrdiff_t stride = models->fit.stride;
     const double *table = models->model + block;
     float *floats = models->model_floats + block;
 #define HALF(row) load(table + (row) * stride + half * DOUBLES)
@@ -27,8 +27,8 @@ static void span_block_floats(cbma_models *models, ptrdiff_t block) {
     vfloat lifts[2] = {0};
     UNROLL for (int half = 0; half < 2; half++) places[half] = HALF(CBMA_TRANSFORM);
     const vfloat own = to_floats(places[0], places[1]);
-    for (int j = 0; j < models->transforms; j++) {
-        const cbma_span *span = models->spans + j;
+    for (int j = 0; j < models->fit.transforms; j++) {
+        const cbma_span *span = models->interval.spans + j;
         UNROLL for (int high = 0; high < 2; high++) {
             UNROLL for (int half = 0; half < 2; half++)
                 z[high][half] =
@@ -47,14 +47,14 @@ static void span_block_floats(cbma_models *models, ptrdiff_t block) {
         store_floats(floats + (CBMA_LIFT + high) * stride, lifts[high]);
     }
 #undef HALF
-    for (int row = 2; row < 2 * models->kinds; row++) {
+    for (int row = 2; row < 2 * models->fit.kinds; row++) {
         vfloat lift = {0};
-        for (int j = 0; j < models->transforms; j++)
+        for (int j = 0; j < models->fit.transforms; j++)
             lift = by_sign(own - (float)j, lift,
-                           splat_floats(models->spans[j].float_lift[row / 2][row % 2]));
+                           splat_floats(models->interval.spans[j].float_lift[row / 2][row % 2]));
         store_floats(floats + (CBMA_LIFT + row) * stride, lift);
     }
-    models->spanned_floats = block + FLOATS;
+    models->interval.spanned_floats = block + FLOATS;
 }
 
 INLINE vfloat peaks_to_floats(vdouble first, vdouble second) {
@@ -82,12 +82,12 @@ INLINE void linear_row_bells(const cbma_models *models, const ptrdiff_t *halves,
     vfloat unit;
     const vints exponent = nearest_exponent(kept, &unit);
     const vfloat fraction = by_sign(lost - 0.25f, -lost, kept * unit - 1);
-    const vfloat gain = -(float)models->power * log2_of_parts(exponent, fraction);
+    const vfloat gain = -(float)models->fit.power * log2_of_parts(exponent, fraction);
     const vfloat weight = peaks_to_floats(peak[0], peak[1]),
                  lift = gain - 0.5f * log2_floats(whole);
     /* The last part is float64's own doubt of a difference that nearly cancels. */
     const vfloat doubt = 1e-6f * (magnitude_floats(weight) + lift) +
-                         (float)(4e-15 * models->power) * inverse * whole * (whole / own);
+                         (float)(4e-15 * models->fit.power) * inverse * whole * (whole / own);
     UNROLL for (int high = 0; high < 2; high++) {
         bells[PEAK_LOW + high] = weight + lift + (high ? doubt : -doubt);
         bells[CENTRE_LOW + high] = to_floats(centre[0], centre[1]);
@@ -110,7 +110,7 @@ INLINE void linear_node_bells(const cbma_models *models, const ptrdiff_t *halves
         kept[0][half] = larger(fitted - most * most, splat(1e-30));
         kept[1][half] = larger(fitted - least * least, splat(1e-15));
         const vdouble added = 1 - fitted + most * (most * node.off_line + 2 * node.moved);
-        peak[0][half] = base + node.peak[0] - models->power * added / kept[0][half];
+        peak[0][half] = base + node.peak[0] - models->fit.power * added / kept[0][half];
         peak[1][half] = base + node.peak[1];
         reach[half] = smaller((most + node.moved) * node.b, splat(1e16));
         drop[half] = smaller(node.drop, splat(1e20));
@@ -128,7 +128,7 @@ INLINE void linear_node_bells(const cbma_models *models, const ptrdiff_t *halves
 static void linear_bells(const cbma_models *models, ptrdiff_t block, ptrdiff_t item, float *out) {
     const ptrdiff_t halves[2] = {block, second_half(models, block)};
     vfloat bells[CBMA_PAIR_PLANES];
-    if (item < models->rows) linear_row_bells(models, halves, item, bells);
+    if (item < models->fit.rows) linear_row_bells(models, halves, item, bells);
     else linear_node_bells(models, halves, item, bells);
     const vfloat absent = to_floats(splat(0), splat(halves[1] == block ? -1 : 0));
     UNROLL for (int high = 0; high < 2; high++) {
@@ -139,7 +139,7 @@ static void linear_bells(const cbma_models *models, ptrdiff_t block, ptrdiff_t i
 }
 
 INLINE void process_bells(cbma_models *models, ptrdiff_t k, ptrdiff_t item, float *out) {
-    const float *summary = models->node_planes + summary_place(models, k, item);
+    const float *summary = models->tree.node_planes + summary_place(models, k, item);
     const vfloat x = SUMMARY(CBMA_RESIDUAL_HIGH), base = MODEL_FLOATS(CBMA_BASE);
     const shift_range b = shifts_of(models, k, item, summary);
     const vfloat reach = larger_floats(x, -SUMMARY(CBMA_RESIDUAL_LOW)) * b.radius;
@@ -156,15 +156,15 @@ INLINE void process_bells(cbma_models *models, ptrdiff_t k, ptrdiff_t item, floa
 
 /* Makes the item's bells up to model `stop`, a multiple of FLOATS. */
 static void make_bells(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
-    const ptrdiff_t slot = models->pool->slots[item];
+    const ptrdiff_t slot = models->row.pool->slots[item];
     /* A loop of their own lets the shifts' sums overlap. */
-    if (models->smoothers && item < models->rows && stop > FLOATS) need_shifts(models, stop, item);
-    for (ptrdiff_t k = models->pool->held[slot].bells; k < stop; k += FLOATS) {
+    if (models->fit.smoothers && item < models->fit.rows && stop > FLOATS) need_shifts(models, stop, item);
+    for (ptrdiff_t k = models->row.pool->held[slot].bells; k < stop; k += FLOATS) {
         need_block(models, k);
-        if (models->smoothers) process_bells(models, k, item, bells_of(models, k, slot));
+        if (models->fit.smoothers) process_bells(models, k, item, bells_of(models, k, slot));
         else linear_bells(models, k, item, bells_of(models, k, slot));
     }
-    models->pool->held[slot].bells = stop;
+    models->row.pool->held[slot].bells = stop;
 }
 
 /* Low or high bounds on each item's sum of terms from model `first` to `stop`, which come to at
@@ -174,14 +174,14 @@ INLINE void sum_bells(cbma_models *models, ptrdiff_t first, ptrdiff_t stop, cons
                       ptrdiff_t count, int high, float *sums) {
     vfloat squares[BELL_RUN + 1], terms[BELL_RUN + 1];
     const vfloat zero = splat_floats(0);
-    const float power = models->power * (high ? 1 - 2e-6 : 1 + 2e-6);
+    const float power = models->fit.power * (high ? 1 - 2e-6 : 1 + 2e-6);
     const ptrdiff_t each = (size_t)(stop - first) / FLOATS, vectors = each * count;
-    while (models->spanned_floats < stop) span_block_floats(models, models->spanned_floats);
+    while (models->interval.spanned_floats < stop) span_block_floats(models, models->interval.spanned_floats);
     for (ptrdiff_t i = 0; i < count; i++)
-        if (models->pool->held[models->pool->slots[items[i]]].bells < stop)
+        if (models->row.pool->held[models->row.pool->slots[items[i]]].bells < stop)
             make_bells(models, stop, items[i]);
     for (ptrdiff_t i = 0, v = 0; i < count; i++) {
-        const ptrdiff_t slot = models->pool->slots[items[i]],
+        const ptrdiff_t slot = models->row.pool->slots[items[i]],
                         lift = lift_row(models, items[i], high);
         for (ptrdiff_t k = first; k < stop; k += FLOATS, v++) {
 #define BELL(plane) load_floats(bells_of(models, k, slot) + (plane) * FLOATS)

@@ -1,4 +1,4 @@
-"""Reads from_data's y as numbers, counts or classes."""
+"""Reads from_data's y as classes."""
 
 from typing import Any
 
@@ -8,53 +8,14 @@ from cbma._input.arrays import (
     Array,
     Floats,
     as_column,
-    as_finite_column,
-    holds_numbers,
-    is_constant,
-    is_missing,
 )
 from cbma._input.cells import distinct_labels, label_codes
-from cbma._input.frames import is_categorical, read_series
+from cbma._input.frames import read_series
 from cbma._warnings import InputWarning, RowError, warn
 
 MOST_CLASSES = 50
-_FEWEST_ROWS = 3
 # Labels look like names or free text where there are more than this, with under two rows each.
 _FEW_CLASSES = 10
-
-
-def choose_outcome(y: Any, outcome: Any) -> str:
-    if not isinstance(outcome, str) or outcome not in ("auto", "number", "count", "class"):
-        raise ValueError(f"outcome must be 'auto', 'number', 'count' or 'class', not {outcome!r}.")
-    if outcome != "auto":
-        return outcome
-    column = as_column(y, "y")
-    if not holds_numbers(column):
-        is_text = all(isinstance(c, str) or is_missing(c) for c in column.tolist())
-        return "class" if is_text else "number"
-    values = len(np.unique(as_finite_column(column, "y")))
-    if values == 2 < len(column) or (values and is_categorical(read_series(y))):
-        warn(
-            InputWarning,
-            f"y {'has two values' if values == 2 else 'is categorical'}, but was read as a number, "
-            'so its sets are intervals. Pass outcome="class" for sets of labels, or '
-            'outcome="number" to keep the intervals.',
-        )
-    return "number"
-
-
-def check_numbers(y: Floats, outcome: str) -> None:
-    if len(y) < _FEWEST_ROWS:
-        raise ValueError(f"from_data needs {_FEWEST_ROWS} rows or more, but X has {len(y)}.")
-    if is_constant(y):
-        raise ValueError(
-            f"y is constant ({y[0]:g} in all {len(y)} training rows), so the models have no scale "
-            "to learn."
-        )
-    if outcome == "count" and len(bad := np.flatnonzero((y < 0) | (y % 1 != 0))):
-        raise RowError(
-            f"y has {y[bad[0]]:g} in", int(bad[0]), ", but a count is a whole number from 0."
-        )
 
 
 def read_classes(y: Any) -> tuple[Floats, Array]:

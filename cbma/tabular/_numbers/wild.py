@@ -4,14 +4,12 @@ One of them inflates the noise of every model, so that all turn flat and every s
 set aside from the fit, but still count toward each rank, which keeps the coverage.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import softmax, stdtr, stdtrit
 
 from cbma._input.arrays import Booleans, Floats, Indices
+from cbma.tabular._numbers.sieve import Sifted
 from cbma.tabular._reading.table import Cells
-from cbma.tabular._sieve import Sifted
 
 # A y is wild where it is as rare as this many standard deviations from its prediction.
 _DEVIATIONS = 8.0
@@ -32,13 +30,6 @@ _HARMLESS = 0.1
 _ROWS_FOR_EACH = 20
 # The other rows say what is usual only if this many of them differ from their commonest y.
 _FEWEST_VARIED = 7
-
-
-@dataclass(frozen=True)
-class WildRows:
-    cells: Cells
-    y: Floats
-    groups: Indices
 
 
 def most_wild(rows: int) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from cbma._conjugate.floor import Floor
 from cbma._conjugate.transforms import Response, Transform, allows
 from cbma._input.arrays import Floats
+from cbma._scores import Score
 
 # Stands for the log Jacobian of a y that a response cannot produce.
 _LOG_IMPOSSIBLE = -1e5
@@ -30,7 +31,7 @@ class Responses:
     floor: Floor
 
     @classmethod
-    def of(cls, y: Floats, space: Sequence[Transform], score: str) -> "Responses":
+    def of(cls, y: Floats, space: Sequence[Transform], score: Score) -> "Responses":
         outside = {t: np.count_nonzero(~allows(t.power, y)) for t in space}
         usable = [t for t in space if t.power is None or (outside[t] < 2 and y.max() > 0)]
         usable = [t for t in usable if np.ptp(y[allows(t.power, y)]) > 0]
@@ -44,6 +45,6 @@ class Responses:
         for t, row in np.argwhere(z == -np.inf):
             # Only the tail score reads this z, and it must find the row far below the others.
             others = np.delete(z[t], row)
-            z[t, row] = others.min() - (score == "tail") * 300 * np.ptp(others)
+            z[t, row] = others.min() - score.by_tails * 300 * np.ptp(others)
             logs[t, row] = _LOG_IMPOSSIBLE
         return cls(y, transforms, responses, sum(not outside[t] for t in usable), z, logs, floor)

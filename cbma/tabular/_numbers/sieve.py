@@ -11,9 +11,10 @@ from cbma._conjugate.records import ByModel
 from cbma._conjugate.spectrum import Spectrum
 from cbma._input.arrays import Floats, Indices
 from cbma._runtime.threads import map_in_threads
+from cbma._scores import Score
 from cbma.tabular._covariances import MOST_LOG_WHITENING, Covariance
 from cbma.tabular._embedding import Embedding, fit_each
-from cbma.tabular._responses import Responses
+from cbma.tabular._numbers.responses import Responses
 from cbma.tabular._scaling.scaled import Scaled
 
 # A tail probability is an average over the models, so a light model counts for more in the rows
@@ -68,11 +69,11 @@ class CovarianceFit:
 class Sieve:
     """Keeps the models whose bound is not negligible beside the best so far."""
 
-    def __init__(self, responses: Responses, score: str, models: int) -> None:
+    def __init__(self, responses: Responses, score: Score, models: int) -> None:
         self.responses, rows = responses, len(responses.y)
-        self.powers = (rows - 1) / 2, 1 - 1 / rows
+        self.powers = score.power(rows), 1 - 1 / rows
         self.headrooms = log_headrooms(responses.responses, responses.floor, self.powers[1], score)
-        self.negligible = GREATEST_TIE_TOLERANCE / 10 * (_TAIL_MARGIN if score == "tail" else 1)
+        self.negligible = GREATEST_TIE_TOLERANCE / 10 * (_TAIL_MARGIN if score.by_tails else 1)
         self.log_each = np.log(self.negligible / (2 * models))
         self.best = -np.inf
 
@@ -181,7 +182,7 @@ def sift_models(
     responses: Responses,
     views: Sequence[Scaled],
     landmarks: Sequence[Scaled | None],
-    score: str,
+    score: Score,
     n_threads: int,
     chosen: Indices | None = None,
 ) -> Sifted:

@@ -2,7 +2,7 @@
 
 INLINE ptrdiff_t summary_place(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
     const ptrdiff_t summary =
-        (size_t)k / CBMA_LINEAR_PAD * models->summaries + models->items[item].node;
+        (size_t)k / CBMA_LINEAR_PAD * models->tree.summaries + models->tree.items[item].node;
     return summary * CBMA_NODE_PLANES * CBMA_LINEAR_PAD + (size_t)k % CBMA_LINEAR_PAD;
 }
 
@@ -12,8 +12,8 @@ INLINE int is_low_plane(int plane) { return plane < CBMA_MOST_LEVERAGE && plane 
 INLINE void row_ranges(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, vdouble unit,
                        vdouble *out) {
     const double *planes =
-        models->training + CBMA_PLACE(CBMA_TRAINING_PLANES, models->row_stride, row, k);
-    const int in_sample = models->score == CBMA_POSTERIOR_SCORE;
+        models->fit.training + CBMA_PLACE(CBMA_TRAINING_PLANES, models->fit.row_stride, row, k);
+    const int in_sample = models->score->in_sample;
     const vdouble complement =
         smaller(larger(load(planes + CBMA_COMPLEMENT * CBMA_TILE), splat(1e-16)), splat(1));
     const vdouble factor = 1 / root(in_sample ? 2 - complement : complement);
@@ -22,12 +22,12 @@ INLINE void row_ranges(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, vd
     const vdouble height = in_sample ? log_normal(larger(amplitude * factor, splat(1e-300)))
                                      : amplitude + log_normal(factor);
     const vdouble kept = larger(1 - x * x, splat(1e-15)), bend = 1 / kept;
-    const vdouble peak = in_sample ? height : height - models->power * log_normal(kept);
+    const vdouble peak = in_sample ? height : height - models->fit.power * log_normal(kept);
     /* Float64's own doubt of a difference that nearly cancels. */
     const vdouble doubt = smaller(1e-14 * bend, splat(10));
     UNROLL for (int high = 0; high < 2; high++) {
         out[CBMA_RESIDUAL_LOW + high] = x, out[CBMA_HEIGHT_LOW + high] = height;
-        out[CBMA_PEAK_LOW + high] = (peak + (high ? doubt : -doubt) * models->power) * LOG2_E;
+        out[CBMA_PEAK_LOW + high] = (peak + (high ? doubt : -doubt) * models->fit.power) * LOG2_E;
         out[CBMA_BEND_LOW + high] =
             high ? bend * (1 + doubt) : larger(bend * (1 - doubt), splat(1));
     }
@@ -45,7 +45,7 @@ INLINE void store_summary(const vdouble *ranges, float *to) {
 /* Negates a row's residual where its node holds it that way round. */
 INLINE void orient(const cbma_models *models, double sign, vdouble *ranges) {
     const vdouble low = ranges[CBMA_RESIDUAL_LOW], high = ranges[CBMA_RESIDUAL_HIGH];
-    const vmask negated = less(models->score == CBMA_TAIL_SCORE ? splat(sign) : high, splat(0));
+    const vmask negated = less(models->score->by_tails ? splat(sign) : high, splat(0));
     ranges[CBMA_RESIDUAL_LOW] = where(negated, -high, low);
     ranges[CBMA_RESIDUAL_HIGH] = where(negated, -low, high);
 }
@@ -56,14 +56,14 @@ static void summarise_tile(const cbma_models *models, ptrdiff_t tile, const doub
                            float *node_planes) {
     for (ptrdiff_t k = tile * CBMA_TILE; k < (tile + 1) * CBMA_TILE; k += DOUBLES) {
         const vdouble unit = 1 / root(MODEL(CBMA_FITTED_SQUARES));
-        for (ptrdiff_t item = models->item_count - 1; item >= models->rows; item--) {
-            const cbma_item *node = models->items + item;
+        for (ptrdiff_t item = models->tree.item_count - 1; item >= models->fit.rows; item--) {
+            const cbma_item *node = models->tree.items + item;
             vdouble hull[CBMA_NODE_PLANES] = {0}, part[CBMA_NODE_PLANES];
             for (ptrdiff_t j = 0; j < (node->left < 0 ? node->size : 2); j++) {
                 if (node->left < 0) {
-                    const ptrdiff_t row = models->order[node->first + j];
+                    const ptrdiff_t row = models->tree.order[node->first + j];
                     row_ranges(models, k, row, unit, part);
-                    if (models->summaries == models->item_count)
+                    if (models->tree.summaries == models->tree.item_count)
                         store_summary(part, node_planes + summary_place(models, k, row));
                     orient(models, signs[row], part);
                 } else {
@@ -93,7 +93,7 @@ typedef struct {
 } node_ranges;
 
 INLINE node_ranges ranges_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
-    const float *planes = models->node_planes + summary_place(models, k, item);
+    const float *planes = models->tree.node_planes + summary_place(models, k, item);
 #define PLANE(plane) load_widened(planes + (plane) * CBMA_LINEAR_PAD)
     const vdouble cross = PLANE(CBMA_MOST_LEVERAGE) * MODEL(CBMA_MOST_CROSS);
     const vdouble gain = MODEL(CBMA_GAIN);
@@ -104,7 +104,7 @@ INLINE node_ranges ranges_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t i
         .b = cross * gain * MODEL(CBMA_B_UNIT),
         .drop = cross * cross * gain,
     };
-    if (models->smoothers) return node;
+    if (models->fit.smoothers) return node;
     const vdouble w = PLANE(CBMA_MOST_WHITENING), on_mean = w * w * MODEL(CBMA_MEAN_LEVERAGE);
     const vdouble unit = 1 / root(MODEL(CBMA_GROWTH));
     node.residual[0] *= unit, node.residual[1] *= unit;
@@ -121,7 +121,7 @@ INLINE node_ranges ranges_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t i
 INLINE void node_pair(const cbma_models *models, ptrdiff_t k, ptrdiff_t item, vdouble *out) {
     const node_ranges node = ranges_of(models, k, item);
     vdouble low = node.residual[0] - node.moved, high = node.residual[1] + node.moved, factor;
-    if (models->score == CBMA_POSTERIOR_SCORE) {
+    if (models->score->in_sample) {
         factor = 1 / root(larger(1 - node.drop, splat(0.5)));
         out[CBMA_B_RADIUS] = smaller(node.b * factor, splat(1));
         out[CBMA_PAIR_AMPLITUDE] = smaller(exp_within(node.height[1], -690, 1) * factor, splat(1));
@@ -140,5 +140,5 @@ INLINE void node_pair(const cbma_models *models, ptrdiff_t k, ptrdiff_t item, vd
 
 /* Makes sure of the training planes and the nodes' ranges, for the block that has model k. */
 INLINE void need_block(const cbma_models *models, ptrdiff_t k) {
-    if (!models->filled[k / CBMA_LINEAR_PAD]) models->fill(models->worker, k / CBMA_LINEAR_PAD);
+    if (!models->tree.filled[k / CBMA_LINEAR_PAD]) models->tree.fill(models->tree.worker, k / CBMA_LINEAR_PAD);
 }

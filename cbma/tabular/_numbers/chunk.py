@@ -1,4 +1,4 @@
-"""Runs from_data's models on a run of new rows."""
+"""Runs the models of numbers on a run of new rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,8 +12,11 @@ from cbma._exact_engine.covariance_update import CovarianceUpdate
 from cbma._exact_engine.packed import PackedModels, StudentMixture
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import Array, Floats, Indices
+from cbma._results.grid import Grid
+from cbma._runtime.rows import Found, Query, SearchableChunk
 from cbma._runtime.threads import map_in_threads, serial_blas
-from cbma.tabular._average import Process, ProcessAverage
+from cbma.sets import PredictionSets
+from cbma.tabular._numbers.average import Process, ProcessAverage
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import View
 from cbma.tabular._space import Space
@@ -23,7 +26,7 @@ _LEFT_OUT = 1e-7
 # Fewer new rows than this are not worth a second thread in NumPy.
 _THREADED_ROWS = 256
 # The search reaches most rows under the models that have this much probability.
-_SHIFTED_PROBABILITY = {"loo": 1e-3, "tail": 1e-6}
+_SHIFTED, _SHIFTED_FOR_TAILS = 1e-3, 1e-6
 
 
 def shifted_smoothers(average: ProcessAverage) -> int:
@@ -32,7 +35,7 @@ def shifted_smoothers(average: ProcessAverage) -> int:
     if average.packed.rows > 3000:
         return 0
     probs = average.packed.models["probability"]
-    least = min(_SHIFTED_PROBABILITY[average.packed.score], probs[0])
+    least = min(_SHIFTED_FOR_TAILS if average.packed.score.by_tails else _SHIFTED, probs[0])
     heaviest = average.smoother_of[probs >= least]
     return int(average.turns[heaviest].max()) + 1
 
@@ -47,7 +50,7 @@ class Projected(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TableChunk(ExactChunk):
+class NumberChunk(ExactChunk):
     """The plain conformal sets, among the rows that were fitted."""
 
     space: Space
@@ -129,11 +132,9 @@ class TableChunk(ExactChunk):
         shifts = self._shifts(average, projected)
         return average.packed, lambda: CovarianceUpdate(*fitted, *projected, shifts)
 
-    def _mixture(self, model: int | None) -> StudentMixture:
-        average, (whitening, _, means, variances) = (
-            self.space.average(model),
-            self._projection(model),
-        )
+    def mixture(self, model: int | None) -> StudentMixture:
+        average: ProcessAverage = self.space.average(model)
+        whitening, _, means, variances = self._projection(model)
         records, df = average.packed.models, average.packed.rows - 1
         records = records[: np.cumsum(records["probability"]).searchsorted(1 - _LEFT_OUT) + 1]
         probs, laws = records["probability"] / records["probability"].sum(), []
@@ -145,8 +146,38 @@ class TableChunk(ExactChunk):
             laws.append(StudentPredictive(probs[own], response, df, means[own], scales))
         return mix(laws)
 
-    def medians(self, model: int | None) -> Floats:
-        return self._quantiles(self._mixture(model), [0.5])[:, 0]
+    @property
+    def plain(self) -> "NumberChunk":
+        return self
 
     def point(self, model: int | None) -> Floats:
-        return self.medians(model)
+        return self.quantiles(model, [0.5])[:, 0]
+
+
+class Wrapper(SearchableChunk):
+    """Changes the sets of another chunk. What a subclass does not override, it passes on."""
+
+    def __init__(self, inner: "NumberSets") -> None:
+        self.inner = inner
+        self.plain: NumberChunk = inner.plain
+
+    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
+        return self.inner.ranks(grid, groups, query)
+
+    def least_p_values(self, grid: Grid, query: Query) -> Floats | None:
+        return self.inner.least_p_values(grid, query)
+
+    def search(self, query: Query) -> list[Found]:
+        return self.inner.search(query)
+
+    def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
+        return self.inner.credible(grid, model, alpha)
+
+    def ess(self, grid: Grid, model: int | None) -> Floats:
+        return self.inner.ess(grid, model)
+
+    def point(self, model: int | None) -> Floats:
+        return self.inner.point(model)
+
+
+NumberSets = NumberChunk | Wrapper

@@ -1,25 +1,25 @@
 /* What the scores share about the models: adding a new row to them, and spanning an interval. */
 
-#define MODEL(row) load(models->model + (row) * models->stride + k)
-#define SET_MODEL(row, value) store(models->model + (row) * models->stride + k, value)
-#define MODEL_FLOATS(row) load_floats(models->model_floats + (row) * models->stride + k)
+#define MODEL(row) load(models->model + (row) * models->fit.stride + k)
+#define SET_MODEL(row, value) store(models->model + (row) * models->fit.stride + k, value)
+#define MODEL_FLOATS(row) load_floats(models->model_floats + (row) * models->fit.stride + k)
 #define SET_FLOATS(row, value) \
-    store_as_floats(models->model_floats + (row) * models->stride + k, value)
+    store_as_floats(models->model_floats + (row) * models->fit.stride + k, value)
 #define SPAN(field) of_span(models, k, offsetof(cbma_span, field))
-#define EACH_VECTOR for (ptrdiff_t k = 0; k < models->models; k += DOUBLES)
+#define EACH_VECTOR for (ptrdiff_t k = 0; k < models->row.models; k += DOUBLES)
 
 /* A field of the span of each model's transform. */
 INLINE vdouble of_span(const cbma_models *models, ptrdiff_t k, size_t offset) {
-#define FIELD(j) *(const double *)((const char *)(models->spans + (j)) + offset)
+#define FIELD(j) *(const double *)((const char *)(models->interval.spans + (j)) + offset)
     vdouble value = splat(FIELD(0));
     /* A blend for each transform is cheaper than a load for each lane. */
-    if (models->transforms <= DOUBLES + 1) {
-        for (int j = 1; j < models->transforms; j++)
+    if (models->fit.transforms <= DOUBLES + 1) {
+        for (int j = 1; j < models->fit.transforms; j++)
             value = where(at_most(splat(j), MODEL(CBMA_TRANSFORM)), splat(FIELD(j)), value);
         return value;
     }
     UNROLL for (int lane = 0; lane < DOUBLES; lane++)
-        value[lane] = FIELD(models->transform_of[k + lane]);
+        value[lane] = FIELD(models->fit.transform_of[k + lane]);
     return value;
 #undef FIELD
 }
@@ -62,7 +62,7 @@ INLINE coordinates span_coordinates(const cbma_models *models, ptrdiff_t k) {
 /* The interval's width in predictive scales. Far from a model's centre, an eighth of the distance
    stands for its scale. A change in the Jacobian counts too. */
 INLINE vdouble span_width(const cbma_models *models, const coordinates *at, vdouble log_change) {
-    const double root_df = sqrt(2 * models->power);
+    const double root_df = sqrt(2 * models->fit.power);
     vdouble scales = (at->s[1] - at->s[0]) * root_df, distance = at->reach[0] * (root_df / 8);
     if (!all_lanes(less(distance, splat(1)))) scales /= larger(distance, splat(1));
     return larger(scales, log_change);
@@ -106,29 +106,17 @@ static double add_models(cbma_models *models, ptrdiff_t first, ptrdiff_t stop) {
         const vmask finite = less(squares + magnitude(MODEL(CBMA_ORIGIN)), splat(INFINITY));
         if (!all_lanes(finite & less(splat(0), complement))) return NAN;
         const vdouble a_unit = 1 / root(squares), root_complement = root(complement);
-        vdouble growth = splat(1), log_growth = {0}, log_weight = MODEL(CBMA_FITTED_WEIGHT);
+        vdouble growth = splat(1), log_growth = {0};
         if (!all_lanes(at_most(squares, fitted)))
-            growth = squares / fitted, log_growth = models->power * log_doubles(growth);
+            growth = squares / fitted, log_growth = models->fit.power * log_doubles(growth);
         SET_MODEL(CBMA_A_UNIT, a_unit), SET_MODEL(CBMA_B_UNIT, 1 / root_complement);
         SET_MODEL(CBMA_SLOPE, w * root_complement * a_unit);
         SET_MODEL(CBMA_GROWTH, growth), SET_MODEL(CBMA_LOG_GROWTH, log_growth);
         SET_MODEL(CBMA_MOST_CROSS, root(MODEL(CBMA_MOST_CROSS2)));
-        if (models->score == CBMA_POSTERIOR_SCORE) {
-            SET_MODEL(CBMA_NEW_B2, complement / (2 - complement));
-            SET_MODEL(CBMA_NEW_LOG_AMPLITUDE,
-                      log_doubles(w / root(2 - complement)) - MODEL(CBMA_FITTED_AMPLITUDE));
-            log_weight += MODEL(CBMA_FITTED_AMPLITUDE);
-            log_weight += log_doubles(w * root(MODEL(CBMA_DETERMINANT)));
-        } else {
-            SET_MODEL(CBMA_NEW_LOG_AMPLITUDE,
-                      log_doubles(w * root_complement) + MODEL(CBMA_FITTED_AMPLITUDE));
-            /* For a Gaussian process the two are equal. */
-            if (!models->smoothers)
-                log_weight += 0.5 * log_doubles(MODEL(CBMA_DETERMINANT) / complement);
-        }
-        SET_MODEL(CBMA_LOG_WEIGHT, log_weight - log_growth);
-        top = larger(log_weight - log_growth, top);
+        SET_MODEL(CBMA_LOG_WEIGHT, MODEL(CBMA_FITTED_WEIGHT) - log_growth);
     }
+    models->score->weigh(models, first, stop);
+    for (ptrdiff_t k = first; k < stop; k += DOUBLES) top = larger(MODEL(CBMA_LOG_WEIGHT), top);
     return highest(top);
 }
 
@@ -138,16 +126,16 @@ INLINE vdouble log_base(const cbma_models *models, ptrdiff_t k) {
 }
 
 static void range_transforms(cbma_models *models) {
-    for (int j = 0; j < models->transforms; j++) {
+    for (int j = 0; j < models->fit.transforms; j++) {
         vdouble ends[2] = {splat(-INFINITY), splat(-INFINITY)}, steepest = {0}, places;
         UNROLL for (int lane = 0; lane < DOUBLES; lane++) places[lane] = lane;
         EACH_VECTOR {
-            const vmask own = has_transform(models, k, j) & less(places, splat(models->models - k));
+            const vmask own = has_transform(models, k, j) & less(places, splat(models->row.models - k));
             ends[0] = where(own, larger(-MODEL(CBMA_ORIGIN), ends[0]), ends[0]);
             ends[1] = where(own, larger(MODEL(CBMA_ORIGIN), ends[1]), ends[1]);
             steepest = where(own, larger(MODEL(CBMA_SLOPE), steepest), steepest);
         }
-        cbma_transform_models *all = models->by_transform + j;
+        cbma_transform_models *all = models->row.by_transform + j;
         all->origins[0] = -highest(ends[0]), all->origins[1] = highest(ends[1]);
         all->steepest = highest(steepest), all->log_weight = NAN;
     }
@@ -155,53 +143,14 @@ static void range_transforms(cbma_models *models) {
 
 /* As `span_width`, for the narrowest and nearest model that a transform could have. */
 INLINE double transform_width(const cbma_models *models, int j) {
-    const cbma_span *span = models->spans + j;
-    const cbma_transform_models *own = models->by_transform + j;
+    const cbma_span *span = models->interval.spans + j;
+    const cbma_transform_models *own = models->row.by_transform + j;
     if (span->candidate[1] == -INFINITY || !(own->steepest > 0)) return -1;
     if (span->z[0] == span->z[1]) return span->candidate[1] - span->candidate[0];
     const double away = greater(span->z[0] - own->origins[1], own->origins[0] - span->z[1]) / 8;
-    const double scale = greater(away, 1 / (own->steepest * sqrt(2 * models->power)));
+    const double scale = greater(away, 1 / (own->steepest * sqrt(2 * models->fit.power)));
     const double scales = (span->z[1] - span->z[0]) / scale;
     return scales >= 0 ? greater(span->candidate[1] - span->candidate[0], scales) : INFINITY;
-}
-
-/* The paper's: bounds the terms from each vector of models on, of the new row and of any other. */
-static void sum_later_terms(cbma_models *models, double top) {
-    double later = 1e-290;
-    for (ptrdiff_t k = (models->models - 1) / DOUBLES * DOUBLES; k >= 0; k -= DOUBLES) {
-        const vdouble tallest = larger(MODEL(CBMA_NEW_LOG_AMPLITUDE), splat(0));
-        later += total(exp_doubles(MODEL(CBMA_LOG_WEIGHT) + tallest - top));
-        SET_MODEL(CBMA_LATER_WEIGHT, splat(later));
-    }
-}
-
-/* Puts the log weights in units of the training rows' evidence, whose log is returned. The paper's
-   score leaves them be, and returns `top`, the unit of its later weights. */
-static double normalise_models(cbma_models *models, double top) {
-    if (models->score == CBMA_POSTERIOR_SCORE) {
-        if (models->models > CBMA_FEW_MODELS)
-            sum_later_terms(models, top), range_transforms(models);
-        return top;
-    }
-    vdouble sum = {0};
-    EACH_VECTOR store(models->scratch + k, sum += exp_doubles(MODEL(CBMA_LOG_WEIGHT) - top));
-    for (models->weighty = 0; total(load(models->scratch + models->weighty)) < 0.9 * total(sum);)
-        models->weighty += DOUBLES;
-    top += log(total(sum));
-    /* The last block's padding has no weight. */
-    for (ptrdiff_t k = 0; k < (models->models + FLOATS - 1) / FLOATS * FLOATS; k += DOUBLES) {
-        SET_MODEL(CBMA_LOG_WEIGHT, MODEL(CBMA_LOG_WEIGHT) - top);
-        SET_FLOATS(CBMA_BASE, larger(log_base(models, k) * LOG2_E, splat(-1e30)));
-        SET_FLOATS(CBMA_MOST_CROSS, MODEL(CBMA_MOST_CROSS) * MODEL(CBMA_GAIN) * MODEL(CBMA_B_UNIT));
-    }
-    double later = 0;
-    for (ptrdiff_t k = (models->models - 1) / DOUBLES * DOUBLES; k >= 0; k -= DOUBLES)
-        if (models->score == CBMA_TAIL_SCORE) {
-            SET_MODEL(CBMA_WEIGHT, exp_doubles(MODEL(CBMA_LOG_WEIGHT)));
-            SET_MODEL(CBMA_LATER_WEIGHT, splat(later += total(MODEL(CBMA_WEIGHT))));
-        }
-    range_transforms(models);
-    return top;
 }
 
 /* One model's fit to the first `count` rows, before whitening and shrinkage. */
@@ -229,5 +178,5 @@ static void fit_rows(const double *basis, ptrdiff_t dimensions, ptrdiff_t row_st
 
 /* The row of the model table that holds a bound on the lift of this item. */
 INLINE int lift_row(const cbma_models *models, ptrdiff_t item, int high) {
-    return CBMA_LIFT + 2 * models->items[item].kind + high;
+    return CBMA_LIFT + 2 * models->tree.items[item].kind + high;
 }

@@ -5,15 +5,44 @@
    Models come heaviest first, a block at a time, and an item's rest bounds those still to come. So
    most bounds stop after a block or two. */
 
+static void weigh_loo(cbma_models *models, ptrdiff_t first, ptrdiff_t stop) {
+    for (ptrdiff_t k = first; k < stop; k += DOUBLES) {
+        const vdouble w = MODEL(CBMA_NEW_WHITENING), complement = MODEL(CBMA_NEW_COMPLEMENT);
+        SET_MODEL(CBMA_NEW_LOG_AMPLITUDE,
+                  log_doubles(w * root(complement)) + MODEL(CBMA_FITTED_AMPLITUDE));
+        /* For a Gaussian process the two are equal. */
+        if (!models->fit.smoothers)
+            SET_MODEL(CBMA_LOG_WEIGHT, MODEL(CBMA_LOG_WEIGHT) +
+                                           0.5 * log_doubles(MODEL(CBMA_DETERMINANT) / complement));
+    }
+}
+
+/* Puts the log weights in units of the training rows' evidence. */
+static double normalise_loo(cbma_models *models, double top) {
+    vdouble sum = {0};
+    EACH_VECTOR store(models->scratch + k, sum += exp_doubles(MODEL(CBMA_LOG_WEIGHT) - top));
+    for (models->row.weighty = 0; total(load(models->scratch + models->row.weighty)) < 0.9 * total(sum);)
+        models->row.weighty += DOUBLES;
+    top += log(total(sum));
+    /* The last block's padding has no weight. */
+    for (ptrdiff_t k = 0; k < (models->row.models + FLOATS - 1) / FLOATS * FLOATS; k += DOUBLES) {
+        SET_MODEL(CBMA_LOG_WEIGHT, MODEL(CBMA_LOG_WEIGHT) - top);
+        SET_FLOATS(CBMA_BASE, larger(log_base(models, k) * LOG2_E, splat(-1e30)));
+        SET_FLOATS(CBMA_MOST_CROSS, MODEL(CBMA_MOST_CROSS) * MODEL(CBMA_GAIN) * MODEL(CBMA_B_UNIT));
+    }
+    range_transforms(models);
+    return -top;
+}
+
 /* Whether the models' weights given the training rows move with y, as they do near the floor. */
 INLINE int weights_move(const cbma_models *models) {
-    for (int j = 0; j < models->transforms; j++)
-        if (models->spans[j].common[0] != 0 || models->spans[j].common[1] != 0) return 1;
+    for (int j = 0; j < models->fit.transforms; j++)
+        if (models->interval.spans[j].common[0] != 0 || models->interval.spans[j].common[1] != 0) return 1;
     return 0;
 }
 
 static double transform_log_weight(cbma_models *models, int j) {
-    double *known = &models->by_transform[j].log_weight;
+    double *known = &models->row.by_transform[j].log_weight;
     if (!isnan(*known)) return *known;
     vdouble top = splat(-INFINITY), sum = {0};
 #define OWN where(has_transform(models, k, j), MODEL(CBMA_LOG_WEIGHT), splat(-INFINITY))
@@ -29,8 +58,8 @@ static double transform_log_weight(cbma_models *models, int j) {
 static double log_moved_weight(cbma_models *models, int j, int high) {
     double top = -INFINITY, sum = 0;
     for (int pass = 0; pass < 2; pass++)
-        for (int other = 0; other < models->transforms; other++) {
-            const double gap = models->spans[other].common[!high] - models->spans[j].common[high];
+        for (int other = 0; other < models->fit.transforms; other++) {
+            const double gap = models->interval.spans[other].common[!high] - models->interval.spans[j].common[high];
             const double term = transform_log_weight(models, other) + (other == j ? 0 : gap);
             if (pass) sum += exp(term - top);
             else top = fmax(term, top);
@@ -40,25 +69,25 @@ static double log_moved_weight(cbma_models *models, int j, int high) {
 
 /* For terms that are multiplied by the spans' lifts. */
 INLINE void set_rest_factors(cbma_models *models) {
-    for (int kind = 0; kind < models->kinds; kind++) {
+    for (int kind = 0; kind < models->fit.kinds; kind++) {
         double tallest = -INFINITY;
-        for (int j = 0; j < models->transforms; j++)
-            tallest = greater(models->spans[j].lift[kind][1] - models->by_transform[j].log_usual,
+        for (int j = 0; j < models->fit.transforms; j++)
+            tallest = greater(models->interval.spans[j].lift[kind][1] - models->row.by_transform[j].log_usual,
                               tallest);
-        models->rest_factors[kind] = 1.001 * exp(tallest + models->log_peak_unit) + 1e-300;
+        models->interval.rest_factors[kind] = 1.001 * exp(tallest + models->row.log_peak_unit) + 1e-300;
     }
 }
 
 /* Works on each transform alone: the models wait until a bound reaches them. Terms are divided by
    exp(`log_unit`). */
-static double span_loo(cbma_models *models, double log_unit) {
+static double span_bells(cbma_models *models, double log_unit) {
     const int moving = weights_move(models);
     double width = -1;
-    for (int j = 0; j < models->transforms; j++) {
-        cbma_span *span = models->spans + j;
+    for (int j = 0; j < models->fit.transforms; j++) {
+        cbma_span *span = models->interval.spans + j;
         for (int high = 0; high < 2; high++) {
             const double moved = moving ? log_moved_weight(models, j, high) : 0;
-            for (int kind = 0; kind < models->kinds; kind++) {
+            for (int kind = 0; kind < models->fit.kinds; kind++) {
                 double lift = span->candidate[high] + moved + span->kind[kind][high] - log_unit;
                 span->lift[kind][high] = lift = greater(lift, -1e30);
                 span->float_lift[kind][high] =
@@ -68,11 +97,13 @@ static double span_loo(cbma_models *models, double log_unit) {
         width = greater(transform_width(models, j), width);
     }
     set_rest_factors(models);
-    models->spanned = models->spanned_floats = 0;
-    models->new_score[0] = models->new_score[1] = 1 / (1 + models->tolerance);
-    models->by_bells = 1, models->is_wide = width > 0.3, models->least_excess = -INFINITY;
+    models->interval.spanned = models->interval.spanned_floats = 0;
+    models->interval.new_score[0] = models->interval.new_score[1] = 1 / (1 + models->fit.tolerance);
+    models->interval.is_wide = width > 0.3, models->interval.least_excess = -INFINITY;
     return width < 0 ? NAN : width;
 }
+
+static double span_loo(cbma_models *models, double negligible) { return span_bells(models, 0); }
 
 INLINE vdouble lift_of(const cbma_models *models, ptrdiff_t k, int kind, int high) {
     return of_span(models, k, offsetof(cbma_span, lift) + (2 * kind + high) * sizeof(double));
@@ -80,17 +111,17 @@ INLINE vdouble lift_of(const cbma_models *models, ptrdiff_t k, int kind, int hig
 
 /* A bound on the item's terms from model k on, which is a multiple of CBMA_TILE. */
 INLINE double rest_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
-    if (k >= models->models) return 0;
-    const cbma_item *own = models->items + item;
-    const ptrdiff_t tile = (size_t)k / CBMA_TILE, early = models->early_tiles;
-    return (tile < early ? models->rests[own->node * early + tile] : models->late_rests[tile]) *
-           models->rest_factors[own->kind];
+    if (k >= models->row.models) return 0;
+    const cbma_item *own = models->tree.items + item;
+    const ptrdiff_t tile = (size_t)k / CBMA_TILE, early = models->tree.early_tiles;
+    return (tile < early ? models->tree.rests[own->node * early + tile] : models->tree.late_rests[tile]) *
+           models->interval.rest_factors[own->kind];
 }
 
 /* Where a run of about `count` models from k on stops. */
 INLINE ptrdiff_t run_stop(const cbma_models *models, ptrdiff_t k, ptrdiff_t count) {
     const size_t unit = FLOATS > CBMA_TILE ? FLOATS : CBMA_TILE;
-    const ptrdiff_t all = (size_t)(models->models + FLOATS - 1) / FLOATS * FLOATS;
+    const ptrdiff_t all = (size_t)(models->row.models + FLOATS - 1) / FLOATS * FLOATS;
     return fewer(k + (count > (ptrdiff_t)unit ? count / unit * unit : unit), all);
 }
 
@@ -98,7 +129,7 @@ INLINE ptrdiff_t run_stop(const cbma_models *models, ptrdiff_t k, ptrdiff_t coun
    cannot get it. */
 INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count,
                              int upper, double *excess) {
-    const double own = models->new_score[0];
+    const double own = models->interval.new_score[0];
     ptrdiff_t open[CBMA_ITEM_RUN], places[CBMA_ITEM_RUN], listed = 0;
     double all[CBMA_ITEM_RUN], sums[CBMA_ITEM_RUN];
     for (ptrdiff_t i = 0; i < count; i++) {
@@ -110,7 +141,7 @@ INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *items, ptrdif
         /* Few items are settled before most of the weight is in. The later models are the lighter,
            so the sums are looked at less and less often. */
         const ptrdiff_t room = BELL_RUN * FLOATS / (listed > 4 ? 8 : listed > 2 ? 4 : 2);
-        const ptrdiff_t stop = run_stop(models, k, fewer(k / 2 + models->weighty + 4, room));
+        const ptrdiff_t stop = run_stop(models, k, fewer(k / 2 + models->row.weighty + 4, room));
         float terms[CBMA_ITEM_RUN];
         sum_bells(models, k, stop, open, listed, !upper, terms);
         k = stop;
@@ -121,21 +152,21 @@ INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *items, ptrdif
             excess[i] = own - sum - (upper ? 0 : rest);
             /* Over a wide interval, the rest is unlikely to do far better than these. */
             const int hopeless =
-                upper & models->is_wide & (1.5 * sum * rest < (own - sum) * (all[i] - rest));
+                upper & models->interval.is_wide & (1.5 * sum * rest < (own - sum) * (all[i] - rest));
             open[kept] = open[j], places[kept] = i;
             kept += (sum < own) & !(sum + rest < own) & !hopeless;
         }
-        listed = k < models->models ? kept : 0;
+        listed = k < models->row.models ? kept : 0;
     }
 }
 
 /* The logs of a vector of models' terms. */
 INLINE vdouble exact_log_terms(cbma_models *models, ptrdiff_t k, ptrdiff_t row) {
-    if (models->spanned <= k) {
+    if (models->interval.spanned <= k) {
         SET_MODEL(CBMA_S_LOW, span_coordinates(models, k).s[0]);
-        for (int kind = 0; kind < models->kinds; kind++)
+        for (int kind = 0; kind < models->fit.kinds; kind++)
             SET_MODEL(CBMA_LIFT + 2 * kind, log_base(models, k) + lift_of(models, k, kind, 0));
-        models->spanned = k + DOUBLES;
+        models->interval.spanned = k + DOUBLES;
     }
     if (k % FLOATS == 0) pair_items(models, k, &row, 1, 0);
     const double *pair = pairs_of(models, k, row);
@@ -143,19 +174,19 @@ INLINE vdouble exact_log_terms(cbma_models *models, ptrdiff_t k, ptrdiff_t row) 
     const vdouble residual = load(pair + CBMA_A * CBMA_TILE) + load(pair + CBMA_B * CBMA_TILE) * s;
     const vdouble u = larger((s - residual) * (s + residual), splat(-1 + 1e-15));
     return MODEL(lift_row(models, row, 0)) + load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE) -
-           models->power * log1p_doubles(u);
+           models->fit.power * log1p_doubles(u);
 }
 
 /* A row's excess at a point. Light models are summed in float32, and the lightest left out, where
    that costs a tenth of the tie tolerance at most. */
 static double loo_excess(cbma_models *models, ptrdiff_t row) {
-    const double negligible = models->tolerance / 10;
-    const double float32_error = 1e-4 + 30 * models->shift_error;
+    const double negligible = models->fit.tolerance / 10;
+    const double float32_error = 1e-4 + 30 * models->fit.shift_error;
     vdouble sums = {0};
     double light = 0;
     ptrdiff_t k = 0;
-    while (k < models->models && !(k && rest_of(models, k, row) * float32_error < negligible))
-        for (const ptrdiff_t stop = fewer(run_stop(models, k, 0), models->models); k < stop;
+    while (k < models->row.models && !(k && rest_of(models, k, row) * float32_error < negligible))
+        for (const ptrdiff_t stop = fewer(run_stop(models, k, 0), models->row.models); k < stop;
              k += DOUBLES)
             store(models->scratch + k, exact_log_terms(models, k, row));
     /* A loop of its own, since one long one would wait on its own latency. */
@@ -163,11 +194,33 @@ static double loo_excess(cbma_models *models, ptrdiff_t row) {
         const vdouble lift = load(models->scratch + j);
         sums += where(less(lift, splat(-700)), splat(0), exp_within(lift, -700, 690));
     }
-    while (k < models->models && !(rest_of(models, k, row) < negligible)) {
+    while (k < models->row.models && !(rest_of(models, k, row) < negligible)) {
         const ptrdiff_t stop = run_stop(models, k, 8 * FLOATS);
         float terms;
         sum_bells(models, k, stop, &row, 1, 1, &terms);
         light += terms, k = stop;
     }
-    return models->new_score[0] - total(sums) - light;
+    return models->interval.new_score[0] - total(sums) - light;
 }
+
+static void bound_loo(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+                      double *excess) {
+    claim_slots(models, items, count);
+    if (upper) bound_loo_excess(models, items, count, 1, excess);
+    else bound_loo_excess(models, items, count, 0, excess);
+}
+
+static void measure_loo(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count,
+                        double *excess) {
+    claim_slots(models, rows, count);
+    for (ptrdiff_t i = 0; i < count; i++) excess[i] = loo_excess(models, rows[i]);
+}
+
+static const cbma_score loo_score = {
+    .name = "loo",
+    .weigh = weigh_loo,
+    .normalise = normalise_loo,
+    .span = span_loo,
+    .bound = bound_loo,
+    .measure = measure_loo,
+};

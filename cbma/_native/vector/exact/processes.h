@@ -14,20 +14,20 @@ INLINE double smoother_cross(const cbma_smoother *smoother, ptrdiff_t row) {
 }
 
 INLINE vdouble smoother_crosses(const cbma_models *models, ptrdiff_t k, ptrdiff_t row) {
-    const cbma_pool *pool = models->pool;
+    const cbma_pool *pool = models->row.pool;
     ptrdiff_t *known = &pool->held[pool->slots[row]].crosses;
-    double *crosses = pool->crosses + pool->slots[row] * models->smoother_count;
-    for (; *known < models->smoothers_until[k + DOUBLES - 1]; ++*known)
-        crosses[*known] = smoother_cross(models->smoothers + *known, row);
+    double *crosses = pool->crosses + pool->slots[row] * models->fit.smoother_count;
+    for (; *known < models->fit.smoothers_until[k + DOUBLES - 1]; ++*known)
+        crosses[*known] = smoother_cross(models->fit.smoothers + *known, row);
     vdouble t;
     UNROLL for (int lane = 0; lane < DOUBLES; lane++)
-        t[lane] = crosses[models->smoother_of[k + lane]];
+        t[lane] = crosses[models->fit.smoother_of[k + lane]];
     return t;
 }
 
 static void direct_smoothers(cbma_models *models, ptrdiff_t count) {
-    for (; models->directed < count; models->directed++) {
-        const cbma_smoother *own = models->smoothers + models->directed;
+    for (; models->row.directed < count; models->row.directed++) {
+        const cbma_smoother *own = models->fit.smoothers + models->row.directed;
         for (ptrdiff_t j = 0; !own->shifts && j < own->dimensions; j += DOUBLES)
             store_as_floats(own->direction + j,
                             load(own->gains + j) * own->unit * load(own->coordinates + j));
@@ -51,7 +51,7 @@ static float greatest_shift(const cbma_models *models, const cbma_smoother *smoo
                             const cbma_item *node) {
     float greatest = 0;
     for (ptrdiff_t i = node->first; i < node->first + node->size; i++) {
-        const float size = fabsf(smoother_shift(smoother, models->order[i]));
+        const float size = fabsf(smoother_shift(smoother, models->tree.order[i]));
         greatest = size > greatest ? size : greatest;
     }
     return greatest;
@@ -59,14 +59,14 @@ static float greatest_shift(const cbma_models *models, const cbma_smoother *smoo
 
 /* Makes sure of a row's shifts, or of a node's greatest, for the models before `stop`. */
 INLINE void need_shifts(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
-    const cbma_pool *pool = models->pool;
-    const ptrdiff_t slot = pool->slots[item], needed = models->smoothers_until[stop - 1];
-    float *shifts = pool->shifts + slot * models->smoother_count;
-    if (models->directed < needed) direct_smoothers(models, needed);
+    const cbma_pool *pool = models->row.pool;
+    const ptrdiff_t slot = pool->slots[item], needed = models->fit.smoothers_until[stop - 1];
+    float *shifts = pool->shifts + slot * models->fit.smoother_count;
+    if (models->row.directed < needed) direct_smoothers(models, needed);
     for (ptrdiff_t j = pool->held[slot].shifts; j < needed; j++)
-        shifts[j] = item < models->rows
-                        ? smoother_shift(models->smoothers + j, item)
-                        : greatest_shift(models, models->smoothers + j, models->items + item);
+        shifts[j] = item < models->fit.rows
+                        ? smoother_shift(models->fit.smoothers + j, item)
+                        : greatest_shift(models, models->fit.smoothers + j, models->tree.items + item);
     if (pool->held[slot].shifts < needed) pool->held[slot].shifts = needed;
 }
 
@@ -89,9 +89,9 @@ typedef struct {
    of them many times over. */
 INLINE int lanes_to_shift(const cbma_models *models, ptrdiff_t k, ptrdiff_t item,
                           const float *summary) {
-    const int is_row = item < models->rows;
-    if (is_row && (k || models->score == CBMA_TAIL_SCORE)) return FLOATS;
-    if (models->items[item].size > (models->smoothers->shifts ? SHIFTED_NODE : SUMMED_NODE))
+    const int is_row = item < models->fit.rows;
+    if (is_row && (k || models->score->by_tails)) return FLOATS;
+    if (models->tree.items[item].size > (models->fit.smoothers->shifts ? SHIFTED_NODE : SUMMED_NODE))
         return 0;
     const vfloat peaks =
         SUMMARY(CBMA_PEAK_HIGH) + MODEL_FLOATS(CBMA_BASE) + MODEL_FLOATS(CBMA_USUAL);
@@ -106,22 +106,22 @@ INLINE int lanes_to_shift(const cbma_models *models, ptrdiff_t k, ptrdiff_t item
 INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t item,
                              const float *summary) {
     const int known = lanes_to_shift(models, k, item, summary);
-    if (k + CBMA_LINEAR_PAD < models->models)
+    if (k + CBMA_LINEAR_PAD < models->row.models)
         UNROLL for (int plane = 0; plane < CBMA_NODE_PLANES; plane++)
             __builtin_prefetch(summary +
-                               (models->summaries * CBMA_NODE_PLANES + plane) * CBMA_LINEAR_PAD);
+                               (models->tree.summaries * CBMA_NODE_PLANES + plane) * CBMA_LINEAR_PAD);
     shift_range b = {.radius = SUMMARY(CBMA_MOST_LEVERAGE) * MODEL_FLOATS(CBMA_MOST_CROSS)};
     if (known) {
         need_shifts(models, k + known, item);
         const float *shifts =
-            models->pool->shifts + models->pool->slots[item] * models->smoother_count;
+            models->row.pool->shifts + models->row.pool->slots[item] * models->fit.smoother_count;
         vfloat lanes;
         UNROLL for (int lane = 0; lane < FLOATS; lane++)
-            lanes[lane] = lane, b.middle[lane] = shifts[models->smoother_of[k + lane]];
+            lanes[lane] = lane, b.middle[lane] = shifts[models->fit.smoother_of[k + lane]];
         b.middle =
             by_sign(lanes - (float)known, b.middle, splat_floats(0)) * SUMMARY(CBMA_MOST_WHITENING);
-        b.radius = by_sign(lanes - (float)known, b.radius * models->shift_error, b.radius);
-        if (item >= models->rows) b.radius += b.middle, b.middle = splat_floats(0);
+        b.radius = by_sign(lanes - (float)known, b.radius * models->fit.shift_error, b.radius);
+        if (item >= models->fit.rows) b.radius += b.middle, b.middle = splat_floats(0);
     }
     b.radius = b.radius * (1 + 1e-6f) + 1e-6f * magnitude_floats(b.middle);
     const vfloat most = magnitude_floats(b.middle) + b.radius;
@@ -138,7 +138,7 @@ INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t item,
 
 /* An item's pair under the tail score. */
 INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloat *pair) {
-    const float *summary = models->node_planes + summary_place(models, k, item);
+    const float *summary = models->tree.node_planes + summary_place(models, k, item);
     const shift_range b = shifts_of(models, k, item, summary);
     const vfloat factors[2] = {root_floats(b.shrink[0]), root_floats(b.shrink[1])};
     vfloat low = SUMMARY(CBMA_RESIDUAL_LOW), high = SUMMARY(CBMA_RESIDUAL_HIGH);
@@ -148,7 +148,7 @@ INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloa
     pair[CBMA_B] = b.middle * factors[0];
     /* b / sqrt(1 + b^2) rises with b, and is concave away from zero. */
     pair[CBMA_B_RADIUS] =
-        b.radius * (item < models->rows ? 2 * factors[1] : factors[0]) * (1 + 4e-6f) +
+        b.radius * (item < models->fit.rows ? 2 * factors[1] : factors[0]) * (1 + 4e-6f) +
         4e-6f * magnitude_floats(pair[CBMA_B]);
     pair[CBMA_PAIR_AMPLITUDE] = SUMMARY(CBMA_HEIGHT_HIGH) * (float)LOG2_E + b.log_shrink[1];
     pair[CBMA_LEAST_PAIR_AMPLITUDE] = SUMMARY(CBMA_HEIGHT_LOW) * (float)LOG2_E + b.log_shrink[0];
@@ -158,24 +158,25 @@ INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloa
    likeliest model. It only says when the node is worth splitting. */
 static double node_spread(const cbma_models *models, ptrdiff_t item) {
     need_block(models, 0);
-    const double root_df = sqrt(2 * models->power);
-    if (models->smoothers) {
-        const float *summary = models->node_planes + summary_place(models, 0, item);
+    const double root_df = sqrt(2 * models->fit.power);
+    if (models->fit.smoothers) {
+        const float *summary = models->tree.node_planes + summary_place(models, 0, item);
 #define FIRST(plane) summary[(plane) * CBMA_LINEAR_PAD]
-        const ptrdiff_t slot = models->pool->slots[item];
-        double b = models->model_floats[CBMA_MOST_CROSS * models->stride];
+        const ptrdiff_t slot = models->row.pool->slots[item];
+        double b = models->model_floats[CBMA_MOST_CROSS * models->fit.stride];
         b *= FIRST(CBMA_MOST_LEVERAGE);
-        if (slot >= 0 && models->pool->held[slot].shifts)
-            b = models->pool->shifts[slot * models->smoother_count] * FIRST(CBMA_MOST_WHITENING);
-        return 3 * b + (models->score == CBMA_LOO_SCORE
-                            ? (FIRST(CBMA_PEAK_HIGH) - FIRST(CBMA_PEAK_LOW)) * (LN_2 / 1.5)
-                            : (FIRST(CBMA_RESIDUAL_HIGH) - FIRST(CBMA_RESIDUAL_LOW)) * root_df);
+        if (slot >= 0 && models->row.pool->held[slot].shifts)
+            b = models->row.pool->shifts[slot * models->fit.smoother_count] * FIRST(CBMA_MOST_WHITENING);
+        return 3 * b + (models->score->by_tails
+                            ? (FIRST(CBMA_RESIDUAL_HIGH) - FIRST(CBMA_RESIDUAL_LOW)) * root_df
+                            : (FIRST(CBMA_PEAK_HIGH) - FIRST(CBMA_PEAK_LOW)) * (LN_2 / 1.5));
 #undef FIRST
     }
     const node_ranges node = ranges_of(models, 0, item);
     vdouble spread = 3 * node.b + 2 * root_df * node.moved;
-    if (models->score == CBMA_LOO_SCORE) return (spread + (node.peak[1] - node.peak[0]) / 1.5)[0];
+    if (!models->score->in_sample && !models->score->by_tails)
+        return (spread + (node.peak[1] - node.peak[0]) / 1.5)[0];
     spread += (node.residual[1] - node.residual[0]) * root_df;
-    if (models->score == CBMA_POSTERIOR_SCORE) spread += (node.height[1] - node.height[0]) / 1.5;
+    if (models->score->in_sample) spread += (node.height[1] - node.height[0]) / 1.5;
     return spread[0];
 }

@@ -14,9 +14,9 @@ from cbma._conjugate.spectrum import Spectrum
 from cbma._input.arrays import Floats
 from cbma.tabular._covariances import Covariance
 from cbma.tabular._embedding import Embedding
+from cbma.tabular._numbers.sieve import Contenders
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import View
-from cbma.tabular._sieve import Contenders
 
 _MODELS = 40
 # A column's trend is half believed once there are 40 rows for each column.

@@ -7,43 +7,43 @@ static void empty_pool(cbma_pool *pool) {
 
 /* Gives each of these items a slot, where it has none. */
 INLINE void claim_slots(const cbma_models *models, const ptrdiff_t *items, ptrdiff_t count) {
-    cbma_pool *pool = models->pool;
+    cbma_pool *pool = models->row.pool;
     if (pool->used + count > pool->capacity) empty_pool(pool);
     for (ptrdiff_t i = 0; i < count; i++) {
         if (pool->slots[items[i]] >= 0) continue;
         const ptrdiff_t slot = pool->slots[items[i]] = pool->used++;
         pool->held[slot] = (cbma_slot){.owner = items[i]};
-        for (ptrdiff_t j = 0; j * FLOATS < models->stride; j += 4)
-            memset(pool->flags + slot * (models->stride >> 2) + j, 0, 4);
+        for (ptrdiff_t j = 0; j * FLOATS < models->fit.stride; j += 4)
+            memset(pool->flags + slot * (models->fit.stride >> 2) + j, 0, 4);
     }
 }
 
 INLINE double *pairs_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
-    const cbma_pool *pool = models->pool;
+    const cbma_pool *pool = models->row.pool;
     return pool->doubles +
            CBMA_PLACE(CBMA_PAIR_PLANES, pool->capacity, pool->slots[item], (size_t)k);
 }
 
 INLINE float *pair_floats_of(const cbma_models *models, ptrdiff_t block, ptrdiff_t item) {
-    const cbma_pool *pool = models->pool;
+    const cbma_pool *pool = models->row.pool;
     return pool->floats + (block * pool->capacity + pool->slots[item] * FLOATS) * CBMA_PAIR_PLANES;
 }
 
 /* Whether the item has yet to meet this block in this precision. From now on it has. */
 INLINE int first_meeting(const cbma_models *models, ptrdiff_t block, ptrdiff_t item, int single) {
-    const cbma_pool *pool = models->pool;
-    char *flags = pool->flags + pool->slots[item] * (models->stride >> 2) + (size_t)block / FLOATS;
+    const cbma_pool *pool = models->row.pool;
+    char *flags = pool->flags + pool->slots[item] * (models->fit.stride >> 2) + (size_t)block / FLOATS;
     const int is_first = !(*flags & 1 << single);
     *flags |= 1 << single;
     return is_first;
 }
 
 INLINE vdouble cross_terms(const cbma_models *models, ptrdiff_t k, ptrdiff_t row) {
-    if (models->smoothers) return smoother_crosses(models, k, row);
+    if (models->fit.smoothers) return smoother_crosses(models, k, row);
     vdouble t = {0};
-    for (ptrdiff_t j = 0; j < models->dimensions; j++)
-        t += models->basis[j * models->row_stride + row] *
-             load(models->direction + j * models->stride + k);
+    for (ptrdiff_t j = 0; j < models->fit.dimensions; j++)
+        t += models->fit.basis[j * models->fit.row_stride + row] *
+             load(models->row.direction + j * models->fit.stride + k);
     return t;
 }
 
@@ -71,13 +71,12 @@ INLINE updated update_row(const cbma_models *models, ptrdiff_t k, ptrdiff_t row)
     vdouble model[CBMA_B_UNIT + 1];
     const vdouble t = cross_terms(models, k, row);
     UNROLL for (int j = 0; j <= CBMA_B_UNIT; j++) model[j] = MODEL(j);
-    const ptrdiff_t place = CBMA_PLACE(CBMA_TRAINING_PLANES, models->row_stride, row, k);
-    return update_pair(model, t, models->training + place, CBMA_TILE);
+    const ptrdiff_t place = CBMA_PLACE(CBMA_TRAINING_PLANES, models->fit.row_stride, row, k);
+    return update_pair(model, t, models->fit.training + place, CBMA_TILE);
 }
 
 /* Sets a, b and the amplitude. */
-INLINE void finish_pair(int score, updated pair, vdouble *out) {
-    const int in_sample = score == CBMA_POSTERIOR_SCORE;
+INLINE void finish_pair(int in_sample, updated pair, vdouble *out) {
     vdouble factor = in_sample ? inverse_root1p(1 - pair.complement) : 1 / root(pair.complement);
     out[CBMA_A] = pair.a * factor, out[CBMA_B] = pair.b * factor;
     if (in_sample) {
@@ -89,8 +88,7 @@ INLINE void finish_pair(int score, updated pair, vdouble *out) {
 }
 
 /* A row's pair within 4e-7, from two vectors of models. Logarithms are to base 2. */
-INLINE void finish_pair_floats(int score, updated low, updated high, vfloat *out) {
-    const int in_sample = score == CBMA_POSTERIOR_SCORE;
+INLINE void finish_pair_floats(int in_sample, updated low, updated high, vfloat *out) {
     vfloat complement = to_floats(low.complement, high.complement);
     vfloat amplitude = to_floats(low.amplitude, high.amplitude);
     vfloat factor = 1 / root_floats(in_sample ? 2 - complement : complement);
@@ -103,15 +101,15 @@ INLINE void finish_pair_floats(int score, updated low, updated high, vfloat *out
 
 /* Where the block's second vector has no model in use, the first stands in for it. */
 INLINE ptrdiff_t second_half(const cbma_models *models, ptrdiff_t block) {
-    return block + DOUBLES < models->models ? block + DOUBLES : block;
+    return block + DOUBLES < models->row.models ? block + DOUBLES : block;
 }
 
 static void pair_doubles(cbma_models *models, ptrdiff_t block, ptrdiff_t item) {
     need_block(models, block);
     for (ptrdiff_t k = block; k <= second_half(models, block); k += DOUBLES) {
         vdouble pair[CBMA_PAIR_PLANES] = {0};
-        if (item < models->rows) {
-            finish_pair(models->score, update_row(models, k, item), pair);
+        if (item < models->fit.rows) {
+            finish_pair(models->score->in_sample, update_row(models, k, item), pair);
             pair[CBMA_LEAST_PAIR_AMPLITUDE] = pair[CBMA_PAIR_AMPLITUDE];
         } else
             node_pair(models, k, item, pair);
@@ -124,14 +122,14 @@ static void pair_doubles(cbma_models *models, ptrdiff_t block, ptrdiff_t item) {
 static void pair_floats(cbma_models *models, ptrdiff_t block, ptrdiff_t item) {
     need_block(models, block);
     const ptrdiff_t second = second_half(models, block);
-    const int in_sample = models->score == CBMA_POSTERIOR_SCORE;
+    const int in_sample = models->score->in_sample;
     vfloat pair[CBMA_PAIR_PLANES];
-    if (models->smoothers) {
+    if (models->fit.smoothers) {
         process_pair(models, block, item, pair);
-    } else if (item < models->rows) {
+    } else if (item < models->fit.rows) {
         const updated low = update_row(models, block, item);
         const updated high = second > block ? update_row(models, second, item) : low;
-        finish_pair_floats(models->score, low, high, pair);
+        finish_pair_floats(in_sample, low, high, pair);
     } else {
         vdouble low[CBMA_PAIR_PLANES], high[CBMA_PAIR_PLANES];
         node_pair(models, block, item, low), node_pair(models, second, item, high);

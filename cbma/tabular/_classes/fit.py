@@ -1,22 +1,18 @@
 """Fits from_data's models to the labels, and keeps those that matter to any row."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln, log_softmax, logsumexp
 
+from cbma._conjugate.packing import lay_out_smoothers
 from cbma._conjugate.spectrum import Spectrum
 from cbma._exact_engine.packed import PackedClasses
 from cbma._input.arrays import Floats, Indices
 from cbma._runtime.memory import require_memory
-from cbma._runtime.threads import serial_blas
-from cbma.tabular._average import lay_out_smoothers
-from cbma.tabular._covariances import SIGNALS, Covariance, smoothers_of
 from cbma.tabular._embedding import Embedding, fit_each
-from cbma.tabular._scaling.scaling import Scaling
-from cbma.tabular._training import Training
+from cbma.tabular._space import Space
 
 # A model is dropped where it has less than this part of every row's rivals' evidence, in logs. That
 # is far below the tie tolerance, since a new row may favour a model that the others do not.
@@ -150,60 +146,15 @@ def _pack(fits: list[ClassFit], y: Indices, groups: Indices, group_count: int) -
     return ClassAverage(light, order, packed, _calibrating_power(packed))
 
 
-@dataclass(frozen=True)
-class ClassSpace:
-    """The models are in the order (covariance, signal)."""
-
-    training: Training
-    scaling: Scaling
-    covariances: list[Covariance]
-    #: The average of all, under None, and the single model last asked for.
-    fitted: dict[int | None, ClassAverage] = field(default_factory=dict)
-    #: What the fit found out, with which another can pass over the covariances that did not matter.
-    cache: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def response_labels(self) -> list[str]:
-        return ["class"]
-
-    def _fit(self, covariances: list[Covariance], n_threads: int) -> tuple[ClassAverage, Floats]:
-        training, marks = self.training, self.training.landmarks()
-        views, y = self.scaling.views(training.cells), training.y.astype(np.intp)
-        landmarks = [None] * len(views) if marks is None else self.scaling.views(marks)
-        fitter = _Fitter(y, y.max() + 1)
-        with serial_blas():
-            results = fit_each(covariances, views, landmarks, fitter, n_threads)
-        kept = (fit.log_rivals.max(axis=0) for _, fit in results if fit is not None)
-        fitter.best = np.max(list(kept), axis=0)
-        log_evidence, fits = zip(*map(fitter.narrowed, results), strict=True)
-        del results
-        average = _pack(
-            list(filter(None, fits)), y, training.groups.codes, len(training.groups.sizes)
-        )
-        power = fitter.half * (len(y) - 1)
-        return average, np.concatenate(log_evidence) + gammaln(power) - power * np.log(np.pi)
-
-    @classmethod
-    def fit(
-        cls, training: Training, scaling: Scaling, n_threads: int, cache: dict[str, Any] | None
-    ) -> tuple["ClassSpace", Floats]:
-        """With its average fitted; and the models' log evidences."""
-        even = [c for c in training.covariances(scaling) if c.noise is None]
-        space = cls(training, scaling, [replace(c, signals=SIGNALS) for c in even])
-        tried = [space.covariances[k] for k in cache["chosen"]] if cache else space.covariances
-        space.fitted[None], log_evidence = space._fit(tried, n_threads)
-        kept = {id(fit.embedding.covariance) for fit in space.fitted[None].fits}
-        chosen = [k for k, covariance in enumerate(space.covariances) if id(covariance) in kept]
-        space.cache.update(cache or {"chosen": chosen, "log_evidence": log_evidence})
-        return space, space.cache["log_evidence"]
-
-    def average(self, model: int | None) -> ClassAverage:
-        average = self.fitted.get(model)
-        if average is None:
-            assert model is not None
-            covariance, signal = smoothers_of(self.covariances)[model]
-            average = self._fit([replace(covariance, signals=np.array([signal]))], 1)[0]
-            for stale in self.fitted.keys() - {None}:
-                self.fitted.pop(stale, None)
-            self.fitted[model] = average
-        return average
+def fit_classes(space: Space, n_threads: int) -> tuple[ClassAverage, Floats]:
+    """Also each model's log evidence."""
+    y, groups = space.y.astype(np.intp), space.groups
+    fitter = _Fitter(y, y.max() + 1)
+    results = fit_each(space.covariances, *space.views(), fitter, n_threads)
+    kept = (fit.log_rivals.max(axis=0) for _, fit in results if fit is not None)
+    fitter.best = np.max(list(kept), axis=0)
+    log_evidence, fits = zip(*map(fitter.narrowed, results), strict=True)
+    del results
+    average = _pack(list(filter(None, fits)), y, groups.codes, len(groups.sizes))
+    power = fitter.half * (len(y) - 1)
+    return average, np.concatenate(log_evidence) + gammaln(power) - power * np.log(np.pi)

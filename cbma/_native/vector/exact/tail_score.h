@@ -7,12 +7,12 @@
 
 /* -log (1 - x^2)^power */
 INLINE vdouble log_rarity(const cbma_models *models, vdouble x) {
-    return -models->power * log1p_doubles(larger(-x * x, splat(-1 + 1e-16)));
+    return -models->fit.power * log1p_doubles(larger(-x * x, splat(-1 + 1e-16)));
 }
 
 /* R at each of `count` x, which is one or two. */
 INLINE void smooth_factors(const cbma_models *models, const vdouble *x, int count, vdouble *out) {
-    const double *terms = models->tail_terms;
+    const double *terms = models->fit.tail_terms;
     vdouble v[2], node[2], square[2], even[2] = {0}, odd[2] = {0};
 #define EACH UNROLL for (int j = 0; j < count; j++)
     EACH v[j] = 1 / (1 + terms[0] * smaller(magnitude(x[j]), splat(1)));
@@ -41,7 +41,7 @@ INLINE void student_tails(const cbma_models *models, const vdouble *x, const vdo
 /* The weighted sum of Student's distribution functions, at t = s sqrt(2 power). */
 static double student_mixture(const double *tail_terms, double power, const double *weights,
                               const double *coordinates, ptrdiff_t count) {
-    const cbma_models law = {.tail_terms = tail_terms, .power = power};
+    const cbma_models law = {.fit = {.tail_terms = tail_terms, .power = power}};
     vdouble sum = {0}, below[2], above[2];
     for (ptrdiff_t k = 0; k < count; k += DOUBLES) {
         const vdouble s = smaller(larger(load(coordinates + k), splat(-1e150)), splat(1e150));
@@ -58,15 +58,24 @@ static double residual_with_tail(const cbma_models *models, double tail) {
     vdouble x, factor = splat(0.5);
     for (int step = 0; step < 2; step++) {
         if (!(tail < factor[0])) return -1;
-        x = splat(sqrt(-expm1(log(tail / factor[0]) / models->power)));
+        x = splat(sqrt(-expm1(log(tail / factor[0]) / models->fit.power)));
         smooth_factors(models, &x, 1, &factor);
     }
     return x[0] * (1 - 1e-6);
 }
 
+static double normalise_tail(cbma_models *models, double top) {
+    double later = 0, log_unit = normalise_loo(models, top);
+    for (ptrdiff_t k = (models->row.models - 1) / DOUBLES * DOUBLES; k >= 0; k -= DOUBLES) {
+        SET_MODEL(CBMA_WEIGHT, exp_doubles(MODEL(CBMA_LOG_WEIGHT)));
+        SET_MODEL(CBMA_LATER_WEIGHT, splat(later += total(MODEL(CBMA_WEIGHT))));
+    }
+    return log_unit;
+}
+
 /* To base 2, and widened for the roundings of the lift, the amplitude, exp2 and the sum. */
 INLINE void lifts_to_floats(cbma_models *models, ptrdiff_t k, double log_unit) {
-    for (int row = 0; row < 2 * models->kinds; row++) {
+    for (int row = 0; row < 2 * models->fit.kinds; row++) {
         vdouble lift = larger(MODEL(CBMA_LIFT + row) - log_unit, splat(-1e30)) * LOG2_E;
         SET_FLOATS(CBMA_LIFT + row, lift + (row % 2 ? 1 : -1) * (4e-5 + 1e-6 * magnitude(lift)));
     }
@@ -94,13 +103,13 @@ typedef struct {
 
 /* Sets what the training rows need of the next vector of models. */
 INLINE spanned_models span_next(cbma_models *models, int ends) {
-    const ptrdiff_t k = models->spanned;
+    const ptrdiff_t k = models->interval.spanned;
     spanned_models own = {.at = span_coordinates(models, k)};
     vdouble p[2];
     span_angles(models, k, &own.at, p, own.q);
     UNROLL for (int side = 0; side < ends; side++)
         own.rarity[1] = own.rarity[side] =
-            models->power * log1p_doubles(own.at.s[side] * own.at.s[side]);
+            models->fit.power * log1p_doubles(own.at.s[side] * own.at.s[side]);
     const vdouble decay[2] = {
         larger(own.rarity[0], own.rarity[1]),
         where(own.at.straddles, splat(0), smaller(own.rarity[0], own.rarity[1]))};
@@ -110,20 +119,20 @@ INLINE spanned_models span_next(cbma_models *models, int ends) {
         own.log_density[high] =
             log_base(models, k) + lift_of(models, k, CBMA_ORDINARY_ROW, high) - decay[high];
         SET_MODEL(CBMA_LIFT + high, own.log_density[high]);
-        for (int kind = 1; kind < models->kinds; kind++)
+        for (int kind = 1; kind < models->fit.kinds; kind++)
             SET_MODEL(CBMA_LIFT + 2 * kind + high,
                       own.log_density[high] + kind_factor(models, k, kind, high));
     }
     angles_to_floats(models, k, less(splat(-INFINITY), own.log_density[1]));
     lifts_to_floats(models, k, 0);
-    models->spanned += DOUBLES;
+    models->interval.spanned += DOUBLES;
     return own;
 }
 
 /* Light models wait until a row's bound reaches them. */
 static void span_until(cbma_models *models, ptrdiff_t stop) {
-    while (models->spanned < fewer(stop, models->models))
-        if (models->is_point) span_next(models, 1);
+    while (models->interval.spanned < fewer(stop, models->row.models))
+        if (models->interval.is_point) span_next(models, 1);
         else span_next(models, 2);
 }
 
@@ -132,18 +141,18 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
     vdouble width = splat(-INFINITY), weights[2] = {0}, belows[2] = {0}, aboves[2] = {0};
     vdouble densities[2] = {0}, top = splat(-1e4);
     double unspanned = 0, most_common = 0;
-    for (int j = 0; j < models->transforms; j++) {
-        cbma_span *span = models->spans + j;
+    for (int j = 0; j < models->fit.transforms; j++) {
+        cbma_span *span = models->interval.spans + j;
         most_common = greater(span->common[1], most_common);
-        for (int kind = 0; kind < models->kinds; kind++)
+        for (int kind = 0; kind < models->fit.kinds; kind++)
             UNROLL for (int high = 0; high < 2; high++)
                 span->lift[kind][high] =
                     span->candidate[high] + span->common[high] + span->kind[kind][high];
     }
     set_rest_factors(models);
     /* The tie tolerance is wider than this, so that leaving it out lowers no rank. */
-    models->negligible = negligible = greater(negligible, models->tolerance / 10);
-    models->spanned = 0, most_common = moving ? exp(most_common) : 1;
+    models->interval.negligible = negligible = greater(negligible, models->fit.tolerance / 10);
+    models->interval.spanned = 0, most_common = moving ? exp(most_common) : 1;
     EACH_VECTOR {
         if (k && k % FLOATS == 0 && total(densities[0]) > FAINT_DENSITY) {
             const double later = MODEL(CBMA_LATER_WEIGHT)[0] * most_common;
@@ -170,31 +179,30 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
     }
     UNROLL for (int high = 0; high < 2; high++) {
         const double tail = on_side(models, total(belows[high]), total(aboves[high]));
-        models->new_score[high] = (tail + high * unspanned) / (total(weights[!high]) + unspanned) *
-                                  (1 + models->tolerance);
+        models->interval.new_score[high] = (tail + high * unspanned) / (total(weights[!high]) + unspanned) *
+                                  (1 + models->fit.tolerance);
     }
-    models->is_point = ends == 1;
-    models->is_wide = ends == 1 || highest(width) > 0.1;
-    models->in_float32[0] = models->in_float32[1] = ends == 1 || highest(width) > FLOAT32_WIDTH;
+    models->interval.is_point = ends == 1;
+    models->interval.is_wide = ends == 1 || highest(width) > 0.1;
+    models->interval.in_float32[0] = models->interval.in_float32[1] = ends == 1 || highest(width) > FLOAT32_WIDTH;
     /* A row's weights add up to about the candidate's density. Far out that is next to nothing,
        and the lightest model may have all of it. */
-    models->is_faint = !(total(densities[0] + densities[1]) > FAINT_DENSITY);
-    models->log_rest_unit = models->is_faint ? highest(top) : 0;
-    if (models->is_faint) {
+    models->interval.is_faint = !(total(densities[0] + densities[1]) > FAINT_DENSITY);
+    models->interval.log_rest_unit = models->interval.is_faint ? highest(top) : 0;
+    if (models->interval.is_faint) {
         /* Float32 could not hold these weights, and an excess keeps its sign in any unit. */
         EACH_VECTOR lifts_to_floats(models, k, highest(top));
-        for (int kind = 0; kind < models->kinds; kind++)
-            models->rest_factors[kind] *= exp(-highest(top));
+        for (int kind = 0; kind < models->fit.kinds; kind++)
+            models->interval.rest_factors[kind] *= exp(-highest(top));
     }
-    models->harmless_residual = residual_with_tail(models, models->new_score[1]);
-    models->least_excess = -INFINITY;
+    models->interval.harmless_residual = residual_with_tail(models, models->interval.new_score[1]);
+    models->interval.least_excess = -INFINITY;
     return highest(width) < 0 ? NAN : highest(width);
 }
 
 static double span_tail(cbma_models *models, double negligible) {
-    models->by_bells = 0;
-    for (int j = 0; j < models->transforms; j++)
-        if (models->spans[j].z[0] != models->spans[j].z[1])
+    for (int j = 0; j < models->fit.transforms; j++)
+        if (models->interval.spans[j].z[0] != models->interval.spans[j].z[1])
             return span_tail_at(models, 2, negligible);
     return span_tail_at(models, 1, negligible);
 }
@@ -223,20 +231,20 @@ static double span_far_tail(cbma_models *models, int above) {
         /* A model that centres beyond the interval's near end has most of its tail here. */
         const vdouble beyond = larger(above ? -at.s[0] : at.s[1], splat(0));
         vdouble ratio = MODEL(CBMA_NEW_LOG_AMPLITUDE) + MODEL(CBMA_FITTED_LEAST_AMPLITUDE) +
-                        SPAN(candidate[0]) - models->power * beyond * beyond;
+                        SPAN(candidate[0]) - models->fit.power * beyond * beyond;
         /* R(q) is below R(1) / q (Soms, 1976), and a tail is below 1. */
         const vdouble s = smaller(larger(above ? at.s[0] : -at.s[1], splat(0)), splat(1e8));
         ratio += 0.5 * log_normal(larger(s * s / (1 + s * s), factor * factor));
-        if (models->kinds > 1) ratio += kind_factor(models, k, CBMA_MIXED_ROWS, 0);
+        if (models->fit.kinds > 1) ratio += kind_factor(models, k, CBMA_MIXED_ROWS, 0);
         const vmask has_tail = less(splat(-INFINITY), MODEL(CBMA_LOG_WEIGHT)) &
                                less(splat(-INFINITY), above ? one : SPAN(candidate[1]));
         least = smaller(where(has_tail, ratio, least), least);
         const vdouble far = larger(above ? at.s[1] : -at.s[0], splat(0));
-        const vdouble tail = factor * exp_doubles(-models->power * far * far);
+        const vdouble tail = factor * exp_doubles(-models->fit.power * far * far);
         tails += where(has_tail, MODEL(CBMA_WEIGHT) * tail, splat(0));
     }
     const double log_ratio = -highest(-least) - log_left_out - 0.01;
-    return fabs(log_ratio) < 600 ? span_loo(models, log_ratio) : NAN;
+    return fabs(log_ratio) < 600 ? span_bells(models, log_ratio) : NAN;
 }
 
 /* Tightens the bounds on a row's `log_rarity`, as it enters the row's weight. That weight is a
@@ -248,8 +256,8 @@ INLINE void tighten_gains(const cbma_models *models, ptrdiff_t k, const double *
     vdouble u[3] = {MODEL(CBMA_S_LOW), MODEL(CBMA_S_HIGH), smaller(vertex, MODEL(CBMA_S_HIGH))};
     UNROLL for (int j = 0; j < 3; j++)
         u[j] = larger((u[j] - (a + b * u[j])) * (u[j] + (a + b * u[j])), splat(-1 + 1e-16));
-    const vdouble low = -models->power * log1p_doubles(larger(u[0], u[1]));
-    const vdouble high = -models->power * log1p_doubles(u[2]);
+    const vdouble low = -models->fit.power * log1p_doubles(larger(u[0], u[1]));
+    const vdouble high = -models->fit.power * log1p_doubles(u[2]);
     gain[0] = larger(low - MODEL(CBMA_LOG_DENSITY_LOW) - 1e-7, gain[0]);
     gain[1] = smaller(high - MODEL(CBMA_LOG_DENSITY_HIGH) + 1e-7, gain[1]);
 }
@@ -257,15 +265,15 @@ INLINE void tighten_gains(const cbma_models *models, ptrdiff_t k, const double *
 /* A bound on one row's excess: the weighted mean of its tail less the new row's, on the side where
    that is least. Weights are scaled by the row's largest so far, since an outlier's are vast. */
 INLINE double tail_excess(cbma_models *models, ptrdiff_t row, int ends, int upper) {
-    const double own = models->new_score[!upper];
+    const double own = models->interval.new_score[!upper];
     vdouble sums[2] = {0}, weights = {0};
     double unit = -INFINITY, rest = 0;
-    for (ptrdiff_t k = 0, look = run_stop(models, 0, 0); k < models->models; k += DOUBLES) {
+    for (ptrdiff_t k = 0, look = run_stop(models, 0, 0); k < models->row.models; k += DOUBLES) {
         if (k == look) {
-            const double log_ratio = models->log_rest_unit - unit;
+            const double log_ratio = models->interval.log_rest_unit - unit;
             const double left = rest_of(models, k, row) * exp(log_ratio);
-            if (left < models->negligible * own * total(weights) && log_ratio > -600) {
-                rest = upper ? left : -left * models->new_score[1];
+            if (left < models->interval.negligible * own * total(weights) && log_ratio > -600) {
+                rest = upper ? left : -left * models->interval.new_score[1];
                 break;
             }
             look = run_stop(models, k, k / 4);
@@ -288,7 +296,7 @@ INLINE double tail_excess(cbma_models *models, ptrdiff_t row, int ends, int uppe
         vmask straddles = less(x[0], splat(0)) & less(splat(0), x[1]);
         vdouble gain[2] = {where(straddles, splat(0), smaller(rarity[0], rarity[1])),
                            larger(rarity[0], rarity[1])};
-        if (ends == 2 && row < models->rows) tighten_gains(models, k, pair, gain);
+        if (ends == 2 && row < models->fit.rows) tighten_gains(models, k, pair, gain);
         vdouble low = MODEL(lift_row(models, row, 0)) + gain[0] +
                       load(pair + CBMA_LEAST_PAIR_AMPLITUDE * CBMA_TILE);
         vdouble high = MODEL(lift_row(models, row, 1)) + gain[1] +
@@ -326,21 +334,21 @@ typedef struct {
    float64. */
 INLINE int add_tails(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, int upper, float own,
                      tail_sums *sums) {
-    const double *terms = models->tail_terms + 2 + CBMA_TAIL_TERMS;
-    const float power = models->power, harmless = models->harmless_residual;
-    const float scale = models->tail_terms[0], slope = models->tail_terms[1];
+    const double *terms = models->fit.tail_terms + 2 + CBMA_TAIL_TERMS;
+    const float power = models->fit.power, harmless = models->interval.harmless_residual;
+    const float scale = models->fit.tail_terms[0], slope = models->fit.tail_terms[1];
     /* Covers the short polynomial, and the roundings of a rarity up to 43. */
     const float error = terms[0] + 1e-4, least = 0x1p-42f;
     /* The most tail that is left beyond the largest |x| below. */
     const float clipped = power < 3 ? 3e-6f : least;
     const float *pair = pair_floats_of(models, k, row);
     const vfloat a = load_floats(pair + CBMA_A * FLOATS);
-    if (any_above(magnitude_floats(a), WILD_RESIDUAL) && row < models->rows) return 0;
+    if (any_above(magnitude_floats(a), WILD_RESIDUAL) && row < models->fit.rows) return 0;
     vfloat middle, radius;
     residual_range_floats(models, k, pair, &middle, &radius);
     const vfloat reach = magnitude_floats(middle) + radius;
     /* Over a wide interval, light models that can only add to a lower bound are left out. */
-    if (!upper && k && models->is_wide && !models->is_faint && !any_above(reach, harmless))
+    if (!upper && k && models->interval.is_wide && !models->interval.is_faint && !any_above(reach, harmless))
         return 1;
 
     /* The tail below rises with x, and the tail above is that below -x. */
@@ -386,15 +394,15 @@ INLINE int add_tails(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, int 
    their latencies overlap. */
 INLINE void tail_excess_floats(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count,
                                int upper, double *excess) {
-    const float own = upper ? models->new_score[0] * (1 - 1e-5)
-                            : fmax(fmin(models->new_score[1] * (1 + 1e-5), 1.001), 0x1p-70);
-    const int hasty = models->is_wide && !models->is_point && !models->is_faint;
+    const float own = upper ? models->interval.new_score[0] * (1 - 1e-5)
+                            : fmax(fmin(models->interval.new_score[1] * (1 + 1e-5), 1.001), 0x1p-70);
+    const int hasty = models->interval.is_wide && !models->interval.is_point && !models->interval.is_faint;
     tail_sums sums[CBMA_ITEM_RUN];
     ptrdiff_t places[CBMA_ITEM_RUN], listed = count;
     for (ptrdiff_t i = 0; i < count; i++) places[i] = i, sums[i] = (tail_sums){0}, excess[i] = 0;
     for (ptrdiff_t first = 0, stop; listed; first = stop) {
         stop = run_stop(models, first, first / 3);
-        if (models->spanned < stop) span_until(models, stop);
+        if (models->interval.spanned < stop) span_until(models, stop);
         for (ptrdiff_t j = 0; j < listed; j++)
             for (ptrdiff_t k = first; k < stop; k += FLOATS)
                 pair_items(models, k, items + places[j], 1, 1);
@@ -408,7 +416,7 @@ INLINE void tail_excess_floats(cbma_models *models, const ptrdiff_t *items, ptrd
             const double sum = on_side(models, total_in_float32(sums[i].gaps[0]),
                                        total_in_float32(sums[i].gaps[1]));
             const double rest = rest_of(models, stop, items[i]);
-            const double low = sum - (models->new_score[1] + 1e-300) * rest, high = sum + rest;
+            const double low = sum - (models->interval.new_score[1] + 1e-300) * rest, high = sum + rest;
             /* A sum of zero says nothing where the models' weights have underflowed. */
             excess[i] = upper ? high + 1e-30 : low;
             /* Over a wide interval, the light models are unlikely to overturn the heavy ones. */
@@ -416,22 +424,53 @@ INLINE void tail_excess_floats(cbma_models *models, const ptrdiff_t *items, ptrd
             const int hopeless = hasty & (against > rest * own * total_in_float32(sums[i].weights));
             places[kept] = i, kept += !(low > 0) & !(high < 0) & !hopeless;
         }
-        listed = stop < models->models ? kept : 0;
+        listed = stop < models->row.models ? kept : 0;
     }
 }
 
 static void bound_tail_excess(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count,
                               int upper, int in_float32, double *excess) {
+    claim_slots(models, rows, count);
     if (in_float32 && upper) tail_excess_floats(models, rows, count, 1, excess);
     else if (in_float32) tail_excess_floats(models, rows, count, 0, excess);
     for (ptrdiff_t i = 0; i < count; i++) {
-        const int is_row = rows[i] < models->rows;
+        const int is_row = rows[i] < models->fit.rows;
         if (in_float32) {
             const int settled = upper ? excess[i] <= 0 : excess[i] >= 0;
-            const int worth_retrying = is_row && models->is_faint && !models->is_wide;
+            const int worth_retrying = is_row && models->interval.is_faint && !models->interval.is_wide;
             if (settled || !(worth_retrying || isnan(excess[i]))) continue;
         }
-        excess[i] = models->is_point && is_row ? tail_excess(models, rows[i], 1, upper)
+        excess[i] = models->interval.is_point && is_row ? tail_excess(models, rows[i], 1, upper)
                                                : tail_excess(models, rows[i], 2, upper);
     }
 }
+
+static void bound_tail(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+                       double *excess) {
+    bound_tail_excess(models, items, count, upper, models->interval.in_float32[upper], excess);
+}
+
+static void measure_tail(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count,
+                         double *excess) {
+    bound_tail_excess(models, rows, count, 1, 0, excess);
+}
+
+/* A row with the greater tail on the far side has the lesser on the other. So where the set is
+   open on this side, what would rule a row out shows that it counts. */
+static void bound_far_tail(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+                           double *excess) {
+    bound_loo(models, items, count, 0, excess);
+    for (ptrdiff_t i = 0; upper && i < count; i++) excess[i] = -excess[i];
+}
+
+static const cbma_score tail_score = {
+    .name = "tail",
+    .by_tails = 1,
+    .weigh = weigh_loo,
+    .normalise = normalise_tail,
+    .span = span_tail,
+    .bound = bound_tail,
+    .measure = measure_tail,
+    .span_far = span_far_tail,
+    .bound_far = bound_far_tail,
+};

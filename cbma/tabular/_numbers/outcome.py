@@ -1,0 +1,112 @@
+"""The outcomes whose sets are made of intervals."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from cbma._conjugate.transforms import Transform
+from cbma._exact_engine.packed import Smoothers
+from cbma._input.arrays import Floats, Indices, is_constant
+from cbma._results.grid import Outcome
+from cbma._scores import Score
+from cbma._warnings import RowError
+from cbma.tabular._covariances import RESPONSES, Covariance
+from cbma.tabular._numbers.average import ProcessAverage, pack_average
+from cbma.tabular._numbers.chunk import NumberChunk, NumberSets, shifted_smoothers
+from cbma.tabular._numbers.counts import COUNTS, WholeNumbers
+from cbma.tabular._numbers.responses import Responses
+from cbma.tabular._numbers.sieve import Sifted, sift_models
+from cbma.tabular._numbers.widening import Widened
+from cbma.tabular._numbers.wild import explained_by_gaps, find_wild, most_wild
+from cbma.tabular._numbers.wild_rows import WithWildRows
+from cbma.tabular._scaling.scaled import Scaled
+from cbma.tabular._space import Cache, Fit, Space, TableOutcome
+
+# A wild y can hide a lesser one, so the search for them is repeated up to this many times.
+_WILD_ROUNDS = 4
+
+
+def sift(
+    space: Space, transforms: Sequence[Transform], n_threads: int, chosen: Indices | None = None
+) -> Sifted:
+    responses = Responses.of(space.y[space.kept], transforms, space.score)
+    views, landmarks = space.views()
+    return sift_models(
+        space.covariances, responses, views, landmarks, space.score, n_threads, chosen
+    )
+
+
+class Numbers(TableOutcome):
+    name = "number"
+
+    def check(self, y: Floats, score: Score) -> None:
+        if is_constant(y):
+            raise ValueError(
+                f"y is constant ({y[0]:g} in all {len(y)} training rows), so the models have no "
+                "scale to learn."
+            )
+
+    @property
+    def values(self) -> Outcome:
+        return Outcome()
+
+    def fit(self, space: Space, n_threads: int, cache: Cache | None) -> Fit:
+        space, groups = replace(space, wild=cache["wild"]) if cache else space, space.groups.codes
+        sifted = sift(space, RESPONSES, n_threads, cache["chosen"] if cache else None)
+        for _ in range(_WILD_ROUNDS if space.set_aside and not cache else 0):
+            room = most_wild(len(space.y)) - len(space.wild)
+            wild = space.kept[find_wild(sifted, groups[space.kept], room)]
+            wild = wild[~explained_by_gaps(wild, space.y, space.cells)]
+            if not len(wild):
+                break
+            space = replace(space, wild=np.union1d(space.wild, wild))
+            del sifted
+            sifted = sift(space, RESPONSES, n_threads)
+        responses, power = sifted.sieve.responses, sifted.sieve.powers[0]
+        log_evidence = sifted.log_evidence + gammaln(power) - power * np.log(np.pi)
+        return Fit(
+            pack_average(sifted, space.score, groups[space.kept]),
+            [transform.label for transform in responses.transforms[: responses.possible]],
+            {"wild": space.wild, "chosen": sifted.chosen, "log_evidence": log_evidence},
+        )
+
+    def fit_alone(self, space: Space, covariance: Covariance, response: str) -> Any:
+        own = [transform for transform in RESPONSES if transform.label == response]
+        sifted = sift(replace(space, covariances=[covariance]), own, 1)
+        return pack_average(sifted, space.score, space.groups.codes[space.kept])
+
+    def costs(self, average: ProcessAverage) -> tuple[Sequence[Smoothers], float, float]:
+        models, rows = len(average.smoother_of), average.packed.rows
+        # Each model's predictive, and the shifts.
+        row_bytes = 64.0 * models + 4.0 * shifted_smoothers(average) * rows
+        return [process.smoothers for process in average.processes], row_bytes, 0.2 * rows * models
+
+    def chunk(
+        self, space: Space, views: list[Scaled], groups: Indices, n_threads: int
+    ) -> NumberSets:
+        sets: NumberSets = NumberChunk(space, views, groups, n_threads)
+        sets = WithWildRows(sets) if len(space.wild) else sets
+        return Widened(sets) if space.widen else sets
+
+
+class Counts(Numbers):
+    name, lowest = "count", 0.0
+
+    def check(self, y: Floats, score: Score) -> None:
+        super().check(y, score)
+        if len(bad := np.flatnonzero((y < 0) | (y % 1 != 0))):
+            raise RowError(
+                f"y has {y[bad[0]]:g} in", int(bad[0]), ", but a count is a whole number from 0."
+            )
+
+    @property
+    def values(self) -> Outcome:
+        return COUNTS
+
+    def chunk(
+        self, space: Space, views: list[Scaled], groups: Indices, n_threads: int
+    ) -> NumberSets:
+        return WholeNumbers(super().chunk(space, views, groups, n_threads))
