@@ -6,7 +6,7 @@ sum over the models is taken heaviest first, and stops once that is reached or i
 
 import numpy as np
 
-from libc.math cimport exp, log, log1p
+from libc.math cimport exp, log
 from libc.string cimport memset
 
 from cbma._native.team cimport Worker, run_team
@@ -23,9 +23,10 @@ cdef struct Model:
     const double* coordinates
     double* direction
     Py_ssize_t width, rank
-    # For the current new row: whether `direction` is set, and the log weight with its variance.
+    # For the current new row: whether `direction` is set, the log weight with its variance, and
+    # the sum of the squared means.
     bint directed
-    double log_weight
+    double log_weight, mean_square
 
 
 cdef class LabelWorker(Worker):
@@ -61,7 +62,7 @@ cdef class LabelWorker(Worker):
             along = coordinates[owner]
             self.models[k] = Model(
                 &basis[0, 0], &gains[<Py_ssize_t>signal, 0], &along[0, 0],
-                self.doubles(basis.shape[1]), basis.shape[1], along.shape[1], False, 0,
+                self.doubles(basis.shape[1]), basis.shape[1], along.shape[1], False, 0, 0,
             )
             memset(self.models[k].direction, 0, basis.shape[1] * sizeof(double))
 
@@ -74,6 +75,9 @@ cdef class LabelWorker(Worker):
             model.direction[1 + j] = model.gains[1 + j] * coordinates[j]
         model.log_weight = self.log_weights[k]
         model.log_weight -= (self.means.shape[2] - 1) / 2.0 * log(self.variances[self.row, k])
+        model.mean_square = 0
+        for j in range(self.means.shape[2]):
+            model.mean_square += self.means[self.row, k, j] * self.means[self.row, k, j]
         model.directed = True
 
     cdef double effect(self, Py_ssize_t i, Py_ssize_t k) noexcept nogil:
@@ -94,21 +98,16 @@ cdef class LabelWorker(Worker):
         this label."""
         cdef const double* mean = &self.means[self.row, k, 0]
         cdef const double* residual = &self.residuals[i, k, 0]
-        cdef Py_ssize_t c, own = self.own_labels[i]
+        cdef Py_ssize_t own = self.own_labels[i]
         cdef double b = self.effect(i, k), variance = self.variances[self.row, k]
-        cdef double error, change, total = 0, shared = 0
-        for c in range(self.means.shape[2]):
-            error = (c == label) - mean[c]
-            shared += error * error
-        shared = shared / variance + 2 * (self.complements[i, k] + b * b / variance)
+        cdef double shared = (self.models[k].mean_square + 1 - 2 * mean[label]) / variance
+        shared += 2 * (self.complements[i, k] + b * b / variance)
         b /= variance
         shared -= 2 * (residual[own] - b * ((own == label) - mean[own]))
-        for c in range(self.means.shape[2]):
-            if c != own:
-                change = shared + 2 * (residual[c] - b * ((c == label) - mean[c]))
-                change = self.power * log1p(max(change / self.squares[k], -1 + 1e-15))
-                total += exp(min(self.models[k].log_weight - change - unit, 1))
-        return total
+        return self.ops.sum_rivals(
+            residual, mean, self.means.shape[2], own, label, shared / self.squares[k],
+            2 / self.squares[k], b, self.power, self.models[k].log_weight - unit,
+        )
 
     cdef bint counts(self, Py_ssize_t i, Py_ssize_t label, double target) noexcept nogil:
         cdef double total = 0

@@ -10,6 +10,9 @@ cdef struct Guess:
     double[4] cuts
     # Under the tail score, the y below and above which the quick bound for far out is tried.
     double[2] far
+    # The least positive y and the greatest distance from the centre that are searched. The verdict
+    # there holds beyond.
+    double near_zero, horizon
 
 
 cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil

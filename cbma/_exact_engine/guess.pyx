@@ -3,12 +3,12 @@
 A reach is a distance from the likeliest model's centre, in that model's predictive deviations.
 """
 
-from libc.math cimport INFINITY, NAN, fabs, isnan, log, sqrt
+from libc.math cimport INFINITY, NAN, expm1, fabs, fmax, fmin, isnan, log, sqrt
 
-from cbma._exact_engine.layout cimport ITEM_RUN, ORIGIN, SLOPE
+from cbma._exact_engine.layout cimport BOTH_SIDES, ITEM_RUN, ORIGIN, SLOPE
 from cbma._exact_engine.spans cimport untransform
 from cbma._native.selection cimport order_statistic
-from cbma._native.simd cimport Item, Models
+from cbma._native.simd cimport Item, Models, TransformModels
 
 # The first cuts, as parts of an end's reach.
 cdef double INNER = 0.6, OUTER = 1.4
@@ -17,6 +17,8 @@ cdef double FAR_TAIL = 2.4
 cdef double DOUBT = 0.12
 cdef int MOST_TRIALS = 4
 cdef double SKIPPED = 0.05
+# The search covers this many scales from the centre, and down to this part of the least y.
+cdef double HORIZON = 1e15, NEAR_ZERO = 1e-6
 
 
 cdef double outcome_at(SetWorker worker, double reach) noexcept nogil:
@@ -74,9 +76,34 @@ cdef double refined_reach(
     return reach
 
 
+cdef void set_limits(SetWorker worker, Guess* guess) noexcept nogil:
+    """Far beyond the data, and beyond where each response's own densities have all but ended. At a
+    far-out row, the likeliest model's scale in y's units says nothing of either."""
+    cdef const TransformModels* own
+    cdef double y, s
+    cdef int j, side
+    guess.near_zero = NEAR_ZERO * worker.rule.floor.least
+    guess.horizon = HORIZON * max(guess.scale, worker.rule.unit)
+    if not worker.rule.has_floor:
+        return
+    s = sqrt(max(expm1(-log(NEAR_ZERO) / worker.models.fit.power), 1))
+    for j in range(worker.rule.transform_count):
+        own = &worker.models.row.by_transform[j]
+        for side in range(2 if own.gentlest < INFINITY else 0):
+            y = untransform(
+                &worker.rule.transforms[j], own.origins[side] + (2 * side - 1) * s / own.gentlest
+            )
+            guess.horizon = fmax(guess.horizon, fabs(y - guess.centre))
+            if not isnan(worker.rule.transforms[j].power):
+                guess.near_zero = fmin(guess.near_zero, y)
+    guess.near_zero, guess.horizon = max(guess.near_zero, 1e-300), min(guess.horizon, 1e300)
+
+
 cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil:
     cdef Models* models = &worker.models
     cdef double share = worker.rank_threshold / models.tree.items[root].weight
+    if models.side != BOTH_SIDES:
+        share = min(2 * share, 1)
     # Roughly the normal quantile that leaves the threshold's share in the two tails.
     cdef double usual = 0.73 * sqrt(2.2 * -log(share * worker.size / (worker.size + 1.0)) + 0.05)
     cdef double sign, reach = usual, refined = NAN, doubt = DOUBT / sqrt(worker.size)
@@ -94,7 +121,7 @@ cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil:
         guess.cuts[3 * side] = outcome_at(worker, sign * OUTER * reach)
         guess.ends[side] = outcome_at(worker, sign * reach)
         guess.doubts[side] = fabs(outcome_at(worker, sign * (refined + doubt)) - guess.ends[side])
-        guess.far[side] = outcome_at(worker, sign * FAR_TAIL * usual)
+        guess.far[side] = outcome_at(worker, sign * FAR_TAIL * max(usual, 1.65))
 
     for i in range(4):
         if isnan(guess.cuts[i]):
@@ -108,4 +135,5 @@ cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil:
             guess.ends[side], guess.doubts[side] = guess.centre + sign * guess.scale, INFINITY
         if isnan(guess.far[side]):
             guess.far[side] = guess.centre + sign * FAR_TAIL * guess.scale
+    set_limits(worker, &guess)
     return guess

@@ -38,6 +38,7 @@ cdef extern from "vector/exact/types.h":
         FITTED_LEAST_AMPLITUDE "CBMA_FITTED_LEAST_AMPLITUDE"
         PEAK_HIGH "CBMA_PEAK_HIGH"
         NODE_PLANES "CBMA_NODE_PLANES"
+        RULED_OUT "CBMA_RULED_OUT"
         ITEM_RUN "CBMA_ITEM_RUN"
         USUAL "CBMA_USUAL"
         A_MOST "CBMA_A_MOST"

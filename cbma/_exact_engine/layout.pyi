@@ -7,6 +7,7 @@ FLOOR_RECORD: np.dtype
 PADDING: int
 TILE_MODELS: int
 TAIL_COEFFICIENTS: int
+LOG_RULED_OUT: int
 SIDES: dict[str, int]
 KINDS: dict[str, int]
 PLANES: dict[str, int]

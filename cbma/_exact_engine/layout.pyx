@@ -18,6 +18,7 @@ cdef FloorRecord[:] floors = a_floor
 MODEL_RECORD, LINEAR_RECORD = np.asarray(models).dtype, np.asarray(linear_models).dtype
 RESPONSE_RECORD, FLOOR_RECORD = np.asarray(transforms).dtype, np.asarray(floors).dtype
 PADDING, TILE_MODELS, TAIL_COEFFICIENTS = LINEAR_PAD, TILE, TAIL_TERMS
+LOG_RULED_OUT = RULED_OUT
 SIDES = {"both": BOTH_SIDES, "upper": UPPER_SIDE, "lower": LOWER_SIDE}
 KINDS = {"ordinary": ORDINARY_ROW, "zero": ZERO_ROW, "isolated": ISOLATED_ROW, "mixed": MIXED_ROWS}
 PLANES = {

@@ -1,5 +1,6 @@
 """Conjugate models as the kernels read them. cbma/_conjugate/packing.py has the algebra."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -90,6 +91,12 @@ class PackedModels(KernelArrays):
     by_row: Floats | None = None
     #: The tree for each side, once it is needed. Threads may grow one twice, harmlessly.
     trees: dict[str, Tree] = field(default_factory=dict)
+
+    @functools.cached_property
+    def least_power(self) -> float:
+        """The least Box-Cox power of any model that the training rows allow."""
+        allowed = self.models["transform"][self.models["log_weight"] > layout.LOG_RULED_OUT]
+        return float(np.fmin.reduce(self.transforms["power"][allowed], initial=1))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"trees": {}}

@@ -65,8 +65,8 @@ cdef class RowWorker(Worker):
         self.update, self.rows_a_task = update, rows_a_task
         self.row_groups, self.group_starts = row_groups, packed.group_starts
         self.rule = Rule(
-            floor[0], &transforms[0], len(transforms), packed.score.in_sample, floor[0].value > 0,
-            packed.jacobian_power, 0,
+            floor[0], &transforms[0], len(transforms), packed.score.in_sample, packed.score.by_tails, floor[0].value > 0,
+            packed.jacobian_power, 0, packed.least_power,
         )
         models.interval.spans = <Span*>self.take(len(transforms) * sizeof(Span))
         models.row.by_transform = <TransformModels*>self.take(len(transforms) * sizeof(TransformModels))

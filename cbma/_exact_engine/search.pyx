@@ -32,9 +32,6 @@ cdef double RESOLUTION = 1e-3
 cdef double FEW_ROWS_RESOLUTION = 2e-2
 cdef Py_ssize_t FEW_ROWS = 3
 cdef double MOST_SKIPPED = 0.05
-# The verdict this many scales from the centre, or this part of the least y, holds beyond it.
-cdef double HORIZON = 1e15
-cdef double NEAR_ZERO = 1e-6
 cdef double BELOW_ZERO = -1e-300
 # A node is split once it has stayed open over this many cuts, whatever its spread.
 cdef int PATIENCE = 1
@@ -93,7 +90,7 @@ cdef class SearchWorker(SetWorker):
     # Under the paper's score, the y below and above which one bound has ruled out every row.
     cdef double[2] hopeless
     # Whether every item is tried and every open node split, and else how many bounds are left.
-    cdef bint thorough, is_far
+    cdef bint is_far
     cdef Py_ssize_t budget
     # In predictive scales.
     cdef double root_tolerance
@@ -110,14 +107,14 @@ cdef class SearchWorker(SetWorker):
 
     cdef void find_set(self) noexcept nogil:
         cdef Py_ssize_t earlier_pieces = self.found.count
-        self.thorough, self.budget = False, BUDGET + BUDGET_A_ROW * self.size
+        self.models.interval.is_thorough, self.budget = False, BUDGET + BUDGET_A_ROW * self.size
         self.search()
         if self.gave_up():
-            self.thorough, self.found.count = True, earlier_pieces
+            self.models.interval.is_thorough, self.found.count = True, earlier_pieces
             self.search()
 
     cdef inline bint gave_up(self) noexcept nogil:
-        return self.budget < 0 and not self.thorough
+        return self.budget < 0 and not self.models.interval.is_thorough
 
     cdef void search(self) noexcept nogil:
         cdef double left = -INFINITY
@@ -138,7 +135,7 @@ cdef class SearchWorker(SetWorker):
             if self.lowest <= 0:
                 left = BELOW_ZERO if self.lowest < 0 and self.ends_at(BELOW_ZERO) else 0
                 self.extend(left, 0, 0, everyone)
-            left = NEAR_ZERO * self.rule.floor.least
+            left = self.guess.near_zero
             self.extend(0, left, left, everyone)
         for i in range(4):
             if left < self.guess.cuts[i]:
@@ -217,7 +214,7 @@ cdef class SearchWorker(SetWorker):
         cdef Entry entry
         cdef double weight, enough
         cdef int proof = COUNTING if counting else NOT_COUNTING
-        while done < now.count and (self.thorough or 2 * failures < ITEM_RUN):
+        while done < now.count and (self.models.interval.is_thorough or 2 * failures < ITEM_RUN):
             # No more are tried at once than could be needed.
             enough = self.rank_threshold - now.counted
             enough, listed = enough if counting else now.weight - enough + 1, 0
@@ -298,7 +295,7 @@ cdef class SearchWorker(SetWorker):
                 return True
             likely = self.split_nodes(opened, 0)
         while not (self.settle(opened, expected) or self.settle(opened, not expected)):
-            if not self.split_nodes(opened, 0 if self.thorough else width):
+            if not self.split_nodes(opened, 0 if self.models.interval.is_thorough else width):
                 return False
         return True
 
@@ -321,9 +318,9 @@ cdef class SearchWorker(SetWorker):
         if not self.make_room(parent.start + parent.count):
             return
         opened = self.inherit(parent)
-        if self.is_far_in_tail(y, y, &opened):
-            return
-        if not isnan(self.span(y, y, MOST_SKIPPED)):
+        if self.settle_far_out(y, y, &opened):
+            accepted = opened.counted >= self.rank_threshold
+        elif not isnan(self.span(y, y, MOST_SKIPPED)):
             if self.decide(&opened, accepted, False, 0):
                 accepted = opened.counted >= self.rank_threshold
             else:
@@ -338,7 +335,9 @@ cdef class SearchWorker(SetWorker):
         if self.halted() or not self.make_room(parent.start + parent.count):
             return
         cdef Open opened = self.inherit(parent)
-        if self.is_far_in_tail(left, right, &opened):
+        if self.settle_far_out(left, right, &opened):
+            if opened.counted >= self.rank_threshold:
+                self.found.add(self.slot, left, right)
             return
         cdef double width, cut = self.far_cut(left, right)
         cdef double length = (right - left) / self.guess.scale
@@ -373,11 +372,12 @@ cdef class SearchWorker(SetWorker):
         self.explore(left, cut, opened)
         self.explore(cut, right, opened)
 
-    cdef bint is_far_in_tail(self, double left, double right, Open* opened) noexcept nogil:
-        """Whether the quick bound for far out under the tail score rejects the whole interval."""
+    cdef bint settle_far_out(self, double left, double right, Open* opened) noexcept nogil:
+        """Whether the score's quick bound for far out decides the whole interval."""
         cdef double centre = self.guess.centre
-        cdef double horizon = max(HORIZON * self.guess.scale, left - centre, centre - right)
+        cdef double horizon = max(self.guess.horizon, left - centre, centre - right)
         cdef bint is_above = self.guess.far[1] <= left
+        cdef bint counting = self.models.side == (LOWER_SIDE if is_above else UPPER_SIDE)
         cdef Py_ssize_t i
         cdef bint is_too_wide
         self.failed_width = 0
@@ -389,7 +389,7 @@ cdef class SearchWorker(SetWorker):
         if isnan(self.failed_width):
             return False
         self.is_far = True
-        while not self.settle(opened, False):
+        while not self.settle(opened, counting):
             is_too_wide = self.failed_width > 10 * FAR_WIDTH and self.far_cuts > 0
             if is_too_wide or not self.split_nodes(opened, 0):
                 for i in range(opened.start, opened.start + opened.count):
@@ -417,11 +417,11 @@ cdef class SearchWorker(SetWorker):
         cdef double reach = FAR_OUT * self.guess.scale * (1 if left > self.guess.centre else -1)
         cdef double cut = self.guess.centre + reach
         if self.models.score.by_tails:
-            if self.models.side != UPPER_SIDE and left < self.guess.far[0] < right:
+            if left < self.guess.far[0] < right:
                 return self.guess.far[0]
-            if self.models.side != LOWER_SIDE and left < self.guess.far[1] < right:
+            if left < self.guess.far[1] < right:
                 return self.guess.far[1]
-            if self.expects_acceptance(left, right):
+            if self.guess.ends[0] < right and left < self.guess.ends[1]:
                 return NAN
             if isinf(right - left) or (self.far_cuts and self.failed_width > FAR_WIDTH):
                 self.far_cuts -= self.far_cuts > 0
@@ -445,7 +445,7 @@ cdef class SearchWorker(SetWorker):
     cdef double cut(self, double left, double right) noexcept nogil:
         """The middle; or further out, and toward zero, a step that grows with the distance."""
         cdef double centre = self.guess.centre, scale = self.guess.scale
-        cdef double near, far, step, side = 1 if left >= centre else -1
+        cdef double near, far, step, side = 1 if right - centre > centre - left else -1
         if left < centre < right and isinf(right - left):
             return centre
         if self.rule.has_floor and 0 < 16 * left < right <= 2 * fabs(centre):
@@ -453,9 +453,13 @@ cdef class SearchWorker(SetWorker):
         near = max(left - centre, centre - right, 0)
         far = max(right - centre, centre - left)
         step = max(scale, 2 * near * max(1, near / (LEAPING * scale)))
-        if far < 2 * step:
+        if far < 2 * step and far < INFINITY:
+            if self.rule.has_floor and 0 < 16 * left < right:
+                return sqrt(left) * sqrt(right)
             return left / 2 + right / 2
-        return centre + side * step if near < HORIZON * scale else NAN
+        if near >= self.guess.horizon:
+            return NAN
+        return centre + side * min(step, 2 * self.guess.horizon)
 
     cdef void list_rows(self, Open* opened) noexcept nogil:
         cdef Py_ssize_t i

@@ -5,6 +5,8 @@ from libc.string cimport memset
 
 from cbma._exact_engine.layout cimport ISOLATED_ROW, MIXED_ROWS, ZERO_ROW
 
+cdef double VAST = 1e6
+
 
 # The floor's effects at one candidate, in logs.
 cdef struct Effects:
@@ -90,6 +92,17 @@ cdef inline double slope_of(const ResponseRecord* transform) noexcept nogil:
     return 0 if isnan(transform.power) else transform.power - 1
 
 
+cdef double shared_slope(const Rule* rule, double left, double right) noexcept nogil:
+    """A tail is a weighted mean, so a factor in every model's weight cancels. Taking out the
+    Jacobian of the model that matters most keeps bounds tight over a wide range of y. Far below
+    or above the data, that is the steepest."""
+    if not rule.by_tails or left <= 0:
+        return 0
+    if right <= rule.floor.fraction * rule.floor.least or right > VAST * rule.unit:
+        return rule.least_power - 1
+    return slope_of(&rule.transforms[0])
+
+
 cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) noexcept nogil:
     """Where the rule has a floor, [left, right] is below zero, above it, or zero itself."""
     cdef const ResponseRecord* transform
@@ -104,7 +117,7 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
     cdef int j, side
     memset(spans, 0, rule.transform_count * sizeof(Span))
     cdef double[2] logs = [0, 0]
-    cdef double log_kink = 0
+    cdef double log_kink = 0, shared = shared_slope(rule, left, right)
     if rule.unit and right >= 0:
         logs[0] = log_over_unit(rule.unit, left)
         logs[1] = logs[0] if left == right else log_over_unit(rule.unit, right)
@@ -127,9 +140,12 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
         span.candidate[0], span.candidate[1] = INFINITY, -INFINITY
         for side in range(2):
             jacobians[side] = log_jacobian(transform, logs[side])
-            widen(span.candidate, own_power * jacobians[side] + at[side].candidate)
+            widen(
+                span.candidate,
+                own_power * (jacobians[side] - shared * min(logs[side], 1e4)) + at[side].candidate,
+            )
         if left < kink < right:
-            widen(span.candidate, own_power * log_jacobian(transform, log_kink))
+            widen(span.candidate, own_power * (log_jacobian(transform, log_kink) - shared * log_kink))
         if in_sample:
             add_range(
                 span.common, rule.jacobian_power * jacobians[0], rule.jacobian_power * jacobians[1]

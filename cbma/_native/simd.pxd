@@ -74,6 +74,8 @@ cdef extern from "vector/ops.h" nogil:
 
     ctypedef struct TransformModels "cbma_transform_models":
         double log_usual
+        double origins[2]
+        double gentlest
 
     ctypedef struct Item "cbma_item":
         double weight
@@ -141,6 +143,7 @@ cdef extern from "vector/ops.h" nogil:
         double new_score[2]
         Py_ssize_t* heavy
         double least_excess
+        bint is_thorough
 
     ctypedef struct Models "cbma_models"
 
@@ -299,6 +302,11 @@ cdef extern from "vector/ops.h" nogil:
             const double* tail_terms, double power,
             const double* weights, const double* coordinates,  # IN (count,) each, padded
             Py_ssize_t count) noexcept nogil
+        double (*sum_rivals)(
+            const double* residuals, const double* means,  # IN (classes,) each
+            Py_ssize_t classes, Py_ssize_t own, Py_ssize_t label,
+            double shared, double unit, double shift, double power,
+            double log_weight) noexcept nogil
         double (*solve_rows)(
             const Models* models, Py_ssize_t first, Py_ssize_t count,
             const double* weights,  # IN (count,), or NULL for ones

@@ -120,7 +120,9 @@ def _run(
     return result, row_slice if index is None else labels
 
 
-def _shared(pickled: bytes, by_row: dict[str, Any], y_grid: Any, total: int | None) -> Any:
+def _shared(pickled: bytes, y_grid: Any, total: int | None, *values: Any) -> Any:
+    """Dask computes a lazy column only where it is an argument of its own."""
+    by_row = dict(zip(BY_ROW, values, strict=True))
     options, index = cloudpickle.loads(pickled)
     for name, value in (*by_row.items(), ("y_grid", y_grid)):
         axes = 1 if name in by_row else 2
@@ -147,15 +149,15 @@ def map_partitions(
     for size in partitions.sizes:
         known = isinstance(size, int | np.integer) and isinstance(starts[-1], int | np.integer)
         starts.append(starts[-1] + size if known else delayed(operator.add)(starts[-1], size))
-    by_row = {name: getattr(options, name) for name in BY_ROW}
-    per_row = any(map(np.ndim, by_row.values())) or (np.ndim(y_grid) == 2 and len(y_grid) > 1)
+    by_row = [getattr(options, name) for name in BY_ROW]
+    per_row = any(map(np.ndim, by_row)) or (np.ndim(y_grid) == 2 and len(y_grid) > 1)
     content = cloudpickle.dumps(predictor)
     _alive[token := hashlib.blake2b(content).hexdigest()] = predictor
     # As the results of tasks, these go to a worker once, and are rebuilt if the worker dies.
     pickled = delayed(_pair)(token, content)
     index = partitions.index if partitions.index_is_whole else None
     shared = delayed(_shared)(
-        cloudpickle.dumps((in_task, index)), by_row, y_grid, starts[-1] if per_row else None
+        cloudpickle.dumps((in_task, index)), y_grid, starts[-1] if per_row else None, *by_row
     )
     return [
         delayed(_run)(pickled, work, batch, start, size, shared)

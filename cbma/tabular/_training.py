@@ -146,7 +146,10 @@ class Training:
                 column[:] = np.array(list(map(hash_label, own)), dtype=np.uint64)[column]
             return Cells(numbers, hashes)
 
-        by_class = (y, len(classes)) if given["by_class"] else None
+        outcome, score = OUTCOMES[given["outcome"]](classes), read_table_score(given["score"])
+        # Before y is used as a place among the classes.
+        outcome.check(y, score)
+        by_class = (y, len(classes)) if given["by_class"] and outcome.values.classes else None
         return cls(
             table=table,
             cells=rows(given["X"]),
@@ -154,6 +157,6 @@ class Training:
             groups=read_groups(as_labels(given["groups"]), len(y), given["index"], by_class)[0],
             y=y,
             **{name: given[name] for name in _AS_THEY_ARE},
-            outcome=OUTCOMES[given["outcome"]](classes),
-            score=read_table_score(given["score"]),
+            outcome=outcome,
+            score=score,
         )

@@ -138,3 +138,15 @@ INLINE ptrdiff_t fewer(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
 /* A bit for each lane that holds one of the `left` values that remain. */
 INLINE unsigned real_lanes(ptrdiff_t left) { return (1u << fewer(DOUBLES, left)) - 1; }
+
+/* The same values from an array that is not padded, and then zeros. */
+INLINE vdouble load_first(const double *from, ptrdiff_t left) {
+#if VECTOR_BYTES == 64
+    return _mm512_maskz_loadu_pd(real_lanes(left), from);
+#else
+    vdouble x = {0};
+    if (left >= DOUBLES) return load(from);
+    for (int lane = 0; lane < left; lane++) x[lane] = from[lane];
+    return x;
+#endif
+}

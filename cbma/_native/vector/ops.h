@@ -265,6 +265,10 @@ typedef struct {
         const double *tail_terms, double power,
         const double *weights, const double *coordinates, /* IN (count,) each, padded */
         ptrdiff_t count);
+    double (*sum_rivals)(
+        const double *residuals, const double *means, /* IN (classes,) each */
+        ptrdiff_t classes, ptrdiff_t own, ptrdiff_t label,
+        double shared, double unit, double shift, double power, double log_weight);
     double (*solve_rows)(
         const cbma_models *models, ptrdiff_t first, ptrdiff_t count,
         const double *weights, /* IN (count,), or NULL for ones */

@@ -17,6 +17,7 @@
 #include "exact/loo_score.h"
 #include "exact/tail_score.h"
 #include "exact/closed_form.h"
+#include "exact/labels.h"
 
 static const cbma_score *const scores[] = {&posterior_score, &loo_score, &tail_score, NULL};
 
@@ -48,6 +49,7 @@ const cbma_ops OPS_TABLE = {
     .empty_pool = empty_pool,
     .scores = scores,
     .student_mixture = student_mixture,
+    .sum_rivals = sum_rivals,
     .solve_rows = solve_rows,
     .weight_below = weight_below,
     .take_between = take_between,

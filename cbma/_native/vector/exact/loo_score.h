@@ -203,11 +203,39 @@ static double loo_excess(cbma_models *models, ptrdiff_t row) {
     return models->interval.new_score[0] - total(sums) - light;
 }
 
+/* A bound on the log of (1 + s^2 - (a + b s)^2)^-power between two s. The base is convex, and in
+   this form it keeps its digits where a residual is nearly all of the sum of squares. */
+INLINE vdouble log_bell(const cbma_models *models, const double *pair, vdouble left, vdouble right,
+                        int high) {
+    const vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);
+    if (high) left = right = smaller(larger(a * b / (1 - b * b), left), right);
+    const vdouble u = larger((left - (a + b * left)) * (left + (a + b * left)),
+                             (right - (a + b * right)) * (right + (a + b * right)));
+    return -models->fit.power * log1p_doubles(larger(u, splat(-1 + (high ? 1e-16 : 1e-15))));
+}
+
+/* A row's bound in float64, for where a model follows it so closely that float32 says nothing. */
+static double bound_loo_row(cbma_models *models, ptrdiff_t row, int upper) {
+    vdouble sums = {0};
+    EACH_VECTOR {
+        if (k % FLOATS == 0) pair_items(models, k, &row, 1, 0);
+        const double *pair = pairs_of(models, k, row);
+        const coordinates at = span_coordinates(models, k);
+        const vdouble lift = lift_of(models, k, models->tree.items[row].kind, !upper);
+        sums += exp_doubles(log_base(models, k) + lift + load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE) +
+                            log_bell(models, pair, at.s[0], at.s[1], !upper));
+    }
+    return models->interval.new_score[0] - total(sums);
+}
+
 static void bound_loo(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
                       double *excess) {
     claim_slots(models, items, count);
     if (upper) bound_loo_excess(models, items, count, 1, excess);
     else bound_loo_excess(models, items, count, 0, excess);
+    for (ptrdiff_t i = 0; models->interval.is_thorough && i < count; i++)
+        if (items[i] < models->fit.rows && !(upper ? excess[i] <= 0 : excess[i] >= 0))
+            excess[i] = bound_loo_row(models, items[i], upper);
 }
 
 static void measure_loo(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count,

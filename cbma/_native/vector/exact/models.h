@@ -128,16 +128,20 @@ INLINE vdouble log_base(const cbma_models *models, ptrdiff_t k) {
 static void range_transforms(cbma_models *models) {
     for (int j = 0; j < models->fit.transforms; j++) {
         vdouble ends[2] = {splat(-INFINITY), splat(-INFINITY)}, steepest = {0}, places;
+        vdouble gentlest = splat(INFINITY);
         UNROLL for (int lane = 0; lane < DOUBLES; lane++) places[lane] = lane;
         EACH_VECTOR {
             const vmask own = has_transform(models, k, j) & less(places, splat(models->row.models - k));
             ends[0] = where(own, larger(-MODEL(CBMA_ORIGIN), ends[0]), ends[0]);
             ends[1] = where(own, larger(MODEL(CBMA_ORIGIN), ends[1]), ends[1]);
             steepest = where(own, larger(MODEL(CBMA_SLOPE), steepest), steepest);
+            const vmask possible = own & less(splat(CBMA_RULED_OUT), MODEL(CBMA_FITTED_WEIGHT));
+            gentlest = where(possible, smaller(MODEL(CBMA_SLOPE), gentlest), gentlest);
         }
         cbma_transform_models *all = models->row.by_transform + j;
         all->origins[0] = -highest(ends[0]), all->origins[1] = highest(ends[1]);
-        all->steepest = highest(steepest), all->log_weight = NAN;
+        all->gentlest = -highest(-gentlest), all->steepest = highest(steepest);
+        all->log_weight = NAN;
     }
 }
 

@@ -24,7 +24,8 @@ static void sum_later_terms(cbma_models *models, double top) {
 
 /* Leaves the log weights be. `top` is the unit of the later weights. */
 static double normalise_posterior(cbma_models *models, double top) {
-    if (models->row.models > CBMA_FEW_MODELS) sum_later_terms(models, top), range_transforms(models);
+    if (models->row.models > CBMA_FEW_MODELS) sum_later_terms(models, top);
+    if (models->tree.items) range_transforms(models);
     return top;
 }
 
@@ -240,6 +241,9 @@ static double span_posterior(cbma_models *models, double negligible) {
             UNROLL for (int upper = 0; upper < 2; upper++) {
                 vdouble lift = high - MODEL(CBMA_LOG_DENSITY_HIGH - upper);
                 if (kind) lift += kind_factor(models, k, kind, upper);
+                /* Where the new row's own density is tiny too, raising the term would make a row's
+                   vast. That need only be raised far enough to outweigh it. */
+                if (upper) lift = smaller(lift, larger(lift - (high - log_term) + 0.01, splat(-300)));
                 lift = where(alive, lift, splat(-INFINITY));
                 SET_MODEL(CBMA_LIFT + 2 * kind + upper, lift);
                 tallest = larger(lift, tallest);
@@ -247,8 +251,7 @@ static double span_posterior(cbma_models *models, double negligible) {
         least += term * shrink;
         store(own_terms + k, term);
         /* No amplitude is above 1. A lone block is never skipped. */
-        if (models->row.models > FLOATS)
-            term += where(alive, exp_doubles(tallest - (high - log_term)), splat(0));
+        if (models->row.models > FLOATS) term += where(alive, exp_doubles(tallest), splat(0));
         store(models->scratch + k, term);
         if (widest > 0) fits &= posterior_to_floats(models, k, alive, high);
     }

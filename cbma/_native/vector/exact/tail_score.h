@@ -94,6 +94,11 @@ INLINE double on_side(const cbma_models *models, double below, double above) {
 /* So are those of a row with a greater |a| than this. */
 #define WILD_RESIDUAL 0.99f
 
+/* A model this far from its centre, or whose z barely moves with log y, has settled on its limit.
+   If another also outweighs it by this much, in logs, it does not count toward a width. */
+#define SPENT 1e4
+#define OUTWEIGHED 30
+
 /* A vector of models over the interval. */
 typedef struct {
     coordinates at;
@@ -174,8 +179,16 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
         }
         top = larger(own.log_density[1], top);
         const vdouble change = ends == 1 ? splat(0) : SPAN(candidate[1]) - SPAN(candidate[0]);
-        width = larger(where(less(splat(-INFINITY), own.log_density[1]),
-                             span_width(models, &own.at, change), splat(-INFINITY)), width);
+        const vdouble own_width = where(less(splat(-INFINITY), own.log_density[1]),
+                                        span_width(models, &own.at, change), splat(-INFINITY));
+        const vmask is_spent = less(splat(SPENT), own.at.reach[0]) |
+                               less((own.at.s[1] - own.at.s[0]) * SPENT, change);
+        width = larger(where(is_spent, splat(-INFINITY), own_width), width);
+        store(models->scratch + k, own_width);
+    }
+    for (ptrdiff_t k = 0; k < models->interval.spanned; k += DOUBLES) {
+        const vmask matters = less(splat(highest(top) - OUTWEIGHED), MODEL(CBMA_LIFT + 1));
+        width = larger(where(matters, load(models->scratch + k), splat(-INFINITY)), width);
     }
     UNROLL for (int high = 0; high < 2; high++) {
         const double tail = on_side(models, total(belows[high]), total(aboves[high]));
@@ -207,7 +220,8 @@ static double span_tail(cbma_models *models, double negligible) {
     return span_tail_at(models, 1, negligible);
 }
 
-/* Spans an interval far from the predictions, for bounds that only show a row not to count.
+/* Spans an interval far from the predictions, for bounds that only show a row to have more
+ * of the tail on that side than the new row.
  *
  * A model's weight for a row times the row's tail is its density at y, times the row's amplitude
  * and R(|x|): the powers of 1 - x^2 cancel. The new row's tail is at most that density without its
@@ -220,7 +234,6 @@ static double span_far_tail(cbma_models *models, int above) {
     const int moving = weights_move(models);
     double log_left_out = 0;
     const vdouble one = splat(1);
-    if (models->side == (above ? CBMA_LOWER_SIDE : CBMA_UPPER_SIDE)) return NAN;
     smooth_factors(models, &one, 1, &factor);
     EACH_VECTOR {
         if (!moving && MODEL(CBMA_LATER_WEIGHT)[0] < total(tails)) {
@@ -247,17 +260,11 @@ static double span_far_tail(cbma_models *models, int above) {
     return fabs(log_ratio) < 600 ? span_bells(models, log_ratio) : NAN;
 }
 
-/* Tightens the bounds on a row's `log_rarity`, as it enters the row's weight. That weight is a
-   power of the convex 1 + s^2 - (a + b s)^2, which keeps its digits where x is nearly 1. */
+/* Tightens the bounds on a row's `log_rarity`, as it enters the row's weight. */
 INLINE void tighten_gains(const cbma_models *models, ptrdiff_t k, const double *pair,
                           vdouble *gain) {
-    const vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);
-    const vdouble vertex = larger(a * b / (1 - b * b), MODEL(CBMA_S_LOW));
-    vdouble u[3] = {MODEL(CBMA_S_LOW), MODEL(CBMA_S_HIGH), smaller(vertex, MODEL(CBMA_S_HIGH))};
-    UNROLL for (int j = 0; j < 3; j++)
-        u[j] = larger((u[j] - (a + b * u[j])) * (u[j] + (a + b * u[j])), splat(-1 + 1e-16));
-    const vdouble low = -models->fit.power * log1p_doubles(larger(u[0], u[1]));
-    const vdouble high = -models->fit.power * log1p_doubles(u[2]);
+    const vdouble low = log_bell(models, pair, MODEL(CBMA_S_LOW), MODEL(CBMA_S_HIGH), 0);
+    const vdouble high = log_bell(models, pair, MODEL(CBMA_S_LOW), MODEL(CBMA_S_HIGH), 1);
     gain[0] = larger(low - MODEL(CBMA_LOG_DENSITY_LOW) - 1e-7, gain[0]);
     gain[1] = smaller(high - MODEL(CBMA_LOG_DENSITY_HIGH) + 1e-7, gain[1]);
 }
@@ -437,7 +444,8 @@ static void bound_tail_excess(cbma_models *models, const ptrdiff_t *rows, ptrdif
         const int is_row = rows[i] < models->fit.rows;
         if (in_float32) {
             const int settled = upper ? excess[i] <= 0 : excess[i] >= 0;
-            const int worth_retrying = is_row && models->interval.is_faint && !models->interval.is_wide;
+            const int is_delicate = models->interval.is_faint && !models->interval.is_wide;
+            const int worth_retrying = is_row && (is_delicate || models->interval.is_thorough);
             if (settled || !(worth_retrying || isnan(excess[i]))) continue;
         }
         excess[i] = models->interval.is_point && is_row ? tail_excess(models, rows[i], 1, upper)

@@ -114,7 +114,8 @@ typedef struct {
 /* The models of one transform, once the new row is added. */
 typedef struct {
     double log_usual;               /* the log of its factor in `candidate`, at a usual y */
-    double origins[2], steepest;    /* the range of their origins, and their greatest slope */
+    double origins[2];              /* the range of their origins, */
+    double gentlest, steepest;      /* and of their slopes; the first, of those not ruled out */
     double log_weight;              /* of them all; NaN until it is needed */
 } cbma_transform_models;
 
@@ -159,7 +160,10 @@ typedef struct {
 /* Under the paper's score, up to this many models are spanned without asking which matter. */
 #define CBMA_FEW_MODELS 32
 
-/* The most items in one call of `bound_excess`. */
+/* A model with a lesser log weight is there only for the one row that rules it out. */
+#define CBMA_RULED_OUT (-10000)
+
+/* The most items in one call of a score's `bound`. */
 #define CBMA_ITEM_RUN 8
 
 /* What no new row changes: the models' fit to the training rows. */
@@ -215,6 +219,7 @@ typedef struct {
     ptrdiff_t spanned, spanned_floats; /* how many models are spanned so far */
     int in_float32[2];              /* whether a lower and an upper bound are worth that little */
     int is_point, is_wide;
+    int is_thorough;                /* whether a row that float32 leaves open is tried in float64 */
     double rest_factors[CBMA_ROW_KINDS]; /* what multiplies a rest */
 
     /* The paper's score. A block is a vector of float32, and these are worth computing. */
