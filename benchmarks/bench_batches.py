@@ -56,7 +56,7 @@ def test_large_batch(kind, rows, benchmark, report):
             "predictor": kind,
             "rows": f"{rows:,}",
             "time": f"{whole * rows:.0f} s",
-            "each row, over that at a tenth of the rows": f"{whole / tenth:.2f}x",
+            "speed against a tenth of the rows": f"{tenth / whole:.2f}x",
             "peak memory above the inputs, outputs included": f"{memory / 1e6:.0f} MB",
         },
     )
@@ -83,9 +83,8 @@ def test_growth(race, report):
         predictor = cbma.from_models(problem.models(), problem.X, problem.y)
         runs[name] = lambda p=predictor, new=problem.X_new: p.predict_set(new, alpha=ALPHA)
     best = race(runs, rounds=3)
-    growth = {name: f"{best[name] / best['usual']:.1f}x" for name in list(sizes)[1:]}
-    usual = {"n = 309, T = 4,000, K = 3": f"{1e6 * best['usual'] / 200:.0f} us for each row"}
-    report("from_models: time at ten times the size", usual | growth)
+    times = {name: f"{1e6 * seconds / 200:,.0f} us" for name, seconds in best.items()}
+    report("from_models: time for each row at ten times the size", times)
 
 
 @pytest.mark.parametrize(("kind", "rows"), [("from_linear", 80_000), ("from_models", 16_000)])
@@ -102,8 +101,8 @@ def test_dask(kind, rows, race, report):
             "in process": lambda: predictor.predict_set(new),
         }
         best = race(runs, rounds=3)
-    overhead = f"{best['dask'] / best['in process'] - 1:+.0%}"
-    report("Dask on local workers", {"predictor": kind, "rows": f"{rows:,}", "time": overhead})
+    speed = f"{best['in process'] / best['dask']:.2f}x"
+    report("Dask on local workers", {"predictor": kind, "rows": f"{rows:,}", "speed": speed})
 
 
 def test_ctrl_c(benchmark, report):

@@ -76,7 +76,7 @@ def report_family(report, case, size, best, theirs_a_row, exponentials, points):
             "limit": f"{1e6 * exponentials * seconds_for_an_exponential():.0f} us",
             "baseline": f"{1e6 * theirs_a_row:,.0f} us, G = {points}",
             "speed-up": f"{theirs_a_row / ours_a_row:.1f}x",
-            "loo over this": f"{best['loo'] / best['cbma']:.2f}x",
+            "speed under loo": f"{best['cbma'] / best['loo']:.2f}x",
         },
     )
 

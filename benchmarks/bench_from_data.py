@@ -52,16 +52,16 @@ def test_from_data(data, race, report):
         rounds=3,
     )
     report(
-        "from_data, n = 200, d = 10: time over MAPIE's CV+",
+        "from_data, n = 200, d = 10: against MAPIE's CV+",
         {
             "data": data,
             "a fit and 100 rows": f"{1e3 * best['loo']:.0f} ms",
-            "over least squares": f"{best['loo'] / best['line']:.1f}x",
-            "over a forest": f"{best['loo'] / best['forest']:.3f}x",
-            "tail score over loo": f"{best['tail'] / best['loo']:.1f}x",
+            "speed against least squares": f"{best['line'] / best['loo']:.2f}x",
+            "speed against a forest": f"{best['forest'] / best['loo']:.0f}x",
+            "speed under the tail score": f"{best['loo'] / best['tail']:.2f}x",
             "each of 20,000 rows": f"{1e6 * best['batch'] / len(X_new):.0f} us",
             "limit": f"{1e3 * best['limit']:.1f} us",
-            "that over least squares": f"{best['batch'] / best['line batch']:.1f}x",
+            "batch's speed against least squares": f"{best['line batch'] / best['batch']:.2f}x",
         },
     )
 
@@ -127,12 +127,12 @@ def test_options(data, race, report):
         rounds=3,
     )
     report(
-        "from_data's options, n = 200, d = 10: time over that without",
+        "from_data's options, n = 200, d = 10: speed against that without",
         {
             "data": data,
-            "three classes, with the fit": f"{best['class'] / best['number']:.2f}x",
-            "widening": f"{best['widened'] / best['plain']:.2f}x",
-            "weights": f"{best['weighted'] / best['plain']:.2f}x",
+            "three classes, with the fit": f"{best['number'] / best['class']:.2f}x",
+            "widening": f"{best['plain'] / best['widened']:.2f}x",
+            "weights": f"{best['plain'] / best['weighted']:.2f}x",
         },
     )
 

@@ -51,25 +51,21 @@ def test_against_peers(race, report):
                 "rows": f"{rows:,}",
                 "each row": f"{1e6 * seconds:,.1f} us",
                 "limit": "".join(limit),
-                "speed-up over MAPIE": f"{a_row['MAPIE CV+'] / seconds:.2f}x",
+                "speed against MAPIE": f"{a_row['MAPIE CV+'] / seconds:.2f}x",
             },
         )
 
 
 @pytest.mark.parametrize("models", [FULL, SIXTEEN_MODELS], ids=len)
 def test_growth_with_n(models, race, report):
-    rows = {300: 5000, 3000: 1000, 30_000: 100}
+    rows = {3000: 1000, 30_000: 100}
     runs = {}
     for n, m in rows.items():
         X, y, X_new = linear_data(n, m)
         runs[n] = lambda p=cbma.from_linear(X, y, models), new=X_new: p.predict_set(new)  # noqa: B008
     best = race(runs)
     times = {f"n = {n:,}": f"{1e6 * best[n] / m:,.1f} us" for n, m in rows.items()}
-    growth = (best[30_000] / rows[30_000]) / (best[300] / rows[300])
-    report(
-        "Exact linear models: time for each row as n grows (n log n would grow 181x)",
-        {"models": len(models)} | times | {"growth": f"{growth:.0f}x"},
-    )
+    report("Exact linear models: time for each row as n grows", {"models": len(models)} | times)
 
 
 def test_the_default_on_diabetes(race, report):
@@ -90,7 +86,7 @@ def test_the_default_on_diabetes(race, report):
             {
                 "score": score,
                 "time": f"{1e3 * best[score]:.0f} ms",
-                "over MAPIE's": f"{best[score] / best['MAPIE']:.1f}x",
+                "speed against MAPIE": f"{best['MAPIE'] / best[score]:.2f}x",
             },
         )
 
@@ -113,7 +109,7 @@ def test_plain_and_log_models_together(score, race, report):
         {
             "score": score,
             "each row": f"{1e3 * best['both'] / 50:.1f} ms",
-            "over the sum of their own": f"{best['both'] / (best['plain'] + best['log']):.1f}x",
+            "speed against each in turn": f"{(best['plain'] + best['log']) / best['both']:.1f}x",
         },
     )
 
@@ -130,5 +126,5 @@ def test_one_row_at_a_time(race, report):
     alone, in_batch = best["alone"] / len(rows), best["batch"] / ROWS
     report(
         "One row for each call, one exact model",
-        {"time": f"{1e6 * alone:.0f} us", "over a row of a batch": f"{alone / in_batch:.0f}x"},
+        {"time": f"{1e6 * alone:.0f} us", "a row of a batch": f"{1e6 * in_batch:.1f} us"},
     )

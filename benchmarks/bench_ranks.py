@@ -58,8 +58,8 @@ def test_core(size, race, report):
                 "speed-up": f"{best[baseline] / best[method]:.1f}x",
                 "if it only read": f"{best[baseline] / best['read']:.1f}x",
                 "read bandwidth used": f"{best['read'] / best[method]:.0%} of {bandwidth:.0f} GB/s",
-                "all threads over one": f"{best[serial] / best[method]:.2f}x",
-                "loo over this": f"{best[f'{method}, loo'] / best[method]:.2f}x",
+                "speed-up from threads": f"{best[serial] / best[method]:.2f}x",
+                "speed under loo": f"{best[method] / best[f'{method}, loo']:.2f}x",
                 "construction over this": f"{best['construction'] / best[method]:.1f}x",
             },
         )
@@ -107,7 +107,7 @@ def test_nothing_screened(size, race, report):
         "Arrays where screening decides nothing: p_values",
         {
             "n": n,
-            "time over dense float64 BLAS": f"{best['cbma'] / best['dense']:.2f}x",
-            "all threads over one": f"{best['one thread'] / best['cbma']:.2f}x",
+            "speed against dense float64 BLAS": f"{best['dense'] / best['cbma']:.2f}x",
+            "speed-up from threads": f"{best['one thread'] / best['cbma']:.2f}x",
         },
     )
