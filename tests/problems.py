@@ -135,6 +135,8 @@ def each_kind_of_predictor(m=23):
         "mixture": (cbma.from_linear(X, y, [[0], [0, 1], weighted]), X_new, None),
         "formulas": (cbma.from_formulas(formulas, frame.assign(y=y)), new_frame, None),
         "data": (cbma.from_data(frame[["a"]].assign(b=frame.b > 0), problem.y), flagged, None),
+        "counts": (cbma.from_data(frame[["a"]], np.rint(3 * y), outcome="count"), new_frame, None),
+        "classes": (cbma.from_data(frame[["a"]], np.where(y > 3, "u", "v")), new_frame, None),
     }
 
 

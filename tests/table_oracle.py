@@ -43,14 +43,14 @@ def standardised(rows, reference, view):
 def shared_effects(rows):
     """For each column, which pairs of rows are both missing, or have the same level."""
     missing = rows[["size", "tilt"]].isna().to_numpy().T
-    kinds = rows["kind"].fillna("missing").to_numpy(dtype=object)
+    kinds = pd.factorize(rows["kind"].fillna("missing"))[0]
     return [np.outer(column, column) for column in missing] + [kinds[:, None] == kinds]
 
 
 def additive(rows, reference, view, lines, curves):
     pairs = zip(shared_effects(rows), lines, curves, strict=True)
     covariance = sum(2 * (line + curve / 4) * same for same, line, curve in pairs)
-    knots = np.linspace(-1, 1, 7) * 8 / 2.7
+    knots = np.linspace(-1, 1, 7) * 8 / 2.7 if len(rows) <= 401 else np.linspace(-3, 3, 13)
     for column, line, curve in zip(
         standardised(rows, reference, view).T, lines, curves, strict=False
     ):
@@ -64,14 +64,12 @@ def additive(rows, reference, view, lines, curves):
 def of_distance(rows, reference, view, length, low_rank):
     """In the low-rank form, projected on the reference rows."""
     both, n = pd.concat([rows, reference]), len(rows)
-    numbers = standardised(both, reference, view)
-    squares = np.square(numbers[:, None] - numbers).sum(axis=2)
+    numbers, others = standardised(both, reference, view), slice(n, None) if low_rank else slice(n)
+    squares = np.square(numbers[:, None] - numbers[others]).sum(axis=2)
     for same in shared_effects(both):
-        squares += 2 * (np.diag(same)[:, None] * 1.0 + np.diag(same) - 2 * same)
+        squares += 2 * (np.diag(same)[:, None] * 1.0 + np.diag(same)[others] - 2 * same[:, others])
     whole = matern(np.sqrt(squares / 3) / length)
-    if not low_rank:
-        return whole[:n, :n]
-    return whole[:n, n:] @ np.linalg.solve(whole[n:, n:], whole[n:, :n])
+    return whole[:n] @ np.linalg.solve(whole[n:], whole[:n].T) if low_rank else whole[:n]
 
 
 def covariances(rows, reference, score, low_rank):
@@ -124,6 +122,40 @@ def ranks_of_last(rows, y, reference, kinds, low_rank):
         log_priors = [model[0] for model in each_model(rows, reference, score, low_rank)]
         scores = linear_oracle.deleted_scores(fits, log_priors, score, side)
         yield linear_oracle.rank_of_last(scores, y, POWERS, score, side, np.ones(len(y), bool))
+
+
+def ranks_by_deletion(rows, y, grid, reference, score, wanted):
+    """The last row's ranks, from the textbook formulas for leaving out one row of a Gaussian
+    process. Only the ``wanted`` models are fitted."""
+    n, low_rank, terms, wanted = len(rows), len(y) > 1500, [], iter(wanted)
+    for prior, matrix, noise, precise in covariances(rows, reference, score, low_rank):
+        models = [m for m in itertools.product(SIGNALS + precise, POWERS) if next(wanted)]
+        if not models:
+            continue
+        # A low-rank matrix's range is that of its product with a few hundred random columns.
+        whitened = matrix / np.sqrt(np.outer(noise, noise))
+        basis = np.linalg.qr(whitened @ np.random.default_rng(0).normal(size=(n, min(n, 200))))[0]
+        values, turn = np.linalg.eigh(basis.T @ whitened @ basis)
+        axes = basis @ turn / np.sqrt(noise)[:, None]
+        for signal, power in models:
+            shrunk = axes * (signal * values / (1 + signal * values))
+            u = 1 / noise - shrunk @ axes.sum(axis=0)
+            a = 1 / noise - (shrunk * axes).sum(axis=1) - u**2 / u.sum()
+            constant = np.log(prior * (1e-10 if signal > 1024 else 1)) - np.log(u.sum()) / 2
+            constant -= (np.log1p(signal * values).sum() + np.log(noise).sum()) / 2
+            for value in grid:
+                z, jacobians = linear_oracle.transformed(np.r_[y, value], power)
+                r = z / noise - shrunk @ (z @ axes) - u * (u @ z) / u.sum()
+                left = z @ r - r**2 / a
+                log_evidence = constant - np.log(a) / 2 - (n - 2) / 2 * np.log(left)
+                log_evidence += (n - 2) / (n - 1) * (jacobians.sum() - jacobians)
+                terms.append([log_evidence, stats.t.cdf(r / np.sqrt(a * left / (n - 2)), n - 2)])
+    log_evidence, below = np.reshape(terms, (-1, len(grid), 2, n)).transpose(2, 0, 1, 3)
+    scores = -special.logsumexp(log_evidence, axis=0)
+    if score == "tail":
+        below = (special.softmax(log_evidence, axis=0) * below).sum(axis=0)
+        scores = np.log(np.minimum(below, 1 - below))
+    return (scores <= scores[:, -1:] + 1e-6).sum(axis=1)
 
 
 class Posterior:

@@ -7,7 +7,11 @@ import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
+import pytest
 from problems import run_python
+
+import cbma
 
 ROOT = Path(__file__).parents[1]
 CONTRACTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
@@ -36,6 +40,33 @@ def test_cython_imports_only_go_down_and_form_no_circle():
         others = {name.partition(".")[0] for name in imported} - {own}
         assert [other for other in others if FLOORS[other] <= FLOORS[own]] == [], module
     graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_no_folder_has_over_sixteen_modules():
+    for folder in (ROOT / "cbma", *(ROOT / "cbma").glob("**/")):
+        sources = [p for p in folder.iterdir() if p.suffix in (".py", ".pyx", ".pxd", ".h", ".c")]
+        assert len({path.stem for path in sources}) <= 16, folder
+
+
+def test_few_files_name_a_score():
+    """Docstrings may, since they are for users."""
+    names = re.compile(
+        r"""["'](posterior|loo|tail)["'](?!\]|:)|\b(posterior|loo|tail)_score\b(?!\.h)"""
+    )
+    naming = []
+    for path in (ROOT / "cbma").rglob("*.*"):
+        if path.suffix in (".py", ".pyx", ".pxd", ".h") and path.parent.name != "adapters":
+            code = re.sub(r'""".*?"""', "", path.read_text(), flags=re.DOTALL)
+            naming += [path.name] * bool(names.search(code))
+    assert "_scores.py" in naming
+    assert len(naming) <= 8, naming
+
+
+def test_a_method_refuses_an_option_of_another():
+    fitted = cbma.from_linear(np.arange(9.0), np.arange(9.0) ** 2)
+    with pytest.raises(TypeError, match=r"ess\(\) got an unexpected keyword argument 'groups'"):
+        fitted.ess([1.0], [1.0], groups=[0])
+    assert fitted.predict([1.0], n_threads=2) == fitted.predict([1.0])
 
 
 def test_importing_cbma_adds_no_import_hook_of_its_own():

@@ -25,7 +25,7 @@ def test_several_levels_equal_a_call_for_each(kind):
 
 
 @pytest.mark.filterwarnings("ignore::cbma.EmptySetWarning")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "classes"])
 def test_bounds_cut_the_sets(kind):
     predictor, new, grid = KINDS[kind]
     free = predictor.predict_set(new, grid, alpha=0.3)

@@ -40,7 +40,8 @@ def test_an_iterator_gives_the_same_sets_a_batch_at_a_time(kind):
 def test_an_error_names_the_row_in_the_whole_input(kind):
     predictor, new, grid = KINDS[kind]
     new = [array.copy() for array in new] if kind == "arrays" else new.copy()
-    bad, message = (np.inf, r"inf.* row 17\b") if kind == "data" else (np.nan, r"NaN.* row 17\b")
+    takes_gaps = isinstance(predictor, cbma.DataPredictor)
+    bad, message = (np.inf, r"inf.* row 17\b") if takes_gaps else (np.nan, r"NaN.* row 17\b")
     if kind == "arrays":
         new[1][5, 17, 2] = np.nan
     else:

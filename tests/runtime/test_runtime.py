@@ -26,7 +26,7 @@ needs_openmp = pytest.mark.skipif(not team.OPENMP_VERSION, reason="built without
 def test_results_are_identical_at_any_thread_count_and_chunk_size(kind):
     predictor, new, grid = KINDS[kind]
     expected = predictor.predict_set(new, grid, n_threads=1)
-    values = np.linspace(1, 9, 31) if grid is None else grid
+    values = np.linspace(1, 9, 31) if grid is None and kind != "classes" else grid
     p_values = predictor.p_values(new, values, n_threads=1)
     for options in (
         {"n_threads": 2},

@@ -8,7 +8,7 @@ import table_oracle
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import each_instruction_set
-from scipy.special import logsumexp
+from scipy.special import gammaln, logsumexp, softmax
 
 import cbma
 from cbma.tabular import _covariances
@@ -59,6 +59,36 @@ def test_ranks_equal_a_refit_for_each_label(seed, classes, by_class, low_rank):
     for _ in each_instruction_set():
         np.testing.assert_allclose(predictor.p_values(rows[20:])[0], expected)
         np.testing.assert_allclose(predictor.p_values(rows[20:], **asked)[0], weighted)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_evidences_equal_the_matrix_formula(classes, low_rank):
+    (rows, y), reference = labelled(20, 3, classes), table_oracle.table(40, 7)[0]
+    predictor, expected, priors = cbma.from_data(rows, y, reference=reference), [], []
+    Y, power = (y[:, None] == predictor.classes) * 1.0, 19 * (classes - 1) / 2
+    for prior, matrix, noise, _ in table_oracle.covariances(rows, reference, "loo", low_rank):
+        for signal in table_oracle.SIGNALS if (noise == 1).all() else ():
+            inverse = np.linalg.inv(np.eye(20) + signal * matrix)
+            u = inverse.sum(axis=0)
+            S = np.trace(Y.T @ (inverse - np.outer(u, u) / u.sum()) @ Y)
+            log_determinant = np.log(u.sum()) - np.linalg.slogdet(inverse)[1]
+            expected.append(
+                gammaln(power) - power * np.log(np.pi * S) - (classes - 1) / 2 * log_determinant
+            )
+            priors.append(np.log(prior))
+    np.testing.assert_allclose(predictor.log_evidence, expected, atol=1e-3 if low_rank else 1e-6)
+    np.testing.assert_allclose(predictor.model_probs, softmax(np.add(expected, priors)), atol=1e-5)
+
+
+def test_many_classes_get_the_ranks_of_a_refit():
+    """More than a vector holds."""
+    (rows, _), reference = table_oracle.table(27, 2), table_oracle.table(40, 7)[0]
+    codes = np.arange(26) % 11
+    predictor = cbma.from_data(rows[:26], codes, outcome="class", reference=reference, widen=False)
+    evidences = [rivals(rows, np.r_[codes, label], 11, reference, False) for label in (0, 7, 10)]
+    for _ in each_instruction_set():
+        expected = [np.mean(evidence >= evidence[-1] - 1e-7) for evidence in evidences]
+        np.testing.assert_allclose(predictor.p_values(rows[26:], [0, 7, 10])[0], expected)
 
 
 X, LABELS = labelled(90, 1)

@@ -12,7 +12,13 @@ import pytest
 import table_oracle
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import assert_same_sets, check_sets, each_instruction_set, stretches
+from problems import (
+    assert_matches_mask,
+    assert_same_sets,
+    check_sets,
+    each_instruction_set,
+    stretches,
+)
 from scipy import stats
 from table_oracle import table
 
@@ -53,6 +59,22 @@ def test_ranks_equal_a_refit_without_each_row(outcome, low_rank):
         predictor = cbma.from_data(frame[:11], y, score=score, reference=reference, widen=False)
         for _ in each_instruction_set():
             np.testing.assert_allclose(12 * predictor.p_values(frame[11:], grid, side=side), ranks)
+
+
+@pytest.mark.parametrize("n", [150, 3200])
+def test_a_longer_tables_ranks_equal_those_of_the_full_matrices(n):
+    """Past 3,000 rows the shifts are summed row by row, and not by one product."""
+    (frame, y), reference = table(n + 1), table(30, seed=1)[0]
+    options, grid = {"reference": reference, "widen": False}, np.array([0.7, 1.5, 2.2, 4, 9])
+    fits = {
+        score: cbma.from_data(frame[:n], y[:n], score=score, **options) for score in ("loo", "tail")
+    }
+    probable = np.maximum(*(fit.model_probs for fit in fits.values())) > 1e-12
+    for score, fit in fits.items():
+        expected = table_oracle.ranks_by_deletion(frame, y[:n], grid, reference, score, probable)
+        assert len(set(expected)) > 3
+        np.testing.assert_allclose((n + 1) * fit.p_values(frame[n:], grid)[0], expected)
+        check_sets(fit, frame[n:], np.linspace(0.1, 12, 40), alphas=(0.1, 0.5))
 
 
 @pytest.mark.parametrize("row", [20, 21])
@@ -116,6 +138,42 @@ def test_sets_agree_with_ranks(seed, n, outcome, kind, outliers):
             predictor = cbma.from_data(frame[:n], y, score=kind[0], set_aside=seed % 2 == 0)
         grid = np.r_[0, np.linspace(-4.01, 12, 100), np.geomspace(1e-3, 1e4, 30)]
         check_sets(predictor, frame[n:], grid, alphas=(0.1, 0.4), side=kind[1])
+
+
+@settings(max_examples=20)
+@given(
+    st.integers(0, 10_000),
+    st.integers(3, 40),
+    st.sampled_from([("loo", "both"), ("tail", "both"), ("tail", "upper"), ("tail", "lower")]),
+    st.booleans(),
+)
+@pytest.mark.filterwarnings("ignore::cbma.EmptySetWarning")
+def test_sets_agree_with_ranks_at_far_rows_of_a_steep_response(seed, n, kind, linear):
+    """The likeliest model's whole set is then far below or above the training y."""
+    rng = np.random.default_rng(seed)
+    x, new = rng.uniform(0, 10, n), [200.0, -200.0, 35.0]
+    y = np.exp(5 - 0.5 * x + 0.15 * rng.normal(size=n))
+    options = {"transforms": [None, "log"][seed % 2 :]} if linear else {"set_aside": False}
+    predictor = (cbma.from_linear if linear else cbma.from_data)(x, y, score=kind[0], **options)
+    grid = np.r_[np.geomspace(1e-3, 1e6, 60), np.geomspace(1e7, 1e290, 60)]
+    sets, p = (
+        predictor.predict_set(new, alpha=0.25, side=kind[1]),
+        predictor.p_values(new, grid, side=kind[1]),
+    )
+    assert_matches_mask(sets, grid, p > 0.25, 1e-6 * grid)
+
+
+def test_a_gap_beside_the_centre_of_a_lopsided_interval_is_found():
+    rng = np.random.default_rng(71)
+    n, d = rng.integers(3, 11), rng.integers(1, 5)
+    X = rng.normal(size=(n, d)).round(1)
+    rng.normal(size=2 * n), rng.poisson(2, n)
+    y, new = 50 + 3 * X[:, 0] + 0.01 * rng.normal(size=n), 15 * rng.normal(size=(3, d))[2:]
+    predictor = cbma.from_data(X, y, score="tail", widen=False)
+    grid = np.linspace(-22, -17, 200)
+    sets = predictor.predict_set(new, alpha=0.25, side="upper")
+    assert sets.n_pieces[0] > 1
+    assert_matches_mask(sets, grid, predictor.p_values(new, grid, side="upper") > 0.25, 1e-6)
 
 
 @pytest.mark.parametrize("score", ["loo", "tail"])
