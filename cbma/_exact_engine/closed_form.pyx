@@ -122,7 +122,8 @@ cdef class ClosedFormWorker(SetWorker):
     cdef inline double outcome_at(self, double s) noexcept nogil:
         """The offset comes last, so that a large one rounds an end to the tied y beside it."""
         cdef const double* table = self.models.model
-        cdef double z = table[ORIGIN * self.models.fit.stride] + s / table[SLOPE * self.models.fit.stride]
+        cdef Py_ssize_t stride = self.models.fit.stride
+        cdef double z = table[ORIGIN * stride] + s / table[SLOPE * stride]
         return z - self.rule.transforms[0].offset
 
     cdef void close(self, double stop) noexcept nogil:

@@ -25,7 +25,8 @@ cdef double outcome_at(SetWorker worker, double reach) noexcept nogil:
     """NaN where no y of ordinary size has this signed reach."""
     cdef const Models* models = &worker.models
     cdef double z = reach / (models.model[SLOPE * models.fit.stride] * sqrt(2 * models.fit.power))
-    cdef double y = untransform(worker.rule.transforms, models.model[ORIGIN * models.fit.stride] + z)
+    cdef double origin = models.model[ORIGIN * models.fit.stride]
+    cdef double y = untransform(worker.rule.transforms, origin + z)
     return y if fabs(y) < 1e150 else NAN
 
 

@@ -65,11 +65,13 @@ cdef class RowWorker(Worker):
         self.update, self.rows_a_task = update, rows_a_task
         self.row_groups, self.group_starts = row_groups, packed.group_starts
         self.rule = Rule(
-            floor[0], &transforms[0], len(transforms), packed.score.in_sample, packed.score.by_tails, floor[0].value > 0,
-            packed.jacobian_power, 0, packed.least_power,
+            floor[0], &transforms[0], len(transforms), packed.score.in_sample,
+            packed.score.by_tails, floor[0].value > 0, packed.jacobian_power, 0, packed.least_power,
         )
         models.interval.spans = <Span*>self.take(len(transforms) * sizeof(Span))
-        models.row.by_transform = <TransformModels*>self.take(len(transforms) * sizeof(TransformModels))
+        models.row.by_transform = <TransformModels*>self.take(
+            len(transforms) * sizeof(TransformModels)
+        )
         for j in range(len(transforms)):
             models.row.by_transform[j].log_usual = (
                 self.rule.jacobian_power * transforms[j].log_usual_jacobian
@@ -79,7 +81,8 @@ cdef class RowWorker(Worker):
 
         models.score, models.side = score_named(self.ops, packed.score.name), SIDES[side]
         models.fit.kinds, models.fit.transforms = packed.kinds, len(transforms)
-        models.fit.rows, models.fit.row_stride, models.fit.stride = packed.rows, basis.shape[1], stride
+        models.fit.rows, models.fit.stride = packed.rows, stride
+        models.fit.row_stride = basis.shape[1]
         models.fit.dimensions, models.fit.basis = basis.shape[0], &basis[0, 0]
         models.fit.power, models.fit.tolerance = packed.power, packed.tolerance
         models.fit.training, models.fit.tail_terms = &training[0], &tail_terms[0]
@@ -108,7 +111,8 @@ cdef class RowWorker(Worker):
         cdef Pool* pool = &self.pool
         self.order, self.signs = tree.order, tree.signs
         self.roots, self.summarised = tree.roots, tree.summarised
-        models.tree.items, models.tree.item_count, models.tree.summaries = &items[0], len(items), len(rests)
+        models.tree.items, models.tree.item_count = &items[0], len(items)
+        models.tree.summaries = len(rests)
         models.tree.late_rests, models.tree.early_tiles = &late_rests[0], rests.shape[1]
         models.tree.node_planes, models.tree.rests = &node_planes[0], &rests[0, 0]
         models.tree.fill, models.tree.worker = fill_block_of, <void*>self

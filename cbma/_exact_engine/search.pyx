@@ -5,8 +5,11 @@ it open. The search stops once the count is known to be on one side of the thres
 splits whichever is the wider, the open nodes or the interval, whose halves inherit the open items.
 Over a very short interval, a root finder takes over.
 
-A far-out new row can scramble the rows' order, so that nodes settle nothing and the search cuts y
-in vain. Once it has cost as much as several passes over the rows, it starts again, thoroughly.
+Some shortcuts suit only an ordinary row: a far-out one can scramble the rows' order, or be beyond
+float32. So once a set has cost several passes over the rows, the rest of its search is thorough.
+
+No verdict rests on the constants below, but for the two resolutions. Each was kept because taking
+it out slowed a case of benchmarks/bench_search.py.
 """
 
 from libc.math cimport INFINITY, NAN, fabs, isinf, isnan, sqrt
@@ -17,7 +20,6 @@ from cbma._exact_engine.guess cimport Guess, guess_set
 from cbma._exact_engine.layout cimport (
     ITEM_RUN,
     LOWER_SIDE,
-    MOST_CROSS2,
     UPPER_SIDE,
 )
 from cbma._exact_engine.rows cimport SetWorker
@@ -31,11 +33,14 @@ cdef double RESOLUTION = 1e-3
 # With this few training rows open, only a row's smooth excess turning back could hide a piece.
 cdef double FEW_ROWS_RESOLUTION = 2e-2
 cdef Py_ssize_t FEW_ROWS = 3
-cdef double MOST_SKIPPED = 0.05
+# Light models may loosen a bound by this part of the interval's length in scales, up to a limit.
+cdef double SKIPPED = 0.2, MOST_SKIPPED = 0.05
+# A node is split where its rows' own sets differ by this many times the interval's length.
+cdef double NODE_SPREAD = 2.4
 cdef double BELOW_ZERO = -1e-300
 # A node is split once it has stayed open over this many cuts, whatever its spread.
 cdef int PATIENCE = 1
-# How many bounds the first attempt at a set may take: a fixed number, and more for each row.
+# How many bounds a set may take before it is thorough: a fixed number, and more for each row.
 cdef Py_ssize_t BUDGET = 6000, BUDGET_A_ROW = 10
 # Around a guessed end, an interval is narrowed by this factor at each cut.
 cdef double ZOOM = 12
@@ -45,12 +50,9 @@ cdef double FAR_OUT = 3, FARTHEST_OUT = 16
 # at once, up to so many times a set.
 cdef double FAR_WIDTH = 1.5
 cdef int FAR_CUTS = 24
-# With up to this many rows, splitting a node costs less than a new interval of the tail score.
+# With up to this many rows of a Gaussian process, splitting a node costs less than a new interval
+# of the tail score.
 cdef Py_ssize_t SHORT_TABLE = 300
-# Its nodes then settle too little, if the new row's mean has this part of the noise's variance.
-cdef double UNSURE_MEAN = 0.25
-# Outward cuts at least double the distance, and from this many scales on grow with its square.
-cdef double LEAPING = 8
 
 
 # What has yet to be tried on an item over the current interval: the two proofs, and a split.
@@ -89,7 +91,7 @@ cdef class SearchWorker(SetWorker):
     cdef int far_cuts
     # Under the paper's score, the y below and above which one bound has ruled out every row.
     cdef double[2] hopeless
-    # Whether every item is tried and every open node split, and else how many bounds are left.
+    # Whether the spanned interval is for the far bound, and how many bounds are left in the budget.
     cdef bint is_far
     cdef Py_ssize_t budget
     # In predictive scales.
@@ -106,23 +108,13 @@ cdef class SearchWorker(SetWorker):
         free(self.stack)
 
     cdef void find_set(self) noexcept nogil:
-        cdef Py_ssize_t earlier_pieces = self.found.count
-        self.models.interval.is_thorough, self.budget = False, BUDGET + BUDGET_A_ROW * self.size
-        self.search()
-        if self.gave_up():
-            self.models.interval.is_thorough, self.found.count = True, earlier_pieces
-            self.search()
-
-    cdef inline bint gave_up(self) noexcept nogil:
-        return self.budget < 0 and not self.models.interval.is_thorough
-
-    cdef void search(self) noexcept nogil:
         cdef double left = -INFINITY
         cdef int i
         cdef Py_ssize_t root = self.roots[self.row_groups[self.row]]
         cdef Open everyone = Open(0, 0, self.models.tree.items[root].weight, 0, self.size)
         if not self.make_room(0):
             return
+        self.models.interval.is_thorough, self.budget = False, BUDGET + BUDGET_A_ROW * self.size
         self.open_around_threshold(root, self.rank_threshold, &everyone)
         self.guess = guess_set(self, root)
         self.far_cuts, self.hopeless[0], self.hopeless[1] = FAR_CUTS, -INFINITY, INFINITY
@@ -203,8 +195,8 @@ cdef class SearchWorker(SetWorker):
 
     cdef bint settle(self, Open* opened, bint counting) noexcept nogil:
         """Tries to prove that items count, worst scores first; or that they do not, best first.
-        Drops those that it settles, and returns whether that decided the verdict. Unless
-        `thorough`, it stops at half a run of items that stay open."""
+        Drops those that it settles, and returns whether that decided the verdict. Unless the
+        search is thorough, it stops at half a run of items that stay open."""
         cdef Entry* entries = self.stack + opened.start
         cdef Py_ssize_t[ITEM_RUN] items, places
         cdef double[ITEM_RUN] excess
@@ -284,12 +276,8 @@ cdef class SearchWorker(SetWorker):
     cdef bint decide(self, Open* opened, bint expected, bint likely, double width) noexcept nogil:
         """Settles what it can over the spanned interval. True once the verdict is known. Where the
         `expected` one is `likely`, it is followed down the tree before the other is tried."""
-        if self.models.interval.least_excess >= 0:
-            return True
-        if self.models.score.by_tails and self.size <= SHORT_TABLE:
+        if self.models.score.by_tails and self.models.fit.smoothers and self.size <= SHORT_TABLE:
             width = 0
-            if self.models.model[MOST_CROSS2 * self.models.fit.stride] > UNSURE_MEAN:
-                self.list_rows(opened)
         while likely:
             if self.settle(opened, expected):
                 return True
@@ -330,8 +318,9 @@ cdef class SearchWorker(SetWorker):
             self.found.add(self.slot, left, right)
 
     cdef void explore(self, double left, double right, Open parent) noexcept nogil:
-        if right <= self.hopeless[0] or self.hopeless[1] <= left or self.gave_up():
+        if right <= self.hopeless[0] or self.hopeless[1] <= left:
             return
+        self.models.interval.is_thorough = self.budget < 0
         if self.halted() or not self.make_room(parent.start + parent.count):
             return
         cdef Open opened = self.inherit(parent)
@@ -345,10 +334,10 @@ cdef class SearchWorker(SetWorker):
         cdef double end = self.guess.ends[side]
         cdef double half = max((right - left) / (2 * ZOOM), self.guess.doubts[side])
         if isnan(cut):
-            width = self.span(left, right, self.skippable(length))
+            width = self.span(left, right, min(max(SKIPPED * length, 1e-7), MOST_SKIPPED))
             if isnan(width) or self.decide(
                 &opened, self.expects_acceptance(left, right),
-                self.is_beside_end(left, right, side), self.node_width(left, right, width),
+                self.is_beside_end(left, right, side), NODE_SPREAD * length,
             ):
                 if opened.counted >= self.rank_threshold or (
                     isnan(width) and self.models.side == UPPER_SIDE
@@ -384,7 +373,9 @@ cdef class SearchWorker(SetWorker):
         if self.models.score.span_far == NULL or not (right <= self.guess.far[0] or is_above):
             return False
         # A Jacobian falls to nothing at infinity, and so would the bound.
-        fill_spans(&self.rule, left, max(min(right, centre + horizon), left), self.models.interval.spans)
+        fill_spans(
+            &self.rule, left, max(min(right, centre + horizon), left), self.models.interval.spans
+        )
         self.failed_width = self.models.score.span_far(&self.models, is_above)
         if isnan(self.failed_width):
             return False
@@ -398,15 +389,6 @@ cdef class SearchWorker(SetWorker):
                 return False
         self.is_far = False
         return True
-
-    cdef double node_width(self, double left, double right, double width) noexcept nogil:
-        """The spread from which a node is split."""
-        return min(1.5 * width, 2.4 * (right - left) / self.guess.scale)
-
-    cdef double skippable(self, double length) noexcept nogil:
-        """Light models may loosen a bound by a part of what the interval's own length does."""
-        cdef double part = min(max(0.2 * length, 1e-7), MOST_SKIPPED)
-        return part / 10 if self.models.score.by_tails else part
 
     cdef double far_cut(self, double left, double right) noexcept nogil:
         """Where to cut an interval that reaches far out and is not worth bounding whole, or NaN.
@@ -423,8 +405,8 @@ cdef class SearchWorker(SetWorker):
                 return self.guess.far[1]
             if self.guess.ends[0] < right and left < self.guess.ends[1]:
                 return NAN
-            if isinf(right - left) or (self.far_cuts and self.failed_width > FAR_WIDTH):
-                self.far_cuts -= self.far_cuts > 0
+            if self.far_cuts and self.failed_width > FAR_WIDTH:
+                self.far_cuts -= 1
                 cut = self.cut(left, right)
                 return cut if left < cut < right else NAN
         if not self.models.score.in_sample or not (left < cut < right and isinf(right - left)):
@@ -452,7 +434,7 @@ cdef class SearchWorker(SetWorker):
             return right / 3 if 30 * right > centre else sqrt(left) * sqrt(right)
         near = max(left - centre, centre - right, 0)
         far = max(right - centre, centre - left)
-        step = max(scale, 2 * near * max(1, near / (LEAPING * scale)))
+        step = max(scale, 2 * near * max(1, near / scale))
         if far < 2 * step and far < INFINITY:
             if self.rule.has_floor and 0 < 16 * left < right:
                 return sqrt(left) * sqrt(right)
@@ -470,13 +452,14 @@ cdef class SearchWorker(SetWorker):
 
     cdef void measure(self, double y, Open opened, double* excess) noexcept nogil:
         """Each listed row's excess at y, over the new row's score."""
-        cdef Py_ssize_t i, count = opened.count
+        cdef Py_ssize_t i, run, count = opened.count
         if isnan(self.span_point(y)):
             for i in range(count):
                 excess[i] = -1 if self.models.side == UPPER_SIDE else 1
             return
         self.budget -= count
-        for i from 0 <= i < count by ITEM_RUN:
+        for run in range((count + ITEM_RUN - 1) // ITEM_RUN):
+            i = run * ITEM_RUN
             self.models.score.measure(
                 &self.models, self.rows + i, min(ITEM_RUN, count - i), excess + i
             )

@@ -145,7 +145,9 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
                 own_power * (jacobians[side] - shared * min(logs[side], 1e4)) + at[side].candidate,
             )
         if left < kink < right:
-            widen(span.candidate, own_power * (log_jacobian(transform, log_kink) - shared * log_kink))
+            widen(
+                span.candidate, own_power * (log_jacobian(transform, log_kink) - shared * log_kink)
+            )
         if in_sample:
             add_range(
                 span.common, rule.jacobian_power * jacobians[0], rule.jacobian_power * jacobians[1]

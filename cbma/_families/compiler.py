@@ -35,7 +35,7 @@ class Symbol(NDArrayOperatorsMixin):
         if name in _REWRITES:
             return _REWRITES[name](self.trace.emit, *operands)
         if name not in OPCODES or method != "__call__" or kwargs:
-            raise NotImplementedError(f"the kernel has no {name}; see vector/bytecode.h")
+            raise NotImplementedError(f"the kernel has no {name}; see draws/bytecode.h")
         return self.trace.emit(name, *operands)
 
 

@@ -14,7 +14,7 @@ _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
 def _operation(on_arrays: Callable[..., Any]) -> Callable[..., Any]:
-    """vector/bytecode.h has an operation of the same name."""
+    """draws/bytecode.h has an operation of the same name."""
 
     @functools.wraps(on_arrays)
     def dispatch(*operands: Any) -> Any:

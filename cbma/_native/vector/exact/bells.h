@@ -158,7 +158,8 @@ INLINE void process_bells(cbma_models *models, ptrdiff_t k, ptrdiff_t item, floa
 static void make_bells(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
     const ptrdiff_t slot = models->row.pool->slots[item];
     /* A loop of their own lets the shifts' sums overlap. */
-    if (models->fit.smoothers && item < models->fit.rows && stop > FLOATS) need_shifts(models, stop, item);
+    if (models->fit.smoothers && item < models->fit.rows && stop > FLOATS)
+        need_shifts(models, stop, item);
     for (ptrdiff_t k = models->row.pool->held[slot].bells; k < stop; k += FLOATS) {
         need_block(models, k);
         if (models->fit.smoothers) process_bells(models, k, item, bells_of(models, k, slot));
@@ -176,7 +177,8 @@ INLINE void sum_bells(cbma_models *models, ptrdiff_t first, ptrdiff_t stop, cons
     const vfloat zero = splat_floats(0);
     const float power = models->fit.power * (high ? 1 - 2e-6 : 1 + 2e-6);
     const ptrdiff_t each = (size_t)(stop - first) / FLOATS, vectors = each * count;
-    while (models->interval.spanned_floats < stop) span_block_floats(models, models->interval.spanned_floats);
+    while (models->interval.spanned_floats < stop)
+        span_block_floats(models, models->interval.spanned_floats);
     for (ptrdiff_t i = 0; i < count; i++)
         if (models->row.pool->held[models->row.pool->slots[items[i]]].bells < stop)
             make_bells(models, stop, items[i]);

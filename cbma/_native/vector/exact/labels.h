@@ -12,7 +12,8 @@ static double sum_rivals(const double *residuals, const double *means, ptrdiff_t
         const vmask is_label = less(magnitude(places - (double)label), splat(0.5));
         const vmask is_rival =
             less(splat(0.5), magnitude(places - (double)own)) & less(places, splat(classes));
-        const vdouble error = load_first(means + c, classes - c) - where(is_label, splat(1), splat(0));
+        const vdouble error =
+            load_first(means + c, classes - c) - where(is_label, splat(1), splat(0));
         const vdouble change =
             shared + unit * (load_first(residuals + c, classes - c) + shift * error);
         const vdouble rarity =

@@ -21,7 +21,8 @@ static void weigh_loo(cbma_models *models, ptrdiff_t first, ptrdiff_t stop) {
 static double normalise_loo(cbma_models *models, double top) {
     vdouble sum = {0};
     EACH_VECTOR store(models->scratch + k, sum += exp_doubles(MODEL(CBMA_LOG_WEIGHT) - top));
-    for (models->row.weighty = 0; total(load(models->scratch + models->row.weighty)) < 0.9 * total(sum);)
+    for (models->row.weighty = 0;
+         total(load(models->scratch + models->row.weighty)) < 0.9 * total(sum);)
         models->row.weighty += DOUBLES;
     top += log(total(sum));
     /* The last block's padding has no weight. */
@@ -37,7 +38,8 @@ static double normalise_loo(cbma_models *models, double top) {
 /* Whether the models' weights given the training rows move with y, as they do near the floor. */
 INLINE int weights_move(const cbma_models *models) {
     for (int j = 0; j < models->fit.transforms; j++)
-        if (models->interval.spans[j].common[0] != 0 || models->interval.spans[j].common[1] != 0) return 1;
+        if (models->interval.spans[j].common[0] != 0 || models->interval.spans[j].common[1] != 0)
+            return 1;
     return 0;
 }
 
@@ -59,7 +61,8 @@ static double log_moved_weight(cbma_models *models, int j, int high) {
     double top = -INFINITY, sum = 0;
     for (int pass = 0; pass < 2; pass++)
         for (int other = 0; other < models->fit.transforms; other++) {
-            const double gap = models->interval.spans[other].common[!high] - models->interval.spans[j].common[high];
+            const double gap = models->interval.spans[other].common[!high] -
+                               models->interval.spans[j].common[high];
             const double term = transform_log_weight(models, other) + (other == j ? 0 : gap);
             if (pass) sum += exp(term - top);
             else top = fmax(term, top);
@@ -72,9 +75,11 @@ INLINE void set_rest_factors(cbma_models *models) {
     for (int kind = 0; kind < models->fit.kinds; kind++) {
         double tallest = -INFINITY;
         for (int j = 0; j < models->fit.transforms; j++)
-            tallest = greater(models->interval.spans[j].lift[kind][1] - models->row.by_transform[j].log_usual,
-                              tallest);
-        models->interval.rest_factors[kind] = 1.001 * exp(tallest + models->row.log_peak_unit) + 1e-300;
+            tallest = greater(
+                models->interval.spans[j].lift[kind][1] - models->row.by_transform[j].log_usual,
+                tallest);
+        models->interval.rest_factors[kind] =
+            1.001 * exp(tallest + models->row.log_peak_unit) + 1e-300;
     }
 }
 
@@ -114,7 +119,8 @@ INLINE double rest_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
     if (k >= models->row.models) return 0;
     const cbma_item *own = models->tree.items + item;
     const ptrdiff_t tile = (size_t)k / CBMA_TILE, early = models->tree.early_tiles;
-    return (tile < early ? models->tree.rests[own->node * early + tile] : models->tree.late_rests[tile]) *
+    return (tile < early ? models->tree.rests[own->node * early + tile]
+                         : models->tree.late_rests[tile]) *
            models->interval.rest_factors[own->kind];
 }
 
@@ -151,8 +157,8 @@ INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *items, ptrdif
             const double rest = rest_of(models, k, open[j]), sum = sums[i] += terms[j];
             excess[i] = own - sum - (upper ? 0 : rest);
             /* Over a wide interval, the rest is unlikely to do far better than these. */
-            const int hopeless =
-                upper & models->interval.is_wide & (1.5 * sum * rest < (own - sum) * (all[i] - rest));
+            const int hopeless = upper & models->interval.is_wide &
+                                 (1.5 * sum * rest < (own - sum) * (all[i] - rest));
             open[kept] = open[j], places[kept] = i;
             kept += (sum < own) & !(sum + rest < own) & !hopeless;
         }
@@ -222,8 +228,9 @@ static double bound_loo_row(cbma_models *models, ptrdiff_t row, int upper) {
         const double *pair = pairs_of(models, k, row);
         const coordinates at = span_coordinates(models, k);
         const vdouble lift = lift_of(models, k, models->tree.items[row].kind, !upper);
-        sums += exp_doubles(log_base(models, k) + lift + load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE) +
-                            log_bell(models, pair, at.s[0], at.s[1], !upper));
+        sums +=
+            exp_doubles(log_base(models, k) + lift + load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE) +
+                        log_bell(models, pair, at.s[0], at.s[1], !upper));
     }
     return models->interval.new_score[0] - total(sums);
 }

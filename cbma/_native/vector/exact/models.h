@@ -131,7 +131,8 @@ static void range_transforms(cbma_models *models) {
         vdouble gentlest = splat(INFINITY);
         UNROLL for (int lane = 0; lane < DOUBLES; lane++) places[lane] = lane;
         EACH_VECTOR {
-            const vmask own = has_transform(models, k, j) & less(places, splat(models->row.models - k));
+            const vmask own =
+                has_transform(models, k, j) & less(places, splat(models->row.models - k));
             ends[0] = where(own, larger(-MODEL(CBMA_ORIGIN), ends[0]), ends[0]);
             ends[1] = where(own, larger(MODEL(CBMA_ORIGIN), ends[1]), ends[1]);
             steepest = where(own, larger(MODEL(CBMA_SLOPE), steepest), steepest);

@@ -140,5 +140,6 @@ INLINE void node_pair(const cbma_models *models, ptrdiff_t k, ptrdiff_t item, vd
 
 /* Makes sure of the training planes and the nodes' ranges, for the block that has model k. */
 INLINE void need_block(const cbma_models *models, ptrdiff_t k) {
-    if (!models->tree.filled[k / CBMA_LINEAR_PAD]) models->tree.fill(models->tree.worker, k / CBMA_LINEAR_PAD);
+    if (!models->tree.filled[k / CBMA_LINEAR_PAD])
+        models->tree.fill(models->tree.worker, k / CBMA_LINEAR_PAD);
 }

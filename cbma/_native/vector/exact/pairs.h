@@ -32,7 +32,8 @@ INLINE float *pair_floats_of(const cbma_models *models, ptrdiff_t block, ptrdiff
 /* Whether the item has yet to meet this block in this precision. From now on it has. */
 INLINE int first_meeting(const cbma_models *models, ptrdiff_t block, ptrdiff_t item, int single) {
     const cbma_pool *pool = models->row.pool;
-    char *flags = pool->flags + pool->slots[item] * (models->fit.stride >> 2) + (size_t)block / FLOATS;
+    char *flags =
+        pool->flags + pool->slots[item] * (models->fit.stride >> 2) + (size_t)block / FLOATS;
     const int is_first = !(*flags & 1 << single);
     *flags |= 1 << single;
     return is_first;

@@ -173,7 +173,8 @@ static double least_excess(const cbma_models *models) {
 
 INLINE double block_total(const cbma_models *models, const double *values, ptrdiff_t block) {
     const vdouble first = load(values + block);
-    return total(block + DOUBLES < models->row.models ? first + load(values + block + DOUBLES) : first);
+    return total(block + DOUBLES < models->row.models ? first + load(values + block + DOUBLES)
+                                                      : first);
 }
 
 /* Lists the blocks of models worth computing. `most` has a bound for each model on what it could
@@ -181,8 +182,10 @@ INLINE double block_total(const cbma_models *models, const double *values, ptrdi
    weight, so the budget goes to the lightest. */
 INLINE void choose_heavy(cbma_models *models, const double *most, const double *cost,
                          double budget) {
-    models->interval.heavy_count = 0, models->interval.skipped = 0, models->interval.skipped_cost = 0;
-    for (ptrdiff_t block = (models->row.models - 1) / FLOATS * FLOATS; block >= 0; block -= FLOATS) {
+    models->interval.heavy_count = 0, models->interval.skipped = 0,
+    models->interval.skipped_cost = 0;
+    for (ptrdiff_t block = (models->row.models - 1) / FLOATS * FLOATS; block >= 0;
+         block -= FLOATS) {
         const double spent = models->interval.skipped_cost + block_total(models, cost, block);
         if (spent <= budget) {
             models->interval.skipped_cost = spent;
@@ -218,7 +221,8 @@ static double span_posterior(cbma_models *models, double negligible) {
     double widest, log_least, log_dropped = -INFINITY;
     /* Leaving out a tenth of the tie tolerance lowers no rank. */
     if (all > CBMA_FEW_MODELS)
-        log_dropped = drop_light_models(models, greater(negligible / 2, models->fit.tolerance / 10));
+        log_dropped =
+            drop_light_models(models, greater(negligible / 2, models->fit.tolerance / 10));
     double unit = posterior_logs(models, &widest, &log_least);
     /* Far out, the terms fall steeply over an interval that is narrow by any other measure. */
     const int is_relative = unit > -INFINITY && (widest > 0.2 || unit - log_least > 0.4);
@@ -243,7 +247,8 @@ static double span_posterior(cbma_models *models, double negligible) {
                 if (kind) lift += kind_factor(models, k, kind, upper);
                 /* Where the new row's own density is tiny too, raising the term would make a row's
                    vast. That need only be raised far enough to outweigh it. */
-                if (upper) lift = smaller(lift, larger(lift - (high - log_term) + 0.01, splat(-300)));
+                if (upper)
+                    lift = smaller(lift, larger(lift - (high - log_term) + 0.01, splat(-300)));
                 lift = where(alive, lift, splat(-INFINITY));
                 SET_MODEL(CBMA_LIFT + 2 * kind + upper, lift);
                 tallest = larger(lift, tallest);
@@ -257,7 +262,8 @@ static double span_posterior(cbma_models *models, double negligible) {
     }
     /* The float32 bounds are tight where each residual is a small part of the whole. */
     const ptrdiff_t k = 0;
-    const double scales_away = span_coordinates(models, k).reach[0][0] * sqrt(2 * models->fit.power);
+    const double scales_away =
+        span_coordinates(models, k).reach[0][0] * sqrt(2 * models->fit.power);
     models->interval.in_float32[0] =
         models->fit.power > 30 && scales_away < 150 && widest > (scales_away < 3 ? 1e-3 : 0.1);
     models->interval.in_float32[1] = models->interval.in_float32[0] && fits;
@@ -351,9 +357,11 @@ INLINE void bound_posterior_excess(cbma_models *models, const ptrdiff_t *items,
 static void bound_posterior(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
                             double *excess) {
     claim_slots(models, items, count);
-    if (upper && models->interval.in_float32[1]) bound_posterior_excess(models, items, count, 1, 1, excess);
+    if (upper && models->interval.in_float32[1])
+        bound_posterior_excess(models, items, count, 1, 1, excess);
     else if (upper) bound_posterior_excess(models, items, count, 1, 0, excess);
-    else if (models->interval.in_float32[0]) bound_posterior_excess(models, items, count, 0, 1, excess);
+    else if (models->interval.in_float32[0])
+        bound_posterior_excess(models, items, count, 0, 1, excess);
     else bound_posterior_excess(models, items, count, 0, 0, excess);
 }
 

@@ -64,9 +64,9 @@ INLINE void need_shifts(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
     float *shifts = pool->shifts + slot * models->fit.smoother_count;
     if (models->row.directed < needed) direct_smoothers(models, needed);
     for (ptrdiff_t j = pool->held[slot].shifts; j < needed; j++)
-        shifts[j] = item < models->fit.rows
-                        ? smoother_shift(models->fit.smoothers + j, item)
-                        : greatest_shift(models, models->fit.smoothers + j, models->tree.items + item);
+        shifts[j] = item < models->fit.rows ? smoother_shift(models->fit.smoothers + j, item)
+                                            : greatest_shift(models, models->fit.smoothers + j,
+                                                             models->tree.items + item);
     if (pool->held[slot].shifts < needed) pool->held[slot].shifts = needed;
 }
 
@@ -91,7 +91,8 @@ INLINE int lanes_to_shift(const cbma_models *models, ptrdiff_t k, ptrdiff_t item
                           const float *summary) {
     const int is_row = item < models->fit.rows;
     if (is_row && (k || models->score->by_tails)) return FLOATS;
-    if (models->tree.items[item].size > (models->fit.smoothers->shifts ? SHIFTED_NODE : SUMMED_NODE))
+    if (models->tree.items[item].size >
+        (models->fit.smoothers->shifts ? SHIFTED_NODE : SUMMED_NODE))
         return 0;
     const vfloat peaks =
         SUMMARY(CBMA_PEAK_HIGH) + MODEL_FLOATS(CBMA_BASE) + MODEL_FLOATS(CBMA_USUAL);
@@ -107,9 +108,8 @@ INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t item,
                              const float *summary) {
     const int known = lanes_to_shift(models, k, item, summary);
     if (k + CBMA_LINEAR_PAD < models->row.models)
-        UNROLL for (int plane = 0; plane < CBMA_NODE_PLANES; plane++)
-            __builtin_prefetch(summary +
-                               (models->tree.summaries * CBMA_NODE_PLANES + plane) * CBMA_LINEAR_PAD);
+        UNROLL for (int plane = 0; plane < CBMA_NODE_PLANES; plane++) __builtin_prefetch(
+            summary + (models->tree.summaries * CBMA_NODE_PLANES + plane) * CBMA_LINEAR_PAD);
     shift_range b = {.radius = SUMMARY(CBMA_MOST_LEVERAGE) * MODEL_FLOATS(CBMA_MOST_CROSS)};
     if (known) {
         need_shifts(models, k + known, item);
@@ -166,7 +166,8 @@ static double node_spread(const cbma_models *models, ptrdiff_t item) {
         double b = models->model_floats[CBMA_MOST_CROSS * models->fit.stride];
         b *= FIRST(CBMA_MOST_LEVERAGE);
         if (slot >= 0 && models->row.pool->held[slot].shifts)
-            b = models->row.pool->shifts[slot * models->fit.smoother_count] * FIRST(CBMA_MOST_WHITENING);
+            b = models->row.pool->shifts[slot * models->fit.smoother_count] *
+                FIRST(CBMA_MOST_WHITENING);
         return 3 * b + (models->score->by_tails
                             ? (FIRST(CBMA_RESIDUAL_HIGH) - FIRST(CBMA_RESIDUAL_LOW)) * root_df
                             : (FIRST(CBMA_PEAK_HIGH) - FIRST(CBMA_PEAK_LOW)) * (LN_2 / 1.5));

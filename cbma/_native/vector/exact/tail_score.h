@@ -192,12 +192,14 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
     }
     UNROLL for (int high = 0; high < 2; high++) {
         const double tail = on_side(models, total(belows[high]), total(aboves[high]));
-        models->interval.new_score[high] = (tail + high * unspanned) / (total(weights[!high]) + unspanned) *
-                                  (1 + models->fit.tolerance);
+        models->interval.new_score[high] = (tail + high * unspanned) /
+                                           (total(weights[!high]) + unspanned) *
+                                           (1 + models->fit.tolerance);
     }
     models->interval.is_point = ends == 1;
     models->interval.is_wide = ends == 1 || highest(width) > 0.1;
-    models->interval.in_float32[0] = models->interval.in_float32[1] = ends == 1 || highest(width) > FLOAT32_WIDTH;
+    models->interval.in_float32[0] = models->interval.in_float32[1] =
+        ends == 1 || highest(width) > FLOAT32_WIDTH;
     /* A row's weights add up to about the candidate's density. Far out that is next to nothing,
        and the lightest model may have all of it. */
     models->interval.is_faint = !(total(densities[0] + densities[1]) > FAINT_DENSITY);
@@ -355,7 +357,8 @@ INLINE int add_tails(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, int 
     residual_range_floats(models, k, pair, &middle, &radius);
     const vfloat reach = magnitude_floats(middle) + radius;
     /* Over a wide interval, light models that can only add to a lower bound are left out. */
-    if (!upper && k && models->interval.is_wide && !models->interval.is_faint && !any_above(reach, harmless))
+    if (!upper && k && models->interval.is_wide && !models->interval.is_faint &&
+        !any_above(reach, harmless))
         return 1;
 
     /* The tail below rises with x, and the tail above is that below -x. */
@@ -401,9 +404,11 @@ INLINE int add_tails(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, int 
    their latencies overlap. */
 INLINE void tail_excess_floats(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count,
                                int upper, double *excess) {
-    const float own = upper ? models->interval.new_score[0] * (1 - 1e-5)
-                            : fmax(fmin(models->interval.new_score[1] * (1 + 1e-5), 1.001), 0x1p-70);
-    const int hasty = models->interval.is_wide && !models->interval.is_point && !models->interval.is_faint;
+    const float own = upper
+                          ? models->interval.new_score[0] * (1 - 1e-5)
+                          : fmax(fmin(models->interval.new_score[1] * (1 + 1e-5), 1.001), 0x1p-70);
+    const int hasty =
+        models->interval.is_wide && !models->interval.is_point && !models->interval.is_faint;
     tail_sums sums[CBMA_ITEM_RUN];
     ptrdiff_t places[CBMA_ITEM_RUN], listed = count;
     for (ptrdiff_t i = 0; i < count; i++) places[i] = i, sums[i] = (tail_sums){0}, excess[i] = 0;
@@ -423,7 +428,8 @@ INLINE void tail_excess_floats(cbma_models *models, const ptrdiff_t *items, ptrd
             const double sum = on_side(models, total_in_float32(sums[i].gaps[0]),
                                        total_in_float32(sums[i].gaps[1]));
             const double rest = rest_of(models, stop, items[i]);
-            const double low = sum - (models->interval.new_score[1] + 1e-300) * rest, high = sum + rest;
+            const double low = sum - (models->interval.new_score[1] + 1e-300) * rest,
+                         high = sum + rest;
             /* A sum of zero says nothing where the models' weights have underflowed. */
             excess[i] = upper ? high + 1e-30 : low;
             /* Over a wide interval, the light models are unlikely to overturn the heavy ones. */
