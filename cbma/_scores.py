@@ -40,7 +40,7 @@ class Score:
         if not self.by_tails:
             raise ValueError(
                 f"{what} needs a predictor built with score={TAIL.name!r}, but this one has "
-                f"score={self.name!r}. from_data, from_linear and from_formulas take it."
+                f"score={self.name!r}."
             )
 
 
@@ -53,16 +53,10 @@ SCORES = {score.name: score for score in (POSTERIOR, LEAVE_ONE_OUT, TAIL)}
 DEFAULT_SCORE, DEFAULT_TABLE_SCORE = POSTERIOR.name, LEAVE_ONE_OUT.name
 
 
-def read_score(name: Any, exact: bool = True) -> Score:
+def read_score(name: Any) -> Score:
     if not isinstance(name, str) or name not in SCORES:
         *others, last = map(repr, SCORES)
         raise ValueError(f"score must be {', '.join(others)} or {last}, not {name!r}.")
-    if SCORES[name].by_tails and not exact:
-        raise ValueError(
-            "score='tail' needs each training row's distribution function, which draws of a "
-            "log-likelihood do not give. Use score='loo' here, or an exact predictor: from_data, "
-            "from_linear or from_formulas."
-        )
     return SCORES[name]
 
 

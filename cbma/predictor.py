@@ -555,6 +555,9 @@ class Predictor(ABC):
         """How many training rows have scores too uncertain for these thresholds."""
         return 0
 
+    def _effective_draws(self, model: int | None) -> float:
+        return np.inf
+
     def _by_row(
         self,
         work: Callable[..., Floats],

@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 TIE_TOLERANCE = 1e-10
 
@@ -74,3 +74,21 @@ def ess(new, model_probs, draw_weights):
         ]
     )
     return weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
+
+
+def tail_scores(train, new, log_probs=None, log_weights=None, side="both"):
+    """The training rows' (m, n) tail scores and the (m,) candidates', one candidate for each row.
+
+    `train` and `new` have, for each model, (T, rows) log-likelihoods, P(Y <= y) and P(Y >= y).
+    """
+    log_probs = np.zeros(len(train)) if log_probs is None else log_probs
+    log_weights = log_weights or [np.zeros(len(own[0])) for own in train]
+    log_v = np.concatenate(
+        [p + v - logsumexp(v) for p, v in zip(log_probs, log_weights, strict=True)]
+    )
+    train, new = (np.concatenate([np.array(own) for own in part], axis=1) for part in (train, new))
+    chosen, scores = {"both": [1, 2], "lower": [1], "upper": [2]}[side], []
+    for log_w in new[0].T:
+        logs = (log_v + (log_w if log_w.max() > -np.inf else 0))[:, None] - train[0]
+        scores.append((softmax(logs, axis=0) * train[chosen]).sum(axis=1).min(axis=0))
+    return np.array(scores), (softmax(log_v) @ new[chosen]).min(axis=0)

@@ -7,6 +7,7 @@ The training rows:
 
     training    each model's table, and the statistics that bound its scores
     tables      the kernel that fills those tables
+    dependence  how many draws are worth one independent draw
     comparison  all the tables, and what a kernel is to compare
 
 One candidate:
@@ -25,4 +26,10 @@ Sets without a grid:
     step_sizes  where a row's draws put y, and how long a step may be
     search      for the built-in families
     scan        for other objects
+
+The tail score:
+
+    tail_tables  the training rows' tails under each draw
+    tail_screen  one candidate's rank, or its margin
+    tail_search  sets without a grid
 """

@@ -34,8 +34,9 @@ class Program:
     literals: dict[int, Floats]
     #: The registers of the parameters that vary by row, then a 0 so that it is never empty.
     inputs: Array
-    #: The register of the log-likelihood, and of the least and greatest y that can have one.
-    result: int
+    #: The register of the log-likelihood; then, if asked for, those of P(Y <= y) and P(Y >= y).
+    results: tuple[int, ...]
+    #: The registers of the least and greatest y that can have a likelihood.
     limits: tuple[int, int]
     #: Each with registers in place of values.
     humps: list[Hump]

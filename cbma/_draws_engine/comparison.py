@@ -12,6 +12,8 @@ from cbma._draws_engine.training import TrainingTable
 from cbma._input.arrays import Floats, Indices
 
 _FLOAT64_TIE_TOLERANCE = 1e-10
+# A tail at z standard deviations moves by about z**2 times its parameters' rounding.
+_TAIL_ROUNDINGS = 16
 # A row's leave-one-out weights are unreliable below this effective sample size.
 RELIABLE_ESS = 100
 
@@ -64,6 +66,8 @@ class TrainingTables:
     tie_tolerance: float | None
     #: The training y in rising order, where they are known.
     y: Floats | None = None
+    #: Whether rows are scored by their tails, which tie within a tolerance of their own.
+    by_tails: bool = False
     #: Tables with room for ties, by model and rounding. Threads may fill it twice, harmlessly.
     _tied: dict[tuple[int, float], TrainingTable] = field(default_factory=dict)
     #: The last unweighted comparison, which a service asks for again with every row.
@@ -105,7 +109,7 @@ class TrainingTables:
         for known, comparison in self._latest[:1]:
             if known == key and weights is None:
                 return comparison
-        tables = [self._table(k, rounding) for k in positions]
+        tables = [self._table(k, 0.0 if self.by_tails else rounding) for k in positions]
         ranges = [t.log_range for t, p in zip(tables, log_probs, strict=True) if p > -np.inf]
         floors = np.min([least for least, _ in ranges], axis=0)
         ceilings = np.max([greatest for _, greatest in ranges], axis=0)
@@ -123,6 +127,7 @@ class TrainingTables:
             for place, case in zip(places, found, strict=True):
                 cases[place] = case
         tolerance = self.tie_tolerance or _FLOAT64_TIE_TOLERANCE
+        tolerance = max(tolerance, _TAIL_ROUNDINGS * rounding * self.by_tails)
         comparison = Comparison(tables, log_probs, self.leave_one_out, tolerance, cases, weights)
         if weights is None:
             self._latest[:] = [(key, comparison)]
@@ -165,15 +170,15 @@ class TrainingTables:
 
     @functools.cached_property
     def _reciprocal_sums(self) -> Floats:
-        """(K, 2, n) the logs of each row's sum of v / L over the draws, and of its squares."""
-        sums = []
-        for table in self.tables:
-            root = np.exp(table.log_root_weights)
-            first = np.maximum(table.table @ root, 1e-300)
-            second = np.maximum(np.einsum("it,it,t->i", table.table, table.table, root**2), 1e-300)
-            unit = table.row_log + table.log_top_weight
-            sums.append([np.log(first) + unit, np.log(second) + 2 * unit])
-        return np.array(sums)
+        return np.array([table.reciprocal_sums() for table in self.tables])
+
+    def left_out(self, model: int | None) -> tuple[Floats, Floats]:
+        """(n,) minus the log of each row's density given the others, and its effective draws."""
+        positions, log_probs = self.select(model)
+        sums = self._reciprocal_sums[positions.start : positions.stop]
+        first = logsumexp(sums[:, 0] + log_probs[:, None], axis=0)
+        ess = np.exp(2 * first - logsumexp(sums[:, 1] + 2 * log_probs[:, None], axis=0))
+        return first, np.maximum(ess, 1)
 
     def unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
         """How many rows that could move a threshold have too few effective draws, if enough do.
@@ -184,10 +189,7 @@ class TrainingTables:
         """
         if not self.leave_one_out:
             return 0
-        positions, log_probs = self.select(model)
-        sums = self._reciprocal_sums[positions.start : positions.stop]
-        first = logsumexp(sums[:, 0] + log_probs[:, None], axis=0)
-        ess = np.exp(2 * first - logsumexp(sums[:, 1] + 2 * log_probs[:, None], axis=0))
+        first, ess = self.left_out(model)
         total = 0
         for members, threshold in zip(self._group_slices, thresholds.tolist(), strict=True):
             worst_first = ess[members][np.argsort(-first[members], kind="stable")]

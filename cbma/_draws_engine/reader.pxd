@@ -18,6 +18,9 @@ cdef struct Source:
     Register* registers
     const int* inputs
     int result, log_total
+    # For P(Y <= y) and P(Y >= y): where each one's instructions start and end, and its register.
+    Py_ssize_t[3] tail_starts
+    int[2] tail_results
     double lowest, highest
     bint whole_numbers
 
@@ -47,3 +50,4 @@ cdef class Reader(Arena):
     cdef bint set_outcome(self, Source* source, double y) noexcept nogil
     cdef void run(self, Source* source, Py_ssize_t start, Py_ssize_t stop) noexcept nogil
     cdef const double* from_bytecode(self, Source* source, double y) noexcept nogil
+    cdef const double* tail(self, Source* source, double y, bint upper) noexcept nogil

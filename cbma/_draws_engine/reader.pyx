@@ -5,7 +5,7 @@ A model's source is a table, a (T, m, G) array of any strides, or a family's byt
 
 import numpy as np
 
-from libc.math cimport INFINITY, floor
+from libc.math cimport INFINITY, ceil, floor
 from libc.stdint cimport uintptr_t
 from libc.string cimport memcpy
 
@@ -77,13 +77,18 @@ cdef class Reader(Arena):
         cdef const int[::1] inputs = program.inputs
         cdef const double[::1] constant
         cdef Register* slot
+        cdef int side
         cdef Py_ssize_t given, length
         cdef Py_ssize_t once = program.stage_sizes[0]
         source.code, source.inputs = &code[0, 0] + INSTRUCTION_WIDTH * once, &inputs[0]
         source.row_end = program.stage_sizes[1]
         source.landmark_end = source.row_end + program.stage_sizes[2]
         source.point_end = source.landmark_end + program.stage_sizes[3]
-        source.result, source.log_total = program.result, program.log_total
+        source.result, source.log_total = program.results[0], program.log_total
+        source.tail_starts[0] = source.point_end
+        for side, register in enumerate(program.results[1:]):
+            source.tail_starts[side + 1] = source.tail_starts[side] + program.stage_sizes[4 + side]
+            source.tail_results[side] = register
         source.lowest, source.highest = bytecode.support
         source.whole_numbers = bytecode.whole_numbers
         source.class_arrays = sum([array.ndim == 3 for array in bytecode.arrays])
@@ -179,3 +184,15 @@ cdef class Reader(Arena):
             computed = source.count
         fill(log_w + computed, source.padded - computed, -INFINITY)
         return log_w
+
+    cdef const double* tail(self, Source* source, double y, bint upper) noexcept nogil:
+        """P(Y >= y) or P(Y <= y) in the row last prepared. The padding is zero."""
+        cdef double* tails = source.registers[source.tail_results[upper]].values
+        if source.whole_numbers:
+            y = ceil(y) if upper else floor(y)
+        if self.set_outcome(source, y):
+            self.run(source, source.tail_starts[upper], source.tail_starts[upper + 1])
+        else:
+            fill(tails, source.count, (y < source.lowest) == upper)
+        fill(tails + source.count, source.padded - source.count, 0)
+        return tails

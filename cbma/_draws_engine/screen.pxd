@@ -1,5 +1,7 @@
+from libc.math cimport log
+
 from cbma._draws_engine.reader cimport Reader
-from cbma._native.simd cimport Bound, Draws
+from cbma._native.simd cimport LOG_ENCODING, Bound, Draws
 from cbma._native.team cimport Worker
 
 
@@ -29,6 +31,10 @@ cdef struct Standing:
     Py_ssize_t below
     # The undecided rows, which are the first of `open_rows`.
     Py_ssize_t open_count, open_weight
+
+
+cdef inline double decode_log(double stored) noexcept nogil:
+    return stored / LOG_ENCODING if stored < 0 else log(stored)
 
 
 cdef class Screen(Worker):

@@ -16,7 +16,6 @@ from libc.math cimport INFINITY, exp, fabs, isnan, log, sqrt
 from libc.string cimport memset
 
 from cbma._native.simd cimport (
-    LOG_ENCODING,
     DIRECTION_GROUP,
     FIRST,
     PAD,
@@ -47,10 +46,6 @@ cdef double PLAIN_LOG = 150
 
 cdef inline double row_stat(const Draws* draws, int stat, Py_ssize_t row) noexcept nogil:
     return draws.row_stats[stat * draws.row_stride + row]
-
-
-cdef inline double decode_log(double stored) noexcept nogil:
-    return stored / LOG_ENCODING if stored < 0 else log(stored)
 
 
 cdef double log_dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
@@ -86,7 +81,7 @@ cdef Draws describe_draws(model, double log_prob) except *:
         count=model.count, padded=table.shape[1], row_stride=row_stats.shape[1],
         directions=basis.shape[0] - 1, weighted=model.weighted,
         log_prob=log_prob + model.log_top_weight, root_norm=model.root_norm,
-        log_unit=model.log_unit, log_root_weights=&log_root_weights[0],
+        log_unit=model.log_unit, redundancy=model.redundancy, log_root_weights=&log_root_weights[0],
         basis=&basis[0, 0], table=&table[0, 0], row_log=&row_log[0], row_stats=&row_stats[0, 0],
         row_projections=&row_projections[0, 0],
     )
@@ -216,10 +211,10 @@ cdef class Screen(Worker):
                 moments = self.moments_of(k, slot)
                 weight = self.model_scale[k] * self.draws[k].root_norm
                 first += weight * moments[FIRST * self.stride]
-                spread += weight * weight * moments[SPREAD * self.stride]
+                spread += weight * weight * moments[SPREAD * self.stride] * self.draws[k].redundancy
                 size += weight * sqrt(self.square[k])
         # A tiny first moment means that the score rests on a draw of negligible weight.
-        return 0 if size == 0 else 1 if first < 1e-9 * size else first * first / spread
+        return 0 if size == 0 else 1 if first < 1e-9 * size else max(first * first / spread, 1)
 
     cdef Standing all_open(self) noexcept nogil:
         return Standing(0, self.group.size, self.group.weight)

@@ -78,19 +78,26 @@ def tabulate(loglik, log_root_weights, places, cap, table, limits, int n_threads
     return run_team(workers, tasks)
 
 
-def evaluate(bytecode, const double[:] y, double[:, ::1] loglik):
+def evaluate(bytecode, const double[:] y, double[:, ::1] values, int result=0):
     """Run a family's bytecode, to the same bits as the rank kernel will, so that ties stay ties.
 
     Parameters
     ----------
     bytecode : Bytecode for m rows, IN
     y : float64 (m,), IN
-    loglik : float64 (m, T), OUT
+    values : float64 (m, T), OUT
+    result : int
+        0 for the log-likelihood, 1 for P(Y <= y), and 2 for P(Y >= y).
     """
-    cdef Py_ssize_t row, rows = loglik.shape[0], count = loglik.shape[1]
+    cdef Py_ssize_t row, rows = values.shape[0], count = values.shape[1]
+    cdef const double* found
     cdef Reader reader = Reader([bytecode], [count], [(count + PAD - 1) // PAD * PAD])
     cdef Source* source = reader.sources
     with nogil:
         for row in range(rows):
             reader.prepare(source, row, rows - row)
-            memcpy(&loglik[row, 0], reader.from_bytecode(source, y[row]), count * sizeof(double))
+            if result:
+                found = reader.tail(source, y[row], result == 2)
+            else:
+                found = reader.from_bytecode(source, y[row])
+            memcpy(&values[row, 0], found, count * sizeof(double))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from cbma._draws_engine.dependence import redundancy
 from cbma._draws_engine.tables import tabulate
 from cbma._input.arrays import (
     Array,
@@ -13,6 +14,7 @@ from cbma._input.arrays import (
     KernelArrays,
     aligned_zeros,
     as_readable,
+    row_blocks,
 )
 from cbma._input.loglik import raise_bad_cell
 from cbma._native import simd
@@ -37,6 +39,8 @@ class TrainingTable(KernelArrays):
     log_top_weight: float
     root_norm: float
     log_unit: float
+    #: How many draws are worth one independent draw.
+    redundancy: float
     #: Whether the table holds 1 / L, for the leave-one-out score.
     reciprocal: bool
     #: How many of the directions hold most of the rows' variance.
@@ -66,6 +70,34 @@ class TrainingTable(KernelArrays):
     @property
     def draw_weights(self) -> Floats:
         return np.exp(2 * self.log_root_weights[: self.count] + self.log_top_weight)
+
+    def left_out_weights(self, rows: slice | Indices) -> tuple[Floats, Floats]:
+        """(rows, T) v / L over each row's unit, and the (rows,) logs of those units."""
+        stored, log_root = self.table[rows, : self.count], self.log_root_weights[: self.count]
+        if self.reciprocal:
+            return np.maximum(stored, 0) * np.exp(log_root), self.row_log[
+                rows
+            ] + self.log_top_weight
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.where(stored < 0, stored / simd.LOG_CODE, np.log(np.abs(stored)))
+            logs = np.minimum(log_root - logs - self.row_log[rows, None], _LARGEST_RECIPROCAL)
+            logs = np.where(log_root > -np.inf, logs + 2 * log_root, -np.inf)
+        top = logs.max(axis=1)
+        return np.exp(logs - top[:, None]), top + self.log_top_weight
+
+    def reciprocal_sums(self) -> Floats:
+        """(2, n) the logs of each row's sum of v / L over the draws, and of its squares."""
+        sums = np.empty((2, len(self.table)))
+        for block in row_blocks(*self.table.shape, least=1):
+            weights, unit = self.left_out_weights(block)
+            squares = np.vecdot(weights, weights) * self.redundancy
+            sums[:, block] = np.log(np.maximum([weights.sum(axis=1), squares], 1e-300))
+            sums[:, block] += [unit, 2 * unit]
+        return sums
+
+    @property
+    def effective_draws(self) -> float:
+        return max(1.0, float(1 / np.square(self.draw_weights).sum() / self.redundancy))
 
 
 def _padded(count: int) -> int:
@@ -175,6 +207,7 @@ def build_table(
         log_top_weight=-2 * float(np.log(root_norm)),
         root_norm=root_norm,
         log_unit=log_unit,
+        redundancy=redundancy(loglik, np.square(root[:count])),
         reciprocal=reciprocal,
         main_directions=int(needed) * simd.DIRECTION_STEP,
         log_root_weights=log_root_weights,

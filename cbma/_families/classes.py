@@ -7,7 +7,7 @@ from scipy import special
 from scipy.special import xlog1py, xlogy
 
 from cbma._families.family import LOG_WEIGHT, PROBABILITY, REAL, Mass, require_one
-from cbma._families.operations import affine, log_sigmoid
+from cbma._families.operations import affine, log_sigmoid, where
 from cbma._input.arrays import Array, first_where, rounding_of
 from cbma._results.grid import Outcome
 from cbma._warnings import RowError
@@ -49,7 +49,10 @@ class Bernoulli(Mass):
         return [hump, hump._replace(centre=1.0, mode=1.0)]
 
     def _cdf(self, y: Any, p: Any = None, logit: Any = None) -> Any:
-        return np.where(y < 1, 1 - p if logit is None else special.expit(-logit), 1.0)
+        return where(np.less(y, 1.0), 1 - p if logit is None else special.expit(-logit), 1.0)
+
+    def _sf(self, y: Any, p: Any = None, logit: Any = None) -> Any:
+        return where(np.less(y, 1.0), p if logit is None else special.expit(logit), 0.0)
 
 
 class _Classes(Mass):
@@ -66,6 +69,8 @@ class _Classes(Mass):
 
 class Categorical(_Classes):
     """The labels 0 to C - 1, from ``p`` or ``logit`` with one more axis, last, for the classes."""
+
+    _ordered = False
 
     def __init__(self, p: Any = None, *, logit: Any = None) -> None:
         require_one("Categorical", p, logit)
@@ -116,3 +121,9 @@ class Ordinal(_Classes):
     def _log_density(self, y: Any, below: Any, above: Any, log_gap: Any, location: Any) -> Any:
         """The difference of two logistic functions, as a product that loses no digits."""
         return log_sigmoid(above - location) + log_sigmoid(location - below) + log_gap
+
+    def _closed_tail(self, y: Any, upper: bool, /, **parameters: Any) -> Any:
+        location = parameters["location"]
+        return special.expit(
+            location - parameters["below"] if upper else parameters["above"] - location
+        )

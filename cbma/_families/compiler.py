@@ -21,6 +21,9 @@ class Stage(IntEnum):
     ROW = 1
     LANDMARK = 2
     POINT = 3
+    #: P(Y <= y) and P(Y >= y), of which a candidate often needs only one.
+    BELOW = 4
+    ABOVE = 5
 
 
 class Symbol(NDArrayOperatorsMixin):
@@ -39,11 +42,35 @@ class Symbol(NDArrayOperatorsMixin):
         return self.trace.emit(name, *operands)
 
 
+def _log_height(emit: Callable[..., Symbol], a: Any) -> Any:
+    """log(a**a exp(-a) / Gamma(a)). As an instruction of its own, it moves to an early stage."""
+    return np.log(a) - emit("stirling_rest", a)
+
+
+def emit_beta_tail(emit: Callable[..., Symbol], a: Any, b: Any, x: Any, rest: Any) -> Symbol:
+    log_height = _log_height(emit, a) + _log_height(emit, b) - _log_height(emit, a + b)
+    return emit("beta_tail", a, b, x, rest, log_height)
+
+
+def _student_tail(emit: Callable[..., Symbol], df: Any, t: Any) -> Symbol:
+    # Past this many degrees of freedom the tail is a normal's, to float64's last digit.
+    df, square = np.minimum(df, 1e24), np.minimum(t * t, 1e300)
+    share = 1 / (df + square)
+    nearer = emit_beta_tail(emit, df / 2, 0.5, df * share, square * share) * 0.5
+    return emit("where", np.less(t, 0.0), nearer, 1 - nearer)
+
+
 _REWRITES: dict[str, Callable[..., Symbol]] = {
     "negative": lambda emit, x: emit("subtract", 0.0, x),
     "minimum": lambda emit, a, b: -np.maximum(-a, -b),
     "xlogy": lambda emit, x, y: emit("scale", x, np.log(y)),
     "xlog1py": lambda emit, x, y: emit("scale", x, np.log1p(y)),
+    "power": lambda emit, x, power: np.exp(power * np.log(x)),
+    "expit": lambda emit, x: 1 / (1 + np.exp(-x)),
+    "gammainc": lambda emit, a, x: emit("gamma_below", a, x, _log_height(emit, a)),
+    "gammaincc": lambda emit, a, x: emit("gamma_above", a, x, _log_height(emit, a)),
+    "betainc": lambda emit, a, b, x: emit_beta_tail(emit, a, b, x, 1 - x),
+    "stdtr": _student_tail,
 }
 
 
@@ -52,7 +79,8 @@ class Trace:
         self.per_draw: list[bool] = []
         self.literals: dict[int, Floats] = {}
         self.code: dict[Stage, list[list[int]]] = {stage: [] for stage in Stage}
-        self.row_stage = Stage.ROW
+        #: Where instructions now go, if not in their earliest stage.
+        self.later: dict[Stage, Stage] = {}
 
     def symbol(self, value: Any) -> Symbol:
         if isinstance(value, Symbol):
@@ -65,7 +93,7 @@ class Trace:
         symbols = [self.symbol(operand) for operand in operands]
         registers = [symbol.register for symbol in symbols]
         stage = max(symbol.stage for symbol in symbols)
-        stage = self.row_stage if stage == Stage.ROW else stage
+        stage = self.later.get(stage, stage)
         per_draw = name != "first_draw" and any(self.per_draw[register] for register in registers)
         result = Symbol(self, stage, per_draw)
         unused = [0] * (OPERAND_COUNT - len(registers))
@@ -90,7 +118,7 @@ def _is_curve(trace: Trace) -> bool:
     return by_draw == [place < operands[operation] for place in range(len(others))]
 
 
-def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool) -> Program:
+def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool, tails: bool) -> Program:
     trace = Trace()
     y = Symbol(trace, Stage.POINT, per_draw=False)
     parameters = {
@@ -103,7 +131,11 @@ def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool) -> Prog
     log_density = (family._log_prob if with_atoms else family._log_density)(y, **parameters)
     # The kernel overwrites the result, so it must be a register that each y fills afresh.
     assert log_density.stage == Stage.POINT
-    trace.row_stage = Stage.LANDMARK
+    results = [log_density.register]
+    for stage in (Stage.BELOW, Stage.ABOVE) if tails else ():
+        trace.later = {Stage.POINT: stage}
+        results.append(family._closed_tail(y, stage == Stage.ABOVE, **parameters).register)
+    trace.later = {Stage.ROW: Stage.LANDMARK}
     humps = [
         Hump._make([*(trace.symbol(mark).register for mark in marks), scale])
         for *marks, scale in family._humps(**parameters)
@@ -115,7 +147,7 @@ def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool) -> Prog
         per_draw=trace.per_draw,
         literals=trace.literals,
         inputs=np.array([*inputs, 0], dtype=np.intc),
-        result=log_density.register,
+        results=tuple(results),
         limits=(lowest, highest),
         humps=humps,
         log_total=parameters["log_total"].register if family._needs_log_total else -1,
@@ -127,7 +159,7 @@ _PROGRAMS: dict[Hashable, Program] = {}
 
 
 def compile_bytecode(
-    family: Any, parameters: dict[str, Array], with_atoms: bool = True
+    family: Any, parameters: dict[str, Array], with_atoms: bool = True, tails: bool = False
 ) -> Bytecode:
     """``parameters`` are float32 or float64, broadcast to (T, m); those by class come first."""
     layouts = tuple(
@@ -136,9 +168,9 @@ def compile_bytecode(
         )
         for name, array in parameters.items()
     )
-    key = family._structure, family._support, layouts, with_atoms
+    key = family._structure, family._support, layouts, with_atoms, tails
     if key not in _PROGRAMS:
-        _PROGRAMS[key] = _compile(family, layouts, with_atoms)
+        _PROGRAMS[key] = _compile(family, layouts, with_atoms, tails)
     program = _PROGRAMS[key]
     arrays, constants = [], dict(program.literals)
     for register, (name, by_row, _) in enumerate(layouts, start=1):

@@ -22,6 +22,7 @@ from cbma._families.family import (
 )
 from cbma._families.operations import (
     affine,
+    beta_tail,
     first_draw,
     log_ratio,
     log_sigmoid,
@@ -59,6 +60,9 @@ class Poisson(Mass):
     def _sf(self, y: Any, rate: Any) -> Any:
         return special.gammainc(y + 1, rate)
 
+    def _mean(self, rate: Any) -> Any:
+        return rate
+
 
 class NegativeBinomial(Mass):
     """Counts with mean ``mean`` and variance ``mean + mean**2 / dispersion``."""
@@ -78,13 +82,15 @@ class NegativeBinomial(Mass):
         return mean, width, np.maximum(mean - mean / dispersion, 0.0)
 
     def _cdf(self, y: Any, mean: Any, dispersion: Any) -> Any:
-        # The smaller of the two fractions is the one that has all its digits.
         total = mean + dispersion
-        small = special.betainc(dispersion, y + 1, dispersion / total)
-        return np.where(dispersion < 1e4 * mean, small, 1 - self._sf(y, mean, dispersion))
+        return beta_tail(dispersion, y + 1, dispersion / total, mean / total)
 
     def _sf(self, y: Any, mean: Any, dispersion: Any) -> Any:
-        return special.betainc(y + 1, dispersion, mean / (mean + dispersion))
+        total = mean + dispersion
+        return beta_tail(y + 1, dispersion, mean / total, dispersion / total)
+
+    def _mean(self, mean: Any, dispersion: Any) -> Any:
+        return mean
 
 
 class Binomial(Mass):
@@ -127,12 +133,23 @@ class Binomial(Mass):
         return 0.0, first_draw(parameters["trials"])
 
     def _cdf(self, y: Any, trials: Any, p: Any = None, logit: Any = None) -> Any:
-        failure = 1 - p if logit is None else special.expit(-logit)
-        return np.where(y < trials, special.betainc(trials - y, y + 1, failure), 1.0)
+        (success, failure), left = _chances(p, logit), first_draw(trials) - y
+        return where(
+            np.less(0.0, left), beta_tail(np.maximum(left, 1.0), y + 1, failure, success), 1.0
+        )
 
     def _sf(self, y: Any, trials: Any, p: Any = None, logit: Any = None) -> Any:
-        success = p if logit is None else special.expit(logit)
-        return np.where(y < trials, special.betainc(y + 1, trials - y, success), 0.0)
+        (success, failure), left = _chances(p, logit), first_draw(trials) - y
+        return where(
+            np.less(0.0, left), beta_tail(y + 1, np.maximum(left, 1.0), success, failure), 0.0
+        )
+
+    def _mean(self, trials: Any, p: Any = None, logit: Any = None) -> Any:
+        return trials * _chances(p, logit)[0]
+
+
+def _chances(p: Any, logit: Any) -> tuple[Any, Any]:
+    return (p, 1 - p) if logit is None else (special.expit(logit), special.expit(-logit))
 
 
 def _log_binomial(y: Any, trials: Any, success: Any, failure: Any) -> Any:

@@ -12,7 +12,14 @@ from scipy.special import gammaln, xlog1py, xlogy
 
 from cbma._draws_engine.bytecode import Scale
 from cbma._families.family import POSITIVE, REAL, Density, Landmarks
-from cbma._families.operations import log_gaussian, log_student, scale, stirling_rest, where
+from cbma._families.operations import (
+    beta_tail,
+    log_gaussian,
+    log_student,
+    scale,
+    stirling_rest,
+    where,
+)
 from cbma._input.arrays import LEAST_POSITIVE
 
 
@@ -38,6 +45,9 @@ class Normal(Density):
 
     def _sf(self, y: Any, loc: Any, scale: Any) -> Any:
         return special.ndtr((loc - y) / scale)
+
+    def _mean(self, loc: Any, scale: Any) -> Any:
+        return loc
 
     def _log_tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         z = (y - parameters["loc"]) / parameters["scale"]
@@ -66,6 +76,9 @@ class StudentT(Density):
     def _sf(self, y: Any, df: Any, loc: Any, scale: Any) -> Any:
         return special.stdtr(df, (loc - y) / scale)
 
+    def _mean(self, df: Any, loc: Any, scale: Any) -> Any:
+        return np.where(df > 1, loc, np.nan)
+
 
 class Laplace(Density):
     """A double exponential, with density exp(-|y - loc| / scale) / (2 scale)."""
@@ -81,10 +94,13 @@ class Laplace(Density):
 
     def _cdf(self, y: Any, loc: Any, scale: Any) -> Any:
         nearer_tail = np.exp(-np.absolute(y - loc) / scale) / 2
-        return np.where(y < loc, nearer_tail, 1 - nearer_tail)
+        return where(np.less(y, loc), nearer_tail, 1 - nearer_tail)
 
     def _sf(self, y: Any, loc: Any, scale: Any) -> Any:
         return self._cdf(-y, -loc, scale)
+
+    def _mean(self, loc: Any, scale: Any) -> Any:
+        return loc
 
 
 class LogNormal(Density):
@@ -109,6 +125,9 @@ class LogNormal(Density):
     def _sf(self, y: Any, mu: Any, sigma: Any) -> Any:
         return special.ndtr((mu - np.log(y)) / sigma)
 
+    def _mean(self, mu: Any, sigma: Any) -> Any:
+        return np.exp(mu + sigma * sigma / 2)
+
 
 class Gamma(Density):
     """A gamma distribution with shape ``shape`` and mean ``shape / rate``."""
@@ -131,6 +150,9 @@ class Gamma(Density):
 
     def _sf(self, y: Any, shape: Any, rate: Any) -> Any:
         return special.gammaincc(shape, rate * y)
+
+    def _mean(self, shape: Any, rate: Any) -> Any:
+        return shape / rate
 
 
 class Weibull(Density):
@@ -157,6 +179,9 @@ class Weibull(Density):
 
     def _sf(self, y: Any, shape: Any, scale: Any) -> Any:
         return np.exp(-((y / scale) ** shape))
+
+    def _mean(self, shape: Any, scale: Any) -> Any:
+        return scale * special.gamma(1 + 1 / shape)
 
 
 class Beta(Density):
@@ -186,4 +211,7 @@ class Beta(Density):
         return special.betainc(a, b, y)
 
     def _sf(self, y: Any, a: Any, b: Any) -> Any:
-        return special.betainc(b, a, 1 - y)
+        return beta_tail(b, a, 1 - y, y)
+
+    def _mean(self, a: Any, b: Any) -> Any:
+        return a / (a + b)

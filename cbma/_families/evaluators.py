@@ -12,6 +12,7 @@ from cbma._draws_engine.bytecode import Bytecode, Scale
 from cbma._draws_engine.tables import evaluate
 from cbma._families.compiler import compile_bytecode
 from cbma._families.family import Family
+from cbma._families.wrappers import Censored
 from cbma._input.arrays import Array, Floats, as_readable, is_readable
 from cbma._input.rounding import detect_rounding, type_rounding
 from cbma._results.grid import Outcome
@@ -34,9 +35,10 @@ class Evaluator(ABC):
     rows: int
     #: The relative error of the log-likelihoods, or 0 for clean float64.
     rounding: float
-    #: The labels of the rows and of the classes, where the likelihood has them.
+    #: The labels of the rows, the classes and the draws, where the likelihood has them.
     row_labels: Any = None
     class_labels: Any = None
+    draw_labels: Any = None
     #: None for a bare array, which says nothing about y.
     outcome: Outcome | None = None
     #: Whether the evaluator can only be evaluated for all its rows, one candidate a row at a time.
@@ -47,6 +49,8 @@ class Evaluator(ABC):
     in_place = False
     support = (-np.inf, np.inf)
     ceiling = np.inf
+    #: A tail that comes from a subtraction may be off by this much.
+    tail_slack = 0.0
 
     def _copy(self) -> Self:
         """Shallow, in a fraction of ``copy.copy``'s time."""
@@ -104,6 +108,32 @@ class Evaluator(ABC):
         """The distribution function, broadcastable to (T, m), where there is one."""
         return None
 
+    def require_tails(self) -> None:
+        raise TypeError(
+            f"{self.what} is an array of log-likelihoods, which has no distribution function. The "
+            "tail score needs a likelihood object, such as cbma.Normal(loc, scale)."
+        )
+
+    def tail(self, y: Floats, upper: bool) -> Array:
+        """(T, m) P(Y >= y) or P(Y <= y), where ``require_tails`` passes."""
+        raise NotImplementedError
+
+    def limits(self) -> tuple[Any, Any]:
+        """The least and greatest y that can come up, for each row or for all."""
+        return self.support
+
+    def censoring(self) -> Floats | None:
+        """For a censored family, (2, 2, m): the rows' lower and upper limits, and their chances of
+        being censored at each."""
+        return None
+
+    def before_censoring(self) -> "Evaluator":
+        return self
+
+    def mean(self) -> Array | None:
+        """Each draw's, broadcastable to (T, m), where a formula gives it."""
+        return None
+
     def spread(self) -> tuple[Array, Array] | None:
         """Each draw's centre and width in y, broadcastable to (T, m), where they are known."""
         return None
@@ -145,7 +175,7 @@ class FamilyEvaluator(Evaluator):
         self.family, self.what, self.outcome = family, what, family._outcome
         parameters, self.support = family._parameters, family._support
         self.row_labels, self.class_labels = family._row_labels, family._class_labels
-        self.in_place = not family._has_poles
+        self.draw_labels, self.in_place = family._draw_labels, not family._has_poles
         self.rounding = max(type_rounding(array) for array in parameters.values())
         self.class_axes = {name: name in family._class_parameters for name in parameters}
         shapes = {n: a.shape[: a.ndim - self.class_axes[n]] for n, a in parameters.items()}
@@ -194,15 +224,59 @@ class FamilyEvaluator(Evaluator):
     def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array | Bytecode:
         if self.ceiling < np.inf and self.family._has_poles:
             return np.concatenate([self._capped_table(y) for y in values.T], axis=2)
-        return compile_bytecode(self.family, self.parameters, with_atoms)
+        return self.bytecode(with_atoms)
 
-    def without_atoms(self) -> Bytecode:
-        return compile_bytecode(self.family, self.parameters, with_atoms=False)
+    def bytecode(self, with_atoms: bool = True, tails: bool = False) -> Bytecode:
+        return compile_bytecode(self.family, self.parameters, with_atoms, tails)
+
+    def _run(self, y: Floats, result: int) -> Array:
+        values = np.empty((self.rows, self.draws))
+        evaluate(self.bytecode(tails=result > 0), y, values, result)
+        return values.T
 
     def loglik(self, y: Floats, point: int) -> Array:
-        result = np.empty((self.rows, self.draws))
-        evaluate(compile_bytecode(self.family, self.parameters), y, result)
-        return result.T
+        return self._run(y, 0)
+
+    def require_tails(self) -> None:
+        if not self.family._ordered:
+            raise TypeError(
+                f"{self.what} is a {type(self.family).__name__}, whose classes have no order, and "
+                "so no distribution function. Use score='loo', or cbma.Ordinal for ordered classes."
+            )
+
+    def tail(self, y: Floats, upper: bool) -> Array:
+        return self._run(y, 1 + upper)
+
+    def limits(self) -> tuple[Any, Any]:
+        lowest, highest = self.family._limits(**{n: a[0] for n, a in self.parameters.items()})
+        for atom in self.atom_values():
+            lowest = np.minimum(lowest, np.where(np.isfinite(atom), atom, lowest))
+            highest = np.maximum(highest, np.where(np.isfinite(atom), atom, highest))
+        return np.maximum(lowest, self.support[0]), np.minimum(highest, self.support[1])
+
+    def censoring(self) -> Floats | None:
+        if not isinstance(self.family, Censored):
+            return None
+        found = np.zeros((2, 2, self.rows))
+        for place, side in enumerate(("lower", "upper")):
+            found[0, place] = np.inf if place else -np.inf
+            if side in self.parameters:
+                found[0, place] = self.parameters[side][0]
+                chances = np.exp(self.parameters[f"log_{side}_mass"]).mean(axis=0)
+                found[1, place] = np.where(np.isfinite(found[0, place]), chances, 0)
+        return found
+
+    def before_censoring(self) -> Evaluator:
+        if not isinstance(self.family, Censored):
+            return self
+        [(base, own)] = self.family._each(self.parameters)
+        before = self._copy()
+        before.family, before.parameters, before.support = base, own, base._support
+        return before
+
+    def mean(self) -> Array | None:
+        with np.errstate(all="ignore"):
+            return self.family._mean(**self._doubles())
 
     def _doubles(self) -> dict[str, Any]:
         return {n: array.astype(np.float64, copy=False) for n, array in self.parameters.items()}

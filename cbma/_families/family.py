@@ -21,7 +21,13 @@ from cbma._input.arrays import (
     row_blocks,
     show_number,
 )
-from cbma._input.labelled import is_labelled, order_parameter, require_same_order
+from cbma._input.labelled import (
+    draw_labels_of,
+    is_labelled,
+    order_parameter,
+    require_same_draws,
+    require_same_order,
+)
 from cbma._results.grid import Outcome
 from cbma._warnings import RowError
 
@@ -110,10 +116,13 @@ class Family(ABC):
     _class_form: str | None = None
     #: Whether the density can be infinite at an end of the support.
     _has_poles = False
+    #: Whether the outcomes have an order, and so a distribution function.
+    _ordered = True
     _parameters: dict[str, Array]
-    #: The labels of the rows and of the classes, where an xarray parameter has them.
+    #: The labels of the rows, the classes and the draws, where an xarray parameter has them.
     _row_labels: Any = None
     _class_labels: Any = None
+    _draw_labels: Any = None
 
     def __init__(self, **parameters: tuple[Any, Domain]) -> None:
         self._parameters = {
@@ -123,6 +132,7 @@ class Family(ABC):
     def _read(self, name: str, value: Any, domain: Domain | None, by_class: bool = False) -> Array:
         what = f"{type(self).__name__}'s {name}"
         if is_labelled(value):
+            self._label_draws(draw_labels_of(value, None))
             value, rows, classes = order_parameter(value, by_class, what)
             self._label_rows(rows)
             self._class_labels = classes if by_class else self._class_labels
@@ -137,6 +147,10 @@ class Family(ABC):
         if labels is not None:
             require_same_order([self._row_labels, labels], f"{type(self).__name__}'s parameters")
             self._row_labels = labels
+
+    def _label_draws(self, labels: Any) -> None:
+        what = f"{type(self).__name__}'s parameters"
+        self._draw_labels = require_same_draws([self._draw_labels, labels], what)
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name}: {array.shape}" for name, array in self._parameters.items())
@@ -193,9 +207,24 @@ class Family(ABC):
 
     def _tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         """P(Y > y) or P(Y <= y), for any y."""
+        lowest, highest = self._support
+        nearest = np.floor(y) if self._outcome.discrete else y
+        nearest = np.minimum(np.maximum(nearest, lowest), highest)
         with np.errstate(all="ignore"):
-            inside = (self._sf if above else self._cdf)(self._inside(y)[0], **parameters)
-        return np.where(y < self._support[0], float(above), inside)
+            inside = (self._sf if above else self._cdf)(nearest, **parameters)
+        return inside if lowest == -np.inf else where(np.less(y, lowest), float(above), inside)
+
+    def _closed_tail(self, y: Any, upper: bool, /, **parameters: Any) -> Any:
+        """P(Y >= y) or P(Y <= y), which both hold y's own mass."""
+        if upper and self._outcome.discrete:
+            return self._tail(y - 1, True, **parameters)
+        tail = self._tail(y, upper, **parameters)
+        has_atoms = upper and self._atom_values(**parameters)
+        return tail + np.exp(self._log_mass(y, **parameters)) if has_atoms else tail
+
+    def _mean(self, *args: Any, **parameters: Any) -> Any:
+        """Each draw's mean: NaN where there is none, and None where it has no formula."""
+        return None
 
     def _log_tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         with np.errstate(divide="ignore"):

@@ -9,9 +9,10 @@ import numpy as np
 from cbma._families.evaluators import Evaluator, FamilyEvaluator
 from cbma._families.family import Family
 from cbma._families.wrappers import matching_family
-from cbma._input.arrays import Array, Floats, as_numbers, as_readable, library_of
+from cbma._input.arrays import Array, Floats, as_numbers, as_readable, first_where, library_of
 from cbma._input.rounding import type_rounding
 from cbma._results.grid import Outcome
+from cbma._warnings import RowError
 
 _METHODS = ("logpmf", "logpdf", "log_prob")
 _UNSUPPORTED = (AttributeError, NotImplementedError)
@@ -61,6 +62,8 @@ class ObjectEvaluator(Evaluator):
         self.outcome = Outcome(discrete=discrete, counts=discrete, signed=signed)
         self.draws, self.rows = math.prod(probe.shape[:-1]), probe.shape[-1]
         self.rounding, self.row_bytes = type_rounding(probe), 64.0 * self.draws
+        if not callable(getattr(likelihood, "sf", None)):
+            self.tail_slack = 4 * max(self.rounding, float(np.finfo(np.float64).eps))
 
     def _native(self, y: Floats) -> Any:
         if library_of(self.likelihood) != "torch":
@@ -69,21 +72,26 @@ class ObjectEvaluator(Evaluator):
 
         return torch.tensor(y)
 
-    def _log_density(self, y: Floats) -> Array:
-        """NumPyro and PyTorch give NaN or an error outside the support, where -inf is meant."""
-        value, support = self._native(y), getattr(self.likelihood, "support", None)
-        if not hasattr(support, "check"):
-            return as_numbers(self.method(value), self.what)
-        inside = support.check(value)  # type: ignore[union-attr]
+    def _in_support(self, y: Floats) -> tuple[Any, Array]:
+        """y with a possible value in place of each that is not, and where none was needed."""
+        value, support = self._native(y), self.likelihood.support
+        inside = support.check(value)
         if library_of(self.likelihood) == "torch" and not inside.all():
             import torch
 
             with torch.random.fork_rng(devices=[]):
                 value = torch.where(inside, value, self.likelihood.sample())
         elif not inside.all():
-            value = np.where(inside, value, support.feasible_like(value))  # type: ignore[union-attr]
+            value = np.where(inside, value, support.feasible_like(value))
+        return value, np.asarray(inside)
+
+    def _log_density(self, y: Floats) -> Array:
+        """NumPyro and PyTorch give NaN or an error outside the support, where -inf is meant."""
+        if not hasattr(getattr(self.likelihood, "support", None), "check"):
+            return as_numbers(self.method(self._native(y)), self.what)
+        value, inside = self._in_support(y)
         loglik = as_numbers(self.method(value), self.what)
-        return np.where(np.asarray(inside), loglik, loglik.dtype.type(-np.inf))
+        return np.where(inside, loglik, loglik.dtype.type(-np.inf))
 
     def _by_draw(self, values: Any) -> Array:
         array = np.atleast_2d(as_numbers(values, self.what))
@@ -103,12 +111,62 @@ class ObjectEvaluator(Evaluator):
         return np.broadcast_to(loglik, (self.draws, self.rows))
 
     def cdf(self, y: Floats) -> Array | None:
-        # Only SciPy promises a distribution function outside the support.
-        if hasattr(self.likelihood, "cdf") and library_of(self.likelihood) not in (
-            "torch",
-            "numpyro",
-        ):
+        # Credible sets use the samplers' own densities, since many of those lack a cdf.
+        own = library_of(self.likelihood) not in ("torch", "numpyro")
+        own &= not getattr(self.likelihood, "is_traced", False)
+        return self._cdf(y) if own and callable(getattr(self.likelihood, "cdf", None)) else None
+
+    def _cdf(self, y: Floats) -> Array:
+        if not hasattr(getattr(self.likelihood, "support", None), "check"):
             return self._by_draw(self.likelihood.cdf(y))
+        y = np.floor(y) if self.outcome is not None and self.outcome.discrete else y
+        value, inside = self._in_support(y)
+        outside = np.asarray(y) > as_numbers(value, self.what)
+        return self._by_draw(
+            np.where(inside, as_numbers(self.likelihood.cdf(value), self.what), outside)
+        )
+
+    def require_tails(self) -> None:
+        try:
+            self._cdf(np.ones(1))
+        except _UNSUPPORTED:
+            raise TypeError(
+                f"{self.what} is a {type(self.likelihood).__name__} with no distribution function "
+                "(cdf), which the tail score needs. Use score='loo', or a built-in family."
+            ) from None
+
+    def tail(self, y: Floats, upper: bool) -> Array:
+        if upper and self.outcome is not None and self.outcome.discrete:
+            y = np.ceil(y) - 1
+        if upper and not self.tail_slack:
+            tail = self._by_draw(self.likelihood.sf(y))
+        else:
+            tail = 1 - self._cdf(y).astype(np.float64) if upper else self._cdf(y)
+        if (place := first_where(tail, lambda p: ~(np.abs(p - 0.5) <= 0.5 + 1e-6))) is not None:
+            raise RowError(
+                f"{self.what} has a distribution function of {tail[place]:g} at draw {place[0]},",
+                place[1],
+                ". It must lie from 0 to 1.",
+            )
+        return np.broadcast_to(tail, (self.draws, self.rows))
+
+    def limits(self) -> tuple[Any, Any]:
+        assert self.outcome is not None
+        support, (lowest, highest) = (
+            getattr(self.likelihood, "support", None),
+            self.outcome.everything,
+        )
+        if library_of(self.likelihood) == "scipy" and callable(support):
+            lowest, highest = support()
+        else:
+            lowest = getattr(support, "lower_bound", lowest)
+            highest = getattr(support, "upper_bound", highest)
+        return self._by_draw(lowest).min(axis=0), self._by_draw(highest).max(axis=0)
+
+    def mean(self) -> Array | None:
+        with suppress(*_UNSUPPORTED):
+            mean = self.likelihood.mean
+            return self._by_draw(mean() if callable(mean) else mean)
         return None
 
     def spread(self) -> tuple[Array, Array] | None:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import betainc, gammaln, xlogy
 
-from cbma._families.compiler import Symbol
+from cbma._families.compiler import Symbol, emit_beta_tail
 
 # The coefficients of Stirling's series, in odd powers of 1 / x, highest first.
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
@@ -77,6 +77,13 @@ def log_student(x: Any, centre: Any, inverse_width: Any, height: Any, power: Any
 def affine(x: Any, slope: Any, height: Any, offset: Any) -> Any:
     """``offset`` is the same for every draw."""
     return scale(x, slope) + height + offset
+
+
+def beta_tail(a: Any, b: Any, x: Any, rest: Any) -> Any:
+    """``betainc``, for an x so near 1 that only ``rest``, which is 1 - x, has all its digits."""
+    if isinstance(x, Symbol):
+        return emit_beta_tail(x.trace.emit, a, b, x, rest)
+    return np.where(x < 1e4 * rest, betainc(a, b, x), 1 - betainc(b, a, rest))
 
 
 def log_sigmoid(x: Any) -> Any:

@@ -37,6 +37,7 @@ class _Wrapper(Family):
                 )
             self._parts.append(part)
             self._label_rows(part._row_labels)
+            self._label_draws(part._draw_labels)
             self._parameters |= {f"{position}.{n}": a for n, a in part._parameters.items()}
         if len({part._outcome.discrete for part in self._parts}) > 1:
             raise ValueError(f"{type(self).__name__}'s {what} must be all densities or all counts.")
@@ -132,7 +133,13 @@ class ZeroInflated(_Wrapper):
         with np.errstate(all="ignore"):
             weight = np.exp(self._log_base_weight(parameters))
             extra = np.exp(self._log_zero(parameters)) - weight * np.exp(base._log_mass(0.0, **own))
-        return weight * base._tail(y, above, **own) + extra * ((y < 0) == above)
+        holds_zero = where(np.less(y, 0.0), float(above), float(not above))
+        return weight * base._tail(y, above, **own) + extra * holds_zero
+
+    def _mean(self, **parameters: Any) -> Any:
+        [(base, own)] = self._each(parameters)
+        mean = base._mean(**own)
+        return None if mean is None else np.exp(self._log_base_weight(parameters)) * mean
 
 
 class Hurdle(ZeroInflated):
@@ -215,8 +222,8 @@ class Censored(_Wrapper):
     def _tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         [(base, own)] = self._each(parameters)
         lowest, highest = self._range(parameters)
-        inside = np.where(y < highest, base._tail(y, above, **own), float(not above))
-        return np.where(y < lowest, float(above), inside)
+        inside = where(np.less(y, highest), base._tail(y, above, **own), float(not above))
+        return where(np.less(y, lowest), float(above), inside)
 
 
 class Mixture(_Wrapper):
@@ -259,6 +266,12 @@ class Mixture(_Wrapper):
             for c, (part, own) in enumerate(self._each(parameters))
         )
 
+    def _mean(self, **parameters: Any) -> Any:
+        means = [part._mean(**own) for part, own in self._each(parameters)]
+        if any(mean is None for mean in means):
+            return None
+        return sum(parameters[f"weight_{c}"] * mean for c, mean in enumerate(means))
+
 
 class Restricted(_Wrapper):
     """``base`` for the draws and rows that are ``valid``, and a likelihood of zero for the rest."""
@@ -267,6 +280,8 @@ class Restricted(_Wrapper):
         super().__init__(valid=(valid, PROBABILITY))
         self._wrap([base], "base")
         self._outcome = base._outcome
+        # So that an average over all the draws is one over the valid ones.
+        self._parameters["share"] = np.maximum(self._parameters["valid"].mean(axis=0), 1e-300)
 
     def _log_density(self, y: Any, **parameters: Any) -> Any:
         [(base, own)] = self._each(parameters)
@@ -274,8 +289,12 @@ class Restricted(_Wrapper):
 
     def _tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         [(base, own)] = self._each(parameters)
-        valid = parameters["valid"]
-        return base._tail(y, above, **own) * valid / np.maximum(valid.mean(axis=0), 1e-300)
+        return base._tail(y, above, **own) * parameters["valid"] / parameters["share"]
+
+    def _mean(self, **parameters: Any) -> Any:
+        [(base, own)] = self._each(parameters)
+        mean = base._mean(**own)
+        return None if mean is None else mean * parameters["valid"] / parameters["share"]
 
 
 def can_be_wrapped(recipe: Recipe | None) -> bool:

@@ -58,12 +58,12 @@ class Column:
         kind = getattr(dtype, "kind", array.dtype.kind)
         return cls(array.shape[1:], {"b": "b", "i": "i", "u": "i"}.get(kind, "f"))
 
-    def read(self, values: Any, what: str) -> Array:
+    def read(self, values: Any, what: str, infinite: bool) -> Array:
         """Checked, and not copied where it is an array already."""
         array = shape_rows(as_array(values, what), self.row_shape, what)
         if self.kind is not None:
             array = as_numbers(array, what)
-            require_finite(array, what)
+            require_finite(np.where(np.isinf(array), 0, array) if infinite else array, what)
             return array
         if time_zone_of(self) is not None:
             return _in_utc(array, values, what)
@@ -101,6 +101,8 @@ class Covariates:
     reordered: bool = False
     #: All of X's columns, where only some are used. An array of new rows has every one.
     given: tuple[Hashable, ...] = ()
+    #: Whether a number may be infinite.
+    infinite: bool = False
 
     @classmethod
     def of(cls, X: Any, frame_form: str | None = None) -> "Covariates":
@@ -115,7 +117,7 @@ class Covariates:
     def read(self, rows: Any, what: str) -> dict[Hashable, Array]:
         names = list(self.columns)
         if self.form == "array":
-            return {None: self.columns[None].read(rows, what)}
+            return {None: self.columns[None].read(rows, what, self.infinite)}
         if not isinstance(rows, Mapping):
             rows = as_named_rows(rows, names, what)
         if not (is_frame(rows) or isinstance(rows, Mapping)):
@@ -135,7 +137,7 @@ class Covariates:
             rows = dict(zip(order, matrix.T, strict=True))
         require_columns(tuple(rows.columns if is_frame(rows) else rows), names, what)
         arrays = {
-            name: column.read(rows[name], f"Column {name!r} of {what}")
+            name: column.read(rows[name], f"Column {name!r} of {what}", self.infinite)
             for name, column in self.columns.items()
         }
         lengths = {name: len(array) for name, array in arrays.items()}

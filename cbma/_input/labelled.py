@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import library_of
+from cbma._input.arrays import Array, library_of
 from cbma._input.frames import is_reordered
 from cbma._warnings import InputWarning, warn
 
@@ -119,6 +119,39 @@ def order_parameter(array: Any, by_class: bool, what: str) -> tuple[Any, Any, An
     row_labels = array.indexes.get(rest[-1]) if rest else None
     class_labels = array.indexes.get(classes[0]) if classes else None
     return data if rest else np.expand_dims(data, len(draws)), row_labels, class_labels
+
+
+def draw_labels_of(value: Any, var_name: Hashable | None) -> dict[str, Array] | None:
+    """Each draw's chain and number, in the order in which they are read, where xarray has them."""
+    if not is_labelled(value):
+        return None
+    array = data_array(value, var_name, "The log-likelihood")
+    dims = [dim for dim in _DRAW_DIMS if dim in array.dims]
+    names = [name for name in ("chain", "draw") if name in array.coords and array[name].ndim]
+    sizes, labels = {dim: array.sizes[dim] for dim in dims}, {}
+    for name in names or [dim for dim in dims if dim in array.coords]:
+        if set(array[name].dims) <= set(dims):
+            own = np.ravel(array[name].variable.set_dims(sizes).transpose(*dims).values)
+            labels[name] = own if own.dtype.kind in "iuf" else own.astype(str)
+    return labels or None
+
+
+def require_same_draws(given: list[dict[str, Array] | None], what: str) -> dict[str, Array] | None:
+    """The labels that all share, or None. Draws are paired by position."""
+    first, *others = [labels for labels in given if labels is not None] or [None]
+    for other in others:
+        assert first is not None
+        assert other is not None
+        pairs = [(first[name], other[name]) for name in first if name in other]
+        if all(np.array_equal(*pair) for pair in pairs):
+            continue
+        if all(np.array_equal(np.sort(one), np.sort(two)) for one, two in pairs):
+            raise ValueError(
+                f"{what} label the same draws in different orders. Put each in the order of its "
+                "chain and then its draw, with .unstack() if it is stacked and .sortby(['chain', "
+                "'draw'])."
+            )
+    return first
 
 
 def require_same_order(indexes: list[Any], what: str, things: str = "rows") -> Any:

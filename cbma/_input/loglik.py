@@ -56,13 +56,36 @@ def split_models(samples: Any, weights_given: Any) -> tuple[list[Hashable], list
     return default_names(len(entries)), entries
 
 
+def split_like(samples: Any, names: Sequence[Hashable]) -> list[Any]:
+    """``samples_cdf``'s entries, in the order of the models."""
+    if isinstance(samples, Mapping) and not is_labelled(samples):
+        return per_model(samples, names, "samples_cdf")
+    entries = split_models(samples, names)[1] if len(samples) else []
+    return per_model(entries, names, "samples_cdf")
+
+
+def require_cdf(cdf: Array, shape: tuple[int, ...], what: str) -> None:
+    if cdf.shape != shape:
+        hint = " Draws come first: a transpose would fit." if cdf.shape[::-1] == shape else ""
+        raise ValueError(f"{what} has shape {cdf.shape}, but its log-likelihoods {shape}.{hint}")
+    if (place := first_where(cdf, lambda p: ~((p >= 0) & (p <= 1)))) is not None:
+        raise RowError(
+            f"{what} has {show_number(cdf[place])} at draw {place[0]},",
+            place[1],
+            ". It must be a probability from 0 to 1, and not its logarithm.",
+        )
+
+
 def read_training(
-    names: Sequence[Hashable], entries: Sequence[Any], var_name: Hashable | None
+    names: Sequence[Hashable],
+    entries: Sequence[Any],
+    var_name: Hashable | None,
+    argument: str = "samples_loglik",
 ) -> tuple[list[Array], Any]:
     """Each model's (T, n) log-likelihoods, and the rows' labels or None."""
     arrays, indexes = [], []
     for name, entry in zip(names, entries, strict=True):
-        what = f"samples_loglik for model {name!r}"
+        what = f"{argument} for model {name!r}"
         if is_labelled(entry):
             entry, index = order_training(data_array(entry, var_name, what), what)
             indexes.append(index)
@@ -86,14 +109,14 @@ def read_training(
                 "summed over rows, give the pointwise log-likelihood, (draws, rows).",
             )
         arrays.append(array.reshape(-1, array.shape[-1]))
-    index = require_same_order(indexes, "The models in samples_loglik")
+    index = require_same_order(indexes, f"The models in {argument}")
     first = arrays[0]
     for name, array in zip(names, arrays, strict=True):
         if array.shape[1] != first.shape[1]:
             fits = len(array) == first.shape[1] or len(first) in array.shape[1:]
             fits = fits or (len(array) == len(first) < min(array.shape[1], first.shape[1]))
             raise ValueError(
-                f"samples_loglik for model {name!r} has {array.shape[1]} rows, but model "
+                f"{argument} for model {name!r} has {array.shape[1]} rows, but model "
                 f"{names[0]!r} has {first.shape[1]}. Every model needs the same training rows."
                 + (" Draws come first: a transpose would fit." if fits else "")
             )

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,8 @@ class ModelWeights:
     names: tuple[Hashable, ...]
     log_evidence: Floats
     log_probs: Floats
+    #: The log evidences' standard errors, where any may be known.
+    errors: Floats | None = None
 
     def position(self, model: Hashable) -> int:
         """A model's position, from its name or else from the position itself."""
@@ -111,9 +113,12 @@ def read_weights(
             "model_probs are posterior probabilities, which replace evidence and prior_probs. "
             "Pass model_probs alone, or leave it out."
         )
+    # Probabilities copied from a printed table sum to 1 only roughly.
+    slack = 0.02
     # arviz.compare gives a frame, with the models' names as its index.
     if "weight" in getattr(model_probs, "columns", ()):
-        model_probs = model_probs["weight"]
+        # ArviZ 1 rounds each weight to two places.
+        model_probs, slack = model_probs["weight"], slack + 0.005 * len(names)
     log_prior = read_log_probs(prior_probs, names, "prior_probs")
     if evidence is None:
         if model_probs is None and len(names) > 1:
@@ -122,8 +127,7 @@ def read_weights(
                 "(cbma.bridge_sampling estimates them), or else model_probs."
             )
         log_probs = read_log_probs(model_probs, names, "model_probs")
-        # Probabilities copied from a printed table sum to 1 only roughly.
-        if abs((total := np.exp(log_probs).sum()) - 1) > 0.02:
+        if abs((total := np.exp(log_probs).sum()) - 1) > slack or total == 0:
             raise ValueError(f"model_probs must sum to 1, but sum to {total:g}.")
         return ModelWeights(tuple(names), np.full(len(names), np.nan), log_softmax(log_probs))
 
@@ -133,10 +137,11 @@ def read_weights(
     log_evidence = _numbers_per_model(
         [getattr(entry, "log_evidence", entry) for entry in entries], names, "evidence"
     )
-    weights = from_evidence(names, log_evidence, log_prior)
+    errors = np.array([getattr(entry, "std_error", np.nan) for entry in entries], dtype=np.float64)
+    weights = replace(from_evidence(names, log_evidence, log_prior), errors=errors)
     if len(names) > 1:
         _warn_if_not_logs(log_evidence)
-        _warn_if_noisy(weights, np.array([getattr(entry, "std_error", 0.0) for entry in entries]))
+        _warn_if_noisy(weights, errors)
     return weights
 
 

@@ -36,7 +36,7 @@ cdef extern from "vector/ops.h" nogil:
     ctypedef struct Draws "cbma_draws":
         Py_ssize_t count, padded, row_stride
         int directions, weighted
-        double log_prob, root_norm, log_unit
+        double log_prob, root_norm, log_unit, redundancy
         const double* log_root_weights
         const float* basis
         const double* table
@@ -248,6 +248,10 @@ cdef extern from "vector/ops.h" nogil:
         double (*dot_floats)(
             const float* a, const double* b,  # IN (padded,) each
             Py_ssize_t padded) noexcept nogil
+        void (*weighted_sums)(
+            const double* a, const double* b, const double* c,  # IN (padded,) each
+            Py_ssize_t padded,
+            double* sums) noexcept nogil  # OUT (2,)
         void (*add_products)(
             const double* weights,  # IN (columns, weight_stride)
             Py_ssize_t weight_stride,

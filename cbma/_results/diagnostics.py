@@ -130,7 +130,7 @@ class WarningCounts:
                 EmptySetWarning,
                 f"{self.empty:,} {of_all} are empty: at those rows no y is predicted as well as "
                 "the training rows were. That happens far from the training rows, or where the "
-                'noise is high. .n_pieces is 0 there. For exact models score="tail" avoids it, and '
+                'noise is high. .n_pieces is 0 there. score="tail" avoids it, and '
                 "so does from_data's widen=True.",
             )
         if self.unsure:

@@ -13,13 +13,15 @@ from cbma._input.choices import UNBOUNDED, Bounds, OutcomeRange
 from cbma._input.frames import read_frame
 from cbma._input.groups import Groups, one_group
 from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
-from cbma._results.diagnostics import WarningCounts, warn_of_doubt
+from cbma._results.diagnostics import LOW_ESS, WarningCounts, warn_of_doubt
 from cbma._results.grid import Grid, Outcome
 from cbma._runtime.call import Call
 from cbma._runtime.options import Options
 from cbma._runtime.rows import Chunk, Found, NewRows, Query, SearchableChunk
 from cbma._scores import Score
 from cbma.sets import PredictionSets
+
+_USUAL_ALPHA = 0.1
 
 
 class Fitted(Protocol):
@@ -38,6 +40,8 @@ class Fitted(Protocol):
     ) -> Call: ...
 
     def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int: ...
+
+    def _effective_draws(self, model: int | None) -> float: ...
 
 
 @dataclass
@@ -60,7 +64,7 @@ def grid_values(
     warn_of_doubt(call.rows.doubt)
     assert call.grid is not None
     result = np.empty((call.rows.count, call.grid.size))
-    totals = np.array(predictor._groups.sizes) + 1
+    totals, edge_ess = np.array(predictor._groups.sizes) + 1, np.full(call.rows.count, np.inf)
 
     def fill(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
         assert grid is not None
@@ -69,16 +73,35 @@ def grid_values(
         else:
             groups = predictor._groups.of_candidates(call.groups[row_slice], grid.values)
             weights = call.weights_of(row_slice)
-            ranks = chunk.ranks(grid, groups, replace(query, weights=weights))[0]
+            ranks, draws = chunk.ranks(grid, groups, replace(query, weights=weights))
             if weights is None:
                 result[row_slice] = ranks / totals[groups]
             else:
                 result[row_slice] = weights.p_values(ranks - 1, groups)
             if (least := chunk.least_p_values(grid, query)) is not None:
                 np.maximum(result[row_slice], least, out=result[row_slice])
+            if draws is not None:
+                matters = np.abs(result[row_slice] - 0.5) < 0.5 - _USUAL_ALPHA
+                edge_ess[row_slice] = draws.min(axis=1, where=matters, initial=np.inf)
 
     call.for_each_chunk(fill)
+    if not ess and call.rows.count:
+        _warn_of_p_values(predictor, call, query.model, edge_ess)
     return result
+
+
+def _warn_of_p_values(predictor: Fitted, call: Call, model: int | None, edge_ess: Floats) -> None:
+    """As for sets at the usual level. A far-out candidate always has few effective draws, and its
+    p-value is no less sure for that."""
+    edge_ess = np.minimum(edge_ess, predictor._effective_draws(model))
+    thresholds = np.array([rank_threshold(_USUAL_ALPHA, size) for size in predictor._groups.sizes])
+    WarningCounts(
+        sets=len(edge_ess),
+        low_ess=int(np.count_nonzero(edge_ess < LOW_ESS)),
+        least_ess=edge_ess.min(),
+        most_unreliable_rows=predictor._unreliable_rows(model, thresholds),
+        doubt=call.rows.doubt_of_ranks,
+    ).warn()
 
 
 def predictions(
@@ -182,8 +205,8 @@ def counted_sets(
             unreliable = predictor._unreliable_rows(request.models[position], thresholds[level])
             if unreliable or unsure[slot]:
                 counts = replace(counts, unsure=unsure[slot], most_unreliable_rows=unreliable)
-        if call.rows.doubt:
-            counts = replace(counts, doubt=call.rows.doubt)
+        if doubt := call.rows.doubt or (None if request.credible else call.rows.doubt_of_ranks):
+            counts = replace(counts, doubt=doubt)
         answers.append((sets, counts))
     return answers
 

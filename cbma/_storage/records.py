@@ -70,6 +70,11 @@ _transform = optional(either(text, number))
 _model = either(option("Linear"), _labels)
 _probability = either(number, sequence(number))
 
+
+def _draw_labels(value: Any) -> bool:
+    return isinstance(value, dict) and all(map(array("iufU", 1), value.values()))
+
+
 _RANKING: dict[str, Check] = {
     "score": text,
     "groups": optional(_labels),
@@ -168,6 +173,9 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         "log_probs": _numbers,
         "tie_tolerance": optional(number),
         "var_name": label,
+        "samples_cdf": optional(collection(_matrix)),
+        "evidence_errors": optional(_numbers),
+        "draw_labels": optional(collection(optional(_draw_labels))),
     },
     "Online": {
         "constructor": _CONSTRUCTOR,
@@ -199,6 +207,7 @@ _EQUAL_SIZES: dict[str, Callable[[Mapping[str, Any]], list[list[Any]]]] = {
     "from_loglik": lambda g: [
         [g["index"], g["groups"], *(loglik.T for loglik in g["samples_loglik"])],
         [g["names"], g["samples_loglik"], g["log_weights"], g["log_evidence"], g["log_probs"]],
+        [g["names"], g["samples_cdf"], g["evidence_errors"], g["draw_labels"]],
     ],
     "Online": lambda g: [[g["X"], g["y"]], list(g["fitted"] or ())],
 }
@@ -210,6 +219,8 @@ def _places(value: Any) -> bool:
     return listed and len(np.unique(value, axis=0)) == len(value)
 
 
+#: The keys that earlier releases did not write. They are read as None.
+_ADDED = {"from_loglik": ("samples_cdf", "evidence_errors", "draw_labels")}
 _CACHE = optional(fields({"wild": _places, "chosen": _places, "log_evidence": _numbers}, False))
 
 
@@ -223,6 +234,8 @@ def _require_ordered_levels(data: Any) -> None:
 def require_schema(record: Record) -> None:
     if record.kind not in _SCHEMAS:
         raise ValueError(f"it is of the unknown kind {record.kind!r}")
+    for key in _ADDED.get(record.kind, ()):
+        record.arguments.setdefault(key, None)
     if (name := misfit(record.arguments, _SCHEMAS[record.kind])) is not None:
         raise ValueError(f"its {name} is missing, or of an unknown type or size")
     if record.kind == "from_formulas":

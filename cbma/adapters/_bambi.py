@@ -18,7 +18,7 @@ from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma._families.family import Family
 from cbma._families.wrappers import Censored, Hurdle, ZeroInflated
-from cbma._input.arrays import Array
+from cbma._input.arrays import Array, Floats, as_finite_column
 from cbma._input.cells import label_codes
 from cbma._input.frames import as_pandas, require_columns
 from cbma._warnings import RowError
@@ -92,18 +92,17 @@ def _as_sampled(model: Any, posterior: Any) -> dict[str, Any]:
     return variables
 
 
-def _censoring_limits(y: Array, status: Array) -> dict[str, float]:
-    """A new row's limits are known only where every row had the same."""
-    limits = {}
-    for side, code, extreme in (("lower", -1, y.min()), ("upper", 1, y.max())):
-        if np.any(status == code):
-            limits[side] = float(extreme)
-            if np.any((status == code) != (y == extreme)):
-                raise ValueError(
-                    "The rows are censored at different limits, so a new row's is unknown. Write "
-                    "the model in PyMC with the limits in pm.Data, or use cbma.Censored."
-                )
-    return limits
+_SIDES = {"lower": -1, "upper": 1}
+
+
+def _common_limits(y: Array, status: Array) -> dict[str, float] | None:
+    """The limits that every row had, and so a new row has too. None if they differ by row."""
+    if not np.isin(status, [0, *_SIDES.values()]).all():
+        raise ValueError("Rows that are censored to an interval are not supported.")
+    ends = {"lower": y.min(), "upper": y.max()}
+    limits = {side: float(ends[side]) for side, code in _SIDES.items() if np.any(status == code)}
+    shared = all(np.all((status == _SIDES[side]) == (y == at)) for side, at in limits.items())
+    return limits if shared else None
 
 
 def _class_labels(model: Any) -> Any:
@@ -181,6 +180,8 @@ class _Likelihood(AdaptedLikelihood):
     columns: list[str]
     groups: dict[str, list[Any]]
     limits: dict[str, float]
+    #: Where rows were censored at limits of their own, each one's code in ``_SIDES``, or 0.
+    status: Array | None
     class_labels: Any
     fitted: FittedRows
 
@@ -192,6 +193,24 @@ class _Likelihood(AdaptedLikelihood):
 
     def uses(self, column: Any) -> bool:
         return column in self.columns
+
+    def training_limits(self, X: Any, y: Any) -> dict[str, Floats]:
+        """The rows may come in any order, so each finds its status by its y and its columns."""
+        if self.status is None:
+            return {}
+        y = as_finite_column(y, "y")
+        if len(y) != len(self.status):
+            return {}
+        frames = (self._frame(rows)[self.columns] for rows in (self.model.data, X))
+        own, given = (
+            frame.set_axis(range(1, 1 + len(self.columns)), axis=1).assign(y=values)
+            for frame, values in zip(frames, (self.fitted.y, y), strict=True)
+        )
+        orders = [t.sort_values(["y", *t.columns[:-1]], kind="stable").index for t in (own, given)]
+        status = np.empty(len(y))
+        status[orders[1]] = self.status[orders[0]]
+        sides = {side: code for side, code in _SIDES.items() if np.any(status == code)}
+        return {side: np.where(status == code, y, code * np.inf) for side, code in sides.items()}
 
     def _frame(self, X: Any) -> Any:
         frame = as_pandas(X, "A Bambi model's X").reset_index(drop=True)
@@ -240,6 +259,9 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     A Gaussian, t or Laplace fit to ``log(y)`` gives sets for y, and its evidence includes the
     Jacobian, so it can be averaged with a fit to y. Give ``from_models`` the logs as y to get sets
     for those.
+
+    Where every row of a ``censored`` response has the same limit, so do new rows. Where the limits
+    differ, new rows have none: use ``score="tail"`` for a bound on their true y.
 
     ``log_evidence`` and ``rng`` are as in ``from_pymc``.
 
@@ -292,6 +314,7 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
         if hasattr(trace, "children")
         else type(trace)(posterior=posterior)
     )
+    limits = _common_limits(y, term.data[:, 1]) if term.is_censored else {}
     likelihood = _Likelihood(
         model=copy.copy(model),
         trace=own,
@@ -302,7 +325,8 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
             for n in f.var_names
             if n in model.data
         },
-        limits=_censoring_limits(y, term.data[:, 1]) if term.is_censored else {},
+        limits=limits or {},
+        status=np.array(term.data[:, 1]) if limits is None else None,
         class_labels=_class_labels(model),
         fitted=snapshot.fitted_rows(observed, y),
     )

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from cbma._extras import require
 from cbma._families.matching import unwrapped
 from cbma._families.wrappers import recipe_for
-from cbma._input.arrays import Array, Floats
+from cbma._input.arrays import Array, Floats, as_numbers
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._traced import (
     TRACING,
@@ -121,7 +121,11 @@ class _Likelihood(TracedLikelihood):
     def at(self, inputs: dict[str, Array], rows: int) -> Any:
         if self.recipe is None:
             traced = TracedMass if self.discrete else TracedDensity
-            return traced(lambda y: self._over_draws(inputs, rows, self._log_prob_at(y)), rows)
+            return traced(
+                lambda y: self._over_draws(inputs, rows, self._log_prob_at(y)),
+                rows,
+                lambda y: self._over_draws(inputs, rows, self._cdf_at(y)),
+            )
         return make_family(self.recipe, self._over_draws(inputs, rows, _parameters))
 
     def _log_prob_at(self, y: Array) -> Callable[[Any], Any]:
@@ -135,6 +139,22 @@ class _Likelihood(TracedLikelihood):
             return jnp.where(inside, distribution.log_prob(feasible), -jnp.inf)
 
         return log_prob
+
+    def _cdf_at(self, y: Array) -> Callable[[Any], Any]:
+        import jax.numpy as jnp
+
+        value = jnp.asarray(y, dtype=int if self.discrete else float)
+
+        def cdf(distribution: Any) -> Any:
+            inside, feasible = (
+                distribution.support.check(value),
+                distribution.support.feasible_like(value),
+            )
+            return jnp.where(
+                inside, distribution.cdf(jnp.where(inside, value, feasible)), value > feasible
+            )
+
+        return cdf
 
 
 def _bridge_evidence(
@@ -194,6 +214,48 @@ def _estimate(faults: tuple[list[str], ...], bridge: Callable[[], Evidence]) -> 
         return bridge()
 
 
+def _chains_of_run(mcmc: Any) -> dict[str, Array]:
+    if mcmc.last_state is None:
+        raise ValueError("mcmc has no draws. Call mcmc.run first.")
+    return {name: np.array(v) for name, v in mcmc.get_samples(group_by_chain=True).items()}
+
+
+def _chains_of_dict(draws: Any) -> dict[str, Array]:
+    if not isinstance(draws, Mapping):
+        raise TypeError(
+            f"mcmc must be a numpyro.infer.MCMC or a dict of draws, not {type(draws).__name__}."
+        )
+    chains = {name: np.array(as_numbers(draws[name], f"mcmc[{name!r}]"))[None] for name in draws}
+    counts = {name: values.shape[1:2] for name, values in chains.items()}
+    if len(set(counts.values())) != 1 or {(), (0,)} & set(counts.values()):
+        raise ValueError(f"Each entry of mcmc needs the same draws on its first axis: {counts}.")
+    return chains
+
+
+def _latent_draws(
+    chains: dict[str, Array], model: Any, call: inspect.BoundArguments
+) -> dict[str, Array]:
+    """Without the entries that are no parameters, such as predictions of y. A draw of another shape
+    than its site's would be broadcast against the rows."""
+    from numpyro import handlers
+    from numpyro.infer import init_to_feasible
+
+    latent, feasible = (
+        {},
+        handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible),
+    )
+    for name, site in _trace(feasible, {}, call).items():
+        if site["type"] == "sample" and not site["is_observed"] and name in chains:
+            latent[name] = chains[name]
+            shape, given = np.shape(site["value"]), chains[name].shape[1:]
+            if given[1:] != shape:
+                raise ValueError(
+                    f"mcmc[{name!r}] has shape {given}, but must have one axis of draws and then "
+                    f"the site's own shape, {shape}. Merge any axis of chains into the draws."
+                )
+    return latent
+
+
 def from_numpyro(
     model: Callable[..., Any],
     mcmc: Any,
@@ -204,7 +266,7 @@ def from_numpyro(
     rng: Any = None,
     **model_kwargs: Any,
 ) -> Model:
-    """A ``Model`` from a NumPyro model function and its finished MCMC run.
+    """A ``Model`` from a NumPyro model function and its posterior draws.
 
     ``var_name``, ``data``, ``log_evidence`` and ``rng`` are as in ``from_pymc``.
 
@@ -216,8 +278,9 @@ def from_numpyro(
     model : callable
         Its inputs with a value for each row must be named arguments. X is then the one such
         argument's values, or a dict or frame with the arguments' names.
-    mcmc : numpyro.infer.MCMC
-        A finished run.
+    mcmc : numpyro.infer.MCMC, or dict
+        A finished run; or each latent site's draws along a first axis, as ``get_samples`` gives
+        them. Draws that only approximate the posterior make coverage and the evidence approximate.
 
     Returns
     -------
@@ -225,17 +288,18 @@ def from_numpyro(
         The fit, ready for ``from_models``.
     """
     numpyro = require("numpyro", "numpyro")
-    if not isinstance(mcmc, numpyro.infer.MCMC):
-        raise TypeError(f"mcmc must be a numpyro.infer.MCMC, not {type(mcmc).__name__}.")
-    if mcmc.last_state is None:
-        raise ValueError("mcmc has no draws. Call mcmc.run first.")
+    is_run = isinstance(mcmc, numpyro.infer.MCMC)
+    chains = _chains_of_run(mcmc) if is_run else _chains_of_dict(mcmc)
     if not (model_args or model_kwargs):
+        if not is_run:
+            raise TypeError("With a dict of draws, pass the model's training arguments too.")
         model_args, model_kwargs = mcmc._args, mcmc._kwargs
     call = inspect.signature(model).bind(*model_args, **model_kwargs)
     # The evidence may be estimated later, by when the user's own arrays may have changed.
     call.arguments.update({n: v.copy() for n, v in call.arguments.items() if type(v) is np.ndarray})
-    chains = {name: np.array(v) for name, v in mcmc.get_samples(group_by_chain=True).items()}
     with TRACING:
+        if not is_run:
+            chains = _latent_draws(chains, model, call)
         trace = _trace(model, {name: values[0, 0] for name, values in chains.items()}, call)
     sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
     kinds = {name: type(unwrapped(site["fn"])).__name__ for name, site in sites.items()}
@@ -257,7 +321,7 @@ def from_numpyro(
     likelihood = _Likelihood(model, draws, call, site, data)
     likelihood.require_per_row(_REMEDY)
     with TRACING:
-        _require_own_run(model, mcmc.last_state, latent, call)
+        _require_own_run(model, mcmc.last_state if is_run else None, latent, call)
     if log_evidence is not None:
         return Model(likelihood, log_evidence)
     faults = (
@@ -266,5 +330,7 @@ def from_numpyro(
         [name for name in latent if sites[name]["fn"].support.is_discrete],
         factors,
     )
-    bridge = functools.partial(_bridge_evidence, model, draws, mcmc.num_chains, call, rng)
+    bridge = functools.partial(
+        _bridge_evidence, model, draws, mcmc.num_chains if is_run else 1, call, rng
+    )
     return Model(likelihood, DeferredEvidence(functools.partial(_estimate, faults, bridge)))

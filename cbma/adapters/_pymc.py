@@ -1,6 +1,8 @@
 """PyMC 5 and 6."""
 
+import functools
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -64,23 +66,34 @@ class _Likelihood(TracedLikelihood):
             if dim is not None:
                 shapes[model.dim_lengths[dim]] = y.shape[0]
 
-        def logp(copies: list[Any]) -> list[Any]:
+        def logp(copies: list[Any], function: Any = pymc.logp) -> list[Any]:
             resized = pymc.distributions.shape_utils.change_dist_size(copies[0], y.shape)
-            return [pymc.logp(resized, y, warn_rvs=False)]
+            return [function(resized, y, warn_rvs=False)]
 
         arguments = [*inputs.values(), y]
         self.function = snapshot.compile(
             graphs, inputs | shapes, arguments, list if recipe else logp
         )
+        self.logcdf = None
+        if recipe is None:
+            with suppress(NotImplementedError):
+                of_cdf = functools.partial(logp, function=pymc.logcdf)
+                self.logcdf = snapshot.compile(graphs, inputs | shapes, arguments, of_cdf)
 
-    def _run(self, inputs: dict[str, Array], y: Array) -> list[Array]:
+    def _run(self, inputs: dict[str, Array], y: Array, function: Any = None) -> list[Array]:
+        arguments = *self.draws, *inputs.values(), y.astype(self.y_dtype)
         with TRACING:
-            return list(self.function(*self.draws, *inputs.values(), y.astype(self.y_dtype)))
+            return list((function or self.function)(*arguments))
+
+    def _cdf(self, inputs: dict[str, Array], y: Array) -> Array:
+        if self.logcdf is None:
+            raise NotImplementedError
+        return np.exp(self._run(inputs, y, self.logcdf)[0])
 
     def at(self, inputs: dict[str, Array], rows: int) -> Any:
         if self.recipe is None:
             traced = TracedMass if "int" in self.y_dtype else TracedDensity
-            return traced(lambda y: self._run(inputs, y)[0], rows)
+            return traced(lambda y: self._run(inputs, y)[0], rows, lambda y: self._cdf(inputs, y))
         parameters = self._run(inputs, np.zeros(rows))
         return make_family(self.recipe, [p.astype(np.float64, copy=False) for p in parameters])
 

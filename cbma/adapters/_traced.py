@@ -167,10 +167,16 @@ class TracedLikelihood(AdaptedLikelihood, ABC):
 
 @dataclass(frozen=True)
 class TracedDensity:
-    """A distribution that matches no built-in family. ``log_prob`` maps (m,) to (T, m)."""
+    """A distribution that matches no built-in family. Its functions map (m,) to (T, m)."""
 
     log_prob: Callable[[Array], Any]
     rows: int
+    #: The distribution function, which raises NotImplementedError where the library has none.
+    below: Callable[[Array], Any]
+    is_traced = True
+
+    def cdf(self, y: Any) -> Any:
+        return self.below(np.broadcast_to(as_array(y, "y"), self.rows))
 
     def logpdf(self, y: Any) -> Any:
         return self.log_prob(np.broadcast_to(as_array(y, "y"), self.rows))
@@ -180,6 +186,12 @@ class TracedDensity:
 class TracedMass:
     log_prob: Callable[[Array], Any]
     rows: int
+    below: Callable[[Array], Any]
+    is_traced = True
+
+    def cdf(self, y: Any) -> Any:
+        whole = np.clip(np.floor(as_array(y, "y")), 1 - 2**31, 2**31 - 2)
+        return self.below(np.broadcast_to(whole, self.rows))
 
     def logpmf(self, y: Any) -> Any:
         y = np.broadcast_to(as_array(y, "y"), self.rows)

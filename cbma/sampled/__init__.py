@@ -13,5 +13,8 @@ Modules:
     _likelihoods  calls the users' functions on rows
     _index_guard  refuses a group code that no training row has, before it is used as an index
     _credible     the Bayesian sets
-    _chunk        chooses a kernel for a run of new rows
+    _censoring    which new rows are not censored as the training rows were
+    _tails        the training rows' tails, for the tail score
+    _chunk        ranks and searches a run of new rows
+    _scorers      the kernels of each kind of score
 """

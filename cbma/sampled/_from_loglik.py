@@ -8,25 +8,36 @@ from typing import Any
 import numpy as np
 
 from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
+from cbma._draws_engine.tail_tables import Tails
 from cbma._draws_engine.training import build_table
 from cbma._families.evaluators import ArrayEvaluator, Evaluator
+from cbma._families.family import Family
 from cbma._families.foreign import evaluator_of, is_likelihood
 from cbma._input.arrays import Array, as_array, as_numbers, holds_numbers
 from cbma._input.choices import OutcomeRange
 from cbma._input.groups import as_labels, places_by_group, read_groups
-from cbma._input.labelled import data_array, is_labelled, order_new, require_same_order
+from cbma._input.labelled import (
+    data_array,
+    draw_labels_of,
+    is_labelled,
+    order_new,
+    require_same_draws,
+    require_same_order,
+)
 from cbma._input.loglik import (
     read_draw_weights,
     read_training,
+    require_cdf,
     shape_new,
     split_draw_weights,
+    split_like,
     split_models,
 )
 from cbma._input.model_weights import ModelWeights, per_model, read_weights
 from cbma._input.rounding import detect_rounding
 from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
-from cbma._runtime.threads import resolve_threads, serial_blas
-from cbma._scores import DEFAULT_SCORE, read_score
+from cbma._runtime.threads import map_in_threads, resolve_threads, serial_blas
+from cbma._scores import DEFAULT_SCORE, Score, read_score
 from cbma._storage.records import Record
 from cbma.predictor import Predictor
 from cbma.sampled._predictor import (
@@ -35,17 +46,23 @@ from cbma.sampled._predictor import (
     common_class_labels,
     common_outcome,
 )
+from cbma.sampled._tails import GivenTails
 
 
 class LoglikPredictor(SampledPredictor):
     _var_name: Hashable | None
     #: The arguments that the predictor keeps in no other form.
     _given: dict[str, Any]
+    _tails: GivenTails | None
+
+    def _tails_for(self, discrete: bool) -> Tails | None:
+        return None if self._tails is None else self._tails(discrete)
 
     def _record(self) -> Record:
         weights, groups = self._weights, self._groups
         kept: dict[str, Any] = {"names": weights.names, "log_evidence": weights.log_evidence}
         kept |= {"log_probs": weights.log_probs, "groups": groups.of_training_rows}
+        kept["evidence_errors"] = weights.errors
         options = {"score": self.score, "var_name": self._var_name, "n_threads": self._n_threads}
         return Record("from_loglik", {**self._given, **kept, **options, "index": groups.index})
 
@@ -66,10 +83,21 @@ class LoglikPredictor(SampledPredictor):
         """Each model's likelihood object, or its array with rows and grid points last."""
         grid_shape = () if y_grid is None else np.atleast_1d(as_array(y_grid, "y_grid")).shape
         shaped, indexes = [], []
-        for name, value, table in zip(
-            self._weights.names, self._split(new), self._training.tables, strict=True
+        for name, value, table, labels in zip(
+            self._weights.names,
+            self._split(new),
+            self._training.tables,
+            self._given["draw_labels"],
+            strict=True,
         ):
             what = f"new for model {name!r}"
+            if labels is not None:
+                own = (
+                    value._draw_labels
+                    if isinstance(value, Family)
+                    else draw_labels_of(value, self._var_name)
+                )
+                require_same_draws([labels, own], f"samples_loglik and {what}")
             if is_labelled(value):
                 array = data_array(value, self._var_name, what)
                 value, index = order_new(array, y_grid, what)
@@ -130,7 +158,7 @@ class LoglikPredictor(SampledPredictor):
             [i for i in labels if i is not None and len(i) == count], "The models in new"
         )
         rows = SampledRows(
-            self._training,
+            self,
             count,
             outcome,
             lambda row_slice: [evaluator.take(row_slice) for evaluator in evaluators],
@@ -163,6 +191,7 @@ def from_loglik(
     log_weights: Any = None,
     groups: Any = None,
     score: str = DEFAULT_SCORE,
+    samples_cdf: Any = None,
     tie_tolerance: float | None = None,
     var_name: Hashable | None = None,
     n_threads: int | None = None,
@@ -187,8 +216,11 @@ def from_loglik(
         For each model, its draws' log weights up to a constant, or None for equal weights.
     groups : (n,), optional
         Rank each new row among the training rows of its own group only.
-    score : "posterior" or "loo"
-        The paper's score, or the leave-one-out score, which gives no huge sets at far-out rows.
+    score : "posterior", "loo" or "tail"
+        The paper's score; the leave-one-out score, which gives no huge sets at far-out rows; or the
+        tail score, which covers noisy rows better, and gives bounds and quantiles.
+    samples_cdf : as ``samples_loglik``, for ``score="tail"``
+        P(Y <= y) of each training row's y, under each draw. New rows are then likelihood objects.
     tie_tolerance : float, optional
         Scores this close, relatively, count as tied. By default it is 1e-10 for clean float64,
         and suits the digits of log-likelihoods that went through float32 or a text file.
@@ -216,54 +248,99 @@ def from_loglik(
     logliks, index = read_training(names, entries, var_name)
     weights = read_weights(names, evidence, prior_probs, model_probs)
     draw_weights = split_draw_weights(log_weights, names)
-    return _fit(
-        logliks, draw_weights, weights, groups, index, score, tie_tolerance, var_name, n_threads
-    )
+    given = {"samples_loglik": logliks, "log_weights": draw_weights, "index": index}
+    given |= {"score": score, "tie_tolerance": tie_tolerance, "var_name": var_name}
+    given |= {"n_threads": n_threads, "samples_cdf": None}
+    given["draw_labels"] = [draw_labels_of(entry, var_name) for entry in entries]
+    if samples_cdf is not None:
+        cdfs = split_like(samples_cdf, names)
+        given["samples_cdf"], own_index = read_training(names, cdfs, var_name, "samples_cdf")
+        require_same_order([index, own_index], "samples_loglik and samples_cdf")
+        for labels, cdf in zip(given["draw_labels"], cdfs, strict=True):
+            require_same_draws(
+                [labels, draw_labels_of(cdf, var_name)], "samples_loglik and samples_cdf"
+            )
+    for labels, own in zip(given["draw_labels"], draw_weights, strict=True):
+        require_same_draws([labels, draw_labels_of(own, None)], "samples_loglik and log_weights")
+    return _fit(given, weights, groups)
 
 
-def _fit(
-    logliks: list[Array],
-    log_weights: Sequence[Any],
-    weights: ModelWeights,
-    groups: Any,
-    index: Any,
-    score: str,
-    tie_tolerance: float | None,
-    var_name: Hashable | None,
-    n_threads: int | None,
-) -> LoglikPredictor:
-    threads, scoring = resolve_threads(n_threads), read_score(score, exact=False)
-    tolerance = read_tie_tolerance(tie_tolerance)
-    grouping, codes = read_groups(groups, logliks[0].shape[1], index)
-    places, tables, draw_weights = places_by_group(codes), [], []
+def _fit(given: dict[str, Any], weights: ModelWeights, groups: Any) -> LoglikPredictor:
+    """``given`` is as in a record."""
+    threads, scoring = resolve_threads(given["n_threads"]), read_score(given["score"])
+    tolerance, names = read_tie_tolerance(given["tie_tolerance"]), weights.names
+    cdfs = _checked_cdfs(given["samples_cdf"], given["samples_loglik"], names, scoring)
+    grouping, codes = read_groups(groups, given["samples_loglik"][0].shape[1], given["index"])
+    places = places_by_group(codes)
+    draw_weights = [
+        read_draw_weights(own, len(loglik), f"log_weights for model {name!r}")
+        for name, loglik, own in zip(
+            names, given["samples_loglik"], given["log_weights"], strict=True
+        )
+    ]
+    # Models go side by side, and share out any threads that are left.
+    count, each = len(names), max(1, threads // len(names))
+
+    def build(job: int) -> Any:
+        loglik, what = (
+            given["samples_loglik"][job % count],
+            f"samples_loglik for model {names[job % count]!r}",
+        )
+        if job >= count:
+            return np.array(loglik), detect_rounding(loglik)
+        return build_table(loglik, draw_weights[job], places, what, not scoring.in_sample, each)
+
     with serial_blas():
-        for name, loglik, given in zip(weights.names, logliks, log_weights, strict=True):
-            given = read_draw_weights(given, len(loglik), f"log_weights for model {name!r}")
-            what = f"samples_loglik for model {name!r}"
-            tables.append(build_table(loglik, given, places, what, not scoring.in_sample, threads))
-            draw_weights.append(None if given is None else given.copy())
-    roundings = tuple(detect_rounding(loglik) for loglik in logliks)
-    training = TrainingTables(
-        tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance
+        built = map_in_threads(build, range(2 * count), threads)
+    logliks, roundings = (list(part) for part in zip(*built[count:], strict=True))
+    roundings = (
+        roundings if cdfs is None else list(np.maximum(roundings, [*map(detect_rounding, cdfs)]))
     )
-    kept = {"samples_loglik": [np.array(loglik) for loglik in logliks], "log_weights": draw_weights}
+    training = TrainingTables(
+        tuple(built[:count]),
+        weights.log_probs,
+        grouping.sizes,
+        tuple(roundings),
+        tolerance,
+        by_tails=scoring.by_tails,
+    )
+    kept = {"samples_loglik": logliks, "log_weights": draw_weights, "samples_cdf": cdfs}
     return LoglikPredictor(
         weights,
         grouping,
         scoring,
         OutcomeRange(),
-        n_threads,
+        given["n_threads"],
         _training=training,
-        _var_name=var_name,
-        _given=kept | {"tie_tolerance": tolerance},
+        _tails=None if cdfs is None else GivenTails(training, logliks, cdfs, places),
+        _var_name=given["var_name"],
+        _given=kept | {"tie_tolerance": tolerance, "draw_labels": given["draw_labels"]},
     )
+
+
+def _checked_cdfs(
+    cdfs: list[Array] | None, logliks: list[Array], names: Sequence[Hashable], score: Score
+) -> list[Array] | None:
+    if cdfs is None and score.by_tails:
+        raise ValueError(
+            f"score={score.name!r} needs samples_cdf: P(Y <= y) of each training row under each "
+            "draw, shaped as samples_loglik. from_models works it out from the likelihoods."
+        )
+    if cdfs is None:
+        return None
+    score.require_tails("samples_cdf")
+    for name, cdf, loglik in zip(names, cdfs, logliks, strict=True):
+        require_cdf(cdf, loglik.shape, f"samples_cdf for model {name!r}")
+    return [np.array(cdf) for cdf in cdfs]
 
 
 def restore_loglik(record: Record, trusted: bool) -> Predictor:
     given = record.arguments
     names = tuple(given["names"])
-    logliks, _ = read_training(names, given["samples_loglik"], None)
+    given = given | {"samples_loglik": read_training(names, given["samples_loglik"], None)[0]}
+    given["draw_labels"] = given["draw_labels"] or [None] * len(names)
     read_weights(names, None, None, np.exp(given["log_probs"]))
-    weights = ModelWeights(names, given["log_evidence"], given["log_probs"])
-    options = (given[name] for name in ("index", "score", "tie_tolerance", "var_name", "n_threads"))
-    return _fit(logliks, given["log_weights"], weights, as_labels(given["groups"]), *options)
+    weights = ModelWeights(
+        names, given["log_evidence"], given["log_probs"], given["evidence_errors"]
+    )
+    return _fit(given, weights, as_labels(given["groups"]))

@@ -3,11 +3,12 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
+from cbma._draws_engine.tail_tables import Tails
 from cbma._draws_engine.training import build_table
 from cbma._families.evaluators import Evaluator, FamilyEvaluator
 from cbma._input.arrays import Array, Floats, as_column, as_positive, frozen
@@ -15,6 +16,7 @@ from cbma._input.choices import OutcomeRange
 from cbma._input.covariates import Covariates
 from cbma._input.frames import index_of, read_frame, require_same_rows
 from cbma._input.groups import group_column, places_by_group, read_groups
+from cbma._input.labelled import draw_labels_of, require_same_draws
 from cbma._input.loglik import read_draw_weights
 from cbma._input.model_weights import ModelWeights, default_names, read_weights
 from cbma._results.grid import Outcome
@@ -25,6 +27,7 @@ from cbma._scores import DEFAULT_SCORE, read_score
 from cbma._warnings import RowError
 from cbma.evidence._estimate import DeferredEvidence, NoEvidenceError
 from cbma.predictor import Predictor
+from cbma.sampled._censoring import Censoring, read_limits
 from cbma.sampled._index_guard import IndexGuard
 from cbma.sampled._likelihoods import Columns, Likelihoods
 from cbma.sampled._model import Model, adapted
@@ -35,6 +38,7 @@ from cbma.sampled._predictor import (
     common_outcome,
 )
 from cbma.sampled._response import read_response
+from cbma.sampled._tails import tails_at, tails_of_models
 
 
 class ModelPredictor(SampledPredictor):
@@ -42,6 +46,10 @@ class ModelPredictor(SampledPredictor):
     _codes: IndexGuard
     _outcome: Outcome
     _row_bytes: float
+    _tails: Tails | None
+
+    def _tails_for(self, discrete: bool) -> Tails | None:
+        return self._tails
 
     @property
     def log_evidence(self) -> Floats:
@@ -65,7 +73,7 @@ class ModelPredictor(SampledPredictor):
             tables = self._training.tables
             return [e.expand(t.count, rows) for e, t in zip(evaluators, tables, strict=True)]
 
-        rows = SampledRows(self._training, count, self._outcome, evaluators_of)
+        rows = SampledRows(self, count, self._outcome, evaluators_of)
         rows.index, rows.row_bytes = index, self._row_bytes
         if self._group_column is not None:
             rows.own_groups = columns[self._group_column]
@@ -146,30 +154,52 @@ def _preview(
     return likelihoods.evaluate(name, columns, slice(None), index), count
 
 
-def _training_loglik(
-    likelihoods: Likelihoods, name: Hashable, columns: Columns, index: Any, y: Floats, step: int
-) -> tuple[Array, float]:
-    """(T, n), from ``step`` rows at a time, and the rounding of the model's own numbers."""
-    loglik = None
+class _AtTrainingRows(NamedTuple):
+    #: (T, n)
+    loglik: Array
+    #: Under the tail score, the arrays of ``tails_at``.
+    tails: list[Array]
+    #: As ``read_limits`` gives them.
+    limits: Floats
+    #: That of the model's own numbers.
+    rounding: float
+
+
+def _at_training_rows(
+    likelihoods: Likelihoods,
+    name: Hashable,
+    columns: Columns,
+    index: Any,
+    y: Floats,
+    step: int,
+    tails: bool,
+) -> _AtTrainingRows:
+    """From ``step`` rows at a time."""
+    arrays: list[Array] = []
+    limits = np.empty((2, 2, len(y)))
     for start in range(0, len(y), step):
         row_slice = slice(start, min(start + step, len(y)))
         try:
             evaluator = likelihoods.evaluate(name, columns, row_slice, index)
-            draws = evaluator.draws if loglik is None else len(loglik)
-            part = evaluator.expand(draws, row_slice.stop - start).loglik(y[row_slice], 0)
-            _require_possible(evaluator, part, y[row_slice])
+            draws = len(arrays[0]) if arrays else evaluator.draws
+            evaluator = evaluator.expand(draws, row_slice.stop - start)
+            parts = [evaluator.loglik(y[row_slice], 0)]
+            _require_possible(evaluator, parts[0], y[row_slice])
+            parts += tails_at(evaluator, y[row_slice]) if tails else []
         except RowError as error:
             error.move(start)
             raise
-        if step >= len(y):
-            return part, evaluator.rounding
-        if loglik is None:
-            require_memory(16.0 * draws * len(y), f"Model {name!r}", "Thin the draws.")
-            loglik = np.empty((len(y), draws)).T
-        loglik[:, row_slice], rounding = part, evaluator.rounding
+        limits[..., row_slice], rounding = read_limits(evaluator), evaluator.rounding
         del evaluator
-    assert loglik is not None
-    return loglik, rounding
+        if step >= len(y):
+            arrays = parts
+            break
+        if not arrays:
+            require_memory(16.0 * len(parts) * draws * len(y), f"Model {name!r}", "Thin the draws.")
+            arrays = [np.empty((len(y), draws)).T for _ in parts]
+        for array, part in zip(arrays, parts, strict=True):
+            array[:, row_slice] = part
+    return _AtTrainingRows(arrays[0], arrays[1:], limits, rounding)
 
 
 def _require_possible(evaluator: Evaluator, loglik: Array, y: Floats) -> None:
@@ -215,8 +245,9 @@ def from_models(
     model_probs : sequence, dict, or the result of ``arviz.compare``, optional
         The models' weights, in place of their evidences, which are then never estimated. Weights
         that are not posterior probabilities, such as stacking's, make coverage approximate.
-    score : "posterior" or "loo"
-        The paper's score, or the leave-one-out score, which gives no huge sets at far-out rows.
+    score : "posterior", "loo" or "tail"
+        The paper's score; the leave-one-out score, which gives no huge sets at far-out rows; or the
+        tail score, which covers noisy rows better, and gives bounds and quantiles.
     groups : (n,), or the name of a column of X, optional
         Rank each new row among the training rows of its own group only.
     by_class : bool
@@ -247,7 +278,7 @@ def from_models(
     >>> cbma.from_models([model], x, y).predict_set([0.0, 3.0]).contains(0.0)
     array([ True, False])
     """
-    threads, scoring = resolve_threads(n_threads), read_score(score, exact=False)
+    threads, scoring = resolve_threads(n_threads), read_score(score)
     tolerance = read_tie_tolerance(tie_tolerance)
     budget, named = 1e6 * as_positive(working_memory, "working_memory"), _name_models(models)
     X, named = (
@@ -258,7 +289,7 @@ def from_models(
     bare = {name: _bare(model, X, alone) for name, model in named.items()}
     grouped_by = group_column(groups, X)
     covariates = _used_covariates(X, bare.values(), grouped_by)
-    columns = covariates.read(X, "X")
+    columns = replace(covariates, infinite=True).read(X, "X")
     count = len(next(iter(columns.values())))
     if count == 0:
         raise ValueError("X has no rows.")
@@ -268,8 +299,18 @@ def from_models(
     weights = _weigh(named, prior_probs, model_probs)
 
     likelihoods = Likelihoods(bare, covariates).in_accepted_form(columns)
-    previews = {name: _preview(likelihoods, name, columns, index, budget) for name in named}
-    heads = [head for head, _ in previews.values()]
+    given_limits = {name: adapted(model).training_limits(X, y) for name, model in named.items()}
+    heads: list[Evaluator] = []
+    try:
+        previews = {name: _preview(likelihoods, name, columns, index, budget) for name in named}
+        heads = [head for head, _ in previews.values()]
+    finally:
+        # Only a limit of censoring may be infinite.
+        if not (censors := any(head.censoring() is not None for head in heads)):
+            covariates.read(X, "X")
+    likelihoods = replace(likelihoods, covariates=replace(likelihoods.covariates, infinite=censors))
+    for head in heads if scoring.by_tails else ():
+        head.require_tails()
     values, outcome = read_response(
         y, classes, common_outcome(heads), count, common_class_labels(heads)
     )
@@ -277,29 +318,43 @@ def from_models(
     if by_class and outcome.classes is None:
         raise ValueError("by_class needs class labels: a Bernoulli, Categorical or Ordinal model.")
 
-    logliks = []
-    for name, model in named.items():
-        logliks.append(
-            _training_loglik(likelihoods, name, columns, index, values, previews[name][1])
+    at_rows, fitting = [], replace(likelihoods, limits=given_limits)
+    for (name, model), head in zip(named.items(), heads, strict=True):
+        step = previews[name][1]
+        at_rows.append(
+            _at_training_rows(fitting, name, columns, index, values, step, scoring.by_tails)
         )
         if (fitted := adapted(model).fitted) is not None:
-            fitted.require_same(logliks[-1][0], values, f"Model {name!r}")
+            fitted.require_same(at_rows[-1].loglik, values, f"Model {name!r}")
+        labels = [head.draw_labels, draw_labels_of(model.log_weights, None)]
+        require_same_draws(labels, f"The likelihood and the log_weights of model {name!r}")
+    censoring = Censoring.of([own.limits for own in at_rows], values)
     grouping, codes = read_groups(
         groups if grouped_by is None else columns[grouped_by],
         count,
         index,
         (values, outcome.classes or 0) if by_class else None,
     )
-    places, roundings, tables = places_by_group(codes), tuple(r for _, r in logliks), []
+    places, roundings, tables = places_by_group(codes), tuple(own.rounding for own in at_rows), []
+    by_model = [own.tails for own in at_rows]
     for name, model in named.items():
-        loglik, what = logliks.pop(0)[0], f"The likelihood of model {name!r}"
+        loglik, what = at_rows.pop(0).loglik, f"The likelihood of model {name!r}"
         given = read_draw_weights(model.log_weights, len(loglik), f"log_weights of model {name!r}")
         with serial_blas():
             tables.append(build_table(loglik, given, places, what, not scoring.in_sample, threads))
-        likelihoods.require_row_wise(name, columns, values, index, loglik, previews[name][1])
+        fitting.require_row_wise(name, columns, values, index, loglik, previews[name][1])
     training = TrainingTables(
-        tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance, np.sort(values)
+        tuple(tables),
+        weights.log_probs,
+        grouping.sizes,
+        roundings,
+        tolerance,
+        np.sort(values),
+        scoring.by_tails,
     )
+    tails, slack = None, max(head.tail_slack for head in heads)
+    if scoring.by_tails:
+        tails = tails_of_models(training, by_model, places, censoring, slack)
     return ModelPredictor(
         weights,
         grouping,
@@ -307,6 +362,8 @@ def from_models(
         OutcomeRange.of(values),
         n_threads,
         _training=training,
+        _tails=tails,
+        _censoring=censoring,
         _likelihoods=likelihoods,
         _codes=IndexGuard.of(columns, values),
         _outcome=outcome,

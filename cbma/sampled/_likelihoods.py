@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cbma._families.evaluators import Evaluator
 from cbma._families.foreign import evaluator_of
+from cbma._families.wrappers import Censored
 from cbma._input.arrays import Array, Floats, Indices
 from cbma._input.covariates import Covariates
 from cbma._input.labelled import require_same_order
@@ -32,6 +33,8 @@ def loglik_tolerance(loglik: Array) -> Floats:
 class Likelihoods:
     models: dict[Hashable, Model]
     covariates: Covariates
+    #: For the training rows, each model's ``training_limits``.
+    limits: dict[Hashable, dict[str, Floats]] = field(default_factory=dict)
 
     def in_accepted_form(self, columns: Columns) -> "Likelihoods":
         """Functions that were written for an Arrow table's values as an array still get those."""
@@ -59,6 +62,8 @@ class Likelihoods:
         X = self.covariates.present(columns, rows, index)
         try:
             likelihood = self.models[name].likelihood(X)
+            if limits := self.limits.get(name):
+                likelihood = Censored(likelihood, **{side: at[rows] for side, at in limits.items()})
             evaluator = evaluator_of(likelihood, f"The likelihood of model {name!r}")
         except RowError as error:
             error.move(context=f"In model {name!r}, ")

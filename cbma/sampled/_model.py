@@ -80,6 +80,10 @@ class AdaptedLikelihood(Protocol):
         """After finding its inputs among X's columns."""
         return self
 
+    def training_limits(self, X: Any, y: Any) -> dict[str, Floats]:
+        """``Censored``'s limits for the training rows, where new rows will have none."""
+        return {}
+
     def for_outcome(self, model: Model, y: Any) -> Model:
         """A fit to a function of y serves either scale, so it is told which is meant."""
         return model

@@ -1,23 +1,38 @@
 """What the two predictors from posterior draws share."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from cbma._draws_engine.comparison import TrainingTables
+from cbma._draws_engine.tail_tables import Tails
 from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Indices
 from cbma._input.labelled import require_same_order
 from cbma._results.grid import Outcome
 from cbma._runtime.rows import NewRows
 from cbma.predictor import Predictor
+from cbma.sampled._censoring import Censoring
 from cbma.sampled._chunk import SampledChunk
 
 
 class SampledPredictor(Predictor):
     _training: TrainingTables
+    _censoring: Censoring | None = None
+
+    @abstractmethod
+    def _tails_for(self, discrete: bool) -> Tails | None:
+        """The training rows' tails, under the tail score."""
 
     def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
         return self._training.unreliable_rows(model, thresholds)
+
+    def _effective_draws(self, model: int | None) -> float:
+        positions, log_probs = self._training.select(model)
+        squares = [1 / self._training.tables[k].effective_draws for k in positions]
+        return float(1 / (np.exp(2 * log_probs) @ squares))
 
 
 def common_class_labels(evaluators: Sequence[Evaluator]) -> Any:
@@ -53,16 +68,23 @@ class SampledRows(NewRows):
 
     def __init__(
         self,
-        training: TrainingTables,
+        predictor: SampledPredictor,
         count: int,
         outcome: Outcome,
         evaluators_of: Callable[[slice], Sequence[Evaluator]],
     ) -> None:
-        self.training, self.evaluators_of = training, evaluators_of
+        self.predictor, self.evaluators_of = predictor, evaluators_of
         self.count, self.outcome = count, outcome
-        self.point_cost = 3 * sum(table.count for table in training.tables)
+        self.point_cost = 3 * sum(table.count for table in predictor._training.tables)
 
     def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> SampledChunk:
+        evaluators, censoring = self.evaluators_of(row_slice), self.predictor._censoring
+        tails = self.predictor._tails_for(self.outcome.discrete)
+        uncensored = np.zeros(len(groups), dtype=bool)
+        if censoring is not None:
+            uncensored = censoring.uncensored(evaluators)
+            if tails is None and uncensored.any():
+                self.doubt_of_ranks = censoring.doubt
         return SampledChunk(
-            self.training, self.evaluators_of(row_slice), self.outcome, groups, n_threads
+            self.predictor._training, evaluators, self.outcome, groups, n_threads, tails, uncensored
         )

@@ -70,6 +70,7 @@ typedef struct {
     double log_prob;        /* log of the model's probability times its largest draw weight */
     double root_norm;       /* the norm of sqrt(v), with the largest v scaled to 1 */
     double log_unit;        /* the log of the unit of `row_stats` and `row_projections` */
+    double redundancy;      /* how many draws are worth one independent draw */
     const double *log_root_weights; /* (padded,) log sqrt(v) */
     const float *basis;     /* (1 + directions, padded) orthonormal rows; q_0 is along sqrt(v) */
     const double *table;    /* (n, padded) B over each row's maximum */
@@ -108,7 +109,8 @@ typedef struct {
 #define CBMA_OPERATIONS(X)                                                                        \
     X(add) X(subtract) X(multiply) X(divide) X(maximum) X(scale) X(less) X(equal) X(where)        \
     X(first_draw) X(absolute) X(sqrt) X(exp) X(expm1) X(log) X(log1p) X(log_ratio) X(logaddexp)   \
-    X(gammaln) X(stirling_rest) X(log_gaussian) X(log_student) X(affine)
+    X(gammaln) X(stirling_rest) X(log_gaussian) X(log_student) X(affine) X(floor) X(ndtr)         \
+    X(beta_tail) X(gamma_below) X(gamma_above)
 #define CBMA_OPCODE(name) cbma_op_##name,
 enum { CBMA_OPERATIONS(CBMA_OPCODE) CBMA_OPERATION_COUNT };
 
@@ -211,6 +213,10 @@ typedef struct {
     double (*dot_floats)(
         const float *a, const double *b, /* IN (padded,) each */
         ptrdiff_t padded);
+    void (*weighted_sums)(
+        const double *a, const double *b, const double *c, /* IN (padded,) each */
+        ptrdiff_t padded,
+        double *sums); /* OUT (2,) */
     void (*add_products)(
         const double *weights, /* IN (columns, weight_stride) */
         ptrdiff_t weight_stride,

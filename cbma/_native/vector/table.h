@@ -6,6 +6,7 @@
 #include "draws/classes.h"
 #include "draws/products.h"
 #include "brackets.h"
+#include "draws/tails.h"
 #include "draws/bytecode.h"
 #include "draws/curves.h"
 #include "exact/models.h"
@@ -38,6 +39,7 @@ const cbma_ops OPS_TABLE = {
     .classify = classify,
     .dot = dot,
     .dot_floats = dot_floats,
+    .weighted_sums = weighted_sums,
     .add_products = add_products,
     .run_bytecode = run_bytecode,
     .prepare_curve = prepare_curve,

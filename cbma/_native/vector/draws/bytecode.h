@@ -66,6 +66,13 @@ static void run_bytecode(const int *code, ptrdiff_t instructions, const cbma_reg
             EACH(log_gaussian, D - squared_distance(A, B, C));
             EACH(log_student, D - OPERAND(e) * log1p_doubles(squared_distance(A, B, C)));
             EACH(affine, scale(A, B) + C + D);
+            EACH(floor, floor_doubles(A));
+            EACH(ndtr, normal_tail(A));
+            EACH(beta_tail, beta_tail(A, B, C, D, OPERAND(e)));
+            case cbma_op_gamma_below:
+            case cbma_op_gamma_above:
+                gamma_tails(a, b, c, code[CBMA_OPERATION] == cbma_op_gamma_above, length,
+                            out.values);
         }
 #undef EACH
 #undef D
