@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, Unpack, overload
 import numpy as np
 
 from cbma._input.alpha import is_several, read_alphas, read_probabilities
-from cbma._input.arrays import Floats, Indices, as_finite_column, frozen
+from cbma._input.arrays import Array, Floats, Indices, as_count, as_finite_column, frozen
 from cbma._input.choices import OutcomeRange
 from cbma._input.frames import (
     as_named_rows,
@@ -24,6 +24,7 @@ from cbma._input.groups import Groups, one_group
 from cbma._input.model_weights import ModelWeights
 from cbma._input.row_weights import RowWeights, require_some_weight
 from cbma._results.diagnostics import WarningCounts
+from cbma._results.left_out import LeftOut
 from cbma._runtime.answers import Request, counted_sets, grid_values, predictions, quantiles
 from cbma._runtime.call import Call, choose_grid, progress_bar
 from cbma._runtime.options import (
@@ -43,7 +44,7 @@ from cbma._runtime.options import (
 )
 from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
 from cbma._runtime.rows import NewRows, Query
-from cbma._runtime.threads import resolve_threads
+from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._scores import Score
 from cbma._storage import archive
 from cbma._storage.codec import UnsaveableError
@@ -460,6 +461,108 @@ class Predictor(ABC):
         work = functools.partial(grid_values, query=Query(self._position(model)), ess=True)
         return self._by_row(work, new, y_grid, Options(**options))
 
+    @spelled_out
+    def predict(
+        self,
+        new: Any,
+        *,
+        kind: str | None = None,
+        model: Hashable | None = None,
+        **options: Unpack[Resources],
+    ) -> Any:
+        """A point prediction for each new row, which has no guarantee.
+
+        ``kind`` is "mean" or "median". Add up means, not medians, to estimate a total. Without it,
+        classes give their likeliest label, draws their mean, and ``from_data`` its median. Linear
+        models give their mean, to which a model with a transformed response adds its median.
+
+        From draws, the mean is the models' own. An exact model of a transformed y may have none, so
+        there it comes from the training rows' residuals (Duan, 1983). The other arguments are
+        described under ``Predictor``.
+
+        Returns
+        -------
+        (m,) array
+            One prediction for each row.
+        """
+        if kind is not None and (not isinstance(kind, str) or kind not in ("mean", "median")):
+            raise ValueError(f"kind must be 'mean' or 'median', or left out, not {kind!r}.")
+        labels = self._class_labels()
+        if kind is not None and labels is not None:
+            raise ValueError(f"Class labels have no {kind}. Leave kind out for the likeliest.")
+        ask = self._point(kind, self._position(model))
+        points: Any = self._predictions(new, ask, 1, Options(**options))[:, 0]
+        if labels is None:
+            return points
+        places = points.astype(np.intp)
+        return (
+            places.map_blocks(labels.take, meta=labels[:0]) if is_lazy(places) else labels[places]
+        )
+
+    @spelled_out
+    def sample_predictive(
+        self,
+        new: Any,
+        n_draws: int,
+        rng: Any = None,
+        *,
+        model: Hashable | None = None,
+        **options: Unpack[Resources],
+    ) -> Array:
+        """Simulated outcomes of the new rows, which have no guarantee.
+
+        The rows of one draw share the uncertainty of the fit, so they may be added up. From a
+        sampler's draws, this is the posterior predictive distribution. Exact models' is first made
+        to match the training rows' residuals. ``n_draws`` is the number of draws, and ``rng`` a
+        seed or a NumPy generator. The other arguments are described under ``Predictor``.
+
+        Returns
+        -------
+        (n_draws, m) array
+            Values of y, or labels.
+        """
+        count, given, labels = (
+            as_count(n_draws, "n_draws"),
+            Options(**options),
+            self._class_labels(),
+        )
+        if self._partition(new, None) is not None:
+            raise TypeError("sample_predictive needs new in memory, but Dask holds it. Compute it.")
+        generator, sampler = np.random.default_rng(rng), self._sampler(self._position(model))
+        seed = int(generator.integers(2**63))
+
+        def ask(chunk: Any) -> Floats:
+            # Each row's numbers follow the last row's, so the size of a chunk changes nothing.
+            levels = generator.uniform(1e-16, 1, (len(chunk), count))
+            return sampler(chunk, levels, np.random.default_rng(seed))
+
+        draws = predictions(self, new, None, given, ask=ask, columns=count).T
+        return draws if labels is None else labels[draws.astype(np.intp)]
+
+    def summary(self) -> "pandas.DataFrame":
+        """The models, most probable first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each model's ``probability`` and ``log_evidence``. From draws, also the evidence's
+            ``std_error``, ``n_draws``, and their effective number, ``ess``.
+        """
+        return self._summary({})
+
+    def left_out(self) -> "pandas.DataFrame":
+        """How each training row fares when it is predicted from the others, without refitting.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each training row, with their index. ``p_value`` is the share of its group
+            that conforms no better, so the least mark the outliers. Where they are known, also
+            ``y``, ``predicted`` as by ``predict``, and the effective number of draws, ``ess``.
+        """
+        with serial_blas():
+            return self._left_out().to_frame(self._groups)
+
     def save(self, path: Any) -> None:
         """Write a file at ``path`` that ``cbma.load`` opens, in this or any later release.
 
@@ -485,6 +588,22 @@ class Predictor(ABC):
     @abstractmethod
     def _read(self, new: Any, y_grid: Any) -> NewRows:
         """Checks the new rows."""
+
+    @abstractmethod
+    def _point(self, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
+        """From a chunk to its rows' predictions, with classes as their codes."""
+
+    @abstractmethod
+    def _sampler(self, model: int | None) -> Callable[[Any, Floats, np.random.Generator], Floats]:
+        """From a chunk, (m, n_draws) uniform numbers, and a generator for what its rows share with
+        every other chunk's, to (m, n_draws) outcomes."""
+
+    @abstractmethod
+    def _left_out(self) -> LeftOut: ...
+
+    def _class_labels(self) -> Array | None:
+        """Where the classes have names."""
+        return None
 
     def _partition(self, new: Any, y_grid: Any) -> Partitions | None:
         """The partitions of an input that Dask holds."""

@@ -131,6 +131,7 @@ def each_kind_of_predictor(m=23):
     return {
         "arrays": (cbma.from_loglik(problem.train, problem.evidence), problem.new, problem.grid),
         "models": (cbma.from_models(models, X, problem.y), X_new, None),
+        "tails": (cbma.from_models(models, X, problem.y, score="tail"), X_new, None),
         "closed form": (cbma.from_linear(X, y, [[0, 1]]), X_new, None),
         "mixture": (cbma.from_linear(X, y, [[0], [0, 1], weighted]), X_new, None),
         "formulas": (cbma.from_formulas(formulas, frame.assign(y=y)), new_frame, None),

@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import numpy as np
+from scipy.special import ndtri
 
+from cbma._conjugate.left_out import Calibration
 from cbma._exact_engine.entry import find_sets, rank_grid
 from cbma._exact_engine.mixture import evaluate_mixture
 from cbma._exact_engine.packed import PackedModels, StudentMixture
@@ -74,7 +76,38 @@ class ExactChunk(SearchableChunk):
     @abstractmethod
     def point(self, model: int | None) -> Floats: ...
 
-    def quantiles(self, model: int | None, levels: Sequence[float]) -> Floats:
+    @abstractmethod
+    def loadings(self, model: int | None) -> Floats:
+        """(m, factors) whose inner products are the correlations that the fit's uncertainty gives
+        the rows' outcomes. The factors are the same in every chunk."""
+
+    def median(self, model: int | None) -> Floats:
+        return self.quantiles(model, [0.5])[:, 0]
+
+    def mean(self, model: int | None, calibration: Calibration) -> Floats:
+        levels, weights = calibration.smearing()
+        return np.asarray(np.vecdot(self.quantiles(model, levels), weights))
+
+    def sample(
+        self,
+        levels: Floats,
+        shared: np.random.Generator,
+        *,
+        model: int | None,
+        calibration: Calibration,
+    ) -> Floats:
+        """The rows' calibrated distributions, joined by a normal copula."""
+        loadings, (knots, at) = self.loadings(model), calibration.knots()
+        normals = loadings @ shared.standard_normal((loadings.shape[1], levels.shape[1]))
+        normals += np.sqrt(np.maximum(1 - np.vecdot(loadings, loadings), 0))[:, None] * ndtri(
+            levels
+        )
+        table = self.quantiles(model, at)
+        return np.array(
+            [np.interp(own, knots, row) for own, row in zip(normals, table, strict=True)]
+        )
+
+    def quantiles(self, model: int | None, levels: Sequence[float] | Floats) -> Floats:
         """(m, levels) of the predictive distribution."""
         mixture, rows = self.mixture(model), np.arange(len(self.groups))
         asked = np.broadcast_to(levels, (len(rows), len(levels)))

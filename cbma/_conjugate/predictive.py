@@ -98,6 +98,14 @@ def predictive(
     return StudentPredictive(probs, fits.response, prior.df, (mean[:, None] @ rows)[:, 0], scale)
 
 
+def loadings(fit: Fits, design: Design, features: Floats, whitening: Floats) -> Floats:
+    """One model's (m, rank): each row's mean along its coefficients' independent parts, in units of
+    the row's predictive scale."""
+    along = features[:, fit.factors.columns[0]] @ _coefficient_law(fit, design)[1][0]
+    variances = whitening[:, fit.variance] ** -2 + np.vecdot(along, along)
+    return np.asarray(along / np.sqrt(variances)[:, None])
+
+
 def draw_parameters(
     fit: Fits, columns: Indices, design: Design, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:

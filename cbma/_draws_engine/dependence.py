@@ -26,6 +26,10 @@ def _autocorrelation_time(series: Floats) -> float:
     norms = np.linalg.norm(centred, axis=1, keepdims=True)
     if count < 16 or not norms.any():
         return 1.0
+    # A chain turns back at about every other move. Draws that hardly ever do have been sorted.
+    moves = np.diff(series[norms.argmax()])
+    if len(moves := moves[moves != 0]) > 100 * (1 + np.count_nonzero(np.diff(moves > 0))):
+        return 1.0
     spectra = scipy.fft.rfft(centred / np.where(norms > 0, norms, 1), 2 * count)
     correlations = scipy.fft.irfft(np.square(np.abs(spectra)).sum(axis=0))[: count // 2]
     correlations /= correlations[0]
@@ -35,7 +39,13 @@ def _autocorrelation_time(series: Floats) -> float:
         return 1.0
     own = correlations[::stride]
     pairs = own[: len(own) // 2 * 2].reshape(-1, 2).sum(axis=1)
-    return float(2 * np.minimum.accumulate(pairs).clip(0).sum() - 1)
+    pairs = np.minimum.accumulate(pairs).clip(0)
+    time = float(2 * pairs.sum() - 1)
+    if stride == 1:
+        return time
+    # Quasi-random draws also echo at some distance, but cancel out in between.
+    within = correlations[: 4 * stride * np.count_nonzero(pairs)]
+    return min(time, float(2 * within @ np.linspace(1, 0, len(within)) - 1))
 
 
 def redundancy(loglik: Array, weights: Floats) -> float:

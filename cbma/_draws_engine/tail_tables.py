@@ -88,7 +88,7 @@ def _model_tails(
     basis = table.basis.astype(np.float64)
     projections, means = np.empty((len(values), 2, len(basis) + 1)), np.empty((len(values), 2, 2))
     projections[:, 0], means[:, 0] = (part[owners] for part in _summaries(table.table, basis))
-    for block in row_blocks(*values.shape, least=32):
+    for block in row_blocks(len(values), table.count, least=32):
         excess = values[block] - extents[block, :1]
         excess /= np.maximum(extents[block, 2:], 1e-300)
         excess *= table.table[owners[block]]
@@ -121,7 +121,7 @@ def build_tails(
         np.concatenate([part.T for part in parts], out=own)
         np.maximum(own, 0, out=own)
         least, greatest = np.minimum(least, own.min(axis=1)), np.maximum(greatest, own.max(axis=1))
-        for block in row_blocks(*own.shape, least=1):
+        for block in row_blocks(len(own), table.count, least=1):
             weights = table.table[owners[block]] * np.exp(table.log_root_weights)
             sums = weights.sum(axis=1), np.vecdot(weights, values[-1][block])
             totals[:, block] += share[owners[block]] * sums

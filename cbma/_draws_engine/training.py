@@ -88,7 +88,7 @@ class TrainingTable(KernelArrays):
     def reciprocal_sums(self) -> Floats:
         """(2, n) the logs of each row's sum of v / L over the draws, and of its squares."""
         sums = np.empty((2, len(self.table)))
-        for block in row_blocks(*self.table.shape, least=1):
+        for block in row_blocks(len(self.table), self.count, least=1):
             weights, unit = self.left_out_weights(block)
             squares = np.vecdot(weights, weights) * self.redundancy
             sums[:, block] = np.log(np.maximum([weights.sum(axis=1), squares], 1e-300))

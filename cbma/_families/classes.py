@@ -9,6 +9,7 @@ from scipy.special import xlog1py, xlogy
 from cbma._families.family import LOG_WEIGHT, PROBABILITY, REAL, Mass, require_one
 from cbma._families.operations import affine, log_sigmoid, where
 from cbma._input.arrays import Array, first_where, rounding_of
+from cbma._results.credible import draw_labels
 from cbma._results.grid import Outcome
 from cbma._warnings import RowError
 
@@ -54,6 +55,12 @@ class Bernoulli(Mass):
     def _sf(self, y: Any, p: Any = None, logit: Any = None) -> Any:
         return where(np.less(y, 1.0), p if logit is None else special.expit(logit), 0.0)
 
+    def _mean(self, p: Any = None, logit: Any = None) -> Any:
+        return self._sf(0.0, p, logit)
+
+    def _variate(self, level: Any, p: Any = None, logit: Any = None) -> Any:
+        return 1.0 * (level > self._cdf(0.0, p, logit))
+
 
 class _Classes(Mass):
     def _set_classes(self, classes: int, **parameters: Array) -> None:
@@ -61,6 +68,18 @@ class _Classes(Mass):
         self._parameters = {n: np.atleast_2d(a) for n, a in parameters.items()} | self._parameters
         self._outcome = Outcome(discrete=True, classes=classes)
         self._support = (0.0, classes - 1.0)
+
+    def _probabilities(self, **parameters: Any) -> Any:
+        """With a last axis over the classes."""
+        own = {n: a if n in self._class_parameters else a[..., None] for n, a in parameters.items()}
+        with np.errstate(divide="ignore"):
+            return special.softmax(self._log_density(None, **own), axis=-1)
+
+    def _mean(self, **parameters: Any) -> Any:
+        return self._probabilities(**parameters) @ np.arange(self._support[1] + 1)
+
+    def _variate(self, level: Any, **parameters: Any) -> Any:
+        return draw_labels(self._probabilities(**parameters), level)
 
     def _atom_values(self, **parameters: Any) -> list[Any]:
         """Classes have no shape to search, so beside counts each is tried on its own."""
@@ -90,7 +109,7 @@ class Categorical(_Classes):
         self._needs_log_total = True
         self._set_classes(logit.shape[-1], logit=logit)
 
-    def _log_density(self, y: Any, p: Any = None, logit: Any = None, log_total: Any = None) -> Any:
+    def _log_density(self, y: Any, p: Any = None, logit: Any = None, log_total: Any = 0.0) -> Any:
         """``p`` or ``logit`` arrives with class y already picked out."""
         return np.log(p) if logit is None else logit - log_total
 

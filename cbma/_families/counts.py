@@ -4,6 +4,7 @@ The usual formulas subtract terms of size y log y. These are arranged as in Load
 and accurate computation of binomial probabilities", and keep their digits at any size.
 """
 
+import importlib
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,11 @@ from cbma._input.arrays import first_where
 from cbma._warnings import RowError
 
 
+def _stats() -> Any:
+    """It is slow to import, and only simulation needs it."""
+    return importlib.import_module("scipy.stats")
+
+
 def _deviance(count: Any, mean: Any) -> Any:
     """count log(count / mean) + mean - count, for a positive mean."""
     return scale(count, log_ratio(count, mean)) + (mean - count)
@@ -56,6 +62,9 @@ class Poisson(Mass):
 
     def _cdf(self, y: Any, rate: Any) -> Any:
         return special.gammaincc(y + 1, rate)
+
+    def _variate(self, level: Any, rate: Any) -> Any:
+        return _stats().poisson.ppf(level, rate)
 
     def _sf(self, y: Any, rate: Any) -> Any:
         return special.gammainc(y + 1, rate)
@@ -84,6 +93,9 @@ class NegativeBinomial(Mass):
     def _cdf(self, y: Any, mean: Any, dispersion: Any) -> Any:
         total = mean + dispersion
         return beta_tail(dispersion, y + 1, dispersion / total, mean / total)
+
+    def _variate(self, level: Any, mean: Any, dispersion: Any) -> Any:
+        return _stats().nbinom.ppf(level, dispersion, dispersion / (dispersion + mean))
 
     def _sf(self, y: Any, mean: Any, dispersion: Any) -> Any:
         total = mean + dispersion
@@ -146,6 +158,9 @@ class Binomial(Mass):
 
     def _mean(self, trials: Any, p: Any = None, logit: Any = None) -> Any:
         return trials * _chances(p, logit)[0]
+
+    def _variate(self, level: Any, trials: Any, p: Any = None, logit: Any = None) -> Any:
+        return _stats().binom.ppf(level, trials, _chances(p, logit)[0])
 
 
 def _chances(p: Any, logit: Any) -> tuple[Any, Any]:

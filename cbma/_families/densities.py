@@ -43,6 +43,9 @@ class Normal(Density):
     def _cdf(self, y: Any, loc: Any, scale: Any) -> Any:
         return special.ndtr((y - loc) / scale)
 
+    def _variate(self, level: Any, loc: Any, scale: Any) -> Any:
+        return loc + scale * special.ndtri(level)
+
     def _sf(self, y: Any, loc: Any, scale: Any) -> Any:
         return special.ndtr((loc - y) / scale)
 
@@ -73,6 +76,9 @@ class StudentT(Density):
     def _cdf(self, y: Any, df: Any, loc: Any, scale: Any) -> Any:
         return special.stdtr(df, (y - loc) / scale)
 
+    def _variate(self, level: Any, df: Any, loc: Any, scale: Any) -> Any:
+        return loc + scale * special.stdtrit(df, level)
+
     def _sf(self, y: Any, df: Any, loc: Any, scale: Any) -> Any:
         return special.stdtr(df, (loc - y) / scale)
 
@@ -95,6 +101,9 @@ class Laplace(Density):
     def _cdf(self, y: Any, loc: Any, scale: Any) -> Any:
         nearer_tail = np.exp(-np.absolute(y - loc) / scale) / 2
         return where(np.less(y, loc), nearer_tail, 1 - nearer_tail)
+
+    def _variate(self, level: Any, loc: Any, scale: Any) -> Any:
+        return loc - scale * np.sign(level - 0.5) * np.log(2 * np.minimum(level, 1 - level))
 
     def _sf(self, y: Any, loc: Any, scale: Any) -> Any:
         return self._cdf(-y, -loc, scale)
@@ -122,6 +131,9 @@ class LogNormal(Density):
     def _cdf(self, y: Any, mu: Any, sigma: Any) -> Any:
         return special.ndtr((np.log(y) - mu) / sigma)
 
+    def _variate(self, level: Any, mu: Any, sigma: Any) -> Any:
+        return np.exp(mu + sigma * special.ndtri(level))
+
     def _sf(self, y: Any, mu: Any, sigma: Any) -> Any:
         return special.ndtr((mu - np.log(y)) / sigma)
 
@@ -147,6 +159,9 @@ class Gamma(Density):
 
     def _cdf(self, y: Any, shape: Any, rate: Any) -> Any:
         return special.gammainc(shape, rate * y)
+
+    def _variate(self, level: Any, shape: Any, rate: Any) -> Any:
+        return special.gammaincinv(shape, level) / rate
 
     def _sf(self, y: Any, shape: Any, rate: Any) -> Any:
         return special.gammaincc(shape, rate * y)
@@ -176,6 +191,9 @@ class Weibull(Density):
 
     def _cdf(self, y: Any, shape: Any, scale: Any) -> Any:
         return -np.expm1(-((y / scale) ** shape))
+
+    def _variate(self, level: Any, shape: Any, scale: Any) -> Any:
+        return scale * (-np.log1p(-level)) ** (1 / shape)
 
     def _sf(self, y: Any, shape: Any, scale: Any) -> Any:
         return np.exp(-((y / scale) ** shape))
@@ -209,6 +227,9 @@ class Beta(Density):
 
     def _cdf(self, y: Any, a: Any, b: Any) -> Any:
         return special.betainc(a, b, y)
+
+    def _variate(self, level: Any, a: Any, b: Any) -> Any:
+        return special.betaincinv(a, b, level)
 
     def _sf(self, y: Any, a: Any, b: Any) -> Any:
         return beta_tail(b, a, 1 - y, y)

@@ -13,9 +13,12 @@ from cbma._draws_engine.tables import evaluate
 from cbma._families.compiler import compile_bytecode
 from cbma._families.family import Family
 from cbma._families.wrappers import Censored
-from cbma._input.arrays import Array, Floats, as_readable, is_readable
+from cbma._input.arrays import Array, Floats, Indices, as_readable, is_readable
 from cbma._input.rounding import detect_rounding, type_rounding
 from cbma._results.grid import Outcome
+
+# A simulated mean rests on about this many levels in all.
+_MEAN_LEVELS, _GOLDEN = 2**15, (5**0.5 - 1) / 2
 
 
 @functools.lru_cache(maxsize=64)
@@ -130,9 +133,17 @@ class Evaluator(ABC):
     def before_censoring(self) -> "Evaluator":
         return self
 
-    def mean(self) -> Array | None:
-        """Each draw's, broadcastable to (T, m), where a formula gives it."""
-        return None
+    def mean(self) -> Array:
+        """Each draw's, broadcastable to (T, m). Without a formula it is simulated, at levels that
+        cover (0, 1) evenly, so that its average over the draws is accurate."""
+        draws = np.arange(self.draws)
+        count = max(8, _MEAN_LEVELS // self.draws)
+        levels = (np.arange(count)[:, None] + (draws + 1) * _GOLDEN % 1) / count
+        return np.asarray(sum(self.variates(draws, own[:, None]) for own in levels) / count)
+
+    def variates(self, draws: Indices, levels: Floats) -> Floats:
+        """(len(draws), m) outcomes under these draws, from uniform ``levels`` that broadcast so."""
+        raise NotImplementedError
 
     def spread(self) -> tuple[Array, Array] | None:
         """Each draw's centre and width in y, broadcastable to (T, m), where they are known."""
@@ -274,9 +285,15 @@ class FamilyEvaluator(Evaluator):
         before.family, before.parameters, before.support = base, own, base._support
         return before
 
-    def mean(self) -> Array | None:
+    def mean(self) -> Array:
         with np.errstate(all="ignore"):
-            return self.family._mean(**self._doubles())
+            mean = self.family._mean(**self._doubles())
+        return super().mean() if mean is None else mean
+
+    def variates(self, draws: Indices, levels: Floats) -> Floats:
+        own = {n: a[draws].astype(np.float64, copy=False) for n, a in self.parameters.items()}
+        with np.errstate(all="ignore"):
+            return self.family._variate(np.broadcast_to(levels, (len(draws), self.rows)), **own)
 
     def _doubles(self) -> dict[str, Any]:
         return {n: array.astype(np.float64, copy=False) for n, array in self.parameters.items()}

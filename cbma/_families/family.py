@@ -226,6 +226,10 @@ class Family(ABC):
         """Each draw's mean: NaN where there is none, and None where it has no formula."""
         return None
 
+    def _variate(self, level: Any, *args: Any, **parameters: Any) -> Any:
+        """A random y from a uniform ``level``: for all but the wrappers, its quantile."""
+        raise NotImplementedError
+
     def _log_tail(self, y: Any, above: bool, **parameters: Any) -> Any:
         with np.errstate(divide="ignore"):
             return np.log(self._tail(y, above, **parameters))

@@ -9,13 +9,25 @@ import numpy as np
 from cbma._families.evaluators import Evaluator, FamilyEvaluator
 from cbma._families.family import Family
 from cbma._families.wrappers import matching_family
-from cbma._input.arrays import Array, Floats, as_numbers, as_readable, first_where, library_of
+from cbma._input.arrays import (
+    Array,
+    Floats,
+    Indices,
+    as_numbers,
+    as_readable,
+    first_where,
+    library_of,
+)
 from cbma._input.rounding import type_rounding
 from cbma._results.grid import Outcome
 from cbma._warnings import RowError
 
 _METHODS = ("logpmf", "logpdf", "log_prob")
 _UNSUPPORTED = (AttributeError, NotImplementedError)
+
+
+class NoQuantilesError(TypeError):
+    """Another library's object cannot be simulated."""
 
 
 def is_likelihood(value: object) -> bool:
@@ -61,6 +73,7 @@ class ObjectEvaluator(Evaluator):
         signed = discrete and bool(np.any(self._log_density(-np.ones(1)) > -np.inf))
         self.outcome = Outcome(discrete=discrete, counts=discrete, signed=signed)
         self.draws, self.rows = math.prod(probe.shape[:-1]), probe.shape[-1]
+        self.draw_shape = probe.shape[:-1] if probe.ndim == 3 else ()
         self.rounding, self.row_bytes = type_rounding(probe), 64.0 * self.draws
         if not callable(getattr(likelihood, "sf", None)):
             self.tail_slack = 4 * max(self.rounding, float(np.finfo(np.float64).eps))
@@ -163,11 +176,30 @@ class ObjectEvaluator(Evaluator):
             highest = getattr(support, "upper_bound", highest)
         return self._by_draw(lowest).min(axis=0), self._by_draw(highest).max(axis=0)
 
-    def mean(self) -> Array | None:
+    def variates(self, draws: Indices, levels: Floats) -> Floats:
+        """The object takes one level for each draw, so a repeated draw needs another call."""
+        result, pending = np.empty((len(draws), self.rows)), np.arange(len(draws))
+        while len(pending):
+            first = pending[np.unique(draws[pending], return_index=True)[1]]
+            table = np.full((self.draws, self.rows), 0.5)
+            table[draws[first]] = levels[first]
+            table = table.reshape(*self.draw_shape, self.rows) if self.draw_shape else table
+            try:
+                quantile = getattr(self.likelihood, "ppf", None) or self.likelihood.icdf
+                result[first] = self._by_draw(quantile(self._native(table)))[draws[first]]
+            except _UNSUPPORTED:
+                raise NoQuantilesError(
+                    f"{self.what} is a {type(self.likelihood).__name__} with no quantile function "
+                    "(ppf or icdf), so it gives no draws, and no mean unless it has one of its own."
+                ) from None
+            pending = np.setdiff1d(pending, first)
+        return result
+
+    def mean(self) -> Array:
         with suppress(*_UNSUPPORTED):
             mean = self.likelihood.mean
             return self._by_draw(mean() if callable(mean) else mean)
-        return None
+        return super().mean()
 
     def spread(self) -> tuple[Array, Array] | None:
         """From quantiles, or else moments, whichever the object has finite values for."""

@@ -141,6 +141,16 @@ class ZeroInflated(_Wrapper):
         mean = base._mean(**own)
         return None if mean is None else np.exp(self._log_base_weight(parameters)) * mean
 
+    def _variate(self, level: Any, **parameters: Any) -> Any:
+        [(base, own)], p_zero = self._each(parameters), parameters["p_zero"]
+        rest = np.where(level > p_zero, (level - p_zero) / (1 - p_zero), 0.5)
+        return np.where(
+            level > p_zero, base._variate(self._base_level(rest, base, own), **own), 0.0
+        )
+
+    def _base_level(self, level: Any, base: Family, own: dict[str, Any]) -> Any:
+        return level
+
 
 class Hurdle(ZeroInflated):
     """Zero with probability ``p_zero``, and otherwise a value from ``base`` that is not zero.
@@ -155,6 +165,12 @@ class Hurdle(ZeroInflated):
 
     def _log_zero(self, parameters: dict[str, Any]) -> Any:
         return np.log(parameters["p_zero"])
+
+    def _base_level(self, level: Any, base: Family, own: dict[str, Any]) -> Any:
+        """Skips the levels at which the base gives zero."""
+        mass = np.exp(base._log_mass(0.0, **own))
+        level = level * (1 - mass)
+        return np.minimum(level + mass * (level > base._tail(0.0, False, **own) - mass), 1 - 1e-16)
 
 
 class Censored(_Wrapper):
@@ -225,6 +241,10 @@ class Censored(_Wrapper):
         inside = where(np.less(y, highest), base._tail(y, above, **own), float(not above))
         return where(np.less(y, lowest), float(above), inside)
 
+    def _variate(self, level: Any, **parameters: Any) -> Any:
+        [(base, own)] = self._each(parameters)
+        return np.clip(base._variate(level, **own), *self._range(parameters))
+
 
 class Mixture(_Wrapper):
     """A value from one of ``components``, a list of families, chosen with the given ``weights``.
@@ -272,6 +292,15 @@ class Mixture(_Wrapper):
             return None
         return sum(parameters[f"weight_{c}"] * mean for c, mean in enumerate(means))
 
+    def _variate(self, level: Any, **parameters: Any) -> Any:
+        value, start = np.full(level.shape, np.nan), 0.0
+        for c, (part, own) in enumerate(self._each(parameters)):
+            weight = parameters[f"weight_{c}"]
+            within = np.clip((level - start) / np.maximum(weight, 1e-300), 1e-16, 1 - 1e-16)
+            value = np.where((level >= start) & (weight > 0), part._variate(within, **own), value)
+            start = start + weight
+        return value
+
 
 class Restricted(_Wrapper):
     """``base`` for the draws and rows that are ``valid``, and a likelihood of zero for the rest."""
@@ -295,6 +324,10 @@ class Restricted(_Wrapper):
         [(base, own)] = self._each(parameters)
         mean = base._mean(**own)
         return None if mean is None else mean * parameters["valid"] / parameters["share"]
+
+    def _variate(self, level: Any, **parameters: Any) -> Any:
+        [(base, own)] = self._each(parameters)
+        return base._variate(level, **own)
 
 
 def can_be_wrapped(recipe: Recipe | None) -> bool:

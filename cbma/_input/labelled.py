@@ -1,5 +1,6 @@
 """Puts the dimensions of xarray and ArviZ log-likelihoods in the order that the kernel reads."""
 
+import itertools
 import re
 from collections.abc import Hashable
 from typing import Any
@@ -138,10 +139,8 @@ def draw_labels_of(value: Any, var_name: Hashable | None) -> dict[str, Array] | 
 
 def require_same_draws(given: list[dict[str, Array] | None], what: str) -> dict[str, Array] | None:
     """The labels that all share, or None. Draws are paired by position."""
-    first, *others = [labels for labels in given if labels is not None] or [None]
-    for other in others:
-        assert first is not None
-        assert other is not None
+    known = [labels for labels in given if labels is not None]
+    for first, other in itertools.pairwise(known):
         pairs = [(first[name], other[name]) for name in first if name in other]
         if all(np.array_equal(*pair) for pair in pairs):
             continue
@@ -151,7 +150,7 @@ def require_same_draws(given: list[dict[str, Array] | None], what: str) -> dict[
                 "chain and then its draw, with .unstack() if it is stacked and .sortby(['chain', "
                 "'draw'])."
             )
-    return first
+    return known[0] if known else None
 
 
 def require_same_order(indexes: list[Any], what: str, things: str = "rows") -> Any:

@@ -13,7 +13,7 @@ from cbma._results.pieces import Pieces
 from cbma.sets import PredictionSets
 
 
-def _quantile(
+def find_quantile(
     cdf: Callable[[Floats], Any],
     level: float,
     low: Floats,
@@ -67,7 +67,7 @@ def equal_tailed_sets(
 ) -> PredictionSets:
     """``cdf`` maps each row's y to its probability. ``low`` and ``high`` are first guesses."""
     lower, upper = (
-        _quantile(cdf, level, low, high, outcome.discrete, atoms)
+        find_quantile(cdf, level, low, high, outcome.discrete, atoms)
         for level in (alpha / 2, 1 - alpha / 2)
     )
     return sets_between(lower, upper, grid, outcome)
@@ -90,3 +90,8 @@ def likeliest_labels(probs: Floats, alpha: float) -> Booleans:
     ranked = np.take_along_axis(probs, order, axis=1)
     chosen = (np.cumsum(ranked, axis=1) - ranked < 1 - alpha) & (ranked > 0)
     return np.take_along_axis(chosen, np.argsort(order, axis=1), axis=1)
+
+
+def draw_labels(probs: Floats, levels: Floats) -> Floats:
+    """The label at each uniform level, from probabilities with one more axis, last."""
+    return np.asarray((probs.cumsum(axis=-1)[..., :-1] <= levels[..., None]).sum(axis=-1), float)

@@ -16,6 +16,7 @@ from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
 from cbma._results.diagnostics import LOW_ESS, WarningCounts, warn_of_doubt
 from cbma._results.grid import Grid, Outcome
 from cbma._runtime.call import Call
+from cbma._runtime.memory import require_memory
 from cbma._runtime.options import Options
 from cbma._runtime.rows import Chunk, Found, NewRows, Query, SearchableChunk
 from cbma._scores import Score
@@ -115,7 +116,10 @@ def predictions(
 ) -> Floats:
     n_threads, rows = predictor._threads(options), predictor._read(read_frame(new), None)
     warn_of_doubt(rows.doubt)
+    require_memory(8.0 * rows.count * columns, f"The result for {rows.count:,} rows", "Pass fewer.")
     result = np.empty((rows.count, columns))
+    # Room for the answer's temporaries.
+    rows.row_bytes += 64.0 * columns
 
     def fill(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
         if rows.count:

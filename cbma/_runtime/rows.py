@@ -97,6 +97,12 @@ class Found:
 class Chunk(ABC):
     """A run of new rows, ready for a kernel."""
 
+    #: (m,) each row's group.
+    groups: Indices
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
     @abstractmethod
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, Floats | None]:
         """(m, G) ranks and effective sample sizes, within the candidates' ``groups``. With
@@ -127,7 +133,7 @@ class EmptyChunk(SearchableChunk):
     """No rows at all, which neither a kernel nor a user's function is asked about."""
 
     def __init__(self, outcome: Outcome) -> None:
-        self.outcome = outcome
+        self.outcome, self.groups = outcome, np.empty(0, dtype=np.intp)
 
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
         return np.empty((0, grid.size), dtype=np.intp), None

@@ -32,9 +32,11 @@ class _Exponential:
         return np.where(y > 0, self.base._tail(logs / self.unit, False, **self.base._doubles()), 0)
 
     def ppf(self, level: Any) -> Floats:
-        """Roughly, which is all that guides a search."""
-        centre, width, _ = self.base._landmarks(**self.base._doubles())
-        return np.asarray(np.exp(self.unit * (centre + width * 0.6 * np.log(level / (1 - level)))))
+        return np.asarray(np.exp(self.unit * self.base._variate(level, **self.base._doubles())))
+
+    def mean(self) -> Floats:
+        """A Student-t or Laplace law on the logs has none, or one that rests on its far tail."""
+        return np.full(1, np.nan)
 
 
 @dataclass(frozen=True)

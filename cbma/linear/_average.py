@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from cbma._conjugate.floor import Floor
+from cbma._conjugate.left_out import Deletions, LeftOutMixture
 from cbma._conjugate.linear_fit import Design, Factors, Fits, Whitened, WhitenedResponse, factorise
 from cbma._conjugate.linear_packing import pack_linear
 from cbma._conjugate.priors import GPrior, Prior
 from cbma._conjugate.transforms import Response, require_allowed
 from cbma._exact_engine.packed import PackedModels, padded
-from cbma._input.arrays import LEAST_POSITIVE, Array, Floats, Indices
+from cbma._input.arrays import LEAST_POSITIVE, Array, Floats, Indices, row_blocks
 from cbma._input.model_weights import ModelWeights, from_evidence
 from cbma._runtime.memory import require_memory
 from cbma._scores import Score
@@ -53,6 +54,20 @@ class Average:
     def one(self, model: int) -> Fits:
         batch = next(batch for batch in self.batches if model in batch.positions)
         return batch.take(batch.positions == model)
+
+    def left_out(self, model: int | None) -> LeftOutMixture:
+        design, rows, parts = self.design, len(self.design.y), []
+        log_probs = self.weights.log_probs if model is None else np.zeros(len(self.includes))
+        df = self.batches[0].prior_terms(rows).df
+        for whole in self.batches if model is None else [self.one(model)]:
+            shrinkage = whole.prior_terms(rows).shrinkage
+            powers = whole.jacobian_power(rows), whole.jacobian_power(max(rows - 1, 1))
+            for run in row_blocks(len(whole.positions), rows, 1):
+                fits = whole.take(run)
+                fitted = *fits.fit_to_rows(design, shrinkage), design.whitening[:, fits.variance]
+                given = log_probs[fits.positions], fits.squares(shrinkage), fitted, df, powers
+                parts.append(Deletions.of(fits.response, design.y, *given))
+        return LeftOutMixture(parts, design.y, df)
 
     def packed(self, model: int | None) -> PackedModels:
         if model is None or len(self.includes) == 1:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbma._conjugate.chunk import ExactChunk
-from cbma._conjugate.predictive import StudentPredictive, mix, predictive
+from cbma._conjugate.predictive import StudentPredictive, loadings, mix, predictive
 from cbma._exact_engine.packed import PackedModels, StudentMixture
 from cbma._exact_engine.rank_one import RankOneUpdate
 from cbma._exact_engine.update import Update
@@ -16,6 +16,9 @@ from cbma._results.grid import Outcome
 from cbma._runtime.rows import NewRows
 from cbma.linear._average import Average
 from cbma.linear._inputs import Rows
+
+# Simulated rows share the uncertainty of this many models.
+_SHARING_MODELS = 16
 
 
 @dataclass
@@ -50,6 +53,22 @@ class LinearChunk(ExactChunk):
     def point(self, model: int | None) -> Floats:
         laws = self._predictives(model)
         return np.sum([law.probs @ law.response.backward(law.centre) for law in laws], axis=0)
+
+    def loadings(self, model: int | None) -> Floats:
+        """Those within the likeliest few models, and the differences between them."""
+        probs, design = self.average.probs(model), self.average.design
+        best = [k for k in np.argsort(-probs, kind="stable")[:_SHARING_MODELS] if probs[k] > 0]
+        fits, roots = [self.average.one(k) for k in best], np.sqrt(probs[best] / probs[best].sum())
+        rows = design, self.features, self.whitening
+        within = [root * loadings(fit, *rows) for root, fit in zip(roots, fits, strict=True)]
+        laws = [predictive(fit, np.ones(1), *rows) for fit in fits]
+        medians = np.column_stack([law.response.backward(law.centre[0]) for law in laws])
+        first = laws[0]
+        scale = first.response.backward(first.centre[0] + first.scale[0]) - medians[:, 0]
+        with np.errstate(all="ignore"):
+            between = roots * (medians - (medians @ roots**2)[:, None]) / scale[:, None]
+        between = np.nan_to_num(between, posinf=0, neginf=0)
+        return np.hstack([*within, between]) / np.sqrt(1 + np.vecdot(between, between))[:, None]
 
 
 class LinearRows(NewRows):

@@ -1,9 +1,10 @@
 """The exact predictor for conjugate linear models."""
 
+import functools
 import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from cbma._input.arrays import Array, Floats, as_count, as_numbers, require_fini
 from cbma._input.choices import OutcomeRange
 from cbma._input.frames import column_names, index_of, is_frame, read_frame, read_y
 from cbma._input.groups import Groups, as_labels, group_column, read_groups
-from cbma._runtime.options import Options, Resources, spelled_out
+from cbma._results.left_out import LeftOut
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._scores import DEFAULT_SCORE, read_score
@@ -21,7 +22,7 @@ from cbma._storage.codec import UnsaveableError
 from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
 from cbma.linear._average import Average, fit_average
-from cbma.linear._chunk import LinearRows
+from cbma.linear._chunk import LinearChunk, LinearRows
 from cbma.linear._inputs import Inputs, MatrixInputs
 from cbma.linear._spaces import ALL_SUBSETS_WIDTH, Spec, read_models
 from cbma.predictor import Predictor
@@ -108,23 +109,22 @@ class LinearPredictor(Predictor):
         probs[self._places] = self.model_probs @ self._average.includes
         return np.minimum(probs, 1)
 
-    @spelled_out
-    def predict(
-        self, new: Any, *, model: Hashable | None = None, **options: Unpack[Resources]
-    ) -> Floats:
-        """A point prediction for each new row, averaged over the models.
+    def _point(self, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
+        batches = self._average.batches if model is None else [self._average.one(model)]
+        if kind == "median":
+            return operator.methodcaller("median", model)
+        if kind is None or all(batch.response.is_plain for batch in batches):
+            return operator.methodcaller("point", model)
+        return operator.methodcaller("mean", model, self._average.left_out(model).calibration())
 
-        It is the posterior predictive mean, to which a model with a transformed response
-        contributes its median, since its mean may not exist. The arguments are described under
-        ``Predictor``.
+    def _sampler(self, model: int | None) -> Callable[..., Floats]:
+        calibration = self._average.left_out(model).calibration()
+        return functools.partial(LinearChunk.sample, model=model, calibration=calibration)
 
-        Returns
-        -------
-        (m,) array
-            One prediction for each row.
-        """
-        ask = operator.methodcaller("point", self._position(model))
-        return self._predictions(new, ask, 1, Options(**options))[:, 0]
+    def _left_out(self) -> LeftOut:
+        mixture = self._average.left_out(None)
+        scores, predicted = mixture.log_scores(self._score), mixture.average_median()
+        return LeftOut(log_scores=scores, y=mixture.y, predicted=predicted)
 
     def summary(self) -> "pandas.DataFrame":
         """The models, most probable first.

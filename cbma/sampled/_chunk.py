@@ -14,6 +14,7 @@ from cbma._input.arrays import Booleans, Floats, Indices
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 from cbma._runtime.rows import Found, Query, SearchableChunk
+from cbma._warnings import RowError
 from cbma.sampled._credible import SampledPredictive
 from cbma.sampled._scorers import DensityScorer, Scorer, TailScorer
 from cbma.sets import PredictionSets
@@ -87,6 +88,16 @@ class SampledChunk(SearchableChunk):
         weights = [self.training.tables[k].draw_weights for k in positions]
         evaluators = [self.evaluators[k] for k in positions]
         return SampledPredictive(evaluators, weights, log_probs, self.outcome, self.training.y)
+
+    def point(self, kind: str | None, model: int | None) -> Floats:
+        points = self.predictive(model).point(kind)
+        if not np.isfinite(points).all():
+            raise RowError(
+                "The models' predictive distribution has no mean in",
+                int(np.isfinite(points).argmin()),
+                ", since some draws' tails are too heavy. Pass kind='median'.",
+            )
+        return points
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
         return self.predictive(model).credible(grid, alpha)

@@ -1,4 +1,4 @@
-"""The posterior predictive distribution of draws, and its credible sets."""
+"""The posterior predictive distribution of draws, with its credible sets and predictions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,10 +8,10 @@ from scipy.special import logsumexp, softmax
 
 from cbma._draws_engine.scan import Extent
 from cbma._families.evaluators import Evaluator
-from cbma._input.arrays import Floats, first_where
+from cbma._input.arrays import Array, Floats, first_where
 from cbma._input.loglik import is_illegal, raise_bad_cell
 from cbma._results.assembly import sets_of_mask
-from cbma._results.credible import equal_tailed_sets, likeliest_labels
+from cbma._results.credible import equal_tailed_sets, find_quantile, likeliest_labels
 from cbma._results.grid import Grid, Outcome
 from cbma.sets import PredictionSets
 
@@ -19,6 +19,7 @@ from cbma.sets import PredictionSets
 @dataclass(frozen=True)
 class SampledPredictive:
     evaluators: Sequence[Evaluator]
+    #: Each (T,); for ``point`` they may differ by row, (T, m).
     draw_weights: Sequence[Floats]
     log_probs: Floats
     outcome: Outcome
@@ -78,15 +79,75 @@ class SampledPredictive:
                 result[:, point] = np.logaddexp(result[:, point], part)
         return result
 
+    def _landmarks(self) -> tuple[Floats, Floats, list[Floats]]:
+        """First guesses at where a quantile lies, and the atoms."""
+        extents = self.extents()
+        low = np.min([extent.low - extent.widest for extent in extents], axis=0)
+        high = np.max([extent.high + extent.widest for extent in extents], axis=0)
+        return low, high, [atom for own in self.evaluators for atom in own.atom_values()]
+
+    def _require_objects(self, job: str) -> None:
+        for evaluator in self.evaluators:
+            if evaluator.outcome is None:
+                raise TypeError(
+                    f"{evaluator.what} is an array of log-likelihoods, but {job} needs a "
+                    "likelihood object, such as cbma.Normal(loc, scale)."
+                )
+
+    def _tail(self, y: Floats) -> Floats:
+        return self._average([own.tail(y, False) for own in self.evaluators])
+
+    def _average(self, by_draw: Sequence[Array]) -> Floats:
+        """(m,). A draw with no weight may hold anything."""
+        total = np.zeros(self.rows)
+        for values, weights, log_prob in zip(
+            by_draw, self.draw_weights, self.log_probs, strict=True
+        ):
+            weights = np.exp(log_prob) * weights.reshape(len(weights), -1)
+            terms = np.where(weights > 0, values, 0) * weights
+            total += np.ascontiguousarray(terms.T).sum(axis=1)
+        return total
+
+    def point(self, kind: str | None) -> Floats:
+        """NaN or infinite where there is no mean."""
+        self._require_objects("predict")
+        if kind is None and self.outcome.classes is not None:
+            labels = np.arange(float(self.outcome.classes))[:, None].repeat(self.rows, axis=1)
+            probs = [
+                self._average([np.exp(e.loglik(y, 0)) for e in self.evaluators]) for y in labels
+            ]
+            return np.asarray(np.argmax(probs, axis=0), np.float64)
+        if kind == "median" or self.outcome.classes is not None:
+            for evaluator in self.evaluators:
+                evaluator.require_tails()
+        if kind != "median":
+            return self._average([evaluator.mean() for evaluator in self.evaluators])
+        if self.outcome.classes is not None:
+            below = [
+                self._tail(np.full(self.rows, c)) for c in np.arange(self.outcome.classes - 1.0)
+            ]
+            return np.sum(np.less(below, 0.5), axis=0, dtype=np.float64)
+        low, high, atoms = self._landmarks()
+        return find_quantile(self._tail, 0.5, low, high, self.outcome.discrete, atoms)
+
+    def sample(self, levels: Floats, shared: np.random.Generator) -> Floats:
+        self._require_objects("sample_predictive")
+        result = np.empty(levels.shape)
+        models = shared.choice(len(self.evaluators), levels.shape[1], p=softmax(self.log_probs))
+        for k, (evaluator, weights) in enumerate(
+            zip(self.evaluators, self.draw_weights, strict=True)
+        ):
+            if len(own := np.flatnonzero(models == k)):
+                draws = shared.choice(len(weights), len(own), p=weights / weights.sum())
+                result[:, own] = evaluator.variates(draws, levels[:, own].T).T
+        return result
+
     def credible(self, grid: Grid | None, alpha: float) -> PredictionSets:
         if grid is not None and grid.outcome.discrete and not grid.outcome.counts:
             probs = self._shares(self.log_density(grid.per_row(self.rows)))
             return sets_of_mask(likeliest_labels(probs, alpha), grid)
         if self.cdf(np.zeros(self.rows)) is not None:
-            extents = self.extents()
-            low = np.min([extent.low - extent.widest for extent in extents], axis=0)
-            high = np.max([extent.high + extent.widest for extent in extents], axis=0)
-            atoms = [atom for evaluator in self.evaluators for atom in evaluator.atom_values()]
+            low, high, atoms = self._landmarks()
             return equal_tailed_sets(self.cdf, low, high, alpha, grid, self.outcome, atoms)
         if grid is None:
             raise ValueError("A credible set needs y_grid where a likelihood has no cdf method.")

@@ -1,5 +1,6 @@
 """The predictor from models that say how a draw predicts, so that new rows need only their X."""
 
+import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,15 +12,17 @@ from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
 from cbma._draws_engine.tail_tables import Tails
 from cbma._draws_engine.training import build_table
 from cbma._families.evaluators import Evaluator, FamilyEvaluator
+from cbma._families.foreign import NoQuantilesError
 from cbma._input.arrays import Array, Floats, as_column, as_positive, frozen
 from cbma._input.choices import OutcomeRange
 from cbma._input.covariates import Covariates
 from cbma._input.frames import index_of, read_frame, require_same_rows
-from cbma._input.groups import group_column, places_by_group, read_groups
+from cbma._input.groups import as_labels, group_column, places_by_group, read_groups
 from cbma._input.labelled import draw_labels_of, require_same_draws
 from cbma._input.loglik import read_draw_weights
 from cbma._input.model_weights import ModelWeights, default_names, read_weights
 from cbma._results.grid import Outcome
+from cbma._results.left_out import LeftOut
 from cbma._runtime.memory import require_memory
 from cbma._runtime.options import DEFAULT_WORKING_MEMORY
 from cbma._runtime.threads import resolve_threads, serial_blas
@@ -28,6 +31,7 @@ from cbma._warnings import RowError
 from cbma.evidence._estimate import DeferredEvidence, NoEvidenceError
 from cbma.predictor import Predictor
 from cbma.sampled._censoring import Censoring, read_limits
+from cbma.sampled._credible import SampledPredictive
 from cbma.sampled._index_guard import IndexGuard
 from cbma.sampled._likelihoods import Columns, Likelihoods
 from cbma.sampled._model import Model, adapted
@@ -47,6 +51,9 @@ class ModelPredictor(SampledPredictor):
     _outcome: Outcome
     _row_bytes: float
     _tails: Tails | None
+    #: The training rows.
+    _columns: Columns
+    _y: Floats
 
     def _tails_for(self, discrete: bool) -> Tails | None:
         return self._tails
@@ -60,19 +67,58 @@ class ModelPredictor(SampledPredictor):
                 return frozen(np.array([float(first.log_evidence)]))
         return super().log_evidence
 
+    def _evidence_errors(self) -> Any:
+        first = next(iter(self._likelihoods.models.values()))
+        with suppress(NoEvidenceError):
+            if first.log_evidence is not None:
+                return getattr(first.log_evidence, "std_error", np.nan)
+        return super()._evidence_errors()
+
+    def _class_labels(self) -> Array | None:
+        names = self._outcome.names
+        if names is None:
+            return None
+        return (
+            np.array(names)
+            if len(set(map(type, names))) == 1 == np.ndim(names)
+            else as_labels(list(names))
+        )
+
+    def _left_out(self) -> LeftOut:
+        training, places = self._training, places_by_group(self._groups.codes)
+        surprise, predicted = training.left_out(None)[0], np.empty(len(places))
+        step = max(1, int(1e6 * DEFAULT_WORKING_MEMORY / (2 * self._row_bytes)))
+        for start in range(0, len(places), step):
+            run = slice(start, min(start + step, len(places)))
+            evaluators, weights = self._evaluators(self._columns, run, self._groups.index), []
+            if self._censoring is not None and self._censoring.only_markers:
+                evaluators = [evaluator.before_censoring() for evaluator in evaluators]
+            for table, log_prob in zip(training.tables, training.log_probs, strict=True):
+                own, units = table.left_out_weights(places[run])
+                weights.append(own.T * np.exp(log_prob + units - surprise[places[run]]))
+            predictive = SampledPredictive(
+                evaluators, weights, np.zeros(len(weights)), self._outcome, None
+            )
+            try:
+                predicted[run] = predictive.point(None)
+            except NoQuantilesError:
+                return replace(super()._left_out(), y=self._y)
+        labels = self._class_labels()
+        both = [v if labels is None else labels[v.astype(np.intp)] for v in (self._y, predicted)]
+        return replace(super()._left_out(), y=both[0], predicted=both[1])
+
+    def _evaluators(self, columns: Columns, row_slice: slice, index: Any) -> list[Evaluator]:
+        rows, tables = row_slice.stop - row_slice.start, self._training.tables
+        evaluators = self._likelihoods.evaluate_all(columns, row_slice, index)
+        return [e.expand(t.count, rows) for e, t in zip(evaluators, tables, strict=True)]
+
     def _read(self, new: Any, y_grid: Any) -> SampledRows:
         likelihoods = self._likelihoods
         columns = likelihoods.covariates.read(new, "new")
         count = len(next(iter(columns.values())))
         index = index_of(new, count)
         self._codes.check(likelihoods, columns)
-
-        def evaluators_of(row_slice: slice) -> list[Evaluator]:
-            rows = row_slice.stop - row_slice.start
-            evaluators = likelihoods.evaluate_all(columns, row_slice, index)
-            tables = self._training.tables
-            return [e.expand(t.count, rows) for e, t in zip(evaluators, tables, strict=True)]
-
+        evaluators_of = functools.partial(self._evaluators, columns, index=index)
         rows = SampledRows(self, count, self._outcome, evaluators_of)
         rows.index, rows.row_bytes = index, self._row_bytes
         if self._group_column is not None:
@@ -363,6 +409,8 @@ def from_models(
         n_threads,
         _training=training,
         _tails=tails,
+        _columns={name: np.array(column) for name, column in columns.items()},
+        _y=np.array(values),
         _censoring=censoring,
         _likelihoods=likelihoods,
         _codes=IndexGuard.of(columns, values),

@@ -53,7 +53,9 @@ class IndexGuard:
             if array.dtype.kind in "iuf":
                 table = _table(array)
                 low, high = table.min(axis=0), table.max(axis=0)
-                places = np.flatnonzero((table == np.floor(table)).all(axis=0) & (low >= 0) & (high < 1e6))
+                places = np.flatnonzero(
+                    (table == np.floor(table)).all(axis=0) & (low >= 0) & (high < 1e6)
+                )
                 if len(places):
                     ranges[name] = places, low[places], high[places]
         return cls(

@@ -1,21 +1,27 @@
 """What the two predictors from posterior draws share."""
 
+import operator
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cbma._draws_engine.comparison import TrainingTables
 from cbma._draws_engine.tail_tables import Tails
 from cbma._families.evaluators import Evaluator
-from cbma._input.arrays import Indices
+from cbma._input.arrays import Floats, Indices
+from cbma._input.groups import places_by_group
 from cbma._input.labelled import require_same_order
 from cbma._results.grid import Outcome
+from cbma._results.left_out import LeftOut
 from cbma._runtime.rows import NewRows
 from cbma.predictor import Predictor
 from cbma.sampled._censoring import Censoring
 from cbma.sampled._chunk import SampledChunk
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class SampledPredictor(Predictor):
@@ -25,6 +31,27 @@ class SampledPredictor(Predictor):
     @abstractmethod
     def _tails_for(self, discrete: bool) -> Tails | None:
         """The training rows' tails, under the tail score."""
+
+    def _summary(self, columns: Mapping[str, Any]) -> "pandas.DataFrame":
+        tables = self._training.tables
+        own = {"std_error": self._evidence_errors(), "n_draws": [table.count for table in tables]}
+        return super()._summary(own | {"ess": [table.effective_draws for table in tables]})
+
+    def _evidence_errors(self) -> Any:
+        return np.nan if self._weights.errors is None else self._weights.errors
+
+    def _point(self, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
+        return operator.methodcaller("point", kind, model)
+
+    def _sampler(self, model: int | None) -> Callable[..., Floats]:
+        return lambda chunk, *numbers: chunk.predictive(model).sample(*numbers)
+
+    def _left_out(self) -> LeftOut:
+        surprise, ess = self._training.left_out(None)
+        scores, places = -surprise, places_by_group(self._groups.codes)
+        if (tails := self._tails_for(False)) is not None:
+            scores = np.log(np.maximum(tails.extents[tails.entries[0], 0].min(axis=0), 1e-300))
+        return LeftOut(log_scores=scores[places], ess=ess[places])
 
     def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
         return self._training.unreliable_rows(model, thresholds)

@@ -82,7 +82,7 @@ def _upper_tail(loglik: Array, cdf: Array, discrete: bool, rounding: float) -> F
         def agree(draws: slice, rows: slice | Indices) -> Array:
             with np.errstate(over="ignore"):
                 own, given = np.exp(loglik[draws, rows], dtype=np.float64), tail[draws, rows]
-            return np.isclose(own, given, rtol=1e-9 + 100 * rounding, atol=0).all(axis=0)
+            return np.all(np.isclose(own, given, rtol=1e-9 + 100 * rounding, atol=0), axis=0)
 
         rows = np.flatnonzero(agree(slice(4), slice(None)))
         return rows[agree(slice(None), rows)]

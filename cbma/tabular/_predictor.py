@@ -1,7 +1,7 @@
 """The predictor that from_data returns."""
 
 import operator
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from cbma._input.arrays import Array, Floats, Indices, frozen
 from cbma._input.choices import OutcomeRange
 from cbma._input.model_weights import from_evidence
+from cbma._results.left_out import LeftOut
 from cbma._runtime.options import Options, Resources, spelled_out
-from cbma._runtime.partitions import is_lazy
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads
 from cbma._storage.records import Record
@@ -78,29 +78,17 @@ class DataPredictor(Predictor):
             )
         return frozen(self._training.outcome.classes)
 
-    @spelled_out
-    def predict(
-        self, new: Any, *, model: Hashable | None = None, **options: Unpack[Resources]
-    ) -> Array:
-        """Each new row's predictive median, which is rounded for counts; or its likeliest class.
+    def _class_labels(self) -> Array | None:
+        return self._training.outcome.classes
 
-        The arguments are described under ``Predictor``.
+    def _point(self, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
+        return self._space.outcome.point(self._space, kind, model)
 
-        Returns
-        -------
-        (m,) array
-            One prediction for each row.
-        """
-        classes = self._training.outcome.classes
-        if classes is None:
-            ask = operator.methodcaller("point", self._position(model))
-            return self._predictions(new, ask, 1, Options(**options))[:, 0]
-        places: Any = self.predict_proba(new, model=model, **options).argmax(axis=1)
-        return (
-            places.map_blocks(classes.take, meta=classes[:0])
-            if is_lazy(places)
-            else classes[places]
-        )
+    def _sampler(self, model: int | None) -> Callable[..., Floats]:
+        return self._space.outcome.sampler(self._space, model)
+
+    def _left_out(self) -> LeftOut:
+        return self._space.outcome.left_out(self._space)
 
     @spelled_out
     def predict_proba(

@@ -1,7 +1,7 @@
 """from_data's training rows and models, and what each kind of outcome does with them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -11,6 +11,7 @@ from cbma._exact_engine.packed import Smoothers
 from cbma._input.arrays import Array, Floats, Indices
 from cbma._input.groups import Groups
 from cbma._results.grid import Outcome
+from cbma._results.left_out import LeftOut
 from cbma._runtime.rows import Chunk, NewRows
 from cbma._runtime.threads import serial_blas
 from cbma._scores import Score
@@ -71,6 +72,16 @@ class TableOutcome(ABC):
     @abstractmethod
     def costs(self, average: Any) -> tuple[Sequence[Smoothers], float, float]:
         """Its smoothers, its bytes for each new row beside theirs, and a candidate's work."""
+
+    @abstractmethod
+    def point(self, space: "Space", kind: str | None, model: int | None) -> Callable[[Any], Floats]:
+        """This and the next two are as in ``Predictor``."""
+
+    @abstractmethod
+    def sampler(self, space: "Space", model: int | None) -> Callable[..., Floats]: ...
+
+    @abstractmethod
+    def left_out(self, space: "Space") -> LeftOut: ...
 
     @abstractmethod
     def chunk(

@@ -56,7 +56,9 @@ def test_the_kernels_tails_equal_scipys(name):
     rng = np.random.default_rng(1)
     ours, theirs, grid = FAMILIES[name]
     a, s = rng.normal(size=(37, 60)), np.exp(rng.normal(size=(37, 1)))
-    y = np.r_[grid[:3], rng.choice(grid[:6000], 27), theirs(a[0, :50], s[0]).rvs(random_state=rng)[:30]]
+    y = np.r_[
+        grid[:3], rng.choice(grid[:6000], 27), theirs(a[0, :50], s[0]).rvs(random_state=rng)[:30]
+    ]
     y = np.floor(y) if ours(a, s)._outcome.discrete else y
     _, *expected = tails_of(theirs(a, s), y)
     for _ in each_instruction_set():
@@ -99,7 +101,11 @@ def test_a_huge_count_has_a_normals_tail():
     np.testing.assert_allclose(evaluator.tail(1e14 + 1e7 * z, False)[0], special.ndtr(z), 1e-6)
 
 
-AVERAGES = [("Normal", "StudentT", "Laplace"), ("Gamma", "LogNormal"), ("Poisson", "ZeroInflated Poisson")]
+AVERAGES = [
+    ("Normal", "StudentT", "Laplace"),
+    ("Gamma", "LogNormal"),
+    ("Poisson", "ZeroInflated Poisson"),
+]
 
 
 @pytest.mark.parametrize("names", [(name,) for name in ORDERED] + AVERAGES, ids="+".join)
@@ -114,9 +120,17 @@ def test_ranks_equal_the_oracles_and_sets_agree_with_them(names):
             scores, own = oracles.tail_scores(train, at_value, case.evidence, side=side)
             assert np.all(found >= 1 + (scores <= own[:, None] - 1e-12).sum(axis=1))
             assert np.all(found <= 1 + (scores <= own[:, None] + 1e-9).sum(axis=1))
-        grid = case.grid[case.grid % 1 == 0] if len(case.grid) < 1000 else np.r_[case.grid[::7], values]
+        grid = (
+            case.grid[case.grid % 1 == 0]
+            if len(case.grid) < 1000
+            else np.r_[case.grid[::7], values]
+        )
         grid = grid[(grid >= 0) & (grid % 1 == 0) & (grid <= 2)] if names[0] == "Ordinal" else grid
         grid = np.arange(2.0) if names[0].startswith("Bernoulli") else grid
         p, alphas = predictor.p_values(new, grid, side=side), (0.05, 0.2, 0.5)
-        for alpha, sets in zip(alphas, predictor.predict_set(new, alpha=alphas, side=side), strict=True):
-            assert_matches_mask(sets, grid, p > alpha, 0 if sets.discrete else 2e-4 * np.minimum(1, np.abs(grid)))
+        for alpha, sets in zip(
+            alphas, predictor.predict_set(new, alpha=alphas, side=side), strict=True
+        ):
+            assert_matches_mask(
+                sets, grid, p > alpha, 0 if sets.discrete else 2e-4 * np.minimum(1, np.abs(grid))
+            )

@@ -176,6 +176,7 @@ def test_the_default_is_the_cores_that_the_process_may_use():
     assert "threads:         1" in run_python(f"{pin}; import cbma; cbma.show_config()")
 
 
+@pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")
 def test_an_index_past_32_bits(tmp_path):
     """The file is sparse, and only the cells of a strided view are touched."""
     cells = np.memmap(tmp_path / "sparse", np.float32, "w+", shape=(3, 2**31 + 64))

@@ -50,10 +50,3 @@ def test_unreliable_rows_give_a_warning(n, parameters, warns):
         warnings.simplefilter("always")
         predictor.predict_set(np.zeros(parameters - 1))
     assert any("could move the threshold" in str(w.message) for w in caught) == warns
-
-
-def test_the_tail_score_is_refused():
-    with pytest.raises(ValueError, match=r"distribution function.*from_data"):
-        cbma.from_loglik(np.zeros((3, 9)), score="tail")
-    with pytest.raises(ValueError, match="distribution function"):
-        cbma.from_models([cbma.Model(lambda x: cbma.Normal(x, 1))], [0], [0], score="tail")

@@ -209,7 +209,8 @@ def test_by_class_ranks_each_label_among_its_own_rows(score):
 
 
 def test_by_class_always_keeps_a_class_that_has_too_few_rows():
-    model = cbma.Model(lambda x: cbma.Categorical(logit=np.ones((99, 1, 3)) * [5, 0, -5]))
+    logits = np.random.default_rng(0).normal([5, 0, -5], 0.1, (99, 1, 3))
+    model = cbma.Model(lambda x: cbma.Categorical(logit=logits))
     predictor = cbma.from_models([model], np.zeros(30), np.zeros(30, int), by_class=True)
     with pytest.warns(cbma.AlphaWarning, match="there are 0"):
         assert predictor.predict_set([0.0]).labels(0) == [0, 1, 2]

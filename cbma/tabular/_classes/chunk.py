@@ -43,6 +43,7 @@ def _log_rivals(log_evidence: Floats) -> Floats:
 class ClassChunk(Chunk):
     space: Space
     views: list[Scaled]
+    groups: Indices
     n_threads: int
     #: For the model last asked about.
     _projected: dict[int | None, Projected] = field(default_factory=dict)
@@ -80,6 +81,9 @@ class ClassChunk(Chunk):
         logs = self.space.average(model).power * self._projection(model).log_evidence
         return np.asarray(softmax(logs, axis=1))
 
+    def likeliest(self, model: int | None) -> Indices:
+        return np.asarray(self.probabilities(model).argmax(axis=1))
+
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
         packed, (*projected, logs) = (
             self.space.average(query.model).packed,
@@ -98,7 +102,7 @@ class ClassChunk(Chunk):
     def least_p_values(self, grid: Grid, query: Query) -> Floats | None:
         if not self.space.widen:
             return None
-        return (grid.values == self.probabilities(query.model).argmax(axis=1)[:, None]) * 1.0
+        return (grid.values == self.likeliest(query.model)[:, None]) * 1.0
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
         assert grid is not None

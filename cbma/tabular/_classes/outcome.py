@@ -1,16 +1,20 @@
 """The outcome whose sets hold labels."""
 
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import logsumexp
 
 from cbma._exact_engine.packed import Smoothers
-from cbma._input.arrays import Array, Floats, Indices
+from cbma._input.arrays import Array, Floats, Indices, row_blocks
 from cbma._input.cells import cells_of
+from cbma._results.credible import draw_labels
 from cbma._results.grid import Outcome
+from cbma._results.left_out import LeftOut
 from cbma._scores import Score
 from cbma.tabular._classes.chunk import ClassChunk
 from cbma.tabular._classes.fit import ClassAverage, fit_classes
@@ -63,7 +67,33 @@ class Classes(TableOutcome):
             100.0 * len(packed.rows) * count,
         )
 
+    def point(self, space: Space, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
+        return operator.methodcaller("likeliest", model)
+
+    def sampler(self, space: Space, model: int | None) -> Callable[..., Floats]:
+        return lambda chunk, levels, _: draw_labels(chunk.probabilities(model)[:, None], levels)
+
+    def left_out(self, space: Space) -> LeftOut:
+        """From the evidence with each other label in place of a row's own."""
+        packed, count = space.average(None).packed, len(self.classes)
+        rows, logs = len(packed.rows), np.empty((len(packed.rows), count))
+        power = (rows - 1) * (count - 1) / 2
+        log_weights = packed.log_weights + (packed.power - power) * np.log(packed.squares)
+        for block in row_blocks(rows, packed.residuals[0].size, 1):
+            residuals, labels = packed.residuals[block], packed.labels[block]
+            places = np.arange(len(labels))
+            own = residuals[places, :, labels] - packed.complements[block]
+            changes = 2 * (residuals - own[:, :, None]) / packed.squares[:, None]
+            changes[places, :, labels] = 0
+            terms = log_weights[:, None] - power * np.log1p(np.maximum(changes, -1 + 1e-15))
+            logs[packed.rows[block]] = logsumexp(terms, axis=1)
+        y = space.y.astype(np.intp)
+        rivals = logsumexp(np.where(np.arange(count) == y[:, None], -np.inf, logs), axis=1)
+        return LeftOut(
+            log_scores=-rivals, y=self.classes[y], predicted=self.classes[logs.argmax(axis=1)]
+        )
+
     def chunk(
         self, space: Space, views: list[Scaled], groups: Indices, n_threads: int
     ) -> ClassChunk:
-        return ClassChunk(space, views, n_threads)
+        return ClassChunk(space, views, groups, n_threads)

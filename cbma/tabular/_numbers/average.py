@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from cbma._conjugate.left_out import Deletions, LeftOutMixture
 from cbma._conjugate.packing import (
     GREATEST_TIE_TOLERANCE,
     ModelTerms,
@@ -54,6 +55,24 @@ class ProcessAverage:
     responses: list[Response]
     packed: PackedModels
     noise: NoiseTrend
+
+    def left_out(self, y: Floats) -> LeftOutMixture:
+        """``y`` is that of the rows that were fitted."""
+        packed, n, parts = self.packed, len(y), []
+        places, powers = np.argsort(packed.data_rows), (1 - 1 / n, 1 - 1 / (n - 1))
+        for process in self.processes:
+            transforms = packed.models["transform"][process.places]
+            for transform in np.unique(transforms).tolist():
+                own = process.places[transforms == transform]
+                tiles, lanes = np.divmod(own[:, None], layout.TILE_MODELS)
+                residuals, complements = (
+                    packed.training.planes[tiles, places, layout.PLANES[name], lanes]
+                    for name in ("residual", "complement")
+                )
+                fitted = residuals, complements, process.spectrum.whitening
+                given = packed.models["log_weight"][own], packed.models["squares"][own], fitted
+                parts.append(Deletions.of(self.responses[transform], y, *given, n - 1, powers))
+        return LeftOutMixture(parts, y, n - 1)
 
 
 def _pack(

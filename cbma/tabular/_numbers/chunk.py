@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbma._conjugate.chunk import ExactChunk, raise_overflow
+from cbma._conjugate.left_out import Calibration
 from cbma._conjugate.predictive import StudentPredictive, mix
 from cbma._exact_engine.covariance_update import CovarianceUpdate
 from cbma._exact_engine.packed import PackedModels, StudentMixture
@@ -146,19 +147,35 @@ class NumberChunk(ExactChunk):
             laws.append(StudentPredictive(probs[own], response, df, means[own], scales))
         return mix(laws)
 
+    def loadings(self, model: int | None) -> Floats:
+        """Under the likeliest model. A full covariance is projected on the training rows."""
+        average: ProcessAverage = self.space.average(model)
+        whitening, coordinates, _, variances = self._projection(model)
+        k = next(k for k, process in enumerate(average.processes) if 0 in process.places)
+        process, smoother = average.processes[k], average.smoother_of[0]
+        first = sum(len(own.signals) for own in average.processes[:k])
+        spectrum, w = process.spectrum, process.spectrum.whitening
+        gains = spectrum.gains(process.signals)[smoother - first]
+        if spectrum.is_full:
+            seen = spectrum.eigenvalues > 1e-9 * spectrum.eigenvalues.max()
+            gains = np.divide(gains, spectrum.eigenvalues, out=np.zeros(len(gains)), where=seen)
+        level = whitening[:, 1 + k] / np.sqrt(w @ w)
+        along = np.column_stack([level, coordinates[k] * np.sqrt(gains)])
+        return np.asarray(along / np.sqrt(variances[smoother])[:, None])
+
     @property
     def plain(self) -> "NumberChunk":
         return self
 
     def point(self, model: int | None) -> Floats:
-        return self.quantiles(model, [0.5])[:, 0]
+        return self.median(model)
 
 
 class Wrapper(SearchableChunk):
     """Changes the sets of another chunk. What a subclass does not override, it passes on."""
 
     def __init__(self, inner: "NumberSets") -> None:
-        self.inner = inner
+        self.inner, self.groups = inner, inner.groups
         self.plain: NumberChunk = inner.plain
 
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
@@ -178,6 +195,12 @@ class Wrapper(SearchableChunk):
 
     def point(self, model: int | None) -> Floats:
         return self.inner.point(model)
+
+    def mean(self, model: int | None, calibration: Calibration) -> Floats:
+        return self.inner.mean(model, calibration)
+
+    def sample(self, *numbers: Any, **given: Any) -> Floats:
+        return self.inner.sample(*numbers, **given)
 
 
 NumberSets = NumberChunk | Wrapper

@@ -1,16 +1,19 @@
 """The outcomes whose sets are made of intervals."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
+from cbma._conjugate.left_out import LeftOutMixture
 from cbma._conjugate.transforms import Transform
 from cbma._exact_engine.packed import Smoothers
 from cbma._input.arrays import Floats, Indices, is_constant
 from cbma._results.grid import Outcome
+from cbma._results.left_out import LeftOut
 from cbma._scores import Score
 from cbma._warnings import RowError
 from cbma.tabular._covariances import RESPONSES, Covariance
@@ -37,6 +40,10 @@ def sift(
     return sift_models(
         space.covariances, responses, views, landmarks, space.score, n_threads, chosen
     )
+
+
+def _left_out(space: Space, model: int | None) -> LeftOutMixture:
+    return space.average(model).left_out(space.y[space.kept])
 
 
 class Numbers(TableOutcome):
@@ -84,6 +91,29 @@ class Numbers(TableOutcome):
         row_bytes = 64.0 * models + 4.0 * shifted_smoothers(average) * rows
         return [process.smoothers for process in average.processes], row_bytes, 0.2 * rows * models
 
+    def point(self, space: Space, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
+        if kind != "mean":
+            return operator.methodcaller("point", model)
+        return operator.methodcaller("mean", model, _left_out(space, model).calibration())
+
+    def sampler(self, space: Space, model: int | None) -> Callable[..., Floats]:
+        calibration = _left_out(space, model).calibration()
+        return lambda chunk, *numbers: chunk.sample(*numbers, model=model, calibration=calibration)
+
+    def left_out(self, space: Space) -> LeftOut:
+        """A row that was set aside conforms least of all, and the fit predicts it as a new row."""
+        mixture, (scores, predicted) = _left_out(space, None), np.full((2, len(space.y)), -np.inf)
+        scores[space.kept], predicted[space.kept] = (
+            mixture.log_scores(space.score),
+            mixture.median(),
+        )
+        if len(space.wild):
+            views = space.scaling.views(space.cells.take(space.wild))
+            predicted[space.wild] = self.chunk(
+                space, views, space.groups.codes[space.wild], 1
+            ).point(None)
+        return LeftOut(log_scores=scores, y=space.y, predicted=predicted)
+
     def chunk(
         self, space: Space, views: list[Scaled], groups: Indices, n_threads: int
     ) -> NumberSets:
@@ -105,6 +135,10 @@ class Counts(Numbers):
     @property
     def values(self) -> Outcome:
         return COUNTS
+
+    def left_out(self, space: Space) -> LeftOut:
+        found = super().left_out(space)
+        return replace(found, predicted=np.rint(np.maximum(found.predicted, 0)) + 0.0)
 
     def chunk(
         self, space: Space, views: list[Scaled], groups: Indices, n_threads: int
