@@ -45,6 +45,8 @@ nav:
       - linear.md
       - entry-points.md
       - samplers.md
+      - jobs.md
+      - reports.md
       - drift.md
       - batches.md
       - saving.md

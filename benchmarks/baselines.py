@@ -106,6 +106,33 @@ def jax_ranks_from_parameters(train, probs, log_density, by_row, by_draw, grid, 
     return lambda: np.asarray(compiled(blocks, constants, *training)).reshape(-1, len(grid))
 
 
+def jax_tail_ranks(train, cdfs, probs, laws, by_row, by_draw, grid, block):
+    """Two-sided. `laws(y, by_row, *by_draw)` gives the log density and the distribution function.
+    For counts it takes the upper tail as 1 - F, which saves a third product."""
+    inverse = [p / len(a) * np.exp(-a) for p, a in zip(probs, train, strict=True)]
+    tables = [
+        jnp.asarray(np.hstack([a, a * f]), jnp.float32) for a, f in zip(inverse, cdfs, strict=True)
+    ]
+    grid, n = jnp.asarray(grid[:, None], jnp.float32), train[0].shape[1]
+    constants = [[jnp.asarray(a[:, 0], jnp.float32) for a in model] for model in by_draw]
+    blocks = [jnp.asarray(a.T.reshape(-1, block, 1, len(a)), jnp.float32) for a in by_row]
+
+    @jax.jit
+    def compiled(blocks, constants, tables):
+        def rank_block(rows):
+            sums = own = 0
+            for prob, row, constant, table in zip(probs, rows, constants, tables, strict=True):
+                loglik, cdf = (a.reshape(-1, a.shape[-1]) for a in laws(grid, row, *constant))
+                sums += jnp.exp(jnp.maximum(loglik, FLOOR)) @ table
+                own += float(prob) * cdf.mean(axis=1)
+            below = sums[:, n:] / sums[:, :n]
+            return 1 + jnp.sum(jnp.abs(below - 0.5) >= jnp.abs(own - 0.5)[:, None], axis=1)
+
+        return jax.lax.map(rank_block, blocks)
+
+    return lambda: np.asarray(compiled(blocks, constants, tables)).reshape(-1, len(grid))
+
+
 def read_everything(arrays):
     """Reads the arrays once on all cores, with BLAS, as a measure of the memory's bandwidth."""
     parts = [p for array in arrays for p in np.array_split(array.reshape(len(array), -1), CORES)]

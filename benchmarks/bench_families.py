@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, ndtr
+from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from workloads import ALPHA, SIZES, Fit, workload
 
@@ -133,6 +134,74 @@ def test_family(case, size, race, report):
     # Every draw is weighed on both sides of both ends; for two labels, once.
     exponentials = sum(map(len, by_row)) * (1 if case == "Bernoulli" else 4)
     report_family(report, case, size, best, best["JAX"] / timed, exponentials, len(problem.grid))
+
+
+def student_cdf(y, loc, scale):
+    """The closed form for five degrees of freedom, which is far quicker than JAX's betainc."""
+    t = (y - loc) / (scale * np.sqrt(5))
+    return 0.5 + (jnp.arctan(t) + t / (1 + t * t) * (1 + 2 / (3 * (1 + t * t)))) / np.pi
+
+
+def poisson_laws(y, rate):
+    """On the grid 0, 1, ..., a running sum is quicker than JAX's gammaincc."""
+    mass = poisson_mass(y, rate)
+    return mass, jnp.cumsum(jnp.exp(mass), axis=-2)
+
+
+TAIL_CASES = {
+    "Normal": (stats.norm, lambda y, m, s: (normal_density(y, m, s), ndtr((y - m) * (1 / s)))),
+    "StudentT": (functools.partial(stats.t, 5), lambda *a: (student_density(*a), student_cdf(*a))),
+    "Poisson": (stats.poisson, poisson_laws),
+}
+
+
+@pytest.mark.parametrize("case", TAIL_CASES)
+def test_the_tail_score(case, race, report):
+    problem, family, (scipys, laws) = workload(309, ROWS, 100), CASES[case][0], TAIL_CASES[case]
+    if case == "Poisson":
+        refit_as_glm(problem, sm.families.Poisson(), lambda r, x: r.poisson(np.exp(2 + x / 2)))
+        problem.grid = np.arange(100.0)
+    link, timed = np.exp if case == "Poisson" else np.asarray, BASELINE_ROWS["medium"]
+    by_draw = [[] if fit.sigma is None else [fit.sigma] for fit in problem.fits]
+    at_rows = [
+        [link(fit.loc(problem.X)), *own] for fit, own in zip(problem.fits, by_draw, strict=True)
+    ]
+    train = [family(*own).log_prob(problem.y) for own in at_rows]
+    cdfs = [scipys(*own).cdf(problem.y) for own in at_rows]
+    predictor = cbma.from_loglik(train, problem.evidence, score="tail", samples_cdf=cdfs)
+    loo = cbma.from_loglik(train, problem.evidence, score="loo")
+    by_row = [link(fit.loc(problem.X_new)) for fit in problem.fits]
+    some = [array[:, :timed] for array in by_row]
+    given = train, cdfs, predictor.model_probs, laws, some, by_draw, problem.grid
+    dense = baselines.fastest([baselines.jax_tail_ranks(*given, block) for block in (2, 5, 10)])
+
+    def likelihoods(by_row):
+        return [family(a, *rest) for a, rest in zip(by_row, by_draw, strict=True)]
+
+    if case != "Poisson":
+        assert (
+            np.mean(
+                np.abs(310 * predictor.p_values(likelihoods(some), problem.grid) - dense()) < 0.5
+            )
+            > 0.98
+        )
+    runs = {
+        "tail": lambda: predictor.predict_set(likelihoods(by_row), alpha=ALPHA),
+        "upper": lambda: predictor.predict_set(likelihoods(by_row), alpha=ALPHA, side="upper"),
+        "loo": lambda: loo.predict_set(likelihoods(by_row), alpha=ALPHA),
+    }
+    best = race(runs | {"JAX": dense}, rounds=4)
+    report(
+        "The tail score from draws, on the medium workload",
+        {
+            "family": case,
+            "each row": f"{1e6 * best['tail'] / ROWS:.0f} us",
+            "one side": f"{1e6 * best['upper'] / ROWS:.0f} us",
+            "baseline": f"{1e6 * best['JAX'] / timed:,.0f} us",
+            "speed-up": f"{best['JAX'] / timed / (best['tail'] / ROWS):.1f}x",
+            "speed under loo": f"{best['tail'] / best['loo']:.1f}x",
+        },
+    )
 
 
 def categorical_draws(rng, X, y, X_all):

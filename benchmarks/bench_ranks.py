@@ -40,7 +40,6 @@ def test_core(size, race, report):
             "p, one thread": lambda: predictor.p_values(new, n_threads=1),
             "predict_set, loo": lambda: loo.predict_set(new, problem.grid, alpha=ALPHA),
             "p_values, loo": lambda: loo.p_values(new),
-            "construction": lambda: cbma.from_loglik(train, problem.evidence),
             "read": baselines.read_everything(new),
             baseline: dense,
         },
@@ -60,9 +59,35 @@ def test_core(size, race, report):
                 "read bandwidth used": f"{best['read'] / best[method]:.0%} of {bandwidth:.0f} GB/s",
                 "speed-up from threads": f"{best[serial] / best[method]:.2f}x",
                 "speed under loo": f"{best[method] / best[f'{method}, loo']:.2f}x",
-                "construction over this": f"{best['construction'] / best[method]:.1f}x",
             },
         )
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_the_whole_call(size, race, report):
+    """The baseline is NumPy's with its own set-up. JAX's would add its compilation."""
+    problem = workload(*SIZES[size])
+    train, new = problem.train(), problem.new()
+    probs = cbma.from_loglik(train, problem.evidence).model_probs
+    some = [array[:, :20] for array in new]
+    trials = {baselines.numpy_ranks(train, probs, some, block): block for block in (250, 500, 1000)}
+    block = trials[baselines.fastest(list(trials))]
+    best = race(
+        {
+            "whole": lambda: cbma.from_loglik(train, problem.evidence).predict_set(
+                new, problem.grid, alpha=ALPHA
+            ),
+            "constructor": lambda: cbma.from_loglik(train, problem.evidence),
+            "baseline": lambda: baselines.numpy_ranks(train, probs, new, block)(),
+        },
+        rounds=3 if size == "large" else 6,
+    )
+    report(
+        "Arrays: from_loglik and a first batch together",
+        {"workload": size}
+        | {name: f"{1e3 * best[name]:.0f} ms" for name in ("constructor", "whole", "baseline")}
+        | {"speed-up": f"{best['baseline'] / best['whole']:.1f}x"},
+    )
 
 
 @pytest.mark.parametrize(("n", "covariates"), [(309, 20), (1000, 100)])

@@ -30,8 +30,9 @@ def _autocorrelation_time(series: Floats) -> float:
     moves = np.diff(series[norms.argmax()])
     if len(moves := moves[moves != 0]) > 100 * (1 + np.count_nonzero(np.diff(moves > 0))):
         return 1.0
-    spectra = scipy.fft.rfft(centred / np.where(norms > 0, norms, 1), 2 * count)
-    correlations = scipy.fft.irfft(np.square(np.abs(spectra)).sum(axis=0))[: count // 2]
+    length = scipy.fft.next_fast_len(3 * count // 2, real=True)
+    spectra = scipy.fft.rfft((centred / np.where(norms > 0, norms, 1)).astype(np.float32), length)
+    correlations = scipy.fft.irfft(np.square(np.abs(spectra)).sum(axis=0), length)[: count // 2]
     correlations /= correlations[0]
     # Where the chains are interleaved, a draw's successor is some way off.
     stride = 1 + int(correlations[1 : count // 8].argmax())

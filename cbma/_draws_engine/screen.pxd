@@ -33,6 +33,9 @@ cdef struct Standing:
     Py_ssize_t open_count, open_weight
 
 
+cdef double LARGEST_ERROR
+
+
 cdef inline double decode_log(double stored) noexcept nogil:
     return stored / LOG_ENCODING if stored < 0 else log(stored)
 

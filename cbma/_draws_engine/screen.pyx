@@ -34,7 +34,7 @@ cdef double UNDERFLOW = 1e-270
 # A dot product above this has lost nothing to the entries that are stored as logarithms.
 cdef double TRUSTED = 1e-100
 # The margins below hold up to this e. Past it no bound is tried.
-cdef double LARGEST_ERROR = 1.0 / 30
+LARGEST_ERROR = 1.0 / 30
 # (1 +- e)^2 is within 1 +- 2.1 e, and 1 / (1 - e)^2 and its logarithm's size are within 3 e.
 cdef double TARGET_ERRORS = 2.1
 cdef double SQUARE_ERRORS = 3
@@ -81,9 +81,9 @@ cdef Draws describe_draws(model, double log_prob) except *:
         count=model.count, padded=table.shape[1], row_stride=row_stats.shape[1],
         directions=basis.shape[0] - 1, weighted=model.weighted,
         log_prob=log_prob + model.log_top_weight, root_norm=model.root_norm,
-        log_unit=model.log_unit, redundancy=model.redundancy, log_root_weights=&log_root_weights[0],
-        basis=&basis[0, 0], table=&table[0, 0], row_log=&row_log[0], row_stats=&row_stats[0, 0],
-        row_projections=&row_projections[0, 0],
+        log_unit=model.log_unit, redundancy=model.redundancy,
+        log_root_weights=&log_root_weights[0], basis=&basis[0, 0], table=&table[0, 0],
+        row_log=&row_log[0], row_stats=&row_stats[0, 0], row_projections=&row_projections[0, 0],
     )
 
 

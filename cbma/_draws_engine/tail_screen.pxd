@@ -25,15 +25,16 @@ cdef class TailScreen(Screen):
     cdef double* sorted_values
     cdef double* sorted_weights
 
+    cdef inline Py_ssize_t entry_of(self, Py_ssize_t i, bint upper) noexcept nogil:
+        return self.entries[self.uncensored[self.row], upper, self.group.start + i]
+
     cdef void start_row(self, Py_ssize_t row) noexcept nogil
-    cdef Py_ssize_t entry_of(self, Py_ssize_t i, bint upper) noexcept nogil
     cdef double weigh_candidate(self, double y) noexcept nogil
     cdef double density(self) noexcept nogil
     cdef double tied(self, double tail) noexcept nogil
     cdef double own_tail(self, double y, bint upper) noexcept nogil
     cdef Standing open_all(self) noexcept nogil
     cdef void prepare_bounds(self, bint projected) noexcept nogil
-    cdef (double, double) bound(self, Py_ssize_t entry, bint projected) noexcept nogil
     cdef double tail_in_logs(self, Py_ssize_t entry, Py_ssize_t row) noexcept nogil
     cdef double exact_tail(self, Py_ssize_t entry, Py_ssize_t row) noexcept nogil
     cdef void tighten(self, Standing standing, int step) noexcept nogil

@@ -11,7 +11,7 @@ import numpy as np
 from libc.math cimport INFINITY, NAN, exp, fabs, floor, isnan, sqrt
 
 from cbma._draws_engine.reader cimport Source
-from cbma._draws_engine.screen cimport decode_log
+from cbma._draws_engine.screen cimport LARGEST_ERROR, decode_log
 from cbma._native.selection cimport order_statistic, weighted_statistic
 from cbma._native.simd cimport DIRECTION_GROUP, FIRST, Draws
 from cbma._native.team cimport run_team
@@ -21,12 +21,50 @@ cdef enum:
 cdef enum:
     CENTRE, LEAST, GREATEST
 
-cdef double LARGEST_ERROR = 1.0 / 30
 # Sums below these may have lost terms that underflowed, or that are stored as logarithms.
 cdef double TRUSTED_BOUND = 1e-250, TRUSTED_SUM = 1e-100, TRUSTED_TAIL = 1e-30
 # The exact tails' own relative rounding.
 cdef double ROUNDING = 1e-12
 cdef Py_ssize_t ROWS_A_TASK = 8
+
+
+cdef inline (double, double) bound(
+    TailScreen screen, Py_ssize_t entry, bint projected
+) noexcept nogil:
+    """On one tail. It is inlined, so that its loops have a known length with one direction."""
+    cdef const double* moments
+    cdef const double* summary
+    cdef double[2] sums = [0, 0], reaches = [0, 0]
+    cdef double along, across
+    cdef double least = screen.extents[entry, LEAST], greatest = screen.extents[entry, GREATEST]
+    cdef int k, j, part, used
+    for k in range(screen.models):
+        if screen.model_scale[k] == 0:
+            continue
+        moments = screen.moments + k * screen.moment_rows + FIRST
+        used = 1 + projected * screen.draws[k].directions
+        summary = screen.tails[k].projections if projected else screen.tails[k].means
+        summary += 2 * entry * (used + 1)
+        for part in range(2):
+            along = across = 0
+            for j in range(used):
+                along += moments[j] * summary[j]
+                across += fabs(summary[j])
+            sums[part] += screen.model_scale[k] * along
+            reaches[part] += screen.model_scale[k] * (
+                screen.tails[k].moment_error * across + screen.tails[k].rest * summary[used]
+            )
+            summary += used + 1
+    if not sums[0] - reaches[0] > TRUSTED_BOUND or screen.error > LARGEST_ERROR:
+        return least, greatest
+    cdef double down = sums[1] - reaches[1], up = sums[1] + reaches[1]
+    down /= sums[0] + (reaches[0] if down > 0 else -reaches[0])
+    up /= sums[0] + (reaches[0] if up < 0 else -reaches[0])
+    cdef double centre = screen.extents[entry, CENTRE], unit = max(greatest, 1e-300)
+    return (
+        max(least, centre + unit * (down - ROUNDING)),
+        min(greatest, centre + unit * (up + ROUNDING)),
+    )
 
 
 cdef class TailScreen(Screen):
@@ -68,9 +106,6 @@ cdef class TailScreen(Screen):
             else:
                 self.reader.prepare(source, row, self.rows - row)
 
-    cdef Py_ssize_t entry_of(self, Py_ssize_t i, bint upper) noexcept nogil:
-        return self.entries[self.uncensored[self.row], upper, self.group.start + i]
-
     cdef double weigh_candidate(self, double y) noexcept nogil:
         """Returns the effective draws. A y that no draw can produce leaves them as they are."""
         cdef Source* source
@@ -93,13 +128,14 @@ cdef class TailScreen(Screen):
 
     cdef double density(self) noexcept nogil:
         """The predictive density of the candidate last weighed."""
-        cdef double total = 0
+        cdef double first, total = 0
         cdef int k
         for k in range(self.models):
             if self.log_w[k] == self.tails[k].even_log_w:
                 return 0
             if self.model_scale[k] > 0:
-                total += self.model_scale[k] * self.draws[k].root_norm * self.moments_of(k, 0)[FIRST]
+                first = self.moments_of(k, 0)[FIRST]
+                total += self.model_scale[k] * self.draws[k].root_norm * first
         return total * exp(self.target.log_first)
 
     cdef double tied(self, double tail) noexcept nogil:
@@ -144,41 +180,6 @@ cdef class TailScreen(Screen):
                 explained += max(fabs(moments[j]) - error, 0) ** 2
             self.tails[k].moment_error = error
             self.tails[k].rest = sqrt(max(self.square[k] * (1 + 3 * self.error) - explained, 0))
-
-    cdef (double, double) bound(self, Py_ssize_t entry, bint projected) noexcept nogil:
-        cdef const double* moments
-        cdef const double* summary
-        cdef double[2] sums = [0, 0], reaches = [0, 0]
-        cdef double along, across
-        cdef double least = self.extents[entry, LEAST], greatest = self.extents[entry, GREATEST]
-        cdef int k, j, part, used
-        for k in range(self.models):
-            if self.model_scale[k] == 0:
-                continue
-            moments = self.moments + k * self.moment_rows + FIRST
-            used = 1 + projected * self.draws[k].directions
-            summary = self.tails[k].projections if projected else self.tails[k].means
-            summary += 2 * entry * (used + 1)
-            for part in range(2):
-                along = across = 0
-                for j in range(used):
-                    along += moments[j] * summary[j]
-                    across += fabs(summary[j])
-                sums[part] += self.model_scale[k] * along
-                reaches[part] += self.model_scale[k] * (
-                    self.tails[k].moment_error * across + self.tails[k].rest * summary[used]
-                )
-                summary += used + 1
-        if not sums[0] - reaches[0] > TRUSTED_BOUND or self.error > LARGEST_ERROR:
-            return least, greatest
-        cdef double down = sums[1] - reaches[1], up = sums[1] + reaches[1]
-        down /= sums[0] + (reaches[0] if down > 0 else -reaches[0])
-        up /= sums[0] + (reaches[0] if up < 0 else -reaches[0])
-        cdef double centre = self.extents[entry, CENTRE], unit = max(greatest, 1e-300)
-        return (
-            max(least, centre + unit * (down - ROUNDING)),
-            min(greatest, centre + unit * (up + ROUNDING)),
-        )
 
     cdef double tail_in_logs(self, Py_ssize_t entry, Py_ssize_t row) noexcept nogil:
         cdef const double* weights = self.exact_weights
@@ -248,8 +249,10 @@ cdef class TailScreen(Screen):
                 entry = self.entry_of(i, upper)
                 if step == EXACTLY:
                     low = high = self.exact_tail(entry, self.group.start + i)
+                elif step == ALONG_ALL:
+                    low, high = bound(self, entry, True)
                 else:
-                    low, high = self.bound(entry, step == ALONG_ALL)
+                    low, high = bound(self, entry, False)
                 self.low[i], self.high[i] = min(self.low[i], low), min(self.high[i], high)
                 # The two tails sum to at least 1, but for a censored row's, which may be less.
                 if high <= 0.5 and not self.uncensored[self.row]:

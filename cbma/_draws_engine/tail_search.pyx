@@ -228,10 +228,10 @@ cdef class SearchWorker(TailScreen):
     cdef void walk(self, Visit last, double direction) noexcept nogil:
         cdef bint rising = (direction > 0) != self.upper
         cdef double beyond = self.threshold_of(2 if rising else 1)
-        cdef double step = FIRST_STEP * self.narrowest
+        cdef double moved, step = FIRST_STEP * self.narrowest
         cdef Visit visit
-        cdef int _turn
-        for _turn in range(MOST_STEPS):
+        cdef int turn
+        for turn in range(MOST_STEPS):
             if last.tail >= beyond if rising else last.tail < beyond or last.tail <= self.slack:
                 return
             if last.y == (self.lowest if direction < 0 else self.highest) or self.halted():
@@ -241,7 +241,13 @@ cdef class SearchWorker(TailScreen):
             )
             if visit.passes != last.passes:
                 self.cross(visit, last)
-            last, step = visit, step * GROWTH
+            # A threshold that moves by more than the margin could cross and come back in a step.
+            moved = fabs(visit.threshold - last.threshold)
+            if turn < MOST_STEPS // 4 and fabs(visit.tail - visit.threshold) < 2 * moved:
+                step = max(step / 2, FIRST_STEP * self.narrowest / 4)
+            else:
+                step *= GROWTH
+            last = visit
 
     cdef void add_pieces(self, Py_ssize_t slot) noexcept nogil:
         """A continuous piece ends at the rejected neighbours, so it loses no accepted y."""

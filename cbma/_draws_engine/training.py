@@ -108,9 +108,12 @@ def _padded(count: int) -> int:
 
 def _main_variation(table: Floats, unit_root: Floats, most: int) -> tuple[Floats, bool]:
     """Up to ``most`` directions from a sample of the rows, and whether they are enough."""
-    sketch = np.maximum(table[:: -(-len(table) // (48 + 3 * most)), : len(unit_root)], 0)
-    sketch /= np.maximum(np.linalg.norm(sketch, axis=1, keepdims=True), 1)
-    sketch -= np.outer(sketch @ unit_root, unit_root)
+    # float32 will do, since the directions are made orthonormal afterwards. The floor keeps slow
+    # subnormal numbers out.
+    sample, root = table[:: -(-len(table) // (48 + 3 * most)), : len(unit_root)], unit_root.astype(np.float32)
+    sketch = np.maximum(sample, 1e-12, out=np.empty(sample.shape, np.float32), casting="same_kind")
+    sketch /= np.sqrt(np.maximum(np.vecdot(sketch, sketch), 1))[:, None]
+    sketch -= np.outer(sketch @ root, root)
     squares, vectors = np.linalg.eigh(sketch @ sketch.T)
     needed = int(np.count_nonzero(squares.cumsum() > _VARIANCE_LEFT * squares.sum()))
     kept = most if needed > most else max(needed, _FEWEST_DIRECTIONS)

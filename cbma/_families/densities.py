@@ -41,13 +41,13 @@ class Normal(Density):
         return loc, scale, loc
 
     def _cdf(self, y: Any, loc: Any, scale: Any) -> Any:
-        return special.ndtr((y - loc) / scale)
+        return special.ndtr((y - loc) * (1 / scale))
 
     def _variate(self, level: Any, loc: Any, scale: Any) -> Any:
         return loc + scale * special.ndtri(level)
 
     def _sf(self, y: Any, loc: Any, scale: Any) -> Any:
-        return special.ndtr((loc - y) / scale)
+        return special.ndtr((loc - y) * (1 / scale))
 
     def _mean(self, loc: Any, scale: Any) -> Any:
         return loc

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,6 +30,7 @@ from cbma.sampled._model import Model
 
 # Densities on a sphere, which the sampler sees through a map that does not keep their mass.
 _UNNORMALISED = ("ProjectedNormal",)
+_POINT_MASS = re.compile("ZeroInflated|Hurdle|Censored|Delta")
 _REMEDY = (
     "Pass every input that has a value for each row as an argument of the model function, size "
     "plates from those arguments, and use no latent variable with a value for each row."
@@ -327,7 +329,11 @@ def from_numpyro(
     faults = (
         [name for name in latent if kinds[name] in ("ImproperUniform", "MaskedDistribution")],
         [n for n in latent if kinds[n] in _UNNORMALISED or sites[n]["scale"] is not None],
-        [name for name in latent if sites[name]["fn"].support.is_discrete],
+        [
+            name
+            for name in latent
+            if sites[name]["fn"].support.is_discrete or _POINT_MASS.search(kinds[name])
+        ],
         factors,
     )
     bridge = functools.partial(

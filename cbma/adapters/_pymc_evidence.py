@@ -1,6 +1,7 @@
 """The evidence of a PyMC model, with the constants that PyMC leaves out of some priors."""
 
 import functools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,11 @@ from cbma.evidence._bridge import bridge_sampling
 from cbma.evidence._estimate import DeferredEvidence, Evidence
 
 _IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
-_UNNORMALISED = {"CARRV", "LKJCorrRV", "WishartRV", "CensoredRV"}
+_UNNORMALISED = {"CARRV"}
+# Later versions of PyMC normalise these, so a small one of each is tried.
+_TRIED = {"LKJCorrRV": {"n": 3, "eta": 2}, "WishartRV": {"nu": 5, "V": np.eye(2)}}
+# Bridge sampling never proposes the very point, so it would miss that share of the prior.
+_POINT_MASSES = {"CensoredRV", "_HurdleRV", "DiracDeltaRV"}
 # The share of the prior that a transform keeps takes this many draws, and this many hits.
 _PRIOR_DRAWS, _FEWEST_HITS = 40_000, 100
 
@@ -35,6 +40,26 @@ def _has_own_transform(model: Any, rv: Any) -> bool:
     return transform is not None and not same
 
 
+@functools.cache
+def _is_normalised(kind: str) -> bool:
+    """Whether this PyMC's density integrates to 1 over the sampler's space."""
+    import pymc
+    import xarray
+
+    with TRACING, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with pymc.Model(model=None) as model:
+            rv = getattr(pymc, kind.removesuffix("RV"))("prior", **_TRIED[kind])
+        draws = xarray.DataArray(pymc.draw(rv, 2000, random_seed=0)[None])
+        posterior = {"prior": draws.rename(dim_0="chain", dim_1="draw")}
+        try:
+            mass = _bridge(Snapshot.of(model, posterior), np.random.default_rng(0))
+        except ValueError:
+            # A symmetric matrix with no transform has no density at all.
+            return False
+    return abs(mass.log_evidence) < min(5 * mass.std_error, 0.1)
+
+
 def _require_estimable(snapshot: Snapshot, sampled: bool) -> None:
     """An evidence that was ``sampled`` needs only a proper prior."""
     # A prior may be built from others, as a random walk is from its first value's.
@@ -46,10 +71,13 @@ def _require_estimable(snapshot: Snapshot, sampled: bool) -> None:
         }
         for rv in snapshot.free
     }
+    bridged = [] if sampled else snapshot.free
+    tried = {kind for rv in bridged for kind in kinds[rv.name] & _TRIED.keys()}
+    unnormalised = _UNNORMALISED | {kind for kind in tried if not _is_normalised(kind)}
     require_estimable(
         [name for name, kind in kinds.items() if kind & _IMPROPER],
-        [name for name, kind in kinds.items() if kind & _UNNORMALISED and not sampled],
-        [rv.name for rv in snapshot.free if "int" in rv.dtype and not sampled],
+        [rv.name for rv in bridged if kinds[rv.name] & unnormalised],
+        [rv.name for rv in bridged if "int" in rv.dtype or kinds[rv.name] & _POINT_MASSES],
         [potential.name for potential in snapshot.model.potentials],
     )
 

@@ -66,8 +66,8 @@ def require_estimable(
         )
     if discrete:
         raise NoEvidenceError(
-            f"Bridge sampling needs continuous parameters, but {list(discrete)} is discrete. "
-            f"Marginalise it out, {instead}."
+            f"Bridge sampling needs continuous parameters, but {list(discrete)} is discrete or "
+            f"has a point mass. Marginalise it out, {instead}."
         )
     if extra:
         raise NoEvidenceError(

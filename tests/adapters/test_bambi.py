@@ -105,6 +105,32 @@ def test_likelihoods_equal_bambis_own(family):
     assert_same_sets(pickle.loads(pickle.dumps(predictor)).predict_set(DATA[:5]), sets[:5], 1e-3)
 
 
+def test_rows_censored_at_their_own_limits_give_a_lower_bound():
+    import pytensor
+
+    data = DATA.assign(
+        seen=np.minimum(DATA.time, DATA.hours),
+        status=np.where(DATA.time > DATA.hours, "right", "none"),
+    )
+    model = bambi.Model("censored(seen, status) ~ x", data, family="weibull")
+    with pytensor.config.change_flags(cxx="", linker="vm"):
+        model.build()
+        step = pm.Metropolis(model=model.backend.model, scaling=0.05)
+        fitted = from_bambi(
+            model, model.fit(40, tune=20, chains=1, step=step, progressbar=False, random_seed=0)
+        )
+    shuffled, new = data.sample(frac=1, random_state=0), DATA[["x"]][:3]
+    limits = data.assign(limit=data.seen.where(data.status == "right", np.inf))
+    by_hand = cbma.Model(lambda X: cbma.Censored(fitted.likelihood(X), upper=X["limit"].to_numpy()))
+    expected = cbma.from_models(by_hand, limits, data.seen, score="tail").predict_set(
+        limits[:3].assign(limit=np.inf), side="lower"
+    )
+    predictor = cbma.from_models(fitted, shuffled[["x"]], shuffled.seen, score="tail")
+    assert_same_sets(predictor.predict_set(new, side="lower"), expected, 1e-3)
+    with pytest.warns(cbma.InputWarning, match="are censored"):
+        cbma.from_models(fitted, data, data.seen).predict_set(new)
+
+
 def test_what_cannot_work_is_refused():
     model = bambi.Model("real ~ x", DATA)
     with pytest.raises(ValueError, match="fitted model"):

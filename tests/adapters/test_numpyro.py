@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from conjugate import (
+    EXACT,
     GROUPED_Y,
     GROUPS,
     LABELS,
@@ -15,6 +16,7 @@ from conjugate import (
     check_hierarchical,
     loglik_of,
 )
+from scipy import stats
 
 import cbma
 from cbma.adapters import from_numpyro
@@ -46,6 +48,36 @@ def test_the_exact_evidence_and_sets():
     fitted = from_numpyro(regression, mcmc, rng=0)
     check_exact(fitted)
     assert from_numpyro(regression, mcmc, X, Y, rng=0).log_evidence == fitted.log_evidence
+
+
+def test_a_dict_of_draws():
+    exact = EXACT.sample_posterior(6000, rng=0)
+    draws = {"beta": np.column_stack([exact.intercept, exact.coef]), "variance": exact.sigma**2}
+    check_exact(from_numpyro(regression, draws | {"y": np.zeros((6000, 40))}, X, y=Y, rng=0))
+    chains = {name: values.reshape(2, 3000, *values.shape[1:]) for name, values in draws.items()}
+    with pytest.raises(ValueError, match="Merge any axis of chains"):
+        from_numpyro(regression, chains, X, y=Y)
+    with pytest.raises(ValueError, match=r"no draws of \['variance'\]"):
+        from_numpyro(regression, {"beta": draws["beta"]}, X, y=Y)
+    with pytest.raises(TypeError, match="training arguments"):
+        from_numpyro(regression, draws)
+
+
+def test_the_tail_score_of_a_distribution_that_is_not_built_in():
+    def skewed(x, y):
+        sample("y", dist.Gumbel(sample("a", dist.Normal()) * x), obs=y)
+
+    x, a = X[:, 0], np.random.default_rng(0).normal(1, 0.1, 200)
+    models = (
+        from_numpyro(skewed, {"a": a}, x, Y),
+        cbma.Model(lambda x: dist.Gumbel(a[:, None] * x)),
+        cbma.Model(lambda x: stats.gumbel_r(a[:, None] * x)),
+    )
+    *others, expected = (
+        cbma.from_models(model, x, Y, score="tail").predict_quantiles(x[:2], [0.2, 0.8])
+        for model in models
+    )
+    np.testing.assert_allclose(others, [expected] * 2, atol=2e-3)
 
 
 def test_another_models_run_is_refused():

@@ -183,6 +183,7 @@ OBSERVED = {
 
 @pytest.mark.usefixtures("_interpreted")
 @pytest.mark.parametrize("name", OBSERVED)
+@pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")
 def test_likelihoods_equal_pymcs_own(name):
     model, trace = with_prior_draws(OBSERVED[name])
     fitted = from_pymc(model, trace)
@@ -198,9 +199,37 @@ def test_likelihoods_equal_pymcs_own(name):
     accepted = predictor.p_values(X[:9, 0], y[:9, None])[:, 0] > 0.3
     tied = np.isclose([sets.lower, sets.upper], y[:9], atol=1e-3).any(axis=0) & ~accepted
     np.testing.assert_array_equal(sets.contains(y[:9]) & ~tied, accepted)
+    if name.startswith("other") and "mixture" not in name:
+        tails = cbma.from_models([fitted], X[:, 0], y, score="tail")
+        bounds = tails.predict_set(X[:, 0], alpha=0.3, side="lower")
+        assert 0.6 < bounds.contains(y).mean() < 0.9
+
+
+def test_matrix_priors_give_the_right_evidence_or_none():
+    import xarray
+
+    rng = np.random.default_rng(0)
+    for prior in (
+        lambda: pm.LKJCorr("b", n=4, eta=3),
+        lambda: pm.Wishart("b", nu=6, V=2 * np.eye(3)),
+    ):
+        with pm.Model() as model:
+            b = prior()
+            pm.Normal("y", pm.Normal("a") + 0 * pm.Data("x", X[:, 0]), 1, observed=Y)
+        matrices = xarray.DataArray(pm.draw(b, 2000, random_seed=0)[None])
+        a = ("chain", "draw"), rng.normal(Y.sum() / 41, 41**-0.5, (1, 2000))
+        posterior = xarray.Dataset({"a": a, "b": matrices.rename(dim_0="chain", dim_1="draw")})
+        fitted = from_pymc(model, xarray.DataTree.from_dict({"posterior": posterior}), rng=0)
+        if pm.__version__.startswith("5"):
+            with pytest.raises(ValueError, match="not normalised"):
+                float(fitted.log_evidence)
+        else:
+            expected = stats.multivariate_normal.logpdf(Y, cov=np.eye(40) + 1)
+            assert float(fitted.log_evidence) == pytest.approx(expected, abs=0.1)
 
 
 @pytest.mark.usefixtures("_interpreted")
+@pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")
 def test_from_models_needs_the_rows_that_the_fit_saw():
     fitted = from_pymc(*with_prior_draws(OBSERVED["Laplace"]))
     for x, y, message in [
@@ -220,9 +249,15 @@ def test_from_models_needs_the_rows_that_the_fit_saw():
     [
         (lambda: pm.Flat("b"), "improper prior"),
         (lambda: pm.ICAR("b", W=np.ones((3, 3), int) - np.eye(3, dtype=int))[0], "improper prior"),
-        (lambda: pm.Censored("b", pm.Normal.dist(), lower=0, upper=None), "not normalised"),
+        (lambda: pm.Censored("b", pm.Normal.dist(), lower=0, upper=None), "point mass"),
+        (lambda: pm.HurdleGamma("b", psi=0.7, alpha=3, beta=1), "point mass"),
+        (
+            lambda: pm.Mixture("b", [0.5, 0.5], [pm.DiracDelta.dist(0.0), pm.Normal.dist()]),
+            "point mass",
+        ),
     ],
 )
+@pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")
 def test_a_prior_with_no_evidence_matters_only_where_one_is_needed(prior, message):
     fitted = from_pymc(*with_prior_draws(lambda a, x: pm.Normal("y", prior() * x, observed=Y)))
     with pytest.raises(ValueError, match=message):

@@ -60,7 +60,7 @@ def test_exact_left_out_rows_equal_a_refit_without_each(constructor, score):
         if constructor == "linear":
             options = {
                 "transforms": [None, "log"],
-                "prior": cbma.NormalInverseGamma(),
+                "prior": cbma.NormalInverseGamma(2, 1, 1),
                 "score": score,
             }
             return cbma.from_linear(X, y, [[0], [0, 1]], **options)

@@ -338,3 +338,11 @@ def test_only_a_small_groups_rows_get_the_whole_line():
     with pytest.warns(cbma.AlphaWarning, match="2 of 5 sets .* there are 4"):
         sets = predictor.predict_set(NEW, GRID, groups=[True, False, False, True, False])
     np.testing.assert_array_equal(np.isinf(sets.size), [True, False, False, True, False])
+
+
+def test_a_comparison_tables_weights_may_be_rounded():
+    logliks = {name: np.random.default_rng(0).normal(size=(99, 9)) for name in "abcdef"}
+    table = pd.DataFrame({"weight": 0.17}, index=[*"abcdef"])
+    np.testing.assert_allclose(cbma.from_loglik(logliks, model_probs=table).model_probs, 1 / 6)
+    with pytest.raises(ValueError, match="must sum to 1"):
+        cbma.from_loglik(logliks, model_probs=table + 0.02)
