@@ -14,6 +14,7 @@ from cbma._runtime import memory
 from cbma.tabular import _covariances, _training
 from cbma.tabular._covariances import RESPONSES
 from cbma.tabular._numbers.outcome import sift
+from cbma.tabular._scaling.numbers import learn_column
 from cbma.tabular._scaling.scaling import View
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
@@ -58,6 +59,24 @@ def test_a_new_row_is_one_more_row(make, score, low_rank):
     for alpha in (0.1, 0.2, 0.5):
         # A scaling that is learned from the training rows may miss one row more.
         assert np.count_nonzero(p <= alpha + 1e-9) <= 30 * alpha + 1
+
+
+def test_columns_that_are_filled_in_a_few_rows_cover():
+    p = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = (rng.random((300, 30)) < 0.035) * rng.lognormal(0, 0.8, (300, 30))
+        y = 3 * X @ rng.normal(size=30) + 0.4 * rng.normal(size=300)
+        fit = cbma.from_data(X[:99], y[:99], widen=False, set_aside=False)
+        p.append(fit.p_values(X[99:], y[99:, None]))
+    # Two standard errors, for 1,200 training rows and twice as many new ones.
+    assert np.mean(np.greater(p, 0.1)) > 0.879
+
+
+def test_a_sparse_column_is_scaled_alike_with_three_rows_or_four():
+    for filled in ([2.0], [1, 2, 7], [1, 2, 2, 7], [-2, -2, -9, 1]):
+        scale = learn_column(np.r_[np.zeros(40), filled] + 5, can_log=True)
+        assert (scale.centre, scale.spread) == (5 + np.sign(filled[0]), 1)
 
 
 @pytest.mark.parametrize("room", [400, 60])

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbma._input.arrays import Floats
+from cbma._input.arrays import LEAST_POSITIVE, Floats
 
-#: A column is sparse where at most so many rows differ from its commonest value.
+#: So few rows cannot give a column a scale of its own.
 SPARSE_ROWS = 3
 # So many values at each end are pulled in to their neighbour before anything is measured.
 _PULLED_IN = 2
@@ -26,8 +26,8 @@ class ColumnScale:
     centre: float = 0.0
     #: Infinite where too few cells are filled to give a scale.
     spread: float = np.inf
-    #: For a sparse column, how near the centre a cell must be to count as equal to it; else NaN.
-    #: Such a column is coded -1 where a cell is equal, and 1 where it differs.
+    #: For a column that is constant, or nearly so in a tiny table, how near the centre a cell must
+    #: be to count as equal to it; else NaN. It is coded -1 where a cell is equal, and 1 elsewhere.
     tolerance: float = np.nan
     #: For a column that can be logged, the unit of asinh(x / unit); else NaN.
     log_unit: float = np.nan
@@ -72,7 +72,12 @@ def learn_column(column: Floats, can_log: bool) -> ColumnScale:
         return ColumnScale()
     median = float(ordered[len(ordered) // 2])
     rounding = _rounding(ordered, median)
-    differing = np.count_nonzero(np.abs(ordered - median) > rounding)
+    half_gaps = (ordered / 2 - median / 2)[np.abs(ordered - median) > rounding]
+    if 0 < (differing := len(half_gaps)) < len(ordered) / 4:
+        # The commonest value goes to -1 or 1, and a typical other value to the opposite.
+        spread = max(float(np.median(np.abs(half_gaps))), LEAST_POSITIVE)
+        centre = median + np.copysign(spread, np.median(half_gaps))
+        return ColumnScale(centre, spread, log_centre=centre, log_spread=spread)
     if differing <= SPARSE_ROWS and 2 * differing < len(ordered):
         # New rows may come in float32, which rounds a fraction further.
         in_float32 = _FLOAT32_ROUNDING * abs(median) * (differing == 0 and rounding > 0)
