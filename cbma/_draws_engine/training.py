@@ -110,7 +110,10 @@ def _main_variation(table: Floats, unit_root: Floats, most: int) -> tuple[Floats
     """Up to ``most`` directions from a sample of the rows, and whether they are enough."""
     # float32 will do, since the directions are made orthonormal afterwards. The floor keeps slow
     # subnormal numbers out.
-    sample, root = table[:: -(-len(table) // (48 + 3 * most)), : len(unit_root)], unit_root.astype(np.float32)
+    sample, root = (
+        table[:: -(-len(table) // (48 + 3 * most)), : len(unit_root)],
+        unit_root.astype(np.float32),
+    )
     sketch = np.maximum(sample, 1e-12, out=np.empty(sample.shape, np.float32), casting="same_kind")
     sketch /= np.sqrt(np.maximum(np.vecdot(sketch, sketch), 1))[:, None]
     sketch -= np.outer(sketch @ root, root)

@@ -62,6 +62,6 @@ class Censoring:
         return (
             f"{np.count_nonzero(self.censored.any(axis=0)):,} of the {self.censored.shape[1]:,} "
             "training rows are censored, but new has rows without such censoring, so those rows' "
-            'sets can cover the true y far less often than promised. With score="tail", '
+            "sets can cover the true y far less often than promised. Under the tail score, "
             f'side="{side}" gives a bound that holds.'
         )
