@@ -228,7 +228,7 @@ cdef class SearchWorker(TailScreen):
     cdef void walk(self, Visit last, double direction) noexcept nogil:
         cdef bint rising = (direction > 0) != self.upper
         cdef double beyond = self.threshold_of(2 if rising else 1)
-        cdef double room, move, moved, step = FIRST_STEP * self.narrowest
+        cdef double moved, step = FIRST_STEP * self.narrowest
         cdef Visit visit
         cdef int turn
         for turn in range(MOST_STEPS):
@@ -236,11 +236,9 @@ cdef class SearchWorker(TailScreen):
                 return
             if last.y == (self.lowest if direction < 0 else self.highest) or self.halted():
                 return
-            # Toward a limit, a skewed family's features shrink with the distance left.
-            room = last.y - self.lowest if direction < 0 else self.highest - last.y
-            move = min(step, room / 3) if turn < MOST_STEPS // 4 else step
-            move = ceil(move) if self.whole_numbers else move
-            visit = self.visit(last.y + direction * move, False)
+            visit = self.visit(
+                last.y + direction * (ceil(step) if self.whole_numbers else step), False
+            )
             if visit.passes != last.passes:
                 self.cross(visit, last)
             # A threshold that moves by more than the margin could cross and come back in a step.
