@@ -20,8 +20,22 @@ def _repeats(loglik: Array, series: Floats, weights: Floats) -> float:
     return float(np.square(np.bincount(codes, weights)).sum() / np.square(weights).sum())
 
 
+def autocorrelations(centred: Array) -> Array:
+    """At every lag, pooled over the rows of ``centred``, which must not be all zero."""
+    length = centred.shape[1]
+    power = np.square(np.abs(scipy.fft.rfft(centred, 2 * length))).sum(axis=0)
+    covariances = scipy.fft.irfft(power)[:length]
+    return np.asarray(covariances / covariances[0])
+
+
+def positive_pairs(correlations: Array) -> Array:
+    """Geyer's initial positive sequence. Twice its sum, less 1, is the autocorrelation time."""
+    pairs = correlations[: len(correlations) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    return np.asarray(pairs[np.cumprod(pairs > 0) == 1])
+
+
 def _autocorrelation_time(series: Floats) -> float:
-    """By Geyer's (1992) initial positive sequence, of the rows' average autocorrelation."""
+    """Of some rows' log-likelihoods, whose chains may be end to end or interleaved."""
     count, centred = series.shape[1], series - series.mean(axis=1, keepdims=True)
     norms = np.linalg.norm(centred, axis=1, keepdims=True)
     if count < 16 or not norms.any():
@@ -30,22 +44,17 @@ def _autocorrelation_time(series: Floats) -> float:
     moves = np.diff(series[norms.argmax()])
     if len(moves := moves[moves != 0]) > 100 * (1 + np.count_nonzero(np.diff(moves > 0))):
         return 1.0
-    length = scipy.fft.next_fast_len(3 * count // 2, real=True)
-    spectra = scipy.fft.rfft((centred / np.where(norms > 0, norms, 1)).astype(np.float32), length)
-    correlations = scipy.fft.irfft(np.square(np.abs(spectra)).sum(axis=0), length)[: count // 2]
-    correlations /= correlations[0]
+    correlations = autocorrelations((centred / np.where(norms > 0, norms, 1)).astype(np.float32))
     # Where the chains are interleaved, a draw's successor is some way off.
     stride = 1 + int(correlations[1 : count // 8].argmax())
     if correlations[stride] < _SIGNIFICANT / np.sqrt(count):
         return 1.0
-    own = correlations[::stride]
-    pairs = own[: len(own) // 2 * 2].reshape(-1, 2).sum(axis=1)
-    pairs = np.minimum.accumulate(pairs).clip(0)
+    pairs = positive_pairs(correlations[::stride])
     time = float(2 * pairs.sum() - 1)
     if stride == 1:
         return time
     # Quasi-random draws also echo at some distance, but cancel out in between.
-    within = correlations[: 4 * stride * np.count_nonzero(pairs)]
+    within = correlations[: 4 * stride * len(pairs)]
     return min(time, float(2 * within @ np.linspace(1, 0, len(within)) - 1))
 
 

@@ -1,5 +1,6 @@
 """Likelihood objects from other libraries, evaluated one candidate a row at a time."""
 
+import copy
 import math
 from contextlib import suppress
 from typing import Any
@@ -54,6 +55,17 @@ def _is_discrete(likelihood: Any) -> bool:
     with suppress(*_UNSUPPORTED):
         return bool(likelihood.support.is_discrete)
     return hasattr(likelihood, "logpmf") and not hasattr(likelihood, "logpdf")
+
+
+def _unvalidated(distribution: Any) -> Any:
+    """A PyTorch distribution's ``cdf`` may refuse a value that its own transforms have rounded."""
+    if library_of(distribution) != "torch":
+        return distribution
+    own = copy.copy(distribution)
+    own._validate_args = False
+    if "base_dist" in vars(own):
+        own.base_dist = _unvalidated(own.base_dist)
+    return own
 
 
 class ObjectEvaluator(Evaluator):
@@ -117,6 +129,7 @@ class ObjectEvaluator(Evaluator):
     def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array:
         return self._capped_table(values[:, 0])
 
+    @np.errstate(over="ignore")
     def loglik(self, y: Floats, point: int) -> Array:
         loglik = as_readable(self._by_draw(self._log_density(np.array(y))))
         if loglik.shape[1] != self.rows:
@@ -136,7 +149,9 @@ class ObjectEvaluator(Evaluator):
         value, inside = self._in_support(y)
         outside = np.asarray(y) > as_numbers(value, self.what)
         return self._by_draw(
-            np.where(inside, as_numbers(self.likelihood.cdf(value), self.what), outside)
+            np.where(
+                inside, as_numbers(_unvalidated(self.likelihood).cdf(value), self.what), outside
+            )
         )
 
     def require_tails(self) -> None:
@@ -148,6 +163,8 @@ class ObjectEvaluator(Evaluator):
                 "(cdf), which the tail score needs. Use score='loo', or a built-in family."
             ) from None
 
+    # A scan goes far out, where a formula may overflow on its way to the right answer.
+    @np.errstate(over="ignore")
     def tail(self, y: Floats, upper: bool) -> Array:
         if upper and self.outcome is not None and self.outcome.discrete:
             y = np.ceil(y) - 1

@@ -17,7 +17,10 @@ from cbma.evidence._estimate import DeferredEvidence, Evidence
 _IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
 _UNNORMALISED = {"CARRV"}
 # Later versions of PyMC normalise these, so a small one of each is tried.
-_TRIED = {"LKJCorrRV": {"n": 3, "eta": 2}, "WishartRV": {"nu": 5, "V": np.eye(2)}}
+_TRIED: dict[str, dict[str, Any]] = {
+    "LKJCorrRV": {"n": 3, "eta": 2},
+    "WishartRV": {"nu": 5, "V": np.eye(2)},
+}
 # Bridge sampling never proposes the very point, so it would miss that share of the prior.
 _POINT_MASSES = {"CensoredRV", "_HurdleRV", "DiracDeltaRV"}
 # The share of the prior that a transform keeps takes this many draws, and this many hits.

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import expit, logsumexp
 
+from cbma._draws_engine.dependence import autocorrelations, positive_pairs
 from cbma._input.arrays import Floats, as_count, as_numbers, library_of
 from cbma._warnings import EvidenceWarning, warn
 from cbma.evidence._bounds import Unbounded
@@ -28,13 +29,10 @@ def _autocorrelation_time(chains: Floats) -> float:
 
     Centring on the mean of all chains makes chains that disagree count as correlated.
     """
-    centred, length = chains - chains.mean(), chains.shape[1]
-    power = np.abs(np.fft.rfft(centred, 2 * length)) ** 2
-    covariance = np.fft.irfft(power.sum(axis=0))[: length // 2 * 2]
-    if length < 2 or covariance[0] == 0:
+    centred = chains - chains.mean()
+    if chains.shape[1] < 2 or not np.square(centred).any():
         return 1.0
-    pairs = covariance.reshape(-1, 2).sum(axis=1) / covariance[0]
-    return max(2 * pairs[np.cumprod(pairs > 0) == 1].sum() - 1, 1.0)
+    return max(2 * float(positive_pairs(autocorrelations(centred)).sum()) - 1, 1.0)
 
 
 def _read_draws(draws: Any) -> Floats:

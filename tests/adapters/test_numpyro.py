@@ -67,17 +67,19 @@ def test_the_tail_score_of_a_distribution_that_is_not_built_in():
     def skewed(x, y):
         sample("y", dist.Gumbel(sample("a", dist.Normal()) * x), obs=y)
 
+    torch = pytest.importorskip("torch")
     x, a = X[:, 0], np.random.default_rng(0).normal(1, 0.1, 200)
     models = (
         from_numpyro(skewed, {"a": a}, x, Y),
         cbma.Model(lambda x: dist.Gumbel(a[:, None] * x)),
+        cbma.Model(lambda x: torch.distributions.Gumbel(torch.tensor(a[:, None] * x), 1.0)),
         cbma.Model(lambda x: stats.gumbel_r(a[:, None] * x)),
     )
     *others, expected = (
         cbma.from_models(model, x, Y, score="tail").predict_quantiles(x[:2], [0.2, 0.8])
         for model in models
     )
-    np.testing.assert_allclose(others, [expected] * 2, atol=2e-3)
+    np.testing.assert_allclose(others, [expected] * 3, atol=2e-3)
 
 
 def test_another_models_run_is_refused():

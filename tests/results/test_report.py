@@ -1,5 +1,6 @@
 """summary, left_out, predict and sample_predictive, for every kind of predictor."""
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -174,3 +175,20 @@ def test_a_row_that_was_set_aside_conforms_least():
     row = predictor.left_out().loc[5]
     assert (row["y"], row["p_value"]) == (1e6, 1 / 80)
     assert row["predicted"] == pytest.approx(predictor.predict(problem.X[[5]]).item())
+
+
+def test_ordered_labels_from_draws_keep_their_names():
+    rng, names = np.random.default_rng(0), np.array(["low", "fair", "high"])
+    x, slopes = rng.normal(size=80), rng.normal(3, 0.2, (300, 1))
+    y = names[np.digitize(3 * x + rng.logistic(size=80), [-2, 2])]
+    model = cbma.Model(lambda x: cbma.Ordinal(slopes * x, [-2, 2]))
+    predictor, new = cbma.from_models(model, x, y, classes=names, score="tail"), [-3.0, 0, 3]
+    np.testing.assert_array_equal(predictor.predict(new), names)
+    np.testing.assert_array_equal(
+        predictor.predict(da.from_array(np.array(new), 2)).compute(), names
+    )
+    assert set(predictor.sample_predictive([0.0], 200, rng=0).ravel()) == set(names)
+    assert predictor.predict_set(new, side="lower").labels(2) == ["high"]
+    table = predictor.left_out()
+    np.testing.assert_array_equal(table["y"], y)
+    assert (table["y"] == table["predicted"]).mean() > 0.6

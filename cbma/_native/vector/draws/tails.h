@@ -45,8 +45,9 @@ INLINE int extend_fraction(fraction *f, vdouble a, vdouble b) {
 /* The terms needed grow as the cube root of the shapes, so this is enough for any whole float64. */
 #define MOST_FRACTION_TERMS 2000000
 
-/* The fraction of DiDonato and Morris (1992), for x below the mean of a beta distribution. With
-   `bx` = b x, `gap` = a (1 - x) - b x and x = 0, it is that of a gamma distribution at `bx`. */
+/* The incomplete beta function's continued fraction, two terms at a time, for x below the mean.
+   It is written in `bx` = b x and `gap` = a (1 - x) - b x, so that nothing cancels. With x = 0, it
+   is the incomplete gamma function's at `bx`. */
 INLINE vdouble beta_fraction(vdouble a, vdouble x, vdouble bx, vdouble gap) {
     vdouble before = 1 / (a + 1);
     fraction f = {0};
@@ -76,8 +77,9 @@ INLINE vdouble beta_tail(vdouble a, vdouble b, vdouble x, vdouble rest, vdouble 
     const vdouble log_front =
         log_height + log_power(a, -gap, both * x) + log_power(b, gap, both * rest);
     const vdouble front = exp_doubles(log_front);
-    const vdouble nearer = front / beta_fraction(where(low, a, b), where(low, x, rest),
-                                                 where(low, b * x, a * rest), where(low, gap, -gap));
+    const vdouble divisor = beta_fraction(where(low, a, b), where(low, x, rest),
+                                          where(low, b * x, a * rest), where(low, gap, -gap));
+    const vdouble nearer = front / divisor;
     return where(low, nearer, 1 - nearer);
 }
 
