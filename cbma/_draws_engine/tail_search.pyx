@@ -8,12 +8,26 @@ away from that crossing both ways, until the tail is beyond anything that the th
 
 import numpy as np
 
-from libc.math cimport INFINITY, NAN, ceil, copysign, exp, fabs, floor, isfinite, log, pow, sqrt
+from libc.math cimport (
+    INFINITY,
+    NAN,
+    ceil,
+    copysign,
+    exp,
+    fabs,
+    floor,
+    isfinite,
+    log,
+    pow,
+    rint,
+    sqrt,
+)
 
 from cbma._draws_engine.reader cimport Source
 from cbma._draws_engine.screen cimport Standing
 from cbma._draws_engine.tail_screen cimport TailScreen
 from cbma._native.piece_list cimport PieceList, collect
+from cbma._native.roots cimport power_of_two_below
 from cbma._native.simd cimport Register
 from cbma._native.team cimport run_team
 
@@ -25,7 +39,7 @@ cdef enum:
     LINEAR, LOG, LOGIT
 
 # An end is placed to within this part of the draws' width, as under the density scores.
-cdef double TOLERANCE = 5e-5
+cdef double TOLERANCE = 5e-5, LATTICE = 1e-8
 # A set that reaches these goes on for ever.
 cdef double FARTHEST = 1e150, FARTHEST_COUNT = 2.0**52
 # There is one crossing if the draws' centres span at most two widths, so that they form one bump;
@@ -144,6 +158,15 @@ cdef class SearchWorker(TailScreen):
             self.width, self.narrowest = max(self.width, 1), max(self.narrowest, 1)
         return right - left <= ONE_BUMP * self.narrowest
 
+    cdef double snapped(self, double y) noexcept nogil:
+        """Within the limits, on a lattice far finer than the tolerance. Rounding in the parameters,
+        which may differ with the size of a batch, then moves no end."""
+        cdef double room = min(y - self.lowest, self.highest - y)
+        cdef double step = power_of_two_below(LATTICE * min(self.narrowest, room))
+        if step > 2.0**-52 * fabs(y) and not self.whole_numbers:
+            y = rint(y / step) * step
+        return min(max(self.lowest, y), self.highest)
+
     cdef void record(self, Visit visit) noexcept nogil:
         cdef Py_ssize_t place = self.visit_count
         if place == MOST_VISITS:
@@ -156,7 +179,7 @@ cdef class SearchWorker(TailScreen):
 
     cdef Visit visit(self, double y, bint exactly) noexcept nogil:
         cdef Visit visit
-        visit.y = y = min(max(self.lowest, y), self.highest)
+        visit.y = y = self.snapped(y)
         visit.ess, visit.tail = self.weigh_candidate(y), self.tied(self.own_tail(y, self.upper))
         visit.density = self.density()
         cdef bint other_matters = self.sides[not self.upper] and visit.tail > 0.5
@@ -199,7 +222,7 @@ cdef class SearchWorker(TailScreen):
                 step = max(floor(step + (1 if last.passes else 0.5)), 1) if step >= 0 else NAN
             elif 0 <= step < 0.5 * tolerance and measured and self.steady and last.tail < 0.49:
                 # The threshold drifts too slowly for the crossing to be twice as far off.
-                last.y += direction * (2 * step + 0.01 * tolerance)
+                last.y = self.snapped(last.y + direction * (2 * step + 0.05 * tolerance))
                 last.passes = last.accepted = not last.passes
                 self.record(last)
                 break
