@@ -134,7 +134,7 @@ class Predictor(ABC):
         listed = ", ".join(f"{names[k]!r}: {probs[k]:.3f}" for k in best)
         more = ", ..." if len(names) > len(best) else ""
         return (
-            f"<cbma.Predictor: {sum(self._groups.sizes)} training rows, {len(names)} "
+            f"<cbma.Predictor: {len(self._groups.codes)} training rows, {len(names)} "
             f"{'model' if len(names) == 1 else 'models'} {{{listed}{more}}}>"
         )
 

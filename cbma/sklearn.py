@@ -296,10 +296,10 @@ class CBMARegressor(_Regressor):
 class AutoCBMARegressor(_TakesTables, _Regressor):
     """``cbma.from_data`` as an estimator: it takes a frame as it comes, and chooses its own models.
 
-    ``outcome`` ("number" or "count"), ``score``, ``reference``, ``widen``, ``set_aside`` and
-    ``n_threads`` are those of ``cbma.from_data``, and ``groups`` names a column of groups.
-    ``alpha`` is the default miscoverage level, or a list of them. ``estimator.score(X, y)`` is
-    still the R^2 of the point predictions.
+    ``outcome`` ("number" or "count"), ``score``, ``learn``, ``reference``, ``widen``,
+    ``set_aside`` and ``n_threads`` are those of ``cbma.from_data``, and ``groups`` names a column
+    of groups. ``alpha`` is the default miscoverage level, or a list of them.
+    ``estimator.score(X, y)`` is still the R^2 of the point predictions.
 
     Attributes
     ----------
@@ -312,6 +312,7 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
         *,
         outcome: str = "number",
         score: str = DEFAULT_TABLE_SCORE,
+        learn: bool = True,
         reference: Any = None,
         widen: bool = True,
         set_aside: bool | None = None,
@@ -321,6 +322,7 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
     ) -> None:
         self.outcome = outcome
         self.score = score
+        self.learn = learn
         self.reference = reference
         self.widen = widen
         self.set_aside = set_aside
@@ -340,6 +342,7 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
             outcome=self.outcome,
             score=vars(self)["score"],
             groups=groups,
+            learn=self.learn,
             reference=self.reference,
             widen=self.widen,
             set_aside=self.set_aside,

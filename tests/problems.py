@@ -147,9 +147,3 @@ def run_python(code, **environment):
     result = subprocess.run(command, capture_output=True, text=True, timeout=120, env=environment)
     assert result.returncode == 0, result.stderr
     return result.stdout
-
-
-def stretches(predictor, new):
-    """How far from_data widens each new row's set."""
-    space, cells = predictor._space, predictor._training.table.read(new, "new")[0]
-    return space.average(None).noise.stretches(space.scaling.views(cells))

@@ -94,11 +94,13 @@ def covariances(rows, reference, score, low_rank):
                 noise,
                 [4**7, 4**9],
             )
-    for own in () if low_rank else np.eye(3):
+    if low_rank:
+        return
+    for own in np.eye(3):
         yield 1, additive(rows, reference, "logged", 0.15 * even + 0.5 * own, 0.3 * own), noise, []
     columns = zip(standardised(rows, reference, "logged").T, np.eye(3), strict=False)
     for (column, own), sign in itertools.product(columns, (1, -1)):
-        weights = even if low_rank else (even + own) / 2
+        weights = (even + own) / 2
         smooth = additive(rows, reference, "logged", 0.3 * weights, weights)
         yield (6 if score == "tail" else 0.75), smooth, np.exp(0.9 * sign * column.clip(-2, 2)), []
 

@@ -1,7 +1,7 @@
 """The statistics of conjugate Gaussian models, in NumPy.
 
-    a design -> Fits ----------+
-    a covariance -> Spectrum --+-> PackedModels, for _exact_engine
+    a design -> Fits ---------------+
+    a covariance -> Decomposition --+-> PackedModels, for _exact_engine
 
 Linear models:
 
@@ -11,8 +11,9 @@ Linear models:
 
 Gaussian processes:
 
-    spectrum        one covariance's algebra, at every strength of signal
-    outline         the same under uneven noise, with only a bound on the complements
+    decomposition   what their models need of a covariance
+    spectrum        that, at every strength of signal
+    cholesky        that, at one strength
 
 What both share:
 

@@ -17,9 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from cbma._conjugate.decomposition import Decomposition
 from cbma._conjugate.floor import Floor
 from cbma._conjugate.records import ByModel, as_structs
-from cbma._conjugate.spectrum import Spectrum
 from cbma._conjugate.student import tail_terms
 from cbma._conjugate.transforms import Response
 from cbma._exact_engine import layout
@@ -197,18 +197,18 @@ def log_headrooms(
 
 
 def lay_out_smoothers(
-    spectrum: Spectrum, signals: Floats, order: Indices, floats: bool
+    parts: Decomposition, signals: Floats, order: Indices, floats: bool
 ) -> Smoothers:
     """For the training rows in this order, and in float32 too where ``floats``."""
-    w, rows = spectrum.whitening, len(order)
-    width = 1 + len(spectrum.eigenvalues)
+    w, rows = parts.whitening, len(order)
+    width = 1 + parts.basis.shape[1]
     # The vector routines take float32 sixteen at a time, and float64 alone thirty-two.
     stride = padded(width) if floats else 2 * padded(-(-width // 2))
     basis, gains = (aligned_zeros((n, stride), np.float64) for n in (rows, len(signals)))
     for start in range(0, rows, 1024):
-        basis[start : start + 1024, 1:width] = spectrum.basis[order[start : start + 1024]]
+        basis[start : start + 1024, 1:width] = parts.basis[order[start : start + 1024]]
     basis[:, 0] = w[order]
-    gains[:, 0], gains[:, 1:width] = 1 / (w @ w), spectrum.gains(signals)
+    gains[:, 0], gains[:, 1:width] = 1 / (w @ w), parts.gains(signals)
     float_basis = aligned_zeros((rows * floats, basis.shape[1]), np.float32)
     float_basis[:] = basis[: len(float_basis)]
     return Smoothers(basis, float_basis, gains)

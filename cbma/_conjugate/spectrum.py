@@ -8,30 +8,26 @@ eigenvalues l,
     log evidence    sum log w - (log w'w + sum log(1 + g l) + (n - 1) log S) / 2,    S = z'(I - H)z.
 
 For features, B is the features on their principal axes and e = 1. For a full covariance matrix, B
-holds its eigenvectors and e = l. Either way a new row has coordinates c along B, and its predictive
-mean is b'z, where b = w w_new / w'w + B (gain c).
+holds its eigenvectors and e = l.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbma._conjugate.decomposition import Decomposition, SignalFits
 from cbma._input.arrays import Floats, row_blocks
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Spectrum(Decomposition):
     #: Whether rows come as covariances with the training rows, and not as features.
     is_full: bool
-    #: (n,) w
-    whitening: Floats
     #: The weighted mean of the embedded training rows.
     centre: Floats
     #: The principal axes of the features, or the eigenvectors of the covariance matrix.
     axes: Floats
     eigenvalues: Floats
-    #: (n, r) B, until the kernel has its own copy.
-    basis: Floats
 
     @classmethod
     def of(cls, embedded: Floats, w: Floats, is_full: bool) -> "Spectrum":
@@ -47,7 +43,7 @@ class Spectrum:
             embedded *= w
             embedded *= w[:, None]
             eigenvalues, axes = np.linalg.eigh(embedded)
-            return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), axes)
+            return cls(w, axes, is_full, centre, axes, np.maximum(eigenvalues, 0))
         blocks, gram = row_blocks(*embedded.shape), np.zeros((len(centre), len(centre)))
         for block in blocks:
             features = embedded[block]
@@ -57,10 +53,10 @@ class Spectrum:
         eigenvalues, axes = np.linalg.eigh(gram)
         for block in blocks:
             embedded[block] = embedded[block] @ axes
-        return cls(is_full, w, centre, axes, np.maximum(eigenvalues, 0), embedded)
+        return cls(w, embedded, is_full, centre, axes, np.maximum(eigenvalues, 0))
 
     def for_new_rows(self) -> "Spectrum":
-        """What ``project`` needs: no basis, and axes that also centre and whiten a covariance."""
+        """Its axes also centre and whiten a covariance."""
         axes, w = self.axes, self.whitening
         if self.is_full:
             axes = axes * w[:, None]
@@ -68,37 +64,26 @@ class Spectrum:
         return replace(self, axes=axes, basis=np.empty((0, 0)))
 
     def gains(self, signals: Floats) -> Floats:
-        """(G, r)"""
         return np.asarray(signals[:, None] / (1 + signals[:, None] * self.eigenvalues))
 
-    def _effects(self, centred: Floats) -> Floats:
-        return centred @ self.basis
-
-    def _fitted(self, effects: Floats, block: slice) -> Floats:
-        return (self.basis[block] @ effects.T).T
-
-    def _complements(self, hat: Floats, total: float, block: slice) -> Floats:
-        leverages = (np.square(self.basis[block]) @ hat.T).T
-        return np.asarray(1 - self.whitening[block] ** 2 / total - leverages)
-
-    def fit(self, z: Floats, signals: Floats) -> "SpectrumFits":
-        """``z`` is (responses, n)."""
+    def fit(self, z: Floats, signals: Floats) -> SignalFits:
         w, total, gains = self.whitening, self.whitening @ self.whitening, self.gains(signals)
         hat = gains * self.eigenvalues if self.is_full else gains
         means = z @ w**2 / total
         centred = w * (z - means[:, None])
-        effects = self._effects(centred)
+        effects = centred @ self.basis
         shrunk = (hat[:, None] * effects).reshape(len(hat) * len(z), -1)
         residuals, complements = np.empty((len(hat), *z.shape)), np.empty((len(hat), len(w)))
         for block in row_blocks(*self.basis.shape):
-            fitted = self._fitted(shrunk, block).reshape(len(hat), len(z), -1)
+            fitted = (self.basis[block] @ shrunk.T).T.reshape(len(hat), len(z), -1)
             residuals[:, :, block] = centred[:, block] - fitted
-            complements[:, block] = self._complements(hat, float(total), block)
+            leverages = (np.square(self.basis[block]) @ hat.T).T
+            complements[:, block] = 1 - w[block] ** 2 / total - leverages
         # The penalty is added, since z'r would cancel where the fit is nearly perfect.
         penalties = (hat * gains / signals[:, None]) @ np.square(effects).T
         squares = np.einsum("gti,gti->gt", residuals, residuals) + penalties
         log_determinants = np.log1p(signals[:, None] * self.eigenvalues).sum(axis=1) + np.log(total)
-        return SpectrumFits(
+        return SignalFits(
             means=means,
             coefficients=gains[:, None] * effects,
             residuals=residuals,
@@ -110,8 +95,6 @@ class Spectrum:
     def project(
         self, embedded: Floats, own: Floats, new_w: Floats, signals: Floats
     ) -> tuple[Floats, Floats]:
-        """After ``for_new_rows``, for rows with prior variances ``own``: (m, r) c, and (G, m) their
-        predictive variances, in units of their own noise's. Overwrites ``embedded``."""
         w, total = self.whitening, self.whitening @ self.whitening
         embedded -= self.centre
         if self.is_full:
@@ -126,18 +109,10 @@ class Spectrum:
         unknown = new_w**2 * (1 / total + signals[:, None] * own) + explained
         return coordinates, 1 + np.maximum(unknown, 0)
 
-
-@dataclass(frozen=True)
-class SpectrumFits:
-    """One covariance's models, for G signal strengths and T responses."""
-
-    #: (T,) and (G, T, r): a new row's mean is the first, plus c / w_new times the second.
-    means: Floats
-    coefficients: Floats
-    #: (G, T, n) (I - H) z, and (G, n) the diagonal of I - H.
-    residuals: Floats
-    complements: Floats
-    #: (G, T) S
-    squares: Floats
-    #: (G,) the log evidence without its power of S and the Jacobians.
-    log_constants: Floats
+    def loadings(self, coordinates: Floats, signal: Floats) -> Floats:
+        """A full covariance is projected on the training rows."""
+        gains = self.gains(signal)[0]
+        if self.is_full:
+            seen = self.eigenvalues > 1e-9 * self.eigenvalues.max()
+            gains = np.divide(gains, self.eigenvalues, out=np.zeros(len(gains)), where=seen)
+        return np.asarray(coordinates * np.sqrt(gains))

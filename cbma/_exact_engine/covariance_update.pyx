@@ -1,4 +1,4 @@
-"""Adds a new row to Gaussian processes, in the terms of cbma/_conjugate/spectrum.py."""
+"""Adds a new row to Gaussian processes, in the terms of cbma/_conjugate/decomposition.py."""
 
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset

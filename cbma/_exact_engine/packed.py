@@ -55,7 +55,7 @@ class LinearFits(KernelArrays):
 
 @dataclass(frozen=True)
 class Smoothers(KernelArrays):
-    """One covariance at several strengths of signal, as in cbma/_conjugate/spectrum.py."""
+    """One covariance at several strengths of signal, as in cbma/_conjugate/decomposition.py."""
 
     #: (n, 1 + r) w and B. The columns of both are padded with zeros.
     basis: Floats

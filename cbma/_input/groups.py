@@ -1,7 +1,7 @@
 """Groups of training rows, for group-conditional sets."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,17 @@ class Groups:
         """Each one's label."""
         labels, codes = self.labels, self.codes // max(self.classes, 1)
         return None if labels is None else [labels[code] for code in codes.tolist()]
+
+    @property
+    def has_unranked(self) -> bool:
+        return sum(self.sizes) < len(self.codes)
+
+    def without(self, rows: Indices) -> "Groups":
+        """These rows move to one more group, which no new row can be in."""
+        codes = self.codes.copy()
+        codes[rows] = len(self.sizes)
+        sizes = np.bincount(codes, minlength=len(self.sizes))[: len(self.sizes)]
+        return replace(self, sizes=tuple(sizes.tolist()), codes=codes)
 
     def of_candidates(self, groups: Indices, values: Floats) -> Indices:
         """From the (m,) groups of some rows, those of their candidates: (m, 1) or (m, G)."""

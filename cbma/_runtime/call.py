@@ -38,15 +38,19 @@ def _shows_bar(progress: bool | None) -> bool:
 
 
 @contextmanager
-def progress_bar(total: int | None, progress: bool | None) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that counts finished rows."""
+def progress_bar(
+    total: int | None, progress: bool | None, unit: str = "rows"
+) -> Iterator[Callable[[int], Any]]:
+    """Yields a function that counts what is finished."""
     if not _shows_bar(progress):
         yield lambda rows: None
         return
     from tqdm import tqdm
 
     delay = 0 if progress else _QUIET_SECONDS
-    with tqdm(total=total, unit=" rows", unit_scale=True, delay=delay, desc="cbma") as bar:
+    with tqdm(
+        total=total, unit=f" {unit}", unit_scale=unit == "rows", delay=delay, desc="cbma"
+    ) as bar:
         yield bar.update
 
 

@@ -105,6 +105,7 @@ _DATA_KEYWORDS = {
     "outcome": text,
     "by_class": switch,
     "reference": _rows,
+    "learn": switch,
     "widen": switch,
     "set_aside": optional(switch),
 }
@@ -138,6 +139,7 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         "group_column": optional(text),
         "widen": switch,
         "set_aside": switch,
+        "learn": optional(switch),
     },
     "from_linear": {
         **_RANKING,
@@ -220,8 +222,14 @@ def _places(value: Any) -> bool:
 
 
 #: The keys that earlier releases did not write. They are read as None.
-_ADDED = {"from_loglik": ("samples_cdf", "evidence_errors", "draw_labels")}
-_CACHE = optional(fields({"wild": _places, "chosen": _places, "log_evidence": _numbers}, False))
+_ADDED = {"from_loglik": ("samples_cdf", "evidence_errors", "draw_labels"), "from_data": ("learn",)}
+_CACHE = optional(
+    fields(
+        dict.fromkeys(("wild", "chosen", "teachers"), _places)
+        | dict.fromkeys(("log_evidence", "theta", "paybacks"), _numbers),
+        False,
+    )
+)
 
 
 def _require_ordered_levels(data: Any) -> None:

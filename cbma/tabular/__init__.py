@@ -14,8 +14,9 @@ The entry:
 The models:
 
     _space        the training rows and their fit, and what an outcome must provide
-    _covariances  the covariances to average over
-    _embedding    rows as one covariance sees them
+    _learning/    one covariance that is learned from y
+    _covariances  the fixed space of covariances, where none is learned
+    _embedding    rows as one of those sees them
 
 The outcomes:
 

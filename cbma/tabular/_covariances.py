@@ -1,4 +1,4 @@
-"""The model space of from_data: covariances, signal strengths and responses.
+"""The fixed space of from_data: covariances, signal strengths and responses.
 
 A model is z(y) = mean + f(x) + noise, where f is a Gaussian process whose covariance is one
 of those here, times a signal strength and the noise's variance. No choice here looks at y.
@@ -6,6 +6,7 @@ of those here, times a signal strength and the noise's variance. No choice here 
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -28,19 +29,18 @@ RESPONSES = (
     Transform("y^0.25", 0.25),
     Transform("log y", 0.0),
 )
-#: Past this many training rows, the covariances of distance are projected on ``LANDMARKS`` rows of
-#: X.
+#: Past this many training rows, a covariance of distance is projected on some rows of X: in this
+#: space, on ``LANDMARKS`` of them.
 MOST_FULL_ROWS, LANDMARKS = 1500, 300
 
 _LENGTHS = {"short": 1.0, "medium": 3.0, "long": 9.0}
-# Models that single out one column are tried for tables of up to this many numbers and levels.
+# Models that single out one column are tried in a short table of up to so many numbers and levels.
 _MOST_WIDTH = 60
 # In the low-rank form, a smooth additive model has no more features than about this.
 _MOST_CURVES = 400
 # The noise's standard deviation moves by this much, in logs, for each standard deviation of a
 # column up to the second.
 _NOISE_SLOPE, _NOISE_REACH = 0.45, 2.0
-MOST_LOG_WHITENING = _NOISE_SLOPE * _NOISE_REACH
 # The prior weight of all models of uneven noise; each other kind has 3. The tail score is there to
 # cover noisy rows, so it suspects uneven noise on less evidence.
 _UNEVEN_PRIOR, _UNEVEN_PRIOR_FOR_TAILS = 3.0, 24.0
@@ -50,6 +50,8 @@ _UNEVEN_PRIOR, _UNEVEN_PRIOR_FOR_TAILS = 3.0, 24.0
 class Covariance:
     """A sum of a line and a curve in each column, and of a function of the distance in all."""
 
+    #: A bound on the log of any row's ``whitening``.
+    most_log_whitening: ClassVar[float] = _NOISE_SLOPE * _NOISE_REACH
     kind: str
     detail: str
     prior: float
@@ -63,6 +65,8 @@ class Covariance:
     length: float | None = None
     #: The number column that the noise moves with, and whether it rises (1) or falls (-1).
     noise: tuple[int, int] | None = None
+    #: Whether every training row is a landmark. A new row then counts as one too.
+    is_spanned: bool = False
 
     def whitening(self, rows: Scaled) -> Floats:
         """(m,) one over the noise's relative standard deviation."""
@@ -75,6 +79,14 @@ class Covariance:
     def _level_weights(self) -> Floats:
         # Over a column's levels, which are all 2 apart, a curve is about a quarter of a line.
         return self.lines + self.curves / 4
+
+    def model_names(self, responses: Sequence[str]) -> list[str]:
+        """In the order (signal, response)."""
+        start = self.detail if self.kind.startswith("led") else self.kind
+        detail = f", {self.detail}" * (self.detail not in ("", start))
+        detail += ", logged columns" * (self.view == View.LOGGED)
+        signals = [f"{g:.0f}" if g >= 1 else f"1/{1 / g:g}" for g in self.signals.tolist()]
+        return [f"{start}, {y}{detail}, signal {g}" for g in signals for y in responses]
 
     @property
     def log_priors(self) -> Floats:
@@ -145,37 +157,19 @@ def choose_covariances(
         interacting = replace(smooth, kind="smooth, interacting", prior=1 / len(views))
         for name, length in _LENGTHS.items():
             space.append(replace(interacting, detail=f"{name} range", length=length))
-    if scaling.width > _MOST_WIDTH:
+    if scaling.width > _MOST_WIDTH or low_rank:
         return space
-    for j, label in enumerate(labels if columns > 1 and not low_rank else ()):
+    for j, label in enumerate(labels if columns > 1 else ()):
         own = np.eye(columns)[j]
         led = "led by one column", f"led by {label}", 3 / columns, views[-1], SIGNALS
         space.append(Covariance(*led, 0.15 * even + 0.5 * own, 0.3 * own, knots))
-    # Coarse curves keep the many models of uneven noise quick.
-    coarse = 3 if low_rank else 7
     for j, label in enumerate(labels[:count]):
-        # The column that moves the noise is likely to move the mean too. In a long table these
-        # models share their features all the same, which their outlines rely on.
-        weights = even if low_rank else (even + np.eye(columns)[j]) / 2
-        shape = SIGNALS, 0.3 * weights, weights, coarse if count > 3 else knots
+        # The column that moves the noise is likely to move the mean too. Coarse curves keep these
+        # many models quick.
+        weights = (even + np.eye(columns)[j]) / 2
+        shape = SIGNALS, 0.3 * weights, weights, 7 if count > 3 else knots
         for sign, verb in ((1, "rises"), (-1, "falls")):
             prior = (_UNEVEN_PRIOR_FOR_TAILS if score.by_tails else _UNEVEN_PRIOR) / (2 * count)
             noisy = "additive, uneven noise", f"noise {verb} with {label}", prior, views[-1]
             space.append(Covariance(*noisy, *shape, noise=(j, sign)))
     return space
-
-
-def smoothers_of(covariances: Sequence[Covariance]) -> list[tuple[Covariance, float]]:
-    return [(c, signal) for c in covariances for signal in c.signals.tolist()]
-
-
-def name_models(covariances: Sequence[Covariance], responses: Sequence[str]) -> list[str]:
-    """In the order (covariance, signal, response)."""
-    names: list[str] = []
-    for covariance in covariances:
-        start = covariance.detail if covariance.kind.startswith("led") else covariance.kind
-        detail = f", {covariance.detail}" * (covariance.detail not in ("", start))
-        detail += ", logged columns" * (covariance.view == View.LOGGED)
-        signals = [f"{g:.0f}" if g >= 1 else f"1/{1 / g:g}" for g in covariance.signals.tolist()]
-        names += [f"{start}, {y}{detail}, signal {g}" for g in signals for y in responses]
-    return names

@@ -2,25 +2,35 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from cbma._conjugate.spectrum import Spectrum
 from cbma._input.arrays import Floats, row_blocks
+from cbma._runtime.call import progress_bar
 from cbma._runtime.memory import require_memory
 from cbma._runtime.threads import map_in_threads
 from cbma.tabular._covariances import Covariance
 from cbma.tabular._scaling.scaled import Scaled, matern
 
-# Keeps the landmarks' correlations invertible where some of them coincide.
-_JITTER = 1e-8
+#: Keeps the landmarks' correlations invertible where some of them coincide.
+JITTER = 1e-8
 # A fit that holds more than this is slow enough to watch for Ctrl-C, and frees what it rules out.
 _FREED_BYTES = 3e7
 # Threads are only added while their fits hold less than this between them.
 _MOST_THREADED_BYTES = 2e9
 
 _Fit = TypeVar("_Fit")
+
+
+class Embedded(NamedTuple):
+    #: (m, width)
+    values: Floats
+    #: (m,) each row's prior variance: for features, only the part that they leave out.
+    variances: Floats
+    #: (m,) one over the noise's relative standard deviation.
+    whitening: Floats
 
 
 @dataclass(frozen=True)
@@ -44,14 +54,17 @@ class Embedding:
         if landmarks is None:
             return cls(covariance, rows)
         values, vectors = np.linalg.eigh(matern(landmarks.distances(landmarks), covariance.length))
-        return cls(covariance, landmarks, vectors / np.sqrt(np.maximum(values, 0) + _JITTER))
+        return cls(covariance, landmarks, vectors / np.sqrt(np.maximum(values, 0) + JITTER))
 
     @property
     def is_full(self) -> bool:
         return self.anchors is not None and self.projection is None
 
-    def __call__(self, rows: Scaled) -> tuple[Floats, Floats]:
-        """Also (m,) each row's prior variance: for features, only the part that they leave out."""
+    def __call__(self, views: Sequence[Scaled]) -> Embedded:
+        rows = views[self.covariance.view]
+        return Embedded(*self._embed(rows), self.covariance.whitening(rows))
+
+    def _embed(self, rows: Scaled) -> tuple[Floats, Floats]:
         covariance = self.covariance
         if self.anchors is None:
             return covariance.features(rows)
@@ -63,6 +76,9 @@ class Embedding:
             for block in row_blocks(*distances.shape):
                 correlations = matern(distances[block], covariance.length)
                 features[block, -room:] = correlations @ self.projection
+            if covariance.is_spanned:
+                projected = features[:, -room:]
+                unseen += np.maximum(1 - np.vecdot(projected, projected), 0)
             return features, unseen
         products, variances = covariance.products(rows, self.anchors)
         for block in row_blocks(len(distances), distances.shape[1], 1):
@@ -86,6 +102,11 @@ def _fit_bytes(covariance: Covariance, rows: Scaled, landmarks: Scaled | None) -
     return 8.0 * (len(rows) * (3 * rank + 250) + 4 * rank**2)
 
 
+def require_room_to_fit(size: float, rows: Scaled) -> None:
+    what = f"Fitting {len(rows):,} rows of {rows.effects.places.shape[1]:,} columns"
+    require_memory(size, what, "Use fewer columns, or a sample of the rows.")
+
+
 def fit_each(
     covariances: Sequence[Covariance],
     views: Sequence[Scaled],
@@ -96,24 +117,21 @@ def fit_each(
     """``views`` and ``landmarks`` have an entry for each view."""
     largest = max(_fit_bytes(c, views[c.view], landmarks[c.view]) for c in covariances)
     n_threads = max(1, min(n_threads, int(_MOST_THREADED_BYTES / largest)))
-    require_memory(
-        largest * (n_threads + 1),
-        f"Fitting {len(views[0]):,} rows of {views[0].effects.places.shape[1]:,} columns",
-        "Use fewer columns, or a sample of the rows.",
-    )
+    require_room_to_fit(largest * (n_threads + 1), views[0])
     fits: dict[int, _Fit] = {}
 
     def fit(index: int) -> None:
         covariance = covariances[index]
-        rows = views[covariance.view]
-        embedding = Embedding.of(covariance, rows, landmarks[covariance.view])
-        spectrum = Spectrum.of(embedding(rows)[0], covariance.whitening(rows), embedding.is_full)
-        fits[index] = fitter.fit(embedding, spectrum)
+        embedding = Embedding.of(covariance, views[covariance.view], landmarks[covariance.view])
+        values, _, w = embedding(views)
+        fits[index] = fitter.fit(embedding, Spectrum.of(values, w, embedding.is_full))
+        advance(1)
         if largest > _FREED_BYTES:
             for earlier in list(fits):
                 fits[earlier] = fitter.narrowed(fits[earlier])
 
-    map_in_threads(fit, range(len(covariances)), n_threads, interruptible=largest > _FREED_BYTES)
+    with progress_bar(len(covariances), None, "steps") as advance:
+        map_in_threads(fit, range(len(covariances)), n_threads, largest > _FREED_BYTES)
     for rows in (*views, *filter(None, landmarks)):
         rows.forget_distances()
     return [fits.pop(index) for index in range(len(covariances))]

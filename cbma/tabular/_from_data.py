@@ -43,6 +43,7 @@ def from_data(
     score: str = DEFAULT_TABLE_SCORE,
     groups: Any = None,
     by_class: bool = False,
+    learn: bool = True,
     reference: Any = None,
     widen: bool = True,
     set_aside: bool | None = None,
@@ -50,8 +51,9 @@ def from_data(
 ) -> DataPredictor:
     """An exact predictor for a table as it comes, with nothing to choose.
 
-    It averages linear, additive and interacting Gaussian-process models, over the strength of the
-    signal, powers of y, and noise that varies with a column.
+    It learns a Gaussian process with a line and a curve in each column, their interactions, and
+    noise that varies with them, and averages it over powers of y. For classes, and for under 40
+    rows, it averages a fixed space of such models instead.
 
     Parameters
     ----------
@@ -71,13 +73,17 @@ def from_data(
         Rank each new row among the training rows of its own group only.
     by_class : bool
         Rank each label among the training rows of that class, for coverage within each class.
+    learn : bool
+        False keeps to the fixed space, which is slower, and gives longer sets on most tables.
     reference : rows like those of X, optional
         Other rows, with no y, from which to learn the columns' scales. By default X itself is
         used, which makes coverage approximate in theory; with ``reference`` it is guaranteed.
+        Up to 1,500 rows, that means the fixed space. Past that, the rows that the covariance is
+        learned from are left out of the ranking.
     widen : bool
         Join the middle of the Bayesian predictive distribution to each two-sided set, so that it
-        always holds the prediction; for classes, the likeliest one. Rows that look noisy get
-        more of it. False gives the plain conformal sets and p-values.
+        always holds the prediction; for classes, the likeliest one. False gives the plain
+        conformal sets and p-values.
     set_aside : bool, optional
         Leave a wild y, such as a mistyped one, out of the fit, with a warning. By default that is
         done unless ``reference`` is given, since it makes coverage approximate in theory.
@@ -100,7 +106,7 @@ def from_data(
     """
     resolve_threads(n_threads)
     scoring = read_table_score(score)
-    widen = read_switch(widen, "widen")
+    widen, learn = read_switch(widen, "widen"), read_switch(learn, "learn")
     set_aside = reference is None if set_aside is None else read_switch(set_aside, "set_aside")
     X = read_frame(X)
     table, cells, others = Table.of(X, read_frame(reference))
@@ -118,7 +124,7 @@ def from_data(
         (values, len(classes)) if by_class and classes is not None else None,
     )
     training = Training(
-        table, cells, others, kind, values, grouping, grouped_by, scoring, widen, set_aside
+        table, cells, others, kind, values, grouping, grouped_by, scoring, widen, set_aside, learn
     )
     warn_of_repeats(cells, values)
     predictor = DataPredictor(training, n_threads)

@@ -15,7 +15,6 @@ from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads
 from cbma._storage.records import Record
 from cbma.predictor import Predictor
-from cbma.tabular._covariances import name_models, smoothers_of
 from cbma.tabular._space import Space, TableRows
 from cbma.tabular._strangeness import Familiar
 from cbma.tabular._training import Training
@@ -34,15 +33,15 @@ class DataPredictor(Predictor):
     def __init__(self, training: Training, n_threads: int | None, cache: Any = None) -> None:
         """``cache`` is that of an earlier fit to the same rows."""
         space = training.space().fitted(resolve_threads(n_threads), cache)
-        names = name_models(space.covariances, space.responses)
-        priors = np.concatenate([c.log_priors for c in space.covariances])
+        names = space.model_names(space.averaged)
+        priors = np.concatenate([c.log_priors for c in space.averaged])
         weights = from_evidence(
             names, space.cache["log_evidence"], priors.repeat(len(space.responses))
         )
         known = OutcomeRange.of(training.y, training.outcome.lowest)
         super().__init__(
             weights,
-            training.groups,
+            space.groups,
             training.score,
             known,
             n_threads,
@@ -55,6 +54,13 @@ class DataPredictor(Predictor):
     def _record(self) -> Record:
         arguments = self._training.as_arguments() | {"n_threads": self._n_threads}
         return Record("from_data", arguments, self._space.cache)
+
+    def _position(self, model: Hashable | None) -> int | None:
+        if isinstance(model, str) and model not in self._weights.names:
+            names = self._space.model_names(self._space.offered)
+            if model in names:
+                return names.index(model)
+        return super()._position(model)
 
     def _read(self, new: Any, y_grid: Any) -> NewRows:
         training = self._training
@@ -117,7 +123,7 @@ class DataPredictor(Predictor):
         """
         if by not in (None, "kind", "response"):
             raise ValueError(f"by must be None, 'kind' or 'response', not {by!r}.")
-        kinds = [covariance.kind for covariance, _ in smoothers_of(self._space.covariances)]
+        kinds = [own.kind for own in self._space.averaged for _ in own.signals]
         responses = self._space.responses
         table = self._summary(
             {"kind": np.repeat(kinds, len(responses)), "response": responses * len(kinds)}

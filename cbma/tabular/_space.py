@@ -1,5 +1,6 @@
 """from_data's training rows and models, and what each kind of outcome does with them."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,8 @@ from cbma._results.left_out import LeftOut
 from cbma._runtime.rows import Chunk, NewRows
 from cbma._runtime.threads import serial_blas
 from cbma._scores import Score
-from cbma.tabular._covariances import Covariance, smoothers_of
+from cbma.tabular._covariances import LANDMARKS, Covariance, choose_covariances
+from cbma.tabular._learning.covariance import Learned
 from cbma.tabular._reading.table import Cells
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import Scaling
@@ -34,6 +36,7 @@ class Fit:
     responses: list[str]
     #: It has the "log_evidence" of each model, and any "wild" rows.
     cache: Cache
+    learned: Learned | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class TableOutcome(ABC):
     #: As ``outcome=`` has it.
     name: ClassVar[str]
     lowest: ClassVar[float] = -np.inf
+    #: Whether a learned covariance shortens its sets.
+    learns: ClassVar[bool] = False
     #: The labels, where y holds places among them.
     classes: Array | None = None
 
@@ -66,7 +71,7 @@ class TableOutcome(ABC):
     def fit(self, space: "Space", n_threads: int, cache: Cache | None) -> Fit: ...
 
     @abstractmethod
-    def fit_alone(self, space: "Space", covariance: Covariance, response: str) -> Any:
+    def fit_alone(self, space: "Space", covariance: Any, response: str) -> Any:
         """The average of one model."""
 
     @abstractmethod
@@ -91,13 +96,19 @@ class TableOutcome(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Space:
-    """The models are in the order (covariance, signal, response)."""
+    """The models are in the order (covariance, signal, response). Where a covariance is learned,
+    only its models are averaged; the fixed space's come after them, to be asked for alone."""
 
     outcome: TableOutcome
     scaling: Scaling
-    covariances: list[Covariance]
+    #: Of the number columns, and then of the others.
+    labels: list[str]
     cells: Cells
+    #: Only a long table has any. They are training rows, or else rows of the reference.
     landmarks: Cells | None
+    own_landmarks: bool
+    #: The rows that a covariance may be learned from; none where the fixed space is to be used.
+    teachers: Indices
     y: Floats
     groups: Groups
     score: Score
@@ -105,36 +116,70 @@ class Space:
     set_aside: bool
     #: The rest come from the fit: the rows that are set aside from it, and as in ``Fit``.
     wild: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    learned: Learned | None = None
     responses: list[str] = field(default_factory=list)
     cache: Cache = field(default_factory=dict)
     #: The average of all, under None, and the single model last asked for.
     averages: dict[int | None, Any] = field(default_factory=dict)
 
-    @property
+    @functools.cached_property
     def kept(self) -> Indices:
         return np.delete(np.arange(len(self.y)), self.wild)
 
+    @functools.cached_property
+    def fixed(self) -> list[Covariance]:
+        offered = choose_covariances(self.scaling, self.labels, len(self.y), self.score)
+        if self.landmarks is not None and self.own_landmarks and len(self.landmarks) <= LANDMARKS:
+            offered = [replace(covariance, is_spanned=True) for covariance in offered]
+        return self.outcome.covariances(offered)
+
+    @property
+    def averaged(self) -> Sequence[Covariance | Learned]:
+        return self.fixed if self.learned is None else [self.learned]
+
+    @property
+    def offered(self) -> Sequence[Covariance | Learned]:
+        return self.fixed if self.learned is None else [self.learned, *self.fixed]
+
+    def model_names(self, covariances: Sequence[Covariance | Learned]) -> list[str]:
+        return [name for own in covariances for name in own.model_names(self.responses)]
+
+    def views_of(self, rows: Indices) -> list[Scaled]:
+        return self.scaling.views(self.cells.take(rows))
+
     def views(self) -> tuple[list[Scaled], Sequence[Scaled | None]]:
-        """Of the rows that are kept, and of any landmarks."""
-        views, marks = self.scaling.views(self.cells.take(self.kept)), self.landmarks
-        return views, [None] * len(views) if marks is None else self.scaling.views(marks)
+        """For the fixed space: of the rows that are kept, and of any landmarks."""
+        views, marks = self.views_of(self.kept), self.landmarks
+        if marks is None:
+            return views, [None] * len(views)
+        return views, self.scaling.views(marks.take(slice(LANDMARKS)))
 
     def fitted(self, n_threads: int, cache: Cache | None) -> "Space":
         with serial_blas():
             fit = self.outcome.fit(self, n_threads, cache)
-        cache, averages = cache or fit.cache, dict[int | None, Any]({None: fit.average})
-        wild = cache.get("wild", self.wild)
-        return replace(self, wild=wild, responses=fit.responses, cache=cache, averages=averages)
+        cache = cache or fit.cache
+        return replace(
+            self,
+            wild=cache.get("wild", self.wild),
+            learned=fit.learned,
+            responses=fit.responses,
+            cache=cache,
+            averages={None: fit.average},
+        )
+
+    def _alone(self, smoother: int) -> Covariance | Learned:
+        own, signal = [(own, signal) for own in self.offered for signal in own.signals][smoother]
+        return own if isinstance(own, Learned) else replace(own, signals=np.array([signal]))
 
     def average(self, model: int | None) -> Any:
         average = self.averages.get(model)
         if average is None:
             assert model is not None
             smoother, response = divmod(model, len(self.responses))
-            covariance, signal = smoothers_of(self.covariances)[smoother]
-            alone = replace(covariance, signals=np.array([signal]))
             with serial_blas():
-                average = self.outcome.fit_alone(self, alone, self.responses[response])
+                average = self.outcome.fit_alone(
+                    self, self._alone(smoother), self.responses[response]
+                )
             for stale in self.averages.keys() - {None}:
                 self.averages.pop(stale, None)
             self.averages[model] = average

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, as_finite_column, require_finite
+from cbma._input.arrays import Array, Floats, Indices, as_finite_column, require_finite
 from cbma._input.groups import Groups, as_labels, read_groups
 from cbma._scores import Score, read_table_score
 from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
-from cbma.tabular._covariances import LANDMARKS, choose_covariances, room_for_effects
+from cbma.tabular._covariances import room_for_effects
+from cbma.tabular._learning.covariance import LEARNED_LANDMARKS
+from cbma.tabular._learning.teachers import choose_teachers
 from cbma.tabular._outcomes import OUTCOMES
 from cbma.tabular._reading.columns import Rule
 from cbma.tabular._reading.hashes import hash_label
@@ -40,6 +42,7 @@ class Training:
     score: Score
     widen: bool
     set_aside: bool
+    learn: bool
 
     def __post_init__(self) -> None:
         if len(self.y) < _FEWEST_ROWS:
@@ -68,26 +71,36 @@ class Training:
             )
         return Scaling.of(reference, cells, is_date, room_for_effects(len(cells)))
 
-    def _landmarks(self) -> Cells | None:
-        """Only a long table has any."""
-        if room_for_effects(len(self.cells)) is None:
-            return None
+    @property
+    def _is_long(self) -> bool:
+        return room_for_effects(len(self.cells)) is not None
+
+    def _landmarks(self) -> Cells:
         rows = self.cells if self.reference is None else self.reference
-        return choose_landmarks(rows, self.table.names, LANDMARKS)
+        return choose_landmarks(rows, self.table.names, LEARNED_LANDMARKS)
+
+    def _teachers(self) -> Indices:
+        """With ``reference``, coverage is guaranteed. So the teachers are not ranked, which only a
+        long table can afford."""
+        guaranteed = self.reference is not None
+        if not (self.learn and self.outcome.learns) or (guaranteed and not self._is_long):
+            return np.zeros(0, dtype=np.intp)
+        ranked_in = self.groups if guaranteed else None
+        return choose_teachers(self.cells, self.table.names, self.y, ranked_in)
 
     def space(self) -> Space:
         """Not yet fitted."""
-        names, scaling = self.table.names, self._learn_scaling()
-        labels = list(map(str if len(set(map(str, names))) == len(names) else repr, names))
-        offered = choose_covariances(scaling, labels, len(self.cells), self.score)
+        names, teachers = self.table.names, self._teachers()
         return Space(
             outcome=self.outcome,
-            scaling=scaling,
-            covariances=self.outcome.covariances(offered),
+            scaling=self._learn_scaling(),
+            labels=list(map(str if len(set(map(str, names))) == len(names) else repr, names)),
             cells=self.cells,
-            landmarks=self._landmarks(),
+            landmarks=self._landmarks() if self._is_long else None,
+            own_landmarks=self.reference is None,
+            teachers=teachers,
             y=self.y,
-            groups=self.groups,
+            groups=self.groups if self.reference is None else self.groups.without(teachers),
             score=self.score,
             widen=self.widen,
             set_aside=self.set_aside,
@@ -121,6 +134,7 @@ class Training:
             "classes": self.outcome.classes,
             "score": self.score.name,
             "by_class": self.groups.classes > 0,
+            "learn": self.learn,
             **{name: getattr(self, name) for name in _AS_THEY_ARE},
         }
 
@@ -159,4 +173,5 @@ class Training:
             **{name: given[name] for name in _AS_THEY_ARE},
             outcome=outcome,
             score=score,
+            learn=given["learn"] is not False,
         )

@@ -17,13 +17,11 @@ from problems import (
     assert_same_sets,
     check_sets,
     each_instruction_set,
-    stretches,
 )
-from scipy import stats
 from table_oracle import table
 
 import cbma
-from cbma.tabular import _covariances
+from cbma.tabular import _covariances, _training
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -65,7 +63,10 @@ def test_ranks_equal_a_refit_without_each_row(outcome, low_rank):
 def test_a_longer_tables_ranks_equal_those_of_the_full_matrices(n):
     """Past 3,000 rows the shifts are summed row by row, and not by one product."""
     (frame, y), reference = table(n + 1), table(30, seed=1)[0]
-    options, grid = {"reference": reference, "widen": False}, np.array([0.7, 1.5, 2.2, 4, 9])
+    options, grid = (
+        {"reference": reference, "widen": False, "learn": False},
+        np.array([0.7, 1.5, 2.2, 4, 9]),
+    )
     fits = {
         score: cbma.from_data(frame[:n], y[:n], score=score, **options) for score in ("loo", "tail")
     }
@@ -93,9 +94,7 @@ def test_evidences_predictions_and_widening_equal_the_matrix_formulas(row, low_r
     )
     np.testing.assert_allclose(predictor.model_probs, oracle.probs, atol=1e-5 if low_rank else 1e-8)
     plain, grid = cbma.from_data(frame[:20], y[:20], widen=False, **options), [-1, 0.5, 2, 3, 5, 9]
-    below, stretch = np.array([oracle.cdf(value) for value in grid]), stretches(predictor, new)
-    stretched = 2 * stats.norm.sf(np.abs(stats.norm.ppf(below)) / stretch)
-    least = np.maximum(1 - np.abs(2 * below - 1) ** (1 / 3), stretched)
+    least = 1 - np.sqrt([abs(2 * oracle.cdf(value) - 1) for value in grid])
     for _ in each_instruction_set():
         ends = [*predictor.predict(new), *predictor.credible_set(new, alpha=0.2).intervals(0)[0]]
         np.testing.assert_allclose(ends, [oracle.quantile(q) for q in (0.5, 0.1, 0.9)], rtol=1e-5)
@@ -179,17 +178,19 @@ def test_a_gap_beside_the_centre_of_a_lopsided_interval_is_found():
 @pytest.mark.parametrize("score", ["loo", "tail"])
 def test_one_models_set_and_every_instruction_set(score, low_rank):
     frame, y = table(43)
-    predictor = cbma.from_data(frame[:40], y[:40], score=score)
+    predictor = cbma.from_data(frame[:40], y[:40], score=score, learn=False)
     for _ in each_instruction_set():
         for model in (None, predictor.model_names[133]):
             check_sets(predictor, frame[40:], np.linspace(0.01, 20, 80), model=model)
 
 
-def test_the_low_rank_form_is_close_to_the_full_one(monkeypatch):
+@pytest.mark.parametrize("learn", [True, False])
+def test_the_low_rank_form_is_close_to_the_full_one(learn, monkeypatch):
     frame, y = table(520)
-    full = cbma.from_data(frame[:500], y[:500]).predict_set(frame[500:])
+    full = cbma.from_data(frame[:500], y[:500], learn=learn).predict_set(frame[500:])
     monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 400)
-    predictor = cbma.from_data(frame[:500], y[:500])
+    monkeypatch.setattr(_training, "LEARNED_LANDMARKS", 150)
+    predictor = cbma.from_data(frame[:500], y[:500], learn=learn)
     assert predictor._space.landmarks is not None
     np.testing.assert_allclose(predictor.predict_set(frame[500:]).size, full.size, rtol=0.1)
 
@@ -258,7 +259,10 @@ def test_the_summary_reads_plainly_and_zeros_get_a_transformed_response():
     X = rng.uniform(-2, 2, size=(150, 2))
     y = np.maximum(np.sin(2 * X[:, 0]) + X[:, 1] ** 2 + 0.15 * rng.normal(size=150), 0) ** 2
     predictor = cbma.from_data(X, y)
-    assert re.match(r"smooth, \w+, sqrt y", predictor.summary().index[0])
+    fixed = cbma.from_data(X, y, learn=False).summary()
+    assert re.match(r"smooth, \w+, sqrt y", fixed.index[0])
+    assert predictor.summary().index[0] == "learned, sqrt y"
+    assert list(predictor.summary()) == list(fixed)
     assert predictor.summary(by="response").probability["sqrt y"] > 0.9
     np.testing.assert_allclose(predictor.summary(by="kind").probability.sum(), 1)
     assert np.corrcoef(predictor.predict(X), y)[0, 1] > 0.97

@@ -3,19 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from problems import assert_same_sets, check_sets, run_python, stretches
-from scipy import stats
-from sklearn.linear_model import Ridge
+from problems import assert_same_sets, check_sets, run_python
 from table_oracle import table
 
 import cbma
 from cbma._conjugate.spectrum import Spectrum
 from cbma._runtime import memory
-from cbma.tabular import _covariances, _training
-from cbma.tabular._covariances import RESPONSES
-from cbma.tabular._numbers.outcome import sift
+from cbma.tabular import _covariances, _space, _training
+from cbma.tabular._learning import teachers
 from cbma.tabular._scaling.numbers import learn_column
-from cbma.tabular._scaling.scaling import View
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -37,6 +33,11 @@ def skewed(rng):
 def gaps(rng):
     frame, y = dummies(rng)
     return frame.astype(float).replace(0, np.nan).assign(x=rng.normal(size=30)), y
+
+
+def keep_landmarks(monkeypatch, count):
+    monkeypatch.setattr(_training, "LEARNED_LANDMARKS", count)
+    monkeypatch.setattr(_space, "LANDMARKS", count - 1)
 
 
 def left_out_p_values(frame, y, **options):
@@ -79,33 +80,40 @@ def test_a_sparse_column_is_scaled_alike_with_three_rows_or_four():
         assert (scale.centre, scale.spread) == (5 + np.sign(filled[0]), 1)
 
 
-@pytest.mark.parametrize("room", [400, 60])
-def test_a_long_table_of_many_levels_covers(room, monkeypatch):
+@pytest.mark.parametrize(("room", "learn"), [(400, True), (60, True), (400, False), (60, False)])
+def test_a_long_table_of_many_levels_covers(room, learn, monkeypatch):
     monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 100)
     monkeypatch.setattr(_training, "room_for_effects", lambda rows: room)
-    monkeypatch.setattr(_training, "LANDMARKS", 40)
+    keep_landmarks(monkeypatch, 40)
     p = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
         shop = rng.integers(0, 200, 600)
         X = pd.DataFrame({"shop": pd.Categorical(shop), "x": rng.normal(size=600)})
         y = X["x"].to_numpy() + 3 * rng.normal(size=200)[shop] + rng.normal(size=600)
-        p.append(cbma.from_data(X[:300], y[:300], widen=False).p_values(X[300:], y[300:, None]))
+        predictor = cbma.from_data(X[:300], y[:300], widen=False, learn=learn)
+        p.append(predictor.p_values(X[300:], y[300:, None]))
     # Three standard errors, for 2,400 training rows and as many new ones.
     assert np.mean(np.array(p) > 0.1) > 0.9 - 3 * np.sqrt(2 * 0.09 / 2400)
 
 
-def test_order_moves_no_set_of_a_long_table(monkeypatch):
+@pytest.mark.parametrize("learn", [True, False])
+def test_order_moves_no_set_of_a_long_table(learn, monkeypatch):
+    monkeypatch.setattr(teachers, "MOST_TEACHERS", 70)
     monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 50)
     monkeypatch.setattr(_training, "room_for_effects", lambda rows: 30)
-    monkeypatch.setattr(_training, "LANDMARKS", 15)
+    keep_landmarks(monkeypatch, 15)
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.integers(0, 2, (124, 3)), columns=[*"abc"]).assign(x=rng.normal(size=124))
     X["b"], X["shop"] = np.r_[rng.permutation(X["a"][:120]), 0, 1, 0, 1], rng.integers(0, 50, 124)
     y = np.sin(2 * X["x"] * (X["a"] - X["b"])) + 0.1 * rng.normal(size=124) + X["shop"] % 3 / 9
     X["shop"] = [f"shop {k}" for k in X["shop"]]
-    sets, order = cbma.from_data(X[:120], y[:120]).predict_set(X[120:]), rng.permutation(120)
-    assert_same_sets(cbma.from_data(X.iloc[order, ::-1], y[order]).predict_set(X[120:]), sets, 1e-6)
+    sets, order = (
+        cbma.from_data(X[:120], y[:120], learn=learn).predict_set(X[120:]),
+        rng.permutation(120),
+    )
+    shuffled = cbma.from_data(X.iloc[order, ::-1], y[order], learn=learn)
+    assert_same_sets(shuffled.predict_set(X[120:]), sets, 1e-6)
 
 
 def shops(rng):
@@ -117,13 +125,12 @@ def shops(rng):
 def test_widening_leaves_no_set_empty_and_only_adds():
     X, y = shops(np.random.default_rng(0))
     with pytest.warns(cbma.EmptySetWarning):
-        plain = cbma.from_data(X[:80], y[:80], widen=False).predict_set(X[78:82])
-    predictor = cbma.from_data(X[:80], y[:80])
+        plain = cbma.from_data(X[:80], y[:80], widen=False, learn=False).predict_set(X[78:82])
+    predictor = cbma.from_data(X[:80], y[:80], learn=False)
     assert plain.n_pieces.tolist() == [1, 1, 0, 0]
     assert_same_sets(predictor.predict_set(X[78:80]), plain[:2], 1e-9)
     for new in (X[80:81], X[81:82]):
-        alpha = min(0.271, 2 * stats.norm.sf(stats.norm.isf(0.05) * stretches(predictor, new)[0]))
-        assert_same_sets(predictor.predict_set(new), predictor.credible_set(new, alpha=alpha), 1e-9)
+        assert_same_sets(predictor.predict_set(new), predictor.credible_set(new, alpha=0.19), 1e-9)
     grid = np.linspace(-40, 40, 161)
     check_sets(predictor, X[78:82], grid)
     on_grid = predictor.predict_set(X[78:82], grid, alpha=0.13)
@@ -145,21 +152,6 @@ def test_widening_covers_noisy_rows_more_often_and_leaves_quiet_ones_alone():
     assert plain.contains(new_y)[noisy].mean() < sets.contains(new_y)[noisy].mean()
     np.testing.assert_allclose(sets.size[quiet], plain.size[quiet])
     check_sets(predictor, new[noisy][:4], np.linspace(-8, 8, 161))
-
-
-def test_a_stretch_is_a_ridge_regression_of_the_sizes_of_the_residuals():
-    X, y = fanning(np.random.default_rng(1), 60)
-    space = cbma.from_data(X, y, set_aside=False)._space
-    sifted = sift(space, RESPONSES, 1)
-    models = sifted.models.take(slice(40))
-    weights = np.exp(models.log_weight - models.log_weight.max())
-    deviations = models.residuals / np.sqrt(models.complements * models.squares[:, None] / 60)
-    sizes = np.minimum(np.abs(np.average(deviations, axis=0, weights=weights)), 3)
-    noise = space.average(None).noise
-    features = noise.embedding(sifted.views[View.PLAIN])[0]
-    trend = Ridge(40).fit(features, sizes / sizes.mean()).predict(features) - 1
-    expected = np.clip(0.83 - 0.0525 * np.log2(60 / 50) + trend, 0.01, 1.45)
-    np.testing.assert_allclose(noise.stretches(sifted.views), expected)
 
 
 @pytest.mark.parametrize("score", ["loo", "tail"])
@@ -334,7 +326,7 @@ def test_counts_get_credible_sets_and_upper_bounds_that_hold_zero():
 def test_a_long_wide_table_is_fitted_or_refused_at_once(monkeypatch):
     monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 100)
     monkeypatch.setattr(_training, "room_for_effects", lambda rows: 100)
-    monkeypatch.setattr(_training, "LANDMARKS", 20)
+    keep_landmarks(monkeypatch, 20)
     rng = np.random.default_rng(0)
     X = pd.DataFrame({j: pd.Categorical(rng.integers(0, 50, 202)) for j in range(30)})
     check_sets(cbma.from_data(X[:200], rng.normal(size=200)), X[200:], np.linspace(-4, 4, 30))
@@ -354,8 +346,9 @@ def test_ctrl_c_leaves_a_fit_while_lapack_is_still_busy():
             threading.Event().wait()
 
         np.linalg.eigh, rng = endless, np.random.default_rng(0)
+        X, y = rng.normal(size=(1400, 3)), rng.normal(size=1400)
         try:
-            cbma.from_data(rng.normal(size=(1400, 3)), rng.normal(size=1400), n_threads=1)
+            cbma.from_data(X, y, learn=False, n_threads=1)
         except KeyboardInterrupt:
             print("stopped beside", threading.active_count() - 1)
     """)

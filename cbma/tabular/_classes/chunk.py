@@ -50,11 +50,9 @@ class ClassChunk(Chunk):
 
     def _project(self, average: ClassAverage) -> Projected:
         coordinates, means, variances, packed = [], [], [], average.packed
-        ones = np.ones(len(self.views[0]))
         with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
             for fit in average.fits:
-                embedded = fit.embedding(self.views[fit.embedding.covariance.view])
-                along, variance = fit.spectrum.project(*embedded, ones, fit.signals)
+                along, variance = fit.spectrum.project(*fit.embedding(self.views), fit.signals)
                 coordinates.append(along)
                 means.append(fit.means[:, None] + fit.coefficients @ along.T)
                 variances.append(variance)

@@ -11,6 +11,7 @@ from cbma._conjugate.spectrum import Spectrum
 from cbma._exact_engine.packed import PackedClasses
 from cbma._input.arrays import Floats, Indices
 from cbma._runtime.memory import require_memory
+from cbma.tabular._covariances import Covariance
 from cbma.tabular._embedding import Embedding, fit_each
 from cbma.tabular._space import Space
 
@@ -146,11 +147,13 @@ def _pack(fits: list[ClassFit], y: Indices, groups: Indices, group_count: int) -
     return ClassAverage(light, order, packed, _calibrating_power(packed))
 
 
-def fit_classes(space: Space, n_threads: int) -> tuple[ClassAverage, Floats]:
+def fit_classes(
+    space: Space, covariances: list[Covariance], n_threads: int
+) -> tuple[ClassAverage, Floats]:
     """Also each model's log evidence."""
     y, groups = space.y.astype(np.intp), space.groups
     fitter = _Fitter(y, y.max() + 1)
-    results = fit_each(space.covariances, *space.views(), fitter, n_threads)
+    results = fit_each(covariances, *space.views(), fitter, n_threads)
     kept = (fit.log_rivals.max(axis=0) for _, fit in results if fit is not None)
     fitter.best = np.max(list(kept), axis=0)
     log_evidence, fits = zip(*map(fitter.narrowed, results), strict=True)

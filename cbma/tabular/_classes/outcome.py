@@ -50,14 +50,14 @@ class Classes(TableOutcome):
         return [replace(own, signals=SIGNALS) for own in offered if own.noise is None]
 
     def fit(self, space: Space, n_threads: int, cache: Cache | None) -> Fit:
-        tried = [space.covariances[k] for k in cache["chosen"]] if cache else space.covariances
-        average, log_evidence = fit_classes(replace(space, covariances=tried), n_threads)
+        tried = [space.fixed[k] for k in cache["chosen"]] if cache else space.fixed
+        average, log_evidence = fit_classes(space, tried, n_threads)
         kept = {id(fit.embedding.covariance) for fit in average.fits}
-        chosen = [k for k, covariance in enumerate(space.covariances) if id(covariance) in kept]
+        chosen = [k for k, covariance in enumerate(space.fixed) if id(covariance) in kept]
         return Fit(average, [self.name], {"chosen": chosen, "log_evidence": log_evidence})
 
     def fit_alone(self, space: Space, covariance: Covariance, response: str) -> ClassAverage:
-        return fit_classes(replace(space, covariances=[covariance]), 1)[0]
+        return fit_classes(space, [covariance], 1)[0]
 
     def costs(self, average: ClassAverage) -> tuple[Sequence[Smoothers], float, float]:
         packed, count = average.packed, len(self.classes)

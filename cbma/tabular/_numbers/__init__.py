@@ -6,9 +6,9 @@ The fit:
 
     outcome    Numbers and Counts
     responses  the functions of y that are fitted
+    learning   learns the covariance, or recalls it from a saved file
     sieve      fits the models, and keeps those that matter
     wild       finds the y that are too wild to fit
-    noise      finds the rows that are noisier than the models expect
     average    lays the fit out for the engine
 
 New rows:

@@ -1,10 +1,11 @@
 """Averages from_data's models, and lays out for the kernel those that the sieve keeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import softmax
 
+from cbma._conjugate.decomposition import Decomposition
 from cbma._conjugate.left_out import Deletions, LeftOutMixture
 from cbma._conjugate.packing import (
     GREATEST_TIE_TOLERANCE,
@@ -14,7 +15,6 @@ from cbma._conjugate.packing import (
     lay_out_smoothers,
     pack_models,
 )
-from cbma._conjugate.spectrum import Spectrum
 from cbma._conjugate.transforms import Response
 from cbma._exact_engine import layout
 from cbma._exact_engine.packed import PackedModels, Smoothers, padded
@@ -23,7 +23,7 @@ from cbma._input.arrays import Floats, Indices, row_blocks
 from cbma._runtime.memory import require_memory
 from cbma._scores import Score
 from cbma.tabular._embedding import Embedding
-from cbma.tabular._numbers.noise import NoiseTrend
+from cbma.tabular._learning.covariance import LearnedEmbedding
 from cbma.tabular._numbers.sieve import Sifted
 
 # The training rows are sorted by their scores under this many models.
@@ -34,11 +34,13 @@ _SORTING_MODELS = 64
 class Process:
     """The models kept of one covariance."""
 
-    embedding: Embedding
-    spectrum: Spectrum
+    embedding: Embedding | LearnedEmbedding
+    parts: Decomposition
     #: The strengths of signal that they have, each of which makes one smoother.
     signals: Floats
     smoothers: Smoothers
+    #: Where those are, counting through all the covariances.
+    smoother_places: slice
     #: For each model, its place among all that are kept, its mean and its coefficients.
     places: Indices
     means: Floats
@@ -54,11 +56,10 @@ class ProcessAverage:
     turns: Indices
     responses: list[Response]
     packed: PackedModels
-    noise: NoiseTrend
 
     def left_out(self, y: Floats) -> LeftOutMixture:
         """``y`` is that of the rows that were fitted."""
-        packed, n, parts = self.packed, len(y), []
+        packed, n, deletions = self.packed, len(y), []
         places, powers = np.argsort(packed.data_rows), (1 - 1 / n, 1 - 1 / (n - 1))
         for process in self.processes:
             transforms = packed.models["transform"][process.places]
@@ -69,16 +70,18 @@ class ProcessAverage:
                     packed.training.planes[tiles, places, layout.PLANES[name], lanes]
                     for name in ("residual", "complement")
                 )
-                fitted = residuals, complements, process.spectrum.whitening
+                fitted = residuals, complements, process.parts.whitening
                 given = packed.models["log_weight"][own], packed.models["squares"][own], fitted
-                parts.append(Deletions.of(self.responses[transform], y, *given, n - 1, powers))
-        return LeftOutMixture(parts, y, n - 1)
+                deletions.append(Deletions.of(self.responses[transform], y, *given, n - 1, powers))
+        return LeftOutMixture(deletions, y, n - 1)
 
 
 def _pack(
     sifted: Sifted, score: Score, groups: Indices
 ) -> tuple[PackedModels, list[Response], RowOrder]:
     sieve, models = sifted.sieve, sifted.models
+    scored = sieve.scored(models.residuals, models.complements, models.squares)
+    models = replace(models, residuals=scored)
     responses, (power, jacobian_power) = sieve.responses, sieve.powers
     log_w = np.log(sifted.whitening)[sifted.owners]
     log_jacobians = responses.log_jacobians[models.response]
@@ -142,21 +145,21 @@ def pack_average(sifted: Sifted, score: Score, groups: Indices) -> ProcessAverag
     for owner in range(len(fits)):
         # Popped, so that each basis is freed as soon as the kernel has its copy.
         fit, places = fits.pop(0), np.flatnonzero(owners == owner)
-        assert fit.spectrum is not None
+        assert fit.parts is not None
         strengths, which = np.unique(models.signal[places], return_inverse=True)
         smoother_of[places], first = first + which, first + len(strengths)
         signals = fit.embedding.covariance.signals[strengths]
         processes.append(
             Process(
                 fit.embedding,
-                fit.spectrum.for_new_rows(),
+                fit.parts.for_new_rows(),
                 signals,
-                lay_out_smoothers(fit.spectrum, signals, order.rows, True),
+                lay_out_smoothers(fit.parts, signals, order.rows, not fit.parts.cancels),
+                slice(first - len(strengths), first),
                 places,
                 models.mean[places],
                 fit.coefficients[sifted.members[places]],
             )
         )
     turns = np.unique(smoother_of, return_index=True)[1].argsort().argsort()
-    noise = NoiseTrend.of(models, sifted.views)
-    return ProcessAverage(tuple(processes), smoother_of, turns, responses, packed, noise)
+    return ProcessAverage(tuple(processes), smoother_of, turns, responses, packed)

@@ -1,5 +1,6 @@
 """Runs the models of numbers on a run of new rows."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from cbma._results.grid import Grid
 from cbma._runtime.rows import Found, Query, SearchableChunk
 from cbma._runtime.threads import map_in_threads, serial_blas
 from cbma.sets import PredictionSets
-from cbma.tabular._numbers.average import Process, ProcessAverage
+from cbma.tabular._numbers.average import ProcessAverage
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import View
 from cbma.tabular._space import Space
@@ -26,6 +27,8 @@ from cbma.tabular._space import Space
 _LEFT_OUT = 1e-7
 # Fewer new rows than this are not worth a second thread in NumPy.
 _THREADED_ROWS = 256
+# So many rows' covariances stay in the cache through their several passes.
+_BLOCK_ROWS = 256
 # The search reaches most rows under the models that have this much probability.
 _SHIFTED, _SHIFTED_FOR_TAILS = 1e-3, 1e-6
 
@@ -33,7 +36,7 @@ _SHIFTED, _SHIFTED_FOR_TAILS = 1e-3, 1e-6
 def shifted_smoothers(average: ProcessAverage) -> int:
     """How many of the first smoothers get every row's shift from one matrix product. That costs
     less than a sum for each row that a search reaches, unless it reaches few of them."""
-    if average.packed.rows > 3000:
+    if average.packed.rows > 3000 and not average.processes[0].parts.cancels:
         return 0
     probs = average.packed.models["probability"]
     least = min(_SHIFTED_FOR_TAILS if average.packed.score.by_tails else _SHIFTED, probs[0])
@@ -65,28 +68,46 @@ class NumberChunk(ExactChunk):
     def _numpy_threads(self) -> int:
         return self.n_threads if len(self.groups) >= _THREADED_ROWS else 1
 
-    def _project(self, average: ProcessAverage) -> Projected:
+    def _blocks(self, average: ProcessAverage) -> list[slice]:
+        """Several covariances share the work on whole views, and one is quicker in blocks."""
         count = len(self.groups)
-        means = np.empty((len(average.smoother_of), count))
+        size = (
+            count
+            if len(average.processes) > 1
+            else min(_BLOCK_ROWS, -(-count // self._numpy_threads))
+        )
+        return [slice(start, start + size) for start in range(0, count, size)]
 
-        def project(process: Process) -> tuple[Floats, Floats, Floats]:
-            covariance = process.embedding.covariance
-            rows = self.views[covariance.view]
-            with np.errstate(over="ignore", invalid="ignore"):
-                w, embedded = covariance.whitening(rows), process.embedding(rows)
-                coordinates, variances = process.spectrum.project(*embedded, w, process.signals)
-                effects = process.coefficients @ coordinates.T / w
-                means[process.places] = process.means[:, None] + effects
-            return w, coordinates, variances
-
+    def _in_threads(self, average: ProcessAverage, work: Callable[[int, slice], None]) -> None:
+        """For each covariance and each block of rows."""
+        jobs = list(itertools.product(range(len(average.processes)), self._blocks(average)))
         with serial_blas():
-            projected = map_in_threads(project, average.processes, self._numpy_threads)
-        whitening, coordinates, variances = zip(*projected, strict=True)
-        stacked = np.vstack(variances)
-        if not (stacked < 1e200).all():
+            map_in_threads(lambda job: work(*job), jobs, self._numpy_threads)
+
+    def _project(self, average: ProcessAverage) -> Projected:
+        count, processes = len(self.groups), average.processes
+        found = Projected(
+            np.ones((count, 1 + len(processes))),
+            [np.empty((count, process.coefficients.shape[1])) for process in processes],
+            np.empty((len(average.smoother_of), count)),
+            np.empty((len(average.turns), count)),
+        )
+
+        def project(k: int, block: slice) -> None:
+            process, is_whole = processes[k], block.stop - block.start >= count
+            views = self.views if is_whole else [view.take(block) for view in self.views]
+            with np.errstate(over="ignore", invalid="ignore"):
+                values, own, w = process.embedding(views)
+                coordinates, variances = process.parts.project(values, own, w, process.signals)
+                effects = process.coefficients @ coordinates.T / w
+                found.means[process.places, block] = process.means[:, None] + effects
+            found.whitening[block, 1 + k], found.coordinates[k][block] = w, coordinates
+            found.variances[process.smoother_places, block] = variances
+
+        self._in_threads(average, project)
+        if not (found.variances < 1e200).all():
             raise_overflow(self._largest_row())
-        columns = np.column_stack([np.ones(count), *whitening])
-        return Projected(columns, list(coordinates), means, stacked)
+        return found
 
     def _projection(self, model: int | None) -> Projected:
         if model not in self._projected:
@@ -104,26 +125,39 @@ class NumberChunk(ExactChunk):
         """As ``CovarianceUpdate`` takes them."""
         shape = shifted_smoothers(average), len(self.groups), average.packed.rows
         shifts = np.empty(shape, dtype=np.float32)
-        stops = np.cumsum([len(process.signals) for process in average.processes]).tolist()
 
-        def shift(k: int) -> None:
-            own = average.processes[k].smoothers
-            turns = average.turns[stops[k] - len(own.gains) : stops[k]]
+        def shift(k: int, block: slice) -> None:
+            process = average.processes[k]
+            own, turns = process.smoothers, average.turns[process.smoother_places]
             if not len(signals := np.flatnonzero(turns < len(shifts))):
                 return
-            units = projected.variances[stops[k] - len(turns) + signals, :, None] ** -0.5
-            width = 1 + projected.coordinates[k].shape[1]
+            units = projected.variances[process.smoother_places, block][signals, :, None] ** -0.5
+            w, coordinates = (
+                projected.whitening[block, 1 + k, None],
+                projected.coordinates[k][block],
+            )
+            if process.parts.cancels:
+                crosses = process.parts.loadings(coordinates, process.signals)
+                crosses += w * own.gains[0, 0] * process.parts.whitening
+                crosses *= -units[0]
+                crosses.astype(np.float32).take(
+                    average.packed.data_rows, 1, shifts[0, block], "clip"
+                )
+                return
+            width = 1 + coordinates.shape[1]
             # In one signal's unit, so that float32 can hold a far-out row.
-            rows = np.empty((shape[1], width), dtype=np.float32)
-            np.multiply(projected.whitening[:, 1 + k, None], units[0], out=rows[:, :1])
-            np.multiply(projected.coordinates[k], units[0], out=rows[:, 1:])
+            rows = np.empty((len(w), width), dtype=np.float32)
+            np.multiply(w, units[0], out=rows[:, :1])
+            np.multiply(coordinates, units[0], out=rows[:, 1:])
             for signal, ratio in zip(signals, (units / -units[0]).astype(np.float32), strict=True):
                 directions = rows * own.gains[signal, :width].astype(np.float32)
                 directions *= ratio
-                np.matmul(directions, own.float_basis[:, :width].T, out=shifts[turns[signal]])
+                np.matmul(
+                    directions, own.float_basis[:, :width].T, out=shifts[turns[signal], block]
+                )
 
-        with serial_blas():
-            map_in_threads(shift, range(len(stops)), self._numpy_threads)
+        if len(shifts):
+            self._in_threads(average, shift)
         return shifts
 
     def _updater(self, model: int | None) -> tuple[PackedModels, Callable[[], Update]]:
@@ -148,19 +182,17 @@ class NumberChunk(ExactChunk):
         return mix(laws)
 
     def loadings(self, model: int | None) -> Floats:
-        """Under the likeliest model. A full covariance is projected on the training rows."""
+        """Under the likeliest model."""
         average: ProcessAverage = self.space.average(model)
         whitening, coordinates, _, variances = self._projection(model)
         k = next(k for k, process in enumerate(average.processes) if 0 in process.places)
         process, smoother = average.processes[k], average.smoother_of[0]
-        first = sum(len(own.signals) for own in average.processes[:k])
-        spectrum, w = process.spectrum, process.spectrum.whitening
-        gains = spectrum.gains(process.signals)[smoother - first]
-        if spectrum.is_full:
-            seen = spectrum.eigenvalues > 1e-9 * spectrum.eigenvalues.max()
-            gains = np.divide(gains, spectrum.eigenvalues, out=np.zeros(len(gains)), where=seen)
+        w, signal = (
+            process.parts.whitening,
+            process.signals[[smoother - process.smoother_places.start]],
+        )
         level = whitening[:, 1 + k] / np.sqrt(w @ w)
-        along = np.column_stack([level, coordinates[k] * np.sqrt(gains)])
+        along = np.column_stack([level, process.parts.loadings(coordinates[k], signal)])
         return np.asarray(along / np.sqrt(variances[smoother])[:, None])
 
     @property

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +18,13 @@ from cbma._results.left_out import LeftOut
 from cbma._scores import Score
 from cbma._warnings import RowError
 from cbma.tabular._covariances import RESPONSES, Covariance
+from cbma.tabular._learning.covariance import Learned
 from cbma.tabular._numbers.average import ProcessAverage, pack_average
 from cbma.tabular._numbers.chunk import NumberChunk, NumberSets, shifted_smoothers
 from cbma.tabular._numbers.counts import COUNTS, WholeNumbers
+from cbma.tabular._numbers.learning import as_cache, learn, recall
 from cbma.tabular._numbers.responses import Responses
-from cbma.tabular._numbers.sieve import Sifted, sift_models
+from cbma.tabular._numbers.sieve import Sifted, sift_fixed, sift_learned
 from cbma.tabular._numbers.widening import Widened
 from cbma.tabular._numbers.wild import explained_by_gaps, find_wild, most_wild
 from cbma.tabular._numbers.wild_rows import WithWildRows
@@ -33,13 +36,29 @@ _WILD_ROUNDS = 4
 
 
 def sift(
-    space: Space, transforms: Sequence[Transform], n_threads: int, chosen: Indices | None = None
+    space: Space,
+    models: Learned | Sequence[Covariance],
+    transforms: Sequence[Transform],
+    n_threads: int,
+    chosen: Indices | None = None,
 ) -> Sifted:
     responses = Responses.of(space.y[space.kept], transforms, space.score)
-    views, landmarks = space.views()
-    return sift_models(
-        space.covariances, responses, views, landmarks, space.score, n_threads, chosen
-    )
+    if not isinstance(models, Learned):
+        return sift_fixed(models, responses, *space.views(), space.score, n_threads, chosen)
+    paybacks = np.ones(len(space.y))
+    paybacks[models.teachers] = models.paybacks
+    marks = None if space.landmarks is None else space.scaling.views(space.landmarks)
+    views = space.views_of(space.kept)
+    return sift_learned(models, responses, views, marks, space.score, paybacks[space.kept])
+
+
+def _learn_and_sift(space: Space, n_threads: int) -> tuple[Learned | None, Sifted]:
+    """It falls back on the fixed space where learning fails in float64."""
+    if len(space.teachers):
+        with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
+            learned = learn(space)
+            return learned, sift(space, learned, RESPONSES, n_threads)
+    return None, sift(space, space.fixed, RESPONSES, n_threads)
 
 
 def _left_out(space: Space, model: int | None) -> LeftOutMixture:
@@ -47,7 +66,7 @@ def _left_out(space: Space, model: int | None) -> LeftOutMixture:
 
 
 class Numbers(TableOutcome):
-    name = "number"
+    name, learns = "number", True
 
     def check(self, y: Floats, score: Score) -> None:
         if is_constant(y):
@@ -61,28 +80,37 @@ class Numbers(TableOutcome):
         return Outcome()
 
     def fit(self, space: Space, n_threads: int, cache: Cache | None) -> Fit:
-        space, groups = replace(space, wild=cache["wild"]) if cache else space, space.groups.codes
-        sifted = sift(space, RESPONSES, n_threads, cache["chosen"] if cache else None)
+        groups = space.groups.codes
+        if cache:
+            space = replace(space, wild=cache["wild"])
+            learned = recall(space, cache)
+            sifted = sift(space, learned or space.fixed, RESPONSES, n_threads, cache["chosen"])
+        else:
+            learned, sifted = _learn_and_sift(space, n_threads)
         for _ in range(_WILD_ROUNDS if space.set_aside and not cache else 0):
             room = most_wild(len(space.y)) - len(space.wild)
-            wild = space.kept[find_wild(sifted, groups[space.kept], room)]
+            wild = space.kept[find_wild(sifted.residuals(), groups[space.kept], room)]
             wild = wild[~explained_by_gaps(wild, space.y, space.cells)]
             if not len(wild):
                 break
             space = replace(space, wild=np.union1d(space.wild, wild))
             del sifted
-            sifted = sift(space, RESPONSES, n_threads)
+            learned, sifted = _learn_and_sift(space, n_threads)
         responses, power = sifted.sieve.responses, sifted.sieve.powers[0]
         log_evidence = sifted.log_evidence + gammaln(power) - power * np.log(np.pi)
         return Fit(
             pack_average(sifted, space.score, groups[space.kept]),
             [transform.label for transform in responses.transforms[: responses.possible]],
-            {"wild": space.wild, "chosen": sifted.chosen, "log_evidence": log_evidence},
+            {"wild": space.wild, "chosen": sifted.chosen, "log_evidence": log_evidence}
+            | as_cache(learned),
+            learned,
         )
 
-    def fit_alone(self, space: Space, covariance: Covariance, response: str) -> Any:
+    def fit_alone(self, space: Space, covariance: Covariance | Learned, response: str) -> Any:
         own = [transform for transform in RESPONSES if transform.label == response]
-        sifted = sift(replace(space, covariances=[covariance]), own, 1)
+        sifted = sift(
+            space, covariance if isinstance(covariance, Learned) else [covariance], own, 1
+        )
         return pack_average(sifted, space.score, space.groups.codes[space.kept])
 
     def costs(self, average: ProcessAverage) -> tuple[Sequence[Smoothers], float, float]:
@@ -108,10 +136,8 @@ class Numbers(TableOutcome):
             mixture.median(),
         )
         if len(space.wild):
-            views = space.scaling.views(space.cells.take(space.wild))
-            predicted[space.wild] = self.chunk(
-                space, views, space.groups.codes[space.wild], 1
-            ).point(None)
+            wild = self.chunk(space, space.views_of(space.wild), space.groups.codes[space.wild], 1)
+            predicted[space.wild] = wild.point(None)
         return LeftOut(log_scores=scores, y=space.y, predicted=predicted)
 
     def chunk(

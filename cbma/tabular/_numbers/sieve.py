@@ -1,28 +1,27 @@
 """Fits from_data's models a covariance at a time, and keeps those that a bound cannot rule out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from cbma._conjugate.outline import Outline
+from cbma._conjugate.decomposition import Decomposition
 from cbma._conjugate.packing import GREATEST_TIE_TOLERANCE, log_deletion_gains, log_headrooms
 from cbma._conjugate.records import ByModel
-from cbma._conjugate.spectrum import Spectrum
 from cbma._input.arrays import Floats, Indices
-from cbma._runtime.threads import map_in_threads
 from cbma._scores import Score
-from cbma.tabular._covariances import MOST_LOG_WHITENING, Covariance
+from cbma.tabular._covariances import Covariance
 from cbma.tabular._embedding import Embedding, fit_each
+from cbma.tabular._learning.covariance import Learned, LearnedEmbedding
+from cbma.tabular._learning.payback import paid_back
 from cbma.tabular._numbers.responses import Responses
+from cbma.tabular._numbers.wild import Residuals
 from cbma.tabular._scaling.scaled import Scaled
 
 # A tail probability is an average over the models, so a light model counts for more in the rows
 # that fit worse than the new one. It also counts for more at a y below the floor, where the tail
 # score has no cap on a Jacobian.
 _TAIL_MARGIN = 1e-2
-# With fewer number cells, the models of uneven noise are too quick to repay their outlines.
-_OUTLINED_CELLS = 3e5
 
 
 @dataclass(frozen=True)
@@ -53,23 +52,20 @@ class CovarianceFit:
     #: (G, T) up to a constant that all models share.
     log_evidence: Floats
     contenders: Contenders
-    #: (contenders, r) as in ``SpectrumFits``.
+    #: (contenders, r) as in ``SignalFits``.
     coefficients: Floats
-    embedding: Embedding
+    embedding: Embedding | LearnedEmbedding
     #: None where no contender is left.
-    spectrum: Spectrum | None
-
-    def bounds_alone(self) -> "CovarianceFit":
-        """Without its arrays over the rows."""
-        none = np.empty((len(self.coefficients), 0))
-        contenders = replace(self.contenders, residuals=none, complements=none)
-        return replace(self, contenders=contenders, spectrum=None)
+    parts: Decomposition | None
 
 
 class Sieve:
     """Keeps the models whose bound is not negligible beside the best so far."""
 
-    def __init__(self, responses: Responses, score: Score, models: int) -> None:
+    def __init__(
+        self, responses: Responses, score: Score, models: int, paybacks: Floats | None = None
+    ) -> None:
+        self.paybacks = paybacks
         self.responses, rows = responses, len(responses.y)
         self.powers = score.power(rows), 1 - 1 / rows
         self.headrooms = log_headrooms(responses.responses, responses.floor, self.powers[1], score)
@@ -77,22 +73,29 @@ class Sieve:
         self.log_each = np.log(self.negligible / (2 * models))
         self.best = -np.inf
 
-    def fit(self, embedding: Embedding, spectrum: Spectrum) -> CovarianceFit:
+    def scored(self, residuals: Floats, complements: Floats, squares: Floats) -> Floats:
+        """The residuals that the rows are scored by."""
+        if self.paybacks is None:
+            return residuals
+        return paid_back(residuals, complements, squares[..., None], self.paybacks)
+
+    def fit(self, embedding: Embedding | LearnedEmbedding, parts: Decomposition) -> CovarianceFit:
         responses, (power, jacobian_power) = self.responses, self.powers
         covariance = embedding.covariance
-        fits = spectrum.fit(responses.z, covariance.signals)
+        fits = parts.fit(responses.z, covariance.signals)
         if not ((fits.squares > 1e-280) & (fits.squares < 1e280)).all():
             raise ValueError("The sum of squares of y is beyond float64. Rescale y.")
         log_evidence = fits.log_constants[:, None] - power * np.log(fits.squares)
         log_evidence += jacobian_power * responses.log_jacobians.sum(axis=1)
         log_weights = log_evidence + covariance.log_priors[:, None]
-        amplitudes = -np.log(spectrum.whitening) - jacobian_power * responses.log_jacobians
+        amplitudes = -np.log(parts.whitening) - jacobian_power * responses.log_jacobians
         log_amplitudes = amplitudes.max(axis=1)
-        deleted = (np.square(fits.residuals) / fits.complements[:, None]).max(axis=2)
+        scored = self.scored(fits.residuals, fits.complements[:, None], fits.squares)
+        deleted = (np.square(scored) / fits.complements[:, None]).max(axis=2)
         least_complements = fits.complements.min(axis=1, keepdims=True)
         gains = log_deletion_gains(power, deleted / fits.squares, least_complements)
         peaks = log_weights + log_amplitudes + gains
-        bounds = peaks + self.headrooms + MOST_LOG_WHITENING
+        bounds = peaks + self.headrooms + covariance.most_log_whitening
         # Threads may race here. That can only keep a model which `sift` then drops.
         self.best = best = max(self.best, log_weights.max())
         g, t = np.nonzero(bounds > best + self.log_each)
@@ -108,7 +111,7 @@ class Sieve:
             residuals=fits.residuals[g, t],
             complements=fits.complements[g],
         )
-        kept = spectrum if len(g) else None
+        kept = parts if len(g) else None
         return CovarianceFit(log_evidence, contenders, fits.coefficients[g, t], embedding, kept)
 
     def narrowed(self, fit: CovarianceFit) -> CovarianceFit:
@@ -146,38 +149,56 @@ class Sifted:
     whitening: Floats
     #: (K, 3) each model's covariance, signal and response.
     chosen: Indices
-    #: The rows that were fitted.
-    views: Sequence[Scaled]
+
+    def residuals(self) -> Residuals:
+        """Under the responses that every row allows."""
+        responses = self.sieve.responses
+        possible = np.flatnonzero(self.models.response < responses.possible)
+        own = self.models.take(possible)
+        return Residuals(
+            responses.y,
+            own.log_weight,
+            own.squares,
+            own.residuals,
+            own.complements,
+            self.whitening[self.owners[possible]],
+            responses.log_jacobians[own.response],
+        )
 
 
-def _fit_long_table(
-    covariances: Sequence[Covariance],
+def _gather(sieve: Sieve, fitted: list[CovarianceFit], kept: Indices | None = None) -> Sifted:
+    """``kept`` counts through all the contenders. By default the sieve chooses."""
+    sizes = [len(fit.coefficients) for fit in fitted]
+    models = Contenders.concatenate([fit.contenders for fit in fitted if len(fit.coefficients)])
+    kept = sieve.sift(models) if kept is None else kept
+    sources = np.repeat(np.arange(len(sizes)), sizes)[kept]
+    used, owners = np.unique(sources, return_inverse=True)
+    fits, possible = [fitted[index] for index in used], sieve.responses.possible
+    return Sifted(
+        sieve,
+        np.concatenate([fit.log_evidence[:, :possible].ravel() for fit in fitted]),
+        models.take(kept),
+        fits,
+        owners,
+        np.concatenate([np.arange(size) for size in sizes])[kept],
+        np.array([fit.parts.whitening for fit in fits if fit.parts is not None]),
+        np.column_stack([sources, models.signal[kept], models.response[kept]]),
+    )
+
+
+def sift_learned(
+    learned: Learned,
+    responses: Responses,
     views: Sequence[Scaled],
-    landmarks: Sequence[Scaled | None],
-    sieve: Sieve,
-    n_threads: int,
-) -> list[CovarianceFit]:
-    """As ``fit_each``. The covariances of uneven noise come last and share their features, so each
-    is only fitted in full where its outline leaves a contender."""
-    uneven = [covariance for covariance in covariances if covariance.noise is not None]
-    fits = fit_each(covariances[: -len(uneven)], views, landmarks, sieve, n_threads)
-    rows = views[uneven[0].view]
-    even = Spectrum.of(uneven[0].features(rows)[0], np.ones(len(rows)), False)
-    variances = 1 / even.fit(sieve.responses.z[:1], uneven[0].signals).complements - 1
-
-    def outlined(covariance: Covariance) -> CovarianceFit:
-        outline = Outline.beside(even, variances, covariance.whitening(rows))
-        fit = sieve.fit(Embedding(covariance), outline)
-        return fit if fit.spectrum is None else fit.bounds_alone()
-
-    outlines = [sieve.narrowed(fit) for fit in map_in_threads(outlined, uneven, n_threads, True)]
-    left = [fit.embedding.covariance for fit in outlines if len(fit.coefficients)]
-    full = iter(fit_each(left, views, landmarks, sieve, n_threads) if left else ())
-    fits += [next(full) if len(fit.coefficients) else fit for fit in outlines]
-    return [sieve.narrowed(fit) for fit in fits]
+    landmarks: Sequence[Scaled] | None,
+    score: Score,
+    paybacks: Floats,
+) -> Sifted:
+    sieve = Sieve(responses, score, len(responses.z), paybacks)
+    return _gather(sieve, [sieve.fit(*learned.decompose(views, landmarks))])
 
 
-def sift_models(
+def sift_fixed(
     covariances: Sequence[Covariance],
     responses: Responses,
     views: Sequence[Scaled],
@@ -189,29 +210,11 @@ def sift_models(
     """``views`` and ``landmarks`` have an entry for each view. Given the models that an earlier fit
     has ``chosen``, only their covariances are fitted."""
     sieve = Sieve(responses, score, sum(len(c.signals) for c in covariances) * len(responses.z))
-    if chosen is not None:
-        wanted, among = np.unique(chosen[:, 0], return_inverse=True)
-        covariances, sieve.log_each = [covariances[index] for index in wanted], -np.inf
-    is_long = landmarks[0] is not None and views[0].numbers.size >= _OUTLINED_CELLS
-    is_mixed = covariances[0].noise is None and covariances[-1].noise is not None
-    fit_all = _fit_long_table if is_long and is_mixed and chosen is None else fit_each
-    fitted = fit_all(covariances, views, landmarks, sieve, n_threads)
-    sizes = [len(fit.coefficients) for fit in fitted]
-    models = Contenders.concatenate([fit.contenders for fit in fitted if len(fit.coefficients)])
     if chosen is None:
-        kept = sieve.sift(models)
-    else:
-        kept = (np.cumsum(sizes) - sizes)[among] + chosen[:, 1] * len(responses.z) + chosen[:, 2]
-    sources = np.repeat(np.arange(len(sizes)), sizes)[kept]
-    used, owners = np.unique(sources, return_inverse=True)
-    return Sifted(
-        sieve,
-        np.concatenate([fit.log_evidence[:, : responses.possible].ravel() for fit in fitted]),
-        models.take(kept),
-        [fitted[index] for index in used],
-        owners,
-        np.concatenate([np.arange(size) for size in sizes])[kept],
-        np.array([covariances[index].whitening(views[covariances[index].view]) for index in used]),
-        np.column_stack([sources, models.signal[kept], models.response[kept]]),
-        views,
-    )
+        return _gather(sieve, fit_each(covariances, views, landmarks, sieve, n_threads))
+    wanted, among = np.unique(chosen[:, 0], return_inverse=True)
+    sieve.log_each = -np.inf
+    fitted = fit_each([covariances[k] for k in wanted], views, landmarks, sieve, n_threads)
+    sizes = [len(fit.coefficients) for fit in fitted]
+    starts = (np.cumsum(sizes) - sizes)[among]
+    return _gather(sieve, fitted, starts + chosen[:, 1] * len(responses.z) + chosen[:, 2])

@@ -19,9 +19,9 @@ class WithWildRows(Wrapper):
         which are zero past a group's last."""
         space = self.plain.space
         groups, weights = space.groups.codes[space.wild], query.weights_at(space.wild)
-        wild = NumberChunk(space, space.scaling.views(space.cells.take(space.wild)), groups, 1)
+        wild = NumberChunk(space, space.views_of(space.wild), groups, 1)
         distances = np.abs(space.y[space.wild] - wild.point(query.model))
-        shape = len(space.groups.sizes), np.bincount(groups).max()
+        shape = space.groups.codes.max() + 1, np.bincount(groups).max()
         far, heavy = np.zeros(shape), np.zeros(shape, dtype=np.intp)
         for group in np.unique(groups):
             own = np.flatnonzero(groups == group)

@@ -30,6 +30,18 @@ def _knots(count: int) -> tuple[Floats, Floats]:
     return knots, np.linalg.inv(root).T
 
 
+def curve_basis(numbers: Floats, knot_count: int) -> Floats:
+    """(m, columns, knots) a basis for a smooth function of each column."""
+    knots, inverse_root = _knots(knot_count)
+    cells = numbers.reshape(-1)
+    basis = np.empty((len(cells), knot_count))
+    for block in row_blocks(*basis.shape):
+        # A knot at a time, since NumPy is slow along a short axis.
+        distances = np.abs(cells[block] - knots[:, None])
+        np.matmul(matern(distances, SMOOTH_LENGTH).T, inverse_root, out=basis[block])
+    return basis.reshape(*numbers.shape, knot_count)
+
+
 @dataclass(frozen=True)
 class Effects:
     """Some rows' levels. To be missing is a number column's only level. Each effect has variance
@@ -91,17 +103,14 @@ class Scaled:
     def __reduce__(self) -> tuple[type, tuple[Floats, Effects]]:
         return Scaled, (self.numbers, self.effects)
 
+    def take(self, rows: Indices | slice) -> "Scaled":
+        own = self.effects
+        parts = own.missing[rows], own.levels[rows], own.places[rows], own.owners, own.unseen[rows]
+        return Scaled(self.numbers[rows], Effects(*parts))
+
     def curves(self, knot_count: int) -> Floats:
-        """(m, number columns, knots) a basis for a smooth function of each column."""
         if knot_count not in self._curves:
-            knots, inverse_root = _knots(knot_count)
-            cells = self.numbers.reshape(-1)
-            basis = np.empty((len(cells), knot_count))
-            for block in row_blocks(*basis.shape):
-                # A knot at a time, since NumPy is slow along a short axis.
-                distances = np.abs(cells[block] - knots[:, None])
-                np.matmul(matern(distances, SMOOTH_LENGTH).T, inverse_root, out=basis[block])
-            self._curves[knot_count] = basis.reshape(*self.numbers.shape, knot_count)
+            self._curves[knot_count] = curve_basis(self.numbers, knot_count)
         return self._curves[knot_count]
 
     def distances(self, others: "Scaled") -> Floats:

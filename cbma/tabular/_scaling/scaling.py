@@ -31,7 +31,7 @@ class View(IntEnum):
 @dataclass(frozen=True)
 class Scaling:
     numbers: NumberScales
-    #: Which number columns have a missing cell among the training rows.
+    #: Which number columns have a missing cell among the training rows, or its own.
     has_missing: Booleans
     levels: tuple[LevelEffects, ...]
     #: The number columns, and the levels of the scaling's own rows.
@@ -46,7 +46,7 @@ class Scaling:
         ]
         return cls(
             NumberScales(columns),
-            np.asarray(np.isnan(training.numbers).any(axis=0)),
+            np.asarray(np.isnan(training.numbers).any(0) | np.isnan(rows.numbers).any(0)),
             choose_effects(training.levels, room, None if rows is training else rows.levels),
             len(columns) + sum(len(np.unique(column)) for column in rows.levels.T),
         )

@@ -1,0 +1,63 @@
+"""What the models of one covariance need of it, however it was decomposed.
+
+Whiten the rows by w, and let H be the hat matrix, with a flat prior on the mean. A new row has
+coordinates c along a basis B, and its predictive mean is b'z, where
+
+    b = w w_new / w'w + B (gain c).
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from cbma._input.arrays import Floats
+
+
+@dataclass(frozen=True)
+class SignalFits:
+    """One covariance's models, for G signal strengths and T responses."""
+
+    #: (T,) and (G, T, r): a new row's mean is the first, plus c / w_new times the second.
+    means: Floats
+    coefficients: Floats
+    #: (G, T, n) (I - H) z, and (G, n) the diagonal of I - H.
+    residuals: Floats
+    complements: Floats
+    #: (G, T) S = z'(I - H)z
+    squares: Floats
+    #: (G,) the log evidence without its power of S and the Jacobians.
+    log_constants: Floats
+
+
+@dataclass(frozen=True)
+class Decomposition(ABC):
+    #: Whether the terms of b cancel, so that float32 cannot sum them.
+    cancels: ClassVar[bool] = False
+    #: (n,) w
+    whitening: Floats
+    #: (n, r) B, until the kernel has its own copy.
+    basis: Floats
+
+    @abstractmethod
+    def gains(self, signals: Floats) -> Floats:
+        """(G, r)"""
+
+    @abstractmethod
+    def fit(self, z: Floats, signals: Floats) -> SignalFits:
+        """``z`` is (responses, n)."""
+
+    @abstractmethod
+    def for_new_rows(self) -> Self:
+        """With only what the methods below need."""
+
+    @abstractmethod
+    def project(
+        self, embedded: Floats, own: Floats, new_w: Floats, signals: Floats
+    ) -> tuple[Floats, Floats]:
+        """For rows with prior variances ``own``: (m, r) c, and (G, m) their predictive variances,
+        in units of their own noise's. May overwrite ``embedded``."""
+
+    @abstractmethod
+    def loadings(self, coordinates: Floats, signal: Floats) -> Floats:
+        """(m, factors) whose inner products are the covariances that the fit's uncertainty gives
+        the rows, apart from that of the mean. ``signal`` is (1,)."""

@@ -1,0 +1,125 @@
+"""The posterior of theta, and Newton's method on it, with the average information in place of the
+Hessian (Gilmour, Thompson and Cullis, 1995)."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from cbma._conjugate.cholesky import cholesky, solve
+from cbma._input.arrays import Floats
+from cbma.tabular._learning.columns import Columns, Inputs
+from cbma.tabular._learning.prior import Prior
+from cbma.tabular._learning.terms import Terms
+
+MOST_STEPS = 12
+# It stops once a step promises less than this in log posterior.
+_LEAST_GAIN = 0.1
+# No part of theta moves further than this in a step. A step that falls is tried shorter.
+_LONGEST_STEP, _SHORTENINGS = 2.5, (1, 1 / 3, 1 / 9, 1 / 27)
+
+
+@dataclass(frozen=True)
+class Point:
+    """One theta, and the fit of each response under it."""
+
+    theta: Floats
+    #: The log posterior, under the likeliest response.
+    height: float
+    terms: Terms
+    #: The Cholesky factor of C, until ``A`` overwrites it; and C^-1 1.
+    root: Floats
+    ones: Floats
+    #: (responses,) and (responses, n): the log evidence, S, and r = A z.
+    log_evidence: Floats
+    squares: Floats
+    residuals: Floats
+
+    @functools.cached_property
+    def A(self) -> Floats:
+        """(L2)"""
+        lower = lapack.dpotri(self.root, lower=True, overwrite_c=True)[0]
+        lower = blas.dsyr(-1 / self.ones.sum(), self.ones, lower=True, a=lower, overwrite_a=True)
+        A = np.add(lower.T, lower, order="C")
+        A.flat[:: len(A) + 1] /= 2
+        return np.asarray(A)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The posterior's shape at a point, as in (L4)."""
+
+    point: Point
+    #: (n,) of the likeliest response, in units of its noise.
+    r: Floats
+    #: (n, p) and (p,), where U_j = C_j r.
+    AU: Floats
+    rU: Floats
+    gradient: Floats
+    H: Floats
+
+
+class Posterior:
+    def __init__(self, columns: Columns, rows: Inputs, z: Floats, log_jacobians: Floats) -> None:
+        """``z`` and ``log_jacobians`` are (responses, n)."""
+        self.columns, self.rows, self.prior = columns, rows, Prior.of(columns, rows)
+        self.df = z.shape[1] - 1
+        self.targets = np.vstack([np.ones(z.shape[1]), z - z.mean(axis=1, keepdims=True)])
+        self.log_jacobians = log_jacobians.mean(axis=1) * self.df
+
+    def at(self, theta: Floats) -> Point:
+        """Raises ``LinAlgError`` where float64 cannot hold C."""
+        terms, z = Terms.at(self.columns, self.rows, theta), self.targets[1:]
+        C = np.zeros((self.df + 1, self.df + 1))
+        for term in terms:
+            term.add_to(C)
+        root = cholesky(C)
+        solved = lapack.dpotrs(root, self.targets.T, lower=True)[0].T
+        ones, total = solved[0], solved[0].sum()
+        # (L2)
+        residuals = solved[1:] - (z @ ones / total)[:, None] * ones
+        squares = np.vecdot(residuals, z)
+        if not ((squares > 1e-280) & (squares < 1e280)).all():
+            raise np.linalg.LinAlgError("The sum of squares is beyond float64.")
+        constant = -np.log(root.diagonal()).sum() - np.log(total) / 2
+        log_evidence = constant - self.df / 2 * np.log(squares) + self.log_jacobians
+        offset = theta - self.prior.mean
+        height = log_evidence.max() - offset @ self.prior.precision @ offset / 2
+        return Point(theta, height, terms, root, ones, log_evidence, squares, residuals)
+
+    def slopes(self, point: Point) -> Slopes:
+        best, A, Q = point.log_evidence.argmax(), point.A, self.prior.precision
+        r = point.residuals[best] * np.sqrt(self.df / point.squares[best])
+        # (L4)
+        U = np.concatenate([term.slopes(r) for term in point.terms], axis=1)
+        traces = np.concatenate([term.traces(A) for term in point.terms])
+        AU, rU = A @ U, r @ U
+        gradient = (rU - traces) / 2 - Q @ (point.theta - self.prior.mean)
+        H = (U.T @ AU - np.outer(rU, rU / self.df)) / 2 + Q
+        return Slopes(point, r, AU, rU, gradient, H)
+
+    def _higher(self, here: Slopes) -> Point | None:
+        """After one step, unless that would gain too little."""
+        step = solve(here.H, here.gradient)
+        if not here.gradient @ step / 2 >= _LEAST_GAIN:
+            return None
+        step *= min(1, _LONGEST_STEP / np.abs(step).max())
+        for share in _SHORTENINGS:
+            try:
+                there = self.at(here.point.theta + share * step)
+            except np.linalg.LinAlgError:
+                continue
+            if there.height > here.point.height:
+                return there
+        return None
+
+    def climb(self, start: Point, advance: Callable[[int], object]) -> Slopes:
+        here = self.slopes(start)
+        for _ in range(MOST_STEPS):
+            if (there := self._higher(here)) is None:
+                break
+            here = self.slopes(there)
+            advance(1)
+        return here

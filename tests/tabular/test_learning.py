@@ -1,0 +1,315 @@
+"""The learned covariance: its slopes, what each row pays back, and the sets that it gives."""
+
+import pickle
+import sys
+import warnings
+
+import learned_oracle
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from problems import assert_same_sets, check_sets, each_instruction_set
+from table_oracle import table
+
+import cbma
+from cbma._runtime import call
+from cbma.tabular import _covariances, _training
+from cbma.tabular._covariances import RESPONSES
+from cbma.tabular._learning import payback, posterior, teachers
+from cbma.tabular._learning.columns import Inputs
+from cbma.tabular._learning.terms import Distance, Terms
+from cbma.tabular._numbers import learning
+
+pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
+
+
+def with_gaps(n, new=0):
+    frame, y = table(n + new)
+    frame.loc[[2, 9, 11, n + new - 2], "tilt"], frame.loc[4, "kind"] = np.nan, None
+    frame.loc[n + new - 1, ["size", "kind"]] = np.nan, "unseen"
+    return frame, y[:n]
+
+
+def posterior_of(frame, y):
+    space = cbma.from_data(frame, y, set_aside=False)._space
+    return learning._at_prior(space, np.arange(len(y)), RESPONSES)[0]
+
+
+def differences(function, theta):
+    """Central ones, along the last axis."""
+    steps = 1e-5 * np.eye(len(theta))
+    return np.stack([(function(theta + h) - function(theta - h)) / 2e-5 for h in steps], axis=-1)
+
+
+def matrix(fit, theta):
+    C = np.zeros((fit.df + 1, fit.df + 1))
+    for term in Terms.at(fit.columns, fit.rows, theta):
+        term.add_to(C)
+    return np.triu(C) + np.triu(C, 1).T
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 10_000))
+def test_every_slope_equals_its_finite_differences(seed):
+    fit, rng = posterior_of(*with_gaps(40)), np.random.default_rng(seed)
+    theta = fit.prior.mean + rng.normal(0, 0.15, len(fit.prior.mean))
+    here, slopes = fit.slopes(fit.at(theta)), differences(lambda at: matrix(fit, at), theta)
+    terms, A, close = here.point.terms, here.point.A, {"rtol": 1e-5, "atol": 1e-6}
+    found = np.hstack([term.slopes(here.r) for term in terms])
+    np.testing.assert_allclose(found, np.einsum("ikj,k->ij", slopes, here.r), **close)
+    found = np.hstack([term.traces(A) for term in terms])
+    np.testing.assert_allclose(found, np.einsum("ik,ikj->j", A, slopes), **close)
+    expected, found = np.einsum("ik,klj,li->ij", A, slopes, A), terms.diagonals(A)
+    # The distances' are right in sum.
+    for table_ in (expected, found):
+        table_[:, 6:9] = table_[:, 6:9].sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(found, expected, **close)
+    heights = differences(lambda at: fit.at(at).height, theta)
+    np.testing.assert_allclose(here.gradient, heights, **close)
+
+
+def without_row(fit, row):
+    """The same prior and columns, on the other rows."""
+    rows = Inputs(*(np.delete(own, row, axis=0) for own in vars(fit.rows).values()))
+    others = posterior.Posterior(
+        fit.columns, rows, np.delete(fit.targets[1:], row, axis=1), np.zeros((1, 1))
+    )
+    others.prior = fit.prior
+    return others
+
+
+def left_out_log_densities(fit, theta):
+    """Of the only response, up to a constant."""
+    point = fit.at(theta)
+    a, left = point.A.diagonal(), point.squares - point.residuals[0] ** 2 / point.A.diagonal()
+    return np.log(a) / 2 + (fit.df - 1) / 2 * np.log(left) - fit.df / 2 * np.log(point.squares)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_what_a_row_taught_is_what_learning_without_it_loses(seed, monkeypatch):
+    monkeypatch.setattr(posterior, "_LEAST_GAIN", 1e-6)
+    monkeypatch.setattr(posterior, "MOST_STEPS", 100)
+    frame, y = table(80, seed)
+    whole = posterior_of(frame, y)
+    fit = posterior.Posterior(whole.columns, whole.rows, np.log(y)[None], np.zeros((1, 1)))
+    top = fit.climb(fit.at(fit.prior.mean), lambda steps: None)
+    theta, lost = top.point.theta, []
+    for row in range(80):
+        others = without_row(fit, row)
+        relearned = others.climb(others.at(theta), lambda steps: None).point.theta
+        lost.append(
+            (left_out_log_densities(fit, theta) - left_out_log_densities(fit, relearned))[row]
+        )
+    # The jackknife is a first-order guess, so it is held to the trend and to the typical row.
+    taught = payback.taught(top)
+    assert np.corrcoef(np.log(taught), np.log(lost))[0, 1] > 0.9
+    assert 2 / 3 < np.median(taught / lost) < 3 / 2
+
+
+def check_ranks(predictor, frame, y, scaled_by, landmarks=None):
+    n, learned, grid = len(y), predictor._space.learned, np.array([0.7, 1.5, 2.2, 4, 9])
+    paybacks, ranked = np.ones(n), np.ones(n + 1, dtype=bool)
+    paybacks[learned.teachers] = learned.paybacks
+    ranked[predictor._space.teachers] = landmarks is None
+    assert paybacks.max() > 1.05
+    for row in range(n, len(frame)):
+        rows = frame.iloc[[*range(n), row]]
+        C = learned_oracle.covariance(rows, learned.theta, learned.teachers, scaled_by, landmarks)
+        expected = learned_oracle.log_evidences(C[:n, :n], y)
+        np.testing.assert_allclose(predictor.log_evidence, expected, atol=1e-5)
+        for side in ("both", "upper")[: 1 + (predictor.score == "tail")]:
+            ranks = list(
+                learned_oracle.ranks_of_last(C, y, grid, paybacks, ranked, predictor.score, side)
+            )
+            assert len(set(ranks)) > 2
+            for _ in each_instruction_set():
+                found = predictor.p_values(rows[n:], grid, side=side)[0]
+                np.testing.assert_allclose(ranked.sum() * found, ranks)
+
+
+@pytest.mark.parametrize("score", ["loo", "tail"])
+@pytest.mark.parametrize(("n", "most_teachers"), [(45, 800), (300, 200)])
+def test_ranks_equal_those_of_the_full_matrices(n, most_teachers, score, monkeypatch):
+    monkeypatch.setattr(teachers, "MOST_TEACHERS", most_teachers)
+    frame, y = with_gaps(n, 3)
+    predictor = cbma.from_data(frame[:n], y, score=score, widen=False, set_aside=False)
+    check_ranks(predictor, frame, y, frame[:n])
+
+
+@pytest.fixture
+def long_from_100(monkeypatch):
+    monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 99)
+
+
+@pytest.mark.parametrize("score", ["loo", "tail"])
+def test_a_long_tables_ranks_leave_out_the_teachers_under_a_reference(score, long_from_100):
+    (frame, y), reference = with_gaps(260, 3), table(30, seed=1)[0]
+    frame.loc[4, "kind"], frame.loc[262, "kind"] = "a", "b"
+    predictor = cbma.from_data(frame[:260], y, score=score, widen=False, reference=reference)
+    assert len(predictor._space.teachers) == 130
+    check_ranks(predictor, frame, y, reference, reference)
+
+
+def test_under_a_reference_each_ranked_row_gets_a_rank_of_its_own(long_from_100, monkeypatch):
+    (frame, y), reference = table(101), table(30, seed=1)[0]
+    frame.loc[90, "kind"], frame.loc[91, "tilt"], y[92] = "seen once", np.nan, 300
+    monkeypatch.setattr(_training, "choose_teachers", lambda *given: np.arange(80))
+    ranks = []
+    for row in range(80, 101):
+        fit = cbma.from_data(frame.drop(row), np.delete(y, row), reference=reference, widen=False)
+        ranks.append(21 * fit.p_values(frame.loc[[row]], [y[row]]).item())
+    np.testing.assert_allclose(sorted(ranks), np.arange(1, 22))
+
+
+def test_under_a_reference_a_small_group_keeps_all_its_rows(long_from_100):
+    (frame, y), groups = table(232), np.arange(230) < 12
+    fit = cbma.from_data(frame[:230], y[:230], groups=groups, reference=frame, widen=False)
+    for options in ({}, {"train_weights": np.full(230, 2.0), "new_weights": 2.000001}):
+        least = fit.p_values(frame[230:], [1e6], groups=[True, False], **options)[:, 0]
+        np.testing.assert_allclose(least, [1 / 13, 1 / 110], rtol=1e-5)
+    assert len(fit.left_out()) == 230
+
+
+def test_which_tables_learn(monkeypatch):
+    def learns(rows, y=None, **options):
+        frame, numbers = table(rows)
+        fit = cbma.from_data(frame, numbers if y is None else y(numbers), **options)
+        return set(fit.summary()["kind"]) == {"learned"}
+
+    assert all([learns(40), learns(40, score="tail"), learns(40, np.ceil, outcome="count")])
+    assert not any([learns(39), learns(60, learn=False), learns(60, reference=table(30)[0])])
+    assert not learns(60, lambda y: y > 2, outcome="class")
+    monkeypatch.setattr(teachers, "MOST_COLUMNS", 2)
+    assert not learns(60)
+    with pytest.raises(TypeError, match="learn must be True or False"):
+        learns(60, learn="no")
+
+
+def test_any_model_of_the_fixed_space_can_be_asked_for(low_rank):
+    frame, y = table(63)
+    learned, fixed = (cbma.from_data(frame[:60], y[:60], learn=learn) for learn in (True, False))
+    for name in fixed.model_names[:: len(fixed.model_names) // 5]:
+        expected = fixed.predict_set(frame[60:], model=name)
+        assert_same_sets(learned.predict_set(frame[60:], model=name), expected, 1e-9)
+    assert list(learned.individual_sets(frame[60:])) == learned.model_names
+    check_sets(learned, frame[60:], np.linspace(0.01, 20, 80), model="learned, sqrt y")
+    with pytest.raises(ValueError, match="'learned, y'"):
+        learned.predict_set(frame[60:], model="linear")
+
+
+def test_the_columns_that_matter_are_found():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(500, 20))
+    y = X[:, 0] * X[:, 1] + np.sin(2 * X[:, 2]) + 0.2 * rng.normal(size=500)
+    learned, fixed = (
+        cbma.from_data(X[:200], y[:200], learn=learn).predict_set(X[200:])
+        for learn in (True, False)
+    )
+    assert learned.size.mean() < 0.5 * fixed.size.mean()
+    # Three standard errors.
+    assert learned.contains(y[200:]).mean() > 0.82
+
+
+@pytest.mark.parametrize("score", ["loo", "tail"])
+def test_a_new_row_is_one_more_row(score, low_rank):
+    rng = np.random.default_rng(0)
+    X, p = rng.normal(size=(80, 12)), []
+    y = X[:, 0] + rng.normal(size=80)
+    for row in range(80):
+        fit = cbma.from_data(np.delete(X, row, 0), np.delete(y, row), score=score, widen=False)
+        p.append(fit.p_values(X[row], [y[row]]).item())
+    # Learning may miss one row in forty more.
+    assert np.count_nonzero(np.array(p) <= 0.1 + 1e-9) <= 8 + 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_typo_is_not_learned_as_noise(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(200, 5))
+    y, row = 30 + X.sum(axis=1) + rng.normal(size=200), np.abs(X[:, 0]).argmax()
+    clean = cbma.from_data(X, y).predict_set(X[row]).size
+    y[row] += 15
+    with pytest.warns(cbma.InputWarning, match=f"row {row}:"):
+        predictor = cbma.from_data(X, y)
+    np.testing.assert_allclose(predictor.predict_set(X[row]).size, clean, rtol=0.25)
+
+
+def test_neither_loading_nor_unpickling_learns_again(tmp_path, monkeypatch, low_rank):
+    frame, y = table(70)
+    y[5] = 999
+    with pytest.warns(cbma.InputWarning):
+        predictor = cbma.from_data(frame[:60], y[:60])
+    fixed = cbma.from_data(frame[10:60], y[10:60], learn=False)
+    predictor.save(tmp_path / "fit")
+    monkeypatch.delattr(posterior.Posterior, "at")
+    for copy in (cbma.load(tmp_path / "fit"), pickle.loads(pickle.dumps(predictor))):
+        assert_same_sets(copy.predict_set(frame[60:]), predictor.predict_set(frame[60:]))
+    assert pickle.loads(pickle.dumps(fixed)).model_names == fixed.model_names
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"theta": np.zeros(3)}, {"paybacks": np.full(50, np.nan)}, {"teachers": np.arange(1, 51)}],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_cache_that_does_not_fit_is_refused(change):
+    space = cbma.from_data(*table(50))._space
+    with pytest.raises(ValueError, match="learned covariance does not fit"):
+        space.fitted(1, space.cache | change)
+
+
+def test_the_fixed_space_takes_over_where_float64_cannot_hold_the_covariance(low_rank):
+    frame, y = table(63)
+    frame.loc[[3, 4], "tilt"] = 1e9
+    fits = [cbma.from_data(frame[:60], y[:60], learn=learn) for learn in (True, False)]
+    assert_same_sets(*(fit.predict_set(frame[60:]) for fit in fits))
+
+
+def test_rows_that_teach_may_all_have_one_y(monkeypatch):
+    monkeypatch.setattr(_training, "choose_teachers", lambda *given: np.arange(50))
+    frame, y = table(60)
+    fit = cbma.from_data(frame, y * (np.arange(60) >= 50), set_aside=False)
+    assert "learned" not in set(fit.summary()["kind"])
+
+
+def test_a_long_fit_shows_progress_and_obeys_ctrl_c(capsys, monkeypatch, long_from_100):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(call, "_QUIET_SECONDS", 0)
+    cbma.from_data(*table(120))
+    assert {"steps", "rows"} <= set(capsys.readouterr().err.replace("/s", " ").split())
+
+    def interrupt(*given):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Distance, "slopes", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        cbma.from_data(*table(120))
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 10_000), st.sampled_from(["loo", "tail"]))
+def test_neither_order_nor_batch_nor_threads_move_a_set(seed, score):
+    (frame, y), order = table(400, seed), np.random.default_rng(seed).permutation(60)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cbma.InputWarning)
+        predictor = cbma.from_data(frame[:60], y[:60], score=score)
+        shuffled = cbma.from_data(frame.iloc[order, ::-1], y[order], score=score)
+    sets = predictor.predict_set(frame[60:], n_threads=2)
+    assert_same_sets(shuffled.predict_set(frame[60:], n_threads=1), sets, 1e-6)
+    assert_same_sets(predictor.predict_set(frame[399:]), sets[339:], 1e-7)
+
+
+@pytest.mark.parametrize("columns", ["levels", "two values", "constant", "400 numbers"])
+def test_tables_that_lack_a_kind_of_term_or_are_wide(columns, low_rank):
+    rng = np.random.default_rng(0)
+    X = {
+        "levels": pd.DataFrame({"a": rng.choice([*"uvw"], 52)}),
+        "two values": rng.integers(0, 2, (52, 6)),
+        "constant": np.ones((52, 1)),
+        "400 numbers": rng.normal(size=(52, 400)),
+    }[columns]
+    predictor = cbma.from_data(X[:50], rng.normal(size=50))
+    assert predictor.model_names == ["learned, y"]
+    check_sets(predictor, X[50:], np.linspace(-4, 4, 30))
