@@ -1,5 +1,6 @@
 """A table as people export it gives the clean result, or a message that names the column."""
 
+import collections
 import datetime
 import unicodedata
 import warnings
@@ -257,3 +258,36 @@ def test_a_blank_column_is_ignored():
         predictor = cbma.from_data(FRAME[["x"]].assign(note=None), Y)
     expected = cbma.from_data(FRAME[["x"]], Y).predict_set(FRAME[:3])
     assert_same_sets(predictor.predict_set(FRAME[:3].assign(note="late")), expected)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        {"x": None, "kind": None},
+        {"x": float("nan"), "kind": float("nan"), "grade": 2.0},
+        {"x": True, "grade": True, "extra": "ignored"},
+        {"x": 10**20, "kind": "unseen"},
+        {"x": "3.5", "kind": "A"},
+        {"x": float("inf")},
+        {"kind": ["a", "b"]},
+    ],
+    ids=str,
+)
+def test_one_row_as_a_dict_is_read_as_its_frame_is(change, listed):
+    X = pd.DataFrame({"x": np.arange(9.0), "kind": ["a", "b", None] * 3})
+    table = cbma.from_data(
+        X.assign(grade=pd.Categorical([1, 2, 3] * 3)), X["x"] ** 2
+    )._training.table
+    row = {"grade": 3, "x": 0.5, "kind": "b"} | change
+    row = {label: [cell] for label, cell in row.items()} if listed else row
+
+    def read(rows):
+        try:
+            cells, doubt = table.read(rows, "new")
+        except (ValueError, TypeError) as error:
+            return str(error)
+        return cells.numbers.tobytes(), cells.levels.tolist(), doubt
+
+    assert read(row) == read(collections.OrderedDict(row))

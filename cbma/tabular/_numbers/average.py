@@ -1,5 +1,6 @@
 """Averages from_data's models, and lays out for the kernel those that the sieve keeps."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,9 +16,10 @@ from cbma._conjugate.packing import (
     lay_out_smoothers,
     pack_models,
 )
+from cbma._conjugate.student import tail_terms
 from cbma._conjugate.transforms import Response
 from cbma._exact_engine import layout
-from cbma._exact_engine.packed import PackedModels, Smoothers, padded
+from cbma._exact_engine.packed import PackedModels, Smoothers, StudentMixture, padded
 from cbma._exact_engine.rests import tree_of
 from cbma._input.arrays import Floats, Indices, row_blocks
 from cbma._runtime.memory import require_memory
@@ -28,6 +30,8 @@ from cbma.tabular._numbers.sieve import Sifted
 
 # The training rows are sorted by their scores under this many models.
 _SORTING_MODELS = 64
+# The predictive distribution leaves out the lightest models, up to this much probability.
+_LEFT_OUT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,18 @@ class ProcessAverage:
     turns: Indices
     responses: list[Response]
     packed: PackedModels
+
+    @functools.cached_property
+    def predicting(self) -> tuple[Indices, StudentMixture]:
+        """The models of the predictive distribution, by response; and that, for no rows."""
+        records, df = self.packed.models, self.packed.rows - 1
+        count = np.cumsum(records["probability"]).searchsorted(1 - _LEFT_OUT) + 1
+        models = np.argsort(records["transform"][:count], kind="stable")
+        used, starts = np.unique(records["transform"][models], return_index=True)
+        probs, none = records["probability"][models], np.empty((len(models), 0))
+        by_response = self.packed.transforms[used], np.append(starts, len(models))
+        law = StudentMixture(df, tail_terms(df / 2), *by_response, probs / probs.sum(), none, none)
+        return models, law
 
     def left_out(self, y: Floats) -> LeftOutMixture:
         """``y`` is that of the rows that were fitted."""

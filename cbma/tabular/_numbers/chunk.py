@@ -2,14 +2,13 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbma._conjugate.chunk import ExactChunk, raise_overflow
 from cbma._conjugate.left_out import Calibration
-from cbma._conjugate.predictive import StudentPredictive, mix
 from cbma._exact_engine.covariance_update import CovarianceUpdate
 from cbma._exact_engine.packed import PackedModels, StudentMixture
 from cbma._exact_engine.update import Update
@@ -23,8 +22,6 @@ from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import View
 from cbma.tabular._space import Space
 
-# The predictive distribution leaves out the lightest models, up to this much probability.
-_LEFT_OUT = 1e-7
 # Fewer new rows than this are not worth a second thread in NumPy.
 _THREADED_ROWS = 256
 # So many rows' covariances stay in the cache through their several passes.
@@ -170,16 +167,10 @@ class NumberChunk(ExactChunk):
     def mixture(self, model: int | None) -> StudentMixture:
         average: ProcessAverage = self.space.average(model)
         whitening, _, means, variances = self._projection(model)
-        records, df = average.packed.models, average.packed.rows - 1
-        records = records[: np.cumsum(records["probability"]).searchsorted(1 - _LEFT_OUT) + 1]
-        probs, laws = records["probability"] / records["probability"].sum(), []
-        for transform in np.unique(records["transform"]).tolist():
-            own = np.flatnonzero(records["transform"] == transform)
-            scales = records["squares"][own, None] / df * variances[average.smoother_of[own]]
-            scales = np.sqrt(scales) / whitening.T[records["variance"][own]]
-            response = average.responses[transform]
-            laws.append(StudentPredictive(probs[own], response, df, means[own], scales))
-        return mix(laws)
+        (models, law), records = average.predicting, average.packed.models
+        scales = records["squares"][models, None] / law.df * variances[average.smoother_of[models]]
+        scales = np.sqrt(scales) / whitening.T[records["variance"][models]]
+        return replace(law, centres=means[models], scales=scales)
 
     def loadings(self, model: int | None) -> Floats:
         """Under the likeliest model."""

@@ -48,7 +48,7 @@ class Column:
     def of(cls, column: Any, what: str, as_cells: bool = False) -> "Column":
         as_cells = as_cells or is_categorical(column)
         own_objects = as_cells and hasattr(column, "iloc")
-        array = np.asarray(column.astype(object)) if own_objects else as_array(column, what)
+        array = column.to_numpy(dtype=object) if own_objects else as_array(column, what)
         if array.ndim != 1 or array.dtype.kind == "c":
             raise TypeError(f"{what} must hold one real number, date or level in each row.")
         if array.dtype.kind in "Mm":

@@ -1,5 +1,6 @@
 """Reads a raw table: numbers, dates and durations as floats, and the rest as levels."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from cbma.tabular._reading.hashes import Hashes, hash_label
 from cbma.tabular._reading.labels import match_levels
 
 _COLUMNS_NAMED = 12
+_PLAIN_CELLS, _ABSENT = (str, int, float, type(None)), object()
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ def _array_columns(rows: Any, width: int | None, what: str) -> list[Array]:
     if width is None and array.ndim not in (1, 2):
         raise ValueError(f"{what} must have shape (rows, columns), not {array.shape}.")
     return list(shape_rows(array, ((*array.shape, 1)[1] if width is None else width,), what).T)
+
+
+def _is_plain_number(cell: Any) -> bool:
+    """None and NaN are missing ones."""
+    return cell is None or (isinstance(cell, int | float) and not abs(cell) > 1e300)
 
 
 def _tell(remarks: dict[Hashable, str | None], what: str) -> str | None:
@@ -99,7 +106,7 @@ class Table:
             warn(InputWarning, " ".join(filter(None, told)))
         return table, cells, others
 
-    @property
+    @functools.cached_property
     def names(self) -> list[Hashable]:
         """In the order of ``Cells``: the columns of numbers and times, then those of levels."""
         return [*self.labels_of(levels=False), *self.labels_of(levels=True)]
@@ -117,7 +124,27 @@ class Table:
 
     def read(self, rows: Any, what: str) -> tuple[Cells, str | None]:
         """Also what to warn of."""
+        if self.named and type(rows) is dict and (cells := self._plain_row(rows)) is not None:
+            return cells, None
         return self._cells(self._columns(rows, what), what, None)
+
+    def _plain_row(self, row: dict[Hashable, Any]) -> Cells | None:
+        """One row of Python's numbers and of known levels, as a service sends. Making a frame of it
+        would take longer than its set. None for anything else."""
+        if all(type(cell) is list and len(cell) == 1 for cell in row.values()):
+            row = {label: cell[0] for label, cell in row.items()}
+        if not all(isinstance(cell, _PLAIN_CELLS) for cell in row.values()):
+            return None
+        numbers, hashes, known = [], [], iter(self.levels)
+        for label, rule in zip(self.labels, self.rules, strict=True):
+            cell = row.get(label, _ABSENT)
+            if rule.kind == "levels" and cell in (levels := next(known)):
+                hashes.append(levels[cell])
+            elif rule.kind == "numbers" and rule.unit != "%" and _is_plain_number(cell):
+                numbers.append(cell)
+            elif rule.kind != "blank":
+                return None
+        return Cells(np.array([numbers], dtype=np.float64), np.array([hashes], dtype=np.uint64))
 
     def _columns(self, rows: Any, what: str) -> dict[Hashable, Any]:
         names = self.names

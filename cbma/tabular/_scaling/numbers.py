@@ -4,6 +4,7 @@ A scale that one training row had set would suit that row, and not a new row lik
 would then rank lower than it should, and coverage would be lost.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,7 +99,7 @@ class NumberScales:
         self.centre, self.spread, self.tolerance = table[:3]
         self.log_unit, self.log_centre, self.log_spread = table[3:]
 
-    @property
+    @functools.cached_property
     def any_logged(self) -> bool:
         return not np.isnan(self.log_unit).all()
 

@@ -4,12 +4,13 @@ Every column is kept, the constant ones too. A row that differs in one is then a
 new as it would have been among the training rows.
 """
 
+import functools
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
-from cbma._input.arrays import Booleans
+from cbma._input.arrays import Booleans, Indices
 from cbma.tabular._reading.table import Cells
 from cbma.tabular._scaling.levels import LevelEffects, choose_effects
 from cbma.tabular._scaling.numbers import NumberScales, learn_column
@@ -51,19 +52,29 @@ class Scaling:
             len(columns) + sum(len(np.unique(column)) for column in rows.levels.T),
         )
 
-    @property
+    @functools.cached_property
     def effect_counts(self) -> list[int]:
         """For each column."""
         return [*self.has_missing.astype(int).tolist(), *(len(c.kept) for c in self.levels)]
 
+    @functools.cached_property
+    def _starts_and_owners(self) -> tuple[Indices, Indices]:
+        counts = self.effect_counts
+        return np.cumsum(counts) - counts, np.repeat(np.arange(len(counts)), counts)
+
     def _effects(self, cells: Cells) -> Effects:
-        missing, counts = np.isnan(cells.numbers), self.effect_counts
-        located = [c.locate(own) for c, own in zip(self.levels, cells.levels.T, strict=True)]
-        places = np.column_stack([(missing & self.has_missing) - 1, *(p for p, _ in located)])
-        unseen = np.column_stack([missing & ~self.has_missing, *(u for _, u in located)])
-        places = np.where(places < 0, -1, places + np.cumsum(counts) - counts)
-        owners = np.repeat(np.arange(len(counts)), counts)
-        return Effects(missing, cells.levels, places, owners, unseen)
+        missing, (starts, owners) = np.isnan(cells.numbers), self._starts_and_owners
+        shape, count = (len(cells), len(starts)), missing.shape[1]
+        places, unseen = np.empty(shape, dtype=np.intp), np.empty(shape, dtype=bool)
+        places[:, :count], unseen[:, :count] = (
+            (missing & self.has_missing) - 1,
+            missing > self.has_missing,
+        )
+        for j, (column, own) in enumerate(zip(self.levels, cells.levels.T, strict=True), count):
+            places[:, j], unseen[:, j] = column.locate(own)
+        return Effects(
+            missing, cells.levels, np.where(places < 0, -1, places + starts), owners, unseen
+        )
 
     def views(self, cells: Cells) -> list[Scaled]:
         """One for each ``View``."""
