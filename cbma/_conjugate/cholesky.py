@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from cbma._conjugate.decomposition import Decomposition, SignalFits
 from cbma._input.arrays import Floats, row_blocks
-from cbma._runtime.call import progress_bar
+from cbma._runtime.call import with_progress
 
 # The greatest prior variance, over the noise's, that leaves a fit five of float64's digits.
 _MOST_VARIANCE = 1e11
@@ -147,25 +147,24 @@ class FeatureFactor(Factor):
     centre: Floats
 
     @classmethod
-    def of(cls, embedded: Floats, w: Floats) -> "FeatureFactor":
+    def of(cls, embedded: Floats, w: Floats, n_threads: int) -> "FeatureFactor":
         """Overwrites ``embedded``."""
         (rows, width), total = embedded.shape, w @ w
-        centre = w**2 / total @ embedded
-        blocks, precision = row_blocks(rows, width, 1024), np.eye(width)
-        with progress_bar(2 * len(blocks), None, "steps") as advance:
-            for block in blocks:
-                features = embedded[block]
-                features -= centre
-                features *= w[block, None]
-                _require_digits(np.vecdot(features, features))
-                precision += features.T @ features
-                advance(1)
-            root = _factor(precision)
-            log_constant = np.log(w).sum() - np.log(root.diagonal()).sum() - np.log(total) / 2
-            axes = inverse_transpose(root)
-            for block in blocks:
-                embedded[block] = times_upper(embedded[block], axes)
-                advance(1)
+        centre, blocks = w**2 / total @ embedded, row_blocks(rows, width, 640)
+
+        def gram(block: slice) -> Floats:
+            features = embedded[block]
+            features -= centre
+            features *= w[block, None]
+            _require_digits(np.vecdot(features, features))
+            return np.asarray(features.T @ features)
+
+        root = _factor(sum(with_progress(gram, blocks, n_threads), np.eye(width)))
+        log_constant = np.log(w).sum() - np.log(root.diagonal()).sum() - np.log(total) / 2
+        axes = inverse_transpose(root)
+        turned = with_progress(lambda block: times_upper(embedded[block], axes), blocks, n_threads)
+        for block, basis in zip(blocks, turned, strict=True):
+            embedded[block] = basis
         return cls(w, embedded, axes, log_constant, centre)
 
     def fit(self, z: Floats, signals: Floats) -> SignalFits:

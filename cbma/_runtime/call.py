@@ -1,10 +1,10 @@
 """One call on a predictor: its checked arguments, and its walk through the rows in chunks."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from cbma._results.grid import Grid, read_grid
 from cbma._runtime.memory import ALWAYS_FITS, require_memory
 from cbma._runtime.options import Options
 from cbma._runtime.rows import Chunk, EmptyChunk, NewRows
+from cbma._runtime.threads import map_in_threads
 from cbma._warnings import RowError
 
 # Ranks, sample sizes, masks and the arrays that turn them into sets.
@@ -24,6 +25,9 @@ _SEARCH_POINTS = 20
 # About a second's work: short enough for the progress bar, long enough to hide the overhead.
 _CHUNK_COST = 1e9
 _QUIET_SECONDS = 2.0
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def _in_notebook() -> bool:
@@ -52,6 +56,18 @@ def progress_bar(
         total=total, unit=f" {unit}", unit_scale=unit == "rows", delay=delay, desc="cbma"
     ) as bar:
         yield bar.update
+
+
+def with_progress(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], n_threads: int
+) -> Iterator[_Result]:
+    """The results in order, of which only one for each thread is held at a time."""
+    with progress_bar(len(items), None, "steps") as advance:
+        for start in range(0, len(items), n_threads):
+            yield from (
+                done := map_in_threads(function, items[start : start + n_threads], n_threads)
+            )
+            advance(len(done))
 
 
 def choose_grid(rows: NewRows, y_grid: Any, discrete: bool | None, for_sets: bool) -> Grid | None:

@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from pathlib import Path
 from typing import TypeVar
 
@@ -135,7 +136,10 @@ def map_in_threads(
                 errors.append((index, error))
                 waiting.clear()
 
-    threads = [threading.Thread(target=work, daemon=True) for _ in range(count)]
+    # The context holds NumPy's errstate.
+    threads = [
+        threading.Thread(target=copy_context().run, args=[work], daemon=True) for _ in range(count)
+    ]
     try:
         for thread in threads:
             thread.start()

@@ -278,7 +278,7 @@ def test_a_long_fit_shows_progress_and_obeys_ctrl_c(capsys, monkeypatch, long_fr
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr(call, "_QUIET_SECONDS", 0)
     cbma.from_data(*table(120))
-    assert {"steps", "rows"} <= set(capsys.readouterr().err.replace("/s", " ").split())
+    assert " steps/s" in capsys.readouterr().err
 
     def interrupt(*given):
         raise KeyboardInterrupt

@@ -15,7 +15,7 @@ from cbma._conjugate.cholesky import (
     times_upper,
 )
 from cbma._input.arrays import Floats, Indices, row_blocks
-from cbma._runtime.call import progress_bar
+from cbma._runtime.call import with_progress
 from cbma.tabular._embedding import JITTER, Embedded, require_room_to_fit
 from cbma.tabular._learning.columns import Columns
 from cbma.tabular._learning.terms import MOST_LOG_NOISE, Distance, Terms
@@ -46,7 +46,7 @@ class Learned:
         return Terms.at(self.columns, self.columns.inputs(views), self.theta)
 
     def decompose(
-        self, views: Sequence[Scaled], landmarks: Sequence[Scaled] | None
+        self, views: Sequence[Scaled], landmarks: Sequence[Scaled] | None, n_threads: int
     ) -> tuple["LearnedEmbedding", Factor]:
         """Of these training rows. Raises ``LinAlgError`` where float64 cannot hold it."""
         if landmarks is None:
@@ -62,11 +62,13 @@ class Learned:
         among.flat[:: len(among) + 1] *= 1 + JITTER
         embedding = LandmarkEmbedding(self, marks.distance, inverse_transpose(cholesky(among)))
         values, w = np.empty((rows, width)), np.empty(rows)
-        with progress_bar(rows, None) as advance:
-            for block in row_blocks(rows, width):
-                values[block], _, w[block] = embedding([view.take(block) for view in views])
-                advance(len(w[block]))
-        return embedding, FeatureFactor.of(values, w)
+        blocks = row_blocks(rows, width)
+        parts = with_progress(
+            lambda own: embedding([v.take(own) for v in views]), blocks, n_threads
+        )
+        for block, part in zip(blocks, parts, strict=True):
+            values[block], _, w[block] = part
+        return embedding, FeatureFactor.of(values, w, n_threads)
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,18 @@ from scipy.linalg import blas, lapack
 
 from cbma._conjugate.cholesky import cholesky, solve
 from cbma._input.arrays import Floats
+from cbma._runtime.threads import map_in_threads
 from cbma.tabular._learning.columns import Columns, Inputs
 from cbma.tabular._learning.prior import Prior
-from cbma.tabular._learning.terms import Terms
+from cbma.tabular._learning.terms import Term, Terms
 
 MOST_STEPS = 12
 # It stops once a step promises less than this in log posterior.
 _LEAST_GAIN = 0.1
 # No part of theta moves further than this in a step. A step that falls is tried shorter.
 _LONGEST_STEP, _SHORTENINGS = 2.5, (1, 1 / 3, 1 / 9, 1 / 27)
+# With fewer rows, a term is done before a thread could start.
+_THREADED_ROWS = 400
 
 
 @dataclass(frozen=True)
@@ -89,13 +92,19 @@ class Posterior:
         height = log_evidence.max() - offset @ self.prior.precision @ offset / 2
         return Point(theta, height, terms, root, ones, log_evidence, squares, residuals)
 
-    def slopes(self, point: Point) -> Slopes:
+    def slopes(self, point: Point, n_threads: int = 1) -> Slopes:
         best, A, Q = point.log_evidence.argmax(), point.A, self.prior.precision
         r = point.residuals[best] * np.sqrt(self.df / point.squares[best])
         # (L4)
-        U = np.concatenate([term.slopes(r) for term in point.terms], axis=1)
-        traces = np.concatenate([term.traces(A) for term in point.terms])
-        AU, rU = A @ U, r @ U
+
+        def of_term(term: Term) -> tuple[Floats, Floats, Floats]:
+            own = term.slopes(r)
+            return own.T, (A @ own).T, term.traces(A)
+
+        threads = n_threads if len(r) >= _THREADED_ROWS else 1
+        parts = zip(*map_in_threads(of_term, point.terms, threads), strict=True)
+        U, AU, traces = (np.concatenate(part).T for part in parts)
+        rU = r @ U
         gradient = (rU - traces) / 2 - Q @ (point.theta - self.prior.mean)
         H = (U.T @ AU - np.outer(rU, rU / self.df)) / 2 + Q
         return Slopes(point, r, AU, rU, gradient, H)
@@ -115,11 +124,11 @@ class Posterior:
                 return there
         return None
 
-    def climb(self, start: Point, advance: Callable[[int], object]) -> Slopes:
-        here = self.slopes(start)
+    def climb(self, start: Point, advance: Callable[[int], object], n_threads: int = 1) -> Slopes:
+        here = self.slopes(start, n_threads)
         for _ in range(MOST_STEPS):
             if (there := self._higher(here)) is None:
                 break
-            here = self.slopes(there)
+            here = self.slopes(there, n_threads)
             advance(1)
         return here

@@ -32,7 +32,7 @@ def _at_prior(
     return posterior, start, Residuals(responses.y, *fits, responses.log_jacobians[possible])
 
 
-def learn(space: Space) -> Learned:
+def learn(space: Space, n_threads: int) -> Learned:
     """Raises ``LinAlgError`` where that fails in float64."""
     teachers = np.setdiff1d(space.teachers, space.wild, assume_unique=True)
     # Where the teachers are not ranked, theta must owe nothing to the rows that are.
@@ -43,7 +43,7 @@ def learn(space: Space) -> Learned:
         teachers = np.delete(teachers, suspects)
         posterior, start, _ = _at_prior(space, teachers, transforms)
     with progress_bar(MOST_STEPS, None, "steps") as advance:
-        top = posterior.climb(start, advance)
+        top = posterior.climb(start, advance, n_threads)
     return Learned(posterior.columns, top.point.theta, teachers, paybacks(top))
 
 

@@ -49,14 +49,16 @@ def sift(
     paybacks[models.teachers] = models.paybacks
     marks = None if space.landmarks is None else space.scaling.views(space.landmarks)
     views = space.views_of(space.kept)
-    return sift_learned(models, responses, views, marks, space.score, paybacks[space.kept])
+    return sift_learned(
+        models, responses, views, marks, space.score, paybacks[space.kept], n_threads
+    )
 
 
 def _learn_and_sift(space: Space, n_threads: int) -> tuple[Learned | None, Sifted]:
     """It falls back on the fixed space where learning fails in float64."""
     if len(space.teachers):
         with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
-            learned = learn(space)
+            learned = learn(space, n_threads)
             return learned, sift(space, learned, RESPONSES, n_threads)
     return None, sift(space, space.fixed, RESPONSES, n_threads)
 

@@ -193,9 +193,10 @@ def sift_learned(
     landmarks: Sequence[Scaled] | None,
     score: Score,
     paybacks: Floats,
+    n_threads: int,
 ) -> Sifted:
     sieve = Sieve(responses, score, len(responses.z), paybacks)
-    return _gather(sieve, [sieve.fit(*learned.decompose(views, landmarks))])
+    return _gather(sieve, [sieve.fit(*learned.decompose(views, landmarks, n_threads))])
 
 
 def sift_fixed(
