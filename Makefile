@@ -52,6 +52,7 @@ reproduce: $(VENV)/.group-bench
 
 peers: $(VENV)/.group-bench
 	$(BIN)/python studies/peers.py
+	$(BIN)/python studies/long_tables.py $(if $(CSV),--csv "$(CSV)")
 	$(BIN)/python studies/untidy.py
 	$(BIN)/python studies/classes.py
 

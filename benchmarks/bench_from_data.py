@@ -31,13 +31,15 @@ def cross_conformal(estimator, X, y):
 
 def limit_of(predictor):
     """For 1,000 rows."""
-    processes = predictor._space.average(None).processes
-    return products([process.spectrum.axes.shape for process in processes], 1000)
+    rank = len(predictor._space.average(None).processes[0].parts.axes)
+    # A triangle is half a product. A short table has a second, for the shifts.
+    return products([(rank, rank // (1 if predictor._space.landmarks is None else 2))], 1000)
 
 
 @pytest.mark.parametrize("data", DATA)
-def test_from_data(data, race, report):
-    X, y, X_new = DATA[data](200, 20_000)
+@pytest.mark.parametrize("n", [50, 200])
+def test_from_data(data, n, race, report):
+    X, y, X_new = DATA[data](n, 20_000)
     few, fitted, line = X_new[:100], cbma.from_data(X, y), cross_conformal(LinearRegression(), X, y)
     best = race(
         {
@@ -52,8 +54,9 @@ def test_from_data(data, race, report):
         rounds=3,
     )
     report(
-        "from_data, n = 200, d = 10: against MAPIE's CV+",
+        "from_data, d = 10: against MAPIE's CV+",
         {
+            "n": n,
             "data": data,
             "a fit and 100 rows": f"{1e3 * best['loo']:.0f} ms",
             "speed against least squares": f"{best['line'] / best['loo']:.2f}x",
@@ -89,11 +92,13 @@ def test_against_lightgbm(n, race, report):
         fitted["theirs"] = cross_conformal(LGBMRegressor(verbose=-1), matrix[:n], y[:n])
 
     fit_ours(), fit_theirs()
+    row = X.iloc[n].to_dict()
     calls = {
         "ours": lambda: fitted["ours"].predict_set(X[n:]),
         "theirs": lambda: fitted["theirs"].predict_interval(matrix[n:])[1][:, :, 0],
     }
     others = {"our fit": fit_ours, "their fit": fit_theirs, "limit": limit_of(fitted["ours"])}
+    others["dicts"] = lambda: [fitted["ours"].predict_set(row) for _ in range(100)]
     best = race(calls | others, rounds=2)
     sets, (lower, upper) = calls["ours"](), calls["theirs"]().T
     covered = (lower <= y[n:]) & (y[n:] <= upper)
@@ -104,6 +109,7 @@ def test_against_lightgbm(n, race, report):
             "fit, s": f"{best['our fit']:.2f} / {best['their fit']:.2f}",
             "each of 1,000 rows, us": f"{1e3 * best['ours']:.0f} / {1e3 * best['theirs']:.0f}",
             "limit, us": f"{1e3 * best['limit']:.1f}",
+            "one dict, ms": f"{10 * best['dicts']:.2f}",
             "mean size": f"{sets.size.mean():,.0f} / {np.mean(upper - lower):,.0f}",
             "coverage": f"{sets.contains(y[n:]).mean():.3f} / {covered.mean():.3f}",
         },
@@ -119,6 +125,7 @@ def test_options(data, race, report):
     best = race(
         {
             "number": lambda: cbma.from_data(X, y).predict_set(X_new[:100]),
+            "fixed": lambda: cbma.from_data(X, y, learn=False).predict_set(X_new[:100]),
             "class": lambda: cbma.from_data(X, labels, outcome="class").predict_set(X_new[:100]),
             "plain": lambda: plain.predict_set(X_new),
             "widened": lambda: widened.predict_set(X_new),
@@ -130,6 +137,7 @@ def test_options(data, race, report):
         "from_data's options, n = 200, d = 10: speed against that without",
         {
             "data": data,
+            "learn=False, with the fit": f"{best['number'] / best['fixed']:.2f}x",
             "three classes, with the fit": f"{best['number'] / best['class']:.2f}x",
             "widening": f"{best['plain'] / best['widened']:.2f}x",
             "weights": f"{best['plain'] / best['weighted']:.2f}x",

@@ -20,12 +20,8 @@ COLUMNS = [
 ]
 
 
-def load(path):
-    """X and y from the raw census CSV, or from scikit-learn's loader where `path` is None."""
-    if path is None:
-        from sklearn.datasets import fetch_california_housing
-
-        return fetch_california_housing(return_X_y=True)
+def read(path):
+    """The raw census CSV as a frame, with NaN where a cell is blank."""
     try:
         content = Path(path).read_bytes()
         marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -47,6 +43,16 @@ def load(path):
         raise SystemExit(
             f"{path}, row {row + 1}: {column} is {raw.at[row, column]!r}, not a number."
         )
+    return table.join(frame.filter(["ocean_proximity"]))
+
+
+def load(path):
+    """X and y from the raw census CSV, or from scikit-learn's loader where `path` is None."""
+    if path is None:
+        from sklearn.datasets import fetch_california_housing
+
+        return fetch_california_housing(return_X_y=True)
+    table = read(path)[COLUMNS]
     print(f"\nLeft out {table.isna().any(axis=1).sum()} of {len(table)} rows with a missing value.")
     income, age, rooms, bedrooms, people, homes, north, east, value = table.dropna().to_numpy().T
     X = np.column_stack(

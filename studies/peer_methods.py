@@ -14,6 +14,10 @@ from sklearn.preprocessing import StandardScaler
 ALPHA = 0.1
 
 
+def interval_scores(lower, upper, y):
+    return upper - lower + 2 / ALPHA * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0))
+
+
 def cross_conformal(estimator):
     def intervals(X, y, X_new):
         regressor = CrossConformalRegressor(estimator, 1 - ALPHA, cv=10, random_state=0)

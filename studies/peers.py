@@ -7,15 +7,14 @@ import warnings
 import numpy as np
 from data_sets import GROUPS, load, noisiest_fifth
 from joblib import Memory, Parallel, delayed
-from peer_methods import ALPHA, BASELINE, PEERS
+from peer_methods import ALPHA, BASELINE, PEERS, interval_scores
 from tables import geometric_mean, print_table
 from threadpoolctl import threadpool_limits
 
 import cbma
 
 TEST_ROWS, FEWEST_TEST_ROWS = 100, 30
-#: Training rows, and how many times fewer repeats they get.
-SIZES = {50: 1, 200: 1, 1000: 3}
+SIZES = 50, 200
 OURS = {
     "from_data": lambda frame, matrix, y: cbma.from_data(frame, y, n_threads=1),
     "from_data, tail": lambda frame, matrix, y: cbma.from_data(frame, y, score="tail", n_threads=1),
@@ -60,7 +59,7 @@ def measure(method, name, n, repeats, memory):
     covered, size, lower, upper = np.hstack([rows for rows, _ in results])
     test = np.concatenate([split(name, n, seed)[1] for seed in range(repeats)])
     y, noisy = load(name)[2][test], memory.cache(noisiest_fifth)(name)[test]
-    score = upper - lower + 2 / ALPHA * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0))
+    score = interval_scores(lower, upper, y)
     seconds = np.median([seconds for _, seconds in results])
     return covered.mean(), covered[noisy].mean(), size.mean(), score.mean(), seconds
 
@@ -134,8 +133,6 @@ if __name__ == "__main__":
     parser.add_argument("--picture", help="where to save a picture of the sizes")
     arguments = parser.parse_args()
     memory = Memory(arguments.cache, verbose=0)
-    sizes = {
-        n: compare(n, max(arguments.repeats // fewer, 1), memory) for n, fewer in SIZES.items()
-    }
+    sizes = {n: compare(n, arguments.repeats, memory) for n in SIZES}
     if arguments.picture:
         draw(sizes, arguments.picture)

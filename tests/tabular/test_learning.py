@@ -20,7 +20,7 @@ from cbma.tabular._covariances import RESPONSES
 from cbma.tabular._learning import payback, posterior, teachers
 from cbma.tabular._learning.columns import Inputs
 from cbma.tabular._learning.terms import Distance, Terms
-from cbma.tabular._numbers import learning
+from cbma.tabular._numbers import chunk, learning
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -143,13 +143,18 @@ def long_from_100(monkeypatch):
     monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 99)
 
 
+@pytest.mark.parametrize("shifted_rows", [0, 3000])
 @pytest.mark.parametrize("score", ["loo", "tail"])
-def test_a_long_tables_ranks_leave_out_the_teachers_under_a_reference(score, long_from_100):
+def test_a_long_tables_ranks_leave_out_the_teachers_under_a_reference(
+    score, shifted_rows, long_from_100, monkeypatch
+):
+    monkeypatch.setattr(chunk, "_SHIFTED_ROWS", shifted_rows)
     (frame, y), reference = with_gaps(260, 3), table(30, seed=1)[0]
     frame.loc[4, "kind"], frame.loc[262, "kind"] = "a", "b"
     predictor = cbma.from_data(frame[:260], y, score=score, widen=False, reference=reference)
     assert len(predictor._space.teachers) == 130
     check_ranks(predictor, frame, y, reference, reference)
+    check_sets(predictor, frame[260:], np.linspace(0.01, 20, 80))
 
 
 def test_under_a_reference_each_ranked_row_gets_a_rank_of_its_own(long_from_100, monkeypatch):

@@ -94,8 +94,8 @@ class FullEmbedding:
 class LandmarkEmbedding:
     """Rows as features, of which the last project the covariance of distance on the landmarks.
 
-    What that leaves out of a row's variance joins its noise (Snelson and Ghahramani, 2006). Else a
-    training row, which may be a landmark, would be better placed than a new row like it.
+    What that leaves out of a row's variance joins its noise, as in the FITC approximation. Else
+    a training row, which may be a landmark, would be better placed than a new row like it.
     """
 
     covariance: Learned

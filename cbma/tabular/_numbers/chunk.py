@@ -28,12 +28,14 @@ _THREADED_ROWS = 256
 _BLOCK_ROWS = 256
 # The search reaches most rows under the models that have this much probability.
 _SHIFTED, _SHIFTED_FOR_TAILS = 1e-3, 1e-6
+# It reaches few of more training rows than this.
+_SHIFTED_ROWS = 3000
 
 
 def shifted_smoothers(average: ProcessAverage) -> int:
     """How many of the first smoothers get every row's shift from one matrix product. That costs
     less than a sum for each row that a search reaches, unless it reaches few of them."""
-    if average.packed.rows > 3000 and not average.processes[0].parts.cancels:
+    if average.packed.rows > _SHIFTED_ROWS and not average.processes[0].parts.cancels:
         return 0
     probs = average.packed.models["probability"]
     least = min(_SHIFTED_FOR_TAILS if average.packed.score.by_tails else _SHIFTED, probs[0])
