@@ -55,12 +55,14 @@ peers: $(VENV)/.group-bench
 	$(BIN)/python studies/long_tables.py $(if $(CSV),--csv "$(CSV)")
 	$(BIN)/python studies/untidy.py
 	$(BIN)/python studies/classes.py
+	$(BIN)/python studies/subjects.py
 
 drift: $(VENV)/.group-bench
 	$(BIN)/python studies/drift.py
 
 guarantees: $(VENV)/.group-bench
 	$(BIN)/python studies/guarantees.py
+	$(BIN)/python studies/reports.py
 
 # Builds a second copy with GCC's AddressSanitizer. Python itself leaks by design.
 asan: $(VENV)/.group-test

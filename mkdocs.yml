@@ -42,6 +42,7 @@ nav:
       - scores.md
       - tables.md
       - classes.md
+      - subjects.md
       - linear.md
       - entry-points.md
       - samplers.md

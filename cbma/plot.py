@@ -15,12 +15,16 @@ from cbma._results.grid import Grid, Outcome
 from cbma.online import Online
 from cbma.predictor import Predictor
 from cbma.sets import PredictionSets
+from cbma.tabular._predictor import DataPredictor
 
 __all__ = [
     "band",
     "coverage_by",
+    "effect",
     "fan",
+    "importance",
     "labels",
+    "left_out",
     "model_probs",
     "p_value_curve",
     "running_coverage",
@@ -48,6 +52,22 @@ def _within_reach(ends: Floats) -> tuple[Floats, float, float]:
     low, high = (finite.min(), finite.max()) if len(finite) else (-1.0, 1.0)
     reach = 1e3 * (high - low or 1)
     return np.clip(ends, low - reach, high + reach), low, high
+
+
+def _ranked_bars(names: Any, shares: Floats, top: int, title: str, ax: Any) -> Any:
+    ax, (shown, rest) = (
+        _axes(ax),
+        np.split(np.argsort(-shares, kind="stable"), [as_count(top, "top")]),
+    )
+    labels, heights = [str(names[k]) for k in shown], list(shares[shown])
+    if len(rest):
+        labels.append(f"{len(rest):,} more")
+        heights.append(shares[rest].sum())
+    colours = ["C0"] * len(shown) + ["grey"] * bool(len(rest))
+    bars = ax.barh(range(len(labels)), heights, tick_label=labels, color=colours)
+    ax.bar_label(bars, fmt="%.3f", padding=2, fontsize="small")
+    ax.set(xlabel=title, ylim=(len(labels) - 0.4, -0.6), xlim=(0, 1.18 * max(heights) or 1))
+    return ax
 
 
 def band(sets: PredictionSets, x: Any, *, ax: Any = None, **style: Any) -> Any:
@@ -212,20 +232,83 @@ def model_probs(predictor: Predictor, *, top: int = 12, ax: Any = None) -> Any:
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
-    ax, probs, names = _axes(ax), predictor.model_probs, predictor.model_names
-    shown, rest = np.split(np.argsort(-probs, kind="stable"), [as_count(top, "top")])
-    labels, heights = [str(names[k]) for k in shown], list(probs[shown])
-    if len(rest):
-        labels.append(f"{len(rest):,} more")
-        heights.append(probs[rest].sum())
-    colours = ["C0"] * len(shown) + ["grey"] * bool(len(rest))
-    bars = ax.barh(range(len(labels)), heights, tick_label=labels, color=colours)
-    ax.bar_label(bars, fmt="%.3f", padding=2, fontsize="small")
+    names, probs = predictor.model_names, predictor.model_probs
+    return _ranked_bars(names, probs, top, "posterior probability", ax)
+
+
+def importance(predictor: DataPredictor, *, top: int = 12, ax: Any = None) -> Any:
+    """The ``predictor``'s ``top`` columns by ``importance``, and the rest as one bar.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
+    """
+    shares = predictor.importance()
+    return _ranked_bars(shares.index, shares.to_numpy(), top, "share of what is explained", ax)
+
+
+def effect(
+    predictor: DataPredictor,
+    column: Any,
+    values: Any = None,
+    *,
+    kind: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The average prediction along one ``column``; for classes, each one's probability.
+
+    ``values`` and ``kind`` are as for ``predictor.effect``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
+    """
+    frame, ax = predictor.effect(column, values, kind=kind), _axes(ax)
+    has_classes, is_ordered = frame.shape[1] > 1, frame.index.dtype.kind in "iufM"
+    frame = frame.sort_index() if is_ordered else frame.set_axis(list(map(str, frame.index)))
+    style = ("o-" if len(frame) < 10 else "-") if is_ordered else "o"
+    for name, curve in frame.iloc[:, int(has_classes) :].items():
+        ax.plot(frame.index, curve.to_numpy(), style, label=str(name))
+    if not is_ordered:
+        ax.set_xlim(-0.5, len(frame) - 0.5)
+    if frame.index.dtype.kind == "M" or (not is_ordered and sum(map(len, frame.index)) > 16):
+        ax.tick_params(axis="x", labelrotation=90)
     ax.set(
-        xlabel="posterior probability",
-        ylim=(len(labels) - 0.4, -0.6),
-        xlim=(0, 1.18 * max(heights)),
+        xlabel=str(column), ylabel="average probability" if has_classes else "average prediction"
     )
+    if has_classes:
+        ax.legend(ncols=3, **_LEGEND)
+    return ax
+
+
+def left_out(predictor: Predictor, *, top: int = 5, ax: Any = None) -> Any:
+    """Each of the ``predictor``'s training rows against its prediction from the others.
+
+    The ``top`` rows with the least p-values are marked with their index. For classes, and where
+    the predictor does not know y, each row's p-value is drawn instead.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
+    """
+    frame, ax = predictor.left_out(), _axes(ax)
+    worst = np.argsort(frame["p_value"].to_numpy(), kind="stable")[: as_count(top, "top")]
+    if "predicted" in frame and predictor._class_labels() is None:
+        points = frame[["predicted", "y"]].to_numpy(dtype=float)
+        ax.axline((centre := np.median(points), centre), slope=1, color="grey", linestyle="--")
+        ax.set(xlabel="predicted from the other rows", ylabel="y")
+    else:
+        points = np.column_stack([np.arange(len(frame)), frame["p_value"]])
+        ax.set(xlabel="training row", ylabel="p-value", yscale="log")
+    ax.plot(*points.T, ".", alpha=0.5)
+    ax.plot(*points[worst].T, "o", color="C3", label="least p-values")
+    for row in worst:
+        beside = {"xytext": (5, 2), "textcoords": "offset points", "fontsize": "small"}
+        ax.annotate(str(frame.index[row]), points[row], **beside)
+    ax.legend(**_LEGEND)
     return ax
 
 

@@ -134,7 +134,7 @@ class Predictor(ABC):
         listed = ", ".join(f"{names[k]!r}: {probs[k]:.3f}" for k in best)
         more = ", ..." if len(names) > len(best) else ""
         return (
-            f"<cbma.Predictor: {len(self._groups.codes)} training rows, {len(names)} "
+            f"<cbma.Predictor: {self._groups.rows} training rows, {len(names)} "
             f"{'model' if len(names) == 1 else 'models'} {{{listed}{more}}}>"
         )
 
@@ -199,6 +199,14 @@ class Predictor(ABC):
         -------
         PredictionSets
             Or a list of them, for a sequence of ``alpha``.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> sets = fit.predict_set([10, 20], alpha=0.1)
+        >>> sets.contains([21, 21])
+        array([ True, False])
         """
         request = self._request(alpha, [self._position(model)], side, bounds)
         sets = self._sets(new, y_grid, request, Options(**options))
@@ -254,6 +262,14 @@ class Predictor(ABC):
         -------
         dict
             Under each model's name, what ``predict_set`` gives for that model.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> sets = fit.individual_sets([10])
+        >>> [round(own.size[0]) for own in sets.values()]
+        [58, 4]
         """
         names = self._weights.names
         request = self._request(alpha, range(len(names)), side, bounds)
@@ -313,6 +329,13 @@ class Predictor(ABC):
         -------
         PredictionSets
             Or a list of them, for a sequence of ``alpha``.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> fit.credible_set([10], alpha=0.5).contains(21)
+        array([ True])
         """
         request = Request(read_alphas(alpha), [self._position(model)], credible=True)
         sets = self._sets(new, y_grid, request, Options(**options))
@@ -358,6 +381,13 @@ class Predictor(ABC):
         -------
         iterator
             What ``predict_set`` gives for each batch.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> [len(sets) for sets in fit.iter_sets([[1, 2, 3], [4, 5]])]
+        [3, 2]
         """
         request = self._request(alpha, [self._position(model)], side, bounds)
         given = Options(**options)
@@ -409,6 +439,13 @@ class Predictor(ABC):
         -------
         (m, len(q)) array
             Infinite, or at the outcome's bound, where the training rows are too few for a level.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)], score="tail")
+        >>> fit.predict_quantiles([10], [0.1, 0.9]).round()
+        array([[20., 23.]])
         """
         self._score.require_tails("predict_quantiles")
         levels = read_probabilities(q, "q", "q=0.9 gives the value that 90% of outcomes lie below.")
@@ -435,6 +472,13 @@ class Predictor(ABC):
         -------
         (m, G) array
             Each candidate's rank over n + 1, or with weights, its share of those.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> fit.p_values([10], [21, 30]) > 0.1
+        array([[ True, False]])
         """
         query = Query(self._position(model), side=self._score.read_side(side))
         work = functools.partial(grid_values, query=query, ess=False)
@@ -457,6 +501,13 @@ class Predictor(ABC):
         -------
         (m, G) array
             Effective sample sizes; inf for an exact predictor.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> fit.ess([10], [21, 30])  # an exact predictor has no draws to run short of
+        array([[inf, inf]])
         """
         work = functools.partial(grid_values, query=Query(self._position(model)), ess=True)
         return self._by_row(work, new, y_grid, Options(**options))
@@ -484,13 +535,18 @@ class Predictor(ABC):
         -------
         (m,) array
             One prediction for each row.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> fit.predict([10, 20], kind="mean").round()
+        array([21., 41.])
         """
-        if kind is not None and (not isinstance(kind, str) or kind not in ("mean", "median")):
-            raise ValueError(f"kind must be 'mean' or 'median', or left out, not {kind!r}.")
-        labels = self._class_labels()
-        if kind is not None and labels is not None:
-            raise ValueError(f"Class labels have no {kind}. Leave kind out for the likeliest.")
-        ask = self._point(kind, self._position(model))
+        labels, ask = (
+            self._class_labels(),
+            self._point(self._read_kind(kind), self._position(model)),
+        )
         points: Any = self._predictions(new, ask, 1, Options(**options))[:, 0]
         if labels is None:
             return points
@@ -520,6 +576,14 @@ class Predictor(ABC):
         -------
         (n_draws, m) array
             Values of y, or labels.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> totals = fit.sample_predictive([10, 20], 1000, rng=0).sum(axis=1)
+        >>> round(totals.mean())
+        62
         """
         count, given, labels = (
             as_count(n_draws, "n_draws"),
@@ -547,6 +611,13 @@ class Predictor(ABC):
         pandas.DataFrame
             Each model's ``probability`` and ``log_evidence``. From draws, also the evidence's
             ``std_error``, ``n_draws``, and their effective number, ``ess``.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> fit.summary()["probability"].round(2).tolist()
+        [1.0, 0.0]
         """
         return self._summary({})
 
@@ -559,6 +630,13 @@ class Predictor(ABC):
             One row for each training row, with their index. ``p_value`` is the share of its group
             that conforms no better, so the least mark the outliers. Where they are known, also
             ``y``, ``predicted`` as by ``predict``, and the effective number of draws, ``ess``.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> list(fit.left_out().columns)
+        ['y', 'predicted', 'p_value']
         """
         with serial_blas():
             return self._left_out().to_frame(self._groups)
@@ -568,6 +646,15 @@ class Predictor(ABC):
 
         The file holds the training rows. Any old file there stays whole until the new one is
         written. A predictor that holds one of your functions cannot be saved.
+
+        Examples
+        --------
+        >>> import cbma, tempfile
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.cbma")
+        ...     print(cbma.load(f"{folder}/fit.cbma").predict([10]).round())
+        [21.]
         """
         archive.write(self._record(), path)
 
@@ -600,6 +687,13 @@ class Predictor(ABC):
 
     @abstractmethod
     def _left_out(self) -> LeftOut: ...
+
+    def _read_kind(self, kind: Any) -> str | None:
+        if kind is not None and (not isinstance(kind, str) or kind not in ("mean", "median")):
+            raise ValueError(f"kind must be 'mean' or 'median', or left out, not {kind!r}.")
+        if kind is not None and self._class_labels() is not None:
+            raise ValueError(f"Class labels have no {kind}. Leave kind out for the likeliest.")
+        return kind
 
     def _class_labels(self) -> Array | None:
         """Where the classes have names."""
@@ -660,6 +754,8 @@ class Predictor(ABC):
             warn_if_reordered(rows.index, options.groups, "groups", "new")
             labels = rows.own_groups if options.groups is None else options.groups
             groups = self._groups.of_new_rows(labels, rows.count)
+            if rows.in_new_cluster is not None:
+                groups = groups + rows.in_new_cluster * len(self._groups.labels or [None])
         else:
             groups = one_group(rows.count)
         given = options.train_weights, options.new_weights

@@ -297,8 +297,8 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
     """``cbma.from_data`` as an estimator: it takes a frame as it comes, and chooses its own models.
 
     ``outcome`` ("number" or "count"), ``score``, ``learn``, ``reference``, ``widen``,
-    ``set_aside`` and ``n_threads`` are those of ``cbma.from_data``, and ``groups`` names a column
-    of groups. ``alpha`` is the default miscoverage level, or a list of them.
+    ``set_aside`` and ``n_threads`` are those of ``cbma.from_data``, and ``groups`` and ``clusters``
+    name columns of X. ``alpha`` is the default miscoverage level, or a list of them.
     ``estimator.score(X, y)`` is still the R^2 of the point predictions.
 
     Attributes
@@ -317,9 +317,11 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
         widen: bool = True,
         set_aside: bool | None = None,
         groups: str | None = None,
+        clusters: str | None = None,
         alpha: Any = 0.1,
         n_threads: int | None = None,
     ) -> None:
+        self.clusters = clusters
         self.outcome = outcome
         self.score = score
         self.learn = learn
@@ -342,6 +344,7 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
             outcome=self.outcome,
             score=vars(self)["score"],
             groups=groups,
+            clusters=self.clusters,
             learn=self.learn,
             reference=self.reference,
             widen=self.widen,
@@ -354,8 +357,8 @@ class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
     """``cbma.from_data`` as a classifier, whose ``predict_set`` gives sets of labels.
 
     ``by_class``, ``reference``, ``widen`` and ``n_threads`` are those of ``cbma.from_data``, and
-    ``groups`` names a column of groups. ``alpha`` is the default miscoverage level, or a list of
-    them.
+    ``groups`` and ``clusters`` name columns of X. ``alpha`` is the default miscoverage level, or a
+    list of them.
 
     Attributes
     ----------
@@ -372,9 +375,11 @@ class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
         reference: Any = None,
         widen: bool = True,
         groups: str | None = None,
+        clusters: str | None = None,
         alpha: Any = 0.1,
         n_threads: int | None = None,
     ) -> None:
+        self.clusters = clusters
         self.by_class = by_class
         self.reference = reference
         self.widen = widen
@@ -389,6 +394,7 @@ class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
             y,
             outcome="class",
             groups=groups,
+            clusters=self.clusters,
             by_class=self.by_class,
             reference=self.reference,
             widen=self.widen,

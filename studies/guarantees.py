@@ -142,7 +142,7 @@ def draws_rows(repeats=100):
 
 def scaling_rows():
     names = [name for group in GROUPS.values() for name in group]
-    for rows, repeats in ((20, 4), (50, 1)):
+    for rows, repeats in ((20, 4), (50, 4)):
         row = {"rows": rows}
         for score in ("loo", "tail"):
             jobs = [(name, rows, score, seed) for name in names for seed in range(repeats)]

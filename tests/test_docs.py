@@ -104,9 +104,17 @@ def test_it_runs_and_prints_what_the_page_shows(blocks, tmp_path, monkeypatch, c
 CONSTRUCTORS = [getattr(cbma, name) for name in cbma.__all__ if name.startswith("from_")]
 
 
-@pytest.mark.parametrize("constructor", CONSTRUCTORS)
-def test_each_constructors_example_gives_its_result(constructor):
-    [example] = doctest.DocTestFinder().find(constructor, globs={})
+METHODS = {
+    method.__qualname__: method
+    for cls in (cbma.LinearPredictor, cbma.DataPredictor)
+    for name, method in inspect.getmembers(cls, inspect.isfunction)
+    if not name.startswith("_")
+}
+
+
+@pytest.mark.parametrize("function", [*CONSTRUCTORS, *METHODS.values()])
+def test_each_constructors_and_methods_example_gives_its_result(function):
+    [example] = doctest.DocTestFinder().find(function, globs={})
     result = doctest.DocTestRunner().run(example)
     assert result.attempted > 0 == result.failed
 

@@ -14,6 +14,7 @@ Gaussian processes:
     decomposition   what their models need of a covariance
     spectrum        that, at every strength of signal
     cholesky        that, at one strength
+    clusters        each training row given the other clusters
 
 What both share:
 

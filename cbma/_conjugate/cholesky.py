@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cbma._conjugate.decomposition import Decomposition, SignalFits
-from cbma._input.arrays import Floats, row_blocks
+from cbma._input.arrays import Floats, Indices, row_blocks
 from cbma._runtime.call import with_progress
 
 # The greatest prior variance, over the noise's, that leaves a fit five of float64's digits.
@@ -120,6 +120,11 @@ class FullFactor(Factor):
         free = effects - np.outer(effects @ unit, unit)
         complements = np.vecdot(self.basis, self.basis) - np.square(self.basis @ unit)
         return self._fits(means, effects, free @ self.basis.T, complements, np.vecdot(free, free))
+
+    def blocks(self, rows: Indices, signal: float) -> Floats:
+        basis = self.basis[rows]
+        of_mean = (basis @ self.ones)[..., None] / np.linalg.norm(self.ones)
+        return np.asarray(basis @ basis.mT - of_mean * of_mean.mT)
 
     def project(
         self, embedded: Floats, own: Floats, new_w: Floats, signals: Floats

@@ -97,15 +97,15 @@ class ExactChunk(SearchableChunk):
         calibration: Calibration,
     ) -> Floats:
         """The rows' calibrated distributions, joined by a normal copula."""
-        loadings, (knots, at) = self.loadings(model), calibration.knots()
+        loadings, (knots, at) = self.loadings(model), calibration.knots(levels.shape[1], shared)
         normals = loadings @ shared.standard_normal((loadings.shape[1], levels.shape[1]))
         normals += np.sqrt(np.maximum(1 - np.vecdot(loadings, loadings), 0))[:, None] * ndtri(
             levels
         )
-        table = self.quantiles(model, at)
-        return np.array(
-            [np.interp(own, knots, row) for own, row in zip(normals, table, strict=True)]
-        )
+        table, steps = self.quantiles(model, at), np.arange(len(at))
+        places = [np.interp(own, row, steps) for own, row in zip(normals.T, knots, strict=True)]
+        by_row = zip(np.transpose(places), table, strict=True)
+        return np.array([np.interp(own, steps, row) for own, row in by_row])
 
     def quantiles(self, model: int | None, levels: Sequence[float] | Floats) -> Floats:
         """(m, levels) of the predictive distribution."""

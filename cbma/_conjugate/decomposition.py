@@ -10,7 +10,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-from cbma._input.arrays import Floats
+import numpy as np
+
+from cbma._input.arrays import Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,16 @@ class Decomposition(ABC):
     @abstractmethod
     def fit(self, z: Floats, signals: Floats) -> SignalFits:
         """``z`` is (responses, n)."""
+
+    def hat_gains(self, signals: Floats) -> Floats:
+        """(G, r) with which H = w w' / w'w + B diag(these) B'."""
+        return self.gains(signals)
+
+    def blocks(self, rows: Indices, signal: float) -> Floats:
+        """(sets, size, size) of I - H, for these (sets, size) training rows."""
+        basis, w = self.basis[rows], self.whitening[rows, None] / np.linalg.norm(self.whitening)
+        hat = (basis * self.hat_gains(np.array([signal]))) @ basis.mT + w * w.mT
+        return np.asarray(np.eye(rows.shape[1]) - hat)
 
     @abstractmethod
     def for_new_rows(self) -> Self:

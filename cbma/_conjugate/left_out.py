@@ -116,7 +116,13 @@ class Calibration:
         edges = np.unique(np.r_[ends, inner, n - ends])
         return ndtr(np.add.reduceat(self.probits, edges[:-1]) / np.diff(edges)), np.diff(edges) / n
 
-    def knots(self) -> tuple[Floats, Floats]:
-        """Standard normal values, and the levels that they map to."""
+    def knots(self, draws: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """(draws, levels) standard normal values, and the levels that they map to.
+
+        Each draw reweighs the training rows as a Bayesian bootstrap does, since they show the
+        tails only roughly. It keeps their centre, whose doubt is already part of the fit's.
+        """
         levels, weights = self.smearing()
-        return ndtri(weights.cumsum() - weights / 2), levels
+        own = rng.dirichlet(weights * len(self.probits), draws)
+        knots = ndtri(np.clip(own.cumsum(axis=1) - own / 2, _LEAST_TAIL, 1 - _LEAST_TAIL))
+        return knots + ((own - weights) @ ndtri(levels))[:, None], levels

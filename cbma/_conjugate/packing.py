@@ -200,7 +200,8 @@ def lay_out_smoothers(
     parts: Decomposition, signals: Floats, order: Indices, floats: bool
 ) -> Smoothers:
     """For the training rows in this order, and in float32 too where ``floats``."""
-    w, rows = parts.whitening, len(order)
+    # With clusters, the rows are listed twice.
+    w, rows, order = parts.whitening, len(order), order % len(parts.whitening)
     width = 1 + parts.basis.shape[1]
     # The vector routines take float32 sixteen at a time, and float64 alone thirty-two.
     stride = padded(width) if floats else 2 * padded(-(-width // 2))

@@ -66,9 +66,12 @@ class Spectrum(Decomposition):
     def gains(self, signals: Floats) -> Floats:
         return np.asarray(signals[:, None] / (1 + signals[:, None] * self.eigenvalues))
 
+    def hat_gains(self, signals: Floats) -> Floats:
+        return self.gains(signals) * (self.eigenvalues if self.is_full else 1)
+
     def fit(self, z: Floats, signals: Floats) -> SignalFits:
         w, total, gains = self.whitening, self.whitening @ self.whitening, self.gains(signals)
-        hat = gains * self.eigenvalues if self.is_full else gains
+        hat = self.hat_gains(signals)
         means = z @ w**2 / total
         centred = w * (z - means[:, None])
         effects = centred @ self.basis

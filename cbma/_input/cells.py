@@ -91,8 +91,8 @@ def distinct_labels(labels: Array) -> list[Any]:
     return [cell for key, cell in first.items() if not is_missing(key)]
 
 
-def label_codes(labels: Array, known: Sequence[Any], what: str) -> Indices:
-    """Each label's position in ``known``, or -1. A missing label is an error."""
+def label_codes(labels: Array, known: Sequence[Any], what: str | None) -> Indices:
+    """Each label's position in ``known``, or -1. A missing label is an error in ``what``."""
     rows: Any = slice(None)
     if labels.dtype.kind in "Mm":
         labels, rows = np.unique(labels, return_inverse=True)
@@ -105,7 +105,7 @@ def label_codes(labels: Array, known: Sequence[Any], what: str) -> Indices:
         # Version 0.3.0 saved a time in nanoseconds as that number, and cut an interval's ends.
         if isinstance(key, tuple) and key[:1] in (("instant",), ("duration",), ("interval",)):
             codes[place] = positions.get(key[1] if len(key) == 2 else to_microseconds(key), -1)
-    if missing.any():
+    if what is not None and missing.any():
         row = int(missing[rows].argmax())
         raise RowError(f"{what} is missing (NaN) in", row, ". Every row needs a label.")
     return codes[rows]

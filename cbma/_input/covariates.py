@@ -26,6 +26,7 @@ from cbma._input.frames import (
     shape_rows,
     time_zone_of,
 )
+from cbma._input.groups import known_groups
 from cbma._warnings import InputWarning, RowError, warn
 
 
@@ -73,7 +74,7 @@ class Column:
             raise RowError(
                 f"{what} has the unseen category {cells_of(array[unseen[:1]])[0]!r} in",
                 int(unseen[0]),
-                f". The training categories are {categories[:12]}.",
+                f". {known_groups(categories)}",
             )
         return array
 

@@ -1,6 +1,6 @@
 """Groups of training rows, for group-conditional sets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,17 @@ from cbma._input.arrays import Array, Floats, Indices, as_column
 from cbma._input.cells import cells_of, distinct_labels, label_codes
 from cbma._input.frames import is_frame, warn_if_reordered
 from cbma._warnings import RowError
+
+#: For every refusal of an unseen group.
+NEW_GROUPS = 'For new subjects or sites, use clusters=: see "Repeated measures" in the manual.'
+_GROUPS_NAMED = 12
+
+
+def known_groups(labels: Sequence[Any]) -> str:
+    shown = ", ".join(map(repr, labels[:_GROUPS_NAMED])) + " and more" * (
+        len(labels) > _GROUPS_NAMED
+    )
+    return f"The training rows have {len(labels):,}: {shown}. {NEW_GROUPS}"
 
 
 def one_group(count: int) -> Indices:
@@ -28,6 +39,15 @@ class Groups:
     index: Any
     #: Where each group is split by class, their number. Class c of group g is then g * classes + c.
     classes: int = 0
+    #: What each of ``codes`` counts for, where clusters are ranked in place of rows.
+    shares: Floats | None = None
+    #: Where this is 2, the rows are listed twice, and so are the groups: for a new row of a known
+    #: cluster, and then for one of a new cluster.
+    listings: int = 1
+
+    @property
+    def rows(self) -> int:
+        return len(self.codes) // self.listings
 
     @property
     def of_training_rows(self) -> list[Any] | None:
@@ -39,10 +59,31 @@ class Groups:
     def has_unranked(self) -> bool:
         return sum(self.sizes) < len(self.codes)
 
+    def _shares(self, clusters: Indices) -> Floats:
+        """Within a group, each cluster counts for one row (Lee, Barber and Willett, 2023)."""
+        pairs = self.codes * (clusters.max() + 1) + clusters
+        _, places, counts = np.unique(pairs, return_inverse=True, return_counts=True)
+        return np.asarray(1 / counts[places])
+
+    def by_cluster(self, clusters: Indices) -> "Groups":
+        return replace(self, shares=self._shares(clusters))
+
+    def then_by_cluster(self, clusters: Indices) -> "Groups":
+        shares = np.append(np.ones(self.rows), self._shares(clusters))
+        codes = np.append(self.codes, self.codes + len(self.sizes))
+        return replace(self, sizes=2 * self.sizes, codes=codes, shares=shares, listings=2)
+
+    def cluster_counts(self, groups: Indices) -> Floats:
+        """Of those of these groups that rank clusters."""
+        if self.shares is None:
+            return np.zeros(0)
+        own = groups[groups >= len(self.sizes) - len(self.sizes) // self.listings]
+        return np.asarray(np.bincount(self.codes, self.shares, len(self.sizes))[own].round())
+
     def without(self, rows: Indices) -> "Groups":
         """These rows move to one more group, which no new row can be in."""
         codes = self.codes.copy()
-        codes[rows] = len(self.sizes)
+        codes.reshape(self.listings, -1)[:, rows] = len(self.sizes)
         sizes = np.bincount(codes, minlength=len(self.sizes))[: len(self.sizes)]
         return replace(self, sizes=tuple(sizes.tolist()), codes=codes)
 
@@ -71,31 +112,50 @@ class Groups:
             raise RowError(
                 f"groups has the unseen group {cells_of(labels[[row]])[0]!r} in",
                 row,
-                f". A set needs training rows from its group; those are {list(self.labels[:12])}.",
+                f". A set needs training rows from its group. {known_groups(self.labels)}",
             )
         return codes
 
 
-def _read_labels(groups: Any, rows: int) -> tuple[tuple[Any, ...] | None, Indices]:
+def _read_labels(groups: Any, rows: int, what: str) -> tuple[tuple[Any, ...] | None, Indices]:
     if groups is None:
         return None, np.zeros(rows, dtype=np.intp)
-    column = as_column(groups, "groups", rows, "the training data")
+    column = as_column(groups, what, rows, "the training data")
     labels = tuple(distinct_labels(column))
-    return labels, label_codes(column, labels, "groups")
+    return labels, label_codes(column, labels, what)
 
 
 def read_groups(
-    groups: Any, rows: int, index: Any = None, by_class: tuple[Floats, int] | None = None
+    groups: Any,
+    rows: int,
+    index: Any = None,
+    by_class: tuple[Floats, int] | None = None,
+    what: str = "groups",
 ) -> tuple[Groups, Indices]:
     """The groups, and each training row's code. ``by_class`` is y and the number of classes."""
-    warn_if_reordered(index, groups, "groups", "the training rows")
-    labels, codes = _read_labels(groups, rows)
+    warn_if_reordered(index, groups, what, "the training rows")
+    labels, codes = _read_labels(groups, rows, what)
     classes = 0
     if by_class is not None:
         classes = by_class[1]
         codes = codes * classes + by_class[0].astype(np.intp)
     sizes = np.bincount(codes, minlength=len(labels or [0]) * max(classes, 1))
     return Groups(labels, tuple(sizes.tolist()), codes, index, classes), codes
+
+
+def read_clusters(clusters: Any, X: Any, groups: Groups) -> Groups:
+    """``clusters`` has a label for each training row, or names a column of X."""
+    labels = clusters if group_column(clusters, X, "clusters") is None else X[clusters]
+    members = read_groups(labels, groups.rows, groups.index, what="clusters")[0]
+    pairs = set(
+        zip(members.codes.tolist(), (groups.codes // max(groups.classes, 1)).tolist(), strict=True)
+    )
+    if groups.labels is not None and len(pairs) == len(groups.labels):
+        raise ValueError(
+            "Each of the groups lies within one of the clusters, so a new cluster would have no "
+            "group to be ranked in. Leave groups out, or use groups that hold several clusters."
+        )
+    return members
 
 
 def as_labels(labels: list[Any] | None) -> Array | None:
@@ -108,10 +168,10 @@ def places_by_group(codes: Indices) -> Indices:
     return np.argsort(np.argsort(codes, kind="stable"))
 
 
-def group_column(groups: Any, X: Any) -> str | None:
+def group_column(groups: Any, X: Any, what: str = "groups") -> str | None:
     """The column of X that ``groups`` names, where it is a name."""
     if not isinstance(groups, str):
         return None
     if groups not in (X.columns if is_frame(X) else X if isinstance(X, Mapping) else ()):
-        raise ValueError(f"groups={groups!r} is not a column of X.")
+        raise ValueError(f"{what}={groups!r} is not a column of X.")
     return groups

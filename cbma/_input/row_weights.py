@@ -50,9 +50,9 @@ class RowWeights:
         cls, training: Any, new: Any, groups: Groups, count: int, index: Any
     ) -> "RowWeights | None":
         """For ``count`` new rows with this index. None where all weights are equal."""
-        if training is None and new is None:
+        if training is None and new is None and groups.shares is None:
             return None
-        given = np.ones(rows := len(groups.codes))
+        given = np.ones(rows := groups.rows)
         if training is not None:
             given = _read(training, "train_weights", rows, groups.index, "the training data")
         if (greatest := given.max()) == 0:
@@ -61,10 +61,13 @@ class RowWeights:
         own = _read(
             np.full(count, new) if np.ndim(new) == 0 else new, "new_weights", count, index, "new"
         )
-        if (given == greatest).all() and (own == greatest).all():
+        if groups.shares is None and (given == greatest).all() and (own == greatest).all():
             return None
-        unit, given = 2.0 ** (52 - rows.bit_length()), given / greatest
-        whole = np.rint(given * unit).astype(np.intp)
+        unit, given = 2.0 ** (52 - len(groups.codes).bit_length()), given / greatest
+        # A cluster's rows are rounded up, so that nine clusters are enough for alpha = 0.1.
+        scaled = np.tile(given * unit, groups.listings)
+        rounded = np.rint(scaled) if groups.shares is None else np.ceil(scaled * groups.shares)
+        whole = rounded.astype(np.intp)
         totals, squares = (
             np.bincount(groups.codes, w, len(groups.sizes)) for w in (whole, whole**2.0)
         )

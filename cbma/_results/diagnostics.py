@@ -47,6 +47,7 @@ class WarningCounts:
     least_ess: float = np.inf
     least_alpha: float = np.inf
     least_group_size: float = np.inf
+    least_clusters: float = np.inf
     least_effective_rows: float = np.inf
     most_unreliable_rows: int = 0
     #: The first batch's that has one.
@@ -101,12 +102,14 @@ class WarningCounts:
                 "rows, or use more even weights.",
             )
         elif self.unlimited:
+            what = "clusters" if self.least_clusters < np.inf else "rows"
+            count = self.least_clusters if what == "clusters" else self.least_group_size
             warn(
                 AlphaWarning,
                 f"{self.unlimited:,} {of_all} accept every y: alpha={self.least_alpha:g} needs at "
-                f"least {least_rows(self.least_alpha):,} training rows (in each group or class, "
-                f"where sets are ranked by those), and there are {self.least_group_size:,.0f}. "
-                "Raise alpha or add rows.",
+                f"least {least_rows(self.least_alpha):,} training {what} (in each group or class, "
+                f"where sets are ranked by those), and there are {count:,.0f}. "
+                f"Raise alpha or add {what}.",
             )
         if self.truncated:
             warn(

@@ -29,8 +29,8 @@ class LeftOut:
         import pandas
 
         p_values = np.empty(len(self.log_scores))
-        for group in np.unique(groups.codes):
-            members = groups.codes == group
+        for group in np.unique(codes := groups.codes[: groups.rows]):
+            members = codes == group
             own = self.log_scores[members]
             p_values[members] = np.sort(own).searchsorted(own + _TIED, side="right") / len(own)
         columns = {"y": self.y, "predicted": self.predicted, "p_value": p_values, "ess": self.ess}

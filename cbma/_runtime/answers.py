@@ -116,6 +116,12 @@ def predictions(
 ) -> Floats:
     n_threads, rows = predictor._threads(options), predictor._read(read_frame(new), None)
     warn_of_doubt(rows.doubt)
+    return ask_rows(rows, ask, columns, n_threads, options)
+
+
+def ask_rows(
+    rows: NewRows, ask: Callable[[Any], Floats], columns: int, n_threads: int, options: Options
+) -> Floats:
     require_memory(8.0 * rows.count * columns, f"The result for {rows.count:,} rows", "Pass fewer.")
     result = np.empty((rows.count, columns))
     # Room for the answer's temporaries.
@@ -229,7 +235,9 @@ def _count(
     if not unlimited.any():
         return counts
     counts = replace(counts, unlimited=int(np.count_nonzero(unlimited)), least_alpha=alpha)
-    if call.weights is None:
+    if call.weights is None or call.options.train_weights is call.options.new_weights is None:
+        if len(clusters := predictor._groups.cluster_counts(groups[too_small])):
+            return replace(counts, least_clusters=clusters.min())
         return replace(
             counts, least_group_size=np.take(predictor._groups.sizes, groups[too_small]).min()
         )

@@ -160,6 +160,8 @@ class NewRows(ABC):
     index: Any = None
     #: The groups that the rows themselves carry, used where the caller names none.
     own_groups: Any = None
+    #: (count,) where the training rows are listed for both known and new clusters.
+    in_new_cluster: Booleans | None = None
     #: What to warn of, where the rows look unlike the training rows.
     doubt: str | None = None
     #: The same for what only spoils ranks. It is known once every chunk has been made.

@@ -106,6 +106,7 @@ _DATA_KEYWORDS = {
     "by_class": switch,
     "reference": _rows,
     "learn": switch,
+    "clusters": _rows,
     "widen": switch,
     "set_aside": optional(switch),
 }
@@ -140,6 +141,8 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         "widen": switch,
         "set_aside": switch,
         "learn": optional(switch),
+        "clusters": optional(_labels),
+        "cluster_column": optional(text),
     },
     "from_linear": {
         **_RANKING,
@@ -197,7 +200,7 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
 # For each kind, the sizes that must be equal.
 _EQUAL_SIZES: dict[str, Callable[[Mapping[str, Any]], list[list[Any]]]] = {
     "from_data": lambda g: [
-        [g["y"], g["index"], g["groups"], *g["X"].values()],
+        [g["y"], g["index"], g["groups"], g["clusters"], *g["X"].values()],
         [g["columns"], g["rules"]],
     ],
     "from_linear": lambda g: [
@@ -222,7 +225,10 @@ def _places(value: Any) -> bool:
 
 
 #: The keys that earlier releases did not write. They are read as None.
-_ADDED = {"from_loglik": ("samples_cdf", "evidence_errors", "draw_labels"), "from_data": ("learn",)}
+_ADDED = {
+    "from_loglik": ("samples_cdf", "evidence_errors", "draw_labels"),
+    "from_data": ("learn", "clusters", "cluster_column"),
+}
 _CACHE = optional(
     fields(
         dict.fromkeys(("wild", "chosen", "teachers"), _places)

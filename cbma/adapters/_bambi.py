@@ -21,6 +21,7 @@ from cbma._families.wrappers import Censored, Hurdle, ZeroInflated
 from cbma._input.arrays import Array, Floats, as_finite_column
 from cbma._input.cells import label_codes
 from cbma._input.frames import as_pandas, require_columns
+from cbma._input.groups import known_groups
 from cbma._warnings import RowError
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._logged import unlogged
@@ -221,7 +222,7 @@ class _Likelihood(AdaptedLikelihood):
                 raise RowError(
                     f"column {name!r} has the unseen group {frame[name].tolist()[unseen[0]]!r} in",
                     int(unseen[0]),
-                    f", which the model has no effect for. The training groups are {levels[:12]}.",
+                    f", which the model has no effect for. {known_groups(levels)}",
                 )
         return frame
 

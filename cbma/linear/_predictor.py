@@ -133,6 +133,13 @@ class LinearPredictor(Predictor):
         -------
         pandas.DataFrame
             Each model's probability, its log evidence and the rank of its design.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> fit.summary()["probability"].round(2).tolist()
+        [1.0, 0.0]
         """
         ranks = np.empty(len(self._columns), dtype=np.int64)
         for batch in self._average.batches:
@@ -150,6 +157,13 @@ class LinearPredictor(Predictor):
         -------
         PosteriorDraws
             Each draw's model, intercept, coefficients and noise.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> fit.sample_posterior(1000, rng=0).coef.mean(axis=0).round()
+        array([2.])
         """
         count, generator, average = (
             as_count(n_draws, "n_draws"),

@@ -17,7 +17,7 @@ from cbma._input.arrays import Array, Floats, as_column, as_positive, frozen
 from cbma._input.choices import OutcomeRange
 from cbma._input.covariates import Covariates
 from cbma._input.frames import index_of, read_frame, require_same_rows
-from cbma._input.groups import as_labels, group_column, places_by_group, read_groups
+from cbma._input.groups import as_labels, group_column, places_by_group, read_clusters, read_groups
 from cbma._input.labelled import draw_labels_of, require_same_draws
 from cbma._input.loglik import read_draw_weights
 from cbma._input.model_weights import ModelWeights, default_names, read_weights
@@ -270,6 +270,7 @@ def from_models(
     model_probs: Any = None,
     score: str = DEFAULT_SCORE,
     groups: Any = None,
+    clusters: Any = None,
     by_class: bool = False,
     classes: Any = None,
     tie_tolerance: float | None = None,
@@ -296,6 +297,9 @@ def from_models(
         tail score, which covers noisy rows better, and gives bounds and quantiles.
     groups : (n,), or the name of a column of X, optional
         Rank each new row among the training rows of its own group only.
+    clusters : (n,), or the name of a column of X, optional
+        The subject or site of each row, for sets that cover a row of a new one. Each cluster then
+        counts for one row. The likelihood must have the cluster's own effect integrated out.
     by_class : bool
         Rank each label among the training rows of that class, for coverage within each class.
     classes : sequence, optional
@@ -381,6 +385,8 @@ def from_models(
         index,
         (values, outcome.classes or 0) if by_class else None,
     )
+    if clusters is not None:
+        grouping = grouping.by_cluster(read_clusters(clusters, X, grouping).codes)
     places, roundings, tables = places_by_group(codes), tuple(own.rounding for own in at_rows), []
     by_model = [own.tails for own in at_rows]
     for name, model in named.items():

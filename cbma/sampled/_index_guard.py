@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cbma._input.arrays import Array
+from cbma._input.groups import NEW_GROUPS
 from cbma._warnings import RowError
 from cbma.sampled._likelihoods import Columns, Likelihoods
 
@@ -113,5 +114,5 @@ class IndexGuard:
                     f"{code} in",
                     int(rows[first]),
                     f", which model {model!r} has no parameters for. The training rows' codes run "
-                    f"from {low:g} to {high:g}; pandas codes an unseen level as -1.",
+                    f"from {low:g} to {high:g}; pandas codes an unseen level as -1. {NEW_GROUPS}",
                 )

@@ -7,9 +7,15 @@ The entry:
     _from_data    from_data
     _predictor    DataPredictor
     _training     the training rows once read, which is all that a fit needs
+    _clusters     the subjects or sites that rows share
     _reading/     a table of any types -> numbers and levels
     _scaling/     those on a common scale
-    _strangeness  warns of a column in which new rows are unlike the training rows
+
+New rows and reports:
+
+    _strangeness   warns where a batch is unlike the training rows
+    _unusual       flags each row that is
+    _explanations  each column's importance and effect
 
 The models:
 

@@ -2,13 +2,24 @@
 
 from typing import Any
 
-from cbma._input.arrays import Floats, Indices
+import numpy as np
+
+from cbma._input.arrays import Floats, Indices, as_column
 from cbma._input.choices import read_switch
-from cbma._input.frames import index_of, read_frame, read_y, require_same_rows
-from cbma._input.groups import group_column, read_groups
+from cbma._input.frames import (
+    as_named_rows,
+    index_of,
+    is_frame,
+    read_frame,
+    read_series,
+    read_y,
+    require_same_rows,
+)
+from cbma._input.groups import group_column, read_clusters, read_groups
 from cbma._runtime.threads import resolve_threads
 from cbma._scores import DEFAULT_TABLE_SCORE, read_table_score
 from cbma._warnings import InputWarning, warn
+from cbma.tabular._clusters import Clusters
 from cbma.tabular._outcomes import choose_outcome
 from cbma.tabular._predictor import DataPredictor
 from cbma.tabular._reading.repeats import warn_of_repeats
@@ -35,6 +46,15 @@ def _warn_of_wild(wild: Indices, y: Floats, index: Any) -> None:
     )
 
 
+def _as_name(clusters: Any, X: Any) -> Any:
+    """The name of the column of X that ``clusters`` is, where it is one."""
+    name = getattr(read_series(clusters), "name", None)
+    if isinstance(name, str) and is_frame(X) and list(X.columns).count(name) == 1:
+        own, given = (as_column(column, "clusters").tolist() for column in (X[name], clusters))
+        return name if own == given else clusters
+    return clusters
+
+
 def from_data(
     X: Any,
     y: Any,
@@ -42,6 +62,7 @@ def from_data(
     outcome: str = "auto",
     score: str = DEFAULT_TABLE_SCORE,
     groups: Any = None,
+    clusters: Any = None,
     by_class: bool = False,
     learn: bool = True,
     reference: Any = None,
@@ -60,7 +81,7 @@ def from_data(
     X : pandas, polars or Arrow frame, or (n, d) array
         Numbers, booleans, text, categories, dates and durations. Cells may be missing. Text that
         spells numbers or dates is read as those, with a warning.
-    y : (n,) numbers or labels
+    y : (n,) numbers or labels, or the name of a column of X
         The outcome of each training row.
     outcome : "auto", "number", "count" or "class"
         Sets of numbers are intervals, and those of counts are the whole numbers in them. Sets of
@@ -71,6 +92,9 @@ def from_data(
         and gives one-sided sets and quantiles. Classes have only the first.
     groups : (n,), or the name of a column of X, optional
         Rank each new row among the training rows of its own group only.
+    clusters : (n,), or the name of a column of X, optional
+        The subject, site or batch of each row, where several rows share one. A new row is then
+        ranked against whole clusters left out, unless that column shows it to be of a known one.
     by_class : bool
         Rank each label among the training rows of that class, for coverage within each class.
     learn : bool
@@ -108,23 +132,41 @@ def from_data(
     scoring = read_table_score(score)
     widen, learn = read_switch(widen, "widen"), read_switch(learn, "learn")
     set_aside = reference is None if set_aside is None else read_switch(set_aside, "set_aside")
-    X = read_frame(X)
-    table, cells, others = Table.of(X, read_frame(reference))
+    X = as_named_rows(X, (), "X") if isinstance(X, dict | list | np.ndarray) else read_frame(X)
+    clusters = _as_name(clusters, X)
+    roles = {"y": y, "groups": groups, "clusters": clusters}
+    target, grouped_by, clustered_by = names = [group_column(v, X, k) for k, v in roles.items()]
+    if target is not None and names.count(target) > 1:
+        raise ValueError(f"y is the column {target!r}, so that cannot hold groups or clusters too.")
+    table, cells, others = Table.of(X, read_frame(reference), {target, clustered_by} - {None})
+    y = y if target is None else X[target]
     kind, numbers = choose_outcome(y, outcome).read(y)
     classes = kind.classes
     if read_switch(by_class, "by_class") and classes is None:
         raise ValueError(f'by_class needs outcome="class", but y was read as a {kind.name}.')
     values = read_y(cells, numbers, len(table.labels))
     require_same_rows(X, y, len(values))
-    grouped_by, index = group_column(groups, X), index_of(X, len(values))
+    index = index_of(X, len(values))
     grouping, _ = read_groups(
         groups if grouped_by is None else X[grouped_by],
         len(values),
         index,
         (values, len(classes)) if by_class and classes is not None else None,
     )
+    members = None if clusters is None else read_clusters(clusters, X, grouping)
     training = Training(
-        table, cells, others, kind, values, grouping, grouped_by, scoring, widen, set_aside, learn
+        table=table,
+        cells=cells,
+        reference=others,
+        outcome=kind,
+        y=values,
+        groups=grouping,
+        group_column=grouped_by,
+        clusters=None if members is None else Clusters(members, clustered_by),
+        score=scoring,
+        widen=widen,
+        set_aside=set_aside,
+        learn=learn,
     )
     warn_of_repeats(cells, values)
     predictor = DataPredictor(training, n_threads)

@@ -8,16 +8,24 @@ import numpy as np
 
 from cbma._input.arrays import Array, Floats, Indices, frozen
 from cbma._input.choices import OutcomeRange
+from cbma._input.frames import as_named_rows, index_of, is_frame, read_frame, spelling_hint
 from cbma._input.model_weights import from_evidence
+from cbma._results.diagnostics import warn_of_doubt
 from cbma._results.left_out import LeftOut
+from cbma._runtime.answers import ask_rows
 from cbma._runtime.options import Options, Resources, spelled_out
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads
 from cbma._storage.records import Record
 from cbma.predictor import Predictor
+from cbma.tabular._clusters import NEW
+from cbma.tabular._explanations import EFFECT_ROWS, Predict, partial_dependence, total_effects
+from cbma.tabular._reading.table import Cells
+from cbma.tabular._scaling.landmarks import shuffled
 from cbma.tabular._space import Space, TableRows
 from cbma.tabular._strangeness import Familiar
 from cbma.tabular._training import Training
+from cbma.tabular._unusual import flag_rows
 
 if TYPE_CHECKING:
     import pandas
@@ -62,11 +70,25 @@ class DataPredictor(Predictor):
                 return names.index(model)
         return super()._position(model)
 
+    def _cluster_codes(self, new: Any, count: int) -> Indices | None:
+        if (clusters := self._training.clusters) is None:
+            return None
+        if clusters.column is not None:
+            frame = as_named_rows(new, self._training.table.names, "new")
+            if is_frame(frame) and clusters.column in frame.columns:
+                return clusters.codes_of(frame[clusters.column])
+        return np.full(count, NEW)
+
+    def _as_modelled(self, cells: Cells, codes: Indices | None) -> Cells:
+        clusters = self._training.clusters
+        return cells if clusters is None or codes is None else clusters.beside(cells, codes)
+
     def _read(self, new: Any, y_grid: Any) -> NewRows:
         training = self._training
         cells, doubt = training.table.read(new, "new")
-        rows = TableRows(self._space, cells)
         doubts = doubt, self._familiar.doubt(cells, training.table.names)
+        codes = self._cluster_codes(new, len(cells))
+        rows = TableRows(self._space, self._as_modelled(cells, codes), codes)
         rows.doubt = " ".join(filter(None, doubts)) or None
         return self._labelled(rows, new)
 
@@ -108,6 +130,13 @@ class DataPredictor(Predictor):
         -------
         (m, C) array
             In the order of ``classes``.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_data(range(40), ["low"] * 20 + ["high"] * 20)
+        >>> fit.classes.tolist(), fit.predict_proba([35]).round().tolist()
+        (['high', 'low'], [[1.0, 0.0]])
         """
         ask = operator.methodcaller("probabilities", self._position(model))
         return self._predictions(new, ask, len(self.classes), Options(**options))
@@ -120,6 +149,14 @@ class DataPredictor(Predictor):
         pandas.DataFrame
             Each model's probability, log evidence, kind and response, and the total probability
             of that kind and of that response. With ``by``, those totals alone.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> homes = {"area": range(40, 100), "town": ["Ely", "Rye"] * 30}
+        >>> fit = cbma.from_data(homes, [3 * area + area % 7 for area in homes["area"]])
+        >>> fit.summary(by="kind")["probability"].round(2).to_dict()
+        {'learned': 1.0}
         """
         if by not in (None, "kind", "response"):
             raise ValueError(f"by must be None, 'kind' or 'response', not {by!r}.")
@@ -134,6 +171,127 @@ class DataPredictor(Predictor):
         for label in ("kind", "response"):
             table[f"{label}_probability"] = table.groupby(label)["probability"].transform("sum")
         return table
+
+    def _on_cells(self, ask: Callable[[Any], Floats]) -> Predict:
+        classes, options = self._class_labels(), Options(progress=False)
+        shared = ask, 1 if classes is None else len(classes), self._threads(options), options
+        return lambda cells: ask_rows(TableRows(self._space, cells), *shared)
+
+    def _shuffled(self) -> Indices:
+        return shuffled(self._space.cells, self._training.names, self._space.y)
+
+    def importance(self) -> "pandas.Series":
+        """Each column's share of what the fit explains, alone or together with other columns.
+
+        It is how much the predictions change once the column's cells are taken from other training
+        rows. Columns that repeat one another split their share.
+
+        Returns
+        -------
+        pandas.Series
+            By column, greatest first. The shares sum to 1, unless no column changes anything.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> homes = {"area": range(40, 100), "town": ["Ely", "Rye"] * 30}
+        >>> fit = cbma.from_data(homes, [3 * area + area % 7 for area in homes["area"]])
+        >>> fit.importance().round(1).to_dict()
+        {'area': 1.0, 'town': 0.0}
+        """
+        import pandas
+
+        space, table, names = self._space, self._training.table, self._training.named_columns
+        predict = self._on_cells(space.outcome.explained(space))
+        effects = total_effects(predict, space.cells, self._shuffled(), len(names))
+        shares = dict.fromkeys(table.labels, 0.0) | dict(
+            zip(names, effects / (effects.sum() or 1), strict=True)
+        )
+        index = pandas.Index(list(shares), name="column", tupleize_cols=False)
+        series = pandas.Series(list(shares.values()), index, name="importance")
+        return series.sort_values(ascending=False, kind="stable")
+
+    def effect(
+        self, column: Hashable, values: Any = None, *, kind: str | None = None
+    ) -> "pandas.DataFrame":
+        """The prediction along one column, averaged over the training rows (up to 1,000 of them).
+
+        Parameters
+        ----------
+        column : name
+            Of a column of X. Those of an array are "x0", "x1" and so on.
+        values : (V,), optional
+            What to put in that column. By default its levels, or up to 25 numbers that span it.
+        kind : "mean" or "median", optional
+            As for ``predict``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each value, with ``predicted`` in y's units. For classes that is the likeliest
+            label, and each class has a column of its probability.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> homes = {"area": range(40, 100), "town": ["Ely", "Rye"] * 30}
+        >>> fit = cbma.from_data(homes, [3 * area + area % 7 for area in homes["area"]])
+        >>> fit.effect("area", [50, 90])["predicted"].round(-1).tolist()
+        [150.0, 270.0]
+        """
+        import pandas
+
+        names, classes, kind = (
+            self._training.named_columns,
+            self._class_labels(),
+            self._read_kind(kind),
+        )
+        if column not in names:
+            raise ValueError(
+                f"column={column!r} is not one that the models use: {names[:20]}."
+                + spelling_hint(column, names)
+            )
+        shown, cells = self._training.column_values(column, values)
+        ask = (
+            self._point(kind, None)
+            if classes is None
+            else self._space.outcome.explained(self._space)
+        )
+        rows = self._space.cells.take(self._shuffled()[:EFFECT_ROWS])
+        means = partial_dependence(self._on_cells(ask), rows, names.index(column), cells)
+        index = pandas.Index(shown, name=column, tupleize_cols=False)
+        if classes is None:
+            return pandas.DataFrame({"predicted": means[:, 0]}, index)
+        frame = pandas.DataFrame(means, index, classes)
+        frame.insert(0, "predicted", classes[means.argmax(axis=1)], allow_duplicates=True)
+        return frame
+
+    def unusual(self, new: Any) -> "pandas.DataFrame":
+        """Which of the rows ``new`` have a cell that is unlike the training rows'.
+
+        That is a number far outside their range, a level that they lack, or a gap in a column that
+        they fill. Such a row still gets a set, but it may cover less than promised.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each row, ``unusual``; and where that is True, the ``column`` and the ``reason``.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> homes = {"area": range(40, 100), "town": ["Ely", "Rye"] * 30}
+        >>> fit = cbma.from_data(homes, [3 * area + area % 7 for area in homes["area"]])
+        >>> fit.unusual({"area": [90, 90], "town": ["Ely", "Elly"]})["reason"].iloc[1]
+        "has the unseen level 'Elly'. Is it 'Ely'?"
+        """
+        if self._partition(new, None) is not None:
+            raise TypeError("unusual needs new in memory. For Dask, use new.map_partitions.")
+        training, new = self._training, read_frame(new)
+        cells, doubt = training.table.read(new, "new")
+        warn_of_doubt(doubt)
+        index = index_of(new, len(cells))
+        return flag_rows(self._familiar, training.table, training.cells, new, cells, index)
 
 
 def restore_data(record: Record, trusted: bool) -> DataPredictor:

@@ -21,9 +21,16 @@ from cbma.tabular._learning.covariance import Learned
 from cbma.tabular._reading.table import Cells
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import Scaling
+from cbma.tabular._strangeness import doubt_of_variances, greatest_usual
 
 #: What a fit found out, with which another can pass over all that did not matter.
 Cache = dict[str, Any]
+#: Is shown a chunk's predictive variances under the likeliest model, once those are known.
+Watch = Callable[[Floats], None]
+
+
+def ignore(variances: Floats) -> None:
+    pass
 
 
 @dataclass(frozen=True)
@@ -89,8 +96,21 @@ class TableOutcome(ABC):
     def left_out(self, space: "Space") -> LeftOut: ...
 
     @abstractmethod
+    def complements(self, average: Any) -> Floats:
+        """Of the likeliest model, for the rows that are kept, as they are ``listed``."""
+
+    @abstractmethod
+    def explained(self, space: "Space") -> Callable[[Any], Floats]:
+        """Asks a chunk for what the fit explains, on the scale on which it does so."""
+
+    @abstractmethod
     def chunk(
-        self, space: "Space", views: list[Scaled], groups: Indices, n_threads: int
+        self,
+        space: "Space",
+        views: list[Scaled],
+        groups: Indices,
+        n_threads: int,
+        watch: Watch = ignore,
     ) -> Chunk: ...
 
 
@@ -111,6 +131,8 @@ class Space:
     teachers: Indices
     y: Floats
     groups: Groups
+    #: (n,) where they were named. ``groups`` then lists the rows twice.
+    clusters: Indices | None
     score: Score
     widen: bool
     set_aside: bool
@@ -126,12 +148,22 @@ class Space:
     def kept(self) -> Indices:
         return np.delete(np.arange(len(self.y)), self.wild)
 
+    def listed(self, rows: Indices) -> Indices:
+        """The places of these rows in the codes of ``groups``."""
+        return rows if self.clusters is None else np.append(rows, rows + len(self.y))
+
     @functools.cached_property
     def fixed(self) -> list[Covariance]:
         offered = choose_covariances(self.scaling, self.labels, len(self.y), self.score)
         if self.landmarks is not None and self.own_landmarks and len(self.landmarks) <= LANDMARKS:
             offered = [replace(covariance, is_spanned=True) for covariance in offered]
         return self.outcome.covariances(offered)
+
+    @functools.cached_property
+    def greatest_usual_variances(self) -> Floats:
+        """For a new row; and then, if there are clusters, for one of a new cluster."""
+        complements = self.outcome.complements(self.average(None))
+        return greatest_usual(1 / complements.reshape(self.groups.listings, -1))
 
     @property
     def averaged(self) -> Sequence[Covariance | Learned]:
@@ -187,14 +219,26 @@ class Space:
 
 
 class TableRows(NewRows):
-    def __init__(self, space: Space, cells: Cells) -> None:
+    def __init__(self, space: Space, cells: Cells, clusters: Indices | None = None) -> None:
+        self.in_new_cluster = None if clusters is None else clusters < 0
         self.space, self.cells, self.count = space, cells, len(cells)
-        self.outcome = space.outcome.values
+        self.outcome, self._is_hard = space.outcome.values, np.zeros(len(cells), dtype=bool)
         smoothers, own_bytes, self.point_cost = space.outcome.costs(space.average(None))
         ranks, columns = [own.basis.shape[1] for own in smoothers], len(space.scaling.effect_counts)
         # Each covariance's coordinates, and one's temporaries.
         self.row_bytes = 8.0 * (sum(ranks) + 10 * max(ranks) + 80 * columns) + own_bytes
 
+    def _watch(self, row_slice: slice, variances: Floats) -> None:
+        space, is_new = self.space, self.in_new_cluster
+        limits = space.greatest_usual_variances[0 if is_new is None else 1 * is_new[row_slice]]
+        self._is_hard[row_slice] = variances > limits
+        if row_slice.stop == self.count and self.doubt is None:
+            hard = int(np.count_nonzero(self._is_hard))
+            self.doubt_of_ranks = doubt_of_variances(
+                hard, self.count, len(space.y), is_new is not None
+            )
+
     def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> Chunk:
         views = self.space.scaling.views(self.cells.take(row_slice))
-        return self.space.outcome.chunk(self.space, views, groups, n_threads)
+        watch = functools.partial(self._watch, row_slice)
+        return self.space.outcome.chunk(self.space, views, groups, n_threads, watch)

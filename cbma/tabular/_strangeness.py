@@ -1,4 +1,4 @@
-"""Warns of a column in which many new rows are unlike the training rows."""
+"""Warns where many new rows are unlike the training rows: in one column, or taken whole."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -16,6 +16,9 @@ _FEWEST, _LEAST_EXCESS, _CHANCE = 5, 0.2, 1e-6
 # A number is strange once it is outside the training range by this part of that range.
 _MARGIN = 0.25
 _COLUMNS_NAMED = 3
+# A row is hard to predict where its variance is this many times that of all but this share of the
+# training rows, each given the others.
+_HARDER, _HARD_SHARE = 1.1, 0.25
 
 
 def _is_surprising(strange: int, count: int, expected: int, rows: int) -> bool:
@@ -35,9 +38,10 @@ class Familiar:
     """What the training rows hold in each column."""
 
     rows: int
-    #: (number columns,) the least and greatest value that is not strange, and the missing cells.
-    low: Floats
-    high: Floats
+    #: (number columns,) their ranges, how far rounding can move a value, and the missing cells.
+    least: Floats
+    greatest: Floats
+    rounding: Floats
     missing: list[int]
     #: For each column of levels, those seen, and how many of them were seen once.
     levels: list[Hashes]
@@ -45,23 +49,29 @@ class Familiar:
 
     @classmethod
     def of(cls, cells: Cells, scaling: Scaling) -> "Familiar":
-        low, high = np.fmin.reduce(cells.numbers), np.fmax.reduce(cells.numbers)
-        margin = _MARGIN * high - _MARGIN * low + np.nan_to_num(scaling.numbers.tolerance)
         seen = [np.unique(column, return_counts=True) for column in cells.levels.T]
         return cls(
             len(cells),
-            low - margin,
-            high + margin,
+            np.fmin.reduce(cells.numbers),
+            np.fmax.reduce(cells.numbers),
+            np.nan_to_num(scaling.numbers.tolerance),
             np.isnan(cells.numbers).sum(axis=0).tolist(),
             [levels for levels, _ in seen],
             [int(np.count_nonzero(counts == 1)) for _, counts in seen],
         )
 
+    def limits(self, margin: float = _MARGIN) -> tuple[Floats, Floats]:
+        """Outside the range by this part of it."""
+        with np.errstate(over="ignore"):
+            reach = margin * self.greatest - margin * self.least + self.rounding
+            return self.least - reach, self.greatest + reach
+
     def doubt(self, new: Cells, labels: Sequence[Hashable]) -> str | None:
         """``labels`` names the number columns, and then the others."""
         if len(new) < _FEWEST:
             return None
-        outside = ((new.numbers < self.low) | (new.numbers > self.high)).sum(axis=0).tolist()
+        low, high = self.limits()
+        outside = ((new.numbers < low) | (new.numbers > high)).sum(axis=0).tolist()
         missing = np.isnan(new.numbers).sum(axis=0).tolist()
         found = [(j, "is far outside the training range", n, 2) for j, n in enumerate(outside)]
         found += [(j, "is missing", n, self.missing[j]) for j, n in enumerate(missing)]
@@ -77,8 +87,37 @@ class Familiar:
         if not phrases:
             return None
         more = f"; and {len(phrases) - _COLUMNS_NAMED} more" * (len(phrases) > _COLUMNS_NAMED)
+        advice = "Correct the column, or refit without it."
+        if "has a level" in phrases[-1]:
+            advice = (
+                "If the column names a subject or site that several rows share, refit with "
+                "clusters= set to it: dropping it would lower coverage. Otherwise correct it."
+            )
         return (
             f"The new rows are unlike the training rows: {'; '.join(phrases[:_COLUMNS_NAMED])}"
-            f"{more}. Their sets may be wide, and may cover less than promised. Correct the "
-            "column, or refit without it."
+            f"{more}. Their sets may be wide, and may cover less than promised. {advice}"
         )
+
+
+def greatest_usual(variances: Floats) -> Floats:
+    """Along the last axis, of the training rows' left-out variances."""
+    return np.asarray(_HARDER * np.quantile(variances, 1 - _HARD_SHARE, axis=-1, method="higher"))
+
+
+def doubt_of_variances(hard: int, count: int, rows: int, has_clusters: bool) -> str | None:
+    """Where ``hard`` of ``count`` new rows are past ``greatest_usual`` of the training ``rows``."""
+    if not _is_surprising(hard, count, int(_HARD_SHARE * rows) + 1, rows):
+        return None
+    clusters = (
+        ""
+        if has_clusters
+        else (
+            "If several training rows share a subject or site, and these are of new ones, refit "
+            "with clusters=. "
+        )
+    )
+    return (
+        f"{hard:,} of {count:,} new rows are less like the training rows than most of those "
+        f"are like each other, so their sets may cover less than promised. {clusters}If the rows "
+        "have shifted, refit on recent ones, or use weights."
+    )

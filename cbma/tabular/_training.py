@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, Indices, as_finite_column, require_finite
+from cbma._input.arrays import Array, Floats, Indices, as_column, as_finite_column, require_finite
 from cbma._input.groups import Groups, as_labels, read_groups
+from cbma._results.diagnostics import warn_of_doubt
 from cbma._scores import Score, read_table_score
 from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
+from cbma.tabular._clusters import NEW, Clusters
 from cbma.tabular._covariances import room_for_effects
+from cbma.tabular._explanations import column_of, spread_values
 from cbma.tabular._learning.covariance import LEARNED_LANDMARKS
 from cbma.tabular._learning.teachers import choose_teachers
 from cbma.tabular._outcomes import OUTCOMES
 from cbma.tabular._reading.columns import Rule
 from cbma.tabular._reading.hashes import hash_label
-from cbma.tabular._reading.labels import as_level
+from cbma.tabular._reading.labels import as_level, shown_level
 from cbma.tabular._reading.table import Cells, Table
 from cbma.tabular._scaling.landmarks import choose_landmarks
 from cbma.tabular._scaling.scaling import Scaling
@@ -39,6 +42,7 @@ class Training:
     groups: Groups
     #: The column of X that held the groups, if any.
     group_column: Hashable | None
+    clusters: Clusters | None
     score: Score
     widen: bool
     set_aside: bool
@@ -51,8 +55,51 @@ class Training:
             )
         self.outcome.check(self.y, self.score)
 
-    def _learn_scaling(self) -> Scaling:
-        cells, reference, is_date = self.cells, self.reference, self.table.is_date
+    @property
+    def names(self) -> list[Hashable]:
+        """Of the columns that the models see: the table's, and then that of any clusters."""
+        own = [] if self.clusters is None else [self.clusters.column or "the clusters"]
+        return [*self.table.names, *own]
+
+    @property
+    def named_columns(self) -> list[Hashable]:
+        """Those of ``names`` that are columns of X."""
+        return self.names if self.clusters and self.clusters.column else self.table.names
+
+    def column_values(self, label: Hashable, values: Any) -> tuple[Any, Array]:
+        """Some values of a column as the user knows them, and as the models do."""
+        table, clusters = self.table, self.clusters
+        if values is not None and not len(as_column(values, "values")):
+            raise ValueError("values is empty.")
+        values = values if values is None or np.ndim(values) else [values]
+        if clusters is not None and label == clusters.column:
+            values = as_labels(list(clusters.members.labels or ())) if values is None else values
+            return values, clusters.hashes[clusters.codes_of(values)]
+        if values is not None:
+            cells, doubt = table.read_column(label, values, "values")
+            warn_of_doubt(doubt and f"values {doubt}")
+            if label not in table.levels_of:
+                require_finite(np.where(np.isnan(cells), 0, cells), "values")
+            return as_column(values, "values"), cells
+        if label in table.levels_of:
+            known = table.levels_of[label]
+            levels = sorted(known, key=lambda own: (type(own).__name__, own is None or own))
+            return as_labels(list(map(shown_level, levels))), np.array(
+                [known[own] for own in levels], np.uint64
+            )
+        numbers = spread_values(column_of(self.cells, table.names.index(label)))
+        return table.shown(label, numbers), numbers
+
+    def _with_clusters(self) -> tuple[Cells, Cells | None]:
+        """The training rows and the reference, as the models see them."""
+        cells, reference, clusters = self.cells, self.reference, self.clusters
+        if clusters is None:
+            return cells, reference
+        cells = clusters.beside(cells, clusters.members.codes)
+        return cells, None if reference is None else clusters.beside(reference, NEW)
+
+    def _learn_scaling(self, cells: Cells, reference: Cells | None) -> Scaling:
+        is_date = self.table.is_date
         own = Scaling.of(cells, cells, is_date, room_for_effects(len(cells)))
         if reference is None:
             return own
@@ -75,32 +122,32 @@ class Training:
     def _is_long(self) -> bool:
         return room_for_effects(len(self.cells)) is not None
 
-    def _landmarks(self) -> Cells:
-        rows = self.cells if self.reference is None else self.reference
-        return choose_landmarks(rows, self.table.names, LEARNED_LANDMARKS)
-
-    def _teachers(self) -> Indices:
+    def _teachers(self, cells: Cells) -> Indices:
         """With ``reference``, coverage is guaranteed. So the teachers are not ranked, which only a
         long table can afford."""
         guaranteed = self.reference is not None
         if not (self.learn and self.outcome.learns) or (guaranteed and not self._is_long):
             return np.zeros(0, dtype=np.intp)
         ranked_in = self.groups if guaranteed else None
-        return choose_teachers(self.cells, self.table.names, self.y, ranked_in)
+        return choose_teachers(cells, self.names, self.y, ranked_in)
 
     def space(self) -> Space:
         """Not yet fitted."""
-        names, teachers = self.table.names, self._teachers()
+        (cells, reference), names = self._with_clusters(), self.names
+        codes = None if self.clusters is None else self.clusters.members.codes
+        groups = self.groups if codes is None else self.groups.then_by_cluster(codes)
+        teachers, marked = self._teachers(cells), cells if reference is None else reference
         return Space(
             outcome=self.outcome,
-            scaling=self._learn_scaling(),
+            scaling=self._learn_scaling(cells, reference),
             labels=list(map(str if len(set(map(str, names))) == len(names) else repr, names)),
-            cells=self.cells,
-            landmarks=self._landmarks() if self._is_long else None,
+            cells=cells,
+            landmarks=choose_landmarks(marked, names, LEARNED_LANDMARKS) if self._is_long else None,
             own_landmarks=self.reference is None,
             teachers=teachers,
             y=self.y,
-            groups=self.groups if self.reference is None else self.groups.without(teachers),
+            groups=groups if reference is None else groups.without(teachers),
+            clusters=codes,
             score=self.score,
             widen=self.widen,
             set_aside=self.set_aside,
@@ -135,6 +182,8 @@ class Training:
             "score": self.score.name,
             "by_class": self.groups.classes > 0,
             "learn": self.learn,
+            "clusters": self.clusters and self.clusters.members.of_training_rows,
+            "cluster_column": self.clusters and self.clusters.column,
             **{name: getattr(self, name) for name in _AS_THEY_ARE},
         }
 
@@ -164,7 +213,9 @@ class Training:
         # Before y is used as a place among the classes.
         outcome.check(y, score)
         by_class = (y, len(classes)) if given["by_class"] and outcome.values.classes else None
+        members = read_groups(as_labels(given["clusters"]), len(y), what="clusters")[0]
         return cls(
+            clusters=Clusters(members, given["cluster_column"]) if members.labels else None,
             table=table,
             cells=rows(given["X"]),
             reference=None if given["reference"] is None else rows(given["reference"]),

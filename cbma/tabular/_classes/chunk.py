@@ -18,7 +18,7 @@ from cbma.sets import PredictionSets
 from cbma.tabular._classes.fit import ClassAverage
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import View
-from cbma.tabular._space import Space
+from cbma.tabular._space import Space, Watch, ignore
 
 
 class Projected(NamedTuple):
@@ -45,6 +45,7 @@ class ClassChunk(Chunk):
     views: list[Scaled]
     groups: Indices
     n_threads: int
+    watch: Watch = ignore
     #: For the model last asked about.
     _projected: dict[int | None, Projected] = field(default_factory=dict)
 
@@ -73,6 +74,8 @@ class ClassChunk(Chunk):
         if model not in self._projected:
             self._projected.clear()
             self._projected[model] = self._project(self.space.average(model))
+            if model is None:
+                self.watch(self._projected[model].variances[:, 0])
         return self._projected[model]
 
     def probabilities(self, model: int | None) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln, log_softmax, logsumexp
 
+from cbma._conjugate.clusters import then_by_cluster
 from cbma._conjugate.packing import lay_out_smoothers
 from cbma._conjugate.spectrum import Spectrum
 from cbma._exact_engine.packed import PackedClasses
@@ -32,7 +33,7 @@ class ClassFit:
     #: (G,)
     log_weights: Floats
     squares: Floats
-    #: (C,) and (G, C, r), as in ``SpectrumFits``.
+    #: (C,) and (G, C, r), as in ``SignalFits``.
     means: Floats
     coefficients: Floats
     #: (G, C, n), and (G, n) a and the log of the evidence of each row's rival labels.
@@ -46,6 +47,25 @@ class ClassFit:
 
 
 _SHARED_FIELDS = ("embedding", "spectrum", "means")
+
+
+def _log_rivals(
+    y: Indices, power: float, log_weights: Floats, squares: Floats, residuals: Floats, a: Floats
+) -> Floats:
+    own = slice(None), y, np.arange(len(y))
+    changes = 2 * (residuals - (residuals[own] - a)[:, None]) / squares[:, None, None]
+    logs = log_weights[:, None, None] - power * np.log1p(np.maximum(changes, -1 + 1e-15))
+    logs[own] = -np.inf
+    return np.asarray(logsumexp(logs, axis=1))
+
+
+def _then_by_cluster(fit: ClassFit, y: Indices, power: float, clusters: Indices) -> ClassFit:
+    """With each row listed again, as the other clusters predict it."""
+    smoothers = zip(fit.signals, fit.residuals, fit.complements, strict=True)
+    pairs = [then_by_cluster(fit.spectrum, *smoother, clusters) for smoother in smoothers]
+    residuals, complements = map(np.array, zip(*pairs, strict=True))
+    rivals = _log_rivals(y, power, fit.log_weights, fit.squares, residuals, complements)
+    return replace(fit, residuals=residuals, complements=complements, log_rivals=rivals)
 
 
 class _Fitter:
@@ -62,13 +82,9 @@ class _Fitter:
         fits = spectrum.fit(self.labels, covariance.signals)
         squares, constants = fits.squares.sum(axis=1), 2 * self.half * fits.log_constants
         log_weights = covariance.log_priors + constants - self.half * rows * np.log(squares)
-        own = fits.residuals[:, self.y, np.arange(rows)] - fits.complements
-        changes = 2 * (fits.residuals - own[:, None]) / squares[:, None, None]
-        logs = log_weights[:, None, None] - self.half * rows * np.log1p(
-            np.maximum(changes, -1 + 1e-15)
+        log_rivals = _log_rivals(
+            self.y, self.half * rows, log_weights, squares, fits.residuals, fits.complements
         )
-        logs[:, self.y, np.arange(rows)] = -np.inf
-        log_rivals = logsumexp(logs, axis=1)
         fitted = log_weights, squares, fits.means, fits.coefficients, fits.residuals
         fit = ClassFit(
             embedding, spectrum, covariance.signals, *fitted, fits.complements, log_rivals
@@ -115,12 +131,15 @@ def _calibrating_power(packed: PackedClasses) -> float:
     return float(np.exp(minimize_scalar(loss, bounds=(-5, 2), method="bounded").x))
 
 
-def _pack(fits: list[ClassFit], y: Indices, groups: Indices, group_count: int) -> ClassAverage:
+def _pack(fits: list[ClassFit], space: Space) -> ClassAverage:
     def stacked(name: str) -> Floats:
         return np.concatenate([getattr(fit, name) for fit in fits])[order]
 
+    groups, classes = space.groups.codes, len(fits[0].means)
+    y, power = np.resize(space.y.astype(np.intp), len(groups)), len(space.y) * (classes - 1) / 2
+    if space.clusters is not None:
+        fits = [_then_by_cluster(fit, y, power, space.clusters) for fit in fits]
     order = np.argsort(-np.concatenate([fit.log_weights for fit in fits]), kind="stable")
-    classes = len(fits[0].means)
     require_memory(
         24.0 * len(order) * len(y) * (classes + 2),
         f"Averaging the {len(order):,} models of {len(y):,} rows and {classes} classes that matter",
@@ -129,9 +148,9 @@ def _pack(fits: list[ClassFit], y: Indices, groups: Indices, group_count: int) -
     log_rests = np.logaddexp.accumulate(stacked("log_rivals")[::-1])[::-1]
     rows = np.lexsort((-log_rests[0], groups))
     packed = PackedClasses(
-        power=len(y) * (classes - 1) / 2,
+        power=power,
         rows=rows,
-        group_starts=np.r_[0, np.cumsum(np.bincount(groups, minlength=group_count))],
+        group_starts=np.r_[0, np.cumsum(np.bincount(groups, minlength=len(space.groups.sizes)))],
         labels=y[rows],
         log_weights=stacked("log_weights"),
         squares=stacked("squares"),
@@ -151,13 +170,13 @@ def fit_classes(
     space: Space, covariances: list[Covariance], n_threads: int
 ) -> tuple[ClassAverage, Floats]:
     """Also each model's log evidence."""
-    y, groups = space.y.astype(np.intp), space.groups
+    y = space.y.astype(np.intp)
     fitter = _Fitter(y, y.max() + 1)
     results = fit_each(covariances, *space.views(), fitter, n_threads)
     kept = (fit.log_rivals.max(axis=0) for _, fit in results if fit is not None)
     fitter.best = np.max(list(kept), axis=0)
     log_evidence, fits = zip(*map(fitter.narrowed, results), strict=True)
     del results
-    average = _pack(list(filter(None, fits)), y, groups.codes, len(groups.sizes))
+    average = _pack(list(filter(None, fits)), space)
     power = fitter.half * (len(y) - 1)
     return average, np.concatenate(log_evidence) + gammaln(power) - power * np.log(np.pi)

@@ -21,7 +21,7 @@ from cbma.tabular._classes.fit import ClassAverage, fit_classes
 from cbma.tabular._covariances import SIGNALS, Covariance
 from cbma.tabular._reading.classes import MOST_CLASSES, read_classes
 from cbma.tabular._scaling.scaled import Scaled
-from cbma.tabular._space import Cache, Fit, Space, TableOutcome
+from cbma.tabular._space import Cache, Fit, Space, TableOutcome, Watch, ignore
 
 
 class Classes(TableOutcome):
@@ -67,6 +67,12 @@ class Classes(TableOutcome):
             100.0 * len(packed.rows) * count,
         )
 
+    def complements(self, average: ClassAverage) -> Floats:
+        return average.packed.complements[np.argsort(average.packed.rows), 0]
+
+    def explained(self, space: Space) -> Callable[[Any], Floats]:
+        return operator.methodcaller("probabilities", None)
+
     def point(self, space: Space, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
         return operator.methodcaller("likeliest", model)
 
@@ -77,7 +83,7 @@ class Classes(TableOutcome):
         """From the evidence with each other label in place of a row's own."""
         packed, count = space.average(None).packed, len(self.classes)
         rows, logs = len(packed.rows), np.empty((len(packed.rows), count))
-        power = (rows - 1) * (count - 1) / 2
+        power = (len(space.y) - 1) * (count - 1) / 2
         log_weights = packed.log_weights + (packed.power - power) * np.log(packed.squares)
         for block in row_blocks(rows, packed.residuals[0].size, 1):
             residuals, labels = packed.residuals[block], packed.labels[block]
@@ -87,13 +93,18 @@ class Classes(TableOutcome):
             changes[places, :, labels] = 0
             terms = log_weights[:, None] - power * np.log1p(np.maximum(changes, -1 + 1e-15))
             logs[packed.rows[block]] = logsumexp(terms, axis=1)
-        y = space.y.astype(np.intp)
+        y, logs = space.y.astype(np.intp), logs[: len(space.y)]
         rivals = logsumexp(np.where(np.arange(count) == y[:, None], -np.inf, logs), axis=1)
         return LeftOut(
             log_scores=-rivals, y=self.classes[y], predicted=self.classes[logs.argmax(axis=1)]
         )
 
     def chunk(
-        self, space: Space, views: list[Scaled], groups: Indices, n_threads: int
+        self,
+        space: Space,
+        views: list[Scaled],
+        groups: Indices,
+        n_threads: int,
+        watch: Watch = ignore,
     ) -> ClassChunk:
-        return ClassChunk(space, views, groups, n_threads)
+        return ClassChunk(space, views, groups, n_threads, watch)

@@ -7,7 +7,7 @@ import numpy as np
 from cbma._input.arrays import Floats, Indices
 from cbma._input.groups import Groups
 from cbma.tabular._reading.table import Cells
-from cbma.tabular._scaling.landmarks import hash_rows
+from cbma.tabular._scaling.landmarks import shuffled
 
 # With fewer rows, learning gave no shorter sets, and far longer ones for a precise y.
 FEWEST_TEACHERS = 40
@@ -30,6 +30,5 @@ def choose_teachers(
         return rows[:0]
     if count == len(rows):
         return rows
-    rows = rows[np.lexsort((y[rows], hash_rows(cells, labels)[rows]))]
-    # This generator's stream never changes, so neither does the sample.
-    return np.sort(rows[np.random.RandomState(0).permutation(len(rows))[:count]])
+    order = shuffled(cells, labels, y)
+    return np.sort(order[np.isin(order, rows)][:count])

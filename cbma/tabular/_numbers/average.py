@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
+from cbma._conjugate.clusters import then_by_cluster
 from cbma._conjugate.decomposition import Decomposition
 from cbma._conjugate.left_out import Deletions, LeftOutMixture
 from cbma._conjugate.packing import (
@@ -26,7 +27,8 @@ from cbma._runtime.memory import require_memory
 from cbma._scores import Score
 from cbma.tabular._embedding import Embedding
 from cbma.tabular._learning.covariance import LearnedEmbedding
-from cbma.tabular._numbers.sieve import Sifted
+from cbma.tabular._numbers.sieve import Contenders, Sifted
+from cbma.tabular._space import Space
 
 # The training rows are sorted by their scores under this many models.
 _SORTING_MODELS = 64
@@ -64,7 +66,7 @@ class ProcessAverage:
     @functools.cached_property
     def predicting(self) -> tuple[Indices, StudentMixture]:
         """The models of the predictive distribution, by response; and that, for no rows."""
-        records, df = self.packed.models, self.packed.rows - 1
+        records, df = self.packed.models, len(self.processes[0].parts.whitening) - 1
         count = np.cumsum(records["probability"]).searchsorted(1 - _LEFT_OUT) + 1
         models = np.argsort(records["transform"][:count], kind="stable")
         used, starts = np.unique(records["transform"][models], return_index=True)
@@ -76,7 +78,7 @@ class ProcessAverage:
     def left_out(self, y: Floats) -> LeftOutMixture:
         """``y`` is that of the rows that were fitted."""
         packed, n, deletions = self.packed, len(y), []
-        places, powers = np.argsort(packed.data_rows), (1 - 1 / n, 1 - 1 / (n - 1))
+        places, powers = np.argsort(packed.data_rows)[:n], (1 - 1 / n, 1 - 1 / (n - 1))
         for process in self.processes:
             transforms = packed.models["transform"][process.places]
             for transform in np.unique(transforms).tolist():
@@ -92,15 +94,33 @@ class ProcessAverage:
         return LeftOutMixture(deletions, y, n - 1)
 
 
+def _then_by_cluster(sifted: Sifted, clusters: Indices) -> Contenders:
+    """The models, with each row listed again as the other clusters predict it."""
+    models = sifted.models
+    residuals, complements = np.empty((2, len(sifted.owners), 2 * len(clusters)))
+    for owner, signal in set(zip(sifted.owners.tolist(), models.signal.tolist(), strict=True)):
+        fit, own = sifted.fits[owner], (sifted.owners == owner) & (models.signal == signal)
+        assert fit.parts is not None
+        given = (
+            fit.embedding.covariance.signals[signal],
+            models.residuals[own],
+            models.complements[own][0],
+        )
+        residuals[own], complements[own] = then_by_cluster(fit.parts, *given, clusters)
+    gains = sifted.sieve.log_gains(residuals, complements, models.squares)
+    peaks = models.log_weight + models.log_amplitude + gains
+    return replace(models, residuals=residuals, complements=complements, log_peak=peaks)
+
+
 def _pack(
-    sifted: Sifted, score: Score, groups: Indices
+    sifted: Sifted, models: Contenders, score: Score, groups: Indices
 ) -> tuple[PackedModels, list[Response], RowOrder]:
-    sieve, models = sifted.sieve, sifted.models
+    sieve, listings = sifted.sieve, len(groups) // sifted.whitening.shape[1]
     scored = sieve.scored(models.residuals, models.complements, models.squares)
     models = replace(models, residuals=scored)
     responses, (power, jacobian_power) = sieve.responses, sieve.powers
-    log_w = np.log(sifted.whitening)[sifted.owners]
-    log_jacobians = responses.log_jacobians[models.response]
+    log_w = np.tile(np.log(sifted.whitening), listings)[sifted.owners]
+    log_jacobians = np.tile(responses.log_jacobians, listings)[models.response]
     top, used = models.log_weight[0], list(dict.fromkeys(models.response.tolist()))
     most = models.log_peak - top + sieve.headrooms[models.response]
     unknown = np.full(len(most), np.inf)
@@ -127,7 +147,7 @@ def _pack(
         terms,
         kept,
         responses.floor,
-        responses.y,
+        np.tile(responses.y, listings),
         order,
     )
     planes = {
@@ -148,15 +168,18 @@ def _pack(
     return packed, kept, order
 
 
-def pack_average(sifted: Sifted, score: Score, groups: Indices) -> ProcessAverage:
+def pack_average(sifted: Sifted, space: Space) -> ProcessAverage:
     """Empties ``sifted.fits``."""
     models, fits, owners, count = sifted.models, sifted.fits, sifted.owners, len(sifted.owners)
+    groups = space.groups.codes[space.listed(space.kept)]
     require_memory(
         8.0 * 16 * padded(len(groups)) * padded(count),
         f"Averaging the {count:,} models of {len(groups):,} rows that matter",
         "Use fewer rows.",
     )
-    packed, responses, order = _pack(sifted, score, groups)
+    if space.clusters is not None:
+        models = _then_by_cluster(sifted, space.clusters[space.kept])
+    packed, responses, order = _pack(sifted, models, space.score, groups)
     processes, smoother_of, first = [], np.empty(count, dtype=np.intp), 0
     for owner in range(len(fits)):
         # Popped, so that each basis is freed as soon as the kernel has its copy.

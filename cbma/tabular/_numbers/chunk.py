@@ -20,7 +20,7 @@ from cbma.sets import PredictionSets
 from cbma.tabular._numbers.average import ProcessAverage
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import View
-from cbma.tabular._space import Space
+from cbma.tabular._space import Space, Watch, ignore
 
 # Fewer new rows than this are not worth a second thread in NumPy.
 _THREADED_ROWS = 256
@@ -60,6 +60,7 @@ class NumberChunk(ExactChunk):
     views: list[Scaled]
     groups: Indices
     n_threads: int
+    watch: Watch = ignore
     #: For the model last asked about.
     _projected: dict[int | None, Projected] = field(default_factory=dict)
 
@@ -112,10 +113,14 @@ class NumberChunk(ExactChunk):
         if model not in self._projected:
             self._projected.clear()
             self._projected[model] = self._project(self.space.average(model))
+            if model is None:
+                self.watch(
+                    self._projected[model].variances[self.space.average(None).smoother_of[0]]
+                )
         return self._projected[model]
 
     def _data_rows(self, packed: PackedModels) -> Indices:
-        return self.space.kept[packed.data_rows]
+        return self.space.listed(self.space.kept)[packed.data_rows]
 
     def _largest_row(self) -> int:
         return int(np.abs(self.views[View.STRAIGHT].numbers).max(axis=1, initial=0).argmax())
@@ -140,7 +145,7 @@ class NumberChunk(ExactChunk):
                 crosses += w * own.gains[0, 0] * process.parts.whitening
                 crosses *= -units[0]
                 crosses.astype(np.float32).take(
-                    average.packed.data_rows, 1, shifts[0, block], "clip"
+                    average.packed.data_rows, 1, shifts[0, block], "wrap"
                 )
                 return
             width = 1 + coordinates.shape[1]

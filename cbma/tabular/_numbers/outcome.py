@@ -11,6 +11,7 @@ from scipy.special import gammaln
 
 from cbma._conjugate.left_out import LeftOutMixture
 from cbma._conjugate.transforms import Transform
+from cbma._exact_engine.layout import PLANES
 from cbma._exact_engine.packed import Smoothers
 from cbma._input.arrays import Floats, Indices, is_constant
 from cbma._results.grid import Outcome
@@ -29,7 +30,7 @@ from cbma.tabular._numbers.widening import Widened
 from cbma.tabular._numbers.wild import explained_by_gaps, find_wild, most_wild
 from cbma.tabular._numbers.wild_rows import WithWildRows
 from cbma.tabular._scaling.scaled import Scaled
-from cbma.tabular._space import Cache, Fit, Space, TableOutcome
+from cbma.tabular._space import Cache, Fit, Space, TableOutcome, Watch, ignore
 
 # A wild y can hide a lesser one, so the search for them is repeated up to this many times.
 _WILD_ROUNDS = 4
@@ -101,7 +102,7 @@ class Numbers(TableOutcome):
         responses, power = sifted.sieve.responses, sifted.sieve.powers[0]
         log_evidence = sifted.log_evidence + gammaln(power) - power * np.log(np.pi)
         return Fit(
-            pack_average(sifted, space.score, groups[space.kept]),
+            pack_average(sifted, space),
             [transform.label for transform in responses.transforms[: responses.possible]],
             {"wild": space.wild, "chosen": sifted.chosen, "log_evidence": log_evidence}
             | as_cache(learned),
@@ -113,13 +114,23 @@ class Numbers(TableOutcome):
         sifted = sift(
             space, covariance if isinstance(covariance, Learned) else [covariance], own, 1
         )
-        return pack_average(sifted, space.score, space.groups.codes[space.kept])
+        return pack_average(sifted, space)
 
     def costs(self, average: ProcessAverage) -> tuple[Sequence[Smoothers], float, float]:
         models, rows = len(average.smoother_of), average.packed.rows
         # Each model's predictive, and the shifts.
         row_bytes = 64.0 * models + 4.0 * shifted_smoothers(average) * rows
         return [process.smoothers for process in average.processes], row_bytes, 0.2 * rows * models
+
+    def complements(self, average: ProcessAverage) -> Floats:
+        packed = average.packed
+        return packed.training.planes[0, np.argsort(packed.data_rows), PLANES["complement"], 0]
+
+    def explained(self, space: Space) -> Callable[[Any], Floats]:
+        response, least = space.average(None).responses[0], space.y[space.kept].min()
+        # A power has no value below zero, nor a log at it.
+        lowest = -np.inf if np.isnan(response.power) else least / 2
+        return lambda chunk: response.forward(np.maximum(chunk.plain.point(None), lowest))
 
     def point(self, space: Space, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
         if kind != "mean":
@@ -143,9 +154,14 @@ class Numbers(TableOutcome):
         return LeftOut(log_scores=scores, y=space.y, predicted=predicted)
 
     def chunk(
-        self, space: Space, views: list[Scaled], groups: Indices, n_threads: int
+        self,
+        space: Space,
+        views: list[Scaled],
+        groups: Indices,
+        n_threads: int,
+        watch: Watch = ignore,
     ) -> NumberSets:
-        sets: NumberSets = NumberChunk(space, views, groups, n_threads)
+        sets: NumberSets = NumberChunk(space, views, groups, n_threads, watch)
         sets = WithWildRows(sets) if len(space.wild) else sets
         return Widened(sets) if space.widen else sets
 
@@ -169,6 +185,11 @@ class Counts(Numbers):
         return replace(found, predicted=np.rint(np.maximum(found.predicted, 0)) + 0.0)
 
     def chunk(
-        self, space: Space, views: list[Scaled], groups: Indices, n_threads: int
+        self,
+        space: Space,
+        views: list[Scaled],
+        groups: Indices,
+        n_threads: int,
+        watch: Watch = ignore,
     ) -> NumberSets:
-        return WholeNumbers(super().chunk(space, views, groups, n_threads))
+        return WholeNumbers(super().chunk(space, views, groups, n_threads, watch))

@@ -77,7 +77,19 @@ class Sieve:
         """The residuals that the rows are scored by."""
         if self.paybacks is None:
             return residuals
-        return paid_back(residuals, complements, squares[..., None], self.paybacks)
+        return paid_back(
+            residuals,
+            complements,
+            squares[..., None],
+            np.resize(self.paybacks, residuals.shape[-1]),
+        )
+
+    def log_gains(self, residuals: Floats, complements: Floats, squares: Floats) -> Floats:
+        """The most that leaving a row out raises each model's evidence."""
+        deleted = (np.square(self.scored(residuals, complements, squares)) / complements).max(
+            axis=-1
+        )
+        return log_deletion_gains(self.powers[0], deleted / squares, complements.min(axis=-1))
 
     def fit(self, embedding: Embedding | LearnedEmbedding, parts: Decomposition) -> CovarianceFit:
         responses, (power, jacobian_power) = self.responses, self.powers
@@ -90,10 +102,7 @@ class Sieve:
         log_weights = log_evidence + covariance.log_priors[:, None]
         amplitudes = -np.log(parts.whitening) - jacobian_power * responses.log_jacobians
         log_amplitudes = amplitudes.max(axis=1)
-        scored = self.scored(fits.residuals, fits.complements[:, None], fits.squares)
-        deleted = (np.square(scored) / fits.complements[:, None]).max(axis=2)
-        least_complements = fits.complements.min(axis=1, keepdims=True)
-        gains = log_deletion_gains(power, deleted / fits.squares, least_complements)
+        gains = self.log_gains(fits.residuals, fits.complements[:, None], fits.squares)
         peaks = log_weights + log_amplitudes + gains
         bounds = peaks + self.headrooms + covariance.most_log_whitening
         # Threads may race here. That can only keep a model which `sift` then drops.

@@ -10,7 +10,7 @@ import numpy as np
 from cbma._input.cells import cell_key, to_microseconds
 from cbma._input.text import plain_spelling
 from cbma.tabular._reading.numerals import is_missing_mark
-from cbma.tabular._reading.times import read_time
+from cbma.tabular._reading.times import as_times, read_time
 
 TRUTH_WORDS = dict.fromkeys(["yes", "y", "true", "t"], 1) | dict.fromkeys(
     ["no", "n", "false", "f"], 0
@@ -25,6 +25,12 @@ def as_level(cell: Any) -> Any:
         # Only some of the types that hold a time keep more than microseconds.
         return time.kind, *{round(seconds, 6) for seconds in time.values.values()}
     return cell.item() if isinstance(cell, np.generic) else cell_key(cell)
+
+
+def shown_level(level: Any) -> Any:
+    """With a time as one again."""
+    is_time = isinstance(level, tuple) and len(level) == 2 and level[0] in ("dates", "durations")
+    return as_times(np.array(level[1:]), level[0])[0] if is_time else level
 
 
 def _meaning(level: Any) -> Hashable:

@@ -1,7 +1,7 @@
 """Reads a raw table: numbers, dates and durations as floats, and the rest as levels."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from cbma._warnings import InputWarning, warn
 from cbma.tabular._reading.columns import Column, Rule, learn_rule, read_floats
 from cbma.tabular._reading.hashes import Hashes, hash_label
 from cbma.tabular._reading.labels import match_levels
+from cbma.tabular._reading.times import as_times
 
 _COLUMNS_NAMED = 12
 _PLAIN_CELLS, _ABSENT = (str, int, float, type(None)), object()
@@ -65,17 +66,19 @@ class Table:
     levels: tuple[dict[Any, int], ...]
 
     @classmethod
-    def of(cls, X: Any, reference: Any) -> tuple["Table", Cells, Cells | None]:
-        """Also the cells of X and of ``reference``, whose levels it knows too."""
-        X = as_named_rows(X, (), "X") if isinstance(X, dict | list | np.ndarray) else X
+    def of(
+        cls, X: Any, reference: Any, left_out: Collection[Hashable] = ()
+    ) -> tuple["Table", Cells, Cells | None]:
+        """Also the cells of X and of ``reference``, whose levels it knows too. The columns
+        ``left_out`` have other roles."""
         if named := is_frame(X):
-            labels = column_names(X, "X")
+            labels = tuple(label for label in column_names(X, "X") if label not in left_out)
             given = [X[label] for label in labels]
         else:
             given = [X] if hasattr(X, "iloc") else _array_columns(X, None, "X")
             labels = tuple(f"x{j}" for j in range(len(given)))
         if not given:
-            raise ValueError("X has no columns.")
+            raise ValueError(f"X has no columns{' to predict from' * bool(left_out)}.")
         rules, remarks, kinds, is_sparse = [], {}, [], False
         for label, values in zip(labels, given, strict=True):
             column = Column.of(values, what := f"Column {label!r} of X")
@@ -154,23 +157,40 @@ class Table:
             return {label: rows[label] for label in names}
         return dict(zip(self.labels, _array_columns(rows, len(self.labels), what), strict=True))
 
+    @functools.cached_property
+    def _rule_of(self) -> dict[Hashable, Rule]:
+        return dict(zip(self.labels, self.rules, strict=True))
+
+    @functools.cached_property
+    def levels_of(self) -> dict[Hashable, dict[Any, int]]:
+        return dict(zip(self.labels_of(levels=True), self.levels, strict=True))
+
+    def read_column(
+        self, label: Hashable, cells: Any, what: str, learn: str | None = None
+    ) -> tuple[Any, str | None]:
+        """Its floats or its hashes, and what to warn of."""
+        rule, place = self._rule_of[label], f"Column {label!r} of {what}"
+        column = Column.of(cells, place, as_cells=rule.kind == "levels")
+        if rule.kind == "levels":
+            return _hash_levels(column.levels(), self.levels_of[label], learn)
+        return read_floats(column, rule, place)
+
+    def levels_in(self, rows: Any, label: Hashable) -> list[Any]:
+        return Column.of(self._columns(rows, "new")[label], "new", as_cells=True).levels()
+
+    def shown(self, label: Hashable, numbers: Floats) -> Array:
+        """A column's floats as the numbers, dates or durations that they stand for."""
+        kind = self._rule_of[label].kind
+        return numbers if kind == "numbers" else as_times(numbers, kind)
+
     def _cells(
         self, given: dict[Hashable, Any], what: str, learn: str | None
     ) -> tuple[Cells, str | None]:
         """It may ``learn`` "all" levels, or the "new" ones that match no known level."""
-        count, floats, hashes = len(next(iter(given.values()))), [], []
-        known, remarks = iter(self.levels), {}
-        for label, rule in zip(self.labels, self.rules, strict=True):
-            if rule.kind == "blank":
-                continue
-            place = f"Column {label!r} of {what}"
-            column = Column.of(given[label], place, as_cells=rule.kind == "levels")
-            if rule.kind == "levels":
-                codes, remarks[label] = _hash_levels(column.levels(), next(known), learn)
-                hashes.append(codes)
-            else:
-                values, remarks[label] = read_floats(column, rule, place)
-                floats.append(values)
+        count, remarks, read = len(next(iter(given.values()))), {}, {}
+        for label in (label for label, rule in self._rule_of.items() if rule.kind != "blank"):
+            read[label], remarks[label] = self.read_column(label, given[label], what, learn)
+        floats, hashes = ([read[own] for own in self.labels_of(levels)] for levels in (False, True))
         numbers = np.array(floats, dtype=np.float64).reshape(len(floats), count).T
         require_finite(np.where(np.isnan(numbers), 0, numbers), what, self.labels_of(levels=False))
         levels = np.array(hashes, dtype=np.uint64).reshape(len(hashes), count).T

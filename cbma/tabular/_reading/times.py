@@ -125,3 +125,9 @@ def read_time(cell: Any) -> Time | None:
         return Time.plain("durations", clock)
     is_duration = isinstance(cell, datetime.timedelta)
     return Time.plain("durations", cell.total_seconds()) if is_duration else None
+
+
+def as_times(seconds: Floats, kind: str) -> Array:
+    """Of the ``kind`` "dates" or "durations". Whole seconds are shown as such."""
+    unit, factor = ("s", 1) if (seconds % 1 == 0).all() else ("us", 1e6)
+    return np.rint(seconds * factor).astype(f"{'M' if kind == 'dates' else 'm'}8[{unit}]")

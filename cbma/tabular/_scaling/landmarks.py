@@ -5,11 +5,12 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from cbma._input.arrays import Floats, Indices
 from cbma.tabular._reading.hashes import Hashes, hash_label, scramble
 from cbma.tabular._reading.table import Cells
 
 
-def hash_rows(rows: Cells, labels: Sequence[Hashable]) -> Hashes:
+def _hash_rows(rows: Cells, labels: Sequence[Hashable]) -> Hashes:
     """They ignore the order of rows and of columns, and a number's units. ``labels`` names the
     number columns, and then the others."""
     ranks = [np.unique(column, return_inverse=True)[1] for column in rows.numbers.T]
@@ -27,4 +28,10 @@ def hash_rows(rows: Cells, labels: Sequence[Hashable]) -> Hashes:
 
 def choose_landmarks(rows: Cells, labels: Sequence[Hashable], count: int) -> Cells:
     """The distinct rows with the least hashes, on which a covariance of distance is projected."""
-    return rows.take(np.unique(hash_rows(rows, labels), return_index=True)[1][:count])
+    return rows.take(np.unique(_hash_rows(rows, labels), return_index=True)[1][:count])
+
+
+def shuffled(rows: Cells, labels: Sequence[Hashable], y: Floats) -> Indices:
+    """A random order, which is the same whatever order the rows came in."""
+    # This generator's stream never changes.
+    return np.lexsort((y, _hash_rows(rows, labels)))[np.random.RandomState(0).permutation(len(y))]
