@@ -44,6 +44,10 @@ class SearchWarning(CBMAWarning):
     """A search without a grid cannot vouch for a set."""
 
 
+class RefitWarning(CBMAWarning):
+    """``Online`` could not fit its latest rows, and goes on with the last good fit."""
+
+
 class InputWarning(CBMAWarning):
     """An input was read in a way that may be right, but its labels or contents suggest not."""
 

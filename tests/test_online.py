@@ -1,13 +1,20 @@
 import functools
+import io
+import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 from matplotlib.figure import Figure
-from problems import assert_same_sets
+from problems import assert_same_sets, run_python
 
 import cbma
+from cbma.online import _waiting
 
 RNG, T = np.random.default_rng(0), 330
 X, NOISE, TIME = RNG.normal(size=(T, 1)), RNG.normal(size=T), np.arange(T)
@@ -41,7 +48,8 @@ def test_late_outcomes_meet_their_own_sets():
     first = online.predict_set(X[30:32])
     online.update(X[[31]], [99.0])
     second = online.predict_set(X[[32]])
-    online.update(X[[40, 32, 30]], [0.0, second.lower[0], first.upper[0] + 1e-3])
+    with pytest.warns(cbma.InputWarning, match="1 of 3 outcomes match no waiting set, as in row 0"):
+        online.update(X[[40, 32, 30]], [0.0, second.lower[0], first.upper[0] + 1e-3])
     assert online.history["missed"].tolist() == [True, False, True]
     np.testing.assert_allclose(online.history["level"], [0.1, 0.055, 0.1])
     rows = np.r_[4:30, 31, 40, 32, 30]
@@ -62,7 +70,7 @@ def test_levels_outside_the_unit_interval():
 
 
 @pytest.mark.parametrize("refit_every", [1, 5])
-@pytest.mark.parametrize(("new", "y"), [([[0.5]], [np.nan]), ([[np.inf]], [1]), ([[0.5]], [1, 2])])
+@pytest.mark.parametrize(("new", "y"), [([[0.5]], [np.inf]), ([[np.inf]], [1]), ([[0.5]], [1, 2])])
 def test_a_bad_update_changes_nothing(new, y, refit_every):
     online = cbma.Online(line, X[:30], NOISE[:30], refit_every=refit_every)
     online.predict_set([[0.5]])
@@ -82,3 +90,184 @@ def test_frames_and_classes(library):
     sets = online.predict_set(frame[40:])
     online.update({"site": "b", "x": X[41, 0]}, y[41])
     assert online.history["missed"].tolist() == [y[41] not in sets.labels(1)]
+
+
+class Promises(RuleBasedStateMachine):
+    """Online, beside a plain dictionary of the latest set that was promised for each id."""
+
+    ids, cells = st.integers(0, 5), st.sampled_from([0.0, 0.5, 1.0])
+
+    def __init__(self):
+        super().__init__()
+        self.online = cbma.Online(line, X[:30], NOISE[:30], step=0.05, refit_every=2)
+        self.promised, self.joined, self.history, self.level = {}, {}, [], 0.1
+
+    @rule(rows=st.dictionaries(ids, cells, min_size=1, max_size=3))
+    def predict(self, rows):
+        sets = self.online.predict_set(list(rows.values()), ids=list(rows))
+        self.promised |= {name: (self.level, sets[j : j + 1]) for j, name in enumerate(rows)}
+
+    @rule(
+        rows=st.lists(
+            st.tuples(ids, cells, st.sampled_from([0.1, 9.0, np.nan])), min_size=1, max_size=3
+        )
+    )
+    def update(self, rows):
+        names, cells, outcomes = map(list, zip(*rows, strict=True))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            self.online.update(cells, outcomes, ids=names)
+        any_waited, unmatched, changed = bool(self.promised), False, False
+        for name, _, y in rows:
+            is_repeat = name in self.joined and not np.isnan(y)
+            unmatched |= any_waited and name not in self.promised and not is_repeat
+            changed |= is_repeat and self.joined[name] != y
+            level, sets = self.promised.pop(name, (None, None))
+            if not np.isnan(y):
+                self.joined.setdefault(name, y)
+                if sets is not None:
+                    self.history.append((name, level, missed := not sets.contains(y)[0]))
+                    self.level += 0.05 * (0.1 - missed)
+        said = " ".join(str(own.message) for own in caught)
+        assert ("match no" in said, "another y" in said) == (unmatched, changed)
+
+    @rule()
+    def save_and_load(self):
+        self.online = pickle.loads(pickle.dumps(self.online))
+
+    @invariant()
+    def agrees(self):
+        history = self.online.history[["id", "level", "missed"]]
+        assert list(history.itertuples(index=False, name=None)) == self.history
+        assert self.online.level == self.level
+        assert self.online._y[30:].tolist() == list(self.joined.values())
+        assert {own.row.label for own in self.online._waiting.sets.values()} == set(self.promised)
+
+
+TestPromises = Promises.TestCase
+TestPromises.settings = settings(max_examples=30, stateful_step_count=25)
+
+DAYS = pd.date_range("2021-01-01", periods=50)
+FRAME = pd.DataFrame({"x": X[:50, 0], "day": DAYS, "shop": ["a", "b"] * 25})
+DATED = FRAME[["x"]].set_axis(DAYS)
+JOURNEYS = {
+    "float32": lambda rows: rows.astype({"x": "float32"}),
+    "JSON": lambda rows: pd.read_json(
+        io.StringIO(rows.to_json(orient="records", date_format="iso"))
+    ),
+    "text": lambda rows: rows.astype({"day": str}),
+    "polars": pl.from_pandas,
+}
+
+
+@pytest.mark.parametrize("journey", JOURNEYS)
+@pytest.mark.parametrize("changed", ["predicted", "updated"])
+def test_a_row_is_known_after_its_cells_are_rounded_or_respelled(journey, changed):
+    online = cbma.Online(cbma.from_data, FRAME[:46], NOISE[:46])
+    asked, told = (FRAME.iloc[rows].reset_index(drop=True) for rows in ([46, 47, 48], [48, 46]))
+    sets = online.predict_set(JOURNEYS[journey](asked) if changed == "predicted" else asked)
+    online = pickle.loads(pickle.dumps(online))
+    online.update(JOURNEYS[journey](told) if changed == "updated" else told, [0.0, 0.0])
+    np.testing.assert_array_equal(online.history["upper"], sets.upper[[2, 0]])
+    assert online._rows.rows["day"].dtype.kind == "M"
+
+
+def test_a_large_whole_number_is_not_taken_for_its_neighbour():
+    online = cbma.Online(line, 1e9 + TIME[:30], NOISE[:30])
+    online.predict_set([1e9 + 31])
+    with pytest.warns(cbma.InputWarning, match="match no"):
+        online.update([1e9 + 30], [0.0])
+
+
+def test_a_label_finds_a_revised_row_unless_it_is_a_plain_count():
+    online = cbma.Online(line, DATED[:40], NOISE[:40])
+    online.predict_set(DATED[40:42])
+    online.update(DATED[41:42] + 0.3, [0.0])
+    assert online.history["id"].tolist() == [DAYS[41]]
+    online.predict_set(DATED[42:43].reset_index(drop=True))
+    with pytest.warns(cbma.InputWarning, match="match no"):
+        online.update(DATED[43:44].reset_index(drop=True), [0.0])
+
+
+def test_a_newer_set_replaces_the_older_and_an_outcome_joins_once():
+    online = cbma.Online(line, DATED[:40], NOISE[:40])
+    for t in range(40, 45):
+        sets = online.predict_set(DATED[t : t + 3] + t / 100)
+        for _ in range(2):
+            online.update(DATED[t - 1 : t + 1], NOISE[t - 1 : t + 1])
+        assert online.history["upper"].iloc[-1] == sets.upper[0]
+    assert repr(online).startswith("<cbma.Online: 45 rows")
+    assert (len(online.history), len(online._waiting.sets)) == (5, 2)
+    np.testing.assert_array_equal(online.predict(DATED[:2]), online.predictor.predict(DATED[:2]))
+
+
+def test_rows_that_share_a_date_do_not_replace_each_other():
+    panel = DATED.set_axis(DAYS[:25].repeat(2))
+    online = cbma.Online(line, panel[:40], NOISE[:40])
+    first, second = (online.predict_set(panel[t : t + 1]) for t in (40, 41))
+    online.update(panel.iloc[[41, 40]], [0.0, 0.0])
+    assert online.history["upper"].tolist() == [second.upper[0], first.upper[0]]
+    assert len(online._y) == 42
+
+
+def test_equal_rows_are_taken_oldest_first_and_a_missing_outcome_withdraws():
+    online = cbma.Online(functools.partial(line, score="tail"), X[:30], NOISE[:30])
+    sets = [online.predict_set([0.5], side="upper", bounds=(low, None)) for low in (-7, -8, -9)]
+    online.update([0.5, 0.5, 0.5], [0.0, None, 0.0])
+    assert online.history["lower"].tolist() == [sets[0].lower[0], sets[2].lower[0]] == [-7, -9]
+    assert (len(online._y), len(online._waiting.sets)) == (32, 0)
+
+
+def test_the_oldest_sets_are_dropped_past_the_limit(monkeypatch):
+    monkeypatch.setattr(_waiting, "MOST_WAITING", 3)
+    online = cbma.Online(line, X[:30], NOISE[:30])
+    with pytest.warns(cbma.InputWarning, match="the oldest 2 were dropped"):
+        online.predict_set(X[30:35], ids=[*"abcde"])
+    assert [own.row.label for own in online._waiting.sets.values()] == [*"cde"]
+
+
+@pytest.mark.parametrize("flat", [3.0, "a"])
+def test_a_failed_refit_loses_nothing(flat):
+    y = NOISE[:20] if flat == 3 else np.where(NOISE[:20] > 0, "a", "b")
+    online = cbma.Online(functools.partial(cbma.from_data, set_aside=False), X[:20], y, window=10)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for t in range(20, 35):
+            online.predict_set(X[[t]])
+            online.update(X[[t]], [flat])
+            online = pickle.loads(pickle.dumps(online))
+    assert [own.category for own in caught].count(cbma.RefitWarning) == 1
+    assert (len(online.history), set(online._y)) == (15, {flat})
+    stale = online.predictor
+    with pytest.raises(ValueError, match="inf in row 1"):
+        online.update([0.0, np.inf], [None, flat])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cbma.InputWarning)
+        online.update(X[:3], y[[y.argmin(), 1, 2]])
+    assert online.predictor is not stale
+
+
+@pytest.mark.parametrize("outcomes", [[True, None], [1.0, np.nan], pd.array([True, None])], ids=str)
+def test_boolean_classes_stay_boolean(outcomes):
+    online = cbma.Online(functools.partial(cbma.from_data, outcome="class"), X[:40], NOISE[:40] > 0)
+    online.update(X[40:42], outcomes)
+    assert online.predictor.classes.dtype == bool
+
+
+def test_polars_needs_no_pyarrow():
+    output = run_python("""
+        import sys
+        sys.modules["pyarrow"] = None
+        import datetime, numpy as np, polars as pl, cbma
+        x, y = np.random.default_rng(0).normal(size=(2, 42))
+        start = datetime.datetime(2020, 1, 1)
+        X = pl.DataFrame({"x": x, "g": pl.Series(["a", "b", None] * 14, dtype=pl.Categorical)})
+        zoned = pl.lit(start).dt.replace_time_zone("Asia/Tokyo")
+        X = X.with_columns(text=pl.col("g").cast(pl.String), at=zoned)
+        seen = []
+        online = cbma.Online(lambda X, y: seen.append(X) or cbma.from_data(X, y), X[:40], y[:40])
+        online.predict_set(X[40:])
+        online.update(X[40:], y[40:])
+        print(len(online.history), seen[-1].equals(X), seen[-1].schema == X.schema)
+    """)
+    assert output.split() == ["2", "True", "True"]

@@ -4,7 +4,6 @@
     cells          when two cells hold the same label
     frames         any library's frames, matched by column name and index
     covariates     new rows, in the same form as the training X
-    window         the latest rows of a stream
     labelled       xarray's and ArviZ's dimensions
     loglik         log-likelihood arrays and draw weights
     rounding       how coarsely log-likelihoods were rounded

@@ -38,7 +38,7 @@ def as_array(value: Any, what: str) -> Array:
     """A NumPy view of ``value`` where one exists. Missing cells of a numeric frame become NaN."""
     if type(value) is np.ndarray:
         return value
-    if np.ma.is_masked(value):
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         place = tuple(int(i) for i in np.argwhere(np.ma.getmaskarray(value))[0])
         raise ValueError(f"{what} has a masked cell at {place}. Fill it or remove its row.")
     if isinstance(value, list | tuple) and value and np.ma.isMaskedArray(value[0]):

@@ -122,7 +122,8 @@ _OUTCOME = {
     "names": optional(_labels),
     "support": sequence(number, number),
 }
-_WAITING_SET = sequence(label, number, array("f", 2), fields(_OUTCOME))
+_SET = number, array("f", 2), fields(_OUTCOME)
+_JUDGED = number, switch, number, number, number, label
 
 _SCHEMAS: dict[str, dict[str, Check]] = {
     "from_data": {
@@ -193,8 +194,15 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         "fitted": optional(sequence(_table, _column)),
         "unfitted": whole,
         "level": number,
-        "waiting": collection(collection(_WAITING_SET)),
-        "history": collection(sequence(number, switch, number, number, number, label)),
+        # The second form of each is that of version 0.3.0.
+        "waiting": either(
+            collection(sequence(_labels, label, switch, switch, *_SET)),
+            collection(collection(sequence(label, *_SET))),
+        ),
+        "history": collection(either(sequence(*_JUDGED, label), sequence(*_JUDGED))),
+        "joined": optional(array("U", 2)),
+        "labels_repeat": optional(switch),
+        "is_failing": optional(switch),
     },
 }
 # For each kind, the sizes that must be equal.
@@ -228,6 +236,7 @@ def _places(value: Any) -> bool:
 _ADDED = {
     "from_loglik": ("samples_cdf", "evidence_errors", "draw_labels"),
     "from_data": ("learn", "clusters", "cluster_column"),
+    "Online": ("joined", "labels_repeat", "is_failing"),
 }
 _CACHE = optional(
     fields(

@@ -130,11 +130,11 @@ def check_round_trip(fit, rows, groups, folder):
         loaded = copies(fitted, folder)
         warnings.simplefilter("ignore")
         for copy in loaded:
-            assert_same_sets(copy.predict_set(new, **options), expected, 1e-9)
             if fit == "Online":
-                # Each row has two sets by now, of which one waited in the file.
-                copy.update(pd.concat([new, new]), np.tile(Y[:6], 2))
-                assert len(copy.history) == 12
+                stream = pickle.loads(pickle.dumps(copy))
+                stream.update(new, Y[:6])
+                assert len(stream.history) == 6
+            assert_same_sets(copy.predict_set(new, **options), expected, 1e-9)
     return True
 
 

@@ -159,7 +159,7 @@ def test_a_long_table_with_groups_weights_and_a_reference(low_rank):
     fit = cbma.from_data(old, y, clusters="patient", groups="arm", reference=old[:50], widen=False)
     check_sets(fit, new, GRID, (0.1, 0.4), train_weights=np.linspace(0.5, 1, len(y)))
     if not low_rank:
-        subjects = old.groupby("arm")["patient"].nunique()[new["arm"][2:]].to_numpy()
+        subjects = old.groupby("arm")["patient"].nunique().reindex(new["arm"][2:]).to_numpy()
         np.testing.assert_allclose(fit.p_values(new[2:], [1e3])[:, 0], 1 / (subjects + 1))
 
 

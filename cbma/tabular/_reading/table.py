@@ -158,7 +158,7 @@ class Table:
         return dict(zip(self.labels, _array_columns(rows, len(self.labels), what), strict=True))
 
     @functools.cached_property
-    def _rule_of(self) -> dict[Hashable, Rule]:
+    def rule_of(self) -> dict[Hashable, Rule]:
         return dict(zip(self.labels, self.rules, strict=True))
 
     @functools.cached_property
@@ -169,7 +169,7 @@ class Table:
         self, label: Hashable, cells: Any, what: str, learn: str | None = None
     ) -> tuple[Any, str | None]:
         """Its floats or its hashes, and what to warn of."""
-        rule, place = self._rule_of[label], f"Column {label!r} of {what}"
+        rule, place = self.rule_of[label], f"Column {label!r} of {what}"
         column = Column.of(cells, place, as_cells=rule.kind == "levels")
         if rule.kind == "levels":
             return _hash_levels(column.levels(), self.levels_of[label], learn)
@@ -180,7 +180,7 @@ class Table:
 
     def shown(self, label: Hashable, numbers: Floats) -> Array:
         """A column's floats as the numbers, dates or durations that they stand for."""
-        kind = self._rule_of[label].kind
+        kind = self.rule_of[label].kind
         return numbers if kind == "numbers" else as_times(numbers, kind)
 
     def _cells(
@@ -188,7 +188,7 @@ class Table:
     ) -> tuple[Cells, str | None]:
         """It may ``learn`` "all" levels, or the "new" ones that match no known level."""
         count, remarks, read = len(next(iter(given.values()))), {}, {}
-        for label in (label for label, rule in self._rule_of.items() if rule.kind != "blank"):
+        for label in (label for label, rule in self.rule_of.items() if rule.kind != "blank"):
             read[label], remarks[label] = self.read_column(label, given[label], what, learn)
         floats, hashes = ([read[own] for own in self.labels_of(levels)] for levels in (False, True))
         numbers = np.array(floats, dtype=np.float64).reshape(len(floats), count).T

@@ -1,13 +1,14 @@
 """The latest rows of a stream, held so that they can be joined and handed back in X's own form."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cbma._input.arrays import Array, as_array, is_missing, library_of
-from cbma._input.cells import cell_key, cells_of
+from cbma._input.cells import cells_of
 from cbma._input.frames import (
     as_named_rows,
     as_pandas,
@@ -18,6 +19,16 @@ from cbma._input.frames import (
     shape_rows,
     time_zone_of,
 )
+
+
+def _as_dates(column: Any, keep_zone: bool) -> Any:
+    """Where they are spelled as JSON spells them. Any others are left for the constructor."""
+    import pandas
+
+    with suppress(ValueError, TypeError):
+        dates = pandas.to_datetime(column, format="ISO8601", utc=True)
+        return dates if keep_zone else dates.dt.tz_convert(None)
+    return column
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,9 @@ class Window:
         require_columns(tuple(new.columns), names, "new")
         frame = as_pandas(new, "new")[names]
         for name, column in self.rows.items():
+            if column.dtype.kind == "M" and frame[name].dtype.kind == "O":
+                frame = frame.copy()
+                frame[name] = _as_dates(frame[name], time_zone_of(column) is not None)
             # Times in two zones would join as a column of objects.
             if (zone := time_zone_of(column)) is not None and time_zone_of(frame[name]) is not None:
                 frame = frame.copy()
@@ -80,16 +94,33 @@ class Window:
             return {name: column.to_numpy(copy=True) for name, column in self.rows.items()}
         import narwhals
 
-        frame = narwhals.from_native(self.rows)
-        return frame.to_polars() if self.form == "polars" else frame.to_arrow()
+        if self.form != "polars":
+            return narwhals.from_native(self.rows).to_arrow()
+        columns = {name: _as_polars(column) for name, column in self.rows.items()}
+        return narwhals.from_dict(columns, backend="polars").to_native()
 
 
-def row_keys(rows: Any) -> list[Hashable]:
-    """Equal for rows with equal cells."""
+def _as_polars(column: Any) -> Any:
+    """polars' own conversion needs pyarrow."""
+    import polars
+
+    if (zone := time_zone_of(column)) is not None:
+        times = polars.Series(column.dt.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC")
+        return times.dt.convert_time_zone(str(zone))
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
+        return polars.Series(column.to_numpy(), nan_to_null=True)
+    cells = polars.Series([None if is_missing(cell) else cell for cell in column], strict=False)
+    return (
+        cells.cast(polars.Categorical)
+        if is_categorical(column) and cells.dtype == polars.String
+        else cells
+    )
+
+
+def cells_by_row(rows: Any) -> list[tuple[Any, ...]]:
     cells: Array = rows.astype(object).to_numpy() if hasattr(rows, "iloc") else rows
-    flat = cells.reshape(len(cells), -1 if len(cells) else 0)
-    return [row_key(cells_of(row)) for row in flat]
+    return [tuple(cells_of(row)) for row in cells.reshape(len(cells), -1 if len(cells) else 0)]
 
 
-def row_key(cells: Iterable[Any]) -> Hashable:
-    return tuple(None if is_missing(cell) else cell_key(cell) for cell in cells)
+def take_rows(rows: Any, places: list[int]) -> Any:
+    return rows.iloc[places] if hasattr(rows, "iloc") else rows[places]

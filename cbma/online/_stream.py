@@ -1,33 +1,34 @@
-"""Prediction sets for a stream of rows, at a level that adapts to the misses so far."""
+"""Online: the level, the refits and the history."""
 
 import functools
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cbma._input.alpha import read_alpha
 from cbma._input.arrays import (
     Array,
-    Floats,
     as_column,
     as_count,
     as_finite_column,
     holds_numbers,
+    is_missing,
 )
-from cbma._input.cells import cell_key, cells_of, label_codes
-from cbma._input.frames import index_of, require_same_rows
-from cbma._input.window import Window, row_key, row_keys
-from cbma._results.grid import Outcome
+from cbma._input.cells import cells_of
+from cbma._input.frames import require_same_rows
 from cbma._results.pieces import Pieces
 from cbma._runtime.answers import Request, counted_sets
 from cbma._runtime.options import Options
 from cbma._storage import archive
 from cbma._storage.codec import UnsaveableError
 from cbma._storage.records import Record
+from cbma._warnings import CBMAWarning, InputWarning, RefitWarning, RowError, warn
 from cbma.linear._predictor import from_linear
+from cbma.online._waiting import MOST_WAITING, Given, Row, Waiting, read_rows
+from cbma.online._window import Window, cells_by_row, take_rows
 from cbma.predictor import Predictor
 from cbma.sets import PredictionSets
 from cbma.tabular._from_data import from_data
@@ -35,36 +36,15 @@ from cbma.tabular._from_data import from_data
 if TYPE_CHECKING:
     import pandas
 
-__all__ = ["Online"]
-
 _SAVEABLE: dict[str, Callable[..., Predictor]] = {
     "from_data": from_data,
     "from_linear": from_linear,
 }
-_HISTORY = ("level", "missed", "size", "lower", "upper", "y")
+_HISTORY = ("level", "missed", "size", "lower", "upper", "y", "id")
 
 
-class _Given(NamedTuple):
-    """A set that waits for its row's outcome."""
-
-    #: The row's label in a pandas index, or None.
-    label: Hashable
-    level: float
-    #: (pieces, 2), and the fields of their ``Outcome``.
-    ends: Floats
-    outcome: dict[str, Any]
-
-    def judged(self, y: Array) -> tuple[Any, ...]:
-        """A row of the history, from one outcome."""
-        pieces = Pieces(np.array([0, len(self.ends)]), self.ends)
-        sets = PredictionSets(pieces, Outcome(**self.outcome), np.zeros(1, bool), np.zeros(1))
-        ends = float(sets.lower[0]), float(sets.upper[0])
-        return self.level, not sets.contains(y)[0], float(sets.size[0]), *ends, cells_of(y)[0]
-
-
-def _labels(rows: Any, count: int) -> list[Hashable]:
-    index = index_of(rows, count)
-    return [None] * count if index is None else index.tolist()
+def _place(row: Row, place: int) -> str:
+    return f"row {place}" + f" ({'id' if row.is_id else 'label'} {row.label!r})" * row.is_name
 
 
 class Online:
@@ -116,6 +96,8 @@ class Online:
     #: The rows that the predictor was fitted to, and how many have joined since.
     _fitted: tuple[Window, Array]
     _unfitted: int
+    _is_failing: bool
+    _waiting: Waiting
 
     def __init__(
         self,
@@ -151,7 +133,8 @@ class Online:
         self._y = outcomes[len(rows) - len(self._rows) :].copy()
         self._predictor = self._fit(self._rows, self._y)
         self._fitted, self._unfitted = (self._rows, self._y), 0
-        self._waiting: dict[Hashable, list[_Given]] = {}
+        self._waiting, self._is_failing = Waiting(), False
+        self._waiting.join(read_rows([()] * len(rows), X, None), cells_of(outcomes))
         self._history: list[tuple[Any, ...]] = []
 
     def __repr__(self) -> str:
@@ -181,25 +164,39 @@ class Online:
     @property
     def history(self) -> "pandas.DataFrame":
         """A row for each outcome that was judged: its set's level, whether it was missed, the set's
-        size and ends, and y. ``attrs["alpha"]`` is the target."""
+        size and ends, y, and the row's id or pandas label. ``attrs["alpha"]`` is the target."""
         import pandas
 
         frame = pandas.DataFrame(self._history, columns=list(_HISTORY)).astype({"missed": bool})
         frame.attrs["alpha"] = self._alpha
         return frame
 
-    def predict_set(self, new: Any, *, bounds: Any = None, side: str = "both") -> PredictionSets:
+    def predict(self, new: Any, *, kind: str | None = None) -> Any:
+        """The latest fit's predictions for the rows ``new``, of this ``kind``. None is judged.
+
+        Returns
+        -------
+        (m,) array
+            As from ``cbma.Predictor.predict``.
+        """
+        return self._predictor.predict(new, kind=kind)
+
+    def predict_set(
+        self, new: Any, ids: Any = None, *, bounds: Any = None, side: str = "both"
+    ) -> PredictionSets:
         """The sets for the rows ``new`` at the current level, each kept until its outcome comes.
 
         A set is every y where the level is too small for the rows, and empty from a level of 1.
-        ``bounds`` and ``side`` are as for ``cbma.Predictor``.
+        ``ids`` has a name for each row, by which ``update`` finds its set. A set replaces any older
+        one for the same id or pandas label. ``bounds`` and ``side`` are as for a predictor.
 
         Returns
         -------
         PredictionSets
             One set for each row.
         """
-        keys, predictor, level = row_keys(self._rows.read(new)), self._predictor, self._level
+        rows = read_rows(cells_by_row(self._rows.read(new)), new, ids)
+        predictor, level = self._predictor, self._level
         request: Request = predictor._request(0.1, [None], side, bounds)
         request = replace(request, alphas=(min(max(level, 1e-300), 1 - 1e-9),))
         [(sets, counts)] = counted_sets(predictor, new, None, Options(), request=request)
@@ -210,53 +207,122 @@ class Online:
             )
         # Whole and empty sets are how the level makes up for misses and hits.
         replace(counts, unlimited=0, empty=0).warn()
-        for j, (key, label) in enumerate(zip(keys, _labels(new, len(keys)), strict=True)):
-            given = _Given(label, level, sets.intervals(j), vars(sets._outcome))
-            self._waiting.setdefault(key, []).append(given)
+        outcome = vars(sets._outcome)
+        given = [Given(row, level, sets.intervals(j), outcome) for j, row in enumerate(rows)]
+        if dropped := self._waiting.add(given):
+            warn(
+                InputWarning,
+                f"Over {MOST_WAITING:,} sets were waiting for outcomes, so the oldest {dropped:,} "
+                "were dropped. To withdraw a set, pass its row to update with a missing y.",
+            )
         return sets
 
-    def _read_outcomes(self, y: Any, count: int) -> Array:
-        column = as_column(y, "y", count, "new")
-        if holds_numbers(self._y):
-            numbers = as_finite_column(column, "y")
-            return numbers if column.dtype == object else column
-        label_codes(column, (), "y")
-        if count and holds_numbers(column):
-            raise TypeError("y holds numbers, but the earlier outcomes were labels.")
-        return column
+    def _read_outcomes(self, column: Array, known: list[int]) -> Array:
+        """Those at the ``known`` places, in the earlier outcomes' type where that holds them."""
+        if not known:
+            return self._y[:0]
+        if not holds_numbers(self._y):
+            if holds_numbers(column[known]):
+                raise TypeError("y holds numbers, but the earlier outcomes were labels.")
+            return column[known]
+        # The missing are filled in, so that an error names the right row.
+        filled = np.full(len(column), column[known[0]], column.dtype)
+        filled[known] = column[known]
+        numbers = as_finite_column(filled, "y")[known]
+        own = np.array(column[known].tolist()) if column.dtype == object else column[known]
+        with np.errstate(invalid="ignore"):
+            as_before = numbers.astype(self._y.dtype)
+        is_kept = (
+            self._y.dtype.kind in "biu" and own.dtype.kind in "bf" and (as_before == numbers).all()
+        )
+        return as_before if is_kept else numbers if own.dtype == object else own
 
-    def update(self, new: Any, y: Any) -> None:
+    def _refit(self, rows: Any, outcomes: Array, places: list[int]) -> Exception | None:
+        """Adds these rows to the data. Raises before any change if they are bad, and returns what
+        else made the fit fail."""
+        window = self._rows.joined(rows, self._most)
+        y, failure = np.concatenate([self._y, outcomes])[-len(window) :], None
+        if self._unfitted + len(rows) >= self._refit_every:
+            try:
+                predictor = self._fit(window, y)
+            except CBMAWarning:
+                raise
+            except Exception as error:
+                failure = error
+            else:
+                self._predictor, self._fitted, self._unfitted = predictor, (window, y), 0
+                self._rows, self._y, self._is_failing = window, y, False
+                return None
+        try:
+            # A row that no fit could take must not wait in the window for the next one.
+            self._predictor._check_outcomes(Window(rows, self._rows.form).as_given(), outcomes)
+        except RowError as error:
+            error.move(places[error.args[1]] - error.args[1])
+            raise
+        self._rows, self._y, self._unfitted = window, y, self._unfitted + len(rows)
+        return failure
+
+    def update(self, new: Any, y: Any, ids: Any = None) -> None:
         """Take in the outcomes ``y`` of the rows ``new``, which may come late or in any order.
 
-        Each is judged against the set that was given for its row, which is known by its cells. Of
-        equal rows, that with the same pandas label is taken, or else the oldest. A row that was
-        never predicted only joins the data. If this raises an error, nothing has changed.
+        Each is judged against the set that was given for its row. That is found by ``ids``, or else
+        by the row's cells and pandas label. A missing y withdraws the set. A row that was never
+        predicted only joins the data. Bad input changes nothing.
         """
-        rows = self._rows.read(new)
-        require_same_rows(new, y, len(rows))
-        outcomes, keys = self._read_outcomes(y, len(rows)), row_keys(rows)
-        waiting, judged = {key: list(self._waiting.get(key, ())) for key in keys}, []
-        for j, (key, label) in enumerate(zip(keys, _labels(new, len(keys)), strict=True)):
-            if own := waiting[key]:
-                place = next(
-                    (k for k, given in enumerate(own) if cell_key(given.label) == cell_key(label)),
-                    0,
-                )
-                judged.append(own.pop(place).judged(outcomes[j : j + 1]))
-        window = self._rows.joined(rows, self._most)
-        all_y = np.concatenate([self._y, outcomes])[-len(window) :]
-        if self._unfitted + len(rows) >= self._refit_every:
-            self._predictor = self._fit(window, all_y)
-            self._fitted, self._unfitted = (window, all_y), 0
-        else:
-            # A row that no fit could take must not wait in the window for the next one.
-            self._predictor._check_outcomes(new, outcomes)
-            self._unfitted += len(rows)
-        self._rows, self._y = window, all_y
-        self._waiting = {key: own for key, own in (self._waiting | waiting).items() if own}
+        frame, waiting = self._rows.read(new), self._waiting
+        require_same_rows(new, y, len(frame))
+        rows, column = (
+            read_rows(cells_by_row(frame), new, ids),
+            as_column(y, "y", len(frame), "new"),
+        )
+        cells = cells_of(column)
+        repeats = waiting.repeats(rows, cells)
+        known = [place for place, cell in enumerate(cells) if not is_missing(cell)]
+        outcomes, any_waited = self._read_outcomes(column, known), bool(waiting.sets)
+        serials = waiting.match(rows, repeats, self._rows.rows)
+        judged = [
+            waiting.sets[serials[place]].judged(outcomes[k : k + 1])
+            for k, place in enumerate(known)
+            if place in serials
+        ]
+        fresh, failure = [place for place in known if place not in repeats], None
+        if fresh:
+            failure = self._refit(take_rows(frame, fresh), outcomes[np.isin(known, fresh)], fresh)
+
+        for serial in serials.values():
+            waiting.withdraw(serial)
+        waiting.join([rows[place] for place in fresh], [cells[place] for place in fresh])
         self._history += judged
         for _, missed, *_ in judged:
             self._level += self._step * (self._alpha - missed)
+        unmatched = sorted(set(range(len(rows))) - {*serials, *repeats}) if any_waited else []
+        self._warn(rows, unmatched, [place for place in repeats if repeats[place]], failure)
+
+    def _warn(
+        self, rows: list[Row], unmatched: list[int], changed: list[int], failure: Exception | None
+    ) -> None:
+        is_first_failure = failure is not None and not self._is_failing
+        self._is_failing |= is_first_failure
+        if unmatched:
+            warn(
+                InputWarning,
+                f"{len(unmatched):,} of {len(rows):,} outcomes match no waiting set, as in "
+                f"{_place(rows[unmatched[0]], unmatched[0])}, so they were not judged and did not "
+                "move the level. If those rows were predicted, give both calls the same ids=.",
+            )
+        if changed:
+            warn(
+                InputWarning,
+                f"{len(changed):,} of {len(rows):,} outcomes came before with another y, as in "
+                f"{_place(rows[changed[0]], changed[0])}. The first y stands. Give each row an id "
+                "of its own.",
+            )
+        if is_first_failure:
+            warn(
+                RefitWarning,
+                "The refit failed, so the last good fit stays in use until one succeeds. The rows "
+                f"are kept, and outcomes are still judged. {type(failure).__name__}: {failure}",
+            )
 
     def save(self, path: Any) -> None:
         """Write a file at ``path`` that ``cbma.load`` opens, with the rows, the level, the history
@@ -287,7 +353,10 @@ class Online:
             "fitted": (self._fitted[0].rows, self._fitted[1]) if self._unfitted else None,
             "unfitted": self._unfitted,
             "level": self._level,
-            "waiting": self._waiting,
+            "waiting": [(*own.row.fields, *own[1:]) for own in self._waiting.sets.values()],
+            "joined": np.array(list(self._waiting.joined.items()), "U").reshape(-1, 2),
+            "labels_repeat": self._waiting.labels_repeat,
+            "is_failing": self._is_failing,
             "history": self._history,
         }
         return Record("Online", arguments)
@@ -301,8 +370,25 @@ class Online:
         online = cls(constructor, Window(rows, given["form"]).as_given(), y, **given["options"])
         online._rows, online._y = Window(given["X"], given["form"]), given["y"]
         online._unfitted, online._level = int(given["unfitted"]), float(given["level"])
-        online._waiting = {
-            row_key(cells): [_Given(*g) for g in own] for cells, own in given["waiting"].items()
-        }
-        online._history = list(given["history"])
+        online._waiting = waiting = Waiting()
+        for fields in _as_listed(given["waiting"]):
+            waiting.keep(Given(Row(*fields[:4]), *fields[4:]))
+        waiting.joined = {} if given["joined"] is None else dict(given["joined"].tolist())
+        waiting.labels_repeat, online._is_failing = (
+            bool(given["labels_repeat"]),
+            bool(given["is_failing"]),
+        )
+        # Version 0.3.0 kept no ids.
+        online._history = [(*row, None)[: len(_HISTORY)] for row in given["history"]]
         return online
+
+
+def _as_listed(waiting: Any) -> list[tuple[Any, ...]]:
+    """Version 0.3.0 kept sets by their cells, and did not say whether a label was a plain count."""
+    if not isinstance(waiting, dict):
+        return list(waiting)
+    return [
+        (cells, label, False, not isinstance(label, int | None), *rest)
+        for cells, own in waiting.items()
+        for label, *rest in own
+    ]
