@@ -60,8 +60,8 @@ def load(path: Any, *, trusted: bool = False) -> Any:
 
     Parameters
     ----------
-    path : str or path
-        The file.
+    path : str, path or binary file object
+        The file. An object is read from where it stands to its end.
     trusted : bool
         Whether a formula in the file may run any Python code, and the models may be of any size.
         Arithmetic, patsy's own functions and NumPy's elementwise ones need no trust.
@@ -82,5 +82,10 @@ def load(path: Any, *, trusted: bool = False) -> Any:
     """
     if not isinstance(trusted, bool):
         raise TypeError(f"trusted must be True or False, not {trusted!r}.")
+    if hasattr(path, "read"):
+        if isinstance(path, io.TextIOBase):
+            raise TypeError('The file is open for text. Open it in binary mode, with "rb".')
+        # A stream from the network cannot seek.
+        return _open(io.BytesIO(path.read()), "The file", trusted)
     with open(path, "rb") as file:
         return _open(file, repr(str(path)), trusted)

@@ -32,7 +32,10 @@ def _frame(picked: tuple[PredictionSets, WarningCounts, Any]) -> Any:
     )
 
 
-def _write(picked: tuple[PredictionSets, WarningCounts, Any], file: Any) -> WarningCounts:
+def _write(
+    picked: tuple[PredictionSets, WarningCounts, Any], file: Any
+) -> tuple[WarningCounts, Any, bool]:
+    """Also the file's schema, and whether it has any row."""
     import pyarrow
     import pyarrow.parquet
 
@@ -50,7 +53,7 @@ def _write(picked: tuple[PredictionSets, WarningCounts, Any], file: Any) -> Warn
         table = table.append_column("labels", pyarrow.array(list(frame["labels"]), kind))
     with file as stream:
         pyarrow.parquet.write_table(table, stream)
-    return picked[1]
+    return picked[1], table.schema, len(table) > 0
 
 
 def _join(picked: Sequence[tuple[PredictionSets, WarningCounts, Any]]) -> PredictionSets:
@@ -66,8 +69,10 @@ def _join(picked: Sequence[tuple[PredictionSets, WarningCounts, Any]]) -> Predic
     return join_sets(parts, grid, index)
 
 
-def _join_only(results: Sequence[Any]) -> PredictionSets:
-    return _join(results[0])
+def _persisted(graph: Any, keys: Sequence[Any], index: Any, rename: Any = None) -> "LazySets":
+    sets, kind = object.__new__(LazySets), require("dask.delayed", "dask").Delayed
+    sets._hold([kind((rename or {}).get(key, key), graph) for key in keys], index)
+    return sets
 
 
 class LazySets:
@@ -75,8 +80,11 @@ class LazySets:
 
     def __init__(self, parts: Sequence[Any], slot: int, partitions: Partitions) -> None:
         delayed = require("dask", "dask").delayed
-        self._parts = [delayed(_pick)(part, slot) for part in parts]
-        self._whole, self._index = delayed(self._parts), partitions.index
+        self._hold([delayed(_pick)(part, slot) for part in parts], partitions.index)
+
+    def _hold(self, parts: list[Any], index: Any) -> None:
+        self._parts, self._index = parts, index
+        self._whole = require("dask", "dask").delayed(parts)
 
     def __repr__(self) -> str:
         return f"<cbma.LazySets: {len(self._parts)} partitions>"
@@ -87,7 +95,7 @@ class LazySets:
         return self._whole.__dask_graph__()
 
     def __dask_keys__(self) -> Any:
-        return self._whole.__dask_keys__()
+        return [part.key for part in self._parts]
 
     def __dask_layers__(self) -> Any:
         return self._whole.__dask_layers__()
@@ -96,7 +104,10 @@ class LazySets:
         return self._whole.key
 
     def __dask_postcompute__(self) -> Any:
-        return _join_only, ()
+        return _join, ()
+
+    def __dask_postpersist__(self) -> Any:
+        return _persisted, (self.__dask_keys__(), self._index)
 
     @property
     def __dask_scheduler__(self) -> Any:
@@ -150,10 +161,14 @@ class LazySets:
             )
         system.makedirs(folder, exist_ok=True)
         digits = len(str(len(self._parts)))
-        writes = [
-            dask.delayed(_write)(
-                part, fsspec.OpenFile(system, f"{folder}/part.{i:0{digits}}.parquet", "wb")
-            )
-            for i, part in enumerate(self._parts)
-        ]
-        WarningCounts.total(dask.compute(*writes, **kwargs)).warn()
+        names = [f"{folder}/part.{i:0{digits}}.parquet" for i in range(len(self._parts))]
+        files = [fsspec.OpenFile(system, name, "wb") for name in names]
+        writes = map(dask.delayed(_write), self._parts, files)
+        counts, schemas, filled = zip(*dask.compute(*writes, **kwargs), strict=True)
+        # An empty index may have no type, and readers take a folder's schema from its first file.
+        for file, has_rows in zip(files, filled, strict=True):
+            if any(filled) and not has_rows:
+                with file as stream:
+                    empty = schemas[filled.index(True)].empty_table()
+                    require("pyarrow.parquet", "dask").write_table(empty, stream)
+        WarningCounts.total(counts).warn()

@@ -645,7 +645,8 @@ class Predictor(ABC):
         """Write a file at ``path`` that ``cbma.load`` opens, in this or any later release.
 
         The file holds the training rows. Any old file there stays whole until the new one is
-        written. A predictor that holds one of your functions cannot be saved.
+        written. ``path`` may also be a binary file object. A predictor that holds one of your
+        functions cannot be saved.
 
         Examples
         --------

@@ -1,5 +1,6 @@
 """Prediction sets for many rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from cbma._input.cells import label_codes
 from cbma._input.frames import warn_if_reordered
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
+from cbma._warnings import InputWarning, warn
 
 if TYPE_CHECKING:
     import pandas
@@ -24,6 +26,16 @@ if TYPE_CHECKING:
 __all__ = ["PredictionSets"]
 
 _ROWS_SHOWN = 6
+
+
+def _warn_of_type(unseen: Array, classes: Sequence[Any]) -> None:
+    kinds = {isinstance(label, str) for label in classes}
+    if odd := [label for label in unseen[:1000].tolist() if isinstance(label, str) not in kinds]:
+        warn(
+            InputWarning,
+            f"y has the label {odd[0]!r}, but no class is of that type, so no set holds it. The "
+            f"classes are {list(classes[:12])}. Convert y.",
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,6 +150,7 @@ class PredictionSets:
         column = as_column(y, "y", None if np.ndim(y) == 0 else len(self), "this PredictionSets")
         if self._outcome.names is not None:
             values = label_codes(column, self._outcome.names, "y").astype(np.float64)
+            _warn_of_type(column[values < 0], self._outcome.names)
         else:
             values = as_finite_column(column, "y")
         values = np.broadcast_to(values, len(self))

@@ -34,6 +34,20 @@ def _library_of_bases(bases: tuple[type, ...]) -> str:
     return next((package for package in packages if package in known), packages[0])
 
 
+def _is_misread_by_numpy(column: Any, library: str) -> bool:
+    """NumPy may put a level in a dictionary's missing cell, has no 128-bit integers or views of
+    text, and would round large integers that are beside a missing one."""
+    if library == "pandas" and hasattr(column, "array"):
+        kind = str(getattr(getattr(column, "dtype", None), "pyarrow_dtype", ""))
+        return kind.startswith(("dictionary", "string_view"))
+    if library not in ("narwhals", "polars", "pyarrow") or not hasattr(column, "null_count"):
+        return False
+    kind = str(getattr(column, "type" if library == "pyarrow" else "dtype", "")).lower()
+    if "int64" in kind and not kind.startswith(("dictionary", "list", "array", "large", "fixed")):
+        return bool(column.null_count if library == "pyarrow" else column.null_count())
+    return kind.startswith(("dictionary", "categorical", "int128", "uint128"))
+
+
 def as_array(value: Any, what: str) -> Array:
     """A NumPy view of ``value`` where one exists. Missing cells of a numeric frame become NaN."""
     if type(value) is np.ndarray:
@@ -49,14 +63,20 @@ def as_array(value: Any, what: str) -> Array:
         value = value.float() if str(value.dtype) == "torch.bfloat16" else value
     elif library == "scipy" and hasattr(value, "toarray"):
         raise TypeError(f"{what} is sparse, but cbma needs dense input. Pass its .toarray().")
-    elif library == "narwhals" and str(getattr(value, "dtype", "")) == "Categorical":
-        # Arrow's own conversion may put a level in a missing cell.
-        return np.fromiter(value.to_list(), object, len(value))
+    elif _is_misread_by_numpy(value, library):
+        arrow = value.array.__arrow_array__() if library == "pandas" else value
+        cells = arrow.to_pylist() if hasattr(arrow, "to_pylist") else value.to_list()
+        return np.fromiter(cells, object, len(cells))
     elif library == "pandas" and hasattr(value, "to_numpy"):
         dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
         plain = len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype)
         if not plain and all(dtype.kind in "biuf" for dtype in dtypes):
-            return value.to_numpy(dtype=np.float64, na_value=np.nan)
+            floats = value.to_numpy(dtype=np.float64, na_value=np.nan)
+            # Large whole numbers may be identifiers, which float64 would merge.
+            is_large = (
+                value.ndim == 1 and dtypes[0].kind in "iu" and (np.abs(floats) >= 2**53).any()
+            )
+            return value.to_numpy(dtype=object, na_value=None) if is_large else floats
     try:
         return np.asarray(value)
     except ValueError as error:

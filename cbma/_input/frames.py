@@ -61,7 +61,7 @@ def is_frame(value: object) -> bool:
 
 
 def is_categorical(column: Any) -> bool:
-    return str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
+    return str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum", "dictionary"))
 
 
 def categories_of(column: Any) -> list[Any] | None:
@@ -150,6 +150,13 @@ def as_pandas(rows: Any, what: str) -> Any:
     import pandas
 
     if isinstance(rows := read_frame(rows), pandas.DataFrame):
+        # pandas itself can do little with Arrow's dictionaries and views of text.
+        kinds = (str(getattr(dtype, "pyarrow_dtype", "")) for dtype in rows.dtypes)
+        odd = [j for j, kind in enumerate(kinds) if kind.startswith(("dictionary", "string_view"))]
+        rows = rows.copy(deep=False) if odd else rows
+        for j in odd:
+            cells = pandas.Series(as_array(column := rows.iloc[:, j], what), rows.index)
+            rows.isetitem(j, as_pandas_column(cells.infer_objects(), column))
         return rows
     if not (is_frame(rows) or isinstance(rows, dict)):
         raise TypeError(f"{what} must be a frame, since the model was fitted with a formula.")

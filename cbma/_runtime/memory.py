@@ -10,6 +10,24 @@ from cbma._warnings import TooLargeError
 
 # Asking the system costs more than a small call does.
 ALWAYS_FITS = 32e6
+# For versions 2 and 1: the folder, its files for the limit and the usage, and the statistic for
+# files that are only cached, which count as usage but make way.
+_CGROUPS = (
+    (Path("/sys/fs/cgroup"), "memory.max", "memory.current", "inactive_file"),
+    (
+        Path("/sys/fs/cgroup/memory"),
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_inactive_file",
+    ),
+)
+
+
+def _cached_bytes(folder: Path, name: str) -> int:
+    with suppress(OSError, ValueError):
+        words = (folder / "memory.stat").read_text().split()
+        return int(words[words.index(name) + 1])
+    return 0
 
 
 def _available_bytes() -> float:
@@ -19,8 +37,10 @@ def _available_bytes() -> float:
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
             limits.append(limit - getattr(used, taken, 0))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for folder, limit_name, usage_name, cache_name in _CGROUPS:
+        with suppress(OSError, ValueError):
+            limit, usage = (int((folder / name).read_text()) for name in (limit_name, usage_name))
+            limits.append(limit - usage + _cached_bytes(folder, cache_name))
     return max(min(limits), 0)
 
 

@@ -66,6 +66,11 @@ def as_bytes(record: Record) -> bytes:
 
 def write(record: Record, path: Any) -> None:
     """The old file stays whole until the new one is on the disk."""
+    if hasattr(path, "write"):
+        if isinstance(path, io.TextIOBase):
+            raise TypeError('The file is open for text. Open it in binary mode, with "wb".')
+        path.write(as_bytes(record))
+        return
     content, target = as_bytes(record), Path(os.path.realpath(path))
     draft = target.with_name(f".cbma-{secrets.token_hex(8)}.tmp")
     if not target.parent.is_dir():

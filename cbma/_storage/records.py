@@ -93,10 +93,15 @@ _SPACE: dict[str, Check] = {
 }
 _RULE = {
     "kind": one_of("numbers", "dates", "durations", "levels", "blank"),
-    "style": one_of(None, ".", ",", "day first", "month first"),
+    "style": one_of(None, ".", ",", "day first", "month first", "year first"),
     "unit": text,
     "from_text": switch,
     "is_binary": switch,
+}
+_LATER_RULE = {
+    "is_unit_in_doubt": switch,
+    "first_year": optional(whole),
+    "longest": optional(number),
 }
 _CELLS = fields({"numbers": array("f", 2), "levels": array("i", 2)})
 
@@ -130,7 +135,7 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         **_RANKING,
         "columns": _labels,
         "named": switch,
-        "rules": collection(fields(_RULE)),
+        "rules": collection(either(fields(_RULE | _LATER_RULE), fields(_RULE))),
         "X's levels": collection(_labels),
         "X": _CELLS,
         "reference": optional(_CELLS),

@@ -15,6 +15,7 @@ import scipy.special
 from cbma._conjugate.transforms import IDENTITY, NAMED, Transform, read_transform
 from cbma._input.arrays import Array, Floats, require_finite
 from cbma._input.covariates import Covariates
+from cbma._input.frames import time_zone_of
 from cbma._input.row_wise import dependent_output
 from cbma._input.text import check_levels, check_spellings
 from cbma._warnings import InputWarning, RowError, warn
@@ -123,6 +124,17 @@ def check_bare_columns(terms: Sequence[Any], frame: Any) -> None:
         warn(InputWarning, message)
 
 
+def _zoned_levels(formulas: Sequence[str], frame: Any) -> dict[Hashable, type]:
+    """The columns of zoned times that are used as categories. patsy only takes them as objects."""
+    factors = (
+        f for formula in formulas for term in parse(formula).rhs_termlist for f in term.factors
+    )
+    nodes = (ast.parse(factor.code, mode="eval").body for factor in factors)
+    is_c = ((n, isinstance(n, ast.Call) and _variable(n.func) == "C" and n.args) for n in nodes)
+    names = {_variable(arguments[0] if arguments else node) for node, arguments in is_c}
+    return {name: object for name in frame if name in names and time_zone_of(frame[name])}
+
+
 class FormulaInputs(Inputs):
     """The design is the union of the formulas' columns, without their intercepts."""
 
@@ -132,7 +144,8 @@ class FormulaInputs(Inputs):
         """``evaluator`` is patsy's class of environments, or one that runs no code."""
         self.arguments = formulas, frame, namespace, evaluator
         self.covariates = replace(Covariates.of(frame), reordered=True)
-        self.designs = []
+        self.designs, self.zoned_levels = [], _zoned_levels(formulas, frame)
+        frame = frame.astype(self.zoned_levels) if self.zoned_levels else frame
         for formula in formulas:
             terms = patsy.ModelDesc([], parse(formula).rhs_termlist)
             try:
@@ -194,6 +207,7 @@ class FormulaInputs(Inputs):
 
     def _build(self, frame: Any) -> Floats:
         columns: dict[Hashable, Array] = {}
+        frame = frame.astype(self.zoned_levels) if self.zoned_levels else frame
         for design in self.designs:
             if not set(design.column_names) <= {"Intercept", *columns}:
                 with np.errstate(all="ignore"):

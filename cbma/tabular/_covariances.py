@@ -157,6 +157,23 @@ def choose_covariances(
         interacting = replace(smooth, kind="smooth, interacting", prior=1 / len(views))
         for name, length in _LENGTHS.items():
             space.append(replace(interacting, detail=f"{name} range", length=length))
+    if scaling.cyclic is not None:
+        # Models of their own, so that a table with no such pattern loses nothing.
+        shares = np.full(width := len(scaling.cyclic[1].effect_counts), 1 / width)
+        cyclic = Covariance(
+            "smooth, additive",
+            "with cycles",
+            1,
+            View.CYCLIC_LOGGED,
+            SIGNALS,
+            0.3 * shares,
+            shares,
+            max(knots, 3),
+        )
+        space += [
+            cyclic,
+            replace(cyclic, kind="smooth, interacting", curves=0 * shares, length=3.0),
+        ]
     if scaling.width > _MOST_WIDTH or low_rank:
         return space
     for j, label in enumerate(labels if columns > 1 else ()):

@@ -22,6 +22,7 @@ from cbma._warnings import InputWarning, warn
 from cbma.tabular._clusters import Clusters
 from cbma.tabular._outcomes import choose_outcome
 from cbma.tabular._predictor import DataPredictor
+from cbma.tabular._reading.files import naming_a_misread_file
 from cbma.tabular._reading.repeats import warn_of_repeats
 from cbma.tabular._reading.table import Table
 from cbma.tabular._training import Training
@@ -134,13 +135,16 @@ def from_data(
     set_aside = reference is None if set_aside is None else read_switch(set_aside, "set_aside")
     X = as_named_rows(X, (), "X") if isinstance(X, dict | list | np.ndarray) else read_frame(X)
     clusters = _as_name(clusters, X)
-    roles = {"y": y, "groups": groups, "clusters": clusters}
-    target, grouped_by, clustered_by = names = [group_column(v, X, k) for k, v in roles.items()]
-    if target is not None and names.count(target) > 1:
-        raise ValueError(f"y is the column {target!r}, so that cannot hold groups or clusters too.")
-    table, cells, others = Table.of(X, read_frame(reference), {target, clustered_by} - {None})
-    y = y if target is None else X[target]
-    kind, numbers = choose_outcome(y, outcome).read(y)
+    with naming_a_misread_file(X):
+        roles = {"y": y, "groups": groups, "clusters": clusters}
+        target, grouped_by, clustered_by = names = [group_column(v, X, k) for k, v in roles.items()]
+        if target is not None and names.count(target) > 1:
+            raise ValueError(
+                f"y is the column {target!r}, so that cannot hold groups or clusters too."
+            )
+        table, cells, others = Table.of(X, read_frame(reference), {target, clustered_by} - {None})
+        y = y if target is None else X[target]
+        kind, numbers = choose_outcome(y, outcome).read(y)
     classes = kind.classes
     if read_switch(by_class, "by_class") and classes is None:
         raise ValueError(f'by_class needs outcome="class", but y was read as a {kind.name}.')

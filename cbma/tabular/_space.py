@@ -18,6 +18,7 @@ from cbma._runtime.threads import serial_blas
 from cbma._scores import Score
 from cbma.tabular._covariances import LANDMARKS, Covariance, choose_covariances
 from cbma.tabular._learning.covariance import Learned
+from cbma.tabular._reading.classes import read_numbers
 from cbma.tabular._reading.table import Cells
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._scaling.scaling import Scaling
@@ -61,7 +62,7 @@ class TableOutcome(ABC):
     @classmethod
     def read(cls, y: Any) -> tuple[Self, Any]:
         """Also y as numbers, which are yet to be checked."""
-        return cls(), y
+        return cls(), read_numbers(y)
 
     @abstractmethod
     def check(self, y: Floats, score: Score) -> None: ...

@@ -18,7 +18,7 @@ from cbma.tabular._explanations import column_of, spread_values
 from cbma.tabular._learning.covariance import LEARNED_LANDMARKS
 from cbma.tabular._learning.teachers import choose_teachers
 from cbma.tabular._outcomes import OUTCOMES
-from cbma.tabular._reading.columns import Rule
+from cbma.tabular._reading.column import Rule
 from cbma.tabular._reading.hashes import hash_label
 from cbma.tabular._reading.labels import as_level, shown_level
 from cbma.tabular._reading.table import Cells, Table
@@ -216,8 +216,9 @@ class Training:
         members = read_groups(as_labels(given["clusters"]), len(y), what="clusters")[0]
         return cls(
             clusters=Clusters(members, given["cluster_column"]) if members.labels else None,
-            table=table,
-            cells=rows(given["X"]),
+            # Version 0.3.0 stored no century.
+            table=table.fitted_to(cells := rows(given["X"])),
+            cells=cells,
             reference=None if given["reference"] is None else rows(given["reference"]),
             groups=read_groups(as_labels(given["groups"]), len(y), given["index"], by_class)[0],
             y=y,

@@ -132,3 +132,14 @@ def test_the_times_that_the_third_version_saved_open(name):
 def test_a_loss_that_could_move_a_set_gets_a_warning(name, loss):
     with pytest.warns(cbma.InputWarning, match=loss):
         cbma.load(saved_times.path_of(FORMAT_1_TIMES, name))
+
+
+def test_file_objects_hold_what_a_path_does(tmp_path):
+    fitted = saved.build()["linear"]
+    fitted.save(tmp_path / "file"), fitted.save(stream := io.BytesIO())
+    assert stream.getvalue() == (tmp_path / "file").read_bytes()
+    with (tmp_path / "file").open("rb") as file:
+        assert saved.ends("linear", cbma.load(file)) == saved.ends("linear", fitted)
+    for call in (fitted.save, cbma.load):
+        with pytest.raises(TypeError, match="binary mode"):
+            call(io.StringIO())

@@ -160,3 +160,23 @@ def test_dask_computes_lazy_sets_and_warns_of_reordered_groups():
     assert total == 40
     with pytest.warns(cbma.InputWarning, match="same index in different orders"):
         predictor.predict_set(lazy, groups=frame.site[::-1]).compute()
+
+
+def test_persisted_sets_are_still_lazy_sets(tmp_path):
+    x, y = np.random.default_rng(0).normal(size=(2, 40))
+    predictor = cbma.from_linear(x, y)
+    [kept] = dask.persist(predictor.predict_set(da.from_array(x[:, None], chunks=10)))
+    assert_same_sets(kept.compute(), predictor.predict_set(x), 1e-9)
+    assert_same_sets(dask.compute(kept)[0], kept.compute())
+    kept.to_parquet(tmp_path)
+    assert len(pd.read_parquet(tmp_path)) == len(kept.to_frame().compute()) == 40
+
+
+@pytest.mark.parametrize("least", [25, 99])
+def test_parquet_reads_back_where_the_first_partitions_are_empty(least, tmp_path):
+    X = pd.DataFrame({"a": np.arange(40.0)}, pd.date_range("2020", periods=40).date)
+    predictor = cbma.from_linear(X, np.random.default_rng(0).normal(size=40))
+    with dask.config.set({"dataframe.convert-string": False, "scheduler": "sync"}):
+        new = dd.from_pandas(X, npartitions=4)
+        predictor.predict_set(new[new.a >= least]).to_parquet(tmp_path)
+    assert pd.read_parquet(tmp_path).index.tolist() == X.index[least:].tolist()

@@ -16,6 +16,7 @@ from problems import assert_same_sets, each_kind_of_predictor, run_python
 
 import cbma
 from cbma._native import simd, team
+from cbma._runtime import memory
 from cbma._runtime.threads import resolve_threads
 
 KINDS = each_kind_of_predictor()
@@ -245,3 +246,16 @@ def test_blas_gets_its_threads_back_and_limits_are_honoured():
             print(resolve_threads(None), blas())
     """
     assert run_python(code, OPENBLAS_NUM_THREADS="2").strip() == "1 {1}"
+
+
+@pytest.mark.parametrize("version", [0, 1])
+def test_a_containers_memory_in_use_counts_but_its_cached_files_do_not(
+    version, tmp_path, monkeypatch
+):
+    _, limit, usage, cached = memory._CGROUPS[version]
+    monkeypatch.setattr(memory, "_CGROUPS", [(tmp_path, limit, usage, cached)])
+    (tmp_path / limit).write_text("300000000\n"), (tmp_path / usage).write_text("200000000\n")
+    with pytest.raises(cbma.TooLargeError, match=r"only 0\.10 GB"):
+        memory.require_memory(1.5e8, "This", "")
+    (tmp_path / "memory.stat").write_text(f"anon 1\n{cached} 60000000\n")
+    assert memory._available_bytes() == 1.6e8

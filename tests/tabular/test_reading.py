@@ -2,6 +2,8 @@
 
 import collections
 import datetime
+import io
+import re
 import unicodedata
 import warnings
 from collections import namedtuple
@@ -19,6 +21,7 @@ import cbma
 from cbma.sklearn import AutoCBMARegressor, CBMARegressor
 from cbma.tabular._reading.numerals import read_numeral
 from cbma.tabular._reading.table import Table
+from cbma.tabular._scaling.cycles import Cycles
 
 RNG = np.random.default_rng(0)
 VALUES = RNG.integers(-200, 250_000, 40) / 100
@@ -291,3 +294,215 @@ def test_one_row_as_a_dict_is_read_as_its_frame_is(change, listed):
         return cells.numbers.tobytes(), cells.levels.tolist(), doubt
 
     assert read(row) == read(collections.OrderedDict(row))
+
+
+def seconds(*times):
+    return [pd.Timestamp(time, tz="UTC").timestamp() for time in times]
+
+
+MANY_DAYS = pd.Timestamp("2014-01-01") + pd.to_timedelta(np.arange(60) * 59, "D")
+BIRTHS = MANY_DAYS - pd.to_timedelta(14_000 + 160 * np.arange(60)[::-1], "D")
+
+
+@pytest.mark.parametrize("days", [MANY_DAYS, BIRTHS], ids=["recent", "births"])
+@pytest.mark.parametrize("form", ["%y-%m-%d", "%d-%m-%y", "%m/%d/%y", "%d.%m.%y", "%d-%b-%y"])
+def test_two_digit_years_keep_the_column_together(days, form):
+    numbers, told = read(days.strftime(form))
+    np.testing.assert_array_equal(numbers, read(days)[0])
+    assert "with two-digit years from 19" in told
+    np.testing.assert_array_equal(read(days.strftime(form), days[:1].strftime(form))[0], numbers[0])
+
+
+def test_a_new_two_digit_year_is_near_the_training_rows_and_stays_so_in_a_file():
+    fit = cbma.from_data({"born": BIRTHS}, np.arange(60) + RNG.normal(size=60))
+    fit.save(file := io.BytesIO())
+    for own in (fit, cbma.load(io.BytesIO(file.getvalue()))):
+        cells = own._training.table.read({"born": ["14/03/55", "14-Mar-70"]}, "new")[0]
+        assert cells.numbers[:, 0].tolist() == seconds("1955-03-14", "1970-03-14")
+
+
+@pytest.mark.parametrize(
+    ("cell", "time"),
+    [
+        ("2022-03-14 10:00 UTC+02:00", "2022-03-14 08:00"),
+        ("Mon Mar 14 2022 10:00:00 GMT-0500 (Eastern Standard Time)", "2022-03-14 15:00"),
+        ("Mon, 14 Mar 2022 10:00:00 +0530", "2022-03-14 04:30"),
+        ("2022-03-14T10:00:01.5Z", "2022-03-14 10:00:01.5"),
+        ("03/14/2022 12:05 AM", "2022-03-14 00:05"),
+        ("March 14th, 2022, 1:00 pm", "2022-03-14 13:00"),
+        ("Nov-19", "2019-11-01"),
+        ("Sept. 2021", "2021-09-01"),
+        ("2021M07", "2021-07-01"),
+        ("Q3 2021", "2021-07-01"),
+    ],
+)
+def test_a_time_is_read_as_it_is_spelled(cell, time):
+    assert read(DAYS, [cell])[0].tolist() == seconds(time)
+
+
+@pytest.mark.parametrize("cell", ["01/14/2022 10:00 AM EST", "2022-01-14 10:00 CET", "2021-02-30"])
+def test_a_zones_name_or_an_impossible_day_is_refused(cell):
+    with pytest.raises(TypeError, match="in row 0"):
+        read(DAYS, [cell])
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [("1,234E+03", 1234), ("$ (1,841.71)", -1841.71), ("$ -", 0), ("1.5e3", 1500)],
+)
+def test_a_numeral_has_one_value(cell, value):
+    assert set(read_numeral(cell).values.values()) == {value}
+
+
+@pytest.mark.parametrize(
+    ("cells", "named"),
+    [
+        ([f"{1.001 + k / 100:.3f}" for k in range(20)] + ["2"], "'1.001', whose mark"),
+        (["50:58", "1:08:40", "55:01"], "'50:58', and two parts may be"),
+        (["22-05-21", "21-06-15", "20-07-14"], "'22-05-21', which may have the day or the year"),
+        ([*DAYS[:20].astype(str), "tbd"], "because of 'tbd' in row 20"),
+    ],
+)
+def test_a_cell_in_doubt_is_named_and_the_column_stays_levels(cells, named):
+    levels, told = read(cells)
+    assert levels.dtype == np.uint64
+    assert named in told
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        (["1.234", "5.678"], ["950"], "thousandfold"),
+        (["1.234", "5.678"], [950], "thousandfold"),
+        (["0:50:58", "1:08:40"], ["20:58"], "'20:58', and two parts"),
+        (["50:58", "58:40"], ["1:08:40"], "'1:08:40', and two parts"),
+        (DAYS, ["21-03-14"], "'21-03-14', which may have the day or the year"),
+    ],
+)
+def test_a_new_cell_in_doubt_is_named(old, new, named):
+    assert named in read(old, new)[1]
+    assert read(old, old[:1])[1] is None
+
+
+def test_y_gets_what_x_gets():
+    x, k = np.arange(40.0), np.arange(40) % 9 + 1
+    for text, numbers in (
+        ([f"${400 * v:,}" for v in k], 400 * k),
+        ([f"{v},5" for v in k], k + 0.5),
+    ):
+        with pytest.warns(cbma.InputWarning, match='numbers as text.*outcome="number"'):
+            assert len(cbma.from_data(x, text).classes) == 9
+        assert cbma.from_data(x, text, outcome="number").left_out()["y"].tolist() == list(numbers)
+    assert cbma.from_data(x, k.astype(str), outcome="count").left_out()["y"].tolist() == list(k)
+    with pytest.raises(ValueError, match="'tbd' in row 0"):
+        cbma.from_data(x, ["tbd", *x[1:].astype(str)], outcome="number")
+    with pytest.raises(ValueError, match=r"missing value. in row 1"):
+        cbma.from_data(x, ["1", "-", *x[2:].astype(str)], outcome="number")
+    with pytest.warns(cbma.InputWarning, match="y has the levels 'Yes' and 'yes'"):
+        cbma.from_data(x, ["yes", "Yes", "no", "no"] * 10)
+    for fitted, asked in ((k % 2, (k % 2).astype(str)), ((k % 2).astype(str), k % 2)):
+        sets = cbma.from_data(x, fitted, outcome="class").predict_set(x)
+        with pytest.warns(cbma.InputWarning, match="no class is of that type"):
+            sets.contains(asked)
+
+
+HOMES = pd.DataFrame({"area": VALUES, "rooms": VALUES % 7 / 2, "price": Y})
+
+
+@pytest.mark.parametrize(
+    ("text", "fix"),
+    [
+        (HOMES.to_csv(sep=";", index=False), "sep=';'"),
+        (HOMES.to_csv(sep="\t", index=False), r"sep='\\t'"),
+        ("sep=;\n" + HOMES.to_csv(sep=";", index=False), "for Excel"),
+        ("Sales,,\n" + HOMES.to_csv(index=False), "a title above the header"),
+        (HOMES.to_csv(index=False).replace("price\n", "price\nm2,count,EUR\n"), "a row of units"),
+    ],
+    ids=["semicolons", "tabs", "sep line", "title", "units"],
+)
+def test_a_misread_file_is_named(text, fix):
+    frame = pd.read_csv(io.StringIO(text))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            cbma.from_data(frame, np.arange(len(frame)))
+        except ValueError as error:
+            warnings.warn(str(error), stacklevel=1)
+    assert re.search(fix, str(caught[-1].message))
+
+
+@pytest.mark.parametrize("kind", ["learned", "fixed", "class"])
+@pytest.mark.parametrize("cycle", ["day", "week", "year"])
+def test_a_dates_cycles_are_seen(cycle, kind):
+    rng = np.random.default_rng(0)
+    at = pd.Timestamp("2018-01-01") + pd.to_timedelta(rng.integers(0, 24 * 1500, 400), "h")
+    part = {"day": at.hour / 24, "week": at.dayofweek / 7, "year": at.dayofyear / 365}[cycle]
+    X, y = pd.DataFrame({"at": at, "x": rng.normal(size=400)}), np.sin(2 * np.pi * part.to_numpy())
+    y = y + 0.1 * rng.normal(size=400)
+    y = np.where(y > 0.2, "high", "low") if kind == "class" else y
+    fit = cbma.from_data(X[:200], y[:200], learn=kind == "learned")
+    # Without the cycle they would be 1.9 or more.
+    assert fit.predict_set(X[200:]).size.mean() < (1.2 if kind == "class" else 0.8)
+    assert fit.importance()["at"] > 0.9
+
+
+def test_local_midnights_keep_their_weekday_across_a_change_of_the_clocks():
+    days = pd.date_range("2022-01-01", periods=365, tz="Europe/London")
+    cells = Table.of(pd.DataFrame({"day": days}), None)[1]
+    cycles = Cycles.of(cells.numbers, np.array([True]))
+    assert not cycles.waves
+    assert pd.Series(cycles.beside(cells).levels[:, 0]).groupby(days.dayofweek).nunique().max() == 1
+
+
+CODES = [3, 10, 11, None] * 10
+ARROW_COLUMNS = {
+    "dictionary": (pa.array(CODES).dictionary_encode(), pd.Categorical(CODES)),
+    "string_view": (
+        pa.array(["a", "b", "c", None] * 10, pa.string_view()),
+        ["a", "b", "c", None] * 10,
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", ARROW_COLUMNS)
+def test_arrows_own_types_in_any_frame(kind):
+    arrow, plain = ARROW_COLUMNS[kind]
+    table = pa.table({"v": arrow, "x": FRAME.x, "y": Y})
+    expected = pd.DataFrame({"v": plain, "x": FRAME.x, "y": Y})
+    filled = np.flatnonzero(expected["v"].notna())
+    backed = table.to_pandas(types_mapper=pd.ArrowDtype)
+    for frame in (table, backed):
+        sets = cbma.from_data(frame, "y").predict_set(frame)
+        assert_same_sets(sets, cbma.from_data(expected, "y").predict_set(expected), 1e-6)
+        with pytest.raises(ValueError, match=r"groups is missing .* row 3"):
+            cbma.from_linear(FRAME.x, Y, groups=frame["v"])
+    for fit in (
+        lambda rows: cbma.from_formulas("y ~ v", rows),
+        lambda rows: cbma.Online(cbma.from_data, rows[["v", "x"]], rows["y"]),
+    ):
+        ours, theirs = (
+            fit(
+                frame[:3]
+                .pipe(lambda rows: pd.concat([rows] * 10, ignore_index=True))
+                .assign(y=Y[:30], x=VALUES[:30])
+            )
+            for frame in (backed, expected)
+        )
+        np.testing.assert_allclose(
+            ours.predict(expected.iloc[filled[:3]]), theirs.predict(expected[:3])
+        )
+
+
+def test_large_whole_numbers_stay_apart():
+    ids = 2**60 + np.arange(40) % 2
+    for groups in (pd.Series(ids, dtype="Int64"), pl.Series(ids).cast(pl.Int128), pa.array(ids)):
+        assert cbma.from_linear(FRAME.x, Y, groups=groups)._groups.labels == (2**60, 2**60 + 1)
+    wide = pl.DataFrame({"a": pl.Series(range(40)).cast(pl.Int128)})
+    assert_same_sets(*(cbma.from_data(X, Y).predict_set(X) for X in (wide, wide.cast(pl.Int64))))
+
+
+def test_a_formula_takes_zoned_times_as_categories():
+    data = FRAME.assign(y=Y, day=pd.to_datetime(["2022-01-01", "2022-02-01"] * 20))
+    zoned = data.assign(day=data["day"].dt.tz_localize("Asia/Tokyo"))
+    fits = (cbma.from_formulas("y ~ x + C(day)", own).predict_set(own[:2]) for own in (data, zoned))
+    assert_same_sets(*fits, 1e-9)

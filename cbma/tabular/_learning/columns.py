@@ -64,8 +64,8 @@ class Columns:
     @classmethod
     def of(cls, views: Sequence[Scaled]) -> tuple["Columns", Inputs]:
         """Also the inputs of these same rows."""
-        plain, effects = views[View.PLAIN].numbers, views[View.PLAIN].effects
-        gain = _skews(plain) - _skews(views[View.LOGGED].numbers)
+        plain, effects = views[View.CYCLIC_PLAIN].numbers, views[View.CYCLIC_PLAIN].effects
+        gain = _skews(plain) - _skews(views[View.CYCLIC_LOGGED].numbers)
         curved = np.flatnonzero(((plain > plain.min(axis=0)) & (plain < plain.max(axis=0))).any(0))
         knots = min(max(_KNOTS_IN_ALL // max(len(curved), 1), 7), 13)
         counts = np.bincount(effects.places[effects.places >= 0], minlength=len(effects.owners))
@@ -83,8 +83,8 @@ class Columns:
         return replace(columns, noise_centre=centre), replace(inputs, noise=inputs.noise - centre)
 
     def inputs(self, views: Sequence[Scaled]) -> Inputs:
-        plain, effects = views[View.PLAIN].numbers, views[View.PLAIN].effects
-        numbers = plain + self.share_of_log * (views[View.LOGGED].numbers - plain)
+        plain, effects = views[View.CYCLIC_PLAIN].numbers, views[View.CYCLIC_PLAIN].effects
+        numbers = plain + self.share_of_log * (views[View.CYCLIC_LOGGED].numbers - plain)
         levels = effects.indicators(np.ones(self.count))
         near = np.minimum(np.maximum(numbers, -_NOISE_REACH), _NOISE_REACH)
         squares = _NOISE_OF_SQUARE * np.square(near[:, self.curved])
@@ -92,7 +92,7 @@ class Columns:
         return Inputs(
             lines=np.concatenate([numbers, levels], axis=1),
             curves=curve_basis(numbers[:, self.curved], self.knots).reshape(len(plain), -1),
-            straight=views[View.STRAIGHT].numbers[:, self.curved],
+            straight=views[View.CYCLIC_STRAIGHT].numbers[:, self.curved],
             noise=noise - self.noise_centre,
             unseen=effects.unseen,
         )

@@ -1,4 +1,4 @@
-"""Reads from_data's y as classes."""
+"""Reads from_data's y as classes, or as the numbers that its text spells."""
 
 from typing import Any
 
@@ -10,12 +10,46 @@ from cbma._input.arrays import (
     as_column,
 )
 from cbma._input.cells import distinct_labels, label_codes
-from cbma._input.frames import read_series
+from cbma._input.frames import is_categorical, read_series
+from cbma._input.text import check_spellings
 from cbma._warnings import InputWarning, RowError, warn
+from cbma.tabular._reading.column import Column, Rule
+from cbma.tabular._reading.rules import are_codes, learn_text, read_floats
 
 MOST_CLASSES = 50
 # Labels look like names or free text where there are more than this, with under two rows each.
 _FEW_CLASSES = 10
+
+
+def _as_text(y: Any) -> Column | None:
+    column = as_column(y, "y")
+    is_text = column.dtype.kind in "OU" and any(isinstance(cell, str) for cell in column)
+    return Column.of(column, "y") if is_text else None
+
+
+def read_numbers(y: Any) -> Any:
+    """Text is read as a column of X would be. Anything else is left for the caller to check."""
+    if (column := _as_text(y)) is None:
+        return y
+    if not isinstance(rule := learn_text(column, False, True), Rule):
+        if rule is None:
+            return y
+        raise ValueError("y " + rule.replace("was read as categories", "cannot be read"))
+    return read_floats(column, rule, "y")[0]
+
+
+def doubt_of_labels(y: Any) -> str | None:
+    """Where text that would be read as classes looks like numbers."""
+    column = _as_text(y)
+    if column is None or is_categorical(read_series(y)):
+        return None
+    has_marks = len(column.filled) < len(set(column.values) - {None})
+    if are_codes("", column.filled, has_marks) or not (found := learn_text(column, False, True)):
+        return None
+    told = (
+        found if isinstance(found, str) else f"has numbers as text, such as {column.filled[0]!r}."
+    )
+    return f'y {told} Pass outcome="number" to read it as numbers, or outcome="class" for labels.'
 
 
 def read_classes(y: Any) -> tuple[Floats, Array]:
@@ -38,6 +72,8 @@ def read_classes(y: Any) -> tuple[Floats, Array]:
     if classes.dtype == object and all(isinstance(cell, bool | int | float) for cell in cells):
         classes = np.array(cells)
     _check_classes(cells, np.bincount(codes))
+    if doubt := check_spellings(cells):
+        warn(InputWarning, f"y {doubt}")
     return codes.astype(np.float64), classes
 
 

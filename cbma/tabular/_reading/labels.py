@@ -23,7 +23,7 @@ def as_level(cell: Any) -> Any:
         return unicodedata.normalize("NFC", str.__str__(cell)) if cell.strip() else None
     if (time := read_time(cell)) is not None:
         # Only some of the types that hold a time keep more than microseconds.
-        return time.kind, *{round(seconds, 6) for seconds in time.values.values()}
+        return time.kind, *{round(seconds, 6) for seconds in time.values()}
     return cell.item() if isinstance(cell, np.generic) else cell_key(cell)
 
 
@@ -40,8 +40,8 @@ def _meaning(level: Any) -> Hashable:
     text = plain_spelling(level)
     if is_missing_mark(level) or text in TRUTH_WORDS:
         return TRUTH_WORDS.get(text)
-    if (time := read_time(level)) is not None and not time.is_ambiguous:
-        return time.kind, *set(time.values.values())
+    if (time := read_time(level)) is not None and len(time.values()) == 1:
+        return time.kind, *time.values()
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)

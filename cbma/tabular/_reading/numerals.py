@@ -49,7 +49,10 @@ class Numeral:
 
 def read_numeral(text: str) -> Numeral | None:
     plain = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
-    if (found := _NUMERAL.fullmatch(plain.strip())) is None:
+    # Accountants put the sign outside the brackets, and write zero as a dash.
+    plain = re.sub(rf"^({_UNIT}) *\(", r"(\1", plain.strip(), flags=re.ASCII)
+    plain = re.sub(rf"^({_UNIT}) *-$", r"\g<1>0", plain, flags=re.ASCII)
+    if (found := _NUMERAL.fullmatch(plain)) is None:
         return None
     bracket, sign, before, inner_sign, digits, exponent, after, last_sign = found.groups("")
     unit, signs = before or after, bracket.replace("(", "-") + sign + inner_sign + last_sign
@@ -58,24 +61,25 @@ def read_numeral(text: str) -> Numeral | None:
         return None
     values = {}
     for decimal, pattern in _DIGITS.items():
-        if pattern.fullmatch(digits):
+        if pattern.fullmatch(digits) and not (exponent and set(digits) - {*"0123456789", decimal}):
             bare = "".join(c for c in digits if c.isdigit() or c == decimal).replace(",", ".")
             values[decimal] = float(signs + bare + exponent)
     return Numeral(values, digits, unit) if values else None
 
 
 def decimal_marks(numerals: Collection[Numeral]) -> list[str]:
-    """Those that a column could have been written with. Of two that give the same model, or of
-    which one is far-fetched, only the usual one is listed."""
+    """Those that a column could have been written with."""
     marks = [mark for mark in ".," if all(mark in numeral.values for numeral in numerals)]
     doubtful = [numeral for numeral in numerals if numeral.is_ambiguous]
     if len(marks) < 2 or not doubtful:
         return marks
-    separator = doubtful[0].digits[-4]
-    if all(numeral.is_ambiguous or numeral.values["."] == 0 for numeral in numerals):
-        return ["."]
-    # Whoever writes 950 with no decimals does not write 1.230 with a last zero, and seldom needs
-    # exactly three decimals for every other value.
-    if len(doubtful) >= 8 or any(numeral.digits.endswith("0") for numeral in doubtful):
-        return ["." if separator == "," else ","]
-    return marks
+    is_comma, has_bare = "," in doubtful[0].digits, not share_a_shape(numerals)
+    # Whoever writes 950 with no decimals does not write 1.230 with a last zero.
+    if has_bare and any(numeral.digits.endswith("0") for numeral in doubtful):
+        return ["." if is_comma else ","]
+    return ["."] if is_comma and doubtful[0].unit in ("$", "\u00a3") else marks
+
+
+def share_a_shape(numerals: Collection[Numeral]) -> bool:
+    """Whether all are such as 1.234, so that the decimal mark only sets their unit."""
+    return all(numeral.is_ambiguous or not any(numeral.values.values()) for numeral in numerals)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ from cbma._input.arrays import Array, Floats, as_array, require_finite
 from cbma._input.frames import as_named_rows, column_names, is_frame, require_columns, shape_rows
 from cbma._input.text import check_spellings
 from cbma._warnings import InputWarning, warn
-from cbma.tabular._reading.columns import Column, Rule, learn_rule, read_floats
+from cbma.tabular._reading.column import Column, Rule
 from cbma.tabular._reading.hashes import Hashes, hash_label
 from cbma.tabular._reading.labels import match_levels
+from cbma.tabular._reading.rules import learn_rule, read_floats
 from cbma.tabular._reading.times import as_times
 
 _COLUMNS_NAMED = 12
@@ -97,6 +98,7 @@ class Table:
         if not table.names:
             raise ValueError("Every column of X is blank.")
         cells, others = table._cells(dict(zip(labels, given, strict=True)), "X", "all")[0], None
+        table = table.fitted_to(cells)
         for label, levels in zip(table.labels_of(levels=True), table.levels, strict=True):
             remarks[label] = remarks[label] or check_spellings(list(levels))
         told = [_tell(remarks, "X")]
@@ -108,6 +110,15 @@ class Table:
         if any(told):
             warn(InputWarning, " ".join(filter(None, told)))
         return table, cells, others
+
+    def fitted_to(self, cells: Cells) -> "Table":
+        columns = dict(zip(self.labels_of(levels=False), cells.numbers.T, strict=True))
+        times = {label for label in columns if self.rule_of[label].kind != "numbers"}
+        rules = (
+            r.fitted_to(columns[label]) if label in times else r
+            for label, r in self.rule_of.items()
+        )
+        return replace(self, rules=tuple(rules))
 
     @functools.cached_property
     def names(self) -> list[Hashable]:
@@ -143,7 +154,12 @@ class Table:
             cell = row.get(label, _ABSENT)
             if rule.kind == "levels" and cell in (levels := next(known)):
                 hashes.append(levels[cell])
-            elif rule.kind == "numbers" and rule.unit != "%" and _is_plain_number(cell):
+            elif (
+                rule.kind == "numbers"
+                and rule.unit != "%"
+                and not rule.is_unit_in_doubt
+                and _is_plain_number(cell)
+            ):
                 numbers.append(cell)
             elif rule.kind != "blank":
                 return None

@@ -5,13 +5,14 @@ new as it would have been among the training rows.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
 from cbma._input.arrays import Booleans, Indices
 from cbma.tabular._reading.table import Cells
+from cbma.tabular._scaling.cycles import Cycles
 from cbma.tabular._scaling.levels import LevelEffects, choose_effects
 from cbma.tabular._scaling.numbers import NumberScales, learn_column
 from cbma.tabular._scaling.scaled import Effects, Scaled
@@ -27,6 +28,8 @@ class View(IntEnum):
     LOGGED = 1
     #: Not bounded, so that a straight line stays straight.
     STRAIGHT = 2
+    #: The same three again, with the cycles of any dates as further columns.
+    CYCLIC_PLAIN, CYCLIC_LOGGED, CYCLIC_STRAIGHT = 3, 4, 5
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,27 @@ class Scaling:
     levels: tuple[LevelEffects, ...]
     #: The number columns, and the levels of the scaling's own rows.
     width: int
+    #: Where the dates have any cycles, those, and the scaling of the rows with them.
+    cyclic: "tuple[Cycles, Scaling] | None" = None
 
     @classmethod
     def of(cls, rows: Cells, training: Cells, is_date: Booleans, room: int | None) -> "Scaling":
         """Learned from ``rows``. An effect for each of ``training``'s levels only spells out the
         rule "same level", as far as there is ``room`` for them."""
+        scaling = cls._of_columns(rows, training, is_date, room)
+        if not (cycles := Cycles.of(rows.numbers, is_date)):
+            return scaling
+        longer = cycles.beside(training)
+        is_date = np.append(is_date, np.ones(2 * len(cycles.waves), dtype=bool))
+        own = cls._of_columns(
+            longer if rows is training else cycles.beside(rows), longer, is_date, room
+        )
+        return replace(scaling, cyclic=(cycles, own))
+
+    @classmethod
+    def _of_columns(
+        cls, rows: Cells, training: Cells, is_date: Booleans, room: int | None
+    ) -> "Scaling":
         columns = [
             learn_column(c, not date) for c, date in zip(rows.numbers.T, is_date, strict=True)
         ]
@@ -83,4 +102,8 @@ class Scaling:
         if self.numbers.any_logged:
             logs = self.numbers.standardise(cells.numbers, True)
             logged = Scaled(BOUND * np.tanh(logs / BOUND), effects)
-        return [plain, logged, Scaled(straight, effects)]
+        views = [plain, logged, Scaled(straight, effects)]
+        if self.cyclic is None:
+            return 2 * views
+        cycles, scaling = self.cyclic
+        return views + scaling.views(cycles.beside(cells))[:3]
