@@ -135,7 +135,7 @@ def from_data(
     set_aside = reference is None if set_aside is None else read_switch(set_aside, "set_aside")
     X = as_named_rows(X, (), "X") if isinstance(X, dict | list | np.ndarray) else read_frame(X)
     clusters = _as_name(clusters, X)
-    with naming_a_misread_file(X):
+    with naming_a_misread_file(X, y):
         roles = {"y": y, "groups": groups, "clusters": clusters}
         target, grouped_by, clustered_by = names = [group_column(v, X, k) for k, v in roles.items()]
         if target is not None and names.count(target) > 1:

@@ -8,6 +8,7 @@ import pickle
 import numpy as np
 import pytest
 import saved
+import saved_0_4
 import saved_times
 from edited import FORMAT_1, rewritten
 from hypothesis import given
@@ -18,6 +19,7 @@ import cbma
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
+WRITTEN_BY_0_4 = FORMAT_1.with_name("format-1-0.4.0")
 FORMAT_1_TIMES = FORMAT_1.with_name("format-1-times")
 
 
@@ -42,6 +44,17 @@ def test_the_fixtures_open(path):
         # from_data's widening has changed since, so the file gives what its rows give today.
         expected = saved.ends("number", saved.build()["number"])
     np.testing.assert_allclose(saved.ends(path.stem, fitted), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("path", sorted(WRITTEN_BY_0_4.glob("*.[cp]*")), ids=lambda path: path.name)
+def test_the_fixtures_of_0_4_open(path):
+    fitted = cbma.load(path) if path.suffix == ".cbma" else pickle.loads(path.read_bytes())
+    expected = json.loads((WRITTEN_BY_0_4 / "ends.json").read_text())[path.stem]
+    np.testing.assert_allclose(saved_0_4.ends(path.stem, fitted), expected, rtol=1e-4)
+    if path.stem == "online":
+        fitted.update(saved_0_4.NEW[:2][["x"]] + 1, [saved_0_4.Y[60], 99.0], ids=["a", "b"])
+        assert fitted.history["id"].tolist() == ["a", "b"]
+        assert len(fitted._y) == 62
 
 
 def test_a_stream_goes_on_where_it_stopped():

@@ -436,7 +436,7 @@ def test_a_misread_file_is_named(text, fix):
 def test_a_dates_cycles_are_seen(cycle, kind):
     rng = np.random.default_rng(0)
     at = pd.Timestamp("2018-01-01") + pd.to_timedelta(rng.integers(0, 24 * 1500, 400), "h")
-    part = {"day": at.hour / 24, "week": at.dayofweek / 7, "year": at.dayofyear / 365}[cycle]
+    part = {"day": at.hour / 24, "week": at.day_of_week / 7, "year": at.day_of_year / 365}[cycle]
     X, y = pd.DataFrame({"at": at, "x": rng.normal(size=400)}), np.sin(2 * np.pi * part.to_numpy())
     y = y + 0.1 * rng.normal(size=400)
     y = np.where(y > 0.2, "high", "low") if kind == "class" else y
@@ -451,7 +451,9 @@ def test_local_midnights_keep_their_weekday_across_a_change_of_the_clocks():
     cells = Table.of(pd.DataFrame({"day": days}), None)[1]
     cycles = Cycles.of(cells.numbers, np.array([True]))
     assert not cycles.waves
-    assert pd.Series(cycles.beside(cells).levels[:, 0]).groupby(days.dayofweek).nunique().max() == 1
+    assert (
+        pd.Series(cycles.beside(cells).levels[:, 0]).groupby(days.day_of_week).nunique().max() == 1
+    )
 
 
 CODES = [3, 10, 11, None] * 10

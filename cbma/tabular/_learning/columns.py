@@ -28,6 +28,11 @@ def _skews(numbers: Floats) -> Floats:
     return np.asarray(np.abs((squares * centred).mean(axis=0)) / deviations**3)
 
 
+def _own_widths(views: Sequence[Scaled]) -> tuple[int, int]:
+    """The table's own columns of numbers and of levels, which come before any cycles."""
+    return views[View.PLAIN].numbers.shape[1], views[View.PLAIN].effects.levels.shape[1]
+
+
 @dataclass(frozen=True)
 class Inputs:
     """Of m rows."""
@@ -36,7 +41,7 @@ class Inputs:
     lines: Floats
     #: (m, curved columns * knots)
     curves: Floats
-    #: (m, curved columns) X: the numbers, not bounded.
+    #: (m, curved columns) X: the table's own numbers, not bounded.
     straight: Floats
     #: (m, slopes) B
     noise: Floats
@@ -48,8 +53,10 @@ class Inputs:
 class Columns:
     """What is measured on the rows that teach, apart from their y."""
 
-    #: Of the table.
+    #: Of the table, with its cycles.
     count: int
+    #: (count,) which of those are only the cycles of a date.
+    is_cycle: Booleans
     #: (number columns,) A blend is used, since one row could tip a choice between the two views.
     share_of_log: Floats
     #: The number columns that have over two values.
@@ -69,13 +76,19 @@ class Columns:
         curved = np.flatnonzero(((plain > plain.min(axis=0)) & (plain < plain.max(axis=0))).any(0))
         knots = min(max(_KNOTS_IN_ALL // max(len(curved), 1), 7), 13)
         counts = np.bincount(effects.places[effects.places >= 0], minlength=len(effects.owners))
+        is_cycle, (numbers, levels) = (
+            np.ones(effects.places.shape[1], dtype=bool),
+            _own_widths(views),
+        )
+        is_cycle[:numbers] = is_cycle[plain.shape[1] :][:levels] = False
         columns = cls(
+            is_cycle=is_cycle,
             count=effects.places.shape[1],
             share_of_log=np.clip(_USUAL_SHARE_OF_LOG + gain, 0, 1),
             curved=curved,
             knots=knots if len(plain) > _KNOTS_IN_ALL else 7,
             owners=np.concatenate([np.arange(plain.shape[1]), effects.owners]),
-            common=np.flatnonzero(counts >= _COMMON * len(plain)),
+            common=np.flatnonzero((counts >= _COMMON * len(plain)) & ~is_cycle[effects.owners]),
             noise_centre=np.zeros(1),
         )
         inputs = columns.inputs(views)
@@ -86,13 +99,14 @@ class Columns:
         plain, effects = views[View.CYCLIC_PLAIN].numbers, views[View.CYCLIC_PLAIN].effects
         numbers = plain + self.share_of_log * (views[View.CYCLIC_LOGGED].numbers - plain)
         levels = effects.indicators(np.ones(self.count))
-        near = np.minimum(np.maximum(numbers, -_NOISE_REACH), _NOISE_REACH)
-        squares = _NOISE_OF_SQUARE * np.square(near[:, self.curved])
+        own, curved = numbers[:, : _own_widths(views)[0]], self.curved[~self.is_cycle[self.curved]]
+        near = np.minimum(np.maximum(own, -_NOISE_REACH), _NOISE_REACH)
+        squares = _NOISE_OF_SQUARE * np.square(near[:, curved])
         noise = np.concatenate([near, _NOISE_OF_LEVEL * levels[:, self.common], squares], axis=1)
         return Inputs(
             lines=np.concatenate([numbers, levels], axis=1),
             curves=curve_basis(numbers[:, self.curved], self.knots).reshape(len(plain), -1),
-            straight=views[View.CYCLIC_STRAIGHT].numbers[:, self.curved],
+            straight=views[View.STRAIGHT].numbers[:, curved],
             noise=noise - self.noise_centre,
             unseen=effects.unseen,
         )

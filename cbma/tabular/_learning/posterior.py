@@ -92,6 +92,10 @@ class Posterior:
         height = log_evidence.max() - offset @ self.prior.precision @ offset / 2
         return Point(theta, height, terms, root, ones, log_evidence, squares, residuals)
 
+    def start(self) -> Point:
+        points = map(self.at, [self.prior.mean, *self.prior.with_cycles])
+        return max(points, key=lambda point: point.height)
+
     def slopes(self, point: Point, n_threads: int = 1) -> Slopes:
         best, A, Q = point.log_evidence.argmax(), point.A, self.prior.precision
         r = point.residuals[best] * np.sqrt(self.df / point.squares[best])

@@ -16,6 +16,9 @@ _MEANS = np.array([0.3, 0.5, -1.0, -1.5, 1.0, 0.0])
 _SIGNAL, _KIND, _COLUMN, _OWN = 2.0, 1.5, 1.8, 1.0
 # That of a slope of the noise. Past this many columns, the slopes share a fixed variance.
 _NOISE, _NOISY_COLUMNS = 0.3, 10
+# A cycle of a date starts with a thousandth of a column's weight, since most dates have none. A
+# hundredth lengthens their sets by up to 3%.
+_LOG_CYCLE = np.log(1e-3)
 
 
 def _freedom(squares: Floats, columns: int) -> Floats:
@@ -30,13 +33,18 @@ class Prior(NamedTuple):
     mean: Floats
     #: Q
     precision: Floats
+    #: (starts, p) the mean, with one cycle or all at a column's full weight. From so little as the
+    #: mean gives them, the climb could not tell that they matter.
+    with_cycles: Floats
 
     @classmethod
     def of(cls, columns: Columns, rows: Inputs) -> "Prior":
-        count, by_kind = columns.count, weighed_columns(columns)
+        count, by_kind = int(np.count_nonzero(~columns.is_cycle)), weighed_columns(columns)
         kind = np.arange(len(Kind)).repeat([len(own) for own in by_kind])
         column, is_noise = np.concatenate(by_kind), kind == Kind.NOISE
-        squares = np.square(rows.lines - rows.lines.mean(axis=0)) @ totals_by(columns.owners, count)
+        squares = np.square(rows.lines - rows.lines.mean(axis=0)) @ totals_by(
+            columns.owners, columns.count
+        )
         free = np.where(column == SHARED, 0, _freedom(squares, count)[column])
         own = _OWN**2 * free + 1e-4
         of_noise = _NOISE**2 * min(1, _NOISY_COLUMNS / count)
@@ -45,4 +53,8 @@ class Prior(NamedTuple):
         covariance = np.diag(own) + _COLUMN**2 * free * (column[:, None] == column)
         covariance += _KIND**2 * ((kind[:, None] == kind) & ~is_noise)
         covariance += _SIGNAL**2 * (is_signal[:, None] & is_signal)
-        return cls(_MEANS[kind] - np.log(count) * (kind < Kind.AMPLITUDE), inverse(covariance))
+        mean = _MEANS[kind] - np.log(count) * (kind < Kind.AMPLITUDE)
+        mean += _LOG_CYCLE * (columns.is_cycle[column] & (column != SHARED))
+        raised = column == np.flatnonzero(columns.is_cycle)[:, None]
+        raised = np.vstack([raised, raised.any(axis=0)]) if len(raised) > 1 else raised
+        return cls(mean, inverse(covariance), mean - _LOG_CYCLE * raised)

@@ -105,7 +105,7 @@ class StraightLines(Products):
     """X X', of the unbounded columns under one weight. It lets an exact line stay exact."""
 
     def __init__(self, columns: Columns, rows: Inputs, theta: Floats) -> None:
-        super().__init__(rows.straight, np.zeros(len(columns.curved), dtype=np.intp), theta)
+        super().__init__(rows.straight, np.zeros(rows.straight.shape[1], dtype=np.intp), theta)
 
 
 class Distance(Term):

@@ -27,7 +27,7 @@ def _at_prior(
     possible = slice(responses.possible)
     columns, inputs = Columns.of(space.views_of(teachers))
     posterior = Posterior(columns, inputs, responses.z[possible], responses.log_jacobians[possible])
-    start = posterior.at(posterior.prior.mean)
+    start = posterior.start()
     fits = start.log_evidence, start.squares, start.residuals, start.A.diagonal(), np.ones(1)
     return posterior, start, Residuals(responses.y, *fits, responses.log_jacobians[possible])
 

@@ -49,8 +49,11 @@ def learn_text(column: Column, as_times: bool, as_numbers: bool) -> Rule | str |
             return learn_times(by_cell) if kind == "dates" else learn_numbers(cells, found)
         if len(cells) > _FEW_VALUES and found.count(None) <= 0.2 * len(cells):
             odd = cells[found.index(None)]
-            place = f"{odd!r} in row {column.values.index(odd)}"
-            return f"holds {kind}, but was read as categories because of {place}. Correct that."
+            place = f"{odd!r} in row {(row := column.values.index(odd))}"
+            fix = "Correct that" + ", or pass over a title or a row of units with skiprows=" * (
+                row == 0
+            )
+            return f"holds {kind}, but was read as categories because of {place}. {fix}."
     return None
 
 

@@ -28,8 +28,8 @@ class View(IntEnum):
     LOGGED = 1
     #: Not bounded, so that a straight line stays straight.
     STRAIGHT = 2
-    #: The same three again, with the cycles of any dates as further columns.
-    CYCLIC_PLAIN, CYCLIC_LOGGED, CYCLIC_STRAIGHT = 3, 4, 5
+    #: The first two again, with the cycles of any dates as further columns.
+    CYCLIC_PLAIN, CYCLIC_LOGGED = 3, 4
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,6 @@ class Scaling:
             logged = Scaled(BOUND * np.tanh(logs / BOUND), effects)
         views = [plain, logged, Scaled(straight, effects)]
         if self.cyclic is None:
-            return 2 * views
+            return views + views[:2]
         cycles, scaling = self.cyclic
-        return views + scaling.views(cycles.beside(cells))[:3]
+        return views + scaling.views(cycles.beside(cells))[:2]
