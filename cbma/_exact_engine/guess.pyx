@@ -108,6 +108,8 @@ cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil:
     # Roughly the normal quantile that leaves the threshold's share in the two tails.
     cdef double usual = 0.73 * sqrt(2.2 * -log(share * worker.size / (worker.size + 1.0)) + 0.05)
     cdef double sign, reach = usual, refined = NAN, doubt = DOUBT / sqrt(worker.size)
+    # A single smoother, as a learned covariance has, is a little quicker with closer cuts.
+    doubt /= 2 if models.fit.smoother_count == 1 else 1
     cdef double unit = worker.rule.transforms[0].unit
     cdef Py_ssize_t place = threshold_place(models.tree.items, root, worker.rank_threshold)
     cdef Guess guess

@@ -1,6 +1,6 @@
 """What each transform of y, and the floor of floor.py, make of an interval of candidates."""
 
-from libc.math cimport INFINITY, exp, expm1, fabs, isnan, log, log1p
+from libc.math cimport INFINITY, NAN, exp, expm1, fabs, isnan, log, log1p
 from libc.string cimport memset
 
 from cbma._exact_engine.layout cimport ISOLATED_ROW, MIXED_ROWS, ZERO_ROW
@@ -35,6 +35,21 @@ cdef inline double from_log(const ResponseRecord* transform, double y, double z)
     if transform.power:
         z = expm1(transform.power * z) / transform.power
     return transform.offset + transform.factor * z
+
+
+cdef inline double by_quarters(
+    const ResponseRecord* transform, double y, double z, double* quarter
+) noexcept nogil:
+    """As `from_log`. The usual powers share one exponential, which `quarter` holds once it is not
+    NaN."""
+    cdef double power = transform.power, half
+    if not (y > 0 and (power == 0.25 or power == 0.5 or power == 0.75)):
+        return from_log(transform, y, z)
+    if isnan(quarter[0]):
+        quarter[0] = expm1(z / 4)
+    half = quarter[0] * (quarter[0] + 2)
+    z = quarter[0] if power == 0.25 else half if power == 0.5 else half + quarter[0] * (half + 1)
+    return transform.offset + transform.factor * (z / power)
 
 
 cdef double transformed(const ResponseRecord* transform, double y) noexcept nogil:
@@ -117,14 +132,16 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
     cdef int j, side
     memset(spans, 0, rule.transform_count * sizeof(Span))
     cdef double[2] logs = [0, 0]
+    cdef double[2] quarters = [NAN, NAN]
     cdef double log_kink = 0, shared = shared_slope(rule, left, right)
     if rule.unit and right >= 0:
         logs[0] = log_over_unit(rule.unit, left)
         logs[1] = logs[0] if left == right else log_over_unit(rule.unit, right)
     for j in range(rule.transform_count):
         transform, span = &rule.transforms[j], &spans[j]
-        span.z[0] = from_log(transform, left, logs[0])
-        span.z[1] = span.z[0] if left == right else from_log(transform, right, logs[1])
+        span.z[0] = span.z[1] = by_quarters(transform, left, logs[0], &quarters[0])
+        if left != right:
+            span.z[1] = by_quarters(transform, right, logs[1], &quarters[1])
     if not rule.has_floor:
         return
     if rule.unit and right == 0:
@@ -152,6 +169,9 @@ cdef void fill_spans(const Rule* rule, double left, double right, Span* spans) n
             add_range(
                 span.common, rule.jacobian_power * jacobians[0], rule.jacobian_power * jacobians[1]
             )
+        if not rule.floor.zeros and rule.floor.least >= rule.floor.fraction * rule.floor.second:
+            # Every training row is ordinary.
+            continue
         for side in range(2):
             jacobians[side] = slope * at[side].floor_change
         add_range(

@@ -72,7 +72,9 @@ class Column:
             return cls(None, [None if np.isnat(cell) else cell for cell in array])
         if not as_cells and holds_numbers(array):
             return cls("numbers", as_numbers(array, what).astype(np.float64))
-        cells = [None if is_missing(cell) else cell for cell in array.tolist()]
+        if set(map(type, cells := array.tolist())) == {str}:
+            return cls(None, cells)
+        cells = [None if is_missing(cell) else cell for cell in cells]
         if odd := [kind for kind in set(map(type, cells)) if kind.__hash__ is None]:
             raise TypeError(
                 f"{what} holds a {odd[0].__name__}. Every cell of that argument must be a string, "
