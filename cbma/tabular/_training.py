@@ -13,7 +13,7 @@ from cbma._scores import Score, read_table_score
 from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
 from cbma.tabular._clusters import NEW, Clusters
-from cbma.tabular._covariances import room_for_effects
+from cbma.tabular._covariances import LANDMARKS, room_for_effects
 from cbma.tabular._explanations import column_of, spread_values
 from cbma.tabular._learning.covariance import LEARNED_LANDMARKS
 from cbma.tabular._learning.teachers import choose_teachers
@@ -28,6 +28,8 @@ from cbma.tabular._space import Space, TableOutcome
 
 _AS_THEY_ARE = ("group_column", "widen", "set_aside")
 _FEWEST_ROWS = 3
+# Past this many rows times landmarks, which take over a gigabyte, there are fewer landmarks.
+_LANDMARK_CELLS = 6e7
 
 
 @dataclass(frozen=True)
@@ -137,12 +139,14 @@ class Training:
         codes = None if self.clusters is None else self.clusters.members.codes
         groups = self.groups if codes is None else self.groups.then_by_cluster(codes)
         teachers, marked = self._teachers(cells), cells if reference is None else reference
+        # The fixed space takes the first of these, and tells by one more whether they are all.
+        count = min(LEARNED_LANDMARKS, max(int(_LANDMARK_CELLS / len(cells)), LANDMARKS + 1))
         return Space(
             outcome=self.outcome,
             scaling=self._learn_scaling(cells, reference),
             labels=list(map(str if len(set(map(str, names))) == len(names) else repr, names)),
             cells=cells,
-            landmarks=choose_landmarks(marked, names, LEARNED_LANDMARKS) if self._is_long else None,
+            landmarks=choose_landmarks(marked, names, count) if self._is_long else None,
             own_landmarks=self.reference is None,
             teachers=teachers,
             y=self.y,
