@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -150,17 +150,17 @@ class Waiting:
                     taken.add(serial)
                     return
 
-        def with_label(row: Row, serials: Iterable[int]) -> list[int]:
-            own = self._by_name.get(row.name, {}) if row.label is not None else {}
-            return [serial for serial in serials if serial in own] if own else []
+        def with_label(row: Row, serials: Collection[int]) -> Iterator[int]:
+            own = () if row.label is None else self._by_name.get(row.name, ())
+            fewer, more = (own, serials) if len(own) < len(serials) else (serials, own)
+            return (serial for serial in fewer if serial in more)
 
+        # Equal rows share one pass through their sets, which may be many.
+        oldest = {row.key: iter(self._by_cells.get(row.key, ())) for row in rows}
         for place, row in enumerate(rows):
-            equal = self._by_cells.get(row.key, {})
-            take(
-                place,
-                self._named_as(row) if row.is_id or place in repeats else with_label(row, equal),
-            )
-            take(place, equal if row.label is None else ())
+            by_name, equal = row.is_id or place in repeats, self._by_cells.get(row.key, ())
+            take(place, self._named_as(row) if by_name else with_label(row, equal))
+            take(place, oldest[row.key] if row.label is None else ())
         left, serials = (
             [place for place in range(len(rows)) if place not in found and place not in repeats],
             list(self.sets),
@@ -176,7 +176,8 @@ class Waiting:
         for place in left:
             take(place, with_label(rows[place], near[place]))
         for place in left:
-            take(place, self._by_cells.get(rows[place].key, {}))
+            key = rows[place].key
+            take(place, self._by_cells.get(key, ()) if rows[place].is_id else oldest[key])
         for place in left:
             take(place, near[place])
         for place in left:

@@ -133,6 +133,8 @@ def from_data(
     scoring = read_table_score(score)
     widen, learn = read_switch(widen, "widen"), read_switch(learn, "learn")
     set_aside = reference is None if set_aside is None else read_switch(set_aside, "set_aside")
+    # A frame that is made here has no index of the user's.
+    given = X
     X = as_named_rows(X, (), "X") if isinstance(X, dict | list | np.ndarray) else read_frame(X)
     clusters = _as_name(clusters, X)
     with naming_a_misread_file(X, y):
@@ -149,8 +151,8 @@ def from_data(
     if read_switch(by_class, "by_class") and classes is None:
         raise ValueError(f'by_class needs outcome="class", but y was read as a {kind.name}.')
     values = read_y(cells, numbers, len(table.labels))
-    require_same_rows(X, y, len(values))
-    index = index_of(X, len(values))
+    require_same_rows(given, y, len(values))
+    index = index_of(given, len(values))
     grouping, _ = read_groups(
         groups if grouped_by is None else X[grouped_by],
         len(values),

@@ -169,3 +169,10 @@ def test_the_plots_draw_the_reports():
         marked = [int(text.get_text()) for text in cbma.plot.left_out(fit, top=2).texts]
         assert marked == list(fit.left_out().nsmallest(2, "p_value").index)
     matplotlib.pyplot.close("all")
+
+
+def test_a_dict_of_columns_has_no_index_to_quarrel_with_ys():
+    backward = pd.Series(Y, index=np.arange(len(Y))[::-1])
+    assert_same_sets(
+        cbma.from_data(X.to_dict("list"), backward).predict_set(X[:3]), FIT.predict_set(X[:3]), 1e-9
+    )
