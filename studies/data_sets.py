@@ -89,3 +89,9 @@ def noisy_rows(matrix, y):
         RandomForestRegressor(min_samples_leaf=10, **options).fit(matrix, errors).oob_prediction_
     )
     return noise >= np.quantile(noise, 0.8)
+
+
+def split(name, n, seed, test_rows):
+    """The positions of n training rows of a data set, and of up to `test_rows` others."""
+    order = np.random.default_rng([seed, n]).permutation(len(load(name)[2]))
+    return order[:n], order[n : n + test_rows]

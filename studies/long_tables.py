@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from catboost import CatBoostRegressor
-from data_sets import LONG, load, noisiest_fifth
+from data_sets import LONG, load, noisiest_fifth, split
 from joblib import Memory, Parallel, delayed
 from mapie.regression import CrossConformalRegressor
 from peer_methods import ALPHA, interval_scores
@@ -35,14 +35,9 @@ class CatBoost(RegressorMixin, BaseEstimator):
         return self.model_.predict(X, thread_count=1)
 
 
-def split(name, n, seed):
-    order = np.random.default_rng([seed, n]).permutation(len(load(name)[2]))
-    return order[:n], order[n : n + TEST_ROWS]
-
-
 def predict(method, name, n, seed):
     """For each test row its coverage, size, lower end and upper end; and the seconds in all."""
-    (frame, matrix, y), (train, test) = load(name), split(name, n, seed)
+    (frame, matrix, y), (train, test) = load(name), split(name, n, seed, TEST_ROWS)
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")
         start = time.process_time()
@@ -63,7 +58,7 @@ def predict(method, name, n, seed):
 def measure(name, n, memory):
     """For from_data under each score, and for the shorter CatBoost: the size, the interval score,
     the seconds, the coverage, and that of the noisiest fifth."""
-    test = np.concatenate([split(name, n, seed)[1] for seed in range(SPLITS[n])])
+    test = np.concatenate([split(name, n, seed, TEST_ROWS)[1] for seed in range(SPLITS[n])])
     y, noisy, rows = load(name)[2][test], memory.cache(noisiest_fifth)(name)[test], []
     for method in METHODS:
         run = predict if method.startswith("from_data") else memory.cache(predict)

@@ -5,7 +5,7 @@ import time
 import warnings
 
 import numpy as np
-from data_sets import GROUPS, load, noisiest_fifth
+from data_sets import GROUPS, load, noisiest_fifth, split
 from joblib import Memory, Parallel, delayed
 from peer_methods import ALPHA, BASELINE, PEERS, interval_scores
 from tables import geometric_mean, print_table
@@ -26,14 +26,9 @@ OURS = {
 METHODS = [*OURS, *PEERS]
 
 
-def split(name, n, seed):
-    order = np.random.default_rng([seed, n]).permutation(len(load(name)[2]))
-    return order[:n], order[n : n + TEST_ROWS]
-
-
 def predict(method, name, n, seed):
     """For each test row its coverage, size, lower end and upper end; and the seconds in all."""
-    (frame, matrix, y), (train, test) = load(name), split(name, n, seed)
+    (frame, matrix, y), (train, test) = load(name), split(name, n, seed, TEST_ROWS)
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")
         start = time.perf_counter()
@@ -57,7 +52,7 @@ def measure(method, name, n, repeats, memory):
     run = memory.cache(predict) if method in PEERS else predict
     results = [run(method, name, n, seed) for seed in range(repeats)]
     covered, size, lower, upper = np.hstack([rows for rows, _ in results])
-    test = np.concatenate([split(name, n, seed)[1] for seed in range(repeats)])
+    test = np.concatenate([split(name, n, seed, TEST_ROWS)[1] for seed in range(repeats)])
     y, noisy = load(name)[2][test], memory.cache(noisiest_fifth)(name)[test]
     score = interval_scores(lower, upper, y)
     seconds = np.median([seconds for _, seconds in results])
