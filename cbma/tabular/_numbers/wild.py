@@ -12,8 +12,8 @@ from scipy.special import softmax, stdtr
 from cbma._input.arrays import Booleans, Floats, Indices
 from cbma.tabular._reading.table import Cells
 
-# A y is wild from this many standard deviations, which one or two samples in a hundred from clean
-# public tables have. The second makes a row suspect, and is enough for a y that lies apart.
+# A y is wild from this many standard deviations, which few samples from clean public tables have
+# (docs/peers.md). The second makes a row suspect, and is enough for a y that lies apart.
 _DEVIATIONS, _SUSPECT = 8.0, 5.0
 # That is, beyond the other y by this many times their range.
 _APART = 2.0
