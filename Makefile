@@ -12,7 +12,7 @@ export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 # The workers share the cores, so an idle thread should not spin on one.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-CYTHON := $(wildcard cbma/*/*.pyx cbma/*/*.pxd)
+CYTHON := $(shell find cbma -name '*.pyx' -o -name '*.pxd')
 KERNELS := $(CYTHON) $(wildcard cbma/_native/vector/*.[ch] cbma/_native/vector/*/*.h)
 KERNEL_TESTS := $(addprefix tests/,draws_engine exact_engine tabular families/test_families.py)
 
@@ -79,7 +79,7 @@ arm: $(VENV)/.created
 	.ci/arm
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info cbma/*.so cbma/*/*.so
+	rm -rf $(VENV) build dist *.egg-info $$(find cbma -name '*.so')
 
 $(VENV)/.created:
 	$(PYTHON) -m venv $(VENV)

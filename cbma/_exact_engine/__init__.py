@@ -17,9 +17,7 @@ The search:
     spans              what an interval of y is to each transform
     tree               the training rows, sorted by score, in nested runs
     rests              the tree of some models, with bounds on the light ones
-    guess              where a set probably ends
-    search             a set, by bounds on that tree
-    closed_form        the set of one untransformed linear model of few rows
+    search/            the ways of finding a set
     classes            the ranks of labels
 
 The Bayesian predictions:

@@ -20,7 +20,7 @@ from cbma.tabular._covariances import RESPONSES
 from cbma.tabular._learning import payback, posterior, teachers
 from cbma.tabular._learning.columns import Inputs
 from cbma.tabular._learning.terms import Distance, Terms
-from cbma.tabular._numbers import chunk, learning
+from cbma.tabular._numbers import average, learning
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -148,7 +148,7 @@ def long_from_100(monkeypatch):
 def test_a_long_tables_ranks_leave_out_the_teachers_under_a_reference(
     score, shifted_rows, long_from_100, monkeypatch
 ):
-    monkeypatch.setattr(chunk, "_SHIFTED_ROWS", shifted_rows)
+    monkeypatch.setattr(average, "_SHIFTED_ROWS", shifted_rows)
     (frame, y), reference = with_gaps(260, 3), table(30, seed=1)[0]
     frame.loc[4, "kind"], frame.loc[262, "kind"] = "a", "b"
     predictor = cbma.from_data(frame[:260], y, score=score, widen=False, reference=reference)

@@ -32,7 +32,7 @@ INLINE double total(vdouble x) { return _mm512_reduce_add_pd(x); }
 INLINE vfloat larger_floats(vfloat a, vfloat b) { return _mm512_max_ps(a, b); }
 INLINE vfloat smaller_floats(vfloat a, vfloat b) { return _mm512_min_ps(a, b); }
 INLINE vfloat root_floats(vfloat x) { return _mm512_sqrt_ps(x); }
-INLINE int any_above(vfloat x, float limit) {
+INLINE int lanes_above(vfloat x, float limit) {
     return _mm512_cmp_ps_mask(x, splat_floats(limit), _CMP_GT_OQ);
 }
 INLINE vfloat to_floats(vdouble a, vdouble b) {
@@ -59,7 +59,7 @@ INLINE double total(vdouble x) {
 INLINE vfloat larger_floats(vfloat a, vfloat b) { return _mm256_max_ps(a, b); }
 INLINE vfloat smaller_floats(vfloat a, vfloat b) { return _mm256_min_ps(a, b); }
 INLINE vfloat root_floats(vfloat x) { return _mm256_sqrt_ps(x); }
-INLINE int any_above(vfloat x, float limit) {
+INLINE int lanes_above(vfloat x, float limit) {
     return _mm256_movemask_ps(_mm256_cmp_ps(x, splat_floats(limit), _CMP_GT_OQ));
 }
 INLINE vfloat to_floats(vdouble a, vdouble b) {
@@ -88,9 +88,9 @@ INLINE vfloat smaller_floats(vfloat a, vfloat b) { return -larger_floats(-a, -b)
 INLINE vfloat root_floats(vfloat x) {
     return (vfloat){sqrtf(x[0]), sqrtf(x[1]), sqrtf(x[2]), sqrtf(x[3])};
 }
-INLINE int any_above(vfloat x, float limit) {
-    vbits above = (vbits)(x > limit);
-    return (above[0] | above[1]) != 0;
+INLINE int lanes_above(vfloat x, float limit) {
+    const vints above = x > limit;
+    return (above[0] & 1) | (above[1] & 2) | (above[2] & 4) | (above[3] & 8);
 }
 INLINE vfloat to_floats(vdouble a, vdouble b) { return (vfloat){a[0], a[1], b[0], b[1]}; }
 INLINE vdouble load_widened(const float *from) { return (vdouble){from[0], from[1]}; }

@@ -34,6 +34,10 @@ from cbma.tabular._space import Space
 _SORTING_MODELS = 64
 # The predictive distribution leaves out the lightest models, up to this much probability.
 _LEFT_OUT = 1e-7
+# The search reaches most rows under the models that have this much probability.
+_SHIFTED, _SHIFTED_FOR_TAILS = 1e-3, 1e-6
+# It reaches few of more training rows than this.
+_SHIFTED_ROWS = 3000
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class ProcessAverage:
     turns: Indices
     responses: list[Response]
     packed: PackedModels
+    #: How many of the first turns get every row's shift from one matrix product.
+    shifted: int
 
     @functools.cached_property
     def predicting(self) -> tuple[Indices, StudentMixture]:
@@ -164,8 +170,17 @@ def _pack(
             packed.training.planes[run, : packed.rows, plane] = table.transpose(0, 2, 1)
     packed.training.planes[:, :, layout.PLANES["whitening"]] = 1
     packed.training.filled[:] = 1
-    tree_of(packed, "both")
     return packed, kept, order
+
+
+def _shifted_turns(packed: PackedModels, turn_of: Indices, parts: Decomposition) -> int:
+    """A matrix product costs less than a sum for each row that a search reaches, unless it reaches
+    few of them. ``turn_of`` has each model's."""
+    if packed.rows > _SHIFTED_ROWS and not parts.cancels:
+        return 0
+    probs = packed.models["probability"]
+    least = min(_SHIFTED_FOR_TAILS if packed.score.by_tails else _SHIFTED, probs[0])
+    return int(turn_of[probs >= least].max()) + 1
 
 
 def pack_average(sifted: Sifted, space: Space) -> ProcessAverage:
@@ -201,4 +216,7 @@ def pack_average(sifted: Sifted, space: Space) -> ProcessAverage:
             )
         )
     turns = np.unique(smoother_of, return_index=True)[1].argsort().argsort()
-    return ProcessAverage(tuple(processes), smoother_of, turns, responses, packed)
+    shifted = _shifted_turns(packed, turns[smoother_of], processes[0].parts)
+    packed = replace(packed, in_strips=space.score.sums_evidences and shifted == len(turns) == 1)
+    tree_of(packed, "both")
+    return ProcessAverage(tuple(processes), smoother_of, turns, responses, packed, shifted)

@@ -26,21 +26,6 @@ from cbma.tabular._space import Space, Watch, ignore
 _THREADED_ROWS = 256
 # So many rows' covariances stay in the cache through their several passes.
 _BLOCK_ROWS = 256
-# The search reaches most rows under the models that have this much probability.
-_SHIFTED, _SHIFTED_FOR_TAILS = 1e-3, 1e-6
-# It reaches few of more training rows than this.
-_SHIFTED_ROWS = 3000
-
-
-def shifted_smoothers(average: ProcessAverage) -> int:
-    """How many of the first smoothers get every row's shift from one matrix product. That costs
-    less than a sum for each row that a search reaches, unless it reaches few of them."""
-    if average.packed.rows > _SHIFTED_ROWS and not average.processes[0].parts.cancels:
-        return 0
-    probs = average.packed.models["probability"]
-    least = min(_SHIFTED_FOR_TAILS if average.packed.score.by_tails else _SHIFTED, probs[0])
-    heaviest = average.smoother_of[probs >= least]
-    return int(average.turns[heaviest].max()) + 1
 
 
 class Projected(NamedTuple):
@@ -127,7 +112,7 @@ class NumberChunk(ExactChunk):
 
     def _shifts(self, average: ProcessAverage, projected: Projected) -> Array:
         """As ``CovarianceUpdate`` takes them."""
-        shape = shifted_smoothers(average), len(self.groups), average.packed.rows
+        shape = average.shifted, len(self.groups), average.packed.rows
         shifts = np.empty(shape, dtype=np.float32)
 
         def shift(k: int, block: slice) -> None:

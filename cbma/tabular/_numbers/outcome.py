@@ -21,7 +21,7 @@ from cbma._warnings import RowError
 from cbma.tabular._covariances import RESPONSES, Covariance
 from cbma.tabular._learning.covariance import Learned
 from cbma.tabular._numbers.average import ProcessAverage, pack_average
-from cbma.tabular._numbers.chunk import NumberChunk, NumberSets, shifted_smoothers
+from cbma.tabular._numbers.chunk import NumberChunk, NumberSets
 from cbma.tabular._numbers.counts import COUNTS, WholeNumbers
 from cbma.tabular._numbers.learning import as_cache, learn, recall
 from cbma.tabular._numbers.responses import Responses
@@ -119,7 +119,7 @@ class Numbers(TableOutcome):
     def costs(self, average: ProcessAverage) -> tuple[Sequence[Smoothers], float, float]:
         models, rows = len(average.smoother_of), average.packed.rows
         # Each model's predictive, and the shifts.
-        row_bytes = 64.0 * models + 4.0 * shifted_smoothers(average) * rows
+        row_bytes = 64.0 * models + 4.0 * average.shifted * rows
         return [process.smoothers for process in average.processes], row_bytes, 0.2 * rows * models
 
     def complements(self, average: ProcessAverage) -> Floats:

@@ -110,7 +110,7 @@ INLINE void sweep_strip(const sweep_block *block, const char *data, ptrdiff_t dr
                 top = larger_floats(powers[j], top);
             }
         }
-        if (__builtin_expect(!any_above(top, HEADROOM), 1)) break;
+        if (__builtin_expect(!lanes_above(top, HEADROOM), 1)) break;
         if (raised) {
             /* Past 2^52 no shift is whole; poisoning the sum sends the column to float64. */
             for (int lane = 0; lane < FLOATS; lane++)

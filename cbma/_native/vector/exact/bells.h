@@ -138,20 +138,24 @@ static void linear_bells(const cbma_models *models, ptrdiff_t block, ptrdiff_t i
     UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) store_floats(out + j * FLOATS, bells[j]);
 }
 
-INLINE void process_bells(cbma_models *models, ptrdiff_t k, ptrdiff_t item, float *out) {
-    const float *summary = models->tree.node_planes + summary_place(models, k, item);
-    const vfloat x = SUMMARY(CBMA_RESIDUAL_HIGH), base = MODEL_FLOATS(CBMA_BASE);
-    const shift_range b = shifts_of(models, k, item, summary);
+/* A Gaussian process's bells, whether the lanes hold models or rows. */
+INLINE void shifted_bells(const float *summary, vfloat base, shift_range b, vfloat *bells) {
+    const vfloat x = SUMMARY(CBMA_RESIDUAL_HIGH);
     const vfloat reach = larger_floats(x, -SUMMARY(CBMA_RESIDUAL_LOW)) * b.radius;
     const vfloat doubt = 3e-7f * magnitude_floats(base) + 1e-5f;
     UNROLL for (int high = 0; high < 2; high++) {
         const vfloat peak = outward(SUMMARY(CBMA_PEAK_LOW + high), high, 2e-7f, 0) + base;
-        store_floats(out + (PEAK_LOW + high) * FLOATS,
-                     peak + b.log_shrink[high] + (high ? doubt : -doubt));
-        store_floats(out + (CENTRE_LOW + high) * FLOATS, x * b.middle + (high ? reach : -reach));
-        store_floats(out + (BEND_LOW + high) * FLOATS,
-                     SUMMARY(CBMA_BEND_LOW + high) * b.shrink[high]);
+        bells[PEAK_LOW + high] = peak + b.log_shrink[high] + (high ? doubt : -doubt);
+        bells[CENTRE_LOW + high] = x * b.middle + (high ? reach : -reach);
+        bells[BEND_LOW + high] = SUMMARY(CBMA_BEND_LOW + high) * b.shrink[high];
     }
+}
+
+INLINE void process_bells(cbma_models *models, ptrdiff_t k, ptrdiff_t item, float *out) {
+    const float *summary = models->tree.node_planes + summary_place(models, k, item);
+    vfloat bells[CBMA_PAIR_PLANES];
+    shifted_bells(summary, MODEL_FLOATS(CBMA_BASE), shifts_of(models, k, item, summary), bells);
+    UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) store_floats(out + j * FLOATS, bells[j]);
 }
 
 /* Makes the item's bells up to model `stop`, a multiple of FLOATS. */
@@ -168,14 +172,30 @@ static void make_bells(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
     models->row.pool->held[slot].bells = stop;
 }
 
+/* The low or high bell's lifted peak, and bend (s - centre)^2 where it is lowest or highest between
+   the two s. */
+INLINE vfloat bell_peak(const vfloat *bells, const vfloat *s, vfloat lift, int high,
+                        vfloat *square) {
+    const vfloat zero = splat_floats(0), right = s[!high] - bells[CENTRE_LOW + high];
+    const vfloat away = larger_floats(larger_floats(bells[CENTRE_HIGH - high] - s[high], right), zero);
+    const vfloat whole = away * away * bells[BEND_HIGH - high], peak = lift + bells[PEAK_LOW + high];
+    *square = smaller_floats(whole, splat_floats(1e30f));
+    /* Where s or its square was cut short, the term has no lower bound. */
+    return high ? peak : peak - larger_floats(larger_floats(away - 1e14f, whole - 1e29f), zero);
+}
+
+/* The log of the term there, to base 2. */
+INLINE vfloat bell_height(const cbma_models *models, vfloat peak, vfloat square, int high) {
+    const float power = models->fit.power * (high ? 1 - 2e-6 : 1 + 2e-6);
+    return smaller_floats(peak - power * log2_1p_floats(square), splat_floats(60));
+}
+
 /* Low or high bounds on each item's sum of terms from model `first` to `stop`, which come to at
    most BELL_RUN vectors. Each step is taken for all of those before the next, so their latencies
    overlap. */
 INLINE void sum_bells(cbma_models *models, ptrdiff_t first, ptrdiff_t stop, const ptrdiff_t *items,
                       ptrdiff_t count, int high, float *sums) {
     vfloat squares[BELL_RUN + 1], terms[BELL_RUN + 1];
-    const vfloat zero = splat_floats(0);
-    const float power = models->fit.power * (high ? 1 - 2e-6 : 1 + 2e-6);
     const ptrdiff_t each = (size_t)(stop - first) / FLOATS, vectors = each * count;
     while (models->interval.spanned_floats < stop)
         span_block_floats(models, models->interval.spanned_floats);
@@ -186,21 +206,14 @@ INLINE void sum_bells(cbma_models *models, ptrdiff_t first, ptrdiff_t stop, cons
         const ptrdiff_t slot = models->row.pool->slots[items[i]],
                         lift = lift_row(models, items[i], high);
         for (ptrdiff_t k = first; k < stop; k += FLOATS, v++) {
-#define BELL(plane) load_floats(bells_of(models, k, slot) + (plane) * FLOATS)
-            const vfloat right = MODEL_FLOATS(CBMA_S_HIGH - high) - BELL(CENTRE_LOW + high);
-            const vfloat left = BELL(CENTRE_HIGH - high) - MODEL_FLOATS(CBMA_S_LOW + high);
-            const vfloat away = larger_floats(larger_floats(left, right), zero);
-            const vfloat square = away * away * BELL(BEND_HIGH - high);
-            squares[v] = smaller_floats(square, splat_floats(1e30f));
-            terms[v] = MODEL_FLOATS(lift) + BELL(PEAK_LOW + high);
-#undef BELL
-            /* Where s or its square was cut short, the term has no lower bound. */
-            if (!high) terms[v] -= larger_floats(larger_floats(away - 1e14f, square - 1e29f), zero);
+            const vfloat s[2] = {MODEL_FLOATS(CBMA_S_LOW), MODEL_FLOATS(CBMA_S_HIGH)};
+            const vfloat *bells = (const vfloat *)bells_of(models, k, slot);
+            terms[v] = bell_peak(bells, s, MODEL_FLOATS(lift), high, squares + v);
         }
     }
-    terms[vectors] = zero;
+    terms[vectors] = splat_floats(0);
     for (ptrdiff_t v = 0; v < vectors; v++)
-        terms[v] = smaller_floats(terms[v] - power * log2_1p_floats(squares[v]), splat_floats(60));
+        terms[v] = bell_height(models, terms[v], squares[v], high);
     for (ptrdiff_t v = 0; v < vectors; v += 2) exp2_abreast(terms + v, 2);
     for (ptrdiff_t i = 0, v = 0; i < count; i++) {
         vfloat sum = terms[v++];

@@ -108,7 +108,10 @@ static double span_bells(cbma_models *models, double log_unit) {
     return width < 0 ? NAN : width;
 }
 
-static double span_loo(cbma_models *models, double negligible) { return span_bells(models, 0); }
+static double span_loo(cbma_models *models, double negligible) {
+    models->interval.negligible = negligible;
+    return span_bells(models, 0);
+}
 
 INLINE vdouble lift_of(const cbma_models *models, ptrdiff_t k, int kind, int high) {
     return of_span(models, k, offsetof(cbma_span, lift) + (2 * kind + high) * sizeof(double));

@@ -78,6 +78,20 @@ typedef struct {
     vfloat log_shrink[2]; /* and on the log of its root, to base 2 */
 } shift_range;
 
+INLINE shift_range range_of_shifts(vfloat middle, vfloat radius) {
+    shift_range b = {middle, radius * (1 + 1e-6f) + 1e-6f * magnitude_floats(middle)};
+    const vfloat most = magnitude_floats(b.middle) + b.radius;
+    const vfloat least = larger_floats(magnitude_floats(b.middle) - b.radius, splat_floats(0));
+    const vfloat growth[2] = {1 + least * least, 1 + most * most};
+    const vfloat inverse = 1 / (growth[0] * growth[1]);
+    b.shrink[0] = growth[0] * inverse * (1 - 1e-6f),
+    b.shrink[1] = growth[1] * inverse * (1 + 1e-6f);
+    b.log_shrink[0] = -0.5f * log2_1p_floats(most * most);
+    const vfloat gap = (growth[1] - growth[0]) * b.shrink[1] * (float)(LOG2_E / 2);
+    b.log_shrink[1] = smaller_floats(b.log_shrink[0] + gap + 1e-6f, splat_floats(0));
+    return b;
+}
+
 /* A term below this at a usual y, to base 2, is not worth a row's shift, or those of a node. */
 #define SLIGHT_FOR_ROW (-14)
 #define SLIGHT_FOR_NODE (-6)
@@ -97,7 +111,7 @@ INLINE int lanes_to_shift(const cbma_models *models, ptrdiff_t k, ptrdiff_t item
     const vfloat peaks =
         SUMMARY(CBMA_PEAK_HIGH) + MODEL_FLOATS(CBMA_BASE) + MODEL_FLOATS(CBMA_USUAL);
     const float slight = is_row ? SLIGHT_FOR_ROW : SLIGHT_FOR_NODE;
-    int known = any_above(peaks, slight) ? FLOATS : 0;
+    int known = lanes_above(peaks, slight) ? FLOATS : 0;
     while (known && !(peaks[known - 1] > slight)) known--;
     return known || k ? known : 1;
 }
@@ -123,17 +137,7 @@ INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t item,
         b.radius = by_sign(lanes - (float)known, b.radius * models->fit.shift_error, b.radius);
         if (item >= models->fit.rows) b.radius += b.middle, b.middle = splat_floats(0);
     }
-    b.radius = b.radius * (1 + 1e-6f) + 1e-6f * magnitude_floats(b.middle);
-    const vfloat most = magnitude_floats(b.middle) + b.radius;
-    const vfloat least = larger_floats(magnitude_floats(b.middle) - b.radius, splat_floats(0));
-    const vfloat growth[2] = {1 + least * least, 1 + most * most};
-    const vfloat inverse = 1 / (growth[0] * growth[1]);
-    b.shrink[0] = growth[0] * inverse * (1 - 1e-6f),
-    b.shrink[1] = growth[1] * inverse * (1 + 1e-6f);
-    b.log_shrink[0] = -0.5f * log2_1p_floats(most * most);
-    const vfloat gap = (growth[1] - growth[0]) * b.shrink[1] * (float)(LOG2_E / 2);
-    b.log_shrink[1] = smaller_floats(b.log_shrink[0] + gap + 1e-6f, splat_floats(0));
-    return b;
+    return range_of_shifts(b.middle, b.radius);
 }
 
 /* An item's pair under the tail score. */

@@ -352,13 +352,13 @@ INLINE int add_tails(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, int 
     const float clipped = power < 3 ? 3e-6f : least;
     const float *pair = pair_floats_of(models, k, row);
     const vfloat a = load_floats(pair + CBMA_A * FLOATS);
-    if (any_above(magnitude_floats(a), WILD_RESIDUAL) && row < models->fit.rows) return 0;
+    if (lanes_above(magnitude_floats(a), WILD_RESIDUAL) && row < models->fit.rows) return 0;
     vfloat middle, radius;
     residual_range_floats(models, k, pair, &middle, &radius);
     const vfloat reach = magnitude_floats(middle) + radius;
     /* Over a wide interval, light models that can only add to a lower bound are left out. */
     if (!upper && k && models->interval.is_wide && !models->interval.is_faint &&
-        !any_above(reach, harmless))
+        !lanes_above(reach, harmless))
         return 1;
 
     /* The tail below rises with x, and the tail above is that below -x. */

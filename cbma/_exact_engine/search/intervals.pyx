@@ -1,32 +1,23 @@
-"""The set of any mixture of conjugate models, under any score, by a search of a tree of rows.
+"""The set of any mixture of conjugate models, under any score, by bounds over intervals of y.
 
-Over an interval of y, a bound shows that all of an item's rows count, or that none does, or leaves
-it open. The search stops once the count is known to be on one side of the threshold. Otherwise it
-splits whichever is the wider, the open nodes or the interval, whose halves inherit the open items.
-Over a very short interval, a root finder takes over.
+Over an interval, a bound shows that a training row counts, or that it does not, or leaves it open.
+The search stops once the count is known to be on one side of the threshold. Otherwise it cuts the
+interval, whose parts inherit the open rows. Over a very short interval, a root finder takes over.
 
 Some shortcuts suit only an ordinary row: a far-out one can scramble the rows' order, or be beyond
 float32. So once a set has cost several passes over the rows, the rest of its search is thorough.
 
-No verdict rests on the constants below, but for the two resolutions. Each was kept because taking
-it out slowed a case of benchmarks/bench_search.py.
+No verdict rests on the constants here or in items.pyx, but for the two resolutions. Each was kept
+because taking it out slowed a case of benchmarks/bench_search.py.
 """
 
 from libc.math cimport INFINITY, NAN, fabs, isinf, isnan, sqrt
 from libc.stdlib cimport free, realloc
-from libc.string cimport memcpy
 
-from cbma._exact_engine.guess cimport Guess, guess_set
-from cbma._exact_engine.layout cimport (
-    ITEM_RUN,
-    LOWER_SIDE,
-    UPPER_SIDE,
-)
-from cbma._exact_engine.rows cimport SetWorker
-from cbma._exact_engine.spans cimport fill_spans
+from cbma._exact_engine.layout cimport ITEM_RUN, LOWER_SIDE, UPPER_SIDE
+from cbma._exact_engine.search.guess cimport guess_set
 from cbma._native.roots cimport Bracket, Probe, open_bracket, power_of_two_below, propose, tighten
 from cbma._native.selection cimport weighted_statistic
-from cbma._native.simd cimport Item
 
 # Bounds split y until an interval is this many predictive scales wide.
 cdef double RESOLUTION = 1e-3
@@ -35,68 +26,18 @@ cdef double FEW_ROWS_RESOLUTION = 2e-2
 cdef Py_ssize_t FEW_ROWS = 3
 # Light models may loosen a bound by this part of the interval's length in scales, up to a limit.
 cdef double SKIPPED = 0.2, MOST_SKIPPED = 0.05
-# A node is split where its rows' own sets differ by this many times the interval's length.
-cdef double NODE_SPREAD = 2.4
 cdef double BELOW_ZERO = -1e-300
-# A node is split once it has stayed open over this many cuts, whatever its spread.
-cdef int PATIENCE = 1
 # How many bounds a set may take before it is thorough: a fixed number, and more for each row.
 cdef Py_ssize_t BUDGET = 6000, BUDGET_A_ROW = 10
 # Around a guessed end, an interval is narrowed by this factor at each cut.
 cdef double ZOOM = 12
 # Under the paper's score, one bound for all rows is tried from these many times further out.
 cdef double FAR_OUT = 3, FARTHEST_OUT = 16
-# Where the tail score's quick bound for far out fails over a wider interval than this, that is cut
-# at once, up to so many times a set.
-cdef double FAR_WIDTH = 1.5
+# The tail score's quick bound for far out may ask for so many cuts a set.
 cdef int FAR_CUTS = 24
-# With up to this many rows of a Gaussian process, splitting a node costs less than a new interval
-# of the tail score.
-cdef Py_ssize_t SHORT_TABLE = 300
-
-
-# What has yet to be tried on an item over the current interval: the two proofs, and a split.
-cdef enum:
-    NOT_COUNTING = 1
-    COUNTING = 2
-    SPLITTING = 4
-    EVERYTHING = 7
-
-
-# An open item, and how many cuts it has stayed open over.
-cdef struct Entry:
-    Py_ssize_t item
-    int age, untried
-
-
-# The items that an interval leaves open, which are on the stack in the tree's order.
-cdef struct Open:
-    Py_ssize_t start, count
-    # The weight of their rows, and of the rows that count throughout.
-    double weight, counted
-    Py_ssize_t rows
 
 
 cdef class SearchWorker(SetWorker):
-    cdef Entry* stack
-    cdef Py_ssize_t capacity
-    # The open rows, their excesses at two points, and their weights.
-    cdef Py_ssize_t* rows
-    cdef double* excess
-    cdef double* other_excess
-    cdef double* weights
-    cdef Guess guess
-    # The width over which the bound for far out last failed, or zero, and the cuts left to it.
-    cdef double failed_width
-    cdef int far_cuts
-    # Under the paper's score, the y below and above which one bound has ruled out every row.
-    cdef double[2] hopeless
-    # Whether the spanned interval is for the far bound, and how many bounds are left in the budget.
-    cdef bint is_far
-    cdef Py_ssize_t budget
-    # In predictive scales.
-    cdef double root_tolerance
-
     def __init__(self, packed, tree, update, row_groups, query, rows_a_task):
         super().__init__(packed, tree, update, row_groups, query, rows_a_task)
         self.root_tolerance = max(packed.tolerance / 1000, 1e-10)
@@ -107,6 +48,23 @@ cdef class SearchWorker(SetWorker):
     def __dealloc__(self):
         free(self.stack)
 
+    cdef void open_all(self, Py_ssize_t root, Open* opened) noexcept nogil:
+        """Puts the root's rows at the bottom of the stack."""
+
+    cdef Open inherit(self, Open parent) noexcept nogil:
+        """A copy above the parent's entries, for which there must be room."""
+
+    cdef bint decide(self, Open* opened, bint expected, bint likely, double length) noexcept nogil:
+        """Settles what it can over the spanned interval, of this `length` in scales. True once the
+        verdict is known. The `expected` one is tried first, and harder where it is `likely`."""
+
+    cdef bint settle_far_out(self, double left, double right, Open* opened) noexcept nogil:
+        """Whether the score has a quick bound for far out, which decides the whole interval."""
+        return False
+
+    cdef void list_rows(self, Open* opened) noexcept nogil:
+        """Writes the open rows to `self.rows`."""
+
     cdef void find_set(self) noexcept nogil:
         cdef double left = -INFINITY
         cdef int i
@@ -115,7 +73,7 @@ cdef class SearchWorker(SetWorker):
         if not self.make_room(0):
             return
         self.models.interval.is_thorough, self.budget = False, BUDGET + BUDGET_A_ROW * self.size
-        self.open_around_threshold(root, self.rank_threshold, &everyone)
+        self.open_all(root, &everyone)
         self.guess = guess_set(self, root)
         self.far_cuts, self.hopeless[0], self.hopeless[1] = FAR_CUTS, -INFINITY, INFINITY
         if self.rule.has_floor:
@@ -138,41 +96,14 @@ cdef class SearchWorker(SetWorker):
     cdef bint make_room(self, Py_ssize_t start) noexcept nogil:
         """For two lists from `start` on, each of which could have every row."""
         cdef Py_ssize_t needed = start + 2 * self.size + 2
-        cdef Entry* grown
+        cdef void* grown
         if needed > self.capacity:
-            grown = <Entry*>realloc(self.stack, 2 * needed * sizeof(Entry))
+            grown = realloc(self.stack, 2 * needed * self.entry_bytes)
             if grown == NULL:
                 self.found.overflowed = True
                 return False
             self.stack, self.capacity = grown, 2 * needed
         return True
-
-    cdef Py_ssize_t parts(self, Py_ssize_t item, Entry* parts) noexcept nogil:
-        """Writes a node's halves or rows, and returns their number."""
-        cdef const Item* node = &self.models.tree.items[item]
-        cdef Py_ssize_t i
-        if node.left >= 0:
-            parts[0], parts[1] = Entry(node.left, 0, EVERYTHING), Entry(node.right, 0, EVERYTHING)
-            return 2
-        for i in range(node.size):
-            parts[i] = Entry(self.order[node.first + i], 0, EVERYTHING)
-        return node.size
-
-    cdef void open_around_threshold(
-        self, Py_ssize_t item, double needed, Open* opened
-    ) noexcept nogil:
-        """Lists the largest items that each lie on one side of the threshold's place. Rows are
-        sorted by score, so near a set's edge those before it count, and those after it do not."""
-        cdef const Item* node = &self.models.tree.items[item]
-        if not 0 < needed < node.weight:
-            self.stack[opened.count] = Entry(item, 0, EVERYTHING)
-            opened.count += 1
-        elif node.left < 0:
-            opened.count += self.parts(item, self.stack + opened.count)
-        else:
-            self.open_around_threshold(node.left, needed, opened)
-            needed -= self.models.tree.items[node.left].weight
-            self.open_around_threshold(node.right, needed, opened)
 
     cdef bint ends_at(self, double y) noexcept nogil:
         """Whether the last piece found is this set's, and ends at y."""
@@ -180,112 +111,6 @@ cdef class SearchWorker(SetWorker):
             self.found.pieces[self.found.count - 1].row == self.slot
             and self.found.pieces[self.found.count - 1].upper == y
         )
-
-    cdef Open inherit(self, Open parent) noexcept nogil:
-        """A copy above the parent's list, for which there must be room."""
-        cdef Py_ssize_t i, start = parent.start + parent.count
-        cdef Entry entry
-        for i in range(parent.count):
-            entry = self.stack[parent.start + i]
-            self.stack[start + i] = Entry(entry.item, entry.age + 1, EVERYTHING)
-        return Open(start, parent.count, parent.weight, parent.counted, parent.rows)
-
-    cdef inline bint is_decided(self, const Open* opened) noexcept nogil:
-        return not opened.counted < self.rank_threshold <= opened.counted + opened.weight
-
-    cdef bint settle(self, Open* opened, bint counting) noexcept nogil:
-        """Tries to prove that items count, worst scores first; or that they do not, best first.
-        Drops those that it settles, and returns whether that decided the verdict. Unless the
-        search is thorough, it stops at half a run of items that stay open."""
-        cdef Entry* entries = self.stack + opened.start
-        cdef Py_ssize_t[ITEM_RUN] items, places
-        cdef double[ITEM_RUN] excess
-        cdef const Item* records = self.models.tree.items
-        cdef Py_ssize_t i, listed, place, settled, done = 0, kept = 0, failures = 0
-        cdef Open now = opened[0]
-        cdef Entry entry
-        cdef double weight, enough
-        cdef int proof = COUNTING if counting else NOT_COUNTING
-        while done < now.count and (self.models.interval.is_thorough or 2 * failures < ITEM_RUN):
-            # No more are tried at once than could be needed.
-            enough = self.rank_threshold - now.counted
-            enough, listed = enough if counting else now.weight - enough + 1, 0
-            while done < now.count and listed < ITEM_RUN and enough > 0:
-                place = done if counting else now.count - 1 - done
-                if not entries[place].untried & proof:
-                    failures += 1
-                else:
-                    entries[place].untried &= ~proof
-                    items[listed], places[listed] = entries[place].item, place
-                    enough -= records[items[listed]].weight
-                    listed += 1
-                done += 1
-            if listed:
-                self.budget -= listed
-                (self.models.score.bound_far if self.is_far else self.models.score.bound)(
-                    &self.models, items, listed, counting, excess
-                )
-            # Without branches, which no processor could predict.
-            for i in range(listed):
-                settled = excess[i] <= 0 if counting else excess[i] >= 0
-                weight = records[items[i]].weight * settled
-                entries[places[i]].item = items[i] | -settled
-                now.weight -= weight
-                now.rows -= records[items[i]].size * settled
-                now.counted += weight * counting
-                failures = (failures + 1) * (1 - settled)
-            if self.is_decided(&now):
-                opened[0] = now
-                return True
-        if now.rows < opened.rows:
-            for i in range(now.count):
-                entry = entries[i]
-                entries[kept] = entry
-                kept += entry.item >= 0
-            now.count = kept
-            opened[0] = now
-        return False
-
-    cdef bint split_nodes(self, Open* opened, double width) noexcept nogil:
-        """Replaces by their parts the nodes that a proof failed on, and that are wider than this;
-        or all nodes, where it is negative. Returns whether there were any."""
-        cdef Entry* entries = self.stack + opened.start
-        cdef Entry* result = entries + self.size + 1
-        cdef Entry entry
-        cdef Py_ssize_t i, count = 0
-        cdef bint any_split = False
-        for i in range(opened.count):
-            entry = entries[i]
-            if entry.item >= self.models.fit.rows and (
-                width < 0 or SPLITTING <= entry.untried < EVERYTHING and (
-                    width == 0 or entry.age > PATIENCE
-                    or self.ops.node_spread(&self.models, entry.item) > width
-                )
-            ):
-                count += self.parts(entry.item, result + count)
-                any_split = True
-            else:
-                if entry.untried != EVERYTHING:
-                    entry.untried &= ~SPLITTING
-                result[count] = entry
-                count += 1
-        memcpy(entries, result, count * sizeof(Entry))
-        opened.count = count
-        return any_split
-
-    cdef bint decide(self, Open* opened, bint expected, bint likely, double width) noexcept nogil:
-        """Settles what it can over the spanned interval. True once the verdict is known. Where the
-        `expected` one is `likely`, it is followed down the tree before the other is tried."""
-        if self.models.score.by_tails and self.models.fit.smoothers and self.size <= SHORT_TABLE:
-            width = 0
-        while likely:
-            if self.settle(opened, expected):
-                return True
-            likely = self.split_nodes(opened, 0)
-        while not (self.settle(opened, expected) or self.settle(opened, not expected)):
-            if not self.split_nodes(opened, 0 if self.models.interval.is_thorough else width):
-                return False
-        return True
 
     cdef bint expects_acceptance(self, double left, double right) noexcept nogil:
         return (left < self.guess.ends[1] or self.models.side == LOWER_SIDE) and (
@@ -337,7 +162,7 @@ cdef class SearchWorker(SetWorker):
             width = self.span(left, right, min(max(SKIPPED * length, 1e-7), MOST_SKIPPED))
             if isnan(width) or self.decide(
                 &opened, self.expects_acceptance(left, right),
-                self.is_beside_end(left, right, side), NODE_SPREAD * length,
+                self.is_beside_end(left, right, side), length,
             ):
                 if opened.counted >= self.rank_threshold or (
                     isnan(width) and self.models.side == UPPER_SIDE
@@ -361,35 +186,6 @@ cdef class SearchWorker(SetWorker):
         self.explore(left, cut, opened)
         self.explore(cut, right, opened)
 
-    cdef bint settle_far_out(self, double left, double right, Open* opened) noexcept nogil:
-        """Whether the score's quick bound for far out decides the whole interval."""
-        cdef double centre = self.guess.centre
-        cdef double horizon = max(self.guess.horizon, left - centre, centre - right)
-        cdef bint is_above = self.guess.far[1] <= left
-        cdef bint counting = self.models.side == (LOWER_SIDE if is_above else UPPER_SIDE)
-        cdef Py_ssize_t i
-        cdef bint is_too_wide
-        self.failed_width = 0
-        if self.models.score.span_far == NULL or not (right <= self.guess.far[0] or is_above):
-            return False
-        # A Jacobian falls to nothing at infinity, and so would the bound.
-        fill_spans(
-            &self.rule, left, max(min(right, centre + horizon), left), self.models.interval.spans
-        )
-        self.failed_width = self.models.score.span_far(&self.models, is_above)
-        if isnan(self.failed_width):
-            return False
-        self.is_far = True
-        while not self.settle(opened, counting):
-            is_too_wide = self.failed_width > 10 * FAR_WIDTH and self.far_cuts > 0
-            if is_too_wide or not self.split_nodes(opened, 0):
-                for i in range(opened.start, opened.start + opened.count):
-                    self.stack[i].untried = EVERYTHING
-                self.is_far = False
-                return False
-        self.is_far = False
-        return True
-
     cdef double far_cut(self, double left, double right) noexcept nogil:
         """Where to cut an interval that reaches far out and is not worth bounding whole, or NaN.
 
@@ -405,7 +201,7 @@ cdef class SearchWorker(SetWorker):
                 return self.guess.far[1]
             if self.guess.ends[0] < right and left < self.guess.ends[1]:
                 return NAN
-            if self.far_cuts and self.failed_width > FAR_WIDTH:
+            if self.far_cuts and self.failed_widely:
                 self.far_cuts -= 1
                 cut = self.cut(left, right)
                 return cut if left < cut < right else NAN
@@ -443,16 +239,9 @@ cdef class SearchWorker(SetWorker):
             return NAN
         return centre + side * min(step, 2 * self.guess.horizon)
 
-    cdef void list_rows(self, Open* opened) noexcept nogil:
-        cdef Py_ssize_t i
-        while self.split_nodes(opened, -1):
-            pass
-        for i in range(opened.count):
-            self.rows[i] = self.stack[opened.start + i].item
-
     cdef void measure(self, double y, Open opened, double* excess) noexcept nogil:
         """Each listed row's excess at y, over the new row's score."""
-        cdef Py_ssize_t i, run, count = opened.count
+        cdef Py_ssize_t i, run, count = opened.rows
         if isnan(self.span_point(y)):
             for i in range(count):
                 excess[i] = -1 if self.models.side == UPPER_SIDE else 1
@@ -470,9 +259,9 @@ cdef class SearchWorker(SetWorker):
         """The margin that the open rows' excesses give. Reorders them."""
         cdef double needed = self.rank_threshold - opened.counted
         cdef Py_ssize_t i
-        for i in range(opened.count):
+        for i in range(opened.rows):
             self.weights[i] = self.models.tree.items[self.rows[i]].weight
-        return Probe(y, -weighted_statistic(excess, self.weights, opened.count, needed))
+        return Probe(y, -weighted_statistic(excess, self.weights, opened.rows, needed))
 
     cdef Probe probe(self, double y, Open opened) noexcept nogil:
         self.measure(y, opened, self.excess)
@@ -493,7 +282,7 @@ cdef class SearchWorker(SetWorker):
                 return
         self.measure(left, opened, self.excess)
         self.measure(right, opened, self.other_excess)
-        for i in range(opened.count):
+        for i in range(opened.rows):
             weight = self.models.tree.items[self.rows[i]].weight
             throughout += weight * (self.excess[i] <= 0 and self.other_excess[i] <= 0)
             starting += weight * (self.other_excess[i] <= 0 < self.excess[i])
