@@ -23,6 +23,12 @@ def known_groups(labels: Sequence[Any]) -> str:
     return f"The training rows have {len(labels):,}: {shown}. {NEW_GROUPS}"
 
 
+def reworded(message: str) -> str:
+    """patsy's refusal of a row, which is worded as ours are where a level is unseen."""
+    own = message.replace("does not match any of", "is an unseen category, not among")
+    return message if own == message else f"{own}. {NEW_GROUPS}"
+
+
 def one_group(count: int) -> Indices:
     """Read-only zeros that take no memory, made in a fraction of ``np.broadcast_to``'s time."""
     return np.ndarray(count, np.intp, buffer=bytes(8), strides=(0,))

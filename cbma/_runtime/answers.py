@@ -101,7 +101,7 @@ def _warn_of_p_values(predictor: Fitted, call: Call, model: int | None, edge_ess
         low_ess=int(np.count_nonzero(edge_ess < LOW_ESS)),
         least_ess=edge_ess.min(),
         most_unreliable_rows=predictor._unreliable_rows(model, thresholds),
-        doubt=call.rows.doubt_of_ranks,
+        doubt=call.doubt_of_ranks,
     ).warn()
 
 
@@ -215,7 +215,7 @@ def counted_sets(
             unreliable = predictor._unreliable_rows(request.models[position], thresholds[level])
             if unreliable or unsure[slot]:
                 counts = replace(counts, unsure=unsure[slot], most_unreliable_rows=unreliable)
-        if doubt := call.rows.doubt or (None if request.credible else call.rows.doubt_of_ranks):
+        if doubt := call.rows.doubt or (None if request.credible else call.doubt_of_ranks):
             counts = replace(counts, doubt=doubt)
         answers.append((sets, counts))
     return answers

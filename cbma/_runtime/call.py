@@ -113,6 +113,11 @@ class Call:
     options: Options
     weights: RowWeights | None = None
 
+    @property
+    def doubt_of_ranks(self) -> str | None:
+        """Whoever weighs the new rows knows that they are unlike the training rows."""
+        return self.rows.doubt_of_ranks if self.options.new_weights is None else None
+
     def weights_of(self, row_slice: slice) -> RowWeights | None:
         return None if self.weights is None else self.weights.take(row_slice)
 

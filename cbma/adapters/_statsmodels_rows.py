@@ -17,6 +17,7 @@ from cbma._input.arrays import (
     require_finite,
 )
 from cbma._input.frames import as_pandas, frame_matrix, is_frame, read_frame, require_columns
+from cbma._input.groups import NEW_GROUPS, reworded
 from cbma.adapters._traced import TRACING
 
 
@@ -90,7 +91,7 @@ class DesignBuilder:
                     built = spec.get_model_matrix(frame, na_action="raise")
                 except DataMismatchWarning as error:
                     raise ValueError(
-                        f"X has an unseen category. {str(error).split('. ')[0]}."
+                        f"X has an unseen category. {str(error).split('. ')[0]}. {NEW_GROUPS}"
                     ) from None
             names = list(built.columns)
         else:
@@ -99,7 +100,7 @@ class DesignBuilder:
             try:
                 [built] = patsy.build_design_matrices([spec], frame, NA_action="raise")
             except patsy.PatsyError as error:
-                raise ValueError(f"X does not fit the formula: {error.message}") from None
+                raise ValueError(f"X does not fit the formula: {reworded(error.message)}") from None
             names = spec.column_names
         # An ordered model has thresholds in place of the formula's intercept.
         kept = [len(names) == self.width or name != "Intercept" for name in names]

@@ -16,6 +16,7 @@ from cbma._conjugate.transforms import IDENTITY, NAMED, Transform, read_transfor
 from cbma._input.arrays import Array, Floats, require_finite
 from cbma._input.covariates import Covariates
 from cbma._input.frames import time_zone_of
+from cbma._input.groups import reworded
 from cbma._input.row_wise import dependent_output
 from cbma._input.text import check_levels, check_spellings
 from cbma._warnings import InputWarning, RowError, warn
@@ -221,9 +222,7 @@ class FormulaInputs(Inputs):
         try:
             matrix = self._build(frame)
         except patsy.PatsyError as error:
-            reason = error.message.replace(
-                "does not match any of", "is an unseen category, not among"
-            )
+            reason = reworded(error.message)
             if "outermost knots" in reason:
                 reason = (
                     "it lies outside the range of the training rows, where a bs() spline is not "

@@ -119,5 +119,5 @@ def doubt_of_variances(hard: int, count: int, rows: int, has_clusters: bool) -> 
     return (
         f"{hard:,} of {count:,} new rows are less like the training rows than most of those "
         f"are like each other, so their sets may cover less than promised. {clusters}If the rows "
-        "have shifted, refit on recent ones, or use weights."
+        "have shifted, refit on recent ones, or give train_weights and new_weights."
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula
 import statsmodels.formula.api as smf
 from conjugate import loglik_of
 from problems import assert_same_sets
@@ -166,3 +167,12 @@ def without_data(fit):
 def test_fits_that_cannot_work(results, message):
     with pytest.raises((ValueError, TypeError), match=message):
         from_statsmodels(results())
+
+
+@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
+def test_an_unseen_category_is_refused_and_points_to_clusters(engine, monkeypatch):
+    monkeypatch.setattr(statsmodels.formula.options, "formula_engine", engine)
+    model = from_statsmodels(smf.ols("real ~ z + C(g)", DATA).fit(), rng=0)
+    predictor = cbma.from_models([model], DATA[["z", "g"]], DATA.real)
+    with pytest.raises(ValueError, match=r"(?=.*'q').*unseen category.*clusters="):
+        predictor.predict_set(pd.DataFrame({"z": [0.0, 1.0], "g": ["a", "q"]}))

@@ -209,6 +209,8 @@ def test_new_subjects_get_one_warning_that_names_clusters():
         with pytest.warns(cbma.InputWarning, match="less like the training.*clusters=") as caught:
             ask(new)
         assert len(caught) == 1
+    # Whoever weighs the new rows knows that they have shifted.
+    fit.predict_set(new, train_weights=np.linspace(0.5, 1, len(Y)), new_weights=1)
 
 
 @pytest.mark.parametrize("outcome", ["number", "class"])
