@@ -30,7 +30,7 @@ _ROWS_SHOWN = 6
 
 def _warn_of_type(unseen: Array, classes: Sequence[Any]) -> None:
     kinds = {isinstance(label, str) for label in classes}
-    if odd := [label for label in unseen[:1000].tolist() if isinstance(label, str) not in kinds]:
+    if odd := [label for label in unseen.tolist() if isinstance(label, str) not in kinds]:
         warn(
             InputWarning,
             f"y has the label {odd[0]!r}, but no class is of that type, so no set holds it. The "

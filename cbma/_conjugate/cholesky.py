@@ -80,11 +80,6 @@ class Factor(Decomposition):
     def for_new_rows(self) -> Self:
         return replace(self, basis=np.empty((0, 0)))
 
-    def _centred(self, z: Floats) -> tuple[Floats, Floats]:
-        w = self.whitening
-        means = z @ w**2 / (w @ w)
-        return means, w * (z - means[:, None])
-
     def _fits(self, means: Floats, *of_signal: Floats) -> SignalFits:
         coefficients, residuals, complements, squares = (part[None] for part in of_signal)
         complements, constants = np.maximum(complements, 1e-16), np.array([self.log_constant])

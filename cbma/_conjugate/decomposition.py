@@ -48,6 +48,12 @@ class Decomposition(ABC):
     def fit(self, z: Floats, signals: Floats) -> SignalFits:
         """``z`` is (responses, n)."""
 
+    def _centred(self, z: Floats) -> tuple[Floats, Floats]:
+        """The weighted means, and z less those, whitened."""
+        w = self.whitening
+        means = z @ w**2 / (w @ w)
+        return means, w * (z - means[:, None])
+
     def hat_gains(self, signals: Floats) -> Floats:
         """(G, r) with which H = w w' / w'w + B diag(these) B'."""
         return self.gains(signals)

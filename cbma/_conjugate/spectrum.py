@@ -71,9 +71,7 @@ class Spectrum(Decomposition):
 
     def fit(self, z: Floats, signals: Floats) -> SignalFits:
         w, total, gains = self.whitening, self.whitening @ self.whitening, self.gains(signals)
-        hat = self.hat_gains(signals)
-        means = z @ w**2 / total
-        centred = w * (z - means[:, None])
+        hat, (means, centred) = self.hat_gains(signals), self._centred(z)
         effects = centred @ self.basis
         shrunk = (hat[:, None] * effects).reshape(len(hat) * len(z), -1)
         residuals, complements = np.empty((len(hat), *z.shape)), np.empty((len(hat), len(w)))

@@ -34,12 +34,16 @@ def _library_of_bases(bases: tuple[type, ...]) -> str:
     return next((package for package in packages if package in known), packages[0])
 
 
+def is_awkward_arrow(dtype: Any) -> bool:
+    """pandas itself can do little with Arrow's dictionaries and views of text."""
+    return str(getattr(dtype, "pyarrow_dtype", "")).startswith(("dictionary", "string_view"))
+
+
 def _is_misread_by_numpy(column: Any, library: str) -> bool:
     """NumPy may put a level in a dictionary's missing cell, has no 128-bit integers or views of
     text, and would round large integers that are beside a missing one."""
     if library == "pandas" and hasattr(column, "array"):
-        kind = str(getattr(getattr(column, "dtype", None), "pyarrow_dtype", ""))
-        return kind.startswith(("dictionary", "string_view"))
+        return is_awkward_arrow(getattr(column, "dtype", None))
     if library not in ("narwhals", "polars", "pyarrow") or not hasattr(column, "null_count"):
         return False
     kind = str(getattr(column, "type" if library == "pyarrow" else "dtype", "")).lower()

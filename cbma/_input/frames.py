@@ -16,6 +16,7 @@ from cbma._input.arrays import (
     as_array,
     as_finite_column,
     as_numbers,
+    is_awkward_arrow,
     library_of,
     require_finite,
 )
@@ -150,9 +151,7 @@ def as_pandas(rows: Any, what: str) -> Any:
     import pandas
 
     if isinstance(rows := read_frame(rows), pandas.DataFrame):
-        # pandas itself can do little with Arrow's dictionaries and views of text.
-        kinds = (str(getattr(dtype, "pyarrow_dtype", "")) for dtype in rows.dtypes)
-        odd = [j for j, kind in enumerate(kinds) if kind.startswith(("dictionary", "string_view"))]
+        odd = [j for j, dtype in enumerate(rows.dtypes) if is_awkward_arrow(dtype)]
         rows = rows.copy(deep=False) if odd else rows
         for j in odd:
             cells = pandas.Series(as_array(column := rows.iloc[:, j], what), rows.index)

@@ -153,10 +153,8 @@ def read_clusters(clusters: Any, X: Any, groups: Groups) -> Groups:
     """``clusters`` has a label for each training row, or names a column of X."""
     labels = clusters if group_column(clusters, X, "clusters") is None else X[clusters]
     members = read_groups(labels, groups.rows, groups.index, what="clusters")[0]
-    pairs = set(
-        zip(members.codes.tolist(), (groups.codes // max(groups.classes, 1)).tolist(), strict=True)
-    )
-    if groups.labels is not None and len(pairs) == len(groups.labels):
+    pairs = np.column_stack([members.codes, groups.codes // max(groups.classes, 1)])
+    if groups.labels is not None and len(np.unique(pairs, axis=0)) == len(groups.labels):
         raise ValueError(
             "Each of the groups lies within one of the clusters, so a new cluster would have no "
             "group to be ranked in. Leave groups out, or use groups that hold several clusters."

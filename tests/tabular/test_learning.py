@@ -3,6 +3,7 @@
 import pickle
 import sys
 import warnings
+from dataclasses import replace
 
 import learned_oracle
 import numpy as np
@@ -136,6 +137,31 @@ def test_ranks_equal_those_of_the_full_matrices(n, most_teachers, score, monkeyp
     frame, y = with_gaps(n, 3)
     predictor = cbma.from_data(frame[:n], y, score=score, widen=False, set_aside=False)
     check_ranks(predictor, frame, y, frame[:n])
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10_000), st.sampled_from([1, 1e-3, 1e-7]), st.booleans(), st.booleans())
+@pytest.mark.filterwarnings("ignore::cbma.CBMAWarning")
+def test_strips_of_rows_give_the_sets_that_the_tree_does(seed, noise, has_zeros, is_weighted):
+    """With groups that start inside a strip, rows far out, and a y beyond float32."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(41, 130)
+    X = rng.normal(size=(n + 6, 3))
+    y = np.square(3 + X[:n, 0] + noise * rng.standard_t(3, n))
+    y[: 7 * has_zeros], X[-2:] = 0, X[-2:] * [[8], [300]]
+    fit = cbma.from_data(X[:n], y, groups=np.arange(n) % 3 > 0, widen=False)
+    options = {"groups": np.arange(6) % 2 > 0, "alpha": (0.1, 0.5)}
+    options["train_weights"] = rng.integers(0, 4, n) if is_weighted else None
+    in_strips = fit._space.average(None)
+    assert in_strips.packed.trees["both"].strips is not None
+    found = [fit.predict_set(X[n:], **options) for _ in each_instruction_set()]
+    packed = replace(in_strips.packed, in_strips=False, trees={})
+    fit._space.averages[None] = replace(in_strips, packed=packed)
+    for level, expected in enumerate(fit.predict_set(X[n:], **options)):
+        for sets in found:
+            np.testing.assert_array_equal(sets[level].n_pieces, expected.n_pieces)
+            for j in range(6):
+                np.testing.assert_allclose(sets[level].intervals(j), expected.intervals(j), 1e-6)
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from cbma.tabular._reading.numerals import (
 )
 from cbma.tabular._reading.times import (
     ORDERS,
+    YEAR_SECONDS,
     array_seconds,
     choose_first_year,
 )
@@ -41,7 +42,7 @@ class Rule:
         """With what it takes from X's own times."""
         filled = seconds[np.isfinite(seconds)]
         if self.kind == "dates" and self.first_year is None and len(filled):
-            years = 1970 + np.array([filled.min(), filled.max()]) // (365.2425 * 86400)
+            years = 1970 + np.array([filled.min(), filled.max()]) // YEAR_SECONDS
             return replace(self, first_year=choose_first_year(years.clip(100, 9999).tolist()))
         return (
             replace(self, longest=float(filled.max(initial=0)))

@@ -13,6 +13,8 @@ import numpy as np
 from cbma._input.arrays import Array, Floats
 
 DAY_FIRST, MONTH_FIRST, YEAR_FIRST = ORDERS = "day first", "month first", "year first"
+#: The mean Gregorian year.
+YEAR_SECONDS = 365.2425 * 86400
 # With nothing else to go by, the last of a column's two-digit years is this at the latest.
 _LAST_YEAR = 2049
 

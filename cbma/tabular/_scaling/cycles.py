@@ -6,9 +6,10 @@ import numpy as np
 
 from cbma._input.arrays import Booleans, Floats
 from cbma.tabular._reading.table import Cells
+from cbma.tabular._reading.times import YEAR_SECONDS
 
 _DAY = 86400.0
-_WEEK, _YEAR = 7 * _DAY, 365.2425 * _DAY
+_WEEK = 7 * _DAY
 # The dates all fall at one point of a cycle where their mean direction is this long. Midnights on
 # both sides of a change of the clocks do.
 _ONE_POINT = 0.98
@@ -31,7 +32,7 @@ class Cycles:
         cycles = cls([], [])
         for place in np.flatnonzero(is_date).tolist():
             seconds, start = numbers[~np.isnan(numbers[:, place]), place], 0.0
-            for period in (_DAY, _WEEK, _YEAR):
+            for period in (_DAY, _WEEK, YEAR_SECONDS):
                 if not len(seconds) or np.ptp(seconds) < 2 * period:
                     break
                 if abs(direction := _directions(seconds, period).mean()) > _ONE_POINT:
