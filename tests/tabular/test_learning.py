@@ -19,7 +19,6 @@ from cbma._runtime import call
 from cbma.tabular import _covariances, _training
 from cbma.tabular._covariances import RESPONSES
 from cbma.tabular._learning import payback, posterior, teachers
-from cbma.tabular._learning.columns import Inputs
 from cbma.tabular._learning.terms import Distance, Terms
 from cbma.tabular._numbers import average, learning
 
@@ -35,7 +34,7 @@ def with_gaps(n, new=0):
 
 def posterior_of(frame, y):
     space = cbma.from_data(frame, y, set_aside=False)._space
-    return learning._at_prior(space, np.arange(len(y)), RESPONSES)[0]
+    return learning._start(space, np.arange(len(y)), RESPONSES)[0]
 
 
 def differences(function, theta):
@@ -73,10 +72,7 @@ def test_every_slope_equals_its_finite_differences(seed):
 
 def without_row(fit, row):
     """The same prior and columns, on the other rows."""
-    rows = Inputs(*(np.delete(own, row, axis=0) for own in vars(fit.rows).values()))
-    others = posterior.Posterior(
-        fit.columns, rows, np.delete(fit.targets[1:], row, axis=1), np.zeros((1, 1))
-    )
+    others = fit.of_rows(np.delete(np.arange(fit.df + 1), row))
     others.prior = fit.prior
     return others
 
@@ -90,11 +86,11 @@ def left_out_log_densities(fit, theta):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_what_a_row_taught_is_what_learning_without_it_loses(seed, monkeypatch):
-    monkeypatch.setattr(posterior, "_LEAST_GAIN", 1e-6)
+    monkeypatch.setattr(posterior, "_LEAST_GAIN", 1e-8)
     monkeypatch.setattr(posterior, "MOST_STEPS", 100)
     frame, y = table(80, seed)
     whole = posterior_of(frame, y)
-    fit = posterior.Posterior(whole.columns, whole.rows, np.log(y)[None], np.zeros((1, 1)))
+    fit = posterior.Posterior(whole.columns, whole.rows, np.log(y)[None], np.zeros((1, 80)))
     top = fit.climb(fit.at(fit.prior.mean), lambda steps: None)
     theta, lost = top.point.theta, []
     for row in range(80):
@@ -131,7 +127,7 @@ def check_ranks(predictor, frame, y, scaled_by, landmarks=None):
 
 
 @pytest.mark.parametrize("score", ["loo", "tail"])
-@pytest.mark.parametrize(("n", "most_teachers"), [(45, 800), (300, 200)])
+@pytest.mark.parametrize(("n", "most_teachers"), [(45, 1000), (300, 200)])
 def test_ranks_equal_those_of_the_full_matrices(n, most_teachers, score, monkeypatch):
     monkeypatch.setattr(teachers, "MOST_TEACHERS", most_teachers)
     frame, y = with_gaps(n, 3)
@@ -256,15 +252,43 @@ def test_a_new_row_is_one_more_row(score, low_rank):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_typo_is_not_learned_as_noise(seed):
+@pytest.mark.parametrize("n", [200, 700])
+def test_a_typo_is_not_learned_as_noise(n, seed):
     rng = np.random.default_rng(seed)
-    X = rng.normal(size=(200, 5))
-    y, row = 30 + X.sum(axis=1) + rng.normal(size=200), np.abs(X[:, 0]).argmax()
+    X = rng.normal(size=(n, 5))
+    y, row = 30 + X.sum(axis=1) + rng.normal(size=n), np.abs(X[:, 0]).argmax()
     clean = cbma.from_data(X, y).predict_set(X[row]).size
     y[row] += 15
     with pytest.warns(cbma.InputWarning, match=f"row {row}:"):
         predictor = cbma.from_data(X, y)
     np.testing.assert_allclose(predictor.predict_set(X[row]).size, clean, rtol=0.25)
+
+
+def test_a_long_tables_heavy_tails_teach_the_noise():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(900, 3))
+    y = X[:, 0] + rng.normal(size=900)
+    y[X[:, 1].argsort()[-4:]] += [6.5, -6.5, 6.5, -6.5]
+    assert len(cbma.from_data(X, y)._space.learned.teachers) == 900
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_from_a_third_ends_as_high_and_ignores_order(seed, monkeypatch):
+    (frame, y), order = table(620, seed), np.random.default_rng(seed).permutation(620)
+    fit = cbma.from_data(frame, y)
+    shuffled = cbma.from_data(frame.iloc[order, ::-1], y[order])
+    assert_same_sets(shuffled.predict_set(frame[:5]), fit.predict_set(frame[:5]), 1e-6)
+    monkeypatch.setattr(learning, "_MANY_TEACHERS", 1000)
+    whole, cold = posterior_of(frame, y), cbma.from_data(frame, y)._space.learned.theta
+    # Each stops within about 0.6 of the top.
+    assert 0 < abs(whole.at(fit._space.learned.theta).height - whole.at(cold).height) < 2
+
+
+def test_a_third_of_the_rows_may_all_have_one_y(monkeypatch):
+    monkeypatch.setattr(learning, "shuffled", lambda cells, labels, y: np.arange(len(y)))
+    frame, y = table(600)
+    fit = cbma.from_data(frame, y * (np.arange(600) >= 200))
+    assert set(fit.summary()["kind"]) == {"learned"}
 
 
 def test_neither_loading_nor_unpickling_learns_again(tmp_path, monkeypatch, low_rank):

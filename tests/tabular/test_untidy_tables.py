@@ -143,14 +143,18 @@ def fanning(rng, n):
 
 
 def test_widening_covers_noisy_rows_more_often_and_leaves_quiet_ones_alone():
-    rng = np.random.default_rng(0)
-    (X, y), (new, new_y) = fanning(rng, 200), fanning(rng, 1000)
-    plain = cbma.from_data(X, y, widen=False).predict_set(new)
-    predictor = cbma.from_data(X, y)
-    sets = predictor.predict_set(new)
-    noisy, quiet = new[:, 0] > 0.6, new[:, 0] < -0.6
-    assert plain.contains(new_y)[noisy].mean() < sets.contains(new_y)[noisy].mean()
-    np.testing.assert_allclose(sets.size[quiet], plain.size[quiet])
+    """Over several tables, since the plain sets of one may be long enough by chance."""
+    rng, gains = np.random.default_rng(0), []
+    for _ in range(8):
+        (X, y), (new, new_y) = fanning(rng, 200), fanning(rng, 1000)
+        plain = cbma.from_data(X, y, widen=False).predict_set(new)
+        predictor = cbma.from_data(X, y)
+        sets = predictor.predict_set(new)
+        noisy, quiet = new[:, 0] > 0.6, new[:, 0] < -0.6
+        gains.append(sets.contains(new_y)[noisy].mean() - plain.contains(new_y)[noisy].mean())
+        np.testing.assert_allclose(sets.size[quiet], plain.size[quiet])
+    assert min(gains) >= 0
+    assert np.mean(gains) > 0.02
     check_sets(predictor, new[noisy][:4], np.linspace(-8, 8, 161))
 
 

@@ -9,15 +9,16 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from cbma._conjugate.cholesky import cholesky, solve
-from cbma._input.arrays import Floats
+from cbma._input.arrays import Floats, Indices
 from cbma._runtime.threads import map_in_threads
 from cbma.tabular._learning.columns import Columns, Inputs
 from cbma.tabular._learning.prior import Prior
 from cbma.tabular._learning.terms import Term, Terms
 
 MOST_STEPS = 12
-# It stops once a step promises less than this in log posterior.
-_LEAST_GAIN = 0.1
+# It stops once a step promises less than this in log posterior for each row, which is about the
+# part by which the step would shorten the sets.
+_LEAST_GAIN = 1e-3
 # No part of theta moves further than this in a step. A step that falls is tried shorter.
 _LONGEST_STEP, _SHORTENINGS = 2.5, (1, 1 / 3, 1 / 9, 1 / 27)
 # With fewer rows, a term is done before a thread could start.
@@ -70,7 +71,12 @@ class Posterior:
         self.columns, self.rows, self.prior = columns, rows, Prior.of(columns, rows)
         self.df = z.shape[1] - 1
         self.targets = np.vstack([np.ones(z.shape[1]), z - z.mean(axis=1, keepdims=True)])
-        self.log_jacobians = log_jacobians.mean(axis=1) * self.df
+        self.log_jacobians = log_jacobians
+
+    def of_rows(self, rows: Indices) -> "Posterior":
+        """Given only these."""
+        inputs = Inputs(*(part[rows] for part in vars(self.rows).values()))
+        return Posterior(self.columns, inputs, self.targets[1:, rows], self.log_jacobians[:, rows])
 
     def at(self, theta: Floats) -> Point:
         """Raises ``LinAlgError`` where float64 cannot hold C."""
@@ -87,13 +93,16 @@ class Posterior:
         if not ((squares > 1e-280) & (squares < 1e280)).all():
             raise np.linalg.LinAlgError("The sum of squares is beyond float64.")
         constant = -np.log(root.diagonal()).sum() - np.log(total) / 2
-        log_evidence = constant - self.df / 2 * np.log(squares) + self.log_jacobians
+        log_evidence = constant - self.df / 2 * np.log(squares)
+        log_evidence += self.df * self.log_jacobians.mean(axis=1)
         offset = theta - self.prior.mean
         height = log_evidence.max() - offset @ self.prior.precision @ offset / 2
         return Point(theta, height, terms, root, ones, log_evidence, squares, residuals)
 
-    def start(self) -> Point:
-        points = map(self.at, [self.prior.mean, *self.prior.with_cycles])
+    def start(self, theta: Floats | None = None) -> Point:
+        """There, or at the prior's mean; with the cycles of dates raised, where that is higher."""
+        theta = self.prior.mean if theta is None else theta
+        points = map(self.at, [theta, *np.maximum(theta, self.prior.with_cycles)])
         return max(points, key=lambda point: point.height)
 
     def slopes(self, point: Point, n_threads: int = 1) -> Slopes:
@@ -113,10 +122,17 @@ class Posterior:
         H = (U.T @ AU - np.outer(rU, rU / self.df)) / 2 + Q
         return Slopes(point, r, AU, rU, gradient, H)
 
+    def _curvature(self, here: Slopes) -> Floats:
+        """H, with the bend that comes of taking the weights' logs, without which steps overshoot.
+        That is left out where it is negative, which keeps the matrix definite."""
+        of_evidence = here.gradient + self.prior.precision @ (here.point.theta - self.prior.mean)
+        of_evidence[len(of_evidence) - self.rows.noise.shape[1] :] = 0
+        return here.H + np.diag(np.maximum(-of_evidence, 0) / 2)
+
     def _higher(self, here: Slopes) -> Point | None:
         """After one step, unless that would gain too little."""
-        step = solve(here.H, here.gradient)
-        if not here.gradient @ step / 2 >= _LEAST_GAIN:
+        step = solve(self._curvature(here), here.gradient)
+        if not here.gradient @ step / 2 >= _LEAST_GAIN * self.df:
             return None
         step *= min(1, _LONGEST_STEP / np.abs(step).max())
         for share in _SHORTENINGS:

@@ -33,8 +33,8 @@ class Prior(NamedTuple):
     mean: Floats
     #: Q
     precision: Floats
-    #: (starts, p) the mean, with one cycle or all at a column's full weight. From so little as the
-    #: mean gives them, the climb could not tell that they matter.
+    #: (starts, p) a column's full weight for one cycle or for all, and elsewhere -inf. From so
+    #: little as the mean gives them, the climb could not tell that they matter.
     with_cycles: Floats
 
     @classmethod
@@ -57,4 +57,4 @@ class Prior(NamedTuple):
         mean += _LOG_CYCLE * (columns.is_cycle[column] & (column != SHARED))
         raised = column == np.flatnonzero(columns.is_cycle)[:, None]
         raised = np.vstack([raised, raised.any(axis=0)]) if len(raised) > 1 else raised
-        return cls(mean, inverse(covariance), mean - _LOG_CYCLE * raised)
+        return cls(mean, inverse(covariance), np.where(raised, mean - _LOG_CYCLE, -np.inf))

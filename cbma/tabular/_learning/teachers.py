@@ -12,7 +12,7 @@ from cbma.tabular._scaling.landmarks import shuffled
 # With fewer rows, learning gave no shorter sets, and far longer ones for a precise y.
 FEWEST_TEACHERS = 40
 # A step costs the cube of the rows, and of the columns.
-MOST_TEACHERS, MOST_COLUMNS = 800, 400
+MOST_TEACHERS, MOST_COLUMNS = 1000, 400
 # A smaller group has no rows to spare from its ranking: at 50 its least alpha is 0.02.
 _SPARING_GROUP = 100
 

@@ -36,8 +36,9 @@ _SORTING_MODELS = 64
 _LEFT_OUT = 1e-7
 # The search reaches most rows under the models that have this much probability.
 _SHIFTED, _SHIFTED_FOR_TAILS = 1e-3, 1e-6
-# It reaches few of more training rows than this.
-_SHIFTED_ROWS = 3000
+# It reaches few of more training rows than this. On public tables, the product was no slower at
+# 5,000 rows and at 10,000, and no quicker at 20,000.
+_SHIFTED_ROWS = 10_000
 
 
 @dataclass(frozen=True)

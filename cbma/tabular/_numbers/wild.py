@@ -17,7 +17,8 @@ from cbma.tabular._reading.table import Cells
 _DEVIATIONS, _SUSPECT = 8.0, 5.0
 # That is, beyond the other y by this many times their range.
 _APART = 2.0
-# A row that adds less than this part to the sum of squares does no harm.
+# A row that adds less than this part to the sum of squares does no harm, and is never suspect. In a
+# long table such rows are what shows where the noise is great.
 _HARMLESS = 0.1
 # Past one row in so many, they are a part of the data and no mistake.
 _ROWS_FOR_EACH = 20
@@ -47,6 +48,7 @@ def most_wild(rows: int) -> int:
 def _beyond(fits: Residuals, limits: Floats, most: int) -> Indices:
     """The rows that are over their ``limits`` of deviations from what the others predict."""
     rows, (a, w) = len(fits.y), np.broadcast_arrays(fits.complements, fits.whitening)
+    limits = np.maximum(limits, np.sqrt(_HARMLESS * rows))
     shares = np.square(fits.residuals) / (a * fits.squares[:, None])
     left = np.maximum(1 - shares, 1e-16)
     # No row is held to less than the average noise.
@@ -88,9 +90,7 @@ def find_wild(fits: Residuals, groups: Indices, most: int) -> Indices:
     y, none = fits.y, np.zeros(0, dtype=np.intp)
     if most < 1 or len(y) <= _FEWEST_VARIED:
         return none
-    limits = np.maximum(
-        np.where(_lies_apart(y, most), _SUSPECT, _DEVIATIONS), np.sqrt(_HARMLESS * len(y))
-    )
+    limits = np.where(_lies_apart(y, most), _SUSPECT, _DEVIATIONS)
     if not len(wild := _beyond(fits, limits, most)):
         return none
     # A common y is no mistake, and a group needs a fitted row to rank among.
