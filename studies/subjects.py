@@ -91,7 +91,7 @@ def sample_sleep(day, person, y, seed):
     with pm.Model():
         start, slope = pm.Normal("start", 250, 100), pm.Normal("slope", 0, 30)
         spread, noise = pm.HalfNormal("spread", 50), pm.HalfNormal("noise", 50)
-        own = pm.Normal("own", start, spread, shape=person.max() + 1)
+        own = pm.Normal("own", start, spread, shape=len(set(person)))
         pm.Normal("y", own[person] + slope * day, noise, observed=y)
         draws = pm.sample(chains=2, cores=1, random_seed=seed, progressbar=False).posterior
     names = "start", "slope", "spread", "noise", "own"

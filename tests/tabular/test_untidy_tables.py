@@ -139,7 +139,7 @@ def test_widening_leaves_no_set_empty_and_only_adds():
 
 def fanning(rng, n):
     X = rng.uniform(-1, 1, (n, 2))
-    return X, X[:, 1] + (1.1 + X[:, 0]) * rng.normal(size=n)
+    return X, X[:, 1] + np.exp(2 * X[:, 0]) * rng.normal(size=n)
 
 
 def test_widening_covers_noisy_rows_more_often_and_leaves_quiet_ones_alone():
@@ -155,7 +155,7 @@ def test_widening_covers_noisy_rows_more_often_and_leaves_quiet_ones_alone():
         np.testing.assert_allclose(sets.size[quiet], plain.size[quiet])
     assert min(gains) >= 0
     assert np.mean(gains) > 0.02
-    check_sets(predictor, new[noisy][:4], np.linspace(-8, 8, 161))
+    check_sets(predictor, new[noisy][:4], np.linspace(-20, 20, 161))
 
 
 @pytest.mark.parametrize("score", ["loo", "tail"])
