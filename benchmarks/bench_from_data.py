@@ -130,6 +130,7 @@ def test_options(data, race, report):
             "plain": lambda: plain.predict_set(X_new),
             "widened": lambda: widened.predict_set(X_new),
             "weighted": lambda: plain.predict_set(X_new, train_weights=weights),
+            "unusual": lambda: widened.unusual(X_new),
         },
         rounds=3,
     )
@@ -141,6 +142,7 @@ def test_options(data, race, report):
             "three classes, with the fit": f"{best['number'] / best['class']:.2f}x",
             "widening": f"{best['plain'] / best['widened']:.2f}x",
             "weights": f"{best['plain'] / best['weighted']:.2f}x",
+            "unusual, against the sets": f"{best['widened'] / best['unusual']:.0f}x",
         },
     )
 

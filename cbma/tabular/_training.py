@@ -23,7 +23,7 @@ from cbma.tabular._reading.hashes import hash_label
 from cbma.tabular._reading.labels import as_level, shown_level
 from cbma.tabular._reading.table import Cells, Table
 from cbma.tabular._scaling.landmarks import choose_landmarks
-from cbma.tabular._scaling.scaling import Scaling
+from cbma.tabular._scaling.scaling import Scaling, View
 from cbma.tabular._space import Space, TableOutcome
 
 _AS_THEY_ARE = ("group_column", "widen", "set_aside")
@@ -124,11 +124,13 @@ class Training:
     def _is_long(self) -> bool:
         return room_for_effects(len(self.cells)) is not None
 
-    def _teachers(self, cells: Cells) -> Indices:
+    def _teachers(self, cells: Cells, scaling: Scaling) -> Indices:
         """With ``reference``, coverage is guaranteed. So the teachers are not ranked, which only a
         long table can afford."""
         guaranteed = self.reference is not None
         if not (self.learn and self.outcome.learns) or (guaranteed and not self._is_long):
+            return np.zeros(0, dtype=np.intp)
+        if self.clusters and self.clusters.are_too_few_to_learn(scaling.views(cells)[View.PLAIN]):
             return np.zeros(0, dtype=np.intp)
         ranked_in = self.groups if guaranteed else None
         return choose_teachers(cells, self.names, self.y, ranked_in)
@@ -138,12 +140,16 @@ class Training:
         (cells, reference), names = self._with_clusters(), self.names
         codes = None if self.clusters is None else self.clusters.members.codes
         groups = self.groups if codes is None else self.groups.then_by_cluster(codes)
-        teachers, marked = self._teachers(cells), cells if reference is None else reference
+        scaling, marked = (
+            self._learn_scaling(cells, reference),
+            cells if reference is None else reference,
+        )
+        teachers = self._teachers(cells, scaling)
         # The fixed space takes the first of these, and tells by one more whether they are all.
         count = min(LEARNED_LANDMARKS, max(int(_LANDMARK_CELLS / len(cells)), LANDMARKS + 1))
         return Space(
             outcome=self.outcome,
-            scaling=self._learn_scaling(cells, reference),
+            scaling=scaling,
             labels=list(map(str if len(set(map(str, names))) == len(names) else repr, names)),
             cells=cells,
             landmarks=choose_landmarks(marked, names, count) if self._is_long else None,

@@ -105,6 +105,37 @@ def test_new_subjects_are_covered(kind):
     assert 0.865 < np.mean(covered) < 0.98
 
 
+def described(rng, subjects, columns, size=6):
+    """Each subject has many columns that say nothing of its effect."""
+    own = np.repeat(np.arange(subjects), size)
+    X = pd.DataFrame(rng.normal(size=(subjects, columns))[own]).rename(columns=str)
+    return X, rng.normal(size=subjects)[own] + 0.3 * rng.normal(size=len(own)), own
+
+
+@pytest.mark.filterwarnings("ignore::cbma.InputWarning")
+def test_few_subjects_with_many_columns_of_their_own_are_covered():
+    covered = []
+    for rng in map(np.random.default_rng, range(30)):
+        (old, y, own), (new, new_y, _) = described(rng, 19, 40, 3), described(rng, 100, 40, 1)
+        covered.append(cbma.from_data(old, y, clusters=own).p_values(new, new_y[:, None]) > 0.1)
+    # Three standard errors below 0.9. A learned covariance would cover about 0.8.
+    assert np.mean(covered) > 0.86
+
+
+def test_only_columns_that_describe_the_subjects_count_against_learning():
+    def learns(X, own):
+        return "learned" in set(cbma.from_data(X, y, clusters=own).summary()["kind"])
+
+    rng = np.random.default_rng(0)
+    X, y, own = described(rng, 20, 11)
+    assert learns(X.iloc[:, :10], own)
+    assert learns(X.apply(rng.permutation), own)
+    assert learns(X, np.arange(len(y)))
+    assert not learns(X, own)
+    assert not learns(X + 0.1 * rng.normal(size=X.shape), own)
+    assert not learns(X.map(lambda cell: "high" if cell > 0 else "low"), own)
+
+
 @pytest.mark.parametrize("learn", [True, False])
 def test_a_known_subject_is_ranked_as_any_row_is(learn):
     fit = cbma.from_data(X, Y, clusters="patient", learn=learn)
