@@ -1,4 +1,4 @@
-"""Settles the training rows a strip at a time: a vector of neighbours, with a bit for each open one.
+"""Settles the training rows a strip at a time: a vector of neighbours, each open or closed.
 
 A learned covariance has one smoother and about five models. A bound on every row then costs less
 than the nodes of a tree would, and is tighter.

@@ -177,8 +177,9 @@ static void make_bells(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
 INLINE vfloat bell_peak(const vfloat *bells, const vfloat *s, vfloat lift, int high,
                         vfloat *square) {
     const vfloat zero = splat_floats(0), right = s[!high] - bells[CENTRE_LOW + high];
-    const vfloat away = larger_floats(larger_floats(bells[CENTRE_HIGH - high] - s[high], right), zero);
-    const vfloat whole = away * away * bells[BEND_HIGH - high], peak = lift + bells[PEAK_LOW + high];
+    const vfloat left = bells[CENTRE_HIGH - high] - s[high], peak = lift + bells[PEAK_LOW + high];
+    const vfloat away = larger_floats(larger_floats(left, right), zero);
+    const vfloat whole = away * away * bells[BEND_HIGH - high];
     *square = smaller_floats(whole, splat_floats(1e30f));
     /* Where s or its square was cut short, the term has no lower bound. */
     return high ? peak : peak - larger_floats(larger_floats(away - 1e14f, whole - 1e29f), zero);

@@ -50,7 +50,8 @@ static void span_strips(cbma_models *models) {
         most = smaller_floats(most + 1, splat_floats(60));
         exp2_abreast(&most, 1);
         skipped += by_sign(slight - most, splat_floats(0), most);
-        for (unsigned heavy = lanes_above(most, slight); heavy; heavy &= heavy - 1)
+        const unsigned real = (1u << fewer(FLOATS, models->row.models - k)) - 1;
+        for (unsigned heavy = lanes_above(most, slight) & real; heavy; heavy &= heavy - 1)
             models->interval.heavy[count++] = k + __builtin_ctz(heavy);
     }
     models->interval.heavy_count = count, models->interval.skipped = total_in_float32(skipped);
@@ -73,7 +74,8 @@ INLINE void sum_strips(const cbma_models *models, const cbma_strip *strips, ptrd
             for (int kind = 1; kind < models->fit.kinds; kind++)
                 lift = by_sign(load_floats(models->strips.kinds + first) - (float)kind, lift,
                                OF_MODEL(CBMA_LIFT + 2 * kind + high));
-            shifted_bells(strip_summary(models, first, k), base, *strip_shifts(models, first), bells);
+            shifted_bells(strip_summary(models, first, k), base, *strip_shifts(models, first),
+                          bells);
             terms[v] = bell_peak(bells, s, lift, high, squares + v);
         }
 #undef OF_MODEL
