@@ -19,7 +19,7 @@ import cbma
 
 TEST_ROWS = 1000
 #: Training rows, and the splits of each table.
-SPLITS = {1000: 2, 5000: 1}
+SPLITS = {1000: 8, 5000: 4}
 METHODS = ["from_data", "from_data, tail", "CatBoost", "CatBoost, log y"]
 
 

@@ -10,7 +10,7 @@ from tables import mean_and_error, print_table
 
 import cbma
 
-TOTAL_SPLITS, TRAINING_ROWS, NEW_ROWS = 60, 1000, 1000
+FLAG_SPLITS, TOTAL_SPLITS, TRAINING_ROWS, NEW_ROWS = 40, 60, 1000, 1000
 COLUMNS = ["logc", "idp", "lpi", "fmde", "physlm", "disea", "hlthg", "hlthf", "hlthp", "linc"]
 COLUMNS += ["lfam", "educdec", "xage", "female", "child", "black"]
 #: Of the RAND Health Insurance Experiment.
@@ -64,7 +64,7 @@ def flag_rows():
     for n in (50, 200):
         names = [d for group in GROUPS.values() for d in group if len(load(d)[2]) >= n + 30]
         found = Parallel(-1)(
-            delayed(flagged)(name, n, seed) for name in names for seed in range(10)
+            delayed(flagged)(name, n, seed) for name in names for seed in range(FLAG_SPLITS)
         )
         shares, warned = np.reshape(found, (len(names), -1, 2)).mean(axis=1).T
         yield {
