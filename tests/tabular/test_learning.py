@@ -20,7 +20,7 @@ from cbma.tabular import _covariances, _training
 from cbma.tabular._covariances import RESPONSES
 from cbma.tabular._learning import payback, posterior, teachers
 from cbma.tabular._learning.terms import Distance, Terms
-from cbma.tabular._numbers import average, learning
+from cbma.tabular._numbers import average, chunk, learning
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -171,12 +171,24 @@ def test_a_long_tables_ranks_leave_out_the_teachers_under_a_reference(
     score, shifted_rows, long_from_100, monkeypatch
 ):
     monkeypatch.setattr(average, "_SHIFTED_ROWS", shifted_rows)
+    monkeypatch.setattr(chunk, "_SHARING_ROWS", 1)
     (frame, y), reference = with_gaps(260, 3), table(30, seed=1)[0]
     frame.loc[4, "kind"], frame.loc[262, "kind"] = "a", "b"
     predictor = cbma.from_data(frame[:260], y, score=score, widen=False, reference=reference)
     assert len(predictor._space.teachers) == 130
     check_ranks(predictor, frame, y, reference, reference)
     check_sets(predictor, frame[260:], np.linspace(0.01, 20, 80))
+
+
+@pytest.mark.parametrize("options", [{}, {"score": "tail"}, {"learn": False}])
+@pytest.mark.filterwarnings("ignore::cbma.EmptySetWarning")
+def test_a_long_table_gives_a_lone_row_the_set_that_it_has_in_a_batch(options, long_from_100):
+    frame, y = table(200 + chunk._SHARING_ROWS)
+    fit, new = cbma.from_data(frame[:200], y[:200], widen=False, **options), frame[200:]
+    together, p_values = fit.predict_set(new), fit.p_values(new, y[:20])
+    for j, row in enumerate(new.to_dict("records")):
+        np.testing.assert_allclose(fit.predict_set(row).intervals(0), together.intervals(j), 1e-9)
+        np.testing.assert_array_equal(fit.p_values(row, y[:20])[0], p_values[j])
 
 
 def test_under_a_reference_each_ranked_row_gets_a_rank_of_its_own(long_from_100, monkeypatch):

@@ -11,6 +11,7 @@ from cbma._conjugate.chunk import ExactChunk, raise_overflow
 from cbma._conjugate.left_out import Calibration
 from cbma._exact_engine.covariance_update import CovarianceUpdate
 from cbma._exact_engine.packed import PackedModels, StudentMixture
+from cbma._exact_engine.tree import Tree
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import Array, Floats, Indices
 from cbma._results.grid import Grid
@@ -26,6 +27,9 @@ from cbma.tabular._space import Space, Watch, ignore
 _THREADED_ROWS = 256
 # So many rows' covariances stay in the cache through their several passes.
 _BLOCK_ROWS = 256
+# The product that gives every shift reads a long table's whole basis. Fewer new rows than this
+# are quicker without it, on public tables of 2,000 to 10,000 rows.
+_SHARING_ROWS = 32
 
 
 class Projected(NamedTuple):
@@ -110,9 +114,17 @@ class NumberChunk(ExactChunk):
     def _largest_row(self) -> int:
         return int(np.abs(self.views[View.STRAIGHT].numbers).max(axis=1, initial=0).argmax())
 
+    @property
+    def _is_shifted(self) -> bool:
+        return self.space.landmarks is None or len(self.groups) >= _SHARING_ROWS
+
+    def _tree(self, packed: PackedModels, query: Query) -> Tree:
+        tree = super()._tree(packed, query)
+        return tree if self._is_shifted else replace(tree, strips=None)
+
     def _shifts(self, average: ProcessAverage, projected: Projected) -> Array:
         """As ``CovarianceUpdate`` takes them."""
-        shape = average.shifted, len(self.groups), average.packed.rows
+        shape = average.shifted if self._is_shifted else 0, len(self.groups), average.packed.rows
         shifts = np.empty(shape, dtype=np.float32)
 
         def shift(k: int, block: slice) -> None:
