@@ -75,7 +75,7 @@ asan: $(VENV)/.group-test
 		$(BIN)/pytest -q -n auto --maxprocesses 4 $(KERNEL_TESTS)
 
 arm: $(VENV)/.created
-	$(INSTALL) Cython setuptools
+	$(INSTALL) --upgrade Cython setuptools
 	.ci/arm
 
 clean:
