@@ -1,11 +1,14 @@
 import pytest
 
 from cbma.tabular import _covariances
+from cbma.tabular._numbers import chunk
 
 
-@pytest.fixture(params=[False, True], ids=["full", "low rank"])
+@pytest.fixture(params=["full", "low rank", "low rank, as a batch"])
 def low_rank(request, monkeypatch):
-    """Runs a test in both forms, whatever its number of rows."""
-    if request.param:
+    """Runs a test in each form, whatever its numbers of training rows and new rows."""
+    if request.param != "full":
         monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 5)
-    return request.param
+    if request.param == "low rank, as a batch":
+        monkeypatch.setattr(chunk, "_SHARING_ROWS", 1)
+    return request.param != "full"
