@@ -27,8 +27,8 @@ from cbma.tabular._space import Space, Watch, ignore
 _THREADED_ROWS = 256
 # So many rows' covariances stay in the cache through their several passes.
 _BLOCK_ROWS = 256
-# The product that gives every shift reads a long table's whole basis. Fewer new rows than this
-# are quicker without it, on public tables of 2,000 to 10,000 rows.
+# The product that gives every shift reads a long table's whole basis. On public tables of 5,000 and
+# 10,000 rows it pays from about this many new rows, and at 2,000 from about ten.
 _SHARING_ROWS = 32
 
 
