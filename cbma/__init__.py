@@ -9,7 +9,7 @@ The folders are on floors, and each imports only from the floors below it:
 
     constructors   sampled, linear, tabular
     models         _families, _conjugate, evidence
-    engines        _draws_engine, _exact_engine
+    engines        _kernels, _draws_engine, _exact_engine
     shared         _runtime, _results, _storage, _input, _native
 
 The modules here are those that every kind of predictor shares:

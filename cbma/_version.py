@@ -2,7 +2,7 @@
 
 import pickle
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 
 def require_version(version: str) -> None:

@@ -34,12 +34,20 @@ def cython_imports():
 
 def test_cython_imports_only_go_down_and_form_no_circle():
     imports = cython_imports()
-    assert "_draws_engine.screen" in imports["_draws_engine.ranks"]
+    assert "_draws_engine.screen" in imports["_kernels"]
     for module, imported in imports.items():
         own = module.partition(".")[0]
         others = {name.partition(".")[0] for name in imported} - {own}
         assert [other for other in others if FLOORS[other] <= FLOORS[own]] == [], module
     graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_the_top_level_is_fixed():
+    for name in ("pyproject.toml", "setup.py", "README.md", "tests", "benchmarks"):
+        assert (ROOT / name).exists(), name
+    kernel = (ROOT / "cbma" / "_kernels.pyx").read_text()
+    assert "def rank_grid(" in kernel
+    assert "noexcept nogil" in kernel
 
 
 def test_no_folder_has_over_sixteen_modules():

@@ -17,9 +17,7 @@ One candidate:
     screen      its rank, with as few dot products as the bounds allow
     margin      how far it is from changing its verdict
 
-Many candidates:
-
-    ranks       the ranks on a grid
+Many candidates are ranked in cbma/_kernels.pyx.
 
 Sets without a grid:
 

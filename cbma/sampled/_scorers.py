@@ -9,7 +9,6 @@ import numpy as np
 
 from cbma._draws_engine.comparison import Comparison
 from cbma._draws_engine.margin import IMPOSSIBLE_MARGIN, measure_margins
-from cbma._draws_engine.ranks import rank_grid
 from cbma._draws_engine.search import search_sets
 from cbma._draws_engine.tail_screen import score_tails
 from cbma._draws_engine.tail_search import search_tails
@@ -17,6 +16,7 @@ from cbma._draws_engine.tail_tables import TailQuestion
 from cbma._families.evaluators import ArrayEvaluator, Evaluator, FamilyEvaluator
 from cbma._input.arrays import Booleans, Floats, Indices, first_where
 from cbma._input.loglik import is_illegal, raise_bad_cell
+from cbma._kernels import rank_grid
 
 Slots = tuple[Indices, Floats, Floats, Booleans]
 
