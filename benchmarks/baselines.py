@@ -1,4 +1,4 @@
-"""The dense computation, tuned: what cbma's speed is quoted against.
+"""The dense computation of the default score, tuned: what cbma's speed is quoted against.
 
 Each baseline precomputes the training likelihoods, skips the max-shift and the NaN checks that a
 library would need, and takes a block size, of which the benchmarks use the fastest.
@@ -32,17 +32,16 @@ def fastest(candidates):
 
 def numpy_ranks(train, probs, new, block, dtype=np.float32):
     """Each core takes blocks of columns through exp and BLAS, so neither is left serial."""
-    weighted = [(p / len(a) * np.exp(a)).astype(dtype) for p, a in zip(probs, train, strict=True)]
+    weighted = [(p / len(a) * np.exp(-a)).astype(dtype) for p, a in zip(probs, train, strict=True)]
     flat = [array.reshape(len(array), -1) for array in new]
 
     def rank_block(start):
-        scores = target = 0
-        for prob, likelihoods, loglik in zip(probs, weighted, flat, strict=True):
+        scores = 0
+        for reciprocals, loglik in zip(weighted, flat, strict=True):
             w = np.maximum(loglik[:, start : start + block], FLOOR, dtype=dtype)
             np.exp(w, out=w)
-            scores = scores + w.T @ likelihoods
-            target = target + float(prob) / len(w) * np.einsum("tc,tc->c", w, w)
-        return 1 + (scores <= target[:, None]).sum(axis=1)
+            scores = scores + w.T @ reciprocals
+        return 1 + (scores >= 1).sum(axis=1)
 
     def run():
         with BLAS.limit(limits=1), ThreadPoolExecutor(CORES) as pool:
@@ -52,19 +51,15 @@ def numpy_ranks(train, probs, new, block, dtype=np.float32):
     return run
 
 
-def _jax_ranks(logliks, weighted, probs):
+def _jax_ranks(logliks, weighted):
     """For each model's (columns, T) log-likelihoods."""
-    scores = target = 0
-    for loglik, likelihoods, prob in zip(logliks, weighted, probs, strict=True):
-        w = jnp.exp(loglik)
-        scores += w @ likelihoods
-        target += prob * jnp.mean(w * w, axis=1)
-    return 1 + jnp.sum(scores <= target[:, None], axis=1)
+    scores = sum(jnp.exp(loglik) @ own for loglik, own in zip(logliks, weighted, strict=True))
+    return 1 + jnp.sum(scores >= 1, axis=1)
 
 
 def _jax_training(train, probs):
-    weighted = [p / len(a) * np.exp(a) for p, a in zip(probs, train, strict=True)]
-    return [jnp.asarray(a, jnp.float32) for a in weighted], jnp.asarray(probs, jnp.float32)
+    weighted = [p / len(a) * np.exp(-a) for p, a in zip(probs, train, strict=True)]
+    return [jnp.asarray(a, jnp.float32) for a in weighted]
 
 
 def _row_blocks(array, block):
@@ -76,14 +71,12 @@ def _row_blocks(array, block):
 
 def jax_ranks(train, probs, new, block):
     @jax.jit
-    def compiled(logliks, weighted, probs):
-        return _jax_ranks([a.reshape(len(a), -1).T for a in logliks], weighted, probs)
+    def compiled(logliks, weighted):
+        return _jax_ranks([a.reshape(len(a), -1).T for a in logliks], weighted)
 
     training = _jax_training(train, probs)
     blocks = list(zip(*(_row_blocks(array, block) for array in new), strict=True))
-    return lambda: np.concatenate([compiled(b, *training) for b in blocks]).reshape(
-        new[0].shape[1:]
-    )
+    return lambda: np.concatenate([compiled(b, training) for b in blocks]).reshape(new[0].shape[1:])
 
 
 def jax_ranks_from_parameters(train, probs, log_density, by_row, by_draw, grid, block):
@@ -96,14 +89,14 @@ def jax_ranks_from_parameters(train, probs, log_density, by_row, by_draw, grid, 
     blocks = [jnp.asarray(a.T.reshape(-1, block, 1, len(a)), jnp.float32) for a in by_row]
 
     @jax.jit
-    def compiled(blocks, constants, weighted, probs):
+    def compiled(blocks, constants, weighted):
         def rank_block(rows):
             logliks = (log_density(grid, r, *c) for r, c in zip(rows, constants, strict=True))
-            return _jax_ranks([a.reshape(-1, a.shape[-1]) for a in logliks], weighted, probs)
+            return _jax_ranks([a.reshape(-1, a.shape[-1]) for a in logliks], weighted)
 
         return jax.lax.map(rank_block, blocks)
 
-    return lambda: np.asarray(compiled(blocks, constants, *training)).reshape(-1, len(grid))
+    return lambda: np.asarray(compiled(blocks, constants, training)).reshape(-1, len(grid))
 
 
 def jax_tail_ranks(train, cdfs, probs, laws, by_row, by_draw, grid, block):

@@ -108,7 +108,7 @@ def test_dask(kind, rows, race, report):
 def test_ctrl_c(benchmark, report):
     """On the slowest path, where every score is a dot product."""
     noise = np.random.default_rng(0).normal(size=(4000, 3000))
-    predictor = cbma.from_loglik(noise)
+    predictor = cbma.from_loglik(noise, score="posterior")
     new = np.broadcast_to(noise[:, :1, None] - 1, (4000, 1, 10**6))
 
     def interrupted():

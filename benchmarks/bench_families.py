@@ -77,7 +77,7 @@ def report_family(report, case, size, best, theirs_a_row, exponentials, points):
             "limit": f"{1e6 * exponentials * seconds_for_an_exponential():.0f} us",
             "baseline": f"{1e6 * theirs_a_row:,.0f} us, G = {points}",
             "speed-up": f"{theirs_a_row / ours_a_row:.1f}x",
-            "speed under loo": f"{best['cbma'] / best['loo']:.2f}x",
+            "speed under the paper's score": f"{best['cbma'] / best['posterior']:.2f}x",
         },
     )
 
@@ -100,7 +100,7 @@ def test_family(case, size, race, report):
         for fit, rest in zip(problem.fits, by_draw, strict=True)
     ]
     predictor = cbma.from_loglik(train, problem.evidence)
-    loo = cbma.from_loglik(train, problem.evidence, score="loo")
+    papers = cbma.from_loglik(train, problem.evidence, score="posterior")
     by_row = [link(fit.loc(problem.X_new)) for fit in problem.fits]
     ours = [[np.tile(a, ROWS) for a in rest] for rest in by_draw] if "each row" in case else by_draw
 
@@ -126,7 +126,7 @@ def test_family(case, size, race, report):
     best = race(
         {
             "cbma": lambda: predictor.predict_set(likelihoods(by_row), alpha=ALPHA),
-            "loo": lambda: loo.predict_set(likelihoods(by_row), alpha=ALPHA),
+            "posterior": lambda: papers.predict_set(likelihoods(by_row), alpha=ALPHA),
             "JAX": dense,
         },
         rounds=3,
@@ -199,7 +199,7 @@ def test_the_tail_score(case, race, report):
             "one side": f"{1e6 * best['upper'] / ROWS:.0f} us",
             "baseline": f"{1e6 * best['JAX'] / timed:,.0f} us",
             "speed-up": f"{best['JAX'] / timed / (best['tail'] / ROWS):.1f}x",
-            "speed under loo": f"{best['tail'] / best['loo']:.1f}x",
+            "speed under the default": f"{best['tail'] / best['loo']:.1f}x",
         },
     )
 
@@ -238,7 +238,7 @@ def test_four_classes(case, race, report):
         train.append(family(by_row[:, :309], *rest).log_prob(y))
         new.append([np.ascontiguousarray(by_row[:, 309:]), *rest])
         evidence.append(loglik)
-    predictor, loo = (cbma.from_loglik(train, evidence, score=s) for s in ("posterior", "loo"))
+    predictor, papers = (cbma.from_loglik(train, evidence, score=s) for s in ("loo", "posterior"))
     logs = [np.dstack([family(*own).log_prob(label) for label in range(4)]) for own in new]
     dense = baselines.fastest(
         [baselines.jax_ranks(train, predictor.model_probs, logs, block) for block in (50, 250)]
@@ -247,7 +247,7 @@ def test_four_classes(case, race, report):
     assert np.mean(np.abs(ranks - dense()) < 0.5) > 0.98
     runs = {
         name: lambda p=p: p.predict_set([family(*own) for own in new], alpha=ALPHA)
-        for name, p in (("cbma", predictor), ("loo", loo))
+        for name, p in (("cbma", predictor), ("posterior", papers))
     }
     best = race(runs | {"JAX": dense}, rounds=3)
     exponentials = 3 * 4000 * (4 if case == "Categorical" else 3)

@@ -23,7 +23,10 @@ def test_core(size, race, report):
     problem = workload(*SIZES[size])
     train, new = problem.train(), problem.new()
     predictor = cbma.from_loglik(train, problem.evidence)
-    probs, loo = predictor.model_probs, cbma.from_loglik(train, problem.evidence, score="loo")
+    probs, papers = (
+        predictor.model_probs,
+        cbma.from_loglik(train, problem.evidence, score="posterior"),
+    )
     baseline, dense = dense_baseline(train, probs, new)
     ranks = np.rint(predictor.p_values(new) * (len(problem.y) + 1))
     some = [array[:, :10].copy() for array in new]
@@ -38,8 +41,8 @@ def test_core(size, race, report):
                 new, problem.grid, alpha=ALPHA, n_threads=1
             ),
             "p, one thread": lambda: predictor.p_values(new, n_threads=1),
-            "predict_set, loo": lambda: loo.predict_set(new, problem.grid, alpha=ALPHA),
-            "p_values, loo": lambda: loo.p_values(new),
+            "predict_set, posterior": lambda: papers.predict_set(new, problem.grid, alpha=ALPHA),
+            "p_values, posterior": lambda: papers.p_values(new),
             "read": baselines.read_everything(new),
             baseline: dense,
         },
@@ -47,6 +50,7 @@ def test_core(size, race, report):
     )
     bandwidth = sum(array.nbytes for array in new) / 1e9 / best["read"]
     for method, serial in (("predict_set", "set, one thread"), ("p_values", "p, one thread")):
+        papers_time = best[f"{method}, posterior"]
         report(
             "Arrays: speed-up over the faster dense float32 baseline",
             {
@@ -58,7 +62,7 @@ def test_core(size, race, report):
                 "if it only read": f"{best[baseline] / best['read']:.1f}x",
                 "read bandwidth used": f"{best['read'] / best[method]:.0%} of {bandwidth:.0f} GB/s",
                 "speed-up from threads": f"{best[serial] / best[method]:.2f}x",
-                "speed under loo": f"{best[method] / best[f'{method}, loo']:.2f}x",
+                "speed under the paper's score": f"{best[method] / papers_time:.2f}x",
             },
         )
 

@@ -27,6 +27,7 @@ The modules here are those that every kind of predictor shares:
     _config           what this build runs on
     _pickling         what a pickle calls when it is loaded
     _loading          load
+    _migrations       what earlier releases saved, brought up to date
     _extras           imports of optional libraries
     _built            the check that the kernels are compiled
 """

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import IO, Any
 
 from cbma._conjugate.priors import GPrior, NormalInverseGamma
+from cbma._migrations import FormatOneDecoder, upgrade
 from cbma._storage import archive
-from cbma._storage.records import Record, require_limits
+from cbma._storage.records import Record, require_limits, require_schema
 from cbma._storage.schema import UntrustedError
 from cbma._warnings import InputWarning, TooLargeError, quietly, warn
 from cbma.evidence._estimate import Evidence
@@ -30,7 +31,8 @@ _RESTORERS: dict[str, Callable[[Record, bool], Any]] = {
 
 def _open(file: IO[bytes], name: str, trusted: bool) -> Any:
     try:
-        record = archive.read(file, _OPTIONS)
+        record = upgrade(archive.read(file, _OPTIONS, FormatOneDecoder))
+        require_schema(record)
         if not trusted:
             require_limits(record)
         # The user has had the fit's warnings once.

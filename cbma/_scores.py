@@ -17,8 +17,9 @@ class Score:
     by_tails: bool
 
     @property
-    def sides(self) -> tuple[str, ...]:
-        return ("both", "upper", "lower") if self.by_tails else ("both",)
+    def as_tails(self) -> "Score":
+        """The score that bounds y on one side."""
+        return self if self.by_tails else TAIL
 
     @property
     def sums_evidences(self) -> bool:
@@ -29,28 +30,19 @@ class Score:
         """Of a conjugate model's sum of squares, where the fit to all n + 1 rows has ``df``."""
         return (df + 1 if self.in_sample else df - 1) / 2
 
-    def read_side(self, side: Any) -> str:
-        if not isinstance(side, str) or side not in TAIL.sides:
-            raise ValueError(f"side must be 'both', 'upper' or 'lower', not {side!r}.")
-        if side != "both":
-            self.require_tails(f"side={side!r}")
-        return side
-
-    def require_tails(self, what: str) -> None:
-        if not self.by_tails:
-            raise ValueError(
-                f"{what} needs a predictor built with score={TAIL.name!r}, but this one has "
-                f"score={self.name!r}."
-            )
-
 
 POSTERIOR = Score(name="posterior", in_sample=True, by_tails=False)
 LEAVE_ONE_OUT = Score(name="loo", in_sample=False, by_tails=False)
 TAIL = Score(name="tail", in_sample=False, by_tails=True)
 SCORES = {score.name: score for score in (POSTERIOR, LEAVE_ONE_OUT, TAIL)}
 
-#: The default where users bring their own models, and that of ``from_data``.
-DEFAULT_SCORE, DEFAULT_TABLE_SCORE = POSTERIOR.name, LEAVE_ONE_OUT.name
+DEFAULT_SCORE = LEAVE_ONE_OUT.name
+
+
+def read_side(side: Any) -> str:
+    if not isinstance(side, str) or side not in ("both", "upper", "lower"):
+        raise ValueError(f"side must be 'both', 'upper' or 'lower', not {side!r}.")
+    return side
 
 
 def read_score(name: Any) -> Score:

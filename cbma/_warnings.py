@@ -25,7 +25,7 @@ class EvidenceWarning(CBMAWarning):
 
 
 class LowESSWarning(CBMAWarning):
-    """Too few draws carry the importance weights, at a set's edge or for a training row."""
+    """Too few draws carry the importance weights: at a set's edge, or so that sets are widened."""
 
 
 class TruncatedSetWarning(CBMAWarning):
@@ -50,6 +50,10 @@ class RefitWarning(CBMAWarning):
 
 class InputWarning(CBMAWarning):
     """An input was read in a way that may be right, but its labels or contents suggest not."""
+
+
+#: A warning that is yet to be given.
+Notice = tuple[type[CBMAWarning], str]
 
 
 class TooLargeError(MemoryError, ValueError):

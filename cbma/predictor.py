@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, Unpack, overload
 import numpy as np
 
 from cbma._input.alpha import is_several, read_alphas, read_probabilities
-from cbma._input.arrays import Array, Floats, Indices, as_count, as_finite_column, frozen
+from cbma._input.arrays import Array, Floats, as_count, as_finite_column, frozen
 from cbma._input.choices import OutcomeRange
 from cbma._input.frames import (
     as_named_rows,
@@ -45,11 +45,11 @@ from cbma._runtime.options import (
 from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
 from cbma._runtime.rows import NewRows, Query
 from cbma._runtime.threads import resolve_threads, serial_blas
-from cbma._scores import Score
+from cbma._scores import Score, read_side
 from cbma._storage import archive
 from cbma._storage.codec import UnsaveableError
 from cbma._storage.records import Record
-from cbma._warnings import RowError
+from cbma._warnings import Notice, RowError
 from cbma.lazy import LazySets
 from cbma.sets import PredictionSets
 
@@ -82,7 +82,7 @@ class Predictor(ABC):
         The range that y can take, with None for no bound. Sets are cut to it. By default there is
         none, unless one of your models transforms y: then sets stay above zero.
     side : "both", "upper" or "lower"
-        "upper" gives an upper bound on y, and "lower" a lower one. Both need ``score="tail"``.
+        "upper" gives an upper bound on y, and "lower" a lower one. Both use the tail score.
     groups : (m,), optional
         The new rows' groups, for a predictor built with groups.
     train_weights : (n,), optional
@@ -106,6 +106,8 @@ class Predictor(ABC):
     _score: Score
     _range: OutcomeRange
     _n_threads: int | None
+    #: The same fit under the tail score, once a call has needed it.
+    _by_tails: list[Self]
     #: The column of the new rows that holds their groups, where the training rows' was named.
     _group_column: Hashable | None = None
 
@@ -120,7 +122,7 @@ class Predictor(ABC):
     ) -> None:
         """``state`` sets a subclass's own attributes, which cannot be assigned."""
         vars(self).update(state, _weights=weights, _groups=groups, _n_threads=n_threads)
-        vars(self).update(_score=score, _range=known)
+        vars(self).update(_score=score, _range=known, _by_tails=[])
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A predictor is immutable, so {name!r} cannot be set.")
@@ -155,7 +157,7 @@ class Predictor(ABC):
 
     @property
     def score(self) -> str:
-        """How a row's conformity is scored: "posterior", "loo" or "tail"."""
+        """How a row's conformity is scored: "loo", "tail" or "posterior"."""
         return self._score.name
 
     @overload
@@ -429,7 +431,7 @@ class Predictor(ABC):
         bounds: Any = None,
         **options: Unpack[RankOptions],
     ) -> Floats:
-        """Conformal quantiles of y, which never cross. They need ``score="tail"``.
+        """Conformal quantiles of y, which never cross. They use the tail score.
 
         For a level ``q`` of 0.5 or more, y is at most the quantile with probability at least q.
         For a lower one, y is at least the quantile with probability at least 1 - q. The other
@@ -443,11 +445,10 @@ class Predictor(ABC):
         Examples
         --------
         >>> import cbma
-        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)], score="tail")
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
         >>> fit.predict_quantiles([10], [0.1, 0.9]).round()
         array([[20., 23.]])
         """
-        self._score.require_tails("predict_quantiles")
         levels = read_probabilities(q, "q", "q=0.9 gives the value that 90% of outcomes lie below.")
         work = functools.partial(
             quantiles, levels=levels, model=self._position(model), bounds=self._range.bounds(bounds)
@@ -480,7 +481,7 @@ class Predictor(ABC):
         >>> fit.p_values([10], [21, 30]) > 0.1
         array([[ True, False]])
         """
-        query = Query(self._position(model), side=self._score.read_side(side))
+        query = Query(self._position(model), side=read_side(side))
         work = functools.partial(grid_values, query=query, ess=False)
         return self._by_row(work, new, y_grid, Options(**options))
 
@@ -525,7 +526,7 @@ class Predictor(ABC):
 
         ``kind`` is "mean" or "median". Add up means, not medians, to estimate a total. Without it,
         classes give their likeliest label, draws their mean, and ``from_data`` its median. Linear
-        models give their mean, to which a model with a transformed response adds its median.
+        models give their mean, or their median where any of them transforms y.
 
         From draws, the mean is the models' own. An exact model of a transformed y may have none, so
         there it comes from the training rows' residuals (Duan, 1983). The other arguments are
@@ -543,11 +544,9 @@ class Predictor(ABC):
         >>> fit.predict([10, 20], kind="mean").round()
         array([21., 41.])
         """
-        labels, ask = (
-            self._class_labels(),
-            self._point(self._read_kind(kind), self._position(model)),
-        )
-        points: Any = self._predictions(new, ask, 1, Options(**options))[:, 0]
+        labels, position = self._class_labels(), self._position(model)
+        ask = self._point(self._read_kind(kind), position)
+        points: Any = self._predictions(new, position, ask, 1, Options(**options))[:, 0]
         if labels is None:
             return points
         places = points.astype(np.intp)
@@ -592,7 +591,8 @@ class Predictor(ABC):
         )
         if self._partition(new, None) is not None:
             raise TypeError("sample_predictive needs new in memory, but Dask holds it. Compute it.")
-        generator, sampler = np.random.default_rng(rng), self._sampler(self._position(model))
+        generator, position = np.random.default_rng(rng), self._position(model)
+        sampler = self._sampler(position)
         seed = int(generator.integers(2**63))
 
         def ask(chunk: Any) -> Floats:
@@ -600,7 +600,7 @@ class Predictor(ABC):
             levels = generator.uniform(1e-16, 1, (len(chunk), count))
             return sampler(chunk, levels, np.random.default_rng(seed))
 
-        draws = predictions(self, new, None, given, ask=ask, columns=count).T
+        draws = predictions(self, new, None, given, model=position, ask=ask, columns=count).T
         return draws if labels is None else labels[draws.astype(np.intp)]
 
     def summary(self) -> "pandas.DataFrame":
@@ -674,8 +674,8 @@ class Predictor(ABC):
         )
 
     @abstractmethod
-    def _read(self, new: Any, y_grid: Any) -> NewRows:
-        """Checks the new rows."""
+    def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> NewRows:
+        """Checks the new rows, as far as these models need them."""
 
     @abstractmethod
     def _point(self, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
@@ -688,6 +688,18 @@ class Predictor(ABC):
 
     @abstractmethod
     def _left_out(self) -> LeftOut: ...
+
+    def _with_score(self, score: Score) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _score=score, _by_tails=[])
+        return other
+
+    def _for_side(self, side: str) -> Self:
+        if side == "both" or self._score.by_tails:
+            return self
+        if not self._by_tails:
+            self._by_tails[:] = [self._with_score(self._score.as_tails)]
+        return self._by_tails[0]
 
     def _read_kind(self, kind: Any) -> str | None:
         if kind is not None and (not isinstance(kind, str) or kind not in ("mean", "median")):
@@ -706,7 +718,7 @@ class Predictor(ABC):
 
     def _check_outcomes(self, new: Any, y: Any) -> None:
         """Refuses rows that could not join the training rows."""
-        outcome = self._read(read_frame(new), None).outcome
+        outcome = self._read(read_frame(new), None, [None]).outcome
         if outcome.names is None:
             values = as_finite_column(y, "y")
             impossible = (values < self._range.lowest) | (outcome.discrete & (values % 1 != 0))
@@ -733,10 +745,15 @@ class Predictor(ABC):
         return table.sort_values("probability", ascending=False, kind="stable")
 
     def _predictions(
-        self, new: Any, ask: Callable[[Any], Floats], columns: int, options: Options
+        self,
+        new: Any,
+        model: int | None,
+        ask: Callable[[Any], Floats],
+        columns: int,
+        options: Options,
     ) -> Floats:
         """(m, columns), which ``ask`` gives for each chunk."""
-        work = functools.partial(predictions, ask=ask, columns=columns)
+        work = functools.partial(predictions, model=model, ask=ask, columns=columns)
         return self._by_row(work, new, None, options, columns)
 
     def _threads(self, options: Options) -> int:
@@ -745,13 +762,23 @@ class Predictor(ABC):
     def _position(self, model: Hashable | None) -> int | None:
         return None if model is None else self._weights.position(model)
 
-    def _start(self, new: Any, y_grid: Any, options: Options, *, sets: bool, ranked: bool) -> Call:
-        n_threads, rows = self._threads(options), self._read(read_frame(new), y_grid)
+    def _start(
+        self,
+        new: Any,
+        y_grid: Any,
+        options: Options,
+        models: Sequence[int | None],
+        *,
+        sets: bool,
+        ranked: bool,
+    ) -> Call:
+        n_threads, rows = self._threads(options), self._read(read_frame(new), y_grid, models)
         rows.doubt = rows.doubt or options.doubt
         grid = choose_grid(rows, y_grid, options.discrete, sets)
         warn_if_reordered(rows.index, y_grid if is_frame(y_grid) else None, "y_grid", "new")
         if ranked:
-            rows.row_bytes = 0 if rows.in_place else rows.row_bytes
+            if rows.in_place and not any(map(self._widening, models)):
+                rows.row_bytes = 0
             warn_if_reordered(rows.index, options.groups, "groups", "new")
             labels = rows.own_groups if options.groups is None else options.groups
             groups = self._groups.of_new_rows(labels, rows.count)
@@ -764,12 +791,12 @@ class Predictor(ABC):
         return Call(rows, grid, groups, n_threads, options, weights)
 
     def _request(self, alpha: Any, models: Sequence[int | None], side: str, bounds: Any) -> Request:
-        side, bounds = self._score.read_side(side), self._range.bounds(bounds)
+        side, bounds = read_side(side), self._range.bounds(bounds)
         return Request(read_alphas(alpha), models, side, bounds)
 
-    def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
-        """How many training rows have scores too uncertain for these thresholds."""
-        return 0
+    def _widening(self, model: int | None) -> Notice | None:
+        """Why the sets are wider than the score alone makes them, if the user should know."""
+        return None
 
     def _effective_draws(self, model: int | None) -> float:
         return np.inf

@@ -18,7 +18,7 @@ from cbma._input.frames import (
     warn_if_reordered,
 )
 from cbma._runtime.options import Level, Levels
-from cbma._scores import DEFAULT_SCORE, DEFAULT_TABLE_SCORE
+from cbma._scores import DEFAULT_SCORE
 from cbma.linear._predictor import DEFAULT_PRIOR, from_linear
 from cbma.sets import PredictionSets
 from cbma.tabular._from_data import from_data
@@ -219,7 +219,7 @@ class _Regressor(RegressorMixin, _Estimator):
         return points, np.ascontiguousarray(np.transpose(hulls))
 
     def predict_quantiles(self, X: Any, q: Any, *, bounds: Any = None, **options: Any) -> Floats:
-        """Conformal quantiles at the levels ``q`` for the rows ``X``. They need ``score="tail"``.
+        """Conformal quantiles at the levels ``q`` for the rows ``X``.
 
         ``bounds`` and other ``options`` are as for ``cbma.Predictor``.
 
@@ -311,7 +311,7 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
         self,
         *,
         outcome: str = "number",
-        score: str = DEFAULT_TABLE_SCORE,
+        score: str = DEFAULT_SCORE,
         learn: bool = True,
         reference: Any = None,
         widen: bool = True,

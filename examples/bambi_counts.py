@@ -19,7 +19,7 @@ for family in ("poisson", "negativebinomial", "zero_inflated_poisson"):
     trace = model.fit(tune=500, chains=2, cores=1, random_seed=0, progressbar=False)
     models[family] = cbma.adapters.from_bambi(model, trace, rng=0)
 
-predictor = cbma.from_models(models, train, train["mdvis"], score="loo")
+predictor = cbma.from_models(models, train, train["mdvis"])
 sets = predictor.predict_set(test, alpha=0.1)
 print(predictor, sets[:3], sep="\n")
 print(f"coverage {sets.contains(test['mdvis']).mean():.2f}, mean size {sets.size.mean():.1f}")

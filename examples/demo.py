@@ -42,9 +42,12 @@ for fold in range(17):
         on_grid[name] = cbma.Normal(mean[:, test, None], sigma[..., None]).logpdf(grid)
 
     predictor = cbma.from_loglik(samples_loglik, fits.log_evidence)
+    papers = cbma.from_loglik(samples_loglik, fits.log_evidence, score="posterior")
     sets = {"CBMA": predictor.predict_set(on_grid, grid, alpha=ALPHA)}
+    sets["CBMA, the paper's score"] = papers.predict_set(on_grid, grid, alpha=ALPHA)
     sets |= predictor.individual_sets(on_grid, grid, alpha=ALPHA)
-    for (name, found), prob in zip(sets.items(), [np.nan, *predictor.model_probs], strict=True):
+    probs = [np.nan, np.nan, *predictor.model_probs]
+    for (name, found), prob in zip(sets.items(), probs, strict=True):
         covered, noisy = found.contains(y[test]).mean(), np.mean(found.ess < 50)
         results.append((name, prob, covered, found.size.mean(), noisy))
     chosen = cbma.from_data(X[train], y[train]).predict_set(X[test], alpha=ALPHA)

@@ -46,7 +46,7 @@ def shifted(seed):
     odds = np.exp(
         LogisticRegression().fit(numbers[np.r_[train, test]], is_new).decision_function(numbers)
     )
-    predictor, results = cbma.from_linear(numbers[train], y[train], score="loo", n_threads=1), []
+    predictor, results = cbma.from_linear(numbers[train], y[train], n_threads=1), []
     for weights in (np.ones(len(y)), ratio, odds):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -101,9 +101,7 @@ def mapie(method, X, y):
 
 FORECASTERS = {
     "Online, from_data": functools.partial(ours, cbma.from_data),
-    "Online, from_linear": functools.partial(
-        ours, functools.partial(cbma.from_linear, score="loo")
-    ),
+    "Online, from_linear": functools.partial(ours, cbma.from_linear),
     "MAPIE ACI": functools.partial(mapie, "aci"),
     "MAPIE EnbPI": functools.partial(mapie, "enbpi"),
 }

@@ -1,5 +1,5 @@
-"""Measures the two places where coverage is approximate: draws under the leave-one-out score, and
-what from_data learns from its training rows."""
+"""Measures the two places where coverage is approximate: sets from draws, and what
+from_data learns from its training rows."""
 
 import warnings
 
@@ -7,13 +7,18 @@ import numpy as np
 import pandas as pd
 from data_sets import GROUPS, load
 from joblib import Parallel, delayed
+from scipy import stats
 from tables import mean_and_error, print_table
 
 import cbma
 
-ALPHA, DRAWS, NEW_ROWS = 0.1, 4000, 50
+ALPHA, DRAWS, NEW_ROWS = 0.1, 2000, 50
+#: In standard deviations of a row's predictive distribution.
+GRID = np.linspace(-6, 6, 121)
 #: Training rows and parameters.
-SHAPES = [(49, 3), (49, 10), (199, 10), (199, 60), (49, 25), (49, 44)]
+SHAPES = [(29, 5), (49, 3), (49, 10), (199, 60), (49, 25), (49, 44), (49, 100)]
+#: The standard deviation of an effect that each of 49 rows has to itself, over that of the noise.
+EFFECTS = [0.5, 1, 2, 4]
 #: Tables on which learning from y could most easily flatter the training rows.
 HARD_KINDS = [
     "pure noise in 50 columns",
@@ -28,25 +33,48 @@ HARD_KINDS = [
 LEARNING_SIZES, TEST_ROWS = {50: 200, 100: 100, 200: 50}, 300
 
 
-def from_draws(n, parameters, seed):
-    """Coverage from posterior draws and from the exact formulas, and whether cbma warned."""
-    rng = np.random.default_rng([seed, n, parameters])
-    X = rng.normal(size=(n + NEW_ROWS, parameters - 1))
-    y = X.sum(axis=1) / np.sqrt(parameters) + rng.normal(size=len(X))
-    prior = cbma.NormalInverseGamma(1, 1, 1)
-    exact = cbma.from_linear(X[:n], y[:n], [range(parameters - 1)], prior=prior, score="loo")
-    draws = exact.sample_posterior(DRAWS, rng=rng)
-    model = cbma.Model(
-        lambda X: cbma.Normal(draws.intercept[:, None] + draws.coef @ X.T, draws.sigma[:, None])
-    )
+def regression(n, parameters, rng):
+    """Exact draws of each training row's mean and each new row's, their scales, and y."""
+    X = rng.normal(size=(n + NEW_ROWS, parameters))
+    y = X @ rng.normal(size=parameters) + rng.normal(size=len(X))
+    covariance = np.linalg.inv(X[:n].T @ X[:n] + np.eye(parameters))
+    means = rng.multivariate_normal(covariance @ X[:n].T @ y[:n], covariance, DRAWS) @ X.T
+    return means[:, :n], means[:, n:], 1.0, y
+
+
+def latent_effects(n, effect, rng):
+    """The training rows' likelihoods are given their own effects, as a sampler stores them. The new
+    rows' have those integrated out."""
+    scale, share = np.hypot(effect, 1), effect**2 / (effect**2 + 1)
+    y = rng.normal(0, scale, n + NEW_ROWS)
+    mean = rng.normal(y[:n].mean(), scale / np.sqrt(n), (DRAWS, 1))
+    own = rng.normal(mean + share * (y[:n] - mean), np.sqrt(share))
+    return own, mean + np.zeros(NEW_ROWS), scale, y
+
+
+def from_draws(simulate, n, size, seed):
+    """Each way's coverage, and whether the default's sets were widened, and their mean length."""
+    fitted, new, scale, y = simulate(n, size, np.random.default_rng([seed, n, int(10 * size)]))
+    law, objects = stats.norm(fitted), [cbma.Normal(new, scale)]
+    given = {"samples_loglik": [law.logpdf(y[:n])], "samples_cdf": [law.cdf(y[:n])], "n_threads": 1}
+    grid = new.mean(axis=0)[:, None] + np.hypot(new.std(axis=0), scale)[:, None] * GRID
+    arrays = [cbma.Normal(new[..., None], scale).logpdf(grid)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        sets = cbma.from_models([model], X[:n], y[:n], score="loo").predict_set(X[n:], alpha=ALPHA)
-    warned = any(
-        "leave-one-out" in str(w.message) and w.category is cbma.LowESSWarning for w in caught
-    )
-    accepted = exact.p_values(X[n:], y[n:, None]) > ALPHA
-    return sets.contains(y[n:]).mean(), accepted.mean(), warned
+        sets = {
+            "default": cbma.from_loglik(**given).predict_set(objects, alpha=ALPHA),
+            "from arrays": cbma.from_loglik(**given).predict_set(arrays, grid, alpha=ALPHA),
+            "tail": cbma.from_loglik(**given, score="tail").predict_set(objects, alpha=ALPHA),
+            "paper's": cbma.from_loglik(**given, score="posterior").predict_set(
+                objects, alpha=ALPHA
+            ),
+        }
+    assert all(np.isfinite(sets[name].size).all() for name in ("default", "tail"))
+    return {name: own.contains(y[n:]).mean() for name, own in sets.items()} | {
+        "widened": any("widened" in str(warning.message) for warning in caught),
+        "length": sets["default"].size.mean()
+        / (2 * 1.645 * np.hypot(new.std(axis=0), scale).mean()),
+    }
 
 
 def each_row_left_out(name, rows, score, seed):
@@ -128,15 +156,14 @@ def learning_rows():
 
 
 def draws_rows(repeats=100):
-    for n, parameters in SHAPES:
-        results = Parallel(-1)(delayed(from_draws)(n, parameters, seed) for seed in range(repeats))
-        sampled, exact, warned = np.transpose(results)
-        yield {
-            "rows": n,
-            "parameters": parameters,
-            "coverage": mean_and_error(sampled),
-            "less the exact coverage": mean_and_error(sampled - exact),
-            "fits that warn": f"{warned.mean():.0%}",
+    kinds = {f"{n} rows, {p} parameters": (regression, n, p) for n, p in SHAPES}
+    kinds |= {f"an effect of {e} in each row": (latent_effects, 49, e) for e in EFFECTS}
+    for name, kind in kinds.items():
+        found = pd.DataFrame(Parallel(-1)(delayed(from_draws)(*kind, s) for s in range(repeats)))
+        widened, length = found.pop("widened").mean(), found.pop("length").mean()
+        yield {"model": name, **found.apply(mean_and_error)} | {
+            "fits widened": f"{widened:.0%}",
+            "length over the ideal": f"{length:.2f}",
         }
 
 
@@ -152,7 +179,7 @@ def scaling_rows():
 
 
 if __name__ == "__main__":
-    print_table("The leave-one-out score from 4,000 draws, alpha = 0.1", list(draws_rows()))
+    print_table("Sets from 2,000 draws, alpha = 0.1", list(draws_rows()))
     print_table("from_data's coverage, leaving each row out, alpha = 0.1", list(scaling_rows()))
     print_table("from_data's coverage on splits of public tables", list(learning_rows()))
     print_table("from_data's coverage on hard tables", list(hard_rows()))

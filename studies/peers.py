@@ -19,8 +19,8 @@ OURS = {
     "from_data": lambda frame, matrix, y: cbma.from_data(frame, y, n_threads=1),
     "from_data, tail": lambda frame, matrix, y: cbma.from_data(frame, y, score="tail", n_threads=1),
     "from_linear": lambda frame, matrix, y: cbma.from_linear(matrix, y, n_threads=1),
-    "from_linear, loo": lambda frame, matrix, y: cbma.from_linear(
-        matrix, y, score="loo", n_threads=1
+    "from_linear, paper's": lambda frame, matrix, y: cbma.from_linear(
+        matrix, y, score="posterior", n_threads=1
     ),
 }
 METHODS = [*OURS, *PEERS]

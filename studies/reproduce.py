@@ -75,12 +75,14 @@ def quadratic_data(rng, n, beta):
 
 def quadratic(rng, n, alpha):
     X, y, X_new, y_new = quadratic_data(rng, n, rng.normal([0, 1, 0.5], 0.25))
-    return every_method(cbma.from_linear(X, y, QUADRATIC_MODELS), X_new, y_new, alpha)
+    return every_method(
+        cbma.from_linear(X, y, QUADRATIC_MODELS, score="posterior"), X_new, y_new, alpha
+    )
 
 
 def true_model_weight(rng, n):
     X, y, X_new, _ = quadratic_data(rng, n, np.array([0, 1, 0.5]))
-    predictor = cbma.from_linear(X, y, QUADRATIC_MODELS)
+    predictor = cbma.from_linear(X, y, QUADRATIC_MODELS, score="posterior")
     average, true = (predictor.predict_set(X_new[:40], alpha=ALPHA, model=k) for k in (None, 0))
     return {"weight": predictor.model_probs[0], "gap": np.abs(average.size / true.size - 1).mean()}
 
@@ -101,11 +103,11 @@ def grid_around(y):
 
 def hermite(rng, n, theta):
     X, y, X_new, y_new = hermite_data(rng, n, theta)
-    results = every_method(cbma.from_linear(X, y, HERMITE_MODELS), X_new, y_new)
+    results = every_method(cbma.from_linear(X, y, HERMITE_MODELS, score="posterior"), X_new, y_new)
     variances = [None, lambda X: 0.1 + X[:, -1], lambda X: (0.1 + X[:, -1]) ** 2]
     weighted = [cbma.Linear(columns, variance=v) for v in variances for columns in HERMITE_MODELS]
-    sets = cbma.from_linear(X, y, weighted).predict_set(X_new, alpha=ALPHA)
-    shrunk = cbma.from_linear(X, y, HERMITE_MODELS, prior=RIDGE)
+    sets = cbma.from_linear(X, y, weighted, score="posterior").predict_set(X_new, alpha=ALPHA)
+    shrunk = cbma.from_linear(X, y, HERMITE_MODELS, prior=RIDGE, score="posterior")
     on_grid = shrunk.predict_set(X_new, grid_around(y), alpha=ALPHA)
     return results | {
         "CBMA, ridge prior, grid": score(on_grid, y_new),
@@ -118,8 +120,8 @@ def hermite_causes(rng):
     X, y, X_new, y_new = hermite_data(rng, 100, 1)
     grid = grid_around(y)
     no_intercept = [cbma.Linear(columns, intercept=False) for columns in HERMITE_MODELS]
-    default = cbma.from_linear(X, y, HERMITE_MODELS)
-    shrunk = cbma.from_linear(X, y, HERMITE_MODELS, prior=RIDGE)
+    default = cbma.from_linear(X, y, HERMITE_MODELS, score="posterior")
+    shrunk = cbma.from_linear(X, y, HERMITE_MODELS, prior=RIDGE, score="posterior")
 
     def from_draws(model):
         draws = shrunk.sample_posterior(2000, model=model, rng=rng)
@@ -134,9 +136,15 @@ def hermite_causes(rng):
         "g-prior": (default, None),
         "g-prior, grid": (default, grid),
         "ridge prior": (shrunk, None),
-        "ridge prior, no intercept": (cbma.from_linear(X, y, no_intercept, prior=RIDGE), None),
+        "ridge prior, no intercept": (
+            cbma.from_linear(X, y, no_intercept, prior=RIDGE, score="posterior"),
+            None,
+        ),
         "ridge prior, grid": (shrunk, grid),
-        "ridge prior, grid, 2,000 draws": (cbma.from_models(sampled, X, y), grid),
+        "ridge prior, grid, 2,000 draws": (
+            cbma.from_models(sampled, X, y, score="posterior"),
+            grid,
+        ),
     }
     results = {}
     for name, (predictor, values) in variants.items():
@@ -180,7 +188,7 @@ def housing_data(rng, data, n):
 
 def housing_lengths(rng, data, n):
     X, y, X_new, _ = housing_data(rng, data, n)
-    predictor = cbma.from_linear(X, y, ADJACENT_PAIRS)
+    predictor = cbma.from_linear(X, y, ADJACENT_PAIRS, score="posterior")
     return {
         "CBMA": predictor.predict_set(X_new, alpha=ALPHA).size,
         "M1": predictor.predict_set(X_new, alpha=ALPHA, model=0).size,
@@ -191,9 +199,11 @@ def housing_lengths(rng, data, n):
 def housing(rng, data, n, pairs, sampled):
     X, y, X_new, y_new = housing_data(rng, data, n)
     if sampled:
-        predictor = cbma.from_models([sampled_regression(X, y, pair, rng) for pair in pairs], X, y)
+        predictor = cbma.from_models(
+            [sampled_regression(X, y, pair, rng) for pair in pairs], X, y, score="posterior"
+        )
     else:
-        predictor = cbma.from_linear(X, y, pairs)
+        predictor = cbma.from_linear(X, y, pairs, score="posterior")
     voters = list(predictor.individual_sets(X_new, alpha=ALPHA).values())
     # A fifth voter that accepts everything turns "more than half" into "at least half".
     everything = predictor.predict_set(X_new, alpha=1e-9)

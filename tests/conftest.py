@@ -25,3 +25,9 @@ def _restore_instruction_set():
     before = simd.in_use()
     yield
     simd.select(before)
+
+
+@pytest.fixture
+def never_widened(monkeypatch):
+    """For the plain scores' own ranks, from fewer draws than could vouch for them."""
+    monkeypatch.setattr("cbma.sampled._training._RELIABLE_ESS", 0)

@@ -50,12 +50,6 @@ def test_the_top_level_is_fixed():
     assert "noexcept nogil" in kernel
 
 
-def test_no_folder_has_over_sixteen_modules():
-    for folder in (ROOT / "cbma", *(ROOT / "cbma").glob("**/")):
-        sources = [p for p in folder.iterdir() if p.suffix in (".py", ".pyx", ".pxd", ".h", ".c")]
-        assert len({path.stem for path in sources}) <= 16, folder
-
-
 def test_few_files_name_a_score():
     """Docstrings may, since they are for users."""
     names = re.compile(

@@ -80,7 +80,8 @@ class LeftOutMixture:
             return np.asarray(-self.log_evidence)
         return np.log(np.maximum(np.minimum(self.tail(self.y), self.tail(self.y, True)), 1e-300))
 
-    def average_median(self) -> Floats:
+    def plain_mean(self) -> Floats:
+        """Where no model transforms y."""
         medians = [(p * response.backward(c)).sum(axis=0) for response, p, c, _ in self.parts]
         return np.sum(medians, axis=0)
 

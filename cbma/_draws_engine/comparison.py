@@ -14,8 +14,6 @@ from cbma._input.arrays import Floats, Indices
 _FLOAT64_TIE_TOLERANCE = 1e-10
 # A tail at z standard deviations moves by about z**2 times its parameters' rounding.
 _TAIL_ROUNDINGS = 16
-# A row's leave-one-out weights are unreliable below this effective sample size.
-RELIABLE_ESS = 100
 
 
 def read_tie_tolerance(value: Any) -> float | None:
@@ -66,22 +64,23 @@ class TrainingTables:
     tie_tolerance: float | None
     #: The training y in rising order, where they are known.
     y: Floats | None = None
-    #: Whether rows are scored by their tails, which tie within a tolerance of their own.
-    by_tails: bool = False
     #: Tables with room for ties, by model and rounding. Threads may fill it twice, harmlessly.
-    _tied: dict[tuple[int, float], TrainingTable] = field(default_factory=dict)
+    _tied: dict[tuple[int, float], TrainingTable] = field(default_factory=dict, init=False)
     #: The last unweighted comparison, which a service asks for again with every row.
-    _latest: list[tuple[Any, Comparison]] = field(default_factory=list)
+    _latest: list[tuple[Any, Comparison]] = field(default_factory=list, init=False)
 
     @property
     def leave_one_out(self) -> bool:
         return self.tables[0].reciprocal
 
-    def select(self, model: int | None) -> tuple[range, Floats]:
+    @functools.cached_property
+    def _with_weight(self) -> tuple[list[int], Floats]:
+        positions = np.flatnonzero(self.log_probs > -np.inf)
+        return positions.tolist(), self.log_probs[positions]
+
+    def select(self, model: int | None) -> tuple[list[int], Floats]:
         """The positions of the models in use, and their log probabilities."""
-        if model is None:
-            return range(len(self.tables)), self.log_probs
-        return range(model, model + 1), np.zeros(1)
+        return self._with_weight if model is None else ([model], np.zeros(1))
 
     def _table(self, k: int, rounding: float) -> TrainingTable:
         """A comparison has up to four log-likelihoods in it, each off by ``rounding`` of its size.
@@ -98,19 +97,21 @@ class TrainingTables:
         among: Sequence[int],
         rounding: float,
         weights: Indices | None,
+        by_tails: bool,
     ) -> Comparison:
         """``thresholds`` is (levels, cases), and negative for a whole rank. Each case is ranked
-        ``among`` one group. ``rounding`` is that of the new rows' input."""
+        ``among`` one group. ``rounding`` is that of the new rows' input. Tails tie within a
+        tolerance of their own."""
         positions, log_probs = self.select(model)
         rounding = (
             0.0 if self.tie_tolerance else max(rounding, *(self.roundings[k] for k in positions))
         )
-        key = model, rounding, thresholds.shape, thresholds.tobytes()
+        key = model, rounding, by_tails, thresholds.shape, thresholds.tobytes()
         for known, comparison in self._latest[:1]:
             if known == key and weights is None:
                 return comparison
-        tables = [self._table(k, 0.0 if self.by_tails else rounding) for k in positions]
-        ranges = [t.log_range for t, p in zip(tables, log_probs, strict=True) if p > -np.inf]
+        tables = [self._table(k, 0.0 if by_tails else rounding) for k in positions]
+        ranges = [table.log_range for table in tables]
         floors = np.min([least for least, _ in ranges], axis=0)
         ceilings = np.max([greatest for _, greatest in ranges], axis=0)
         cases: list[Any] = [None] * thresholds.size
@@ -127,7 +128,7 @@ class TrainingTables:
             for place, case in zip(places, found, strict=True):
                 cases[place] = case
         tolerance = self.tie_tolerance or _FLOAT64_TIE_TOLERANCE
-        tolerance = max(tolerance, _TAIL_ROUNDINGS * rounding * self.by_tails)
+        tolerance = max(tolerance, _TAIL_ROUNDINGS * rounding * by_tails)
         comparison = Comparison(tables, log_probs, self.leave_one_out, tolerance, cases, weights)
         if weights is None:
             self._latest[:] = [(key, comparison)]
@@ -175,25 +176,7 @@ class TrainingTables:
     def left_out(self, model: int | None) -> tuple[Floats, Floats]:
         """(n,) minus the log of each row's density given the others, and its effective draws."""
         positions, log_probs = self.select(model)
-        sums = self._reciprocal_sums[positions.start : positions.stop]
+        sums = self._reciprocal_sums[positions]
         first = logsumexp(sums[:, 0] + log_probs[:, None], axis=0)
         ess = np.exp(2 * first - logsumexp(sums[:, 1] + 2 * log_probs[:, None], axis=0))
         return first, np.maximum(ess, 1)
-
-    def unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
-        """How many rows that could move a threshold have too few effective draws, if enough do.
-
-        Too few draws make 1 / L too small, so a row looks better predicted than it is. That is
-        harmless for a row already past the threshold. Any other may belong there, and then the
-        sets are too short.
-        """
-        if not self.leave_one_out:
-            return 0
-        first, ess = self.left_out(model)
-        total = 0
-        for members, threshold in zip(self._group_slices, thresholds.tolist(), strict=True):
-            worst_first = ess[members][np.argsort(-first[members], kind="stable")]
-            unreliable = np.count_nonzero(worst_first[max(threshold - 1, 0) :] < RELIABLE_ESS)
-            if threshold and unreliable > max(1, 0.02 * len(worst_first)):
-                total += int(unreliable)
-        return total

@@ -17,7 +17,7 @@ cdef class TailScreen(Screen):
     cdef const Py_ssize_t[:, :, ::1] entries
     cdef const unsigned char[::1] uncensored
     cdef double slack
-    cdef bint whole_numbers
+    cdef bint whole_numbers, in_sample
     # Whether a score is a row's lower tail, and whether its upper. With both, it is the lesser.
     cdef bint[2] sides
     cdef Py_ssize_t row, rows

@@ -81,6 +81,7 @@ cdef class TailScreen(Screen):
         self.slack, self.sides = question.tails.slack, question.sides
         self.limits, self.uncensored = question.limits, question.uncensored.view(np.uint8)
         self.whole_numbers, self.rows = question.whole_numbers, len(question.limits)
+        self.in_sample = question.in_sample
         self.tails = <Model*>self.take(self.models * sizeof(Model))
         for k, model in enumerate(question.tails.models):
             values, projections, means = model.values, model.projections, model.means
@@ -144,14 +145,29 @@ cdef class TailScreen(Screen):
 
     cdef double own_tail(self, double y, bint upper) noexcept nogil:
         """The candidate's, from the families' bytecode. Halts the team where it is NaN."""
-        cdef double total = 0
+        cdef const double* weights = self.exact_weights
+        cdef const double* tails
+        cdef double[2] sums
+        cdef double total = 0, plain = 0
         cdef int k
+        if self.in_sample:
+            self.weigh_exactly(self.exact_weights)
         for k in range(self.models):
-            if self.tails[k].probability > 0:
-                total += self.tails[k].probability * self.ops.dot(
-                    self.tails[k].draw_weights,
-                    self.reader.tail(&self.reader.sources[k], y, upper), self.draws[k].padded,
+            tails = self.reader.tail(&self.reader.sources[k], y, upper)
+            if self.in_sample:
+                # There every row of the table is the root of the draws' own weights.
+                self.ops.weighted_sums(
+                    weights, self.draws[k].table, tails, self.draws[k].padded, sums
                 )
+                plain += self.model_scale[k] * sums[0]
+                total += self.model_scale[k] * sums[1]
+                weights += self.draws[k].padded
+            else:
+                total += self.tails[k].probability * self.ops.dot(
+                    self.tails[k].draw_weights, tails, self.draws[k].padded
+                )
+        if self.in_sample:
+            total /= plain
         if isnan(total):
             self.halt()
         return total

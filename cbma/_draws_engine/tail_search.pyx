@@ -291,7 +291,7 @@ cdef class SearchWorker(TailScreen):
         self.unsure[slot] = self.visit_count == MOST_VISITS
 
     cdef void search(self, Py_ssize_t slot) noexcept nogil:
-        cdef bint one_bump = self.survey()
+        cdef bint one_bump = self.survey() and not self.in_sample
         cdef Visit end, unknown
         cdef double guess
         cdef int upper

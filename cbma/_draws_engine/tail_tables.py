@@ -70,6 +70,8 @@ class TailQuestion:
     #: (m,) the rows whose y is not censored as the training rows' was.
     uncensored: Booleans
     whole_numbers: bool
+    #: Whether the candidate's own tail is taken under the draws as it reweights them.
+    in_sample: bool
 
 
 def _summaries(vectors: Floats, basis: Floats) -> tuple[Floats, Floats]:

@@ -3,6 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from cbma._input.arrays import Array, Floats, Indices, as_readable, is_readable
 from cbma._input.rounding import detect_rounding, type_rounding
 from cbma._results.grid import Outcome
 
+NEED_TAILS = "Quantiles, one-sided sets, censored rows and the tail score need"
 # A simulated mean rests on about this many levels in all.
 _MEAN_LEVELS, _GOLDEN = 2**15, (5**0.5 - 1) / 2
 
@@ -54,6 +56,8 @@ class Evaluator(ABC):
     ceiling = np.inf
     #: A tail that comes from a subtraction may be off by this much.
     tail_slack = 0.0
+    #: Where a flag marks each row that is censored at its own y: how to censor those, given y.
+    censor: Callable[[Any, Floats], "Evaluator"] | None = None
 
     def _copy(self) -> Self:
         """Shallow, in a fraction of ``copy.copy``'s time."""
@@ -103,8 +107,8 @@ class Evaluator(ABC):
         capped.ceiling = 1e4
         return capped
 
-    def _capped_table(self, y: Floats) -> Array:
-        loglik = self.loglik(y, 0)[:, :, None]
+    def capped_loglik(self, y: Floats) -> Array:
+        loglik = self.loglik(y, 0)
         return loglik if self.ceiling == np.inf else np.minimum(loglik, self.ceiling)
 
     def cdf(self, y: Floats) -> Array | None:
@@ -113,8 +117,8 @@ class Evaluator(ABC):
 
     def require_tails(self) -> None:
         raise TypeError(
-            f"{self.what} is an array of log-likelihoods, which has no distribution function. The "
-            "tail score needs a likelihood object, such as cbma.Normal(loc, scale)."
+            f"{self.what} is an array of log-likelihoods, which has no distribution function. "
+            f"{NEED_TAILS} a likelihood object, such as cbma.Normal(loc, scale)."
         )
 
     def tail(self, y: Floats, upper: bool) -> Array:
@@ -132,6 +136,10 @@ class Evaluator(ABC):
 
     def before_censoring(self) -> "Evaluator":
         return self
+
+    def as_observed(self, y: Floats) -> "Evaluator":
+        """For training rows. A new row's y is not censored by a flag, since none is known yet."""
+        return self if self.censor is None else self.censor(self, y)
 
     def mean(self) -> Array:
         """Each draw's, broadcastable to (T, m). Without a formula it is simulated, at levels that
@@ -234,7 +242,7 @@ class FamilyEvaluator(Evaluator):
 
     def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array | Bytecode:
         if self.ceiling < np.inf and self.family._has_poles:
-            return np.concatenate([self._capped_table(y) for y in values.T], axis=2)
+            return np.stack([self.capped_loglik(y) for y in values.T], axis=2)
         return self.bytecode(with_atoms)
 
     def bytecode(self, with_atoms: bool = True, tails: bool = False) -> Bytecode:
@@ -252,7 +260,8 @@ class FamilyEvaluator(Evaluator):
         if not self.family._ordered:
             raise TypeError(
                 f"{self.what} is a {type(self.family).__name__}, whose classes have no order, and "
-                "so no distribution function. Use score='loo', or cbma.Ordinal for ordered classes."
+                f"so no distribution function. {NEED_TAILS} one. For ordered classes, use "
+                "cbma.Ordinal."
             )
 
     def tail(self, y: Floats, upper: bool) -> Array:

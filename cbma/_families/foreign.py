@@ -1,14 +1,17 @@
 """Likelihood objects from other libraries, evaluated one candidate a row at a time."""
 
 import copy
+import functools
 import math
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from cbma._families.evaluators import Evaluator, FamilyEvaluator
-from cbma._families.family import Family
+from cbma._families.evaluators import NEED_TAILS, Evaluator, FamilyEvaluator
+from cbma._families.family import Family, same_for_all_draws
+from cbma._families.matching import censoring_flags
 from cbma._families.wrappers import matching_family
 from cbma._input.arrays import (
     Array,
@@ -31,6 +34,17 @@ class NoQuantilesError(TypeError):
     """Another library's object cannot be simulated."""
 
 
+@dataclass(frozen=True)
+class CensoredObject:
+    """Another library's censored distribution, with the one that it censors."""
+
+    whole: Any
+    base: Any
+    #: For the lower side and the upper, each row's limit; or whether it is censored at its own y.
+    sides: tuple[Any, Any]
+    by_flags: bool
+
+
 def is_likelihood(value: object) -> bool:
     return any(callable(getattr(value, method, None)) for method in _METHODS)
 
@@ -38,6 +52,10 @@ def is_likelihood(value: object) -> bool:
 def evaluator_of(likelihood: Any, what: str) -> Evaluator:
     if isinstance(likelihood, Family):
         return FamilyEvaluator(likelihood, what)
+    if (flags := censoring_flags(likelihood)) is not None:
+        likelihood = CensoredObject(likelihood, likelihood.base_dist, flags, by_flags=True)
+    if isinstance(likelihood, CensoredObject):
+        return _censored_evaluator(likelihood, what)
     if not is_likelihood(likelihood):
         raise TypeError(
             f"{what} is a {type(likelihood).__name__}, but must be a likelihood object: a family "
@@ -45,6 +63,22 @@ def evaluator_of(likelihood: Any, what: str) -> Evaluator:
         )
     family = matching_family(likelihood)
     return ObjectEvaluator(likelihood, what) if family is None else FamilyEvaluator(family, what)
+
+
+def _censored_evaluator(given: CensoredObject, what: str) -> Evaluator:
+    base = evaluator_of(given.base, what)
+    by_row = (same_for_all_draws(np.asarray(side), f"{what}'s censoring") for side in given.sides)
+    sides = np.array(np.broadcast_arrays(*by_row, np.empty(base.rows))[:2], dtype=np.float64)
+    base = base.expand(base.draws, sides.shape[1])
+    if not given.by_flags:
+        return CensoredEvaluator(given.whole, base, sides)
+    base.censor = functools.partial(_censored_by_flags, given.whole, sides != 0)
+    return base
+
+
+def _censored_by_flags(whole: Any, flags: Array, base: Evaluator, y: Floats) -> Evaluator:
+    limits = np.where(flags, y, [[-np.inf], [np.inf]])
+    return CensoredEvaluator(whole, base, limits).expand(base.draws, base.rows)
 
 
 def _is_discrete(likelihood: Any) -> bool:
@@ -127,7 +161,7 @@ class ObjectEvaluator(Evaluator):
         return self
 
     def source(self, values: Floats, points: slice, with_atoms: bool = True) -> Array:
-        return self._capped_table(values[:, 0])
+        return self.capped_loglik(values[:, 0])[:, :, None]
 
     @np.errstate(over="ignore")
     def loglik(self, y: Floats, point: int) -> Array:
@@ -160,7 +194,7 @@ class ObjectEvaluator(Evaluator):
         except _UNSUPPORTED:
             raise TypeError(
                 f"{self.what} is a {type(self.likelihood).__name__} with no distribution function "
-                "(cdf), which the tail score needs. Use score='loo', or a built-in family."
+                f"(cdf). {NEED_TAILS} one. Use a built-in family."
             ) from None
 
     # A scan goes far out, where a formula may overflow on its way to the right answer.
@@ -248,3 +282,41 @@ class ObjectEvaluator(Evaluator):
             for moment in (self.likelihood.mean, self.likelihood.variance)
         )
         return mean, np.sqrt(variance)
+
+
+class CensoredEvaluator(ObjectEvaluator):
+    """The likelihoods are the library's own. All else follows from ``base`` and the (2, m) ends."""
+
+    def __init__(self, likelihood: Any, base: Evaluator, ends: Floats) -> None:
+        super().__init__(likelihood, base.what)
+        self.base, self.ends, self.tail_slack = base, ends, base.tail_slack
+
+    def expand(self, draws: int, rows: int) -> Self:
+        expanded = super().expand(draws, rows)
+        expanded.base = self.base.expand(draws, rows)
+        expanded.ends = np.broadcast_to(self.ends, (2, rows))
+        return expanded
+
+    def before_censoring(self) -> Evaluator:
+        return self.base
+
+    def censoring(self) -> Floats:
+        finite = np.isfinite(self.ends)
+        at = np.where(finite, self.ends, 1.0)
+        chances = [self.base.tail(at[side], bool(side)).mean(axis=0) for side in (0, 1)]
+        return np.array([self.ends, finite * np.array(chances)])
+
+    def require_tails(self) -> None:
+        self.base.require_tails()
+
+    def tail(self, y: Floats, upper: bool) -> Array:
+        lowest, highest = self.ends
+        every, none = (y <= lowest, y > highest) if upper else (y >= highest, y < lowest)
+        return np.where(every, 1.0, np.where(none, 0.0, self.base.tail(y, upper)))
+
+    def limits(self) -> tuple[Any, Any]:
+        lowest, highest = self.base.limits()
+        return np.maximum(lowest, self.ends[0]), np.minimum(highest, self.ends[1])
+
+    def atom_values(self) -> list[Floats]:
+        return list(self.ends)

@@ -112,3 +112,11 @@ def unwrapped(distribution: Any) -> Any:
     while type(distribution).__name__ in ("ExpandedDistribution", "Independent"):
         distribution = distribution.base_dist
     return distribution
+
+
+def censoring_flags(distribution: Any) -> tuple[Any, Any] | None:
+    """For NumPyro's censored distributions, the rows censored from below and those from above."""
+    name = class_name(distribution)
+    if name == "LeftCensoredDistribution":
+        return distribution.censored, False
+    return (False, distribution.censored) if name == "RightCensoredDistribution" else None

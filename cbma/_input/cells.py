@@ -69,7 +69,7 @@ def cell_key(cell: Any) -> Hashable:
 
 
 def to_microseconds(key: Any) -> Hashable:
-    """A key with its durations cut to the microseconds that version 0.3.0 saved."""
+    """A key with its durations cut to microseconds, which is all that some types hold."""
     if not isinstance(key, tuple):
         return key
     if len(key) == 2 and key[0] == "duration" and isinstance(key[1], int):
@@ -102,7 +102,8 @@ def label_codes(labels: Array, known: Sequence[Any], what: str | None) -> Indice
     missing = np.zeros(len(codes), dtype=bool)
     for place in np.flatnonzero(codes < 0).tolist():
         missing[place] = is_missing(key := keys[place])
-        # Version 0.3.0 saved a time in nanoseconds as that number, and cut an interval's ends.
+        # A saved label may be a time as its nanoseconds, or an interval with its ends cut. No
+        # migration can tell, since only the new row shows that the label is a time.
         if isinstance(key, tuple) and key[:1] in (("instant",), ("duration",), ("interval",)):
             codes[place] = positions.get(key[1] if len(key) == 2 else to_microseconds(key), -1)
     if what is not None and missing.any():

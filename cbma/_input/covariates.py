@@ -1,7 +1,7 @@
 """Hands a user's function or formula new rows in the same form as the training X."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from cbma._input.frames import (
     time_zone_of,
 )
 from cbma._input.groups import known_groups
-from cbma._warnings import InputWarning, RowError, warn
+from cbma._warnings import InputWarning, RowError, quietly, warn
 
 
 def _in_utc(array: Array, column: Any, what: str) -> Array:
@@ -115,6 +115,19 @@ class Covariates:
         form = X.implementation.value if form == "narwhals" else form
         return cls(frame_form or form, columns)
 
+    def without(self, names: Collection[Hashable]) -> "Covariates":
+        kept = {name: column for name, column in self.columns.items() if name not in names}
+        return replace(self, columns=kept, given=self.given or tuple(self.columns))
+
+    def unreadable(self, rows: Any) -> Iterator[Hashable]:
+        """The named columns that these rows lack, or have a fault in."""
+        for name in self.columns if self.form not in ("array", "matrix") else ():
+            try:
+                with quietly():
+                    self.without(self.columns.keys() - {name}).read(rows, "new")
+            except (ValueError, TypeError):
+                yield name
+
     def read(self, rows: Any, what: str) -> dict[Hashable, Array]:
         names = list(self.columns)
         if self.form == "array":
@@ -141,6 +154,9 @@ class Covariates:
             name: column.read(rows[name], f"Column {name!r} of {what}", self.infinite)
             for name, column in self.columns.items()
         }
+        if not names:
+            # With no column to read, one of zeros counts the rows.
+            arrays[None] = np.zeros(len(as_named_rows(rows, names, what)))
         lengths = {name: len(array) for name, array in arrays.items()}
         if len(set(lengths.values())) != 1:
             raise ValueError(f"{what} needs one or more columns of one length, but has {lengths}.")
@@ -159,6 +175,8 @@ class Covariates:
             return _native_frame(taken, typed, self.form)
         import pandas
 
+        if index is None and not taken:
+            index = np.arange(len(next(iter(arrays.values()))))
         frame = pandas.DataFrame(taken, index=None if index is None else index[row_slice])
         for name, column in typed.items():
             frame[name] = as_pandas_column(frame[name], column)

@@ -179,3 +179,11 @@ def group_column(groups: Any, X: Any, what: str = "groups") -> str | None:
     if groups not in (X.columns if is_frame(X) else X if isinstance(X, Mapping) else ()):
         raise ValueError(f"{what}={groups!r} is not a column of X.")
     return groups
+
+
+def split_outcome(X: Any, y: Any) -> tuple[Any, Any]:
+    """Where y names a column of X: the other columns, and that one."""
+    if group_column(y, X, "y") is None:
+        return X, y
+    others = [name for name in (X.columns if is_frame(X) else X) if name != y]
+    return X[others] if is_frame(X) else {name: X[name] for name in others}, X[y]

@@ -1,5 +1,6 @@
 """Names the models, and turns evidences and priors into model probabilities."""
 
+import functools
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -84,6 +85,14 @@ class ModelWeights:
     log_probs: Floats
     #: The log evidences' standard errors, where any may be known.
     errors: Floats | None = None
+
+    @functools.cached_property
+    def _with_weight(self) -> list[int]:
+        return np.flatnonzero(self.log_probs > -np.inf).tolist()
+
+    def needed(self, models: Sequence[int | None]) -> list[int]:
+        """The positions of these models, where None is the average. No others may block a call."""
+        return self._with_weight if None in models else [k for k in models if k is not None]
 
     def position(self, model: Hashable) -> int:
         """A model's position, from its name or else from the position itself."""

@@ -15,6 +15,7 @@ from cbma._warnings import (
     EmptySetWarning,
     InputWarning,
     LowESSWarning,
+    Notice,
     SearchWarning,
     TruncatedSetWarning,
     WideSetWarning,
@@ -34,7 +35,7 @@ def warn_of_doubt(doubt: str | None) -> None:
 
 @dataclass
 class WarningCounts:
-    """The fields that start with ``least`` or ``most`` are extremes, and the others are totals."""
+    """The fields that start with ``least`` are minima, and the other numbers are totals."""
 
     sets: int = 0
     truncated: int = 0
@@ -49,9 +50,9 @@ class WarningCounts:
     least_group_size: float = np.inf
     least_clusters: float = np.inf
     least_effective_rows: float = np.inf
-    most_unreliable_rows: int = 0
     #: The first batch's that has one.
     doubt: str | None = None
+    widening: Notice | None = None
 
     @classmethod
     def of(
@@ -83,11 +84,13 @@ class WarningCounts:
     def total(cls, parts: Sequence["WarningCounts"]) -> "WarningCounts":
         if len(parts) < 2:
             return parts[0] if parts else cls()
-        totals: dict[str, Any] = {"doubt": next((p.doubt for p in parts if p.doubt), None)}
+        totals: dict[str, Any] = {
+            name: next(filter(None, (getattr(part, name) for part in parts)), None)
+            for name in ("doubt", "widening")
+        }
         for name in vars(parts[0]).keys() - totals.keys():
             values = [getattr(part, name) for part in parts]
-            extreme = min if name.startswith("least") else max
-            totals[name] = extreme(values) if name.startswith(("least", "most")) else sum(values)
+            totals[name] = min(values) if name.startswith("least") else sum(values)
         return cls(**totals)
 
     def warn(self) -> None:
@@ -117,24 +120,28 @@ class WarningCounts:
                 f"{self.truncated:,} {of_all} are truncated by the end of y_grid, so they may "
                 "cover less than promised. Widen the grid; .truncated marks the rows.",
             )
-        if self.low_ess or self.most_unreliable_rows:
-            warn(LowESSWarning, " ".join(self._ess_messages(of_all)))
+        if self.widening:
+            warn(*self.widening)
+        elif self.low_ess:
+            warn(
+                LowESSWarning,
+                f"{self.low_ess:,} {of_all} have an effective sample size (ESS) below {LOW_ESS} at "
+                f"an edge, the least {self.least_ess:.1f}, so those edges are noisy. Use more "
+                "draws; .ess gives each row's.",
+            )
         if self.wide:
             warn(
                 WideSetWarning,
                 f"{self.wide:,} {of_all} are unbounded, or over {WIDE} times as wide as the range "
                 "of the training y. Under the paper's score, a model that can bend to a far-out "
-                "row "
-                'accepts almost any y there. Build the predictor with score="loo", which has the '
-                "same coverage without that fault.",
+                "row accepts almost any y there. Leave score out: the default has no such fault.",
             )
         if self.empty:
             warn(
                 EmptySetWarning,
                 f"{self.empty:,} {of_all} are empty: at those rows no y is predicted as well as "
                 "the training rows were. That happens far from the training rows, or where the "
-                'noise is high. .n_pieces is 0 there. score="tail" avoids it, and '
-                "so does from_data's widen=True.",
+                'noise is high. .n_pieces is 0 there. score="tail" avoids it.',
             )
         if self.unsure:
             warn(
@@ -143,17 +150,3 @@ class WarningCounts:
                 "values: the draws' likelihoods are far narrower than their spread, or were zero "
                 "wherever it looked. Pass a y_grid.",
             )
-
-    def _ess_messages(self, of_all: str) -> list[str]:
-        at_edges = (
-            f"{self.low_ess:,} {of_all} have an effective sample size (ESS) below {LOW_ESS} at an "
-            f"edge, the least {self.least_ess:.1f}. Such edges are noisy, and with nearly as many "
-            "parameters as rows the sets under-cover. Use more draws or fewer parameters; .ess "
-            "gives each row's."
-        )
-        in_training = (
-            f"The leave-one-out weights of {self.most_unreliable_rows:,} training rows have too "
-            "low an effective sample size (ESS), and those rows could move the threshold, so the "
-            "sets may under-cover. Use more draws, fewer parameters or tighter priors."
-        )
-        return [at_edges] * bool(self.low_ess) + [in_training] * bool(self.most_unreliable_rows)

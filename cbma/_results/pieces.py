@@ -74,19 +74,26 @@ class Pieces:
         ends = np.column_stack([self.ends[opens, 0], self.ends[closes, 1]])
         return Pieces.of_rows(rows[opens], ends, len(self))
 
+    def _held_by(self, other: "Pieces", needed: int) -> "Pieces":
+        """What lies in at least ``needed`` of each row's pieces and the other's together."""
+        rows, ends = np.r_[self.rows, other.rows].repeat(2), np.vstack([self.ends, other.ends])
+        steps = np.tile([1, -1], len(ends))
+        # Where one piece ends as another starts, the start comes first, since both are closed.
+        order = np.lexsort((-steps, ends.ravel(), rows))
+        edges = order[np.diff(steps[order].cumsum() >= needed, prepend=False)]
+        return Pieces.of_rows(rows[edges[::2]], ends.ravel()[edges].reshape(-1, 2), len(self))
+
+    def union(self, other: "Pieces", gap: float = 0) -> "Pieces":
+        return self._held_by(other, 1).merged(gap)
+
+    def intersection(self, other: "Pieces") -> "Pieces":
+        return self._held_by(other, 2)
+
     def joined(self, rows: Indices, lower: Floats, upper: Floats) -> "Pieces":
-        """With one more interval in each of these rows."""
+        """With one more interval in each of these rows, which are in rising order."""
         if not len(rows):
             return self
-        added = np.full((len(self), 2), np.nan)
-        added[rows, 0], added[rows, 1] = lower, upper
-        own = self.rows
-        touched = (self.ends[:, 0] <= added[own, 1]) & (added[own, 0] <= self.ends[:, 1])
-        np.minimum.at(added[:, 0], own[touched], self.ends[touched, 0])
-        np.maximum.at(added[:, 1], own[touched], self.ends[touched, 1])
-        own, ends = np.r_[own[~touched], rows], np.vstack([self.ends[~touched], added[rows]])
-        order = np.lexsort((ends[:, 0], own))
-        return Pieces.of_rows(own[order], ends[order], len(self))
+        return self.union(Pieces.of_rows(rows, np.column_stack([lower, upper]), len(self)))
 
     def clipped(self, lowest: float, highest: float) -> "Pieces":
         """The parts that lie from ``lowest`` to ``highest``."""

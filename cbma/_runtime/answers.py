@@ -20,6 +20,7 @@ from cbma._runtime.memory import require_memory
 from cbma._runtime.options import Options
 from cbma._runtime.rows import Chunk, Found, NewRows, Query, SearchableChunk
 from cbma._scores import Score
+from cbma._warnings import Notice
 from cbma.sets import PredictionSets
 
 _USUAL_ALPHA = 0.1
@@ -32,15 +33,24 @@ class Fitted(Protocol):
     _score: Score
     _range: OutcomeRange
 
-    def _read(self, new: Any, y_grid: Any) -> NewRows: ...
+    def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> NewRows: ...
+
+    def _for_side(self, side: str) -> "Fitted": ...
 
     def _threads(self, options: Options) -> int: ...
 
     def _start(
-        self, new: Any, y_grid: Any, options: Options, *, sets: bool, ranked: bool
+        self,
+        new: Any,
+        y_grid: Any,
+        options: Options,
+        models: Sequence[int | None],
+        *,
+        sets: bool,
+        ranked: bool,
     ) -> Call: ...
 
-    def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int: ...
+    def _widening(self, model: int | None) -> Notice | None: ...
 
     def _effective_draws(self, model: int | None) -> float: ...
 
@@ -60,7 +70,8 @@ def grid_values(
     predictor: Fitted, new: Any, y_grid: Any, options: Options, *, query: Query, ess: bool
 ) -> Floats:
     """The p-values or the effective sample sizes."""
-    call = predictor._start(new, y_grid, options, sets=False, ranked=not ess)
+    predictor = predictor._for_side(query.side)
+    call = predictor._start(new, y_grid, options, [query.model], sets=False, ranked=not ess)
     call.require_room(1, point_bytes=8)
     warn_of_doubt(call.rows.doubt)
     assert call.grid is not None
@@ -95,12 +106,11 @@ def _warn_of_p_values(predictor: Fitted, call: Call, model: int | None, edge_ess
     """As for sets at the usual level. A far-out candidate always has few effective draws, and its
     p-value is no less sure for that."""
     edge_ess = np.minimum(edge_ess, predictor._effective_draws(model))
-    thresholds = np.array([rank_threshold(_USUAL_ALPHA, size) for size in predictor._groups.sizes])
     WarningCounts(
         sets=len(edge_ess),
         low_ess=int(np.count_nonzero(edge_ess < LOW_ESS)),
         least_ess=edge_ess.min(),
-        most_unreliable_rows=predictor._unreliable_rows(model, thresholds),
+        widening=predictor._widening(model),
         doubt=call.doubt_of_ranks,
     ).warn()
 
@@ -111,10 +121,11 @@ def predictions(
     y_grid: None,
     options: Options,
     *,
+    model: int | None,
     ask: Callable[[Any], Floats],
     columns: int,
 ) -> Floats:
-    n_threads, rows = predictor._threads(options), predictor._read(read_frame(new), None)
+    n_threads, rows = predictor._threads(options), predictor._read(read_frame(new), None, [model])
     warn_of_doubt(rows.doubt)
     return ask_rows(rows, ask, columns, n_threads, options)
 
@@ -167,7 +178,10 @@ def counted_sets(
     predictor: Fitted, new: Any, y_grid: Any, options: Options, *, request: Request
 ) -> list[tuple[PredictionSets, WarningCounts]]:
     """The first model's sets at each level, then the second model's, and so on."""
-    call = predictor._start(new, y_grid, options, sets=True, ranked=not request.credible)
+    predictor = predictor._for_side(request.side)
+    call = predictor._start(
+        new, y_grid, options, request.models, sets=True, ranked=not request.credible
+    )
     levels = len(request.alphas)
     call.require_room(len(request.models) * levels, point_bytes=2)
     sizes = predictor._groups.sizes
@@ -212,9 +226,8 @@ def counted_sets(
             counts = WarningCounts.of(sets, None, predictor._range, None)
         else:
             counts = _count(predictor, call, sets, request.alphas[level], thresholds[level])
-            unreliable = predictor._unreliable_rows(request.models[position], thresholds[level])
-            if unreliable or unsure[slot]:
-                counts = replace(counts, unsure=unsure[slot], most_unreliable_rows=unreliable)
+            counts.unsure = unsure[slot]
+            counts.widening = predictor._widening(request.models[position])
         if doubt := call.rows.doubt or (None if request.credible else call.doubt_of_ranks):
             counts = replace(counts, doubt=doubt)
         answers.append((sets, counts))
@@ -258,15 +271,15 @@ def quantiles(
 ) -> Floats:
     """Below the median, the ends of lower bounds; from it up, those of upper bounds."""
     ordered, positions = np.unique(levels, return_inverse=True)
-    columns, doubt = [], None
+    columns, told = [], WarningCounts()
     for side, alphas in (("lower", ordered[ordered < 0.5]), ("upper", 1 - ordered[ordered >= 0.5])):
         if len(alphas):
             request = Request(tuple(alphas.tolist()), [model], side, bounds)
             # A bound's set is empty where all of it lies beyond the outcome's range.
             beyond = bounds[1] if side == "lower" else bounds[0]
             for sets, counts in counted_sets(predictor, new, None, options, request=request):
-                doubt = counts.doubt
+                told = WarningCounts(doubt=counts.doubt, widening=counts.widening)
                 columns.append(np.where(sets.n_pieces > 0, getattr(sets, side), beyond))
-    warn_of_doubt(doubt)
+    told.warn()
     # The sets are nested, so this only fixes ends that cross within the search's tolerance.
     return np.maximum.accumulate(np.column_stack(columns), axis=1)[:, positions]

@@ -25,6 +25,8 @@ _SEARCH_POINTS = 20
 # About a second's work: short enough for the progress bar, long enough to hide the overhead.
 _CHUNK_COST = 1e9
 _QUIET_SECONDS = 2.0
+# A list of levels is seldom longer than this, and a useful grid never so short.
+_MOST_LEVELS = 5
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -70,6 +72,11 @@ def with_progress(
             advance(len(done))
 
 
+def _looks_like_alpha(y_grid: Any, grid: Grid) -> bool:
+    is_short = np.ndim(y_grid) < 2 and grid.size <= _MOST_LEVELS
+    return is_short and grid.outcome.names is None and bool((np.abs(grid.values - 0.5) < 0.5).all())
+
+
 def choose_grid(rows: NewRows, y_grid: Any, discrete: bool | None, for_sets: bool) -> Grid | None:
     """The user's grid, the one that the input implies, or None where a search will do."""
     outcome = rows.outcome
@@ -91,8 +98,14 @@ def choose_grid(rows: NewRows, y_grid: Any, discrete: bool | None, for_sets: boo
                 "y_grid is needed: give the values of y at which the log-likelihoods in new were "
                 "computed, or pass discrete=True if its last axis runs over classes."
             )
-        return Grid(np.arange(size, dtype=np.float64)[None], outcome)
+        # Numbers that were not given span nothing.
+        return Grid(np.arange(size, dtype=np.float64)[None] * outcome.discrete, outcome)
     grid = read_grid(y_grid, rows.count, outcome, for_sets=for_sets)
+    if for_sets and rows.points is None and _looks_like_alpha(y_grid, grid):
+        raise ValueError(
+            f"y_grid is {y_grid!r}, too few values of y to trace a set. If that is the miscoverage "
+            f"level, pass it by name: alpha={y_grid!r}."
+        )
     if grid.outcome.discrete and rows.outcome_known and not outcome.discrete:
         raise TypeError("y_grid must hold numbers, since these models' outcome is continuous.")
     if rows.points not in (None, grid.size):

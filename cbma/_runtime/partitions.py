@@ -4,7 +4,7 @@ import hashlib
 import operator
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -52,9 +52,10 @@ def partition_rows(new: Any) -> Partitions:
     return Partitions(batches, [dask.delayed(len)(b) if np.isnan(n) else n for b, n in sizes])
 
 
-def partition_tables(arrays: Sequence[Any], index: Any) -> Partitions:
+def partition_tables(named: Mapping[Any, Any], index: Any) -> Partitions:
     """The partitions of each model's (..., m, G) log-likelihoods, of which some are Dask arrays."""
     da = require("dask.array", "dask")
+    arrays = named.values()
     first = next(array for array in arrays if is_lazy(array))
     sizes = first.chunks[-2]
     if len(sizes) == 1:
@@ -64,7 +65,7 @@ def partition_tables(arrays: Sequence[Any], index: Any) -> Partitions:
         da.asarray(array).rechunk((*[-1] * (array.ndim - 2), sizes, -1)).to_delayed().ravel()
         for array in arrays
     ]
-    batches = [list(batch) for batch in zip(*columns, strict=True)]
+    batches = [dict(zip(named, batch, strict=True)) for batch in zip(*columns, strict=True)]
     return Partitions(batches, sizes, index, index_is_whole=True, points=first.shape[-1])
 
 

@@ -66,6 +66,18 @@ class Found:
     #: (m,) where the search cannot vouch for the set.
     unsure: Booleans
 
+    def beside(self, other: "Found", pieces: Pieces) -> "Found":
+        """For pieces that were made from both."""
+        return Found(pieces, np.fmin(self.ess, other.ess), self.unsure | other.unsure)
+
+    def where(self, chosen: Booleans, other: "Found") -> "Found":
+        """These sets in the chosen rows, and the other's in the rest."""
+        rows = np.arange(len(chosen)) + len(chosen) * ~chosen
+        pieces = Pieces.concatenate([self.pieces, other.pieces]).take(rows)
+        return Found(
+            pieces, np.r_[self.ess, other.ess][rows], np.r_[self.unsure, other.unsure][rows]
+        )
+
     @classmethod
     def of_slots(
         cls,

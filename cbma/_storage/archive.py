@@ -16,10 +16,9 @@ import numpy as np
 
 from cbma._input.arrays import Array
 from cbma._storage.codec import ARRAY_KINDS, Decoder, Encoder, UnsaveableError
-from cbma._storage.records import Record, require_schema
+from cbma._storage.records import FORMAT_VERSION, Record, require_schema
 from cbma._version import __version__
 
-FORMAT_VERSION = 1
 _INDEX = "record.json"
 
 
@@ -30,8 +29,7 @@ class NewerFormatError(ValueError):
 def _decode(index: Any, decoder: Decoder) -> Record:
     arguments = {name: decoder.decode(value) for name, value in index["arguments"].items()}
     cache = decoder.decode(index["cache"]) if index["cbma_version"] == __version__ else None
-    require_schema(record := Record(index["kind"], arguments, cache))
-    return record
+    return Record(index["kind"], arguments, cache, index["format_version"])
 
 
 def as_bytes(record: Record) -> bytes:
@@ -48,7 +46,7 @@ def as_bytes(record: Record) -> bytes:
     text, arrays = json.dumps(index, allow_nan=False), encoder.arrays
     try:
         size = len(text) + sum(array.nbytes for array in arrays)
-        _decode(json.loads(text), Decoder(arrays, encoder.options, size))
+        require_schema(_decode(json.loads(text), Decoder(arrays, encoder.options, size)))
     except (ValueError, TypeError) as error:
         raise UnsaveableError(
             f"This cannot be saved, since it would not open again: {error}. Convert the value to "
@@ -101,8 +99,9 @@ def _read_array(content: bytes) -> Array:
     return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def read(file: IO[bytes], options: Mapping[str, type]) -> Record:
-    """Damage may raise any kind of error."""
+def read(file: IO[bytes], options: Mapping[str, type], older: type[Decoder]) -> Record:
+    """The record is yet to be checked. ``older`` reads the values of an earlier format. Damage may
+    raise any kind of error."""
     size = file.seek(0, os.SEEK_END)
     with zipfile.ZipFile(file) as archive:
         members = archive.infolist()
@@ -123,4 +122,5 @@ def read(file: IO[bytes], options: Mapping[str, type]) -> Record:
                 f"{FORMAT_VERSION}. Upgrade cbma."
             )
         arrays = [_read_array(archive.read(f"{place}.npy")) for place in range(len(members) - 1)]
-    return _decode(index, Decoder(arrays, options, size))
+    decoder = Decoder if index["format_version"] == FORMAT_VERSION else older
+    return _decode(index, decoder(arrays, options, size))

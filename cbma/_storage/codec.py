@@ -8,7 +8,6 @@ import datetime
 import decimal
 import enum
 import math
-import re
 import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -28,22 +27,13 @@ class UnsaveableError(TypeError):
     """A predictor holds something that has no place in the format, such as a function."""
 
 
-def _read_datetime(text: str) -> datetime.datetime:
-    """Version 0.3.0 wrote pandas' times in this way too, with nanoseconds that Python drops."""
-    if not re.search(r"\.\d{9}", text):
-        return datetime.datetime.fromisoformat(text)
-    import pandas
-
-    return pandas.Timestamp(text)
-
-
 # For each type, its name, and the functions to and from text. Subclasses come first.
 _AS_TEXT: list[tuple[type, str, Callable[[Any], str], Callable[[str], Any]]] = [
     (float, "float", repr, float),
     (bytes, "bytes", bytes.hex, bytes.fromhex),
     (decimal.Decimal, "decimal", str, decimal.Decimal),
     (uuid.UUID, "uuid", str, uuid.UUID),
-    (datetime.datetime, "datetime", datetime.datetime.isoformat, _read_datetime),
+    (datetime.datetime, "datetime", datetime.datetime.isoformat, datetime.datetime.fromisoformat),
     (datetime.date, "date", datetime.date.isoformat, datetime.date.fromisoformat),
     (datetime.time, "time", datetime.time.isoformat, datetime.time.fromisoformat),
 ]

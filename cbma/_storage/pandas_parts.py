@@ -8,9 +8,6 @@ from typing import Any
 
 import numpy as np
 
-#: The name of a zone that a file names but does not define. Its times are right, but shown in UTC.
-UNKNOWN_ZONE = "unknown zone"
-
 _OFFSET = re.compile(r"(?:UTC)?([+-])(\d\d):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 
 
@@ -33,16 +30,19 @@ def _is_in_database(name: str) -> bool:
     return True
 
 
+def is_zone(name: str) -> bool:
+    return name == "UTC" or bool(_OFFSET.fullmatch(name)) or _is_in_database(name)
+
+
 def read_zone(name: str) -> Any:
     """pandas is handed only names from the database: it would open any file after "dateutil/"."""
     if found := _OFFSET.fullmatch(name):
         sign, hours, minutes, seconds = found.groups("0")
         offset = datetime.timedelta(hours=int(hours), minutes=int(minutes), seconds=float(seconds))
         return datetime.timezone(offset if sign == "+" else -offset)
-    if name == "UTC" or _is_in_database(name):
-        return name
-    # Version 0.3.0 saved a named offset, such as "PDT", as that name alone.
-    return datetime.timezone(datetime.timedelta(0), UNKNOWN_ZONE)
+    if not is_zone(name):
+        raise ValueError(f"it has the unknown time zone {name!r}")
+    return name
 
 
 def parts_of(value: Any) -> tuple[str, list[Any]] | None:
@@ -103,22 +103,6 @@ def _time(count: int, dtype: str, zone: str | None) -> Any:
     return instant if zone is None else instant.tz_localize("UTC").tz_convert(read_zone(zone))
 
 
-def _interval(left: Any, right: Any, closed: str) -> Any:
-    """Version 0.3.0 saved times as Python's own, each with its offset in place of its zone."""
-    import pandas
-
-    if isinstance(left, datetime.timedelta):
-        left, right = pandas.Timedelta(left), pandas.Timedelta(right)
-    elif isinstance(left, datetime.datetime):
-        has_zone, left, right = (
-            isinstance(left, pandas.Timestamp),
-            *map(pandas.Timestamp, (left, right)),
-        )
-        if left.tz is not None and (not has_zone or str(left.tz) != str(right.tz)):
-            left, right = left.tz_convert("UTC"), right.tz_convert("UTC")
-    return pandas.Interval(left, right, closed)
-
-
 def from_parts(kind: str, parts: list[Any]) -> Any:
     import pandas
 
@@ -134,7 +118,7 @@ def from_parts(kind: str, parts: list[Any]) -> Any:
         "categorical": lambda codes, categories, ordered: pandas.Categorical.from_codes(
             _column(codes), _column(categories), ordered
         ),
-        "interval": _interval,
+        "interval": pandas.Interval,
         "period": lambda ordinal, freq: pandas.Period(ordinal=ordinal, freq=freq),
         "time": _time,
         "zoned": lambda times, zone: (

@@ -1,6 +1,6 @@
 """What each kind of record must hold. It is checked before anything is built from it.
 
-Every schema takes all that any release has written. docs/saving.md lists the limits.
+An older record is upgraded first. docs/saving.md lists the limits.
 """
 
 from collections.abc import Callable, Mapping
@@ -32,6 +32,7 @@ from cbma._storage.schema import (
     whole,
 )
 
+FORMAT_VERSION = 2
 # A linear record names these sizes in a few bytes, whatever the work that they call for.
 _MOST_COLUMNS, _MOST_MODEL_COLUMNS = 10**6, 5 * 10**6
 _MOST_PADDED_TEXT = 10**8
@@ -45,7 +46,8 @@ class Record:
     arguments: dict[str, Any]
     #: What shortens a refit, which only the version that wrote it reads.
     cache: dict[str, Any] | None = None
-    #: What whoever restores it finds that an older version lost, where a set could differ for it.
+    #: The format that it was saved in, and what that lost, where a set could differ for it.
+    version: int = FORMAT_VERSION
     losses: list[str] = field(default_factory=list)
 
 
@@ -97,8 +99,6 @@ _RULE = {
     "unit": text,
     "from_text": switch,
     "is_binary": switch,
-}
-_LATER_RULE = {
     "is_unit_in_doubt": switch,
     "first_year": optional(whole),
     "longest": optional(number),
@@ -128,14 +128,14 @@ _OUTCOME = {
     "support": sequence(number, number),
 }
 _SET = number, array("f", 2), fields(_OUTCOME)
-_JUDGED = number, switch, number, number, number, label
+_JUDGED = number, switch, number, number, number, label, label
 
 _SCHEMAS: dict[str, dict[str, Check]] = {
     "from_data": {
         **_RANKING,
         "columns": _labels,
         "named": switch,
-        "rules": collection(either(fields(_RULE | _LATER_RULE), fields(_RULE))),
+        "rules": collection(fields(_RULE)),
         "X's levels": collection(_labels),
         "X": _CELLS,
         "reference": optional(_CELLS),
@@ -146,7 +146,7 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         "group_column": optional(text),
         "widen": switch,
         "set_aside": switch,
-        "learn": optional(switch),
+        "learn": switch,
         "clusters": optional(_labels),
         "cluster_column": optional(text),
     },
@@ -186,7 +186,7 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         "var_name": label,
         "samples_cdf": optional(collection(_matrix)),
         "evidence_errors": optional(_numbers),
-        "draw_labels": optional(collection(optional(_draw_labels))),
+        "draw_labels": collection(optional(_draw_labels)),
     },
     "Online": {
         "constructor": _CONSTRUCTOR,
@@ -199,15 +199,11 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         "fitted": optional(sequence(_table, _column)),
         "unfitted": whole,
         "level": number,
-        # The second form of each is that of version 0.3.0.
-        "waiting": either(
-            collection(sequence(_labels, label, switch, switch, *_SET)),
-            collection(collection(sequence(label, *_SET))),
-        ),
-        "history": collection(either(sequence(*_JUDGED, label), sequence(*_JUDGED))),
-        "joined": optional(array("U", 2)),
-        "labels_repeat": optional(switch),
-        "is_failing": optional(switch),
+        "waiting": collection(sequence(_labels, label, switch, switch, *_SET)),
+        "history": collection(sequence(*_JUDGED)),
+        "joined": array("U", 2),
+        "labels_repeat": switch,
+        "is_failing": switch,
     },
 }
 # For each kind, the sizes that must be equal.
@@ -237,12 +233,6 @@ def _places(value: Any) -> bool:
     return listed and len(np.unique(value, axis=0)) == len(value)
 
 
-#: The keys that earlier releases did not write. They are read as None.
-_ADDED = {
-    "from_loglik": ("samples_cdf", "evidence_errors", "draw_labels"),
-    "from_data": ("learn", "clusters", "cluster_column"),
-    "Online": ("joined", "labels_repeat", "is_failing"),
-}
 _CACHE = optional(
     fields(
         dict.fromkeys(("wild", "chosen", "teachers"), _places)
@@ -262,8 +252,6 @@ def _require_ordered_levels(data: Any) -> None:
 def require_schema(record: Record) -> None:
     if record.kind not in _SCHEMAS:
         raise ValueError(f"it is of the unknown kind {record.kind!r}")
-    for key in _ADDED.get(record.kind, ()):
-        record.arguments.setdefault(key, None)
     if (name := misfit(record.arguments, _SCHEMAS[record.kind])) is not None:
         raise ValueError(f"its {name} is missing, or of an unknown type or size")
     if record.kind == "from_formulas":

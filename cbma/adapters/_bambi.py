@@ -262,7 +262,7 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     for those.
 
     Where every row of a ``censored`` response has the same limit, so do new rows. Where the limits
-    differ, new rows have none: use ``score="tail"`` for a bound on their true y.
+    differ, new rows have none, and their sets are for the true y.
 
     ``log_evidence`` and ``rng`` are as in ``from_pymc``.
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from cbma._extras import require
-from cbma._families.matching import unwrapped
+from cbma._families.foreign import CensoredObject
+from cbma._families.matching import censoring_flags, unwrapped
 from cbma._families.wrappers import recipe_for
 from cbma._input.arrays import Array, Floats, as_numbers
 from cbma.adapters._fitted import FittedRows
@@ -44,12 +45,24 @@ def _trace(model: Any, draw: dict[str, Any], call: inspect.BoundArguments) -> An
     return handlers.trace(conditioned).get_trace(*call.args, **call.kwargs)
 
 
+def _base(distribution: Any) -> Any:
+    """The distribution of y before any censoring."""
+    is_censored = censoring_flags(distribution) is not None
+    return unwrapped(distribution.base_dist) if is_censored else distribution
+
+
 def _parameters(distribution: Any) -> list[Any]:
     import jax.numpy as jnp
 
-    recipe = recipe_for(distribution)
+    recipe = recipe_for(_base(distribution))
     assert recipe is not None
     return [jnp.asarray(slot.value) for slot in recipe.slots()]
+
+
+def _flags(distribution: Any, rows: int) -> list[Any]:
+    import jax.numpy as jnp
+
+    return [jnp.broadcast_to(side, rows) for side in censoring_flags(distribution) or ()]
 
 
 class _Likelihood(TracedLikelihood):
@@ -73,7 +86,8 @@ class _Likelihood(TracedLikelihood):
         self.discrete = bool(site["fn"].support.is_discrete)
         own = self._over_draws(self.training, len(self.y), self._log_prob_at(self.y), CHECKED_DRAWS)
         self.fitted = FittedRows(self.y.astype(np.float64), np.asarray(own))
-        recipe = recipe_for(unwrapped(site["fn"]))
+        self.is_censored = censoring_flags(unwrapped(site["fn"])) is not None
+        recipe = recipe_for(_base(unwrapped(site["fn"])))
         self.recipe = None if recipe is None else recipe.map(lambda slot: None)
         if recipe is not None and not self.is_the_librarys():
             self.recipe = None
@@ -121,14 +135,21 @@ class _Likelihood(TracedLikelihood):
             raise IndexError(f"{name!r} has the index {values[row]}, which is past the end.")
 
     def at(self, inputs: dict[str, Array], rows: int) -> Any:
-        if self.recipe is None:
-            traced = TracedMass if self.discrete else TracedDensity
-            return traced(
-                lambda y: self._over_draws(inputs, rows, self._log_prob_at(y)),
+        over_draws = functools.partial(self._over_draws, inputs, rows)
+
+        def traced(part: Callable[[Any], Any]) -> Any:
+            return (TracedMass if self.discrete else TracedDensity)(
+                lambda y: over_draws(lambda whole: self._log_prob_at(y)(part(whole))),
                 rows,
-                lambda y: self._over_draws(inputs, rows, self._cdf_at(y)),
+                lambda y: over_draws(lambda whole: self._cdf_at(y)(part(whole))),
             )
-        return make_family(self.recipe, self._over_draws(inputs, rows, _parameters))
+
+        recipe = self.recipe
+        base = traced(_base) if recipe is None else make_family(recipe, over_draws(_parameters))
+        if not self.is_censored:
+            return base
+        lower, upper = over_draws(functools.partial(_flags, rows=rows))
+        return CensoredObject(traced(lambda whole: whole), base, (lower, upper), by_flags=True)
 
     def _log_prob_at(self, y: Array) -> Callable[[Any], Any]:
         import jax.numpy as jnp

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from cbma._extras import require
+from cbma._families.foreign import CensoredObject
 from cbma._families.recipes import Recipe
 from cbma._input.arrays import Array
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_variational
 from cbma.adapters._pymc_families import recipe_for
-from cbma.adapters._pymc_graphs import Snapshot, ancestors
+from cbma.adapters._pymc_graphs import Snapshot, ancestors, kind_of
 from cbma.adapters._pymc_ownership import require_own_trace
 from cbma.adapters._traced import (
     TRACING,
@@ -66,36 +67,52 @@ class _Likelihood(TracedLikelihood):
             if dim is not None:
                 shapes[model.dim_lengths[dim]] = y.shape[0]
 
-        def logp(copies: list[Any], function: Any = pymc.logp) -> list[Any]:
-            resized = pymc.distributions.shape_utils.change_dist_size(copies[0], y.shape)
-            return [function(resized, y, warn_rvs=False)]
-
-        arguments = [*inputs.values(), y]
-        self.function = snapshot.compile(
-            graphs, inputs | shapes, arguments, list if recipe else logp
+        compiled = functools.partial(
+            snapshot.compile, graphs, inputs | shapes, [*inputs.values(), y]
         )
-        self.logcdf = None
-        if recipe is None:
+
+        def density(part: Callable[[Any], Any]) -> list[Any]:
+            """The logp of a part of the observed variable's graph, and its logcdf if it has one."""
+
+            def finish(function: Any, copies: list[Any]) -> list[Any]:
+                resized = pymc.distributions.shape_utils.change_dist_size(part(copies[0]), y.shape)
+                return [function(resized, y, warn_rvs=False)]
+
+            functions = [compiled(functools.partial(finish, pymc.logp))]
             with suppress(NotImplementedError):
-                of_cdf = functools.partial(logp, function=pymc.logcdf)
-                self.logcdf = snapshot.compile(graphs, inputs | shapes, arguments, of_cdf)
+                functions.append(compiled(functools.partial(finish, pymc.logcdf)))
+            return functions
 
-    def _run(self, inputs: dict[str, Array], y: Array, function: Any = None) -> list[Array]:
-        arguments = *self.draws, *inputs.values(), y.astype(self.y_dtype)
+        self.functions = [compiled()] if recipe else density(lambda whole: whole)
+        self.base = self.limits = None
+        is_censored = recipe is None and kind_of(observed) == "CensoredRV"
+        if is_censored and not ancestors(observed.owner.inputs[-2:], []) & set(model.free_RVs):
+            self.base = density(lambda whole: whole.owner.inputs[-3])
+            self.limits = compiled(lambda copies: copies[0].owner.inputs[-2:])
+
+    def _run(self, function: Any, inputs: dict[str, Array], y: Array) -> list[Array]:
         with TRACING:
-            return list((function or self.function)(*arguments))
+            return list(function(*self.draws, *inputs.values(), y.astype(self.y_dtype)))
 
-    def _cdf(self, inputs: dict[str, Array], y: Array) -> Array:
-        if self.logcdf is None:
-            raise NotImplementedError
-        return np.exp(self._run(inputs, y, self.logcdf)[0])
+    def _traced(self, functions: list[Any], inputs: dict[str, Array], rows: int) -> Any:
+        def cdf(y: Array) -> Array:
+            if len(functions) == 1:
+                raise NotImplementedError
+            return np.exp(self._run(functions[1], inputs, y)[0])
+
+        traced = TracedMass if "int" in self.y_dtype else TracedDensity
+        return traced(lambda y: self._run(functions[0], inputs, y)[0], rows, cdf)
 
     def at(self, inputs: dict[str, Array], rows: int) -> Any:
-        if self.recipe is None:
-            traced = TracedMass if "int" in self.y_dtype else TracedDensity
-            return traced(lambda y: self._run(inputs, y)[0], rows, lambda y: self._cdf(inputs, y))
-        parameters = self._run(inputs, np.zeros(rows))
-        return make_family(self.recipe, [p.astype(np.float64, copy=False) for p in parameters])
+        if self.recipe is not None:
+            parameters = self._run(self.functions[0], inputs, np.zeros(rows))
+            return make_family(self.recipe, [p.astype(np.float64, copy=False) for p in parameters])
+        whole = self._traced(self.functions, inputs, rows)
+        if self.base is None:
+            return whole
+        lower, upper = (side[0] for side in self._run(self.limits, inputs, np.zeros(rows)))
+        base = self._traced(self.base, inputs, rows)
+        return CensoredObject(whole, base, (lower, upper), by_flags=False)
 
 
 def _require_training_data(model: Any, trace: Any) -> None:

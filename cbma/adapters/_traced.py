@@ -16,7 +16,7 @@ from cbma._input.frames import is_frame, read_frame, shape_rows
 from cbma._input.row_wise import dependent_output
 from cbma.adapters._fitted import FittedRows
 from cbma.evidence._estimate import NoEvidenceError
-from cbma.sampled._likelihoods import CHECKED_DRAWS, loglik_tolerance
+from cbma.sampled._likelihoods import checked_loglik, loglik_tolerance
 from cbma.sampled._model import AdaptedLikelihood
 
 # Compiled PyTensor functions reuse their buffers, and NumPyro's handlers share one stack.
@@ -136,7 +136,7 @@ class TracedLikelihood(AdaptedLikelihood, ABC):
         inputs = {name: values[rows] for name, values in self.training.items()}
         evaluator = evaluator_of(self.at(inputs, len(rows)), "The model's likelihood")
         y = self.fitted.y[rows]
-        return evaluator.expand(evaluator.draws, len(rows)).loglik(y, 0)[:CHECKED_DRAWS].T
+        return checked_loglik(evaluator, y)
 
     def is_the_librarys(self) -> bool:
         """Whether the training rows get the log-likelihoods that the library itself gives them."""

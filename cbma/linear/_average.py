@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,9 +31,10 @@ class Average:
     includes: Array
     #: Each training row's group.
     groups: Indices
+    log_priors: Floats
     whole: PackedModels
     #: The single model last asked for. Replacing it is harmless to a thread that still uses it.
-    recent: dict[int, PackedModels] = field(default_factory=dict)
+    recent: dict[int, PackedModels] = field(default_factory=dict, init=False)
 
     @functools.cached_property
     def largest_batch(self) -> int:
@@ -45,6 +46,23 @@ class Average:
         """The least y that every model allows."""
         least_power = np.fmin.reduce([batch.response.power for batch in self.batches])
         return -np.inf if np.isnan(least_power) else 0.0 if least_power > 0 else LEAST_POSITIVE
+
+    def transforms_y(self, model: int | None) -> bool:
+        probs = self.probs(model)
+        return any(not b.response.is_plain and probs[b.positions].any() for b in self.batches)
+
+    def has_variances(self, models: list[int]) -> bool:
+        return any(b.variance and np.isin(b.positions, models).any() for b in self.batches)
+
+    def with_score(self, score: Score) -> "Average":
+        """The same fits, packed for another score."""
+        powers = [b.response.power for b in self.batches if not b.response.is_plain]
+        weights, floor = (
+            (self.weights.log_probs, self.log_priors),
+            Floor.of(self.design.y, powers, score),
+        )
+        whole = pack_linear(self.design, self.batches, *weights, score, floor, self.groups, 1)
+        return replace(self, whole=whole)
 
     def probs(self, model: int | None) -> Floats:
         if model is None:
@@ -166,4 +184,4 @@ def fit_average(
     whole = pack_linear(
         design, batches, weights.log_probs, log_priors, score, floor, groups, n_threads
     )
-    return Average(design, tuple(batches), weights, includes, groups, whole)
+    return Average(design, tuple(batches), weights, includes, groups, log_priors, whole)

@@ -20,12 +20,10 @@ from cbma._input.frames import (
     read_frame,
     require_columns,
     spelling_hint,
-    time_zone_of,
 )
 from cbma._input.groups import as_labels, group_column, read_groups
 from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._scores import DEFAULT_SCORE, read_score
-from cbma._storage.pandas_parts import UNKNOWN_ZONE
 from cbma._storage.records import Record
 from cbma.linear._average import fit_average
 from cbma.linear._predictor import DEFAULT_PRIOR, LinearPredictor, snapshot
@@ -115,7 +113,7 @@ def from_formulas(
     >>> import cbma, statsmodels.api as sm
     >>> data = sm.datasets.engel.load_pandas().data
     >>> formulas = ["foodexp ~ income", "np.log(foodexp) ~ np.log(income)"]
-    >>> cbma.from_formulas(formulas, data, score="loo").model_probs.round(2)
+    >>> cbma.from_formulas(formulas, data).model_probs.round(2)
     array([0., 1.])
     """
     caller = sys._getframe(1)
@@ -212,9 +210,6 @@ def restore_formulas(record: Record, trusted: bool) -> LinearPredictor:
         require_small_design(
             formulas.values() if isinstance(formulas, dict) else formulas, data, scope
         )
-    for name, values in data.items():
-        if str(time_zone_of(values)) == UNKNOWN_ZONE:
-            record.losses.append(f"lacks the time zone of column {name!r}, which was read in UTC.")
     column, groups = given["group_column"], as_labels(given["groups"])
     data = data if given["index"] is None else data.set_axis(given["index"])
     if column is not None and column not in data:

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
+from cbma._conjugate.linear_fit import Design
 from cbma._input.arrays import (
     Array,
     Floats,
+    Indices,
     as_column,
     as_numbers,
     filled,
@@ -36,6 +38,17 @@ class Rows:
     count: int
     block: Callable[[slice], tuple[Array, Floats]]
 
+    def among(self, columns: Indices, design: Design) -> "Rows":
+        """From rows that have only these of a design's columns, and no variance function."""
+
+        def block(row_slice: slice) -> tuple[Array, Floats]:
+            own = self.block(row_slice)[0]
+            matrix = np.tile(design.origin[1:], (len(own), 1))
+            matrix[:, columns] = own
+            return matrix, np.ones((len(own), design.whitening.shape[1]))
+
+        return Rows(self.count, block)
+
 
 class Inputs(ABC):
     #: The name of each design column.
@@ -43,6 +56,10 @@ class Inputs(ABC):
 
     @abstractmethod
     def read(self, rows: Any, what: str) -> Rows: ...
+
+    @abstractmethod
+    def only(self, columns: Indices) -> "Inputs":
+        """What reads these design columns, and nothing else."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +76,10 @@ class MatrixInputs(Inputs):
     def __reduce__(self) -> tuple[Any, ...]:
         # A variance function is usually a lambda, which pickle alone refuses.
         return _load_inputs, (cloudpickle.dumps(vars(self)),)
+
+    def only(self, columns: Indices) -> Inputs:
+        used, labels = ([own[j] for j in columns] for own in (self.used, self.labels))
+        return replace(self, used=used, labels=labels, variances={})
 
     def read(self, rows: Any, what: str) -> Rows:
         if self.names is not None:

@@ -2,9 +2,9 @@
 
 import functools
 import operator
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -13,11 +13,11 @@ from cbma._conjugate.priors import GPrior, Prior
 from cbma._input.arrays import Array, Floats, as_count, as_numbers, require_finite
 from cbma._input.choices import OutcomeRange
 from cbma._input.frames import column_names, index_of, is_frame, read_frame, read_y
-from cbma._input.groups import Groups, as_labels, group_column, read_groups
+from cbma._input.groups import Groups, as_labels, group_column, read_groups, split_outcome
 from cbma._results.left_out import LeftOut
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads, serial_blas
-from cbma._scores import DEFAULT_SCORE, read_score
+from cbma._scores import DEFAULT_SCORE, Score, read_score
 from cbma._storage.codec import UnsaveableError
 from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
@@ -87,8 +87,20 @@ class LinearPredictor(Predictor):
         """For a predictor that holds functions, whose record is of no use."""
         return vars(self) | {"_given": None}
 
-    def _read(self, new: Any, y_grid: Any) -> NewRows:
-        return self._labelled(LinearRows(self._average, self._inputs.read(new, "new")), new)
+    def _with_score(self, score: Score) -> Self:
+        other = super()._with_score(score)
+        with serial_blas():
+            vars(other)["_average"] = self._average.with_score(score)
+        return other
+
+    def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> NewRows:
+        needed, average = self._weights.needed(models), self._average
+        if len(needed) == len(average.includes) or average.has_variances(needed):
+            rows = self._inputs.read(new, "new")
+        else:
+            columns = np.flatnonzero(average.includes[needed].any(axis=0))
+            rows = self._inputs.only(columns).read(new, "new").among(columns, average.design)
+        return self._labelled(LinearRows(average, rows), new)
 
     @property
     def column_names(self) -> list[Hashable]:
@@ -110,10 +122,9 @@ class LinearPredictor(Predictor):
         return np.minimum(probs, 1)
 
     def _point(self, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
-        batches = self._average.batches if model is None else [self._average.one(model)]
-        if kind == "median":
+        if kind == "median" or (kind is None and self._average.transforms_y(model)):
             return operator.methodcaller("median", model)
-        if kind is None or all(batch.response.is_plain for batch in batches):
+        if not self._average.transforms_y(model):
             return operator.methodcaller("point", model)
         return operator.methodcaller("mean", model, self._average.left_out(model).calibration())
 
@@ -123,8 +134,8 @@ class LinearPredictor(Predictor):
 
     def _left_out(self) -> LeftOut:
         mixture = self._average.left_out(None)
-        scores, predicted = mixture.log_scores(self._score), mixture.average_median()
-        return LeftOut(log_scores=scores, y=mixture.y, predicted=predicted)
+        predicted = mixture.median() if self._average.transforms_y(None) else mixture.plain_mean()
+        return LeftOut(log_scores=mixture.log_scores(self._score), y=mixture.y, predicted=predicted)
 
     def summary(self) -> "pandas.DataFrame":
         """The models, most probable first.
@@ -225,7 +236,7 @@ def from_linear(
     ----------
     X : (n, d) array, or a pandas, polars or Arrow frame
         The training rows.
-    y : (n,)
+    y : (n,), or the name of a column of X
         The outcome of each training row.
     models : "all-subsets", "nested", or a list or dict, optional
         Entries are lists of columns (positions or names) or ``Linear`` models; at most 16,384.
@@ -237,9 +248,9 @@ def from_linear(
         The models' prior probabilities; uniform by default.
     transforms : sequence, optional
         Fit every model to each of these responses: None, "log", "sqrt" or a Box-Cox power.
-    score : "posterior", "loo" or "tail"
-        The paper's score; the leave-one-out score, whose sets are shorter and always bounded; or
-        the tail score, which covers noisy rows better and gives quantiles.
+    score : "loo", "tail" or "posterior"
+        The leave-one-out score, whose sets are short and always bounded; the tail score, which
+        covers noisy rows better; or the paper's.
     groups : (n,), or the name of a column of X, optional
         Rank each new row among the training rows of its own group only. The models are still
         fitted to all the rows.
@@ -256,11 +267,11 @@ def from_linear(
     >>> import numpy as np, cbma
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(60, 3))
-    >>> predictor = cbma.from_linear(X, 3 * X[:, 0] + rng.normal(size=60), score="loo")
+    >>> predictor = cbma.from_linear(X, 3 * X[:, 0] + rng.normal(size=60))
     >>> predictor.predict_set([[0, 0, 0], [2, 0, 0]]).contains(6.0)
     array([False,  True])
     """
-    X = read_frame(X)
+    X, y = split_outcome(read_frame(X), y)
     names = column_names(X, "X") if is_frame(X) else None
     if names is None and (matrix := as_numbers(X, "X")).ndim not in (1, 2):
         raise ValueError(f"X must have shape (rows, columns), not {matrix.shape}.")

@@ -13,9 +13,9 @@ import patsy
 import scipy.special
 
 from cbma._conjugate.transforms import IDENTITY, NAMED, Transform, read_transform
-from cbma._input.arrays import Array, Floats, require_finite
+from cbma._input.arrays import Array, Floats, Indices, require_finite
 from cbma._input.covariates import Covariates
-from cbma._input.frames import time_zone_of
+from cbma._input.frames import as_named_rows, time_zone_of
 from cbma._input.groups import reworded
 from cbma._input.row_wise import dependent_output
 from cbma._input.text import check_levels, check_spellings
@@ -167,6 +167,16 @@ class FormulaInputs(Inputs):
         # patsy's designs cannot be pickled, so they are learned again from the training rows.
         return _load_inputs, (cloudpickle.dumps(self.arguments),)
 
+    def only(self, columns: Indices) -> Inputs:
+        # A copy would learn the designs again.
+        fewer, labels = object.__new__(FormulaInputs), [self.labels[j] for j in columns]
+        designs = [own for own in self.designs if set(own.column_names) <= {"Intercept", *labels}]
+        names = names_in([term for design in designs for term in design.terms])
+        fewer.labels, fewer.designs = labels, designs
+        fewer.covariates = self.covariates.without(self.covariates.columns.keys() - names)
+        fewer.zoned_levels = {name: object for name in self.zoned_levels if name in names}
+        return fewer
+
     def check_training(self, frame: Any, matrix: Floats) -> None:
         """Refuses terms such as I(x - x.mean()), which would change with every batch."""
         factors = {factor.code for design in self.designs for factor in design.factor_infos}
@@ -247,7 +257,7 @@ class FormulaInputs(Inputs):
 
     def read(self, rows: Any, what: str) -> Rows:
         if not self.covariates.columns:
-            count = len(next(iter(rows.values())) if isinstance(rows, dict) else rows)
+            count = len(as_named_rows(rows, (), what))
             return Rows(
                 count,
                 lambda row_slice: (np.empty((count, 0))[row_slice], np.ones((count, 1))[row_slice]),

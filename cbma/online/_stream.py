@@ -182,7 +182,7 @@ class Online:
         return self._predictor.predict(new, kind=kind)
 
     def predict_set(
-        self, new: Any, ids: Any = None, *, bounds: Any = None, side: str = "both"
+        self, new: Any, *, ids: Any = None, bounds: Any = None, side: str = "both"
     ) -> PredictionSets:
         """The sets for the rows ``new`` at the current level, each kept until its outcome comes.
 
@@ -371,24 +371,9 @@ class Online:
         online._rows, online._y = Window(given["X"], given["form"]), given["y"]
         online._unfitted, online._level = int(given["unfitted"]), float(given["level"])
         online._waiting = waiting = Waiting()
-        for fields in _as_listed(given["waiting"]):
+        for fields in given["waiting"]:
             waiting.keep(Given(Row(*fields[:4]), *fields[4:]))
-        waiting.joined = {} if given["joined"] is None else dict(given["joined"].tolist())
-        waiting.labels_repeat, online._is_failing = (
-            bool(given["labels_repeat"]),
-            bool(given["is_failing"]),
-        )
-        # Version 0.3.0 kept no ids.
-        online._history = [(*row, None)[: len(_HISTORY)] for row in given["history"]]
+        waiting.joined, online._history = dict(given["joined"].tolist()), list(given["history"])
+        waiting.labels_repeat = bool(given["labels_repeat"])
+        online._is_failing = bool(given["is_failing"])
         return online
-
-
-def _as_listed(waiting: Any) -> list[tuple[Any, ...]]:
-    """Version 0.3.0 kept sets by their cells, and did not say whether a label was a plain count."""
-    if not isinstance(waiting, dict):
-        return list(waiting)
-    return [
-        (cells, label, False, not isinstance(label, int | None), *rest)
-        for cells, own in waiting.items()
-        for label, *rest in own
-    ]

@@ -14,7 +14,8 @@ Modules:
     _index_guard  refuses a group code that no training row has, before it is used as an index
     _credible     the Bayesian sets
     _censoring    which new rows are not censored as the training rows were
-    _tails        the training rows' tails, for the tail score
+    _training     the training rows' tables for each score, and when sets must be widened
+    _training_rows  from_models' models at their training rows
     _chunk        ranks and searches a run of new rows
     _scorers      the kernels of each kind of score
 """

@@ -1,7 +1,7 @@
 """Tells when the training rows were censored, but a new row is not.
 
-Such a row is unlike the training rows, whose y was cut short. The density scores then lose
-coverage, and the tail score must allow for where each censored y may really have been.
+Such a row is unlike the training rows, whose y was cut short. A density cannot compare the
+two, and the tail score must allow for where each censored y may really have been.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import numpy as np
 
 from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Booleans, Floats
+from cbma._warnings import RowError
 
 # A limit is out of reach if this few of n such rows would be expected to hit it.
 _OUT_OF_REACH = 0.01
@@ -56,12 +57,11 @@ class Censoring:
         free = [_out_of_reach(read_limits(e), self.ends, rows)[sides] for e in evaluators]
         return np.any(free, axis=(0, 1)) | self.only_markers
 
-    @property
-    def doubt(self) -> str:
-        side = "lower" if self.censored[1].any() else "upper"
-        return (
+    def refusal(self, row: int) -> RowError:
+        """Of the paper's score."""
+        return RowError(
             f"{np.count_nonzero(self.censored.any(axis=0)):,} of the {self.censored.shape[1]:,} "
-            "training rows are censored, but new has rows without such censoring, so those rows' "
-            "sets can cover the true y far less often than promised. Under the tail score, "
-            f'side="{side}" gives a bound that holds.'
+            "training rows are censored, but new has no such censoring in",
+            row,
+            ", where the paper's score would cover the true y far too seldom. Leave score out.",
         )

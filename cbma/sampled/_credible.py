@@ -1,7 +1,9 @@
 """The posterior predictive distribution of draws, with its credible sets and predictions."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -13,7 +15,11 @@ from cbma._input.loglik import is_illegal, raise_bad_cell
 from cbma._results.assembly import sets_of_mask
 from cbma._results.credible import equal_tailed_sets, find_quantile, likeliest_labels
 from cbma._results.grid import Grid, Outcome
+from cbma._results.pieces import Pieces
 from cbma.sets import PredictionSets
+
+# The last digits of a sum over the draws depend on the size of the chunk.
+_PLACES = 10
 
 
 @dataclass(frozen=True)
@@ -94,8 +100,8 @@ class SampledPredictive:
                     "likelihood object, such as cbma.Normal(loc, scale)."
                 )
 
-    def _tail(self, y: Floats) -> Floats:
-        return self._average([own.tail(y, False) for own in self.evaluators])
+    def _tail(self, y: Floats, upper: bool = False) -> Floats:
+        return self._average([own.tail(y, upper) for own in self.evaluators])
 
     def _average(self, by_draw: Sequence[Array]) -> Floats:
         """(m,). A draw with no weight may hold anything."""
@@ -158,19 +164,86 @@ class SampledPredictive:
         possible = log_mass.max(axis=1, keepdims=True) > -np.inf
         return possible * softmax(np.where(possible, log_mass, 0), axis=1)
 
-    def _equal_tailed_on_grid(self, grid: Grid, alpha: float) -> PredictionSets:
+    def _tails_on_grid(self, grid: Grid) -> tuple[Floats, Floats]:
+        """(m, G) each point's lesser tail, within the (m,) probability that the grid holds."""
         order, (lower, upper) = grid.order(), grid.cells()
         log_mass = np.take_along_axis(self.log_density(grid.per_row(self.rows)), order, axis=1)
         if not grid.outcome.discrete:
             with np.errstate(divide="ignore"):
                 log_mass = log_mass + np.log(upper - lower)
         shares = self._shares(log_mass)
-        through = np.cumsum(shares, axis=1)
         # A count stands for all its mass; a continuous point for the middle of its cell.
         reach = shares / 2 if grid.outcome.discrete else 0
-        chosen = np.abs(through - shares / 2 - 0.5) <= (1 - alpha) / 2 + reach
-        mask = np.take_along_axis(chosen, np.argsort(order, axis=1), axis=1)
+        tails = 0.5 - np.abs(np.cumsum(shares, axis=1) - shares / 2 - 0.5) + reach
+        held = np.exp(np.minimum(logsumexp(log_mass, axis=1), 0))
+        return np.take_along_axis(tails, np.argsort(order, axis=1), axis=1), held
+
+    def _equal_tailed_on_grid(self, grid: Grid, alpha: float) -> PredictionSets:
+        tails, held = self._tails_on_grid(grid)
         # Tails that the grid leaves out make the set too short, even where it stops inside.
-        return sets_of_mask(
-            mask, grid, cut_short=logsumexp(log_mass, axis=1) < np.log1p(-alpha / 10)
+        return sets_of_mask(tails >= alpha / 2, grid, cut_short=held < 1 - alpha / 10)
+
+    @functools.cached_property
+    def _any_tail(self) -> Callable[[Floats, bool], Floats]:
+        """As ``_tail``. Without a distribution function, the density is summed over a scan."""
+        with suppress(TypeError):
+            for evaluator in self.evaluators:
+                evaluator.require_tails()
+            return self._tail
+        points = np.sort(np.hstack([extent.points() for extent in self.extents()]))
+        points = np.round(points) if self.outcome.discrete else points
+        capped = replace(self, evaluators=[own.for_search() for own in self.evaluators])
+        logs = np.column_stack([capped._log_density_at(y) for y in points.T])
+        heights = self._shares(logs)
+        below = np.cumsum(
+            (heights + np.roll(heights, 1, 1)) * np.diff(points, prepend=points[:, :1]), 1
         )
+        below /= np.maximum(below[:, -1:], 1e-300)
+
+        def tail(y: Floats, upper: bool) -> Floats:
+            y = y + self.outcome.discrete * (0.5 - upper)
+            lower = np.array([np.interp(*own) for own in zip(y, points, below, strict=True)])
+            return 1 - lower if upper else lower
+
+        return tail
+
+    def _log_density_at(self, y: Floats) -> Floats:
+        parts = zip(self.evaluators, self.draw_weights, self.log_probs, strict=True)
+        logs = [p + logsumexp(e.capped_loglik(y), axis=0, b=v[:, None]) for e, v, p in parts]
+        return np.asarray(logsumexp(logs, axis=0))
+
+    def p_values(self, grid: Grid, side: str) -> Floats:
+        """(m, G) the greatest alpha at which each candidate is in the credible set. What
+        probability a grid of arrays lacks could be anywhere, so it is added to every p-value."""
+        values = grid.per_row(self.rows)
+        if grid.outcome.discrete and not grid.outcome.counts and side == "both":
+            classes = self.outcome.classes
+            every = values if classes is None else np.tile(np.arange(classes), (self.rows, 1))
+            own, rivals = (np.exp(self.log_density(at.astype(float))) for at in (values, every))
+            p = 1 - np.column_stack([np.vecdot(rivals > at[:, None], rivals) for at in own.T])
+        elif any(evaluator.outcome is None for evaluator in self.evaluators):
+            tails, held = self._tails_on_grid(grid)
+            p = 1 - held[:, None] * (1 - 2 * tails)
+        else:
+            sides = [upper for upper in (False, True) if side != ("lower" if upper else "upper")]
+            by_side = [[self._any_tail(y, upper) for y in values.T] for upper in sides]
+            p = len(sides) * np.min(by_side, axis=0).T
+        p = p * (values % 1 == 0) if self.outcome.discrete else p
+        return np.asarray(np.clip(p, 0, 1).round(_PLACES))
+
+    def central(self, alpha: float, side: str) -> Pieces:
+        """The y whose ``p_values`` are above alpha."""
+        low, high, atoms = self._landmarks()
+        tail = max(alpha / 2 if side == "both" else alpha, 10.0**-_PLACES)
+        ends = [np.full(self.rows, end) for end in self.outcome.everything]
+        for place, level in enumerate((tail, 1 - tail)):
+            if side != ("upper", "lower")[place]:
+                ends[place] = find_quantile(
+                    lambda y: self._any_tail(y, False),
+                    level,
+                    low,
+                    high,
+                    self.outcome.discrete,
+                    atoms,
+                )
+        return Pieces.single(*ends)

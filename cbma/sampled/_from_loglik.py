@@ -1,19 +1,18 @@
 """The predictor from each model's pointwise log-likelihoods."""
 
 import sys
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
-from cbma._draws_engine.tail_tables import Tails
 from cbma._draws_engine.training import build_table
-from cbma._families.evaluators import ArrayEvaluator, Evaluator
+from cbma._families.evaluators import NEED_TAILS, ArrayEvaluator, Evaluator
 from cbma._families.family import Family
 from cbma._families.foreign import evaluator_of, is_likelihood
-from cbma._input.arrays import Array, as_array, as_numbers, holds_numbers
+from cbma._input.arrays import Array, Indices, as_array, as_numbers, holds_numbers
 from cbma._input.choices import OutcomeRange
 from cbma._input.groups import as_labels, places_by_group, read_groups
 from cbma._input.labelled import (
@@ -40,23 +39,76 @@ from cbma._runtime.threads import map_in_threads, resolve_threads, serial_blas
 from cbma._scores import DEFAULT_SCORE, Score, read_score
 from cbma._storage.records import Record
 from cbma.predictor import Predictor
+from cbma.sampled._censoring import Censoring
 from cbma.sampled._predictor import (
     SampledPredictor,
     SampledRows,
     common_class_labels,
     common_outcome,
 )
-from cbma.sampled._tails import GivenTails
+from cbma.sampled._training import Training
+
+_EPSILON = float(np.finfo(np.float64).eps)
+_NEEDS_CDF = (
+    f"{NEED_TAILS} samples_cdf: P(Y <= y) of each training row under each draw, shaped as "
+    "samples_loglik. Give it to from_loglik; or use from_models, which works it out."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _GivenTraining(Training):
+    logliks: list[Array]
+    cdfs: list[Array] | None
+
+    def loglik(self, model: int) -> Array:
+        return self.logliks[model]
+
+    def tail_columns(self, model: int, discrete: bool) -> tuple[list[Array], float]:
+        """An upper tail holds y's own mass, so it depends on whether y is a count, which only the
+        new rows' likelihoods tell."""
+        assert self.cdfs is not None
+        loglik, cdf = self.logliks[model], self.cdfs[model]
+        rounding = max(_EPSILON, *self.own.roundings)
+        above = np.subtract(1, cdf, dtype=np.float64)
+        if discrete:
+            above = np.minimum(above + np.exp(loglik, dtype=np.float64), 1)
+        else:
+            # These rows are censored from above, and the next are at an atom with nothing below it.
+            above[:, _likelihood_is(above, loglik, rounding)] = 0
+            above[:, _likelihood_is(cdf, loglik, rounding)] = 1
+        return [cdf, above], 4 * rounding
+
+
+def _likelihood_is(tail: Array, loglik: Array, rounding: float) -> Indices:
+    """The rows where it is so under every draw, as no density would be by chance."""
+
+    def agree(draws: slice, rows: slice | Indices) -> Array:
+        with np.errstate(over="ignore"):
+            own, given = np.exp(loglik[draws, rows], dtype=np.float64), tail[draws, rows]
+        close = np.isclose(own, given, rtol=1e-9 + 100 * rounding, atol=0)
+        return np.asarray(close.all(axis=0) & own.any(axis=0))
+
+    rows = np.flatnonzero(agree(slice(4), slice(None)))
+    return rows[agree(slice(None), rows)]
+
+
+def _censoring(logliks: list[Array], cdfs: list[Array] | None, rounding: float) -> Censoring | None:
+    censored = np.zeros((2, logliks[0].shape[1]), dtype=bool)
+    for loglik, cdf in zip(logliks, cdfs or (), strict=False):
+        censored[1, _likelihood_is(1 - cdf, loglik, rounding)] = True
+    # No y is known, so only a new row's chance of meeting its limit shows that it has one.
+    return Censoring(censored, np.array([np.inf, -np.inf]), False) if censored.any() else None
 
 
 class LoglikPredictor(SampledPredictor):
     _var_name: Hashable | None
     #: The arguments that the predictor keeps in no other form.
     _given: dict[str, Any]
-    _tails: GivenTails | None
 
-    def _tails_for(self, discrete: bool) -> Tails | None:
-        return None if self._tails is None else self._tails(discrete)
+    def _with_score(self, score: Score) -> Self:
+        if self._given["samples_cdf"] is None:
+            raise ValueError(_NEEDS_CDF)
+        return super()._with_score(score)
 
     def _record(self) -> Record:
         weights, groups = self._weights, self._groups
@@ -67,30 +119,28 @@ class LoglikPredictor(SampledPredictor):
         return Record("from_loglik", {**self._given, **kept, **options, "index": groups.index})
 
     def _split(self, new: Any) -> list[Any]:
-        """One entry for each model."""
+        """One entry for each model, which is None where a dict lacks it."""
         names = self._weights.names
         if is_labelled(new) or is_likelihood(new):
             listed = False
         elif isinstance(new, list | tuple):
             # One model's array may itself be written as nested lists, with its draws outermost.
-            nested = len(new) == self._training.tables[0].count > 1 and isinstance(new[0], list)
+            nested = len(new) == self._training.own.tables[0].count > 1 and isinstance(new[0], list)
             listed = len(names) > 1 or not nested
         else:
             listed = isinstance(new, Mapping) or (len(names) > 1 and np.ndim(new) > 3)
+        new = dict.fromkeys(names) | dict(new) if isinstance(new, Mapping) and listed else new
         return per_model(new if listed else [new], names, "new")
 
-    def _shaped(self, new: Any, y_grid: Any) -> tuple[list[Any], Any]:
-        """Each model's likelihood object, or its array with rows and grid points last."""
+    def _shaped(self, new: Any, y_grid: Any, needed: Iterable[int]) -> tuple[dict[int, Any], Any]:
+        """These models' likelihood objects, or their arrays with rows and grid points last."""
         grid_shape = () if y_grid is None else np.atleast_1d(as_array(y_grid, "y_grid")).shape
-        shaped, indexes = [], []
-        for name, value, table, labels in zip(
-            self._weights.names,
-            self._split(new),
-            self._training.tables,
-            self._given["draw_labels"],
-            strict=True,
-        ):
-            what = f"new for model {name!r}"
+        shaped, indexes, values = {}, [], self._split(new)
+        for k in needed:
+            name, value, labels = self._weights.names[k], values[k], self._given["draw_labels"][k]
+            what, table = f"new for model {name!r}", self._training.own.tables[k]
+            if value is None:
+                raise ValueError(f"new lacks model {name!r}, which this call needs.")
             if labels is not None:
                 own = (
                     value._draw_labels
@@ -105,7 +155,7 @@ class LoglikPredictor(SampledPredictor):
             if not is_likelihood(value):
                 array = value if is_lazy(value) else as_numbers(value, what)
                 value = shape_new(array, (table.count, len(table.table)), grid_shape, what)
-            shaped.append(value)
+            shaped[k] = value
         return shaped, require_same_order(indexes, "The models in new")
 
     def _partition(self, new: Any, y_grid: Any) -> Partitions | None:
@@ -117,23 +167,24 @@ class LoglikPredictor(SampledPredictor):
         ]
         if not any(is_lazy(value) for value in values):
             return None
-        shaped, index = self._shaped(new, y_grid)
-        if any(
-            is_likelihood(value) or value.shape[-2:] != shaped[0].shape[-2:] for value in shaped
-        ):
+        given = [k for k, value in enumerate(values) if value is not None]
+        shaped, index = self._shaped(new, y_grid, given)
+        arrays = list(shaped.values())
+        if any(is_likelihood(own) or own.shape[-2:] != arrays[0].shape[-2:] for own in arrays):
             raise ValueError(
                 "Where new holds a Dask array, every model needs an array with the same rows and "
                 "grid points."
             )
-        return partition_tables(shaped, index)
+        return partition_tables({self._weights.names[k]: shaped[k] for k in given}, index)
 
-    def _read(self, new: Any, y_grid: Any) -> SampledRows:
-        shaped, index = self._shaped(new, y_grid)
+    def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> SampledRows:
+        shaped, index = self._shaped(new, y_grid, self._weights.needed(models))
+        counts = [self._training.own.tables[k].count for k in shaped]
         evaluators = [
             (evaluator_of if is_likelihood(value) else ArrayEvaluator)(
-                value, f"new for model {name!r}"
+                value, f"new for model {self._weights.names[k]!r}"
             )
-            for name, value in zip(self._weights.names, shaped, strict=True)
+            for k, value in shaped.items()
         ]
         arrays = [evaluator for evaluator in evaluators if isinstance(evaluator, ArrayEvaluator)]
         for evaluator in arrays:
@@ -143,10 +194,10 @@ class LoglikPredictor(SampledPredictor):
                     f"has {arrays[0].points}. Every model needs the same grid, of at least one "
                     "point."
                 )
-        count = arrays[0].rows if arrays else self._count_rows(evaluators, y_grid)
+        count = arrays[0].rows if arrays else _count_rows(evaluators, counts, y_grid)
         evaluators = [
-            evaluator.expand(table.count, count)
-            for evaluator, table in zip(evaluators, self._training.tables, strict=True)
+            evaluator.expand(draws, count)
+            for evaluator, draws in zip(evaluators, counts, strict=True)
         ]
         outcome, classes = common_outcome(evaluators), common_class_labels(evaluators)
         if classes is not None and y_grid is not None:
@@ -161,7 +212,9 @@ class LoglikPredictor(SampledPredictor):
             self,
             count,
             outcome,
-            lambda row_slice: [evaluator.take(row_slice) for evaluator in evaluators],
+            lambda row_slice: {
+                k: e.take(row_slice) for k, e in zip(shaped, evaluators, strict=True)
+            },
         )
         rows.index, rows.divisible = index, not any(evaluator.opaque for evaluator in evaluators)
         rows.row_bytes = sum(evaluator.row_bytes for evaluator in evaluators)
@@ -172,14 +225,14 @@ class LoglikPredictor(SampledPredictor):
             rows.outcome_known = False
         return rows
 
-    def _count_rows(self, evaluators: Sequence[Evaluator], y_grid: Any) -> int:
-        """The likelihoods' number of rows or, where none varies by row, the grid's."""
-        for evaluator, table in zip(evaluators, self._training.tables, strict=True):
-            if evaluator.rows != 1:
-                # A bare (T,) parameter would otherwise pass for T new rows that ignore the draws.
-                mistaken = evaluator.draws == 1 and evaluator.rows == table.count
-                return 1 if mistaken else evaluator.rows
-        return len(y_grid) if np.ndim(y_grid) == 2 else 1
+
+def _count_rows(evaluators: Sequence[Evaluator], draws: Sequence[int], y_grid: Any) -> int:
+    """The likelihoods' number of rows or, where none varies by row, the grid's."""
+    for evaluator, count in zip(evaluators, draws, strict=True):
+        if evaluator.rows != 1:
+            # A bare (T,) parameter would otherwise pass for T new rows that ignore the draws.
+            return 1 if evaluator.draws == 1 and evaluator.rows == count else evaluator.rows
+    return len(y_grid) if np.ndim(y_grid) == 2 else 1
 
 
 def from_loglik(
@@ -198,7 +251,7 @@ def from_loglik(
 ) -> Predictor:
     """A predictor from each model's pointwise log-likelihoods at its posterior draws.
 
-    This is Algorithm 1 of Bhagwat, Kong and Jiang (2025).
+    With ``score="posterior"`` this is Algorithm 1 of Bhagwat, Kong and Jiang (2025).
 
     Parameters
     ----------
@@ -216,11 +269,12 @@ def from_loglik(
         For each model, its draws' log weights up to a constant, or None for equal weights.
     groups : (n,), optional
         Rank each new row among the training rows of its own group only.
-    score : "posterior", "loo" or "tail"
-        The paper's score; the leave-one-out score, which gives no huge sets at far-out rows; or the
-        tail score, which covers noisy rows better, and gives bounds and quantiles.
-    samples_cdf : as ``samples_loglik``, for ``score="tail"``
-        P(Y <= y) of each training row's y, under each draw. New rows are then likelihood objects.
+    score : "loo", "tail" or "posterior"
+        The leave-one-out score; the tail score, which covers noisy rows better; or the paper's.
+        Under the first two, sets are widened where the draws are too few to vouch for them.
+    samples_cdf : as ``samples_loglik``, optional
+        P(Y <= y) of each training row's y, under each draw. Quantiles, one-sided sets, censored
+        rows and the tail score need it, and take new rows as likelihood objects.
     tie_tolerance : float, optional
         Scores this close, relatively, count as tied. By default it is 1e-10 for clean float64,
         and suits the digits of log-likelihoods that went through float32 or a text file.
@@ -296,13 +350,16 @@ def _fit(given: dict[str, Any], weights: ModelWeights, groups: Any) -> LoglikPre
     roundings = (
         roundings if cdfs is None else list(np.maximum(roundings, [*map(detect_rounding, cdfs)]))
     )
-    training = TrainingTables(
-        tuple(built[:count]),
-        weights.log_probs,
-        grouping.sizes,
-        tuple(roundings),
-        tolerance,
-        by_tails=scoring.by_tails,
+    tables = TrainingTables(
+        tuple(built[:count]), weights.log_probs, grouping.sizes, tuple(roundings), tolerance
+    )
+    training = _GivenTraining(
+        own=tables,
+        log_weights=draw_weights,
+        places=places,
+        censoring=_censoring(logliks, cdfs, max(_EPSILON, *roundings)),
+        logliks=logliks,
+        cdfs=cdfs,
     )
     kept = {"samples_loglik": logliks, "log_weights": draw_weights, "samples_cdf": cdfs}
     return LoglikPredictor(
@@ -312,7 +369,6 @@ def _fit(given: dict[str, Any], weights: ModelWeights, groups: Any) -> LoglikPre
         OutcomeRange(),
         given["n_threads"],
         _training=training,
-        _tails=None if cdfs is None else GivenTails(training, logliks, cdfs, places),
         _var_name=given["var_name"],
         _given=kept | {"tie_tolerance": tolerance, "draw_labels": given["draw_labels"]},
     )
@@ -322,13 +378,9 @@ def _checked_cdfs(
     cdfs: list[Array] | None, logliks: list[Array], names: Sequence[Hashable], score: Score
 ) -> list[Array] | None:
     if cdfs is None and score.by_tails:
-        raise ValueError(
-            f"score={score.name!r} needs samples_cdf: P(Y <= y) of each training row under each "
-            "draw, shaped as samples_loglik. from_models works it out from the likelihoods."
-        )
+        raise ValueError(_NEEDS_CDF)
     if cdfs is None:
         return None
-    score.require_tails("samples_cdf")
     for name, cdf, loglik in zip(names, cdfs, logliks, strict=True):
         require_cdf(cdf, loglik.shape, f"samples_cdf for model {name!r}")
     return [np.array(cdf) for cdf in cdfs]
@@ -338,7 +390,6 @@ def restore_loglik(record: Record, trusted: bool) -> Predictor:
     given = record.arguments
     names = tuple(given["names"])
     given = given | {"samples_loglik": read_training(names, given["samples_loglik"], None)[0]}
-    given["draw_labels"] = given["draw_labels"] or [None] * len(names)
     read_weights(names, None, None, np.exp(given["log_probs"]))
     weights = ModelWeights(
         names, given["log_evidence"], given["log_probs"], given["evidence_errors"]

@@ -1,33 +1,36 @@
 """The predictor from models that say how a draw predicts, so that new rows need only their X."""
 
-import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
-from cbma._draws_engine.tail_tables import Tails
 from cbma._draws_engine.training import build_table
-from cbma._families.evaluators import Evaluator, FamilyEvaluator
+from cbma._families.evaluators import Evaluator
 from cbma._families.foreign import NoQuantilesError
 from cbma._input.arrays import Array, Floats, as_column, as_positive, frozen
 from cbma._input.choices import OutcomeRange
 from cbma._input.covariates import Covariates
 from cbma._input.frames import index_of, read_frame, require_same_rows
-from cbma._input.groups import as_labels, group_column, places_by_group, read_clusters, read_groups
+from cbma._input.groups import (
+    as_labels,
+    group_column,
+    places_by_group,
+    read_clusters,
+    read_groups,
+    split_outcome,
+)
 from cbma._input.labelled import draw_labels_of, require_same_draws
 from cbma._input.loglik import read_draw_weights
 from cbma._input.model_weights import ModelWeights, default_names, read_weights
 from cbma._results.grid import Outcome
 from cbma._results.left_out import LeftOut
-from cbma._runtime.memory import require_memory
 from cbma._runtime.options import DEFAULT_WORKING_MEMORY
 from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._scores import DEFAULT_SCORE, read_score
-from cbma._warnings import RowError
 from cbma.evidence._estimate import DeferredEvidence, NoEvidenceError
 from cbma.predictor import Predictor
 from cbma.sampled._censoring import Censoring, read_limits
@@ -42,21 +45,29 @@ from cbma.sampled._predictor import (
     common_outcome,
 )
 from cbma.sampled._response import read_response
-from cbma.sampled._tails import tails_at, tails_of_models
+from cbma.sampled._training import Training
+from cbma.sampled._training_rows import TrainingRows, loglik_at, tails_at
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ModelTraining(Training):
+    rows: TrainingRows
+
+    def loglik(self, model: int) -> Array:
+        return self.rows.gather(model, loglik_at)[0]
+
+    def tail_columns(self, model: int, discrete: bool) -> tuple[list[Array], float]:
+        first = self.rows.evaluator(model, slice(0, 1))
+        first.require_tails()
+        return self.rows.gather(model, tails_at), first.tail_slack
 
 
 class ModelPredictor(SampledPredictor):
+    _training: _ModelTraining
     _likelihoods: Likelihoods
     _codes: IndexGuard
     _outcome: Outcome
     _row_bytes: float
-    _tails: Tails | None
-    #: The training rows.
-    _columns: Columns
-    _y: Floats
-
-    def _tails_for(self, discrete: bool) -> Tails | None:
-        return self._tails
 
     @property
     def log_evidence(self) -> Floats:
@@ -85,40 +96,60 @@ class ModelPredictor(SampledPredictor):
         )
 
     def _left_out(self) -> LeftOut:
-        training, places = self._training, places_by_group(self._groups.codes)
+        training, rows, places = self._training.own, self._training.rows, self._training.places
         surprise, predicted = training.left_out(None)[0], np.empty(len(places))
         step = max(1, int(1e6 * DEFAULT_WORKING_MEMORY / (2 * self._row_bytes)))
+        positions, censoring = self._weights.needed([None]), self._training.censoring
         for start in range(0, len(places), step):
-            run = slice(start, min(start + step, len(places)))
-            evaluators, weights = self._evaluators(self._columns, run, self._groups.index), []
-            if self._censoring is not None and self._censoring.only_markers:
+            run, weights = slice(start, min(start + step, len(places))), []
+            evaluators = [rows.evaluator(k, run) for k in positions]
+            if censoring is not None and censoring.only_markers:
                 evaluators = [evaluator.before_censoring() for evaluator in evaluators]
-            for table, log_prob in zip(training.tables, training.log_probs, strict=True):
-                own, units = table.left_out_weights(places[run])
-                weights.append(own.T * np.exp(log_prob + units - surprise[places[run]]))
+            for k in positions:
+                own, units = training.tables[k].left_out_weights(places[run])
+                weights.append(
+                    own.T * np.exp(training.log_probs[k] + units - surprise[places[run]])
+                )
             predictive = SampledPredictive(
                 evaluators, weights, np.zeros(len(weights)), self._outcome, None
             )
             try:
                 predicted[run] = predictive.point(None)
             except NoQuantilesError:
-                return replace(super()._left_out(), y=self._y)
+                return replace(super()._left_out(), y=rows.y)
         labels = self._class_labels()
-        both = [v if labels is None else labels[v.astype(np.intp)] for v in (self._y, predicted)]
+        both = [v if labels is None else labels[v.astype(np.intp)] for v in (rows.y, predicted)]
         return replace(super()._left_out(), y=both[0], predicted=both[1])
 
-    def _evaluators(self, columns: Columns, row_slice: slice, index: Any) -> list[Evaluator]:
-        rows, tables = row_slice.stop - row_slice.start, self._training.tables
-        evaluators = self._likelihoods.evaluate_all(columns, row_slice, index)
-        return [e.expand(t.count, rows) for e, t in zip(evaluators, tables, strict=True)]
+    def _columns_of(self, new: Any, needed: list[int]) -> tuple[Likelihoods, Columns]:
+        """Without any column that is absent or faulty, if none of these models reads it."""
+        likelihoods, covariates = self._likelihoods, self._likelihoods.covariates
+        try:
+            return likelihoods, covariates.read(new, "new")
+        except (ValueError, TypeError):
+            spare = [
+                name
+                for name in covariates.unreadable(new)
+                if name != self._group_column
+                and not any(self._training.rows.reads(k, name) for k in needed)
+            ]
+            if not spare:
+                raise
+        rest = covariates.without(spare)
+        return replace(likelihoods, covariates=rest), rest.read(new, "new")
 
-    def _read(self, new: Any, y_grid: Any) -> SampledRows:
-        likelihoods = self._likelihoods
-        columns = likelihoods.covariates.read(new, "new")
+    def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> SampledRows:
+        needed, tables = self._weights.needed(models), self._training.own.tables
+        names = [self._weights.names[k] for k in needed]
+        likelihoods, columns = self._columns_of(new, needed)
         count = len(next(iter(columns.values())))
         index = index_of(new, count)
-        self._codes.check(likelihoods, columns)
-        evaluators_of = functools.partial(self._evaluators, columns, index=index)
+        self._codes.check(likelihoods, names, columns)
+
+        def evaluators_of(run: slice) -> dict[int, Evaluator]:
+            found = zip(needed, likelihoods.evaluate_each(names, columns, run, index), strict=True)
+            return {k: own.expand(tables[k].count, run.stop - run.start) for k, own in found}
+
         rows = SampledRows(self, count, self._outcome, evaluators_of)
         rows.index, rows.row_bytes = index, self._row_bytes
         if self._group_column is not None:
@@ -156,14 +187,8 @@ def _bare(model: Model, X: Any, alone: bool) -> Model:
 def _used_covariates(X: Any, models: Iterable[Model], grouped_by: Hashable | None) -> Covariates:
     """Where every model says which columns it uses, as formulas do, new rows need no others."""
     covariates, tests = Covariates.of(X), [adapted(model).uses for model in models]
-    used = {
-        name: column
-        for name, column in covariates.columns.items()
-        if name == grouped_by or any(uses(name) for uses in tests)
-    }
-    if not used or len(used) == len(covariates.columns):
-        return covariates
-    return replace(covariates, columns=used, given=tuple(covariates.columns))
+    spare = [n for n in covariates.columns if n != grouped_by and not any(t(n) for t in tests)]
+    return covariates.without(spare) if 0 < len(spare) < len(covariates.columns) else covariates
 
 
 def _weigh(models: dict[Hashable, Model], prior_probs: Any, model_probs: Any) -> ModelWeights:
@@ -200,67 +225,6 @@ def _preview(
     return likelihoods.evaluate(name, columns, slice(None), index), count
 
 
-class _AtTrainingRows(NamedTuple):
-    #: (T, n)
-    loglik: Array
-    #: Under the tail score, the arrays of ``tails_at``.
-    tails: list[Array]
-    #: As ``read_limits`` gives them.
-    limits: Floats
-    #: That of the model's own numbers.
-    rounding: float
-
-
-def _at_training_rows(
-    likelihoods: Likelihoods,
-    name: Hashable,
-    columns: Columns,
-    index: Any,
-    y: Floats,
-    step: int,
-    tails: bool,
-) -> _AtTrainingRows:
-    """From ``step`` rows at a time."""
-    arrays: list[Array] = []
-    limits = np.empty((2, 2, len(y)))
-    for start in range(0, len(y), step):
-        row_slice = slice(start, min(start + step, len(y)))
-        try:
-            evaluator = likelihoods.evaluate(name, columns, row_slice, index)
-            draws = len(arrays[0]) if arrays else evaluator.draws
-            evaluator = evaluator.expand(draws, row_slice.stop - start)
-            parts = [evaluator.loglik(y[row_slice], 0)]
-            _require_possible(evaluator, parts[0], y[row_slice])
-            parts += tails_at(evaluator, y[row_slice]) if tails else []
-        except RowError as error:
-            error.move(start)
-            raise
-        limits[..., row_slice], rounding = read_limits(evaluator), evaluator.rounding
-        del evaluator
-        if step >= len(y):
-            arrays = parts
-            break
-        if not arrays:
-            require_memory(16.0 * len(parts) * draws * len(y), f"Model {name!r}", "Thin the draws.")
-            arrays = [np.empty((len(y), draws)).T for _ in parts]
-        for array, part in zip(arrays, parts, strict=True):
-            array[:, row_slice] = part
-    return _AtTrainingRows(arrays[0], arrays[1:], limits, rounding)
-
-
-def _require_possible(evaluator: Evaluator, loglik: Array, y: Floats) -> None:
-    """A y that no draw can produce means that the model was not fitted to this y."""
-    impossible = np.flatnonzero(loglik.max(axis=0) == -np.inf)
-    if isinstance(evaluator, FamilyEvaluator) and len(impossible):
-        raise RowError(
-            f"{evaluator.what}, {type(evaluator.family).__name__}, cannot produce y = "
-            f"{y[impossible[0]]:g}, in",
-            int(impossible[0]),
-            ". Use a family whose support holds every y; for labels that are not 0, 1, ..., "
-            "pass classes=.",
-        )
-
-
 def from_models(
     models: Sequence[Model] | Mapping[Any, Model] | Model,
     X: Any,
@@ -285,16 +249,16 @@ def from_models(
         The fitted models. A dict's keys name them.
     X : array, pandas, polars or Arrow frame, or dict of arrays
         Each likelihood gets new rows in this same form; any array type arrives as NumPy.
-    y : (n,)
-        The outcome of each training row.
+    y : (n,), or the name of a column of X
+        The outcome of each training row. The likelihoods do not get that column.
     prior_probs : sequence or dict, optional
         Prior model probabilities, up to a common factor. Equal by default.
     model_probs : sequence, dict, or the result of ``arviz.compare``, optional
         The models' weights, in place of their evidences, which are then never estimated. Weights
         that are not posterior probabilities, such as stacking's, make coverage approximate.
-    score : "posterior", "loo" or "tail"
-        The paper's score; the leave-one-out score, which gives no huge sets at far-out rows; or the
-        tail score, which covers noisy rows better, and gives bounds and quantiles.
+    score : "loo", "tail" or "posterior"
+        The leave-one-out score; the tail score, which covers noisy rows better; or the paper's.
+        Under the first two, sets are widened where the draws are too few to vouch for them.
     groups : (n,), or the name of a column of X, optional
         Rank each new row among the training rows of its own group only.
     clusters : (n,), or the name of a column of X, optional
@@ -331,10 +295,8 @@ def from_models(
     threads, scoring = resolve_threads(n_threads), read_score(score)
     tolerance = read_tie_tolerance(tie_tolerance)
     budget, named = 1e6 * as_positive(working_memory, "working_memory"), _name_models(models)
-    X, named = (
-        read_frame(X),
-        {name: adapted(model).for_outcome(model, y) for name, model in named.items()},
-    )
+    X, y = split_outcome(read_frame(X), y)
+    named = {name: adapted(model).for_outcome(model, y) for name, model in named.items()}
     alone = len(named) == 1 and model_probs is None
     bare = {name: _bare(model, X, alone) for name, model in named.items()}
     grouped_by = group_column(groups, X)
@@ -368,17 +330,22 @@ def from_models(
     if by_class and outcome.classes is None:
         raise ValueError("by_class needs class labels: a Bernoulli, Categorical or Ordinal model.")
 
-    at_rows, fitting = [], replace(likelihoods, limits=given_limits)
-    for (name, model), head in zip(named.items(), heads, strict=True):
-        step = previews[name][1]
-        at_rows.append(
-            _at_training_rows(fitting, name, columns, index, values, step, scoring.by_tails)
-        )
+    rows = TrainingRows(
+        replace(likelihoods, limits=given_limits),
+        {name: np.array(column) for name, column in columns.items()},
+        index,
+        np.array(values),
+        [step for _, step in previews.values()],
+    )
+    limits, logliks = [], []
+    for k, ((name, model), head) in enumerate(zip(named.items(), heads, strict=True)):
+        loglik, own_limits = rows.gather(k, lambda e, y: [*loglik_at(e, y), read_limits(e)])
         if (fitted := adapted(model).fitted) is not None:
-            fitted.require_same(at_rows[-1].loglik, values, f"Model {name!r}")
+            fitted.require_same(loglik, values, f"Model {name!r}")
         labels = [head.draw_labels, draw_labels_of(model.log_weights, None)]
         require_same_draws(labels, f"The likelihood and the log_weights of model {name!r}")
-    censoring = Censoring.of([own.limits for own in at_rows], values)
+        limits.append(own_limits)
+        logliks.append(loglik)
     grouping, codes = read_groups(
         groups if grouped_by is None else columns[grouped_by],
         count,
@@ -387,26 +354,27 @@ def from_models(
     )
     if clusters is not None:
         grouping = grouping.by_cluster(read_clusters(clusters, X, grouping).codes)
-    places, roundings, tables = places_by_group(codes), tuple(own.rounding for own in at_rows), []
-    by_model = [own.tails for own in at_rows]
+    places, tables, log_weights = places_by_group(codes), [], []
     for name, model in named.items():
-        loglik, what = at_rows.pop(0).loglik, f"The likelihood of model {name!r}"
+        loglik, what = logliks.pop(0), f"The likelihood of model {name!r}"
         given = read_draw_weights(model.log_weights, len(loglik), f"log_weights of model {name!r}")
         with serial_blas():
             tables.append(build_table(loglik, given, places, what, not scoring.in_sample, threads))
-        fitting.require_row_wise(name, columns, values, index, loglik, previews[name][1])
-    training = TrainingTables(
-        tuple(tables),
-        weights.log_probs,
-        grouping.sizes,
-        roundings,
-        tolerance,
-        np.sort(values),
-        scoring.by_tails,
+        rows.likelihoods.require_row_wise(name, columns, values, index, loglik, previews[name][1])
+        log_weights.append(given)
+    rows.require_same_scale(weights.needed([None]))
+    roundings = tuple(head.rounding for head in heads)
+    training = _ModelTraining(
+        own=TrainingTables(
+            tuple(tables), weights.log_probs, grouping.sizes, roundings, tolerance, np.sort(values)
+        ),
+        log_weights=log_weights,
+        places=places,
+        censoring=Censoring.of(limits, values),
+        rows=rows,
     )
-    tails, slack = None, max(head.tail_slack for head in heads)
     if scoring.by_tails:
-        tails = tails_of_models(training, by_model, places, censoring, slack)
+        training.tails(scoring, None, outcome.discrete)
     return ModelPredictor(
         weights,
         grouping,
@@ -414,10 +382,6 @@ def from_models(
         OutcomeRange.of(values),
         n_threads,
         _training=training,
-        _tails=tails,
-        _columns={name: np.array(column) for name, column in columns.items()},
-        _y=np.array(values),
-        _censoring=censoring,
         _likelihoods=likelihoods,
         _codes=IndexGuard.of(columns, values),
         _outcome=outcome,

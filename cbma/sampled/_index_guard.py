@@ -6,7 +6,7 @@ is a black box, so a column is known for an index by the IndexError that a huge 
 
 import functools
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -78,13 +78,14 @@ class IndexGuard:
             except Exception:
                 return np.full(1, np.nan)
 
-    def check(self, likelihoods: Likelihoods, columns: Columns) -> None:
-        for name, (places, lows, highs) in self.ranges.items():
+    def check(self, likelihoods: Likelihoods, models: Sequence[Hashable], columns: Columns) -> None:
+        for name in filter(columns.__contains__, self.ranges):
+            places, lows, highs = self.ranges[name]
             table = _table(columns[name])[:, places]
             outside = (table < lows) | (table > highs)
             for j in np.flatnonzero(outside.any(axis=0)):
                 rows = np.flatnonzero(outside[:, j])
-                for model in likelihoods.models:
+                for model in models:
                     key = model, name, int(places[j])
                     self._check_column(likelihoods, key, rows, table[rows, j], lows[j], highs[j])
 

@@ -1,6 +1,6 @@
 """Calls the models' likelihood functions on rows, and checks that they can be trusted to."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -29,6 +29,11 @@ def loglik_tolerance(loglik: Array) -> Floats:
     return 1e-3 + 1e-4 * np.abs(np.where(np.isfinite(loglik), loglik, 0)).mean(axis=0)
 
 
+def checked_loglik(evaluator: Evaluator, y: Floats) -> Array:
+    """(rows, draws) of training rows, for the first few draws."""
+    return evaluator.expand(evaluator.draws, len(y)).as_observed(y).loglik(y, 0)[:CHECKED_DRAWS].T
+
+
 @dataclass(frozen=True)
 class Likelihoods:
     models: dict[Hashable, Model]
@@ -53,10 +58,12 @@ class Likelihoods:
         with serial_blas():
             return self._evaluate(name, columns, rows, index)
 
-    def evaluate_all(self, columns: Columns, rows: slice, index: Any) -> list[Evaluator]:
+    def evaluate_each(
+        self, names: Sequence[Hashable], columns: Columns, rows: slice, index: Any
+    ) -> list[Evaluator]:
         # A single row's kernel has one thread, so BLAS's are in nobody's way.
         with serial_blas() if rows.stop - rows.start > 1 else nullcontext():
-            return [self._evaluate(name, columns, rows, index) for name in self.models]
+            return [self._evaluate(name, columns, rows, index) for name in names]
 
     def _evaluate(self, name: Hashable, columns: Columns, rows: Any, index: Any) -> Evaluator:
         X = self.covariates.present(columns, rows, index)
@@ -78,9 +85,7 @@ class Likelihoods:
     def loglik(
         self, name: Hashable, columns: Columns, rows: Indices, y: Floats, index: Any = None
     ) -> Array:
-        """(rows, draws), for the first few draws."""
-        evaluator = self.evaluate(name, columns, rows, index)
-        return evaluator.expand(evaluator.draws, len(rows)).loglik(y, 0)[:CHECKED_DRAWS].T
+        return checked_loglik(self.evaluate(name, columns, rows, index), y)
 
     def require_row_wise(
         self, name: Hashable, columns: Columns, y: Floats, index: Any, loglik: Array, step: int

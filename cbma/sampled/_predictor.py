@@ -1,39 +1,33 @@
 """What the two predictors from posterior draws share."""
 
 import operator
-from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbma._draws_engine.comparison import TrainingTables
-from cbma._draws_engine.tail_tables import Tails
 from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Floats, Indices
-from cbma._input.groups import places_by_group
 from cbma._input.labelled import require_same_order
 from cbma._results.grid import Outcome
 from cbma._results.left_out import LeftOut
 from cbma._runtime.rows import NewRows
+from cbma._warnings import Notice
 from cbma.predictor import Predictor
-from cbma.sampled._censoring import Censoring
 from cbma.sampled._chunk import SampledChunk
+from cbma.sampled._training import Training
 
 if TYPE_CHECKING:
     import pandas
 
 
 class SampledPredictor(Predictor):
-    _training: TrainingTables
-    _censoring: Censoring | None = None
-
-    @abstractmethod
-    def _tails_for(self, discrete: bool) -> Tails | None:
-        """The training rows' tails, under the tail score."""
+    _training: Training
+    #: As far as the training rows show.
+    _outcome = Outcome()
 
     def _summary(self, columns: Mapping[str, Any]) -> "pandas.DataFrame":
-        tables = self._training.tables
+        tables = self._training.own.tables
         own = {"std_error": self._evidence_errors(), "n_draws": [table.count for table in tables]}
         return super()._summary(own | {"ess": [table.effective_draws for table in tables]})
 
@@ -47,18 +41,19 @@ class SampledPredictor(Predictor):
         return lambda chunk, *numbers: chunk.predictive(model).sample(*numbers)
 
     def _left_out(self) -> LeftOut:
-        surprise, ess = self._training.left_out(None)
-        scores, places = -surprise, places_by_group(self._groups.codes)
-        if (tails := self._tails_for(False)) is not None:
+        surprise, ess = self._training.own.left_out(None)
+        scores, places = -surprise, self._training.places
+        if self._score.by_tails:
+            tails = self._training.tails(self._score, None, self._outcome.discrete)
             scores = np.log(np.maximum(tails.extents[tails.entries[0], 0].min(axis=0), 1e-300))
         return LeftOut(log_scores=scores[places], ess=ess[places])
 
-    def _unreliable_rows(self, model: int | None, thresholds: Indices) -> int:
-        return self._training.unreliable_rows(model, thresholds)
+    def _widening(self, model: int | None) -> Notice | None:
+        return self._training.widening(self._score, model)
 
     def _effective_draws(self, model: int | None) -> float:
-        positions, log_probs = self._training.select(model)
-        squares = [1 / self._training.tables[k].effective_draws for k in positions]
+        positions, log_probs = self._training.own.select(model)
+        squares = [1 / self._training.own.tables[k].effective_draws for k in positions]
         return float(1 / (np.exp(2 * log_probs) @ squares))
 
 
@@ -91,27 +86,19 @@ def common_outcome(evaluators: Sequence[Evaluator]) -> Outcome:
 
 
 class SampledRows(NewRows):
-    """``evaluators_of`` gives the models' evaluators for a slice of the rows."""
+    """``evaluators_of`` gives the needed models' evaluators for a slice of the rows."""
 
     def __init__(
         self,
         predictor: SampledPredictor,
         count: int,
         outcome: Outcome,
-        evaluators_of: Callable[[slice], Sequence[Evaluator]],
+        evaluators_of: Callable[[slice], Mapping[int, Evaluator]],
     ) -> None:
         self.predictor, self.evaluators_of = predictor, evaluators_of
         self.count, self.outcome = count, outcome
-        self.point_cost = 3 * sum(table.count for table in predictor._training.tables)
+        self.point_cost = 3 * sum(table.count for table in predictor._training.own.tables)
 
     def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> SampledChunk:
-        evaluators, censoring = self.evaluators_of(row_slice), self.predictor._censoring
-        tails = self.predictor._tails_for(self.outcome.discrete)
-        uncensored = np.zeros(len(groups), dtype=bool)
-        if censoring is not None:
-            uncensored = censoring.uncensored(evaluators)
-            if tails is None and uncensored.any():
-                self.doubt_of_ranks = censoring.doubt
-        return SampledChunk(
-            self.predictor._training, evaluators, self.outcome, groups, n_threads, tails, uncensored
-        )
+        fitted = self.predictor._training, self.predictor._score
+        return SampledChunk(*fitted, self.evaluators_of(row_slice), self.outcome, groups, n_threads)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
+from scipy.special import softmax
 
 from cbma._draws_engine.comparison import Comparison
 from cbma._draws_engine.margin import IMPOSSIBLE_MARGIN, measure_margins
@@ -99,13 +100,24 @@ class DensityScorer(Scorer):
 class TailScorer(Scorer):
     question: TailQuestion
 
+    def _draw_weights(self, y: Floats) -> list[Floats]:
+        """For each model, (T,) or (m, T) what its draws count for in the candidates' own tails."""
+        given = self.evaluators, self.question.tails.models, self.comparison.log_probs
+        weights = [
+            np.exp(p) * own.draw_weights[: e.draws] for e, own, p in zip(*given, strict=True)
+        ]
+        if not self.question.in_sample:
+            return weights
+        logs = np.hstack([evaluator.capped_loglik(y).T for evaluator in self.capped])
+        # A y that no draw can produce leaves the draws as they are.
+        logs = np.where((logs > -np.inf).any(axis=1, keepdims=True), logs, 0)
+        shares = softmax(logs + np.log(np.maximum(np.hstack(weights), 1e-300)), axis=1)
+        return np.hsplit(shares, np.cumsum([len(own) for own in weights])[:-1])
+
     def _one_each(self, cases: Indices, y: Floats, margins: bool) -> tuple[Floats, Floats]:
         """(m, 1) each. The candidates' own tails are summed here, so any likelihood will do."""
         own, column = np.zeros((2, len(y))), y[:, None]
-        for evaluator, model, log_prob in zip(
-            self.evaluators, self.question.tails.models, self.comparison.log_probs, strict=True
-        ):
-            weights = np.exp(log_prob) * model.draw_weights[: evaluator.draws]
+        for evaluator, weights in zip(self.evaluators, self._draw_weights(y), strict=True):
             for upper in np.flatnonzero(self.question.sides):
                 # A matrix product would round each row's sum by its place in the batch.
                 by_row = np.ascontiguousarray(evaluator.tail(y, bool(upper)).T)

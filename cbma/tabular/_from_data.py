@@ -17,7 +17,7 @@ from cbma._input.frames import (
 )
 from cbma._input.groups import group_column, read_clusters, read_groups
 from cbma._runtime.threads import resolve_threads
-from cbma._scores import DEFAULT_TABLE_SCORE, read_table_score
+from cbma._scores import DEFAULT_SCORE, read_table_score
 from cbma._warnings import InputWarning, warn
 from cbma.tabular._clusters import Clusters
 from cbma.tabular._outcomes import choose_outcome
@@ -61,7 +61,7 @@ def from_data(
     y: Any,
     *,
     outcome: str = "auto",
-    score: str = DEFAULT_TABLE_SCORE,
+    score: str = DEFAULT_SCORE,
     groups: Any = None,
     clusters: Any = None,
     by_class: bool = False,
@@ -89,8 +89,8 @@ def from_data(
         classes hold labels, of which there may be up to 50. "auto" is "class" for text, and
         otherwise "number".
     score : "loo" or "tail"
-        The leave-one-out score gives the shortest sets. The tail score covers noisy rows better,
-        and gives one-sided sets and quantiles. Classes have only the first.
+        The leave-one-out score gives the shortest sets. The tail score covers noisy rows better.
+        Classes have only the first.
     groups : (n,), or the name of a column of X, optional
         Rank each new row among the training rows of its own group only.
     clusters : (n,), or the name of a column of X, optional

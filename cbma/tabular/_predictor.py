@@ -1,8 +1,9 @@
 """The predictor that from_data returns."""
 
 import operator
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from cbma._runtime.answers import ask_rows
 from cbma._runtime.options import Options, Resources, spelled_out
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads
+from cbma._scores import Score
 from cbma._storage.records import Record
+from cbma._warnings import quietly
 from cbma.predictor import Predictor
 from cbma.tabular._clusters import NEW
 from cbma.tabular._explanations import EFFECT_ROWS, Predict, partial_dependence, total_effects
@@ -63,6 +66,12 @@ class DataPredictor(Predictor):
         arguments = self._training.as_arguments() | {"n_threads": self._n_threads}
         return Record("from_data", arguments, self._space.cache)
 
+    def _with_score(self, score: Score) -> Self:
+        """Nothing is learned again, but another score may need other models."""
+        cache = self._space.cache | {"chosen": None}
+        with quietly():
+            return type(self)(replace(self._training, score=score), self._n_threads, cache)
+
     def _position(self, model: Hashable | None) -> int | None:
         if isinstance(model, str) and model not in self._weights.names:
             names = self._space.model_names(self._space.offered)
@@ -83,7 +92,7 @@ class DataPredictor(Predictor):
         clusters = self._training.clusters
         return cells if clusters is None or codes is None else clusters.beside(cells, codes)
 
-    def _read(self, new: Any, y_grid: Any) -> NewRows:
+    def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> NewRows:
         training = self._training
         cells, doubt = training.table.read(new, "new")
         doubts = doubt, self._familiar.doubt(cells, training.table.names)
@@ -138,8 +147,8 @@ class DataPredictor(Predictor):
         >>> fit.classes.tolist(), fit.predict_proba([35]).round().tolist()
         (['high', 'low'], [[1.0, 0.0]])
         """
-        ask = operator.methodcaller("probabilities", self._position(model))
-        return self._predictions(new, ask, len(self.classes), Options(**options))
+        ask = operator.methodcaller("probabilities", position := self._position(model))
+        return self._predictions(new, position, ask, len(self.classes), Options(**options))
 
     def summary(self, by: str | None = None) -> "pandas.DataFrame":
         """The models, most probable first; or their totals ``by`` "kind" or "response".

@@ -26,7 +26,7 @@ from cbma.tabular._scaling.landmarks import choose_landmarks
 from cbma.tabular._scaling.scaling import Scaling, View
 from cbma.tabular._space import Space, TableOutcome
 
-_AS_THEY_ARE = ("group_column", "widen", "set_aside")
+_AS_THEY_ARE = ("group_column", "widen", "set_aside", "learn")
 _FEWEST_ROWS = 3
 # Past this many rows times landmarks, which take over a gigabyte, there are fewer landmarks.
 _LANDMARK_CELLS = 6e7
@@ -191,7 +191,6 @@ class Training:
             "classes": self.outcome.classes,
             "score": self.score.name,
             "by_class": self.groups.classes > 0,
-            "learn": self.learn,
             "clusters": self.clusters and self.clusters.members.of_training_rows,
             "cluster_column": self.clusters and self.clusters.column,
             **{name: getattr(self, name) for name in _AS_THEY_ARE},
@@ -205,9 +204,6 @@ class Training:
         levels = tuple({level: hash_label(level) for level in own} for own in listed)
         rules = tuple(Rule(**rule) for rule in given["rules"])
         table = Table(tuple(given["columns"]), given["named"], rules, levels)
-        for label, own, known in zip(table.labels_of(levels=True), listed, levels, strict=True):
-            if len(known) < len(own):
-                record.losses.append(f"cannot tell some levels of column {label!r} apart.")
 
         def rows(stored: dict[str, Array]) -> Cells:
             numbers, places = stored["numbers"].astype(np.float64), stored["levels"]
@@ -226,14 +222,12 @@ class Training:
         members = read_groups(as_labels(given["clusters"]), len(y), what="clusters")[0]
         return cls(
             clusters=Clusters(members, given["cluster_column"]) if members.labels else None,
-            # Version 0.3.0 stored no century.
-            table=table.fitted_to(cells := rows(given["X"])),
-            cells=cells,
+            table=table,
+            cells=rows(given["X"]),
             reference=None if given["reference"] is None else rows(given["reference"]),
             groups=read_groups(as_labels(given["groups"]), len(y), given["index"], by_class)[0],
             y=y,
             **{name: given[name] for name in _AS_THEY_ARE},
             outcome=outcome,
             score=score,
-            learn=given["learn"] is not False,
         )

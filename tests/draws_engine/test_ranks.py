@@ -12,7 +12,10 @@ from scipy import stats
 
 import cbma
 
-pytestmark = pytest.mark.filterwarnings("ignore::cbma.CBMAWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cbma.CBMAWarning"),
+    pytest.mark.usefixtures("never_widened"),
+]
 
 
 def draws_contiguous(array):
@@ -51,7 +54,7 @@ def test_ranks_equal_the_papers_equations(n):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_log_likelihoods_are_read_in_place(dtype):
     problem = regression(1, m=200, points=100, draws=(1000,))
-    predictor, [new] = cbma.from_loglik(problem.train), problem.new
+    predictor, [new] = cbma.from_loglik(problem.train, score="posterior"), problem.new
     new = new.astype(dtype)
     tracemalloc.start()
     predictor.p_values(new, n_threads=1)
@@ -186,7 +189,9 @@ def test_undecided_columns_of_alternating_groups():
     train, new = rng.normal(size=(300, 120)), rng.normal(size=(300, 6, 20)) - 1
     groups, new_groups = np.arange(120) % 2, np.arange(6) % 2
     for _ in each_instruction_set():
-        p = cbma.from_loglik(train, groups=groups).p_values(new, groups=new_groups)
+        p = cbma.from_loglik(train, groups=groups, score="posterior").p_values(
+            new, groups=new_groups
+        )
         for group in (0, 1):
             ranks = oracles.paper_ranks([train[:, group::2]], [new[:, group::2]])
             np.testing.assert_array_equal(p[group::2], ranks / 61)
@@ -222,7 +227,7 @@ def test_whole_number_weights_equal_repeated_draws():
     [(99, 0.29, 30), (99, 0.57, 58), (9, 1 - 0.9, 2), (9, np.float32(0.7), 8), (19, 0.1, 3)],
 )
 def test_alpha_at_a_rank_boundary(n, alpha, least_rank):
-    predictor = cbma.from_loglik(np.arange(n, dtype=float)[None])
+    predictor = cbma.from_loglik(np.arange(n, dtype=float)[None], score="posterior")
     new = (np.arange(n + 1) - 0.5).reshape(1, 1, -1)
     mask = predictor.predict_set(new, np.arange(n + 1), alpha=alpha).mask
     np.testing.assert_array_equal(mask[0], np.arange(1, n + 2) >= least_rank)
@@ -231,7 +236,7 @@ def test_alpha_at_a_rank_boundary(n, alpha, least_rank):
 def test_groups_rank_within_the_group():
     problem, rng = regression(16, n=70, m=9, inflate=4), np.random.default_rng(16)
     groups, new_groups = rng.choice(list("abc"), 70), np.array(list("cabbcaacb"))
-    predictor = cbma.from_loglik(problem.train, problem.evidence, groups=groups)
+    predictor = cbma.from_loglik(problem.train, problem.evidence, groups=groups, score="posterior")
     p = predictor.p_values(problem.new, groups=new_groups)
     mask = predictor.predict_set(problem.new, problem.grid, alpha=0.2, groups=new_groups).mask
     for group in "abc":
@@ -246,7 +251,9 @@ def test_groups_rank_within_the_group():
 def test_individual_sets_are_each_models_own():
     problem = regression(17)
     names = ["small", "middle", "large"]
-    predictor = cbma.from_loglik(dict(zip(names, problem.train, strict=True)), problem.evidence)
+    predictor = cbma.from_loglik(
+        dict(zip(names, problem.train, strict=True)), problem.evidence, score="posterior"
+    )
     sets = predictor.individual_sets(problem.new, problem.grid, alpha=0.2)
     assert list(sets) == names
     for k, name in enumerate(names):
@@ -262,7 +269,9 @@ def test_effective_sample_sizes():
     weights = [rng.dirichlet(np.ones(len(array))) for array in problem.train]
     weights[1][:] = 1 / len(weights[1])
     logs = [np.log(v) for v in weights]
-    predictor = cbma.from_loglik(problem.train, problem.evidence, log_weights=logs)
+    predictor = cbma.from_loglik(
+        problem.train, problem.evidence, log_weights=logs, score="posterior"
+    )
     expected = oracles.ess(problem.new, predictor.model_probs, weights)
     for new in (problem.new, [draws_contiguous(array) for array in problem.new]):
         np.testing.assert_allclose(predictor.ess(new), expected, rtol=2e-5)

@@ -9,9 +9,12 @@ from scipy import stats
 
 import cbma
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::cbma.LowESSWarning", "ignore::cbma.AlphaWarning", "ignore::cbma.EmptySetWarning"
-)
+pytestmark = [
+    pytest.mark.filterwarnings(
+        "ignore::cbma.LowESSWarning", "ignore::cbma.AlphaWarning", "ignore::cbma.EmptySetWarning"
+    ),
+    pytest.mark.usefixtures("never_widened"),
+]
 
 UNTIDY = {
     "outliers": lambda rng, y: y * np.where(rng.random(len(y)) < 0.02, 300, 1),
@@ -67,7 +70,9 @@ def test_sets_agree_with_ranks_on_misspecified_data(seed, n, kind, likelihood, s
 def test_a_set_far_narrower_than_the_scale_is_found_to_its_own_tolerance(likelihood):
     y = np.r_[np.linspace(-1, 1, 99), 1e4]
     model = cbma.Model(lambda x: LIKELIHOODS[likelihood](np.zeros((1, 1)) + x, 3000.0))
-    sets = cbma.from_models([model], np.zeros(100), y, tie_tolerance=1e-10).predict_set([777.7])
+    sets = cbma.from_models(
+        [model], np.zeros(100), y, tie_tolerance=1e-10, score="posterior"
+    ).predict_set([777.7])
     edge = np.sort(np.abs(y))[-10]
     # The tie tolerance itself moves an end by up to 1e-3 here.
     np.testing.assert_allclose(sets.intervals(0), [[777.7 - edge, 777.7 + edge]], atol=1.5e-3)
@@ -89,7 +94,9 @@ def test_another_librarys_atoms_are_in_the_set():
     x = rng.random(203)
     y = np.minimum(rng.normal(0.9, 0.1, 200), 1 + x[:200] / 3)
     y[:20], y[20:40] = 0, -3.7
-    sets = cbma.from_models([cbma.Model(WithAtoms)], x[:200], y).predict_set(x[200:])
+    sets = cbma.from_models([cbma.Model(WithAtoms)], x[:200], y, score="posterior").predict_set(
+        x[200:]
+    )
     for atom in (0, -3.7, 1 + x[200:] / 3):
         assert sets.contains(atom).all()
     assert sets.intervals(0)[:2].tolist() == [[-3.7, -3.7], [0, 0]]
@@ -99,7 +106,7 @@ def test_another_librarys_atoms_are_in_the_set():
 def test_a_search_that_finds_no_likelihood_says_so():
     model = cbma.Model(lambda x: Own(stats.uniform(x[None], 1e-9)))
     x = np.linspace(0, 1, 40)
-    predictor = cbma.from_models([model], x, x + 5e-10)
+    predictor = cbma.from_models([model], x, x + 5e-10, score="posterior")
     with pytest.warns(cbma.SearchWarning, match="1 of 1 sets"):
         predictor.predict_set([0.123456])
     # Where alpha is too small for n, the set is everything, whatever the search found.
@@ -138,9 +145,11 @@ def test_clean_float64_keeps_a_difference_that_the_override_ties():
     problem = regression(0, draws=(50,))
     [train] = problem.train
     new = train[:, :1, None] - 1e-8
-    strict = cbma.from_loglik(train).p_values(new).item()
-    assert cbma.from_loglik(train).p_values(new + 1e-8).item() == pytest.approx(strict + 1 / 41)
-    loose = cbma.from_loglik(train, tie_tolerance=1e-6).p_values(new).item()
+    strict = cbma.from_loglik(train, score="posterior").p_values(new).item()
+    assert cbma.from_loglik(train, score="posterior").p_values(new + 1e-8).item() == pytest.approx(
+        strict + 1 / 41
+    )
+    loose = cbma.from_loglik(train, tie_tolerance=1e-6, score="posterior").p_values(new).item()
     assert loose == pytest.approx(strict + 1 / 41)
     with pytest.raises(ValueError, match="tie_tolerance"):
         cbma.from_loglik(train, tie_tolerance=0)

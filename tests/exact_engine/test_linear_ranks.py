@@ -136,7 +136,7 @@ def test_a_perfect_fit_has_the_priors_own_spread():
 def test_a_constant_y_works_under_a_proper_prior():
     X, _, X_new = positive_data(4)
     y, models, grid = np.full(25, 3.0), [Linear([]), Linear([0, 1])], np.linspace(2.8, 3.2, 9)
-    predictor = cbma.from_linear(X, y, models, prior=PRIORS[2])
+    predictor = cbma.from_linear(X, y, models, prior=PRIORS[2], score="posterior")
     expected = linear_oracle.ranks(X, y, X_new, grid, models, PRIORS[2])
     np.testing.assert_array_equal(predictor.p_values(X_new, grid), expected / 26)
     check_sets(predictor, X_new, np.linspace(2, 4, 2000))
@@ -232,7 +232,7 @@ def test_models_that_disagree_give_separate_pieces():
 @pytest.mark.parametrize("copies", [1, 2])
 def test_high_leverage_gives_an_unbounded_set(copies):
     X, y, _ = positive_data(11, n=12)
-    predictor = cbma.from_linear(X, y, [[0]] * copies, prior=cbma.GPrior(1e8))
+    predictor = cbma.from_linear(X, y, [[0]] * copies, prior=cbma.GPrior(1e8), score="posterior")
     sets = predictor.predict_set([300, 0, 0])
     assert (sets.lower.item(), sets.upper.item(), sets.size.item()) == (-np.inf, np.inf, np.inf)
     assert predictor.p_values([300, 0, 0], [-1e12, 1e12]).min() > 0.1

@@ -10,9 +10,10 @@ from scipy.special import expit, log_softmax, softmax
 
 import cbma
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::cbma.LowESSWarning", "ignore::cbma.EmptySetWarning"
-)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cbma.LowESSWarning", "ignore::cbma.EmptySetWarning"),
+    pytest.mark.usefixtures("never_widened"),
+]
 
 
 def binary(eta):
@@ -84,7 +85,10 @@ def test_a_label_that_is_rare_everywhere_is_ranked_among_its_like(centre):
     etas = centre + (1 + 0.1 * rng.normal(size=(200, 3))) @ rng.normal(0, 0.01, (3, n + 64))
     logs = family("logit", etas, np.zeros((200, 1)))[1]
     train = logs[:, np.arange(n), np.arange(n) % 2]
-    expected, predictor = oracles.log_ranks([train], [logs[:, n:]]), cbma.from_loglik(train)
+    expected, predictor = (
+        oracles.log_ranks([train], [logs[:, n:]]),
+        cbma.from_loglik(train, score="posterior"),
+    )
     for _ in each_instruction_set():
         p_values = predictor.p_values(cbma.Bernoulli(logit=etas[:, n:]))
         np.testing.assert_array_equal(np.rint(p_values * (n + 1)), expected)

@@ -10,9 +10,14 @@ from scipy import special, stats
 import cbma
 from cbma._families.foreign import evaluator_of
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::cbma.TruncatedSetWarning", "ignore::cbma.LowESSWarning", "ignore::cbma.EmptySetWarning"
-)
+pytestmark = [
+    pytest.mark.filterwarnings(
+        "ignore::cbma.TruncatedSetWarning",
+        "ignore::cbma.LowESSWarning",
+        "ignore::cbma.EmptySetWarning",
+    ),
+    pytest.mark.usefixtures("never_widened"),
+]
 
 LINE, HALF_LINE = np.linspace(-15, 15, 6001), np.r_[-1, np.geomspace(1e-7, 300, 6000)]
 COUNTS = np.r_[-1, 0.5, np.arange(600)]
@@ -299,7 +304,7 @@ def test_students_t_at_huge_degrees_of_freedom_is_normal():
 
 
 def test_limits_and_trials_may_differ_by_row():
-    predictor = cbma.from_loglik(np.full((1, 30), -3.0))
+    predictor = cbma.from_loglik(np.full((1, 30), -3.0), score="posterior")
     sets = predictor.predict_set(cbma.Censored(cbma.Normal(0, 1), upper=[[0.5, np.inf, -9]]))
     edge = np.sqrt(6 - np.log(2 * np.pi))
     np.testing.assert_allclose(
@@ -476,7 +481,7 @@ def test_bad_likelihoods(new, message):
 def test_a_grid_may_start_at_a_pole_of_the_density(family):
     rng = np.random.default_rng(0)
     likelihood = family(rng.normal(0.9, 0.1, (300, 1)), 3)
-    predictor = cbma.from_loglik([likelihood.logpdf(rng.beta(0.9, 3, 60))])
+    predictor = cbma.from_loglik([likelihood.logpdf(rng.beta(0.9, 3, 60))], score="posterior")
     grid = np.linspace(0, 1, 21)
     p = predictor.p_values([likelihood], grid)
     assert p[0, 0] == 1

@@ -10,9 +10,14 @@ from test_families import FAMILIES, Classes, log_density
 import cbma
 from cbma._families.foreign import evaluator_of
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::cbma.TruncatedSetWarning", "ignore::cbma.LowESSWarning", "ignore::cbma.EmptySetWarning"
-)
+pytestmark = [
+    pytest.mark.filterwarnings(
+        "ignore::cbma.TruncatedSetWarning",
+        "ignore::cbma.LowESSWarning",
+        "ignore::cbma.EmptySetWarning",
+    ),
+    pytest.mark.usefixtures("never_widened"),
+]
 ORDERED = [name for name in FAMILIES if not name.startswith("Categorical")]
 
 

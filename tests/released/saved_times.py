@@ -44,7 +44,7 @@ def build():
             fitted[name] = cbma.Online(cbma.from_data, old, y)
             fitted[name].predict_set(NEW[name])
         elif name == "binned formula":
-            fitted[name] = cbma.from_formulas("y ~ x + v", old.assign(y=y))
+            fitted[name] = cbma.from_formulas("y ~ x + v", old.assign(y=y), score="posterior")
         else:
             fitted[name] = cbma.from_data(old, y, groups="v" if "groups" in name else None)
     return fitted
@@ -53,7 +53,9 @@ def build():
 def build_lossy():
     zoned = X.assign(v=DAYS.tz_localize(NAMED_OFFSET), y=Y)
     return {
-        "zone in a formula": cbma.from_formulas("y ~ I(v > '2020-06-01')", zoned),
+        "zone in a formula": cbma.from_formulas(
+            "y ~ I(v > '2020-06-01')", zoned, score="posterior"
+        ),
         "tiny bins": cbma.from_data(X.assign(v=pd.cut(pd.to_timedelta(T, unit="ns"), 3)), Y),
     }
 

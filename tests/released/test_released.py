@@ -14,6 +14,13 @@ from problems import each_kind_of_predictor
 import cbma
 
 HERE = Path(__file__).parent
+SCORED = ("from_formulas", "from_linear", "from_loglik", "from_models", "sklearn.CBMARegressor")
+#: The breaks since the last release, each of which has an upgrade step there.
+IN_THE_CHANGELOG = {(f"cbma.{name}", "score changed or went") for name in SCORED} | {
+    (f"cbma.{module}Online.predict_set", fault)
+    for module in ("", "online.")
+    for fault in ("its positional parameters changed", "ids changed or went")
+}
 
 
 def breaks(released, current):
@@ -34,7 +41,8 @@ def test_every_released_name_and_parameter_is_still_there(record):
     released, current = json.loads(record.read_text()), public_api.describe()
     assert len(released) > 100
     assert [name for name in released if name not in current] == []
-    assert [(n, fault) for n in released for fault in breaks(released[n], current[n])] == []
+    found = {(n, fault) for n in released for fault in breaks(released[n], current[n])}
+    assert found == IN_THE_CHANGELOG
 
 
 @pytest.mark.parametrize(

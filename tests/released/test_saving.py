@@ -50,11 +50,20 @@ def test_the_fixtures_open(path):
 def test_the_fixtures_of_0_4_open(path):
     fitted = cbma.load(path) if path.suffix == ".cbma" else pickle.loads(path.read_bytes())
     expected = json.loads((WRITTEN_BY_0_4 / "ends.json").read_text())[path.stem]
+    if path.stem in ("learned", "clusters"):
+        # Another version learns again, so the file gives what its rows give today.
+        expected = saved_0_4.ends(path.stem, saved_0_4.build()[path.stem])
     np.testing.assert_allclose(saved_0_4.ends(path.stem, fitted), expected, rtol=1e-4)
     if path.stem == "online":
         fitted.update(saved_0_4.NEW[:2][["x"]] + 1, [saved_0_4.Y[60], 99.0], ids=["a", "b"])
         assert fitted.history["id"].tolist() == ["a", "b"]
         assert len(fitted._y) == 62
+
+
+def test_an_old_stream_keeps_the_score_that_was_its_default():
+    online = cbma.load(WRITTEN_BY_0_4 / "online.cbma")
+    assert pickle.loads(pickle.dumps(online)).predictor.score == "posterior"
+    assert pickle.loads(pickle.dumps(saved_0_4.build()["online"])).predictor.score == "loo"
 
 
 def test_a_stream_goes_on_where_it_stopped():
@@ -71,8 +80,8 @@ def test_another_version_refits_without_the_cache(name, tmp_path):
 
 
 def test_a_newer_format_says_to_upgrade(tmp_path):
-    with pytest.raises(ValueError, match=r"in format 2, but .* Upgrade"):
-        cbma.load(rewritten("linear", tmp_path, lambda record: record | {"format_version": 2}))
+    with pytest.raises(ValueError, match=r"in format 3, but .* Upgrade"):
+        cbma.load(rewritten("linear", tmp_path, lambda record: record | {"format_version": 3}))
 
 
 @pytest.mark.parametrize("header", [("<f8", (10**12,)), ("|O", (1,)), ("<U0", (10**12,))])

@@ -58,7 +58,9 @@ def test_a_transformed_outcome_gets_no_negative_piece_and_no_sliver(n, transform
 
 
 def test_sets_go_below_zero_when_told_that_y_can():
-    predictor = cbma.from_linear(X[:300], POSITIVE[:300], [[0]], transforms=[None, "log"])
+    predictor = cbma.from_linear(
+        X[:300], POSITIVE[:300], [[0]], transforms=[None, "log"], score="posterior"
+    )
     assert predictor.predict_set([-1.5], bounds=(None, None)).contains(-5).item()
     assert not predictor.predict_set([-1.5], [-5, 1, 4, 20]).mask[0, 0]
 
@@ -71,7 +73,7 @@ def with_a_new_category(score, models):
 
 def test_a_far_out_row_gets_a_warning_under_the_papers_score_and_a_usual_set_under_loo():
     new = [[0, 0], [0, 1]]
-    with pytest.warns(cbma.WideSetWarning, match='1 of 2 sets.*score="loo"'):
+    with pytest.warns(cbma.WideSetWarning, match="1 of 2 sets.*Leave score out"):
         with_a_new_category("posterior", None).predict_set(new)
     usual, novel = with_a_new_category("loo", None).predict_set(new).size
     assert 0 < novel < 1.1 * usual
@@ -103,12 +105,8 @@ def test_quantiles_are_the_ends_of_one_sided_sets_and_never_cross():
     np.testing.assert_array_equal(lazy.compute(scheduler="sync"), quantiles)
 
 
-def test_sides_and_quantiles_need_the_tail_score():
-    predictor = cbma.from_linear(X, POSITIVE, score="loo")
-    with pytest.raises(ValueError, match="score='tail'"):
-        predictor.predict_set(X, side="upper")
-    with pytest.raises(ValueError, match="score='tail'"):
-        predictor.predict_quantiles(X, [0.5])
+def test_unknown_sides_and_scores_are_refused():
+    predictor = cbma.from_linear(X, POSITIVE)
     with pytest.raises(ValueError, match="side must be"):
         predictor.predict_set(X, side="left")
     with pytest.raises(ValueError, match="score must be"):

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cbma.CBMAWarning")
 def sets_with(mask, grid, **options):
     """Every training score is 1, so a candidate is accepted where its likelihood is larger."""
     new = np.where(mask, 1.0, -1.0)[None]
-    return cbma.from_loglik(np.zeros((1, 19))).predict_set(new, grid, **options)
+    return cbma.from_loglik(np.zeros((1, 19)), score="posterior").predict_set(new, grid, **options)
 
 
 def test_cells_of_an_uneven_grid():

@@ -88,7 +88,7 @@ def test_a_memory_map_larger_than_the_heap_streams_through(dtype, tmp_path):
     np.lib.format.open_memmap(tmp_path / "new.npy", "w+", dtype, shape)[:, -1] = -9
     output = run_python(f"""
         import resource, psutil, numpy as np, cbma
-        predictor = cbma.from_loglik(np.full((500, 30), -1.0), n_threads=1)
+        predictor = cbma.from_loglik(np.full((500, 30), -1.0), score="posterior", n_threads=1)
         new = np.load("{tmp_path}/new.npy", mmap_mode="r")
         limit = psutil.Process().memory_info().data + new.nbytes // 3
         resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))

@@ -94,7 +94,7 @@ def test_parquet_keeps_the_index_and_every_piece(as_frame, tmp_path):
 
 def test_named_labels_reach_parquet(tmp_path):
     x = np.linspace(-3, 3, 30)
-    slopes = np.random.default_rng(0).normal(1, 0.01, (99, 1))
+    slopes = np.random.default_rng(0).normal(1, 0.01, (999, 1))
     model = cbma.Model(lambda x: cbma.Bernoulli(logit=slopes * x))
     predictor = cbma.from_models(
         model, x, np.where(x > 0.5, "high", "low"), classes=["low", "high"]

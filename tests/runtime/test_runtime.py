@@ -61,7 +61,7 @@ def test_predictors_are_immutable_picklable_and_thread_safe(kind):
 @pytest.mark.parametrize("protocol", [4, 5])
 def test_unpickled_tables_still_start_on_a_cache_line(protocol):
     kinds = pickle.loads(pickle.dumps(each_kind_of_predictor(), protocol))
-    tables, mixture = kinds["arrays"][0]._training.tables, kinds["mixture"][0]._average.whole
+    tables, mixture = kinds["arrays"][0]._training.own.tables, kinds["mixture"][0]._average.whole
     arrays = [
         mixture.training.planes,
         mixture.basis,

@@ -17,7 +17,7 @@ import cbma
 
 PROBLEM = regression(0, draws=(400, 400, 400))
 TRAIN, NEW, GRID, EVIDENCE = PROBLEM.train, PROBLEM.new, PROBLEM.grid, PROBLEM.evidence
-PREDICTOR = cbma.from_loglik(TRAIN, EVIDENCE)
+PREDICTOR = cbma.from_loglik(TRAIN, EVIDENCE, score="posterior")
 CLEAN = oracles.paper_ranks(TRAIN, NEW, EVIDENCE) / 41
 
 
@@ -71,7 +71,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(form):
     train, new = ([FORMS[form](array) for array in arrays] for arrays in (TRAIN, NEW))
-    predictor = cbma.from_loglik(train, EVIDENCE)
+    predictor = cbma.from_loglik(train, EVIDENCE, score="posterior")
     np.testing.assert_array_equal(predictor.p_values(new, GRID), CLEAN)
     np.testing.assert_array_equal(predictor.predict_set(new, GRID).mask, CLEAN > 0.1)
 
@@ -80,7 +80,7 @@ def test_forms(form):
 def test_torch_tensors():
     torch = pytest.importorskip("torch")
     train, new = ([torch.tensor(a, requires_grad=True) for a in arrays] for arrays in (TRAIN, NEW))
-    predictor = cbma.from_loglik(train, torch.tensor(EVIDENCE))
+    predictor = cbma.from_loglik(train, torch.tensor(EVIDENCE), score="posterior")
     np.testing.assert_array_equal(predictor.p_values(new, torch.tensor(GRID)), CLEAN)
 
 
@@ -88,22 +88,24 @@ def test_torch_tensors():
     "frame", [pd.DataFrame, pl.DataFrame, lambda a: pd.DataFrame(a, dtype="Float64")]
 )
 def test_frames_of_training_values(frame):
-    predictor = cbma.from_loglik([frame(array) for array in TRAIN], pd.Series(EVIDENCE))
+    predictor = cbma.from_loglik(
+        [frame(array) for array in TRAIN], pd.Series(EVIDENCE), score="posterior"
+    )
     np.testing.assert_array_equal(predictor.p_values(NEW), CLEAN)
 
 
 def test_integers():
     train, new = np.round(TRAIN[0]), np.round(NEW[0])
-    actual = cbma.from_loglik(train.astype(int)).p_values(new.astype(np.int16))
+    actual = cbma.from_loglik(train.astype(int), score="posterior").p_values(new.astype(np.int16))
     np.testing.assert_array_equal(actual, oracles.log_ranks([train], [new]) / 41)
 
 
 def test_a_bare_array_is_models_or_chains_by_its_evidence():
-    stacked = cbma.from_loglik(np.stack(TRAIN), EVIDENCE)
+    stacked = cbma.from_loglik(np.stack(TRAIN), EVIDENCE, score="posterior")
     np.testing.assert_array_equal(stacked.p_values(np.stack(NEW)), CLEAN)
     for samples in (chains(TRAIN[0]), TRAIN[0].tolist(), (TRAIN[0],)):
         for new in (NEW[0], [NEW[0]], NEW[0].tolist()):
-            actual = cbma.from_loglik(samples, -3.0).p_values(new)
+            actual = cbma.from_loglik(samples, -3.0, score="posterior").p_values(new)
             np.testing.assert_array_equal(actual, PREDICTOR.p_values(NEW, model=0))
 
 
@@ -116,6 +118,7 @@ def test_dicts_match_by_key():
         named(TRAIN, "abc"),
         named(EVIDENCE - np.log(priors), "cab"),
         prior_probs=named(priors, "bca"),
+        score="posterior",
     )
     assert predictor.model_names == ["a", "b", "c"]
     np.testing.assert_allclose(predictor.model_probs, softmax(EVIDENCE))
@@ -124,9 +127,9 @@ def test_dicts_match_by_key():
 
 
 def test_model_probs_replace_evidence():
-    predictor = cbma.from_loglik(TRAIN, model_probs=softmax(EVIDENCE))
+    predictor = cbma.from_loglik(TRAIN, model_probs=softmax(EVIDENCE), score="posterior")
     np.testing.assert_array_equal(predictor.p_values(NEW), CLEAN)
-    alone = cbma.from_loglik(TRAIN, model_probs=[0, 1, 0])
+    alone = cbma.from_loglik(TRAIN, model_probs=[0, 1, 0], score="posterior")
     np.testing.assert_array_equal(alone.p_values(NEW), PREDICTOR.p_values(NEW, model=1))
 
 
@@ -160,7 +163,7 @@ def test_an_unsorted_grid():
 
 def test_a_square_xarray_is_oriented_by_name_or_refused():
     square = labelled(NEW[0][:, :, 13:18]).assign_coords(obs=list("vwxyz"))
-    predictor = cbma.from_loglik(TRAIN[0])
+    predictor = cbma.from_loglik(TRAIN[0], score="posterior")
     expected = predictor.p_values(NEW[0])[:, 13:18]
     np.testing.assert_array_equal(predictor.p_values(square, GRID[13:18]), expected)
     with pytest.warns(cbma.TruncatedSetWarning):
@@ -176,7 +179,7 @@ def test_inputs_are_not_changed_and_not_kept():
         GRID.copy(),
         EVIDENCE.copy(),
     )
-    predictor = cbma.from_loglik(train, evidence)
+    predictor = cbma.from_loglik(train, evidence, score="posterior")
     sets = predictor.predict_set(new, grid)
     for given, original in zip(
         [*train, *new, grid, evidence], [*TRAIN, *NEW, GRID, EVIDENCE], strict=True
@@ -255,7 +258,7 @@ def test_bad_training_input(samples, options, message):
 
 
 def test_var_name_chooses_a_variable():
-    predictor = cbma.from_loglik(TWO_VARIABLES, var_name="z")
+    predictor = cbma.from_loglik(TWO_VARIABLES, var_name="z", score="posterior")
     np.testing.assert_array_equal(predictor.p_values(NEW[1]), PREDICTOR.p_values(NEW, model=1))
 
 
@@ -310,7 +313,7 @@ def test_evidences_that_look_like_probabilities(evidence):
 
 
 def test_each_warning_comes_once_and_points_at_the_caller():
-    predictor = cbma.from_loglik([a[:30] for a in TRAIN], EVIDENCE)
+    predictor = cbma.from_loglik([a[:30] for a in TRAIN], EVIDENCE, score="posterior")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         new = [a[:30, :, 15:] for a in NEW]

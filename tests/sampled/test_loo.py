@@ -1,7 +1,5 @@
 """The leave-one-out score from draws. test_ranks and test_families check its ranks."""
 
-import warnings
-
 import numpy as np
 import pytest
 from problems import assert_same_sets
@@ -36,17 +34,3 @@ def test_draws_converge_to_the_exact_sets(grouped):
         errors.append(np.abs(found.upper - wanted.upper).mean())
     assert_same_sets(found, wanted, atol=0.02)
     assert errors[1] < errors[0] / 3
-
-
-@pytest.mark.parametrize(
-    ("n", "parameters", "warns"), [(49, 3, False), (199, 20, False), (49, 44, True)]
-)
-def test_unreliable_rows_give_a_warning(n, parameters, warns):
-    rng = np.random.default_rng(1)
-    X = rng.normal(size=(n, parameters - 1))
-    y = X[:, 0] + rng.normal(size=n)
-    predictor = from_exact_draws(X, y, [range(parameters - 1)], 4000, rng)[1]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        predictor.predict_set(np.zeros(parameters - 1))
-    assert any("could move the threshold" in str(w.message) for w in caught) == warns

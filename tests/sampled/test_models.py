@@ -22,11 +22,13 @@ def models(family=cbma.Normal, to_array=np.asarray):
     ]
 
 
-CLEAN = cbma.from_models(models(), X, Y).predict_set(X_NEW)
+CLEAN = cbma.from_models(models(), X, Y, score="posterior").predict_set(X_NEW)
 
 
 def test_ranks_equal_the_papers():
-    predictor = cbma.from_models(dict(zip("abc", models(), strict=True)), X, Y[:, None])
+    predictor = cbma.from_models(
+        dict(zip("abc", models(), strict=True)), X, Y[:, None], score="posterior"
+    )
     expected = oracles.paper_ranks(PROBLEM.train, PROBLEM.new, PROBLEM.evidence) / 41
     np.testing.assert_array_equal(predictor.p_values(X_NEW, PROBLEM.grid), expected)
     assert list(predictor.individual_sets(X_NEW)) == ["a", "b", "c"]
@@ -36,7 +38,7 @@ def test_weights_and_priors_reach_the_kernel():
     log_weights = np.random.default_rng(0).normal(size=400)
     first, second, _ = models()
     weighted = [cbma.Model(first.likelihood, -1, log_weights), cbma.Model(second.likelihood, -1)]
-    predictor = cbma.from_models(weighted, X, Y, prior_probs=[3, 1])
+    predictor = cbma.from_models(weighted, X, Y, prior_probs=[3, 1], score="posterior")
     expected = oracles.log_ranks(
         PROBLEM.train[:2], PROBLEM.new[:2], np.log([3, 1]), [log_weights, None]
     )
@@ -60,16 +62,21 @@ def test_the_likelihood_sees_the_training_form(training, new):
         return rows.to_numpy()
 
     assert_same_sets(
-        cbma.from_models(models(to_array=to_array), training, Y).predict_set(new), CLEAN
+        cbma.from_models(models(to_array=to_array), training, Y, score="posterior").predict_set(
+            new
+        ),
+        CLEAN,
     )
 
 
 def test_lists_dicts_one_row_and_no_rows():
-    predictor = cbma.from_models(models(), X.tolist(), Y.tolist())
+    predictor = cbma.from_models(models(), X.tolist(), Y.tolist(), score="posterior")
     assert_same_sets(predictor.predict_set(X_NEW[3].tolist()), CLEAN[3])
     assert len(predictor.predict_set(X_NEW[:0])) == len(predictor.credible_set(X_NEW[:0])) == 0
     assert predictor.p_values(X_NEW[:0], [0, 1]).shape == (0, 2)
-    keyed = cbma.from_models(models(to_array=lambda rows: rows["X"]), {"X": X}, Y)
+    keyed = cbma.from_models(
+        models(to_array=lambda rows: rows["X"]), {"X": X}, Y, score="posterior"
+    )
     assert_same_sets(keyed.predict_set({"idle": 0, "X": X_NEW}), CLEAN)
 
 
@@ -81,7 +88,8 @@ def test_a_likelihood_cannot_change_the_users_rows():
 
     rows = X_NEW.copy()
     assert_same_sets(
-        cbma.from_models(models(to_array=vandal), X.copy(), Y).predict_set(rows), CLEAN
+        cbma.from_models(models(to_array=vandal), X.copy(), Y, score="posterior").predict_set(rows),
+        CLEAN,
     )
     np.testing.assert_array_equal(rows, X_NEW)
 
@@ -130,12 +138,14 @@ class OnlyLogpdf:
 
 
 def test_an_object_with_only_logpdf_is_searched_from_the_training_y():
-    found = cbma.from_models(models(OnlyLogpdf), X, Y).predict_set(X_NEW)
+    found = cbma.from_models(models(OnlyLogpdf), X, Y, score="posterior").predict_set(X_NEW)
     assert_same_sets(found, CLEAN, atol=1e-4)
 
 
 def check_against_scipy(family, reference, y):
-    predictor, expected = (cbma.from_models(models(f), X, y) for f in (family, reference))
+    predictor, expected = (
+        cbma.from_models(models(f), X, y, score="posterior") for f in (family, reference)
+    )
     grid = np.arange(-2, 30) if y.dtype.kind == "i" else np.arange(-2.5, 30) / 3
     np.testing.assert_array_equal(predictor.p_values(X_NEW, grid), expected.p_values(X_NEW, grid))
     assert_same_sets(predictor.predict_set(X_NEW[:2]), expected.predict_set(X_NEW[:2]), atol=3e-4)
@@ -211,7 +221,9 @@ def test_by_class_ranks_each_label_among_its_own_rows(score):
 def test_by_class_always_keeps_a_class_that_has_too_few_rows():
     logits = np.random.default_rng(0).normal([5, 0, -5], 0.1, (99, 1, 3))
     model = cbma.Model(lambda x: cbma.Categorical(logit=logits))
-    predictor = cbma.from_models([model], np.zeros(30), np.zeros(30, int), by_class=True)
+    predictor = cbma.from_models(
+        [model], np.zeros(30), np.zeros(30, int), by_class=True, score="posterior"
+    )
     with pytest.warns(cbma.AlphaWarning, match="there are 0"):
         assert predictor.predict_set([0.0]).labels(0) == [0, 1, 2]
     with pytest.raises(ValueError, match="needs class labels"):

@@ -1,7 +1,6 @@
 """The tail score from draws, through from_loglik and from_models."""
 
 import pickle
-import warnings
 
 import numpy as np
 import oracles
@@ -13,9 +12,10 @@ from scipy import stats
 
 import cbma
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::cbma.LowESSWarning", "ignore::cbma.EmptySetWarning"
-)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cbma.LowESSWarning", "ignore::cbma.EmptySetWarning"),
+    pytest.mark.usefixtures("never_widened"),
+]
 SIDES = ("both", "lower", "upper")
 
 
@@ -231,25 +231,46 @@ def test_a_lower_bound_holds_for_the_true_time(unlimited):
             assert 201 * found.item() == pytest.approx(1 + (scores <= own).sum())
 
 
-def test_the_density_scores_warn_of_rows_that_are_not_censored_alike():
-    honest, marked = (cbma.from_models(*survival(0, u)[:3], score="loo") for u in (None, np.inf))
+@pytest.mark.parametrize("weights", [None, np.linspace(1, 2, 200)])
+def test_rows_that_are_not_censored_alike_get_two_bounds(weights):
+    honest, marked = (cbma.from_models(*survival(0, u)[:3]) for u in (None, np.inf))
+    grid, options = np.geomspace(1e-3, 50, 40), {"train_weights": weights}
     for predictor, limit in ((honest, 1e9), (honest, np.inf), (marked, np.inf), (marked, 2.0)):
-        with pytest.warns(cbma.InputWarning, match=r'are censored.*side="lower"'):
-            predictor.predict_set({"limit": [limit]})
-    with pytest.warns(cbma.InputWarning, match="are censored"):
-        marked.p_values({"limit": [np.inf]}, [1.0])
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", cbma.InputWarning)
-        honest.predict_set({"limit": [0.2, 1, 5]})
-        marked.credible_set({"limit": [np.inf]})
+        new = {"limit": [limit]}
+        sides = [predictor.p_values(new, grid, side=s, **options) for s in ("lower", "upper")]
+        p, sets = predictor.p_values(new, grid, **options), predictor.predict_set(new, **options)
+        np.testing.assert_allclose(p, np.minimum(2 * np.min(sides, axis=0), 1), atol=1e-10)
+        assert_matches_mask(sets, grid, p > 0.1, 1e-4)
+        assert sets.lower == predictor.predict_set(new, side="lower", alpha=0.05, **options).lower
+        assert sets.upper == limit
+    mixed = honest.predict_set({"limit": [1.0, np.inf]}, **options)
+    for row, limit in enumerate([1.0, np.inf]):
+        alone = honest.predict_set({"limit": [limit]}, **options)
+        np.testing.assert_array_equal(mixed.intervals(row), alone.intervals(0))
+
+
+def test_the_default_covers_the_true_time_and_the_papers_score_refuses():
+    held = []
+    for seed in range(20):
+        model, X, y, scale = survival(seed, np.inf)
+        sets = cbma.from_models(model, X, y).predict_set({"limit": [np.inf]})
+        held.append(np.exp(-sets.lower[0]) - np.exp(-sets.upper[0]))
+    assert 0.9 < np.mean(held) < 0.99
+    law = stats.expon(scale=scale)
+    loglik = np.where(X["limit"] == y, law.logsf(y), law.logpdf(y))
+    arrays = cbma.from_loglik(loglik, samples_cdf=law.cdf(y))
+    assert_same_sets(arrays.predict_set(cbma.Weibull(1, scale)), sets, atol=1e-4)
+    papers = cbma.from_models(*survival(0, None)[:3], score="posterior")
+    with pytest.raises(ValueError, match=r"are censored.*in row 1.*Leave score out"):
+        papers.predict_set({"limit": [1, np.inf]})
+    assert len(papers.predict_set({"limit": [0.2, 1, 5]})) == 3
+    assert len(papers.credible_set({"limit": [np.inf]})) == 1
 
 
 def test_what_has_no_distribution_function_is_refused_by_name():
     problem = regression(0)
-    with pytest.raises(ValueError, match="needs samples_cdf"):
+    with pytest.raises(ValueError, match="need samples_cdf"):
         cbma.from_loglik(problem.train, problem.evidence, score="tail")
-    with pytest.raises(ValueError, match=r"samples_cdf needs.*score='tail'"):
-        cbma.from_loglik(problem.train[0], samples_cdf=np.exp(problem.train[0]))
     with pytest.raises(TypeError, match=r"model_0' is an array.*likelihood object"):
         from_arrays(problem).predict_set(problem.new, problem.grid)
     classes = cbma.Model(lambda x: cbma.Categorical([0.5, 0.5]))

@@ -35,7 +35,9 @@ class Classes(TableOutcome):
 
     def check(self, y: Floats, score: Score) -> None:
         if score.by_tails:
-            raise ValueError("Classes have no order, so they have no tail score. Leave score out.")
+            raise ValueError(
+                "Classes have no order, so they have no tail score, quantiles or one-sided sets."
+            )
         count = len(self.classes)
         if not 1 < count <= MOST_CLASSES or not np.array_equal(np.unique(y), np.arange(count)):
             raise ValueError("y does not fit its classes.")
