@@ -21,6 +21,7 @@ The modules here are those that every kind of predictor shares:
     vote              majority_vote
     plot              pictures
     sklearn           scikit-learn estimators
+    _kernels          the Cython OpenMP kernel that ranks candidates from draws
     _scores           the ways of scoring a row
     _warnings         the warning and error classes
     _version          the version

@@ -17,6 +17,7 @@ from cbma._scores import POSTERIOR
 from cbma._storage.codec import Decoder
 from cbma._storage.pandas_parts import from_parts, is_zone
 from cbma._storage.records import Record
+from cbma.online._waiting import text_of
 from cbma.tabular._reading.column import Rule
 from cbma.tabular._reading.labels import as_level
 
@@ -94,8 +95,21 @@ def _online(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
             for label, *rest in own
         ]
     history = [(*row, None) if len(row) == 6 else row for row in given["history"]]
-    added = {"joined": np.empty((0, 2), "U1"), "labels_repeat": False, "is_failing": False}
-    return added | given | {"constructor": (name, keywords), "waiting": waiting, "history": history}
+    added: dict[str, Any] = {
+        "joined": np.empty((0, 2), "U1"),
+        "labels_repeat": False,
+        "is_failing": False,
+    }
+    given = added | given
+    # Ids and labels were one kind of name. Any that was judged may have been an id.
+    joined = dict(given["joined"].tolist())
+    joined |= {
+        text_of(row[-1], True): joined[own]
+        for row in history
+        if (own := text_of(row[-1])) in joined
+    }
+    changed = {"constructor": (name, keywords), "waiting": waiting, "history": history}
+    return given | changed | {"joined": np.array(list(joined.items()), "U").reshape(-1, 2)}
 
 
 _FROM_FORMAT_ONE: dict[str, Callable[[dict[str, Any], list[str]], dict[str, Any]]] = {

@@ -31,8 +31,17 @@ __all__ = [
     "size_coverage",
 ]
 
-# Below the axes, where long model names hide nothing.
-_LEGEND = {"fontsize": "small", "loc": "upper center", "bbox_to_anchor": (0.5, -0.18)}
+
+def _label(name: Any) -> str:
+    """matplotlib leaves a label out of the legend if it starts with an underscore."""
+    return " " * str(name).startswith("_") + str(name)
+
+
+def _legend(ax: Any, ncols: int = 1) -> None:
+    """Below the axes, where long model names hide nothing."""
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18)}
+    for text in ax.legend(ncols=ncols, fontsize="small", **place).get_texts():
+        text.set_parse_math(False)
 
 
 def _axes(ax: Any) -> Any:
@@ -64,7 +73,8 @@ def _ranked_bars(names: Any, shares: Floats, top: int, title: str, ax: Any) -> A
         labels.append(f"{len(rest):,} more")
         heights.append(shares[rest].sum())
     colours = ["C0"] * len(shown) + ["grey"] * bool(len(rest))
-    bars = ax.barh(range(len(labels)), heights, tick_label=labels, color=colours)
+    bars = ax.barh(range(len(labels)), heights, color=colours)
+    ax.set_yticks(range(len(labels)), labels, parse_math=False)
     ax.bar_label(bars, fmt="%.3f", padding=2, fontsize="small")
     ax.set(xlabel=title, ylim=(len(labels) - 0.4, -0.6), xlim=(0, 1.18 * max(heights) or 1))
     return ax
@@ -113,7 +123,7 @@ def fan(
     ax: Any = None,
     color: Any = "C0",
 ) -> Any:
-    """A fan chart of the rows ``new`` over one covariate ``x``, (m,). It needs ``score="tail"``.
+    """A fan chart of the rows ``new`` over one covariate ``x``, (m,).
 
     The line is the conformal median. Each ``alpha`` adds a band, of this ``color``, between the
     quantiles alpha / 2 and 1 - alpha / 2. An infinite quantile runs to the edge of the axes.
@@ -139,7 +149,7 @@ def fan(
     ax.plot(x, quantiles[:, len(levels)], color="black", linewidth=1.2, label="median")
     margin = 0.05 * (high - low or 1)
     ax.set(xlabel="x", ylabel="y", ylim=(low - margin, high + margin))
-    ax.legend(ncols=len(levels) + 1, **_LEGEND)
+    _legend(ax, ncols=len(levels) + 1)
     return ax
 
 
@@ -177,11 +187,11 @@ def coverage_by(
         shares = np.array([test.statistic for test in tests])
         ends = np.array([test.proportion_ci(method="wilson") for test in tests]).T
         style = {"fmt": "osD^v"[position % 5] + "-", "capsize": 2, "elinewidth": 0.8}
-        ax.errorbar(centres, shares, np.abs(ends - shares), label=str(name), **style)
+        ax.errorbar(centres, shares, np.abs(ends - shares), label=_label(name), **style)
     if alpha is not None:
         ax.axhline(1 - read_alpha(alpha), color="grey", linestyle="--", label="asked for")
     ax.set(xlabel="set size" if x is None else "x", ylabel="coverage")
-    ax.legend(ncols=3, **_LEGEND)
+    _legend(ax, ncols=3)
     return ax
 
 
@@ -216,11 +226,11 @@ def p_value_curve(
 
     names, probs = predictor.model_names, predictor.model_probs
     for k in np.argsort(-probs, kind="stable")[: as_count(top, "top")]:
-        ax.plot(*curve(names[k]), linewidth=1, label=f"{names[k]} ({probs[k]:.2f})")
+        ax.plot(*curve(names[k]), linewidth=1, label=_label(f"{names[k]} ({probs[k]:.2f})"))
     ax.plot(*curve(None), color="black", linewidth=2, label="CBMA")
     ax.axhline(level, color="grey", linestyle="--", label=f"alpha = {level:g}")
     ax.set(xlabel="y", ylabel="conformal p-value", ylim=(0, 1.03))
-    ax.legend(**_LEGEND)
+    _legend(ax)
     return ax
 
 
@@ -270,16 +280,21 @@ def effect(
     frame = frame.sort_index() if is_ordered else frame.set_axis(list(map(str, frame.index)))
     style = ("o-" if len(frame) < 10 else "-") if is_ordered else "o"
     for name, curve in frame.iloc[:, int(has_classes) :].items():
-        ax.plot(frame.index, curve.to_numpy(), style, label=str(name))
+        ax.plot(
+            frame.index if is_ordered else range(len(frame)),
+            curve.to_numpy(),
+            style,
+            label=_label(name),
+        )
     if not is_ordered:
+        ax.set_xticks(range(len(frame)), frame.index, parse_math=False)
         ax.set_xlim(-0.5, len(frame) - 0.5)
     if frame.index.dtype.kind == "M" or (not is_ordered and sum(map(len, frame.index)) > 16):
         ax.tick_params(axis="x", labelrotation=90)
-    ax.set(
-        xlabel=str(column), ylabel="average probability" if has_classes else "average prediction"
-    )
+    ax.set_xlabel(str(column), parse_math=False)
+    ax.set_ylabel("average probability" if has_classes else "average prediction")
     if has_classes:
-        ax.legend(ncols=3, **_LEGEND)
+        _legend(ax, ncols=3)
     return ax
 
 
@@ -307,8 +322,8 @@ def left_out(predictor: Predictor, *, top: int = 5, ax: Any = None) -> Any:
     ax.plot(*points[worst].T, "o", color="C3", label="least p-values")
     for row in worst:
         beside = {"xytext": (5, 2), "textcoords": "offset points", "fontsize": "small"}
-        ax.annotate(str(frame.index[row]), points[row], **beside)
-    ax.legend(**_LEGEND)
+        ax.annotate(str(frame.index[row]), points[row], parse_math=False, **beside)
+    _legend(ax)
     return ax
 
 
@@ -330,14 +345,14 @@ def size_coverage(
         covered, sizes, root = method.contains(y), method.size, np.sqrt(len(method))
         style = {"fmt": "osD^v"[position % 5], "capsize": 2, "elinewidth": 0.8}
         if np.isinf(sizes).any():
-            ax.errorbar([], [], label=f"{name} (unbounded)", **style)
+            ax.errorbar([], [], label=_label(f"{name} (unbounded)"), **style)
             continue
         errors = {"xerr": covered.std() / root, "yerr": sizes.std() / root}
-        ax.errorbar(covered.mean(), sizes.mean(), label=str(name), **errors, **style)
+        ax.errorbar(covered.mean(), sizes.mean(), label=_label(name), **errors, **style)
     if alpha is not None:
         ax.axvline(1 - read_alpha(alpha), color="grey", linestyle="--", label="target")
     ax.set(xlabel="coverage", ylabel="mean size")
-    ax.legend(**_LEGEND)
+    _legend(ax)
     return ax
 
 
@@ -362,8 +377,8 @@ def labels(sets: PredictionSets, y: Any = None, *, ax: Any = None) -> Any:
         covered = (codes >= 0) & held[np.arange(len(sets)), codes]
         for chosen, style, label in ((covered, "k.", "covered"), (~covered, "rx", "missed")):
             ax.plot(np.flatnonzero(chosen), codes[chosen], style, label=f"true label, {label}")
-        ax.legend(ncols=2, **_LEGEND)
-    ax.set_yticks(range(len(names)), list(map(str, names)))
+        _legend(ax, ncols=2)
+    ax.set_yticks(range(len(names)), list(map(str, names)), parse_math=False)
     ax.set_xlabel("new row")
     return ax
 
@@ -384,5 +399,5 @@ def running_coverage(online: Online, *, window: int = 100, ax: Any = None) -> An
     ax.plot(covered.rolling(window).mean(), label=f"latest {window}", linewidth=1)
     ax.axhline(1 - history.attrs["alpha"], color="grey", linestyle="--", label="target")
     ax.set(xlabel="outcomes judged", ylabel="coverage")
-    ax.legend(ncols=3, **_LEGEND)
+    _legend(ax, ncols=3)
     return ax

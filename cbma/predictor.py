@@ -23,9 +23,16 @@ from cbma._input.frames import (
 from cbma._input.groups import Groups, one_group
 from cbma._input.model_weights import ModelWeights
 from cbma._input.row_weights import RowWeights, require_some_weight
-from cbma._results.diagnostics import WarningCounts
+from cbma._results.diagnostics import WarningCounts, warn_of_doubt
 from cbma._results.left_out import LeftOut
-from cbma._runtime.answers import Request, counted_sets, grid_values, predictions, quantiles
+from cbma._runtime.answers import (
+    Request,
+    ask_rows,
+    counted_sets,
+    grid_values,
+    predictions,
+    quantiles,
+)
 from cbma._runtime.call import Call, choose_grid, progress_bar
 from cbma._runtime.options import (
     BY_ROW,
@@ -595,12 +602,18 @@ class Predictor(ABC):
         sampler = self._sampler(position)
         seed = int(generator.integers(2**63))
 
-        def ask(chunk: Any) -> Floats:
-            # Each row's numbers follow the last row's, so the size of a chunk changes nothing.
-            levels = generator.uniform(1e-16, 1, (len(chunk), count))
-            return sampler(chunk, levels, np.random.default_rng(seed))
+        n_threads, rows = self._threads(given), self._read(read_frame(new), None, [position])
+        warn_of_doubt(rows.doubt)
+        done = 0
 
-        draws = predictions(self, new, None, given, model=position, ask=ask, columns=count).T
+        def ask(chunk: Any) -> Floats:
+            nonlocal done
+            # Each row's numbers follow the last row's, so the size of a chunk changes nothing.
+            levels, done = generator.uniform(1e-16, 1, (len(chunk), count)), done + len(chunk)
+            clusters = rows.clusters(slice(done - len(chunk), done))
+            return sampler(chunk, levels, np.random.default_rng(seed), clusters)
+
+        draws = ask_rows(rows, ask, count, n_threads, given).T
         return draws if labels is None else labels[draws.astype(np.intp)]
 
     def summary(self) -> "pandas.DataFrame":
@@ -682,9 +695,9 @@ class Predictor(ABC):
         """From a chunk to its rows' predictions, with classes as their codes."""
 
     @abstractmethod
-    def _sampler(self, model: int | None) -> Callable[[Any, Floats, np.random.Generator], Floats]:
-        """From a chunk, (m, n_draws) uniform numbers, and a generator for what its rows share with
-        every other chunk's, to (m, n_draws) outcomes."""
+    def _sampler(self, model: int | None) -> Callable[..., Floats]:
+        """From a chunk, (m, n_draws) uniform numbers, a generator for what its rows share with
+        every other chunk's, and the rows' ``clusters``, to (m, n_draws) outcomes."""
 
     @abstractmethod
     def _left_out(self) -> LeftOut: ...
@@ -776,19 +789,16 @@ class Predictor(ABC):
         rows.doubt = rows.doubt or options.doubt
         grid = choose_grid(rows, y_grid, options.discrete, sets)
         warn_if_reordered(rows.index, y_grid if is_frame(y_grid) else None, "y_grid", "new")
+        training, groups = self._groups, one_group(rows.count)
         if ranked:
             if rows.in_place and not any(map(self._widening, models)):
                 rows.row_bytes = 0
             warn_if_reordered(rows.index, options.groups, "groups", "new")
             labels = rows.own_groups if options.groups is None else options.groups
-            groups = self._groups.of_new_rows(labels, rows.count)
-            if rows.in_new_cluster is not None:
-                groups = groups + rows.in_new_cluster * len(self._groups.labels or [None])
-        else:
-            groups = one_group(rows.count)
+            training, groups = rows.ranked_in(training, training.of_new_rows(labels, rows.count))
         given = options.train_weights, options.new_weights
-        weights = RowWeights.of(*given, self._groups, rows.count, rows.index)
-        return Call(rows, grid, groups, n_threads, options, weights)
+        weights = RowWeights.of(*given, training, rows.count, rows.index)
+        return Call(rows, grid, training, groups, n_threads, options, weights)
 
     def _request(self, alpha: Any, models: Sequence[int | None], side: str, bounds: Any) -> Request:
         side, bounds = read_side(side), self._range.bounds(bounds)

@@ -156,10 +156,13 @@ class _TakesTables(_Estimator):
             # Left to itself, NumPy turns a list's numbers into text where one cell is text.
             mixed = isinstance(X, list) and np.asarray(X).dtype.kind == "U"
             rows = np.array(X, dtype=object) if mixed else _dense(X)
-            return validate_data(self, rows, reset=reset, **options)
+            rows = validate_data(self, rows, reset=reset, **options)
+            # The predictor would not expect the columns of groups or clusters in an array.
+            names = getattr(self, "feature_names_in_", None)
+            return rows if names is None else as_pandas(dict(zip(names, rows.T, strict=True)), "X")
         # New rows are matched by name, so their columns may be in any order.
-        if reset:
-            validate_data(self, _native(frame), skip_check_array=True)
+        if reset or not hasattr(self, "feature_names_in_"):
+            validate_data(self, _native(frame), reset=reset, skip_check_array=True)
         return frame
 
 
@@ -269,15 +272,19 @@ class CBMARegressor(_Regressor):
 
     def _rows(self, X: Any, reset: bool) -> Any:
         X = _native(X)
+        # The groups may be text.
+        labels = {name: X[name] for name in [self.groups] if name in getattr(X, "columns", ())}
+        numbers = X.assign(**dict.fromkeys(labels, 0.0)) if labels else _dense(X)
         matrix = validate_data(
-            self, _dense(X), reset=reset, dtype=np.float64, ensure_min_samples=1 + reset
+            self, numbers, reset=reset, dtype=np.float64, ensure_min_samples=1 + reset
         )
         if not hasattr(self, "feature_names_in_"):
             return matrix
         # The names let models use them, and the index stays with the sets.
         import pandas
 
-        return pandas.DataFrame(matrix, index_of(X, len(matrix)), self.feature_names_in_)
+        frame = pandas.DataFrame(matrix, index_of(X, len(matrix)), self.feature_names_in_)
+        return frame.assign(**{name: column.array for name, column in labels.items()})
 
     def _fit(self, rows: Any, y: Array, groups: Any) -> Any:
         return from_linear(

@@ -167,6 +167,32 @@ def draws_rows(repeats=100):
         }
 
 
+def with_copies(seed):
+    """The coverage and mean size for clean rows, doubled ones, and ones joined to 1 to 4 others."""
+    (frame, _, y), rng = load("HousePrices"), np.random.default_rng(seed)
+    old, new = np.split(rng.permutation(len(y)), [150])
+    joined, found = old.repeat(rng.integers(1, 5, len(old))), []
+    for rows, extra in ((old, 0), (old.repeat(2), 0), (joined, 1), (joined, 3)):
+        X, X_new = (
+            frame.iloc[own].assign(
+                **{f"joined{j}": rng.normal(size=len(own)) for j in range(extra)}
+            )
+            for own in (rows, new)
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cbma.InputWarning)
+            sets = cbma.from_data(X, y[rows], n_threads=1).predict_set(X_new)
+        found.append([sets.contains(y[new]).mean(), sets.size.mean()])
+    return found
+
+
+def copies_rows(repeats=40):
+    found = np.array(Parallel(-1)(map(delayed(with_copies), range(repeats))))
+    for j, name in enumerate(["clean", "doubled", "differ in 1 column", "differ in 3 columns"]):
+        size = found[:, j, 1].mean() / found[:, 0, 1].mean()
+        yield {"rows": name, "coverage": mean_and_error(found[:, j, 0]), "size": f"{size:.2f}"}
+
+
 def scaling_rows():
     names = [name for group in GROUPS.values() for name in group]
     for rows, repeats in ((20, 4), (50, 4)):
@@ -183,3 +209,4 @@ if __name__ == "__main__":
     print_table("from_data's coverage, leaving each row out, alpha = 0.1", list(scaling_rows()))
     print_table("from_data's coverage on splits of public tables", list(learning_rows()))
     print_table("from_data's coverage on hard tables", list(hard_rows()))
+    print_table("from_data on copied rows of HousePrices", list(copies_rows()))

@@ -14,7 +14,12 @@ FLAG_SPLITS, TOTAL_SPLITS, TRAINING_ROWS, NEW_ROWS = 40, 60, 1000, 1000
 COLUMNS = ["logc", "idp", "lpi", "fmde", "physlm", "disea", "hlthg", "hlthf", "hlthp", "linc"]
 COLUMNS += ["lfam", "educdec", "xage", "female", "child", "black"]
 #: Of the RAND Health Insurance Experiment.
-OUTCOMES = {"costs": ("meddol", "number"), "visits": ("mdvis", "count")}
+OUTCOMES = {
+    "log income": ("linc", "number"),
+    "visits": ("mdvis", "count"),
+    "costs": ("meddol", "number"),
+    "inpatient costs": ("inpdol", "number"),
+}
 
 
 def people():
@@ -23,27 +28,31 @@ def people():
 
 
 def total(everyone, what, seed):
-    """The sums of the medians, the means and the truth; and whether the 90% interval held that."""
+    """The sums of the medians, the means and the truth; the means' squared error over a constant's;
+    and whether the 90% interval held the true sum."""
     frame = everyone.sample(TRAINING_ROWS + NEW_ROWS, random_state=seed)
     name, outcome = OUTCOMES[what]
     old, new = frame[:TRAINING_ROWS], frame[TRAINING_ROWS:]
+    columns = [column for column in COLUMNS if column != name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cbma.InputWarning)
-        fit = cbma.from_data(old[COLUMNS], old[name], outcome=outcome, n_threads=1)
+        fit = cbma.from_data(old[columns], old[name], outcome=outcome, n_threads=1)
     low, high = np.quantile(fit.sample_predictive(new, 500, rng=seed).sum(axis=1), [0.05, 0.95])
-    sums = [fit.predict(new, kind=kind).sum() for kind in ("median", "mean")]
-    return *sums, new[name].sum(), low <= new[name].sum() <= high
+    medians, means = (fit.predict(new, kind=kind) for kind in ("median", "mean"))
+    error = np.square(means - new[name]).sum() / np.square(old[name].mean() - new[name]).sum()
+    return medians.sum(), means.sum(), new[name].sum(), error, low <= new[name].sum() <= high
 
 
 def total_rows():
     everyone = people()
     for what in OUTCOMES:
         found = Parallel(-1)(delayed(total)(everyone, what, seed) for seed in range(TOTAL_SPLITS))
-        medians, means, truth, held = np.transpose(found)
+        medians, means, truth, errors, held = np.transpose(found)
         yield {
             "y": what,
             "medians over the truth": f"{medians.sum() / truth.sum():.2f}",
             "means over the truth": f"{means.sum() / truth.sum():.2f}",
+            "worst squared error, over a constant's": f"{errors.max():.2f}",
             "90% intervals that held it": mean_and_error(held, 2),
         }
 

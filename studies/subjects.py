@@ -44,12 +44,13 @@ def measure(name, seed):
     X, y, subjects = load(name)
     chosen = np.random.default_rng(seed).permutation(subjects.unique())[: TABLES[name][3]]
     old, found = subjects.isin(chosen).to_numpy(), {}
-    for method, clusters in (("clusters", subjects[old]), ("no clusters", None)):
+    as_text = X.assign(subject="subject " + subjects.astype(str))
+    ways = {"clusters": (X, subjects[old]), "as text": (as_text, None), "no clusters": (X, None)}
+    for method, (rows, clusters) in ways.items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            sets = cbma.from_data(X[old], y[old], clusters=clusters, n_threads=1).predict_set(
-                X[~old]
-            )
+            fit = cbma.from_data(rows[old], y[old], clusters=clusters, n_threads=1)
+            sets = fit.predict_set(rows[~old])
         warned = any("clusters=" in str(w.message) for w in caught)
         found[method] = sets.contains(y[~old]), sets.size, warned
     matrix = pd.get_dummies(X, drop_first=True).to_numpy(dtype=float)

@@ -69,3 +69,15 @@ def test_coverage_is_counted_in_bins_of_a_covariate_or_of_size():
     y = np.where(sets.size > np.median(sets.size), -1, inside)
     ax = cbma.plot.coverage_by({"one": sets}, y, bins=2, ax=Figure().subplots())
     assert list(ax.lines[0].get_ydata()) == [1, 0]
+
+
+def test_dollar_signs_are_drawn_as_typed():
+    rng, name = np.random.default_rng(0), "$a_$b"
+    fit = cbma.from_data({name: ["$0_$25k", "$25k_$50k"] * 20}, rng.normal(size=40))
+    for draw, text in (
+        (lambda ax: cbma.plot.effect(fit, name, ax=ax), "$0_$25k"),
+        (lambda ax: cbma.plot.importance(fit, ax=ax), name),
+    ):
+        ax = draw(Figure().subplots())
+        ax.figure.draw_without_rendering()
+        assert text in [own.get_text() for own in ax.get_xticklabels() + ax.get_yticklabels()]

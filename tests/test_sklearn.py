@@ -61,3 +61,18 @@ def test_score_is_both_a_parameter_and_the_usual_method():
 def test_the_classifier_works_in_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), AutoCBMAClassifier())
     assert cross_val_score(pipeline, X[:90], np.where(Y[:90] > 0, "a", "b"), cv=3).min() > 0.8
+
+
+def test_arrays_frames_and_columns_of_text_follow_scikit_learns_conventions():
+    rng = np.random.default_rng(0)
+    frame, y = pd.DataFrame({"x": rng.normal(size=36), "id": np.arange(36) // 2}), rng.random(36)
+    by_cluster = AutoCBMARegressor(clusters="id").fit(frame, y)
+    with pytest.warns(UserWarning, match="feature names"):
+        np.testing.assert_allclose(by_cluster.predict(frame.to_numpy()), by_cluster.predict(frame))
+    with pytest.warns(UserWarning, match="feature names"):
+        AutoCBMARegressor().fit(frame.to_numpy(), y).predict(frame)
+    sites = frame.assign(id=["a", "b"] * 18)
+    np.testing.assert_allclose(
+        CBMARegressor([["x"]], groups="id").fit(sites, y).predict_set(sites).size,
+        cbma.from_linear(sites, y, [["x"]], groups="id").predict_set(sites).size,
+    )

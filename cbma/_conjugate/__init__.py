@@ -22,6 +22,7 @@ What both share:
     floor           the rule for y near zero
     student         the polynomial in Student's tail
     predictive      predictions and draws
+    smearing        means and simulated outcomes
     left_out        each training row's distribution given the others
     records         records of several models at once
     packing         the algebra of one more row, and the order of the training rows

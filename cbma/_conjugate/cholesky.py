@@ -78,7 +78,7 @@ class Factor(Decomposition):
         return np.ones((1, len(self.axes)))
 
     def for_new_rows(self) -> Self:
-        return replace(self, basis=np.empty((0, 0)))
+        return replace(self, basis=np.empty((0, 0)), room=None)
 
     def _fits(self, means: Floats, *of_signal: Floats) -> SignalFits:
         coefficients, residuals, complements, squares = (part[None] for part in of_signal)

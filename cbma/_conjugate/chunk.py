@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 from scipy.special import ndtri
 
-from cbma._conjugate.left_out import Calibration
+from cbma._conjugate.smearing import Smearing
 from cbma._exact_engine.entry import find_sets, rank_grid
 from cbma._exact_engine.mixture import evaluate_mixture
 from cbma._exact_engine.packed import PackedModels, StudentMixture
@@ -20,6 +20,9 @@ from cbma._results.grid import Grid, Outcome
 from cbma._runtime.rows import Found, Query, SearchableChunk
 from cbma._warnings import RowError
 from cbma.sets import PredictionSets
+
+# Each draw has a number for every factor of the fit, which for so many draws take a few megabytes.
+_DRAWS_AT_ONCE = 256
 
 
 class ExactChunk(SearchableChunk):
@@ -84,28 +87,33 @@ class ExactChunk(SearchableChunk):
     def median(self, model: int | None) -> Floats:
         return self.quantiles(model, [0.5])[:, 0]
 
-    def mean(self, model: int | None, calibration: Calibration) -> Floats:
-        levels, weights = calibration.smearing()
-        return np.asarray(np.vecdot(self.quantiles(model, levels), weights))
+    def mean(self, model: int | None, smearing: Smearing) -> Floats:
+        return smearing.mean(self.quantiles(model, smearing.levels))
 
     def sample(
         self,
         levels: Floats,
         shared: np.random.Generator,
+        clusters: Sequence[tuple[int, float]] = (),
         *,
         model: int | None,
-        calibration: Calibration,
+        smearing: Smearing,
     ) -> Floats:
-        """The rows' calibrated distributions, joined by a normal copula."""
-        loadings, (knots, at) = self.loadings(model), calibration.knots(levels.shape[1], shared)
-        normals = loadings @ shared.standard_normal((loadings.shape[1], levels.shape[1]))
-        normals += np.sqrt(np.maximum(1 - np.vecdot(loadings, loadings), 0))[:, None] * ndtri(
-            levels
-        )
-        table, steps = self.quantiles(model, at), np.arange(len(at))
-        places = [np.interp(own, row, steps) for own, row in zip(normals.T, knots, strict=True)]
-        by_row = zip(np.transpose(places), table, strict=True)
-        return np.array([np.interp(own, steps, row) for own, row in by_row])
+        """The rows' smeared distributions, joined by a normal copula. ``clusters`` has for each row
+        a seed that its new cluster's rows share, and their correlation."""
+        loadings, result = self.loadings(model), ndtri(levels)
+        values = smearing.capped(self.quantiles(model, smearing.levels))
+        left, call = np.maximum(1 - np.vecdot(loadings, loadings), 0), int(shared.integers(2**63))
+        result *= np.sqrt(left)[:, None]
+        for row, (seed, correlation) in enumerate(clusters):
+            if (part := min(correlation, left[row])) > 0:
+                effects = np.random.default_rng([call, seed]).standard_normal(levels.shape[1])
+                result[row] = np.sqrt(1 - part / left[row]) * result[row] + np.sqrt(part) * effects
+        for start in range(0, levels.shape[1], _DRAWS_AT_ONCE):
+            normals = result[:, start : start + _DRAWS_AT_ONCE]
+            normals += loadings @ shared.standard_normal((loadings.shape[1], normals.shape[1]))
+            normals[:] = smearing.sample(values, normals, shared)
+        return np.asarray(result)
 
     def quantiles(self, model: int | None, levels: Sequence[float] | Floats) -> Floats:
         """(m, levels) of the predictive distribution."""

@@ -21,20 +21,27 @@ def _by_size(clusters: Indices, width: int) -> Iterator[Indices]:
     order = np.argsort(clusters, kind="stable")
     sizes = np.bincount(clusters)[clusters[order]]
     for size in np.unique(sizes).tolist():
-        what = f"Leaving out a cluster of {size:,} rows"
-        require_memory(32.0 * size * (size + width), what, "Use a sample of its rows.")
+        what, cells = f"Leaving out a cluster of {size:,} rows", size * (min(size, width) + width)
+        require_memory(32.0 * cells, what, "Use a sample of its rows.")
         rows = order[sizes == size].reshape(-1, size)
-        yield from (rows[run] for run in row_blocks(len(rows), size * (size + width), 1))
+        yield from (rows[run] for run in row_blocks(len(rows), cells, 1))
 
 
-def then_by_cluster(
+def by_cluster(
     parts: Decomposition, signal: float, residuals: Floats, complements: Floats, clusters: Indices
 ) -> tuple[Floats, Floats]:
-    """From one smoother's (T, n) r and (n,) a. Each is followed by its value by cluster."""
+    """From one smoother's (T, n) r and (n,) a, their values given the other clusters."""
     errors, variances = np.empty(residuals.shape), np.empty(len(clusters))
-    for rows in _by_size(clusters, parts.basis.shape[1]):
-        V = np.linalg.inv(parts.blocks(rows, signal) + _JITTER * np.eye(rows.shape[1]))
-        errors[:, rows] = (V @ residuals.T[rows]).transpose(2, 0, 1)
-        variances[rows] = V.diagonal(axis1=1, axis2=2)
-    own = np.clip(1 / variances, 1e-16, complements)
-    return np.hstack([residuals, errors * own]), np.hstack([complements, own])
+    for rows in _by_size(clusters, width := 1 + parts.basis.shape[1]):
+        own = residuals.T[rows]
+        if rows.shape[1] <= width:
+            V = np.linalg.inv(parts.blocks(rows, signal) + _JITTER * np.eye(rows.shape[1]))
+            own, variances[rows] = V @ own, V.diagonal(axis1=1, axis2=2)
+        else:
+            # Woodbury's identity: with H = U U', V = I + U (I - U'U)^-1 U'.
+            U = parts.hat_roots(rows, signal)
+            pushed = U @ np.linalg.inv((1 + _JITTER) * np.eye(width) - U.mT @ U)
+            own, variances[rows] = own + pushed @ (U.mT @ own), 1 + np.vecdot(pushed, U)
+        errors[:, rows] = own.transpose(2, 0, 1)
+    complements = np.clip(1 / variances, 1e-16, complements)
+    return errors * complements, complements

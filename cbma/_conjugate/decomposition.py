@@ -7,7 +7,7 @@ coordinates c along a basis B, and its predictive mean is b'z, where
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
@@ -39,6 +39,8 @@ class Decomposition(ABC):
     whitening: Floats
     #: (n, r) B, until the kernel has its own copy.
     basis: Floats
+    #: The array that holds B from its second column, where the kernel may take that for its own.
+    room: Floats | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def gains(self, signals: Floats) -> Floats:
@@ -58,11 +60,15 @@ class Decomposition(ABC):
         """(G, r) with which H = w w' / w'w + B diag(these) B'."""
         return self.gains(signals)
 
+    def hat_roots(self, rows: Indices, signal: float) -> Floats:
+        """(sets, size, 1 + r) U with H = U U', for these (sets, size) training rows."""
+        w = self.whitening[rows, None] / np.linalg.norm(self.whitening)
+        return np.concatenate([w, self.basis[rows] * self.hat_gains(np.array([signal])) ** 0.5], 2)
+
     def blocks(self, rows: Indices, signal: float) -> Floats:
-        """(sets, size, size) of I - H, for these (sets, size) training rows."""
-        basis, w = self.basis[rows], self.whitening[rows, None] / np.linalg.norm(self.whitening)
-        hat = (basis * self.hat_gains(np.array([signal]))) @ basis.mT + w * w.mT
-        return np.asarray(np.eye(rows.shape[1]) - hat)
+        """(sets, size, size) of I - H."""
+        roots = self.hat_roots(rows, signal)
+        return np.asarray(np.eye(rows.shape[1]) - roots @ roots.mT)
 
     @abstractmethod
     def for_new_rows(self) -> Self:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import elementwise
-from scipy.special import logsumexp, ndtr, ndtri, stdtr
+from scipy.special import logsumexp, stdtr
 
 from cbma._conjugate.transforms import Response
 from cbma._input.arrays import Floats, Indices
@@ -17,9 +17,6 @@ from cbma._scores import Score
 
 # Models that have less than this probability in every row are left out of its distribution.
 _NEGLIGIBLE = 1e-12
-# The smearing estimate keeps this many residuals at each end, and pools the rest in as many bins.
-_SMEARED = 16
-_LEAST_TAIL = 1e-12
 
 
 @dataclass(frozen=True)
@@ -96,34 +93,3 @@ class LeftOutMixture:
         )
         # There is no crossing where the models agree, or where most of the mass is at zero.
         return np.where(found.success, found.x, np.where(found.f_bracket[0] >= 0, low, high))
-
-    def calibration(self) -> "Calibration":
-        return Calibration(np.sort(ndtri(np.clip(self.tail(self.y), _LEAST_TAIL, 1 - _LEAST_TAIL))))
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """Where the training rows fell in their own predictive distributions. A new row's quantiles at
-    those levels are a sample of its y that does not rest on the models' tails (Duan, 1983)."""
-
-    #: (n,) the levels' normal quantiles, rising.
-    probits: Floats
-
-    def smearing(self) -> tuple[Floats, Floats]:
-        """A few levels that stand for all, and their weights."""
-        n = len(self.probits)
-        ends = np.minimum(np.arange(_SMEARED + 1), n)
-        inner = np.linspace(ends[-1], n - ends[-1], 2 * _SMEARED + 1).astype(np.intp)
-        edges = np.unique(np.r_[ends, inner, n - ends])
-        return ndtr(np.add.reduceat(self.probits, edges[:-1]) / np.diff(edges)), np.diff(edges) / n
-
-    def knots(self, draws: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """(draws, levels) standard normal values, and the levels that they map to.
-
-        Each draw reweighs the training rows as a Bayesian bootstrap does, since they show the
-        tails only roughly. It keeps their centre, whose doubt is already part of the fit's.
-        """
-        levels, weights = self.smearing()
-        own = rng.dirichlet(weights * len(self.probits), draws)
-        knots = ndtri(np.clip(own.cumsum(axis=1) - own / 2, _LEAST_TAIL, 1 - _LEAST_TAIL))
-        return knots + ((own - weights) @ ndtri(levels))[:, None], levels

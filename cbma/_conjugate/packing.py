@@ -196,18 +196,25 @@ def log_headrooms(
     )
 
 
+def basis_room(rows: int, columns: int, floats: bool = False) -> Floats:
+    """For w and a basis. The vector routines take float32 sixteen at a time, and float64 alone
+    thirty-two."""
+    stride = padded(1 + columns) if floats else 2 * padded(columns // 2 + 1)
+    return aligned_zeros((rows, stride), np.float64)
+
+
 def lay_out_smoothers(
     parts: Decomposition, signals: Floats, order: Indices, floats: bool
 ) -> Smoothers:
-    """For the training rows in this order, and in float32 too where ``floats``."""
-    # With clusters, the rows are listed twice.
-    w, rows, order = parts.whitening, len(order), order % len(parts.whitening)
-    width = 1 + parts.basis.shape[1]
-    # The vector routines take float32 sixteen at a time, and float64 alone thirty-two.
-    stride = padded(width) if floats else 2 * padded(-(-width // 2))
-    basis, gains = (aligned_zeros((n, stride), np.float64) for n in (rows, len(signals)))
-    for start in range(0, rows, 1024):
-        basis[start : start + 1024, 1:width] = parts.basis[order[start : start + 1024]]
+    """For the training rows in this order, and in float32 too where ``floats``. It uses up any
+    ``room`` that the parts have."""
+    w, rows, width = parts.whitening, len(order), 1 + parts.basis.shape[1]
+    basis = basis_room(rows, width - 1, floats) if parts.room is None else parts.room
+    # A few columns at a time, since the room may be that of the basis itself.
+    for start in range(0, width - 1, 32):
+        columns = parts.basis[order, start : start + 32]
+        basis[:, 1 + start :][:, : columns.shape[1]] = columns
+    gains = aligned_zeros((len(signals), basis.shape[1]), np.float64)
     basis[:, 0] = w[order]
     gains[:, 0], gains[:, 1:width] = 1 / (w @ w), parts.gains(signals)
     float_basis = aligned_zeros((rows * floats, basis.shape[1]), np.float32)

@@ -57,13 +57,16 @@ cdef class CovarianceUpdate(Update):
         cdef Py_ssize_t k, signal, width, place = 0
         cdef double* current
         cdef float* directions
+        cdef const float* floats
         self.keep_alive, self.means, self.variances = (smoothers, coordinates), means, variances
         self.smoother_of, self.turns, self.shifts = smoother_of, turns, shifts
         self.coordinates = <Coordinates*>self.take(len(coordinates) * sizeof(Coordinates))
         self.smoothers = <Smoother*>self.take(len(variances) * sizeof(Smoother))
         for k in range(len(coordinates)):
             basis, gains, projected = smoothers[k].basis, smoothers[k].gains, coordinates[k]
-            float_basis, width = smoothers[k].float_basis, basis.shape[1]
+            float_basis, width, floats = smoothers[k].float_basis, basis.shape[1], NULL
+            if float_basis.shape[0]:
+                floats = &float_basis[0, 0]
             current = self.doubles(width + width * gains.shape[0] // 2)
             directions = <float*>(current + width)
             memset(current, 0, width * sizeof(double))
@@ -71,7 +74,7 @@ cdef class CovarianceUpdate(Update):
             self.most_dimensions = max(self.most_dimensions, width)
             for signal in range(gains.shape[0]):
                 self.smoothers[self.turns[place]] = Smoother(
-                    &basis[0, 0], &float_basis[0, 0], &gains[signal, 0], current, width, 0,
+                    &basis[0, 0], floats, &gains[signal, 0], current, width, 0,
                     directions + signal * width, NULL,
                 )
                 place += 1

@@ -91,13 +91,18 @@ def distinct_labels(labels: Array) -> list[Any]:
     return [cell for key, cell in first.items() if not is_missing(key)]
 
 
-def label_codes(labels: Array, known: Sequence[Any], what: str | None) -> Indices:
-    """Each label's position in ``known``, or -1. A missing label is an error in ``what``."""
+def label_codes(
+    labels: Array, known: Sequence[Any], what: str | None, or_text: bool = False
+) -> Indices:
+    """Each label's position in ``known``, or -1. A missing label is an error in ``what``. With
+    ``or_text`` a label may come as its text, as Dask makes any column of objects."""
     rows: Any = slice(None)
     if labels.dtype.kind in "Mm":
         labels, rows = np.unique(labels, return_inverse=True)
     positions = {key: position for position, key in enumerate(_keys(known))}
     keys: Sequence[Any] = _keys(cells_of(labels))
+    if or_text and not all(key in positions for key in keys):
+        positions = {str(label): position for position, label in enumerate(known)} | positions
     codes = np.array([positions.get(key, -1) for key in keys], dtype=np.intp)
     missing = np.zeros(len(codes), dtype=bool)
     for place in np.flatnonzero(codes < 0).tolist():

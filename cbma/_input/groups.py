@@ -47,9 +47,12 @@ class Groups:
     classes: int = 0
     #: What each of ``codes`` counts for, where clusters are ranked in place of rows.
     shares: Floats | None = None
-    #: Where this is 2, the rows are listed twice, and so are the groups: for a new row of a known
-    #: cluster, and then for one of a new cluster.
+    #: Where the rows are listed once for each of several fits, and so are the groups: their number.
     listings: int = 1
+    #: For each group, whether it ranks clusters that the user named (1), or that cbma found (2).
+    kinds: Indices | None = None
+    #: Where copies were dropped, the row that stands for each of those that the user gave.
+    of_given: Indices | None = None
 
     @property
     def rows(self) -> int:
@@ -65,33 +68,53 @@ class Groups:
     def has_unranked(self) -> bool:
         return sum(self.sizes) < len(self.codes)
 
-    def _shares(self, clusters: Indices) -> Floats:
+    def by_cluster(self, clusters: Indices, are_named: bool = True) -> "Groups":
         """Within a group, each cluster counts for one row (Lee, Barber and Willett, 2023)."""
         pairs = self.codes * (clusters.max() + 1) + clusters
         _, places, counts = np.unique(pairs, return_inverse=True, return_counts=True)
-        return np.asarray(1 / counts[places])
+        return replace(
+            self, shares=1 / counts[places], kinds=np.full(len(self.sizes), 2 - are_named)
+        )
 
-    def by_cluster(self, clusters: Indices) -> "Groups":
-        return replace(self, shares=self._shares(clusters))
-
-    def then_by_cluster(self, clusters: Indices) -> "Groups":
-        shares = np.append(np.ones(self.rows), self._shares(clusters))
-        codes = np.append(self.codes, self.codes + len(self.sizes))
-        return replace(self, sizes=2 * self.sizes, codes=codes, shares=shares, listings=2)
+    def then(self, others: Sequence["Groups"]) -> "Groups":
+        """With the same rows listed again in each of the others, which rank clusters."""
+        count, every = len(self.sizes), [self, *others]
+        codes = [
+            np.where(own.codes < count, own.codes + k * count, len(every) * count)
+            for k, own in enumerate(every)
+        ]
+        return replace(
+            self,
+            sizes=tuple(size for own in every for size in own.sizes),
+            codes=np.concatenate(codes),
+            shares=np.append(np.ones(self.rows), np.array([own.shares for own in others])),
+            listings=len(every),
+            kinds=np.append(np.zeros(count, np.intp), np.array([own.kinds for own in others])),
+        )
 
     def cluster_counts(self, groups: Indices) -> Floats:
-        """Of those of these groups that rank clusters."""
-        if self.shares is None:
+        """Of those of these groups that rank the user's clusters."""
+        if self.kinds is None:
             return np.zeros(0)
-        own = groups[groups >= len(self.sizes) - len(self.sizes) // self.listings]
+        own = groups[self.kinds[groups] == 1]
         return np.asarray(np.bincount(self.codes, self.shares, len(self.sizes))[own].round())
+
+    def _with_codes(self, codes: Indices) -> "Groups":
+        sizes = np.bincount(codes, minlength=len(self.sizes))[: len(self.sizes)]
+        return replace(self, sizes=tuple(sizes.tolist()), codes=codes)
 
     def without(self, rows: Indices) -> "Groups":
         """These rows move to one more group, which no new row can be in."""
         codes = self.codes.copy()
-        codes.reshape(self.listings, -1)[:, rows] = len(self.sizes)
-        sizes = np.bincount(codes, minlength=len(self.sizes))[: len(self.sizes)]
-        return replace(self, sizes=tuple(sizes.tolist()), codes=codes)
+        codes[rows] = len(self.sizes)
+        return self._with_codes(codes)
+
+    def distinct(self, originals: Indices) -> "Groups":
+        """With only the rows that are their own ``originals``."""
+        kept, of_given = np.unique(originals, return_inverse=True)
+        if len(kept) == len(originals):
+            return self
+        return replace(self._with_codes(self.codes[kept]), of_given=of_given)
 
     def of_candidates(self, groups: Indices, values: Floats) -> Indices:
         """From the (m,) groups of some rows, those of their candidates: (m, 1) or (m, G)."""
@@ -112,7 +135,7 @@ class Groups:
         if np.ndim(groups) == 0:
             return np.broadcast_to(self.of_new_rows([groups], 1), count)
         labels = as_column(groups, "groups", count, "new")
-        codes = label_codes(labels, self.labels, "groups")
+        codes = label_codes(labels, self.labels, "groups", or_text=True)
         if (codes < 0).any():
             row = int(np.argmin(codes))
             raise RowError(

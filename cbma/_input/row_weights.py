@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Floats, Indices, as_finite_column
+from cbma._input.arrays import Booleans, Floats, Indices, as_finite_column
 from cbma._input.frames import in_order_of, index_of, is_reordered
 from cbma._input.groups import Groups
 from cbma._warnings import RowError
@@ -44,6 +44,9 @@ class RowWeights:
     effective_rows: Floats
     #: (m,) in the same unit.
     new: Floats
+    #: (groups,) Clusters that cbma found may be too few for alpha. Their set is then all that any
+    #: training row accepts, and not the whole line: a y that none does gets this p-value.
+    least_p_values: Floats
 
     @classmethod
     def of(
@@ -54,7 +57,9 @@ class RowWeights:
             return None
         given = np.ones(rows := groups.rows)
         if training is not None:
-            given = _read(training, "train_weights", rows, groups.index, "the training data")
+            fitted = np.arange(rows) if groups.of_given is None else groups.of_given
+            given = _read(training, "train_weights", len(fitted), groups.index, "the training data")
+            given = np.bincount(fitted, given) / np.bincount(fitted)
         if (greatest := given.max()) == 0:
             raise ValueError("train_weights is zero in every row. At least one must be positive.")
         new = greatest if new is None else new
@@ -74,10 +79,24 @@ class RowWeights:
         with np.errstate(over="ignore"):
             own = np.minimum(own / greatest * unit, 1e300)
         by_group = whole[np.argsort(groups.codes, kind="stable")]
-        return cls(whole, by_group, totals.astype(np.intp), totals**2 / np.maximum(squares, 1), own)
+        effective, least = totals**2 / np.maximum(squares, 1), np.ones(len(totals))
+        if groups.kinds is not None:
+            least[np.flatnonzero(groups.kinds == 2)] = 1 / (rows + 1)
+        return cls(whole, by_group, totals.astype(np.intp), effective, own, least)
 
     def take(self, row_slice: slice) -> "RowWeights":
         return replace(self, new=self.new[row_slice])
+
+    def among(self, groups: slice, training: slice, new: Booleans) -> "RowWeights":
+        """For one listing of the training rows, and some of the new rows."""
+        return RowWeights(
+            self.training[training],
+            self.by_group[training],
+            self.totals[groups],
+            self.effective_rows[groups],
+            self.new[new],
+            self.least_p_values[groups],
+        )
 
     def _beside(self, groups: Indices) -> Floats:
         return self.new.reshape(-1, *[1] * (groups.ndim - 1))
@@ -86,12 +105,16 @@ class RowWeights:
         """(levels, m, ...) the weight that must count for p > alpha, in these (m, ...) groups."""
         new, totals = self._beside(groups), self.totals[groups]
         levels = np.reshape(alphas, (-1, *[1] * groups.ndim)) + 0.5 * 10.0**-_PLACES
-        return np.asarray(np.clip(np.floor(levels * (totals + new) - new) + 1, 0, totals), np.intp)
+        least = levels >= self.least_p_values[groups]
+        return np.asarray(
+            np.clip(np.floor(levels * (totals + new) - new) + 1, least, totals), np.intp
+        )
 
     def p_values(self, counted: Indices, groups: Indices) -> Floats:
         new = self._beside(groups)
         whole = self.totals[groups] + new
         shares = np.where(whole > 0, (counted + new) / np.maximum(whole, 1e-300), 1)
+        shares = np.where(counted > 0, shares, np.minimum(shares, self.least_p_values[groups]))
         return np.asarray(shares.round(_PLACES))
 
 

@@ -44,7 +44,11 @@ def check_levels(
 
 def plain_spelling(text: str) -> str:
     """Without case, spaces, unprintable marks, wide forms of letters or a last full stop."""
-    letters = "".join(unicodedata.normalize("NFKC", text).split()).casefold()
+    # A raised digit is not the digit itself.
+    parts = (
+        c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKD", c) for c in text
+    )
+    letters = "".join(unicodedata.normalize("NFC", "".join(parts)).split()).casefold()
     return "".join(filter(str.isprintable, letters)).removesuffix(".")
 
 

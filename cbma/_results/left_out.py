@@ -29,10 +29,13 @@ class LeftOut:
         import pandas
 
         p_values = np.empty(len(self.log_scores))
-        for group in np.unique(codes := groups.codes[: groups.rows]):
+        for group in np.unique(codes := groups.codes):
             members = codes == group
             own = self.log_scores[members]
             p_values[members] = np.sort(own).searchsorted(own + _TIED, side="right") / len(own)
         columns = {"y": self.y, "predicted": self.predicted, "p_value": p_values, "ess": self.ess}
-        known = {name: np.array(values) for name, values in columns.items() if values is not None}
+        given = slice(None) if groups.of_given is None else groups.of_given
+        known = {
+            name: np.array(values)[given] for name, values in columns.items() if values is not None
+        }
         return pandas.DataFrame(known, index=groups.index)

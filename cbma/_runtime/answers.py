@@ -29,7 +29,6 @@ _USUAL_ALPHA = 0.1
 class Fitted(Protocol):
     """What an answer needs of a predictor."""
 
-    _groups: Groups
     _score: Score
     _range: OutcomeRange
 
@@ -76,14 +75,14 @@ def grid_values(
     warn_of_doubt(call.rows.doubt)
     assert call.grid is not None
     result = np.empty((call.rows.count, call.grid.size))
-    totals, edge_ess = np.array(predictor._groups.sizes) + 1, np.full(call.rows.count, np.inf)
+    totals, edge_ess = np.array(call.training.sizes) + 1, np.full(call.rows.count, np.inf)
 
     def fill(chunk: Chunk, grid: Grid | None, row_slice: slice) -> None:
         assert grid is not None
         if ess:
             result[row_slice] = chunk.ess(grid, query.model)
         else:
-            groups = predictor._groups.of_candidates(call.groups[row_slice], grid.values)
+            groups = call.training.of_candidates(call.groups[row_slice], grid.values)
             weights = call.weights_of(row_slice)
             ranks, draws = chunk.ranks(grid, groups, replace(query, weights=weights))
             if weights is None:
@@ -142,7 +141,8 @@ def ask_rows(
         if rows.count:
             result[row_slice] = ask(chunk).reshape(-1, columns)
 
-    Call(rows, None, one_group(rows.count), n_threads, options).for_each_chunk(fill)
+    unranked = Groups(None, (), one_group(0), None)
+    Call(rows, None, unranked, one_group(rows.count), n_threads, options).for_each_chunk(fill)
     return result
 
 
@@ -184,7 +184,7 @@ def counted_sets(
     )
     levels = len(request.alphas)
     call.require_room(len(request.models) * levels, point_bytes=2)
-    sizes = predictor._groups.sizes
+    sizes = call.training.sizes
     thresholds = np.array([[rank_threshold(a, size) for size in sizes] for a in request.alphas])
     outcome = call.rows.outcome if call.grid is None else call.grid.outcome
     bounds = _bounds_for(outcome, request.bounds)
@@ -207,7 +207,7 @@ def counted_sets(
                     pieces = found.pieces.clipped(*bounds)
                     results.append(sets_of_pieces(pieces, outcome, found.ess))
             else:
-                groups = predictor._groups.of_candidates(call.groups[row_slice], grid.values)
+                groups = call.training.of_candidates(call.groups[row_slice], grid.values)
                 ranks, ess = chunk.ranks(grid, groups, query)
                 least, results = chunk.least_p_values(grid, query), []
                 for needed, alpha in zip(query.needed(groups), request.alphas, strict=True):
@@ -240,7 +240,7 @@ def _count(
     if call.weights is None and _all_can_reject(thresholds):
         return WarningCounts.of(sets, predictor._score, predictor._range, None)
     values = np.empty((1, 0)) if call.grid is None else call.grid.values
-    groups = predictor._groups.of_candidates(call.groups, values)
+    groups = call.training.of_candidates(call.groups, values)
     query = Query(None, thresholds[None], alphas=(alpha,), weights=call.weights)
     too_small = query.needed(groups)[0] == 0
     unlimited = too_small.any(axis=1)
@@ -249,10 +249,10 @@ def _count(
         return counts
     counts = replace(counts, unlimited=int(np.count_nonzero(unlimited)), least_alpha=alpha)
     if call.weights is None or call.options.train_weights is call.options.new_weights is None:
-        if len(clusters := predictor._groups.cluster_counts(groups[too_small])):
+        if len(clusters := call.training.cluster_counts(groups[too_small])):
             return replace(counts, least_clusters=clusters.min())
         return replace(
-            counts, least_group_size=np.take(predictor._groups.sizes, groups[too_small]).min()
+            counts, least_group_size=np.take(call.training.sizes, groups[too_small]).min()
         )
     return replace(
         counts, least_effective_rows=call.weights.effective_rows[groups[too_small]].min()

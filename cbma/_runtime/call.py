@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cbma._input.arrays import Indices, as_positive
+from cbma._input.groups import Groups
 from cbma._input.row_weights import RowWeights
 from cbma._results.grid import Grid, read_grid
 from cbma._runtime.memory import ALWAYS_FITS, require_memory
@@ -121,6 +122,8 @@ def choose_grid(rows: NewRows, y_grid: Any, discrete: bool | None, for_sets: boo
 class Call:
     rows: NewRows
     grid: Grid | None
+    #: The training rows' groups, and each new row's among those.
+    training: Groups
     groups: Indices
     n_threads: int
     options: Options

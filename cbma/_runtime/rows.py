@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbma._input.arrays import Booleans, Floats, Indices, filled
+from cbma._input.groups import Groups
 from cbma._input.row_weights import RowWeights
 from cbma._results.assembly import sets_of_mask, sets_of_pieces
 from cbma._results.grid import Grid, Outcome
@@ -172,8 +173,6 @@ class NewRows(ABC):
     index: Any = None
     #: The groups that the rows themselves carry, used where the caller names none.
     own_groups: Any = None
-    #: (count,) where the training rows are listed for both known and new clusters.
-    in_new_cluster: Booleans | None = None
     #: What to warn of, where the rows look unlike the training rows.
     doubt: str | None = None
     #: The same for what only spoils ranks. It is known once every chunk has been made.
@@ -190,6 +189,14 @@ class NewRows(ABC):
     in_place: bool = False
     #: Roughly the arithmetic for one candidate value, which paces the progress bar.
     point_cost: float = 1
+
+    def clusters(self, row_slice: slice) -> list[tuple[int, int]]:
+        """Where any row is of a new cluster: each row's kind of cluster, and a seed for its own."""
+        return []
+
+    def ranked_in(self, training: Groups, groups: Indices) -> tuple[Groups, Indices]:
+        """The training rows as this call ranks them, and these rows' groups among those."""
+        return training, groups
 
     @abstractmethod
     def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> Chunk: ...

@@ -67,7 +67,12 @@ def write(record: Record, path: Any) -> None:
     if hasattr(path, "write"):
         if isinstance(path, io.TextIOBase):
             raise TypeError('The file is open for text. Open it in binary mode, with "wb".')
-        path.write(as_bytes(record))
+        content = as_bytes(record)
+        # An unbuffered file may take only a part, and raises once it can take no more.
+        while isinstance(written := path.write(content), int) and written < len(content):
+            if not written:
+                raise OSError(f"The file took none of the last {len(content):,} bytes.")
+            content = content[written:]
         return
     content, target = as_bytes(record), Path(os.path.realpath(path))
     draft = target.with_name(f".cbma-{secrets.token_hex(8)}.tmp")

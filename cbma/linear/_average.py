@@ -12,6 +12,7 @@ from cbma._conjugate.left_out import Deletions, LeftOutMixture
 from cbma._conjugate.linear_fit import Design, Factors, Fits, Whitened, WhitenedResponse, factorise
 from cbma._conjugate.linear_packing import pack_linear
 from cbma._conjugate.priors import GPrior, Prior
+from cbma._conjugate.smearing import Smearing
 from cbma._conjugate.transforms import Response, require_allowed
 from cbma._exact_engine.packed import PackedModels, padded
 from cbma._input.arrays import LEAST_POSITIVE, Array, Floats, Indices, row_blocks
@@ -35,6 +36,7 @@ class Average:
     whole: PackedModels
     #: The single model last asked for. Replacing it is harmless to a thread that still uses it.
     recent: dict[int, PackedModels] = field(default_factory=dict, init=False)
+    smearings: dict[int | None, Smearing] = field(default_factory=dict, init=False)
 
     @functools.cached_property
     def largest_batch(self) -> int:

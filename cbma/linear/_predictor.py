@@ -10,11 +10,14 @@ import numpy as np
 
 from cbma._conjugate.predictive import PosteriorDraws, draw_parameters
 from cbma._conjugate.priors import GPrior, Prior
+from cbma._conjugate.smearing import Smearing, matched_rows
 from cbma._input.arrays import Array, Floats, as_count, as_numbers, require_finite
 from cbma._input.choices import OutcomeRange
 from cbma._input.frames import column_names, index_of, is_frame, read_frame, read_y
 from cbma._input.groups import Groups, as_labels, group_column, read_groups, split_outcome
 from cbma._results.left_out import LeftOut
+from cbma._runtime.answers import ask_rows
+from cbma._runtime.options import Options
 from cbma._runtime.rows import NewRows
 from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._scores import DEFAULT_SCORE, Score, read_score
@@ -23,7 +26,7 @@ from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
 from cbma.linear._average import Average, fit_average
 from cbma.linear._chunk import LinearChunk, LinearRows
-from cbma.linear._inputs import Inputs, MatrixInputs
+from cbma.linear._inputs import Inputs, MatrixInputs, Rows
 from cbma.linear._spaces import ALL_SUBSETS_WIDTH, Spec, read_models
 from cbma.predictor import Predictor
 
@@ -126,11 +129,28 @@ class LinearPredictor(Predictor):
             return operator.methodcaller("median", model)
         if not self._average.transforms_y(model):
             return operator.methodcaller("point", model)
-        return operator.methodcaller("mean", model, self._average.left_out(model).calibration())
+        return operator.methodcaller("mean", model, self._smearing(model))
 
     def _sampler(self, model: int | None) -> Callable[..., Floats]:
-        calibration = self._average.left_out(model).calibration()
-        return functools.partial(LinearChunk.sample, model=model, calibration=calibration)
+        return functools.partial(LinearChunk.sample, model=model, smearing=self._smearing(model))
+
+    def _smearing(self, model: int | None) -> Smearing:
+        """Models of y itself keep their own means, so their values are not capped."""
+        average, design = self._average, self._average.design
+        if model not in average.smearings:
+            smearing = Smearing.of(average.left_out(model).tail(design.y))
+            if average.transforms_y(model):
+                rows = matched_rows(design.y, np.argsort(design.features.sum(axis=1)))
+                features, whitening = design.features[rows], design.whitening[rows]
+                own = Rows(
+                    len(rows), lambda run: (features[run, 1:] + design.origin[1:], whitening[run])
+                )
+                ask = operator.methodcaller("quantiles", model, smearing.levels)
+                asked = ask, len(smearing.levels), 1, Options(progress=False)
+                quantiles = ask_rows(LinearRows(average, own), *asked)
+                smearing = smearing.matched_to(design.y, design.y, quantiles, False)
+            average.smearings[model] = smearing
+        return average.smearings[model]
 
     def _left_out(self) -> LeftOut:
         mixture = self._average.left_out(None)

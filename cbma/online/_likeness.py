@@ -31,6 +31,10 @@ def _agree(one: Floats, others: Floats, slack: Floats) -> Booleans:
     return np.asarray(same.all(axis=1))
 
 
+def is_rounded(one: float, other: float) -> bool:
+    return bool(_agree(np.array([one]), np.array([[other]]), np.array([_DECIMALS]))[0])
+
+
 def _matches(new: Cells, waiting: Cells, slack: Floats) -> list[list[int]]:
     # The column with the most values narrows the search, since many sets may be waiting.
     spreads = [len(np.unique(column)) for column in waiting.numbers.T]

@@ -65,7 +65,8 @@ class Online:
     alpha : float
         The share of outcomes to miss in the long run.
     step : float
-        How far one outcome moves the level. With 0 it stays at alpha.
+        How far one outcome moves the level. With 0 it stays at alpha. Each of k outcomes in one
+        update moves it by this over the root of k.
     window : int, optional
         Fit only so many of the latest rows. By default, all.
     refit_every : int
@@ -293,8 +294,9 @@ class Online:
             waiting.withdraw(serial)
         waiting.join([rows[place] for place in fresh], [cells[place] for place in fresh])
         self._history += judged
+        # Outcomes that arrive together share their shocks, so k of them count for about sqrt(k).
         for _, missed, *_ in judged:
-            self._level += self._step * (self._alpha - missed)
+            self._level += self._step * (self._alpha - missed) / len(judged) ** 0.5
         unmatched = sorted(set(range(len(rows))) - {*serials, *repeats}) if any_waited else []
         self._warn(rows, unmatched, [place for place in repeats if repeats[place]], failure)
 

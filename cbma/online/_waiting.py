@@ -13,16 +13,27 @@ from cbma._input.cells import cell_key, cells_of, label_codes
 from cbma._input.frames import index_of, warn_if_reordered
 from cbma._results.grid import Outcome
 from cbma._results.pieces import Pieces
-from cbma.online._likeness import alike
+from cbma.online._likeness import alike, is_rounded
 from cbma.sets import PredictionSets
 from cbma.tabular._reading.hashes import hash_label
 
 MOST_WAITING = 100_000
 
 
-def _text_of(label: Any) -> str:
-    """Equal for equal labels, and saved whatever their type."""
-    return f"{hash_label(cell_key(label)):x}"
+def text_of(label: Any, is_id: bool = False) -> str:
+    """Equal for equal labels, and saved whatever their type. An id is not a pandas label."""
+    return f"{'id ' * is_id}{hash_label(cell_key(label)):x}"
+
+
+def _outcome_text(y: Any) -> str:
+    return f"= {float(y)!r}" if isinstance(y, float) else text_of(y)
+
+
+def _is_outcome(known: str, y: Any) -> bool:
+    """A number may have been rounded on its way."""
+    if known.startswith("=") and isinstance(y, int | float):
+        return is_rounded(float(known[1:]), float(y))
+    return known == text_of(y)
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,7 @@ class Row:
 
     @functools.cached_property
     def name(self) -> str:
-        return _text_of(self.label)
+        return text_of(self.label, self.is_id)
 
 
 def read_rows(cells: Sequence[tuple[Any, ...]], new: Any, ids: Any) -> list[Row]:
@@ -150,36 +161,36 @@ class Waiting:
                     taken.add(serial)
                     return
 
-        def with_label(row: Row, serials: Collection[int]) -> Iterator[int]:
+        def with_label(row: Row, keys: Collection[Hashable]) -> Iterator[int]:
             own = () if row.label is None else self._by_name.get(row.name, ())
-            fewer, more = (own, serials) if len(own) < len(serials) else (serials, own)
-            return (serial for serial in fewer if serial in more)
+            if len(own) > sum(len(self._by_cells.get(key, ())) for key in keys):
+                equal = (serial for key in keys for serial in self._by_cells.get(key, ()))
+                return (serial for serial in equal if serial in own)
+            return (serial for serial in own if self.sets[serial].row.key in keys)
 
         # Equal rows share one pass through their sets, which may be many.
-        oldest = {row.key: iter(self._by_cells.get(row.key, ())) for row in rows}
+        oldest = functools.cache(lambda key, is_id: iter(self._by_cells.get(key, ())))
         for place, row in enumerate(rows):
-            by_name, equal = row.is_id or place in repeats, self._by_cells.get(row.key, ())
-            take(place, self._named_as(row) if by_name else with_label(row, equal))
-            take(place, oldest[row.key] if row.label is None else ())
-        left, serials = (
-            [place for place in range(len(rows)) if place not in found and place not in repeats],
-            list(self.sets),
-        )
-        near: dict[int, list[int]] = defaultdict(list)
-        if left and len(taken) < len(serials):
-            cells = (
-                [rows[place].cells for place in left],
-                [own.row.cells for own in self.sets.values()],
+            by_name = row.is_id or place in repeats
+            take(place, self._named_as(row) if by_name else with_label(row, [row.key]))
+            take(place, oldest(row.key, False) if row.label is None else ())
+        left = [place for place in range(len(rows)) if place not in found and place not in repeats]
+        near: dict[Hashable, list[Hashable]] = defaultdict(list)
+        if left and len(taken) < len(self.sets):
+            new = {rows[place].key: rows[place].cells for place in left}
+            waiting = {own.row.key: own.row.cells for own in self.sets.values()}
+            keys, places = (
+                list(waiting),
+                alike(training, list(new.values()), list(waiting.values())),
             )
-            for place, own in zip(left, alike(training, *cells), strict=True):
-                near[place] = [serials[k] for k in own]
+            near |= {key: [keys[k] for k in own] for key, own in zip(new, places, strict=True)}
         for place in left:
-            take(place, with_label(rows[place], near[place]))
+            take(place, with_label(rows[place], near[rows[place].key]))
         for place in left:
-            key = rows[place].key
-            take(place, self._by_cells.get(key, ()) if rows[place].is_id else oldest[key])
+            take(place, oldest(rows[place].key, rows[place].is_id))
         for place in left:
-            take(place, near[place])
+            for key in near[rows[place].key]:
+                take(place, oldest(key, rows[place].is_id))
         for place in left:
             named = self._named_as(rows[place])
             take(place, named if len(named) == 1 else ())
@@ -193,13 +204,13 @@ class Waiting:
         for place, (row, y) in enumerate(zip(rows, outcomes, strict=True)):
             if self._is_named(row) and not is_missing(y):
                 known = self.joined.get(row.name) or earlier.get(row.name)
-                if known is not None and (row.is_id or known == _text_of(y)):
-                    found[place] = known != _text_of(y)
-                earlier.setdefault(row.name, _text_of(y))
+                if known is not None and (row.is_id or _is_outcome(known, y)):
+                    found[place] = not _is_outcome(known, y)
+                earlier.setdefault(row.name, _outcome_text(y))
         return found
 
     def join(self, rows: Sequence[Row], outcomes: Sequence[Any]) -> None:
         for row, y in zip(rows, outcomes, strict=True):
             if self._is_named(row):
                 self.labels_repeat |= row.name in self.joined and not row.is_id
-                self.joined[row.name] = _text_of(y)
+                self.joined[row.name] = _outcome_text(y)

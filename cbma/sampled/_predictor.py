@@ -38,7 +38,7 @@ class SampledPredictor(Predictor):
         return operator.methodcaller("point", kind, model)
 
     def _sampler(self, model: int | None) -> Callable[..., Floats]:
-        return lambda chunk, *numbers: chunk.predictive(model).sample(*numbers)
+        return lambda chunk, levels, shared, _: chunk.predictive(model).sample(levels, shared)
 
     def _left_out(self) -> LeftOut:
         surprise, ess = self._training.own.left_out(None)

@@ -7,6 +7,7 @@ The entry:
     _from_data    from_data
     _predictor    DataPredictor
     _training     the training rows once read, which is all that a fit needs
+    _copies       rows that repeat, as after a join
     _clusters     the subjects or sites that rows share
     _reading/     a table of any types -> numbers and levels
     _scaling/     those on a common scale

@@ -99,7 +99,9 @@ def _fit_bytes(covariance: Covariance, rows: Scaled, landmarks: Scaled | None) -
     if covariance.length is not None:
         width += len(rows if landmarks is None else landmarks)
     rank = min(width, len(rows))
-    return 8.0 * (len(rows) * (3 * rank + 250) + 4 * rank**2)
+    # The numbers' lines and curves are made for both sides of a product, however wide they are.
+    numbers = covariance.width(rows) - len(rows.effects.owners)
+    return 8.0 * (len(rows) * (3 * rank + 3 * numbers * (width > rank) + 250) + 4 * rank**2)
 
 
 def require_room_to_fit(size: float, rows: Scaled) -> None:

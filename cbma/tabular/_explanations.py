@@ -5,23 +5,20 @@ from collections.abc import Callable
 import numpy as np
 
 from cbma._input.arrays import Array, Floats, Indices
-from cbma.tabular._reading.table import Cells
+from cbma.tabular._reading.table import Cells, column_of
 
 #: Gives (m, outputs) for rows as the models see them.
 Predict = Callable[[Cells], Floats]
 
 # So many changed rows give a share to within about a tenth of itself.
 _PAIRS = 500
+# A changed row costs as much as the table is wide. So a wide table's columns share the rows of this
+# many, with a few each at least, and only the leading ones are then measured in full.
+_FULL_COLUMNS, _FEWEST_PAIRS = 30, 4
 #: An effect is averaged over up to this many rows, and is shown at this many values of a number.
 EFFECT_ROWS, _VALUES = 1000, 25
 # Those leave out this share of the rows at each end, where a few rows would set the picture.
 _TRIMMED = 0.025
-
-
-def column_of(cells: Cells, place: int) -> Array:
-    """A view. Places count the numbers, and then the levels."""
-    count = cells.numbers.shape[1]
-    return cells.numbers[:, place] if place < count else cells.levels[:, place - count]
 
 
 def _with_column(cells: Cells, place: int, values: Array) -> Cells:
@@ -37,8 +34,28 @@ def total_effects(predict: Predict, cells: Cells, shuffled: Indices, columns: in
     turn, place = np.divmod(np.arange(min(_PAIRS, count * (count - 1))), count)
     rows, donors = cells.take(shuffled[place]), cells.take(shuffled[(place + turn + 1) % count])
     before = predict(rows)
-    changed = (_with_column(rows, j, column_of(donors, j)) for j in range(columns))
-    return np.array([np.square(predict(own) - before).mean() for own in changed])
+
+    def measure(places: Indices, pairs: int) -> Floats:
+        own, effects = rows.take(slice(pairs)), []
+        for run in np.array_split(places, -(-len(places) * pairs // _PAIRS)):
+            changed = [_with_column(own, j, column_of(donors, j)[:pairs]) for j in run]
+            stacked = Cells(
+                *(
+                    np.vstack(part)
+                    for part in zip(*(vars(c).values() for c in changed), strict=True)
+                )
+            )
+            changes = predict(stacked).reshape(len(run), pairs, -1) - before[:pairs]
+            effects += np.square(changes).mean(axis=(1, 2)).tolist()
+        return np.array(effects)
+
+    every, pairs = np.arange(columns), len(rows)
+    if columns <= 2 * _FULL_COLUMNS:
+        return measure(every, pairs)
+    effects = measure(every, min(pairs, max(_PAIRS * _FULL_COLUMNS // columns, _FEWEST_PAIRS)))
+    leading = np.argsort(-effects)[:_FULL_COLUMNS]
+    effects[leading] = measure(leading, pairs)
+    return effects
 
 
 def partial_dependence(predict: Predict, rows: Cells, place: int, values: Array) -> Floats:

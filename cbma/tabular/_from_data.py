@@ -20,10 +20,10 @@ from cbma._runtime.threads import resolve_threads
 from cbma._scores import DEFAULT_SCORE, read_table_score
 from cbma._warnings import InputWarning, warn
 from cbma.tabular._clusters import Clusters
+from cbma.tabular._copies import Copies
 from cbma.tabular._outcomes import choose_outcome
 from cbma.tabular._predictor import DataPredictor
 from cbma.tabular._reading.files import naming_a_misread_file
-from cbma.tabular._reading.repeats import warn_of_repeats
 from cbma.tabular._reading.table import Table
 from cbma.tabular._training import Training
 
@@ -44,6 +44,22 @@ def _warn_of_wild(wild: Indices, y: Floats, index: Any) -> None:
         f"({'; '.join(named)}{more}). Such a row is set aside from the fit, and still counts "
         "toward coverage. Correct any that is a mistake, or pass set_aside=False to fit every "
         "row.",
+    )
+
+
+def _warn_of_copies(copies: Copies, are_kept: bool) -> None:
+    rows = np.flatnonzero(copies.originals != np.arange(len(copies.originals)))
+    but = f" but {', '.join(map(repr, copies.differing))}" * bool(copies.differing)
+    outcome = (
+        "With reference, all are fitted. Unless new rows repeat them too, drop the copies."
+        if are_kept
+        else "One of each was kept, since a row that has a copy is predicted too well."
+    )
+    warn(
+        InputWarning,
+        f"{len(rows):,} of the {len(copies.originals):,} training rows repeat another in y and in "
+        f"every column{but}, far more than chance would give: row {rows[0]} repeats row "
+        f"{copies.originals[rows[0]]}. {outcome}",
     )
 
 
@@ -96,6 +112,7 @@ def from_data(
     clusters : (n,), or the name of a column of X, optional
         The subject, site or batch of each row, where several rows share one. A new row is then
         ranked against whole clusters left out, unless that column shows it to be of a known one.
+        A column of nine or more levels that rows share is treated so without being named.
     by_class : bool
         Rank each label among the training rows of that class, for coverage within each class.
     learn : bool
@@ -174,7 +191,8 @@ def from_data(
         set_aside=set_aside,
         learn=learn,
     )
-    warn_of_repeats(cells, values)
+    if training.copies is not None:
+        _warn_of_copies(training.copies, are_kept=reference is not None)
     predictor = DataPredictor(training, n_threads)
     if len(predictor.set_aside):
         _warn_of_wild(predictor.set_aside, values, index)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
-from cbma._input.arrays import Array, Floats, Indices, frozen
+from cbma._input.arrays import Array, Floats, Indices, as_column, frozen, is_missing
+from cbma._input.cells import cell_key, cells_of
 from cbma._input.choices import OutcomeRange
 from cbma._input.frames import as_named_rows, index_of, is_frame, read_frame, spelling_hint
 from cbma._input.model_weights import from_evidence
@@ -21,9 +22,9 @@ from cbma._scores import Score
 from cbma._storage.records import Record
 from cbma._warnings import quietly
 from cbma.predictor import Predictor
-from cbma.tabular._clusters import NEW
+from cbma.tabular._clusters import NEW, cluster_keys
 from cbma.tabular._explanations import EFFECT_ROWS, Predict, partial_dependence, total_effects
-from cbma.tabular._reading.table import Cells
+from cbma.tabular._reading.hashes import Hashes, hash_label
 from cbma.tabular._scaling.landmarks import shuffled
 from cbma.tabular._space import Space, TableRows
 from cbma.tabular._strangeness import Familiar
@@ -58,7 +59,7 @@ class DataPredictor(Predictor):
             n_threads,
             _training=training,
             _space=space,
-            _familiar=Familiar.of(training.cells, space.scaling),
+            _familiar=Familiar.of(training.cells.take(training.distinct), space.scaling),
             _group_column=training.group_column,
         )
 
@@ -79,32 +80,41 @@ class DataPredictor(Predictor):
                 return names.index(model)
         return super()._position(model)
 
-    def _cluster_codes(self, new: Any, count: int) -> Indices | None:
-        if (clusters := self._training.clusters) is None:
-            return None
-        if clusters.column is not None:
-            frame = as_named_rows(new, self._training.table.names, "new")
-            if is_frame(frame) and clusters.column in frame.columns:
-                return clusters.codes_of(frame[clusters.column])
-        return np.full(count, NEW)
-
-    def _as_modelled(self, cells: Cells, codes: Indices | None) -> Cells:
-        clusters = self._training.clusters
-        return cells if clusters is None or codes is None else clusters.beside(cells, codes)
+    def _named_clusters(self, new: Any, count: int) -> tuple[Indices, Hashes]:
+        """Each row's code; and a hash of its label, or 0 where it has none."""
+        clusters, seeds = self._training.clusters, np.zeros(count, np.uint64)
+        assert clusters is not None
+        frame: Any = clusters.column and as_named_rows(new, self._training.table.names, "new")
+        if not is_frame(frame) or clusters.column not in frame.columns:
+            return np.full(count, NEW), seeds
+        codes = clusters.codes_of(labels := as_column(frame[clusters.column], "new"))
+        unseen = cells_of(labels[codes == NEW])
+        seeds[codes == NEW] = [0 if is_missing(c) else hash_label(cell_key(c)) for c in unseen]
+        return codes, seeds
 
     def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> NewRows:
-        training = self._training
+        training, space = self._training, self._space
         cells, doubt = training.table.read(new, "new")
-        doubts = doubt, self._familiar.doubt(cells, training.table.names)
-        codes = self._cluster_codes(new, len(cells))
-        rows = TableRows(self._space, self._as_modelled(cells, codes), codes)
+        doubts = doubt, self._familiar.doubt(cells, training.table.names, space.cluster_columns)
+        new_in, seeds = np.full(len(cells), -1), np.zeros(len(cells), np.uint64)
+        # Where a row is new in several columns, the first of them has the last word.
+        for column, known in reversed(space.cluster_columns.items()):
+            own = cluster_keys(cells, column)
+            if (is_new := known.take(known.searchsorted(own), mode="clip") != own).any():
+                new_in[is_new], seeds[is_new] = column, own[is_new]
+        if training.clusters is not None:
+            codes, named = self._named_clusters(new, len(cells))
+            cells, is_new = training.clusters.beside(cells, codes), codes == NEW
+            new_in[is_new], seeds[is_new] = space.named_column, named[is_new]
+        rows = TableRows(space, cells, new_in if new_in.max(initial=-1) >= 0 else None, seeds)
         rows.doubt = " ".join(filter(None, doubts)) or None
         return self._labelled(rows, new)
 
     @property
     def set_aside(self) -> Indices:
         """The positions of the training rows whose y was too wild to fit."""
-        return frozen(self._space.wild)
+        wild, of_given = self._space.wild, self._groups.of_given
+        return frozen(wild if of_given is None else np.flatnonzero(np.isin(of_given, wild)))
 
     @property
     def classes(self) -> Array:

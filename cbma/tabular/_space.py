@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from cbma._conjugate.smearing import Smearing
 from cbma._exact_engine.packed import Smoothers
 from cbma._input.arrays import Array, Floats, Indices
 from cbma._input.groups import Groups
@@ -16,12 +17,14 @@ from cbma._results.left_out import LeftOut
 from cbma._runtime.rows import Chunk, NewRows
 from cbma._runtime.threads import serial_blas
 from cbma._scores import Score
+from cbma.tabular._clusters import ChunkInParts, Part, are_too_few_to_learn, cluster_keys
 from cbma.tabular._covariances import LANDMARKS, Covariance, choose_covariances
 from cbma.tabular._learning.covariance import Learned
 from cbma.tabular._reading.classes import read_numbers
+from cbma.tabular._reading.hashes import Hashes
 from cbma.tabular._reading.table import Cells
 from cbma.tabular._scaling.scaled import Scaled
-from cbma.tabular._scaling.scaling import Scaling
+from cbma.tabular._scaling.scaling import Scaling, View
 from cbma.tabular._strangeness import doubt_of_variances, greatest_usual
 
 #: What a fit found out, with which another can pass over all that did not matter.
@@ -79,8 +82,8 @@ class TableOutcome(ABC):
     def fit(self, space: "Space", n_threads: int, cache: Cache | None) -> Fit: ...
 
     @abstractmethod
-    def fit_alone(self, space: "Space", covariance: Any, response: str) -> Any:
-        """The average of one model."""
+    def average(self, space: "Space", covariances: Any, response: str | None) -> Any:
+        """Of a learned covariance or a list of fixed ones, with one response or with all."""
 
     @abstractmethod
     def costs(self, average: Any) -> tuple[Sequence[Smoothers], float, float]:
@@ -98,7 +101,7 @@ class TableOutcome(ABC):
 
     @abstractmethod
     def complements(self, average: Any) -> Floats:
-        """Of the likeliest model, for the rows that are kept, as they are ``listed``."""
+        """Of the likeliest model, for the rows that are kept."""
 
     @abstractmethod
     def explained(self, space: "Space") -> Callable[[Any], Floats]:
@@ -132,8 +135,9 @@ class Space:
     teachers: Indices
     y: Floats
     groups: Groups
-    #: (n,) where they were named. ``groups`` then lists the rows twice.
-    clusters: Indices | None
+    #: By their places: the columns that were found to hold clusters, and any that the user named.
+    cluster_columns: dict[int, Hashes]
+    named_column: int | None
     score: Score
     widen: bool
     set_aside: bool
@@ -144,14 +148,15 @@ class Space:
     cache: Cache = field(default_factory=dict)
     #: The average of all, under None, and the single model last asked for.
     averages: dict[int | None, Any] = field(default_factory=dict)
+    #: (n,) where each row is scored given the other clusters only.
+    clusters: Indices | None = None
+    #: What is built on first use. Threads may fill each twice, harmlessly.
+    smearings: dict[int | None, Smearing] = field(default_factory=dict, init=False)
+    _by_cluster: dict[int, "Space"] = field(default_factory=dict, init=False)
 
     @functools.cached_property
     def kept(self) -> Indices:
         return np.delete(np.arange(len(self.y)), self.wild)
-
-    def listed(self, rows: Indices) -> Indices:
-        """The places of these rows in the codes of ``groups``."""
-        return rows if self.clusters is None else np.append(rows, rows + len(self.y))
 
     @functools.cached_property
     def fixed(self) -> list[Covariance]:
@@ -161,10 +166,8 @@ class Space:
         return self.outcome.covariances(offered)
 
     @functools.cached_property
-    def greatest_usual_variances(self) -> Floats:
-        """For a new row; and then, if there are clusters, for one of a new cluster."""
-        complements = self.outcome.complements(self.average(None))
-        return greatest_usual(1 / complements.reshape(self.groups.listings, -1))
+    def greatest_usual_variance(self) -> float:
+        return greatest_usual(1 / self.outcome.complements(self.average(None)))
 
     @property
     def averaged(self) -> Sequence[Covariance | Learned]:
@@ -200,9 +203,25 @@ class Space:
             averages={None: fit.average},
         )
 
-    def _alone(self, smoother: int) -> Covariance | Learned:
+    def for_new_cluster(self, column: int) -> "Space":
+        """The fit that ranks a row whose level in this column is new."""
+        if column not in self._by_cluster:
+            codes = np.unique(cluster_keys(self.cells, column), return_inverse=True)[1]
+            groups = self.groups.by_cluster(codes, column == self.named_column)
+            space = replace(self, clusters=codes, groups=groups, averages={})
+            covariances: list[Covariance] | Learned = self.fixed
+            views, rows = self.scaling.views(self.cells), self.teachers
+            with serial_blas():
+                if self.learned and not are_too_few_to_learn(views[View.PLAIN], codes, column):
+                    taught = np.unique(codes[rows], return_inverse=True)[1]
+                    covariances = self.learned.for_new_clusters(self.views_of(rows), taught)
+                space.averages[None] = self.outcome.average(space, covariances, None)
+            self._by_cluster[column] = space
+        return self._by_cluster[column]
+
+    def _alone(self, smoother: int) -> list[Covariance] | Learned:
         own, signal = [(own, signal) for own in self.offered for signal in own.signals][smoother]
-        return own if isinstance(own, Learned) else replace(own, signals=np.array([signal]))
+        return own if isinstance(own, Learned) else [replace(own, signals=np.array([signal]))]
 
     def average(self, model: int | None) -> Any:
         average = self.averages.get(model)
@@ -210,7 +229,7 @@ class Space:
             assert model is not None
             smoother, response = divmod(model, len(self.responses))
             with serial_blas():
-                average = self.outcome.fit_alone(
+                average = self.outcome.average(
                     self, self._alone(smoother), self.responses[response]
                 )
             for stale in self.averages.keys() - {None}:
@@ -220,26 +239,68 @@ class Space:
 
 
 class TableRows(NewRows):
-    def __init__(self, space: Space, cells: Cells, clusters: Indices | None = None) -> None:
-        self.in_new_cluster = None if clusters is None else clusters < 0
+    """``new_in`` has the column in which each row is of a new cluster, or -1; and ``seeds`` a
+    number that the rows of one such cluster share, or 0."""
+
+    def __init__(
+        self, space: Space, cells: Cells, new_in: Indices | None = None, seeds: Any = None
+    ) -> None:
         self.space, self.cells, self.count = space, cells, len(cells)
+        self.new_in, self.seeds = new_in, seeds
         self.outcome, self._is_hard = space.outcome.values, np.zeros(len(cells), dtype=bool)
-        smoothers, own_bytes, self.point_cost = space.outcome.costs(space.average(None))
+        #: The fits that rank these rows, by their values of ``new_in``.
+        self._fits: dict[int, Space] = {}
+        self._add_costs(space)
+
+    def _add_costs(self, space: Space) -> None:
+        smoothers, own_bytes, cost = space.outcome.costs(space.average(None))
         ranks, columns = [own.basis.shape[1] for own in smoothers], len(space.scaling.effect_counts)
         # Each covariance's coordinates, and one's temporaries.
-        self.row_bytes = 8.0 * (sum(ranks) + 10 * max(ranks) + 80 * columns) + own_bytes
+        self.row_bytes += 8.0 * (sum(ranks) + 10 * max(ranks) + 80 * columns) + own_bytes
+        self.point_cost = max(self.point_cost, cost)
 
-    def _watch(self, row_slice: slice, variances: Floats) -> None:
-        space, is_new = self.space, self.in_new_cluster
-        limits = space.greatest_usual_variances[0 if is_new is None else 1 * is_new[row_slice]]
-        self._is_hard[row_slice] = variances > limits
-        if row_slice.stop == self.count and self.doubt is None:
-            hard = int(np.count_nonzero(self._is_hard))
+    def ranked_in(self, training: Groups, groups: Indices) -> tuple[Groups, Indices]:
+        if self.new_in is None:
+            return training, groups
+        columns = np.union1d(self.new_in, -1)
+        others = {column: self.space.for_new_cluster(column) for column in columns[1:].tolist()}
+        for space in others.values():
+            self._add_costs(space)
+        self._fits, listings = {-1: self.space} | others, columns.searchsorted(self.new_in)
+        listed = training.then([space.groups for space in others.values()])
+        return listed, groups + listings * len(training.labels or [None])
+
+    def clusters(self, row_slice: slice) -> list[tuple[int, int]]:
+        if self.new_in is None:
+            return []
+        return list(
+            zip(self.new_in[row_slice].tolist(), self.seeds[row_slice].tolist(), strict=True)
+        )
+
+    def _watch(self, rows: slice | Indices, is_last: bool, variances: Floats) -> None:
+        self._is_hard[rows] = variances > self.space.greatest_usual_variance
+        if is_last and self.doubt is None:
+            hard, has_clusters = (
+                np.count_nonzero(self._is_hard),
+                self.space.named_column is not None,
+            )
             self.doubt_of_ranks = doubt_of_variances(
-                hard, self.count, len(space.y), is_new is not None
+                int(hard), self.count, len(self.space.y), has_clusters
             )
 
     def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> Chunk:
-        views = self.space.scaling.views(self.cells.take(row_slice))
-        watch = functools.partial(self._watch, row_slice)
-        return self.space.outcome.chunk(self.space, views, groups, n_threads, watch)
+        space, is_last = self.space, row_slice.stop == self.count
+        views, chunk_of = space.scaling.views(self.cells.take(row_slice)), space.outcome.chunk
+        if self.new_in is None or not self._fits:
+            watch = functools.partial(self._watch, row_slice, is_last)
+            return chunk_of(space, views, groups, n_threads, watch)
+        parts, sizes, rows = [], len(space.groups.sizes), len(space.y)
+        for k, (column, fit) in enumerate(self._fits.items()):
+            if len(places := np.flatnonzero(chosen := self.new_in[row_slice] == column)):
+                watch = functools.partial(self._watch, row_slice.start + places, is_last)
+                own = [view.take(places) for view in views]
+                own_groups = groups[places] - k * len(space.groups.labels or [None])
+                chunk = chunk_of(fit, own, own_groups, n_threads, watch if column < 0 else ignore)
+                among = slice(k * sizes, (k + 1) * sizes), slice(k * rows, (k + 1) * rows)
+                parts.append(Part(chosen, chunk, *among))
+        return ChunkInParts(parts, groups)

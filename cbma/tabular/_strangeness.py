@@ -1,6 +1,6 @@
 """Warns where many new rows are unlike the training rows: in one column, or taken whole."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,8 +66,11 @@ class Familiar:
             reach = margin * self.greatest - margin * self.least + self.rounding
             return self.least - reach, self.greatest + reach
 
-    def doubt(self, new: Cells, labels: Sequence[Hashable]) -> str | None:
-        """``labels`` names the number columns, and then the others."""
+    def doubt(
+        self, new: Cells, labels: Sequence[Hashable], clusters: Collection[int]
+    ) -> str | None:
+        """``labels`` names the number columns, and then the others. New levels are expected in the
+        columns of ``clusters``."""
         if len(new) < _FEWEST:
             return None
         low, high = self.limits()
@@ -82,7 +85,7 @@ class Familiar:
         phrases = [
             f"column {labels[j]!r} {what} in {strange:,} of {len(new):,} new rows"
             for j, what, strange, expected in found
-            if _is_surprising(strange, len(new), expected, self.rows)
+            if j not in clusters and _is_surprising(strange, len(new), expected, self.rows)
         ]
         if not phrases:
             return None
@@ -99,9 +102,9 @@ class Familiar:
         )
 
 
-def greatest_usual(variances: Floats) -> Floats:
-    """Along the last axis, of the training rows' left-out variances."""
-    return np.asarray(_HARDER * np.quantile(variances, 1 - _HARD_SHARE, axis=-1, method="higher"))
+def greatest_usual(variances: Floats) -> float:
+    """Of the training rows' left-out variances."""
+    return float(_HARDER * np.quantile(variances, 1 - _HARD_SHARE, method="higher"))
 
 
 def doubt_of_variances(hard: int, count: int, rows: int, has_clusters: bool) -> str | None:

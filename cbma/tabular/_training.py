@@ -1,5 +1,6 @@
 """from_data's training rows once they are read, and the models that they call for."""
 
+import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -12,18 +13,19 @@ from cbma._results.diagnostics import warn_of_doubt
 from cbma._scores import Score, read_table_score
 from cbma._storage.records import Record
 from cbma._warnings import InputWarning, warn
-from cbma.tabular._clusters import NEW, Clusters
+from cbma.tabular._clusters import NEW, Clusters, cluster_columns
+from cbma.tabular._copies import Copies, find_copies
 from cbma.tabular._covariances import LANDMARKS, room_for_effects
-from cbma.tabular._explanations import column_of, spread_values
+from cbma.tabular._explanations import spread_values
 from cbma.tabular._learning.covariance import LEARNED_LANDMARKS
 from cbma.tabular._learning.teachers import choose_teachers
 from cbma.tabular._outcomes import OUTCOMES
 from cbma.tabular._reading.column import Rule
 from cbma.tabular._reading.hashes import hash_label
 from cbma.tabular._reading.labels import as_level, shown_level
-from cbma.tabular._reading.table import Cells, Table
+from cbma.tabular._reading.table import Cells, Table, column_of
 from cbma.tabular._scaling.landmarks import choose_landmarks
-from cbma.tabular._scaling.scaling import Scaling, View
+from cbma.tabular._scaling.scaling import Scaling
 from cbma.tabular._space import Space, TableOutcome
 
 _AS_THEY_ARE = ("group_column", "widen", "set_aside", "learn")
@@ -92,13 +94,29 @@ class Training:
         numbers = spread_values(column_of(self.cells, table.names.index(label)))
         return table.shown(label, numbers), numbers
 
-    def _with_clusters(self) -> tuple[Cells, Cells | None]:
-        """The training rows and the reference, as the models see them."""
-        cells, reference, clusters = self.cells, self.reference, self.clusters
-        if clusters is None:
-            return cells, reference
-        cells = clusters.beside(cells, clusters.members.codes)
-        return cells, None if reference is None else clusters.beside(reference, NEW)
+    @functools.cached_property
+    def _modelled(self) -> Cells:
+        """Every training row, as the models see it."""
+        clusters = self.clusters
+        return (
+            self.cells if clusters is None else clusters.beside(self.cells, clusters.members.codes)
+        )
+
+    @functools.cached_property
+    def copies(self) -> Copies | None:
+        return find_copies(self._modelled, self.names, self.y, self.groups.codes)
+
+    @functools.cached_property
+    def _originals(self) -> Indices:
+        """The row that stands for each. With ``reference`` nothing may depend on y, so all stay."""
+        if self.copies is None or self.reference is not None:
+            return np.arange(len(self.y))
+        return self.copies.originals
+
+    @functools.cached_property
+    def distinct(self) -> Indices | slice:
+        kept = np.unique(self._originals)
+        return kept if len(kept) < len(self.y) else slice(None)
 
     def _learn_scaling(self, cells: Cells, reference: Cells | None) -> Scaling:
         is_date = self.table.is_date
@@ -120,31 +138,22 @@ class Training:
             )
         return Scaling.of(reference, cells, is_date, room_for_effects(len(cells)))
 
-    @property
-    def _is_long(self) -> bool:
-        return room_for_effects(len(self.cells)) is not None
-
-    def _teachers(self, cells: Cells, scaling: Scaling) -> Indices:
+    def _teachers(self, cells: Cells, y: Floats, groups: Groups) -> Indices:
         """With ``reference``, coverage is guaranteed. So the teachers are not ranked, which only a
         long table can afford."""
-        guaranteed = self.reference is not None
-        if not (self.learn and self.outcome.learns) or (guaranteed and not self._is_long):
+        guaranteed, is_short = self.reference is not None, room_for_effects(len(cells)) is None
+        if not (self.learn and self.outcome.learns) or (guaranteed and is_short):
             return np.zeros(0, dtype=np.intp)
-        if self.clusters and self.clusters.are_too_few_to_learn(scaling.views(cells)[View.PLAIN]):
-            return np.zeros(0, dtype=np.intp)
-        ranked_in = self.groups if guaranteed else None
-        return choose_teachers(cells, self.names, self.y, ranked_in)
+        return choose_teachers(cells, self.names, y, groups if guaranteed else None)
 
     def space(self) -> Space:
         """Not yet fitted."""
-        (cells, reference), names = self._with_clusters(), self.names
-        codes = None if self.clusters is None else self.clusters.members.codes
-        groups = self.groups if codes is None else self.groups.then_by_cluster(codes)
-        scaling, marked = (
-            self._learn_scaling(cells, reference),
-            cells if reference is None else reference,
-        )
-        teachers = self._teachers(cells, scaling)
+        cells, y, names = self._modelled.take(self.distinct), self.y[self.distinct], self.names
+        reference, groups = self.reference, self.groups.distinct(self._originals)
+        if self.clusters is not None and reference is not None:
+            reference = self.clusters.beside(reference, NEW)
+        scaling, teachers = self._learn_scaling(cells, reference), self._teachers(cells, y, groups)
+        marked = cells if reference is None else reference
         # The fixed space takes the first of these, and tells by one more whether they are all.
         count = min(LEARNED_LANDMARKS, max(int(_LANDMARK_CELLS / len(cells)), LANDMARKS + 1))
         return Space(
@@ -152,12 +161,15 @@ class Training:
             scaling=scaling,
             labels=list(map(str if len(set(map(str, names))) == len(names) else repr, names)),
             cells=cells,
-            landmarks=choose_landmarks(marked, names, count) if self._is_long else None,
+            landmarks=choose_landmarks(marked, names, count)
+            if room_for_effects(len(cells))
+            else None,
             own_landmarks=self.reference is None,
             teachers=teachers,
-            y=self.y,
+            y=y,
             groups=groups if reference is None else groups.without(teachers),
-            clusters=codes,
+            cluster_columns=cluster_columns(cells, self.table) if reference is None else {},
+            named_column=None if self.clusters is None else len(self.table.names),
             score=self.score,
             widen=self.widen,
             set_aside=self.set_aside,

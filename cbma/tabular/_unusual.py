@@ -1,6 +1,7 @@
 """Flags each new row that has a cell unlike the training rows'."""
 
 import difflib
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,8 @@ _ORDINARY = 0.01
 # Where up to this share would be unseen, a level is still flagged if it looks misspelt. In a column
 # of identifiers they all do.
 _FEW_UNSEEN, _ALIKE = 0.1, 0.8
+# Any of many levels that are so near would do as a hint.
+_MOST_NEAR = 3
 _MISSING = np.uint64(hash_label(None))
 
 #: A column's place in ``Table.names``, the rows that it flags, and each row's reason.
@@ -40,6 +43,12 @@ def _far(familiar: Familiar, table: Table, new: Cells) -> Iterator[_Finding]:
             yield j, rows, lambda row, reason=reason: reason  # type: ignore[misc]
 
 
+def _less_a_letter(text: str) -> set[str]:
+    """Two texts share one of these where a letter was added, lost, changed or moved."""
+    text = text.casefold()
+    return {text[:place] + text[place + 1 :] for place in range(len(text) + 1)}
+
+
 def _unseen(
     familiar: Familiar, table: Table, new: Cells, spelled: Callable[[Hashable], Sequence[Any]]
 ) -> Iterator[_Finding]:
@@ -49,9 +58,15 @@ def _unseen(
         rows = ~np.isin(new.levels[:, j], familiar.levels[j]) & (new.levels[:, j] != _MISSING)
         if (share := familiar.seen_once[j] / familiar.rows) > _FEW_UNSEEN or not rows.any():
             continue
-        cells, texts, reasons = spelled(label), [own for own in known if isinstance(own, str)], {}
+        cells, reasons, by_key = spelled(label), {}, defaultdict(set)
+        for level in known:
+            for key in _less_a_letter(level) if isinstance(level, str) else ():
+                by_key[key].add(level)
         for cell in {cells[row] for row in np.flatnonzero(rows).tolist()}:
-            if close := difflib.get_close_matches(str(cell), set(texts) - {cell}, 1, _ALIKE):
+            near = {level for key in _less_a_letter(str(cell)) for level in by_key.get(key, ())}
+            if close := difflib.get_close_matches(
+                str(cell), sorted(near - {cell})[:_MOST_NEAR], 1, _ALIKE
+            ):
                 reasons[cell] = f"has the unseen level {cell!r}. Is it {close[0]!r}?"
             elif share <= _ORDINARY:
                 reasons[cell] = f"has the unseen level {cell!r}"

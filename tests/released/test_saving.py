@@ -165,3 +165,19 @@ def test_file_objects_hold_what_a_path_does(tmp_path):
     for call in (fitted.save, cbma.load):
         with pytest.raises(TypeError, match="binary mode"):
             call(io.StringIO())
+
+
+def test_a_file_that_takes_a_few_bytes_at_a_time_gets_them_all():
+    class Slow(io.RawIOBase):
+        taken = b""
+
+        def writable(self):
+            return True
+
+        def write(self, data):
+            self.taken += bytes(data[:100])
+            return len(data[:100])
+
+    x, noise = np.random.default_rng(0).normal(size=(2, 50))
+    (fit := cbma.from_linear(x, x + noise)).save(file := Slow())
+    assert_same_sets(cbma.load(io.BytesIO(file.taken)).predict_set(x), fit.predict_set(x))

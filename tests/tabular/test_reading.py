@@ -330,7 +330,7 @@ def test_a_new_two_digit_year_is_near_the_training_rows_and_stays_so_in_a_file()
         ("2022-03-14T10:00:01.5Z", "2022-03-14 10:00:01.5"),
         ("03/14/2022 12:05 AM", "2022-03-14 00:05"),
         ("March 14th, 2022, 1:00 pm", "2022-03-14 13:00"),
-        ("Nov-19", "2019-11-01"),
+        ("Nov-2019", "2019-11-01"),
         ("Sept. 2021", "2021-09-01"),
         ("2021M07", "2021-07-01"),
         ("Q3 2021", "2021-07-01"),
@@ -508,3 +508,22 @@ def test_a_formula_takes_zoned_times_as_categories():
     zoned = data.assign(day=data["day"].dt.tz_localize("Asia/Tokyo"))
     fits = (cbma.from_formulas("y ~ x + C(day)", own).predict_set(own[:2]) for own in (data, zoned))
     assert_same_sets(*fits, 1e-9)
+
+
+def test_a_number_beside_a_month_is_a_year_only_in_a_run_of_months():
+    months = pd.date_range("2019-06-01", periods=30, freq="MS")
+    assert read(months.strftime("%b-%y"))[0].tolist() == seconds(*months)
+    days = pd.date_range("2023-01-01", periods=365).strftime("%b-%d")
+    assert "may be a day or a year" in read(days)[1]
+    with pytest.raises(ValueError, match="may be a day or a year"):
+        read(DAYS, ["Nov-19"])
+
+
+def test_one_cell_cannot_change_the_order_that_the_training_dates_settled():
+    with pytest.raises(ValueError, match="'04/13/2022' in row 1"):
+        read(DAYS.strftime("%d/%m/%Y"), ["01/06/2022", "04/13/2022"])
+
+
+def test_a_superscript_is_no_digit():
+    with pytest.raises(TypeError, match="10²"):
+        read(VALUES, ["10²"])

@@ -305,12 +305,31 @@ def test_repeats_that_are_natural_get_no_warning():
 
 @pytest.mark.parametrize("copies", [8, 60, 240])
 @pytest.mark.parametrize("columns", [["size", "tilt", "kind"], ["tilt"], ["kind"], [*"pqrstu"]])
-def test_repeats_from_a_bad_join_are_named(copies, columns):
+def test_one_of_each_copy_is_kept(copies, columns):
     frame, y = table(60)
     frame[[*"pqrstu"]] = np.random.default_rng(0).integers(0, 9, (60, 6))
     rows, y = np.arange(60 + copies) % 60, np.round(y) if "p" in columns else y
-    with pytest.warns(cbma.InputWarning, match=rf"{copies} of the .* row 60 repeats row 0"):
-        cbma.from_data(frame[columns].iloc[rows], y[rows], set_aside=False)
+    with pytest.warns(cbma.InputWarning, match=rf"{copies} of the .* One of each was kept"):
+        fit = cbma.from_data(frame[columns].iloc[rows], y[rows], set_aside=False)
+    clean = cbma.from_data(frame[columns], y, set_aside=False)
+    assert_same_sets(fit.predict_set(frame[:3]), clean.predict_set(frame[:3]), 1e-6)
+    np.testing.assert_allclose(fit.left_out()["p_value"], clean.left_out()["p_value"][rows])
+
+
+def test_copies_that_differ_in_one_column_are_found_in_any_order():
+    (frame, y), rng = table(60), np.random.default_rng(0)
+    rows = rng.permutation(180) % 60
+    joined, y = frame.iloc[rows].assign(payment=rng.normal(size=180)), y[rows]
+    with pytest.warns(cbma.InputWarning, match="120 of the 180 .*'payment'"):
+        fits = [cbma.from_data(joined[::step], y[::step]) for step in (1, -1)]
+    assert_same_sets(*(fit.predict_set(joined[:3]) for fit in fits), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::cbma.InputWarning")
+def test_a_one_sided_set_of_a_very_precise_y_agrees_with_its_p_values():
+    x, noise = np.random.default_rng(1).normal(size=(2, 1000))
+    fit = cbma.from_data(x, 1e3 * np.exp(x) + 1e-3 * noise, score="tail")
+    check_sets(fit, [0.3], np.geomspace(10, 1e6, 12), side="lower")
 
 
 def test_counts_get_credible_sets_and_upper_bounds_that_hold_zero():

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln, log_softmax, logsumexp
 
-from cbma._conjugate.clusters import then_by_cluster
+from cbma._conjugate.clusters import by_cluster
 from cbma._conjugate.packing import lay_out_smoothers
 from cbma._conjugate.spectrum import Spectrum
 from cbma._exact_engine.packed import PackedClasses
@@ -59,10 +59,10 @@ def _log_rivals(
     return np.asarray(logsumexp(logs, axis=1))
 
 
-def _then_by_cluster(fit: ClassFit, y: Indices, power: float, clusters: Indices) -> ClassFit:
-    """With each row listed again, as the other clusters predict it."""
+def _by_cluster(fit: ClassFit, y: Indices, power: float, clusters: Indices) -> ClassFit:
+    """With each row as the other clusters predict it."""
     smoothers = zip(fit.signals, fit.residuals, fit.complements, strict=True)
-    pairs = [then_by_cluster(fit.spectrum, *smoother, clusters) for smoother in smoothers]
+    pairs = [by_cluster(fit.spectrum, *smoother, clusters) for smoother in smoothers]
     residuals, complements = map(np.array, zip(*pairs, strict=True))
     rivals = _log_rivals(y, power, fit.log_weights, fit.squares, residuals, complements)
     return replace(fit, residuals=residuals, complements=complements, log_rivals=rivals)
@@ -136,9 +136,9 @@ def _pack(fits: list[ClassFit], space: Space) -> ClassAverage:
         return np.concatenate([getattr(fit, name) for fit in fits])[order]
 
     groups, classes = space.groups.codes, len(fits[0].means)
-    y, power = np.resize(space.y.astype(np.intp), len(groups)), len(space.y) * (classes - 1) / 2
+    y, power = space.y.astype(np.intp), len(space.y) * (classes - 1) / 2
     if space.clusters is not None:
-        fits = [_then_by_cluster(fit, y, power, space.clusters) for fit in fits]
+        fits = [_by_cluster(fit, y, power, space.clusters) for fit in fits]
     order = np.argsort(-np.concatenate([fit.log_weights for fit in fits]), kind="stable")
     require_memory(
         24.0 * len(order) * len(y) * (classes + 2),

@@ -58,8 +58,8 @@ class Classes(TableOutcome):
         chosen = [k for k, covariance in enumerate(space.fixed) if id(covariance) in kept]
         return Fit(average, [self.name], {"chosen": chosen, "log_evidence": log_evidence})
 
-    def fit_alone(self, space: Space, covariance: Covariance, response: str) -> ClassAverage:
-        return fit_classes(space, [covariance], 1)[0]
+    def average(self, space: Space, covariances: Any, response: str | None) -> ClassAverage:
+        return fit_classes(space, covariances, 1)[0]
 
     def costs(self, average: ClassAverage) -> tuple[Sequence[Smoothers], float, float]:
         packed, count = average.packed, len(self.classes)
@@ -79,7 +79,9 @@ class Classes(TableOutcome):
         return operator.methodcaller("likeliest", model)
 
     def sampler(self, space: Space, model: int | None) -> Callable[..., Floats]:
-        return lambda chunk, levels, _: draw_labels(chunk.probabilities(model)[:, None], levels)
+        return lambda chunk, levels, _, clusters: draw_labels(
+            chunk.probabilities(model)[:, None], levels
+        )
 
     def left_out(self, space: Space) -> LeftOut:
         """From the evidence with each other label in place of a row's own."""
@@ -95,7 +97,7 @@ class Classes(TableOutcome):
             changes[places, :, labels] = 0
             terms = log_weights[:, None] - power * np.log1p(np.maximum(changes, -1 + 1e-15))
             logs[packed.rows[block]] = logsumexp(terms, axis=1)
-        y, logs = space.y.astype(np.intp), logs[: len(space.y)]
+        y = space.y.astype(np.intp)
         rivals = logsumexp(np.where(np.arange(count) == y[:, None], -np.inf, logs), axis=1)
         return LeftOut(
             log_scores=-rivals, y=self.classes[y], predicted=self.classes[logs.argmax(axis=1)]

@@ -1,7 +1,7 @@
 """The learned covariance, and rows as it sees them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from cbma._conjugate.cholesky import (
     inverse_transpose,
     times_upper,
 )
+from cbma._conjugate.packing import basis_room
 from cbma._input.arrays import Floats, Indices, row_blocks
 from cbma._runtime.call import with_progress
 from cbma.tabular._embedding import JITTER, Embedded, require_room_to_fit
@@ -42,6 +43,15 @@ class Learned:
     def model_names(self, responses: Sequence[str]) -> list[str]:
         return [f"{self.kind}, {response}" for response in responses]
 
+    def for_new_clusters(self, views: Sequence[Scaled], clusters: Indices) -> "Learned":
+        """With no noise that follows what a cluster's rows all share. A cluster that is left out
+        would keep the noise that it taught, which a new one cannot have."""
+        noise = self.columns.inputs(views).noise
+        first = np.unique(clusters, return_index=True)[1][clusters]
+        is_shared, theta = (noise == noise[first]).all(axis=0), self.theta.copy()
+        theta[len(theta) - len(is_shared) :][is_shared] = 0
+        return replace(self, theta=theta)
+
     def terms(self, views: Sequence[Scaled]) -> Terms:
         return Terms.at(self.columns, self.columns.inputs(views), self.theta)
 
@@ -56,19 +66,20 @@ class Learned:
             return full, FullFactor.of(values, w)
         marks, rows = self.terms(landmarks), len(views[0])
         width = marks.features().shape[1] + len(landmarks[0])
-        # The basis, and the kernel's copies of it in both precisions.
-        require_room_to_fit(20.0 * width * (rows + width), views[0])
+        # The basis in both precisions.
+        require_room_to_fit(12.0 * width * (rows + width), views[0])
         among = marks.distance.covariances(marks.distance)
         among.flat[:: len(among) + 1] *= 1 + JITTER
         embedding = LandmarkEmbedding(self, marks.distance, inverse_transpose(cholesky(among)))
-        values, w = np.empty((rows, width)), np.empty(rows)
+        room, w = basis_room(rows, width), np.empty(rows)
+        values = room[:, 1 : 1 + width]
         blocks = row_blocks(rows, width)
         parts = with_progress(
             lambda own: embedding([v.take(own) for v in views]), blocks, n_threads
         )
         for block, part in zip(blocks, parts, strict=True):
             values[block], _, w[block] = part
-        return embedding, FeatureFactor.of(values, w, n_threads)
+        return embedding, replace(FeatureFactor.of(values, w, n_threads), room=room)
 
 
 @dataclass(frozen=True)

@@ -100,9 +100,10 @@ class Posterior:
         return Point(theta, height, terms, root, ones, log_evidence, squares, residuals)
 
     def start(self, theta: Floats | None = None) -> Point:
-        """There, or at the prior's mean; with the cycles of dates raised, where that is higher."""
-        theta = self.prior.mean if theta is None else theta
-        points = map(self.at, [theta, *np.maximum(theta, self.prior.with_cycles)])
+        """The highest of the prior's mean, ``theta``, and that with the cycles of dates raised. A
+        theta from a few rows can be far lower than the mean, and too far off to climb back from."""
+        given = [self.prior.mean, *([] if theta is None else [theta])]
+        points = map(self.at, [*given, *np.maximum(given[-1], self.prior.with_cycles)])
         return max(points, key=lambda point: point.height)
 
     def slopes(self, point: Point, n_threads: int = 1) -> Slopes:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
-from cbma._conjugate.clusters import then_by_cluster
+from cbma._conjugate.clusters import by_cluster
 from cbma._conjugate.decomposition import Decomposition
 from cbma._conjugate.left_out import Deletions, LeftOutMixture
 from cbma._conjugate.packing import (
@@ -39,6 +39,8 @@ _SHIFTED, _SHIFTED_FOR_TAILS = 1e-3, 1e-6
 # It reaches few of more training rows than this. On public tables, the product was no slower at
 # 5,000 rows and at 10,000, and no quicker at 20,000.
 _SHIFTED_ROWS = 10_000
+# A basis in float32 speeds the search. Past 200 MB, it is not worth its memory.
+_MOST_FLOAT_CELLS = 5e7
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class ProcessAverage:
     def left_out(self, y: Floats) -> LeftOutMixture:
         """``y`` is that of the rows that were fitted."""
         packed, n, deletions = self.packed, len(y), []
-        places, powers = np.argsort(packed.data_rows)[:n], (1 - 1 / n, 1 - 1 / (n - 1))
+        places, powers = np.argsort(packed.data_rows), (1 - 1 / n, 1 - 1 / (n - 1))
         for process in self.processes:
             transforms = packed.models["transform"][process.places]
             for transform in np.unique(transforms).tolist():
@@ -101,10 +103,10 @@ class ProcessAverage:
         return LeftOutMixture(deletions, y, n - 1)
 
 
-def _then_by_cluster(sifted: Sifted, clusters: Indices) -> Contenders:
-    """The models, with each row listed again as the other clusters predict it."""
+def _by_cluster(sifted: Sifted, clusters: Indices) -> Contenders:
+    """The models, with each row as the other clusters predict it."""
     models = sifted.models
-    residuals, complements = np.empty((2, len(sifted.owners), 2 * len(clusters)))
+    residuals, complements = np.empty((2, len(sifted.owners), len(clusters)))
     for owner, signal in set(zip(sifted.owners.tolist(), models.signal.tolist(), strict=True)):
         fit, own = sifted.fits[owner], (sifted.owners == owner) & (models.signal == signal)
         assert fit.parts is not None
@@ -113,7 +115,7 @@ def _then_by_cluster(sifted: Sifted, clusters: Indices) -> Contenders:
             models.residuals[own],
             models.complements[own][0],
         )
-        residuals[own], complements[own] = then_by_cluster(fit.parts, *given, clusters)
+        residuals[own], complements[own] = by_cluster(fit.parts, *given, clusters)
     gains = sifted.sieve.log_gains(residuals, complements, models.squares)
     peaks = models.log_weight + models.log_amplitude + gains
     return replace(models, residuals=residuals, complements=complements, log_peak=peaks)
@@ -122,12 +124,12 @@ def _then_by_cluster(sifted: Sifted, clusters: Indices) -> Contenders:
 def _pack(
     sifted: Sifted, models: Contenders, score: Score, groups: Indices
 ) -> tuple[PackedModels, list[Response], RowOrder]:
-    sieve, listings = sifted.sieve, len(groups) // sifted.whitening.shape[1]
+    sieve = sifted.sieve
     scored = sieve.scored(models.residuals, models.complements, models.squares)
     models = replace(models, residuals=scored)
     responses, (power, jacobian_power) = sieve.responses, sieve.powers
-    log_w = np.tile(np.log(sifted.whitening), listings)[sifted.owners]
-    log_jacobians = np.tile(responses.log_jacobians, listings)[models.response]
+    log_w = np.log(sifted.whitening)[sifted.owners]
+    log_jacobians = responses.log_jacobians[models.response]
     top, used = models.log_weight[0], list(dict.fromkeys(models.response.tolist()))
     most = models.log_peak - top + sieve.headrooms[models.response]
     unknown = np.full(len(most), np.inf)
@@ -154,7 +156,7 @@ def _pack(
         terms,
         kept,
         responses.floor,
-        np.tile(responses.y, listings),
+        responses.y,
         order,
     )
     planes = {
@@ -187,14 +189,14 @@ def _shifted_turns(packed: PackedModels, turn_of: Indices, parts: Decomposition)
 def pack_average(sifted: Sifted, space: Space) -> ProcessAverage:
     """Empties ``sifted.fits``."""
     models, fits, owners, count = sifted.models, sifted.fits, sifted.owners, len(sifted.owners)
-    groups = space.groups.codes[space.listed(space.kept)]
+    groups = space.groups.codes[space.kept]
     require_memory(
         8.0 * 16 * padded(len(groups)) * padded(count),
         f"Averaging the {count:,} models of {len(groups):,} rows that matter",
         "Use fewer rows.",
     )
     if space.clusters is not None:
-        models = _then_by_cluster(sifted, space.clusters[space.kept])
+        models = _by_cluster(sifted, space.clusters[space.kept])
     packed, responses, order = _pack(sifted, models, space.score, groups)
     processes, smoother_of, first = [], np.empty(count, dtype=np.intp), 0
     for owner in range(len(fits)):
@@ -204,12 +206,14 @@ def pack_average(sifted: Sifted, space: Space) -> ProcessAverage:
         strengths, which = np.unique(models.signal[places], return_inverse=True)
         smoother_of[places], first = first + which, first + len(strengths)
         signals = fit.embedding.covariance.signals[strengths]
+        is_small = fit.parts.basis.size <= _MOST_FLOAT_CELLS or len(groups) <= _SHIFTED_ROWS
+        in_floats = is_small and not fit.parts.cancels
         processes.append(
             Process(
                 fit.embedding,
                 fit.parts.for_new_rows(),
                 signals,
-                lay_out_smoothers(fit.parts, signals, order.rows, not fit.parts.cancels),
+                lay_out_smoothers(fit.parts, signals, order.rows, in_floats),
                 slice(first - len(strengths), first),
                 places,
                 models.mean[places],

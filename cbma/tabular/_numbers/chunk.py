@@ -3,12 +3,11 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cbma._conjugate.chunk import ExactChunk, raise_overflow
-from cbma._conjugate.left_out import Calibration
 from cbma._exact_engine.covariance_update import CovarianceUpdate
 from cbma._exact_engine.packed import PackedModels, StudentMixture
 from cbma._exact_engine.tree import Tree
@@ -109,7 +108,7 @@ class NumberChunk(ExactChunk):
         return self._projected[model]
 
     def _data_rows(self, packed: PackedModels) -> Indices:
-        return self.space.listed(self.space.kept)[packed.data_rows]
+        return self.space.kept[packed.data_rows]
 
     def _largest_row(self) -> int:
         return int(np.abs(self.views[View.STRAIGHT].numbers).max(axis=1, initial=0).argmax())
@@ -222,12 +221,6 @@ class Wrapper(SearchableChunk):
 
     def point(self, model: int | None) -> Floats:
         return self.inner.point(model)
-
-    def mean(self, model: int | None, calibration: Calibration) -> Floats:
-        return self.inner.mean(model, calibration)
-
-    def sample(self, *numbers: Any, **given: Any) -> Floats:
-        return self.inner.sample(*numbers, **given)
 
 
 NumberSets = NumberChunk | Wrapper

@@ -1,11 +1,9 @@
 """Keeps the whole numbers in from_data's sets."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from cbma._conjugate.left_out import Calibration
 from cbma._input.arrays import Floats, Indices
 from cbma._results.assembly import sets_of_mask, sets_of_pieces
 from cbma._results.grid import Grid, Outcome
@@ -33,12 +31,6 @@ class WholeNumbers(Wrapper):
 
     def point(self, model: int | None) -> Floats:
         return np.rint(np.maximum(self.inner.point(model), 0)) + 0.0
-
-    def mean(self, model: int | None, calibration: Calibration) -> Floats:
-        return np.maximum(self.inner.mean(model, calibration), 0)
-
-    def sample(self, *numbers: Any, **given: Any) -> Floats:
-        return np.rint(np.maximum(self.inner.sample(*numbers, **given), 0)) + 0.0
 
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
         return np.where(_is_count(grid.values), self.inner.ranks(grid, groups, query)[0], 1), None

@@ -9,6 +9,7 @@ from cbma._conjugate.transforms import Transform, allows
 from cbma._input.arrays import Floats, Indices, is_constant
 from cbma._runtime.call import progress_bar
 from cbma.tabular._covariances import RESPONSES
+from cbma.tabular._embedding import require_room_to_fit
 from cbma.tabular._learning.columns import Columns
 from cbma.tabular._learning.covariance import Learned
 from cbma.tabular._learning.payback import paybacks
@@ -45,7 +46,11 @@ def _start(
         raise np.linalg.LinAlgError("The rows that teach have one y.")
     responses = Responses.of(y, transforms, space.score)
     possible = slice(responses.possible)
-    columns, inputs = Columns.of(space.views_of(teachers))
+    views = space.views_of(teachers)
+    # A step holds about a dozen arrays over the rows' features, and as many over pairs of rows.
+    width = sum(space.scaling.effect_counts) + 14 * views[0].numbers.shape[1]
+    require_room_to_fit(8.0 * 12 * len(y) * (width + len(y)), views[0])
+    columns, inputs = Columns.of(views)
     posterior = Posterior(columns, inputs, responses.z[possible], responses.log_jacobians[possible])
     if len(y) >= _MANY_TEACHERS:
         third = shuffled(space.cells.take(teachers), space.labels, y)[: len(y) // 3]

@@ -1,5 +1,6 @@
 """The outcomes whose sets are made of intervals."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -10,12 +11,15 @@ import numpy as np
 from scipy.special import gammaln
 
 from cbma._conjugate.left_out import LeftOutMixture
+from cbma._conjugate.smearing import Smearing, matched_rows
 from cbma._conjugate.transforms import Transform
 from cbma._exact_engine.layout import PLANES
 from cbma._exact_engine.packed import Smoothers
 from cbma._input.arrays import Floats, Indices, is_constant
 from cbma._results.grid import Outcome
 from cbma._results.left_out import LeftOut
+from cbma._runtime.answers import ask_rows
+from cbma._runtime.options import Options
 from cbma._scores import Score
 from cbma._warnings import RowError
 from cbma.tabular._covariances import RESPONSES, Covariance
@@ -29,8 +33,9 @@ from cbma.tabular._numbers.sieve import Sifted, sift_fixed, sift_learned
 from cbma.tabular._numbers.widening import Widened
 from cbma.tabular._numbers.wild import explained_by_gaps, find_wild, most_wild
 from cbma.tabular._numbers.wild_rows import WithWildRows
+from cbma.tabular._scaling.landmarks import shuffled
 from cbma.tabular._scaling.scaled import Scaled
-from cbma.tabular._space import Cache, Fit, Space, TableOutcome, Watch, ignore
+from cbma.tabular._space import Cache, Fit, Space, TableOutcome, TableRows, Watch, ignore
 
 # A wild y can hide a lesser one, so the search for them is repeated up to this many times.
 _WILD_ROUNDS = 4
@@ -66,6 +71,17 @@ def _learn_and_sift(space: Space, n_threads: int) -> tuple[Learned | None, Sifte
 
 def _left_out(space: Space, model: int | None) -> LeftOutMixture:
     return space.average(model).left_out(space.y[space.kept])
+
+
+def _correlation_within(space: Space) -> float:
+    """Of a cluster's rows, from their errors given the other clusters. ``space`` scores them so."""
+    assert space.clusters is not None
+    packed, codes = space.average(None).packed, space.clusters[space.kept]
+    planes = packed.training.planes[0, np.argsort(packed.data_rows), :, 0]
+    errors = planes[:, PLANES["residual"]] / np.sqrt(planes[:, PLANES["complement"]])
+    sizes, squares = np.bincount(codes), errors @ errors
+    products = np.square(np.bincount(codes, errors)).sum() - squares
+    return float(products / max(sizes @ (sizes - 1), 1) / (squares / len(errors)))
 
 
 class Numbers(TableOutcome):
@@ -109,12 +125,9 @@ class Numbers(TableOutcome):
             learned,
         )
 
-    def fit_alone(self, space: Space, covariance: Covariance | Learned, response: str) -> Any:
-        own = [transform for transform in RESPONSES if transform.label == response]
-        sifted = sift(
-            space, covariance if isinstance(covariance, Learned) else [covariance], own, 1
-        )
-        return pack_average(sifted, space)
+    def average(self, space: Space, covariances: Any, response: str | None) -> ProcessAverage:
+        own = [transform for transform in RESPONSES if response in (None, transform.label)]
+        return pack_average(sift(space, covariances, own, 1), space)
 
     def costs(self, average: ProcessAverage) -> tuple[Sequence[Smoothers], float, float]:
         models, rows = len(average.smoother_of), average.packed.rows
@@ -135,11 +148,33 @@ class Numbers(TableOutcome):
     def point(self, space: Space, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
         if kind != "mean":
             return operator.methodcaller("point", model)
-        return operator.methodcaller("mean", model, _left_out(space, model).calibration())
+        smearing = self._smearing(space, model)
+        return lambda chunk: chunk.plain.mean(model, smearing)
 
     def sampler(self, space: Space, model: int | None) -> Callable[..., Floats]:
-        calibration = _left_out(space, model).calibration()
-        return lambda chunk, *numbers: chunk.sample(*numbers, model=model, calibration=calibration)
+        smearing = self._smearing(space, model)
+        within = functools.cache(lambda column: _correlation_within(space.for_new_cluster(column)))
+
+        def sample(chunk: Any, levels: Floats, shared: Any, clusters: Any) -> Floats:
+            own = [(seed, within(column) if seed else 0.0) for column, seed in clusters]
+            return chunk.plain.sample(levels, shared, own, model=model, smearing=smearing)
+
+        return sample
+
+    def _smearing(self, space: Space, model: int | None) -> Smearing:
+        def ask(rows: Indices, levels: Floats) -> Floats:
+            own = TableRows(space, space.cells.take(rows))
+            asked = len(levels), 1, Options(progress=False)
+            return ask_rows(own, lambda chunk: chunk.plain.quantiles(model, levels), *asked)
+
+        if model not in space.smearings:
+            y, fitted = space.y, space.y[space.kept]
+            outliers = y[space.wild] - ask(space.wild, np.array([0.5]))[:, 0]
+            smearing = Smearing.of(_left_out(space, model).tail(fitted), outliers)
+            rows = matched_rows(y, shuffled(space.cells, space.labels, y))
+            quantiles, counts = ask(rows, smearing.levels), self.values.discrete
+            space.smearings[model] = smearing.matched_to(y, fitted, quantiles, counts)
+        return space.smearings[model]
 
     def left_out(self, space: Space) -> LeftOut:
         """A row that was set aside conforms least of all, and the fit predicts it as a new row."""

@@ -77,12 +77,7 @@ class Sieve:
         """The residuals that the rows are scored by."""
         if self.paybacks is None:
             return residuals
-        return paid_back(
-            residuals,
-            complements,
-            squares[..., None],
-            np.resize(self.paybacks, residuals.shape[-1]),
-        )
+        return paid_back(residuals, complements, squares[..., None], self.paybacks)
 
     def log_gains(self, residuals: Floats, complements: Floats, squares: Floats) -> Floats:
         """The most that leaving a row out raises each model's evidence."""

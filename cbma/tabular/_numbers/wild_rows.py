@@ -18,10 +18,9 @@ class WithWildRows(Wrapper):
         """(groups, most wild rows in one) their distances in falling order, and their weights,
         which are zero past a group's last."""
         space = self.plain.space
-        listed = space.listed(space.wild)
-        groups, weights = space.groups.codes[listed], query.weights_at(listed)
-        wild = NumberChunk(space, space.views_of(space.wild), space.groups.codes[space.wild], 1)
-        distances = np.resize(np.abs(space.y[space.wild] - wild.point(query.model)), len(listed))
+        groups, weights = space.groups.codes[space.wild], query.weights_at(space.wild)
+        wild = NumberChunk(space, space.views_of(space.wild), groups, 1)
+        distances = np.abs(space.y[space.wild] - wild.point(query.model))
         shape = space.groups.codes.max() + 1, np.bincount(groups).max()
         far, heavy = np.zeros(shape), np.zeros(shape, dtype=np.intp)
         for group in np.unique(groups):

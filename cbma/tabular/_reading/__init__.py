@@ -17,5 +17,4 @@ The rest:
     labels          which cells are the same level
     hashes          hashes of levels and rows
     files           names the cause where a file was read in the wrong way
-    repeats         warns of training rows that repeat
 """

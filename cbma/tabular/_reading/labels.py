@@ -54,7 +54,9 @@ def match_levels(
     """The known level that each of these can only be, where there is one; and what to warn of."""
     twins: dict[Hashable, list[Any]] = {}
     for level in known:
-        twins.setdefault(_meaning(level), []).append(level)
+        # Dask turns any column of objects to text.
+        for meaning in {_meaning(level), _meaning(level if level is None else str(level))}:
+            twins.setdefault(meaning, []).append(level)
     matched, doubt = {}, None
     for level in unseen:
         found = twins.get(_meaning(level), [])

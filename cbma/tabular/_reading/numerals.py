@@ -48,6 +48,9 @@ class Numeral:
 
 
 def read_numeral(text: str) -> Numeral | None:
+    # A power or a fraction would lose its meaning as plain digits.
+    if not text.isascii() and any(unicodedata.category(c) == "No" for c in text):
+        return None
     plain = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
     # Accountants put the sign outside the brackets, and write zero as a dash.
     plain = re.sub(rf"^({_UNIT}) *\(", r"(\1", plain.strip(), flags=re.ASCII)

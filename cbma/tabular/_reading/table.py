@@ -35,6 +35,12 @@ class Cells:
         return Cells(self.numbers[rows], self.levels[rows])
 
 
+def column_of(cells: Cells, place: int) -> Array:
+    """A view. Places count the numbers, and then the levels."""
+    count = cells.numbers.shape[1]
+    return cells.numbers[:, place] if place < count else cells.levels[:, place - count]
+
+
 def _array_columns(rows: Any, width: int | None, what: str) -> list[Array]:
     # Left to itself, NumPy turns a list's numbers into text where one cell is text.
     array = as_array(rows, what)

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+from cbma._warnings import RowError
 from cbma.tabular._reading.column import HOW, Column, Rule
 from cbma.tabular._reading.times import (
     DAY_FIRST,
@@ -15,6 +16,8 @@ from cbma.tabular._reading.times import (
 )
 
 _CONVERT_DATES = "Convert it, as with pandas.to_datetime and its format=."
+# Every month has 28 days, so a longer run could as well be a whole year's days.
+_MOST_YEARS = 27
 
 
 def _orders_of(times: Collection[Time]) -> list[str]:
@@ -32,6 +35,16 @@ def _orders_of(times: Collection[Time]) -> list[str]:
     return orders
 
 
+def _run_through_months(times: Collection[Time]) -> bool:
+    """Whether, read with years, these are every month of a stretch that passes a year's end. As
+    days they would be one day of each month, and the next day from January on."""
+    months = {
+        12 * y + m - 1 for y, m, _ in filter(None, (t.readings[DAY_FIRST].day for t in times))
+    }
+    years = max(months) // 12 - min(months) // 12
+    return max(months) - min(months) < len(months) and 0 < years < _MOST_YEARS
+
+
 def learn_times(times: dict[Any, Time]) -> Rule | str:
     found, from_text = times.values(), any(isinstance(cell, str) for cell in times)
     orders, kinds = _orders_of(found), {time.kind for time in found}
@@ -41,6 +54,9 @@ def learn_times(times: dict[Any, Time]) -> Rule | str:
         )
     if doubtful := [cell for cell, time in times.items() if len(time.values(orders)) > 1]:
         doubt = f"has dates such as {doubtful[0]!r}, {_either(orders)}"
+        return f"{doubt}, so it was read as categories. {_CONVERT_DATES}"
+    if all(time.may_lack_year for time in found) and not _run_through_months(found):
+        doubt = f"has {next(iter(times))!r}, whose number may be a day or a year"
         return f"{doubt}, so it was read as categories. {_CONVERT_DATES}"
     short = [cell for cell, time in times.items() if time.has_two_parts]
     if 0 < len(short) < len(times):
@@ -70,8 +86,16 @@ def read_times(column: Column, rule: Rule, what: str) -> tuple[dict[Any, float],
             row = column.values.index(cell)
             raise TypeError(f"{what} has {cell!r} in row {row}, but in X it held {rule.kind}.")
         times[cell] = time
-    fits_style = all(rule.style in time.readings for time in times.values())
-    orders = [rule.style] if rule.style and fits_style else _orders_of(times.values())
+    for cell, time in times.items():
+        if rule.style and rule.style not in time.readings:
+            doubt = f"where X has {HOW[rule.style]}"
+        elif time.may_lack_year and not rule.from_text:
+            doubt = "whose number may be a day or a year"
+        else:
+            continue
+        row = column.values.index(cell)
+        raise RowError(f"{what} has {cell!r} in", row, f", {doubt}. {_CONVERT_DATES}")
+    orders = [rule.style] if rule.style else _orders_of(times.values())
     if not orders:
         raise ValueError(
             f"{what} has dates in several orders of day, month and year. {_CONVERT_DATES}"
@@ -87,8 +111,6 @@ def read_times(column: Column, rule: Rule, what: str) -> tuple[dict[Any, float],
         if not rule.from_text and MONTH_FIRST in orders:
             raise TypeError(f"{what} {doubt}. {_CONVERT_DATES}")
         return values, f"{doubt}, and was read as missing. {_CONVERT_DATES}"
-    if rule.style and not fits_style:
-        return values, f"has {HOW[orders[0]]}, unlike in X, and was read so."
     for cell, time in times.items() if rule.longest is not None else ():
         # As hours, the two-part cells are far longer than the others.
         is_long = (

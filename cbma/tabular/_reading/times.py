@@ -76,6 +76,8 @@ class Time:
     readings: dict[str, Reading]
     #: Whether it is such as 50:58, which may be hours and minutes, or minutes and seconds.
     has_two_parts: bool = False
+    #: Whether it is such as Nov-19, whose number may be a day.
+    may_lack_year: bool = False
 
     @classmethod
     def plain(cls, kind: str, seconds: float, has_two_parts: bool = False) -> "Time":
@@ -119,7 +121,8 @@ def _read_text(text: str) -> Time | None:
         with suppress(ValueError):
             datetime.date(day[0] + 2000 * (day[0] < 100), *day[1:])
             readings[order] = Reading(day, rest)
-    return Time("dates", readings) if readings else None
+    may_lack_year = "d" not in parts and 1 <= y <= calendar.monthrange(2000, m % 13 or 1)[1]
+    return Time("dates", readings, may_lack_year=may_lack_year) if readings else None
 
 
 def read_time(cell: Any) -> Time | None:

@@ -36,6 +36,7 @@ static void direct_smoothers(cbma_models *models, ptrdiff_t count) {
 
 INLINE float smoother_shift(const cbma_smoother *smoother, ptrdiff_t row) {
     if (smoother->shifts) return smoother->shifts[row];
+    if (!smoother->float_basis) return smoother_cross(smoother, row) * smoother->unit;
     const float *basis = smoother->float_basis + row * smoother->dimensions;
     vfloat sums[4] = {0};
     ptrdiff_t j = 0;

@@ -144,7 +144,7 @@ static void span_until(cbma_models *models, ptrdiff_t stop) {
 INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
     const int moving = weights_move(models);
     vdouble width = splat(-INFINITY), weights[2] = {0}, belows[2] = {0}, aboves[2] = {0};
-    vdouble densities[2] = {0}, top = splat(-1e4);
+    vdouble densities[2] = {0}, top = splat(-1e30);
     double unspanned = 0, most_common = 0;
     for (int j = 0; j < models->fit.transforms; j++) {
         cbma_span *span = models->interval.spans + j;
