@@ -362,7 +362,9 @@ def from_models(
             tables.append(build_table(loglik, given, places, what, not scoring.in_sample, threads))
         rows.likelihoods.require_row_wise(name, columns, values, index, loglik, previews[name][1])
         log_weights.append(given)
-    rows.require_same_scale(weights.needed([None]))
+    # An adapter has already compared y with the fit's own.
+    if not outcome.discrete and all(adapted(own).fitted is None for own in named.values()):
+        rows.require_same_scale(weights.needed([None]))
     roundings = tuple(head.rounding for head in heads)
     training = _ModelTraining(
         own=TrainingTables(
