@@ -63,6 +63,7 @@ drift: $(VENV)/.group-bench
 guarantees: $(VENV)/.group-bench
 	$(BIN)/python studies/guarantees.py
 	$(BIN)/python studies/reports.py
+	$(BIN)/python studies/evidences.py
 
 # Builds a second copy with GCC's AddressSanitizer. Python itself leaks by design.
 asan: $(VENV)/.group-test

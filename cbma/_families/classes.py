@@ -114,6 +114,24 @@ class Categorical(_Classes):
         return np.log(p) if logit is None else logit - log_total
 
 
+class OrderedClasses(Categorical):
+    """Another library's ordered outcome under any link, from its classes' probabilities."""
+
+    _ordered = True
+
+    def __init__(self, p: Any) -> None:
+        super().__init__(p)
+        p = self._parameters["p"]
+        at_most, at_least = (np.minimum(p[..., ::s].cumsum(axis=-1)[..., ::s], 1) for s in (1, -1))
+        self._set_classes(p.shape[-1], p=p, at_most=at_most, at_least=at_least)
+
+    def _log_density(self, y: Any, p: Any, **tails: Any) -> Any:  # type: ignore[override]
+        return np.log(p)
+
+    def _closed_tail(self, y: Any, upper: bool, /, **parameters: Any) -> Any:
+        return parameters["at_least" if upper else "at_most"]
+
+
 class Ordinal(_Classes):
     """The ordered labels 0 to C - 1, where P(y <= c) is expit(``cutpoints[c] - location``).
 

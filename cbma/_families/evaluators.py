@@ -13,7 +13,7 @@ from cbma._draws_engine.bytecode import Bytecode, Scale
 from cbma._draws_engine.tables import evaluate
 from cbma._families.compiler import compile_bytecode
 from cbma._families.family import Family
-from cbma._families.wrappers import Censored
+from cbma._families.wrappers import Censored, Restricted
 from cbma._input.arrays import Array, Floats, Indices, as_readable, is_readable
 from cbma._input.rounding import detect_rounding, type_rounding
 from cbma._results.grid import Outcome
@@ -300,7 +300,10 @@ class FamilyEvaluator(Evaluator):
         return super().mean() if mean is None else mean
 
     def variates(self, draws: Indices, levels: Floats) -> Floats:
-        own = {n: a[draws].astype(np.float64, copy=False) for n, a in self.parameters.items()}
+        cells: Any = draws
+        if isinstance(self.family, Restricted):
+            cells = self.family.valid_cells(self.parameters["valid"], draws)
+        own = {n: a[cells].astype(np.float64, copy=False) for n, a in self.parameters.items()}
         with np.errstate(all="ignore"):
             return self.family._variate(np.broadcast_to(levels, (len(draws), self.rows)), **own)
 

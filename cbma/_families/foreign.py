@@ -11,7 +11,7 @@ import numpy as np
 
 from cbma._families.evaluators import NEED_TAILS, Evaluator, FamilyEvaluator
 from cbma._families.family import Family, same_for_all_draws
-from cbma._families.matching import censoring_flags
+from cbma._families.matching import censoring_flags, class_name
 from cbma._families.wrappers import matching_family
 from cbma._input.arrays import (
     Array,
@@ -27,6 +27,7 @@ from cbma._results.grid import Outcome
 from cbma._warnings import RowError
 
 _METHODS = ("logpmf", "logpdf", "log_prob")
+_UNDERFLOW = -700
 _UNSUPPORTED = (AttributeError, NotImplementedError)
 
 
@@ -92,7 +93,7 @@ def _is_discrete(likelihood: Any) -> bool:
 
 
 def _unvalidated(distribution: Any) -> Any:
-    """A PyTorch distribution's ``cdf`` may refuse a value that its own transforms have rounded."""
+    """A PyTorch distribution may refuse a value that its own transforms have rounded."""
     if library_of(distribution) != "torch":
         return distribution
     own = copy.copy(distribution)
@@ -102,14 +103,38 @@ def _unvalidated(distribution: Any) -> Any:
     return own
 
 
+class _TransformedSupport:
+    """NumPyro and PyTorch give the last transform's whole range, whatever the base's support is."""
+
+    def __init__(self, distribution: Any) -> None:
+        self.base, self.transforms = support_of(distribution.base_dist), distribution.transforms
+
+    def _forward(self, value: Any) -> Any:
+        return functools.reduce(lambda own, transform: transform(own), self.transforms, value)
+
+    def check(self, value: Any) -> Any:
+        for transform in reversed(self.transforms):
+            value = transform.inv(value)
+        return self.base.check(value)
+
+    def feasible_like(self, value: Any) -> Any:
+        return self._forward(self.base.feasible_like(value))
+
+
+def support_of(distribution: Any) -> Any:
+    if class_name(distribution) == "TransformedDistribution":
+        return _TransformedSupport(distribution)
+    return getattr(distribution, "support", None)
+
+
 class ObjectEvaluator(Evaluator):
     opaque = True
 
     def __init__(self, likelihood: Any, what: str) -> None:
-        self.likelihood, self.what = likelihood, what
+        self.likelihood, self.what = _unvalidated(likelihood), what
         discrete = _is_discrete(likelihood)
         methods = _METHODS if discrete else _METHODS[1:]
-        self.method = next(getattr(likelihood, m) for m in methods if hasattr(likelihood, m))
+        self.method = next(getattr(self.likelihood, m) for m in methods if hasattr(likelihood, m))
         probe = self._log_density(np.ones(1))
         if probe.ndim == 0 or probe.ndim > 3:
             raise ValueError(
@@ -133,7 +158,7 @@ class ObjectEvaluator(Evaluator):
 
     def _in_support(self, y: Floats) -> tuple[Any, Array]:
         """y with a possible value in place of each that is not, and where none was needed."""
-        value, support = self._native(y), self.likelihood.support
+        value, support = self._native(y), support_of(self.likelihood)
         inside = support.check(value)
         if library_of(self.likelihood) == "torch" and not inside.all():
             import torch
@@ -166,6 +191,12 @@ class ObjectEvaluator(Evaluator):
     @np.errstate(over="ignore")
     def loglik(self, y: Floats, point: int) -> Array:
         loglik = as_readable(self._by_draw(self._log_density(np.array(y))))
+        if np.isnan(loglik).any():
+            # A formula may give 0 times infinity at the very edge of its support.
+            step = 1e-6 * np.abs(y) + 1e-30
+            beside = [self._by_draw(self._log_density(y + own)) for own in (-step, step)]
+            at_edge = np.isnan(loglik) & np.isneginf(beside).any(axis=0)
+            loglik = np.where(at_edge, loglik.dtype.type(-np.inf), loglik)
         if loglik.shape[1] != self.rows:
             raise ValueError(f"{self.what} must give a log-likelihood for each row, not their sum.")
         return np.broadcast_to(loglik, (self.draws, self.rows))
@@ -183,12 +214,22 @@ class ObjectEvaluator(Evaluator):
         value, inside = self._in_support(y)
         outside = np.asarray(y) > as_numbers(value, self.what)
         return self._by_draw(
-            np.where(
-                inside, as_numbers(_unvalidated(self.likelihood).cdf(value), self.what), outside
-            )
+            np.where(inside, as_numbers(self.likelihood.cdf(value), self.what), outside)
         )
 
+    def _require_not_periodic(self) -> None:
+        name = getattr(getattr(self.likelihood, "dist", None), "name", None)
+        if name == "vonmises" or (library_of(self.likelihood), class_name(self.likelihood)) == (
+            "torch",
+            "VonMises",
+        ):
+            raise TypeError(
+                f"{self.what} is a von Mises distribution, whose density repeats along the whole "
+                "line. Pass a y_grid that spans the one turn in which y lies."
+            )
+
     def require_tails(self) -> None:
+        self._require_not_periodic()
         try:
             self._cdf(np.ones(1))
         except _UNSUPPORTED:
@@ -206,6 +247,11 @@ class ObjectEvaluator(Evaluator):
             tail = self._by_draw(self.likelihood.sf(y))
         else:
             tail = 1 - self._cdf(y).astype(np.float64) if upper else self._cdf(y)
+        if np.isnan(tail).any():
+            # A formula may cancel to NaN far out, where the density's slope shows which end it is.
+            here, further = self.loglik(y, 0), self.loglik(y + 1e-6 * (1 + np.abs(y)), 0)
+            is_right = np.where(here == further, y > 0, further < here)
+            tail = np.where(np.isnan(tail) & (here < _UNDERFLOW), is_right != upper, tail)
         if (place := first_where(tail, lambda p: ~(np.abs(p - 0.5) <= 0.5 + 1e-6))) is not None:
             raise RowError(
                 f"{self.what} has a distribution function of {tail[place]:g} at draw {place[0]},",
@@ -254,6 +300,7 @@ class ObjectEvaluator(Evaluator):
 
     def spread(self) -> tuple[Array, Array] | None:
         """From quantiles, or else moments, whichever the object has finite values for."""
+        self._require_not_periodic()
         for measure in (self._quantile_spread, self._moment_spread):
             with suppress(*_UNSUPPORTED, ImportError):
                 centre, width = measure()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._families.classes import Bernoulli, Categorical
+from cbma._families.classes import Bernoulli, Categorical, OrderedClasses
 from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma._families.family import Family
@@ -61,7 +61,7 @@ _FAMILY_OF_CLASS: dict[str, tuple[tuple[str, ...], Callable[..., Family]]] = {
     "BernoulliProbs": (("probs",), Bernoulli),
     "BernoulliLogits": (("logits",), lambda logit: Bernoulli(logit=logit)),
     "CategoricalProbs": (("probs",), Categorical),
-    "OrderedLogistic": (("probs",), Categorical),
+    "OrderedLogistic": (("probs",), OrderedClasses),
     "CategoricalLogits": (("logits",), lambda logit: Categorical(logit=logit)),
 }
 

@@ -312,6 +312,17 @@ class Restricted(_Wrapper):
         # So that an average over all the draws is one over the valid ones.
         self._parameters["share"] = np.maximum(self._parameters["valid"].mean(axis=0), 1e-300)
 
+    @staticmethod
+    def valid_cells(valid: Any, draws: Any) -> tuple[Any, Any]:
+        """An index of (T, m): ``draws``, with a valid one in place of each that a row lacks."""
+        rows, counts = np.arange(valid.shape[1]), np.count_nonzero(valid, axis=0)
+        if not counts.all():
+            raise RowError(
+                "No draw gives a mean that the family allows in", int(counts.argmin()), "."
+            )
+        spare = np.argsort(valid == 0, axis=0, kind="stable")[draws[:, None] % counts, rows]
+        return np.where(valid[draws] > 0, draws[:, None], spare), rows
+
     def _log_density(self, y: Any, **parameters: Any) -> Any:
         [(base, own)] = self._each(parameters)
         return where(parameters["valid"], base._log_density(y, **own), -np.inf)

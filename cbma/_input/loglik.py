@@ -1,19 +1,24 @@
 """Reads users' log-likelihood arrays and draw weights."""
 
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
 from cbma._input.arrays import Array, Floats, as_numbers, first_where, library_of, show_number
-from cbma._input.frames import is_frame
+from cbma._input.frames import is_frame, read_frame
 from cbma._input.labelled import data_array, is_labelled, order_training, require_same_order
 from cbma._input.model_weights import default_names, per_model
-from cbma._warnings import InputWarning, RowError, warn
+from cbma._warnings import EvidenceWarning, InputWarning, RowError, warn
 
 # The kernel's own limit: sums of a few larger logs would overflow.
 _LARGEST = np.float64(1e299)
+# How Stan's tools, R's posterior package and ArviZ name a frame's columns.
+_BOOKKEEPING = re.compile(r".*__|\.?(chain|draw|iteration)")
+_ELEMENT = re.compile(r"([A-Za-z]\w*)(\[[\d, ]+\]|(\.\d+)+)")
+_WANTED = {"samples_loglik": re.compile(r"log_?lik", re.I), "samples_cdf": re.compile("cdf", re.I)}
 
 
 def is_illegal(loglik: Array) -> Array:
@@ -76,6 +81,48 @@ def require_cdf(cdf: Array, shape: tuple[int, ...], what: str) -> None:
         )
 
 
+def count_divergences(fit: Any) -> int:
+    """Those that a trace or a sampler's frame records."""
+    if is_frame(fit := read_frame(fit)):
+        return int(np.sum(np.asarray(fit["divergent__"]))) if "divergent__" in fit.columns else 0
+    has_groups = library_of(fit) == "arviz" or getattr(fit, "children", None)
+    stats = fit["sample_stats"] if has_groups and "sample_stats" in fit else {}
+    return int(stats["diverging"].sum()) if "diverging" in stats else 0
+
+
+def warn_of_divergences(count: int, what: str) -> None:
+    if count:
+        warn(
+            EvidenceWarning,
+            f"{what} records {count:,} divergent transitions, so the draws may miss part of the "
+            "posterior, and an evidence from them may be wrong. Raise the sampler's target "
+            "acceptance rate, or write hierarchical priors in their non-centred form.",
+        )
+
+
+def _row_columns(frame: Any, var_name: Hashable | None, argument: str, what: str) -> Any:
+    """A sampler's frame also holds its parameters and its bookkeeping, which are no rows."""
+    names, variables = list(frame.columns), dict[Hashable, list[str]]()
+    for name in names:
+        if element := _ELEMENT.fullmatch(str(name)):
+            variables.setdefault(element[1], []).append(name)
+    wanted = [own for own in variables if _WANTED[argument].search(str(own))]
+    if var_name in variables and (argument == "samples_loglik" or not wanted):
+        return frame[variables[var_name]]
+    if len(wanted) == 1 and (var_name is None or argument != "samples_loglik"):
+        return frame[variables[wanted[0]]]
+    bookkeeping = [name for name in names if _BOOKKEEPING.fullmatch(str(name))]
+    # Labels such as A.1 may be those of rows, but brackets are a sampler's.
+    is_indexed = wanted or any(own[0].endswith("]") for own in variables.values())
+    if bookkeeping or (is_indexed and max(map(len, variables.values())) < len(names)):
+        raise ValueError(
+            f"{what} holds more than one variable, as a sampler's whole frame does: "
+            f"{[*variables, *bookkeeping][:8]}. Name the one that has a column for each training "
+            "row with var_name=, or pass only its columns."
+        )
+    return frame
+
+
 def read_training(
     names: Sequence[Hashable],
     entries: Sequence[Any],
@@ -89,7 +136,8 @@ def read_training(
         if is_labelled(entry):
             entry, index = order_training(data_array(entry, var_name, what), what)
             indexes.append(index)
-        if is_frame(entry):
+        if is_frame(entry := read_frame(entry)):
+            entry = _row_columns(entry, var_name, argument, what)
             indexes.append(entry.columns if library_of(entry) == "pandas" else None)
         array = as_numbers(entry, what)
         if array.ndim < 2 or (array.ndim == 3 and array.shape[2] == 1 < array.size):

@@ -51,16 +51,10 @@ os.register_at_fork(after_in_child=_after_fork)
 
 
 @functools.cache
-def _container_cores() -> int:
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return -(-int(quota) // int(period))
-    return _MOST_THREADS
-
-
 def _cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _container_cores())
+    from joblib import cpu_count
+
+    return int(cpu_count())
 
 
 def _default_threads() -> int:
@@ -86,26 +80,32 @@ def resolve_threads(n_threads: int | None) -> int:
 
 
 @functools.cache
-def _blas_pools() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas_pools(for_each_thread: bool) -> ThreadpoolController:
+    """threadpoolctl limits MKL, and an OpenBLAS that runs on OpenMP, for the calling thread alone.
+    It limits any other BLAS for the whole process."""
+    pools = ThreadpoolController().select(user_api="blas")
+    own = pools.select(internal_api="mkl", threading_layer="openmp").lib_controllers
+    paths = [pool.filepath for pool in pools.lib_controllers if (pool in own) == for_each_thread]
+    return pools.select(filepath=paths)
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keeps BLAS on one thread, since its idle threads spin on the cores that a kernel needs.
 
-    The limit is process-wide, and threadpoolctl lets only the thread that set it lift it. So of any
-    overlapping callers only the first sets it, for as long as that one runs.
+    threadpoolctl lets only the thread that set a process-wide limit lift it. So of any overlapping
+    callers only the first sets that, for as long as that one runs.
     """
     lock = _blas_lock
-    if not lock.acquire(blocking=False):
-        yield
-        return
-    try:
-        with _blas_pools().limit(limits=1):
+    with _blas_pools(True).limit(limits=1):
+        if not lock.acquire(blocking=False):
             yield
-    finally:
-        lock.release()
+            return
+        try:
+            with _blas_pools(False).limit(limits=1):
+                yield
+        finally:
+            lock.release()
 
 
 def map_in_threads(
@@ -125,6 +125,7 @@ def map_in_threads(
     waiting, results, errors = deque(range(len(items))), {}, []
 
     def work() -> None:
+        _blas_pools(True).limit(limits=1)
         while True:
             try:
                 index = waiting.popleft()

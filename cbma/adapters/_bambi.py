@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import gamma
 
 from cbma._extras import require
-from cbma._families.classes import Bernoulli, Categorical
+from cbma._families.classes import Bernoulli, Categorical, OrderedClasses
 from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma._families.family import Family
@@ -25,7 +25,7 @@ from cbma._input.groups import known_groups
 from cbma._warnings import RowError
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._logged import unlogged
-from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_variational
+from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_unsound
 from cbma.adapters._pymc_graphs import Snapshot, ancestors
 from cbma.adapters._pymc_ownership import require_own_trace
 from cbma.adapters._traced import TRACING
@@ -46,8 +46,8 @@ _FAMILIES: dict[str, Callable[..., Family]] = {
     "binomial": Binomial,
     "bernoulli": Bernoulli,
     "categorical": Categorical,
-    "cumulative": lambda p, threshold: Categorical(p),
-    "sratio": lambda p, threshold: Categorical(p),
+    "cumulative": lambda p, threshold: OrderedClasses(p),
+    "sratio": lambda p, threshold: OrderedClasses(p),
 }
 _LOG_UNITS = {"log": 1.0, "log2": float(np.log(2)), "log10": float(np.log(10))}
 _WRAPPERS = {"zero_inflated_": ZeroInflated, "hurdle_": Hurdle}
@@ -68,6 +68,19 @@ def _name(term: Any) -> str:
     return str(term.alias or term.name)
 
 
+# Bambi 0.21 renamed these, and needs Python 3.12.
+def _response(model: Any) -> Any:
+    return model.response_term if hasattr(model, "response_term") else model.response_component.term
+
+
+def _parameters(model: Any) -> Any:
+    return model.parameters if hasattr(model, "parameters") else model.components
+
+
+def _with_formulas(model: Any) -> list[Any]:
+    return [own for own in _parameters(model).values() if hasattr(own, "design")]
+
+
 def _as_sampled(model: Any, posterior: Any) -> dict[str, Any]:
     """The PyMC model's own variables. Bambi drops the offsets of non-centred effects from a trace,
     and moves each intercept from the predictors' mean to zero."""
@@ -78,8 +91,8 @@ def _as_sampled(model: Any, posterior: Any) -> dict[str, Any]:
             others = [other for other in backend.free_RVs if other is not rv]
             [scale] = ancestors([backend[effect]], backend.free_RVs).intersection(others)
             variables[rv.name] = variables[effect] / variables[scale.name]
-    classes = list(model.response_component.term.coords)
-    for component in model.distributional_components.values():
+    classes = list(_response(model).coords)
+    for component in _with_formulas(model):
         if not (model.center_predictors and component.intercept_term):
             continue
         intercept = _name(component.intercept_term)
@@ -110,7 +123,7 @@ def _class_labels(model: Any) -> Any:
     """The response's own values in the order of the likelihood's classes, where it has such."""
     import pandas
 
-    term = model.response_component.term
+    term = _response(model)
     names = [name for name in term.term.var_names if name in model.data]
     if not term.categorical or len(names) != 1:
         return None
@@ -125,7 +138,7 @@ def _class_labels(model: Any) -> Any:
 
 def _response_call(model: Any) -> Any:
     """The parsed call on the left of the formula, or None for a bare column."""
-    return getattr(model.response_component.term.term.components[0], "call", None)
+    return getattr(_response(model).term.components[0], "call", None)
 
 
 def _trials(model: Any) -> Any:
@@ -150,7 +163,7 @@ def _used_columns(model: Any) -> list[str]:
     from formulae.terms.call_utils import CallVarsExtractor
     from formulae.utils import flatten_list
 
-    designs = [component.design.model for component in model.distributional_components.values()]
+    designs = [component.design.model for component in _with_formulas(model)]
     used = {name for design in designs for term in design.terms for name in term.var_names}
     if (trials := _trials(model)) is not None:
         used |= set(flatten_list([trials.accept(CallVarsExtractor(trials))]))
@@ -170,7 +183,12 @@ class _FormulaPickler(cloudpickle.Pickler):
 
 
 def _load_likelihood(pickled: bytes) -> "_Likelihood":
-    return _Likelihood(**cloudpickle.loads(pickled))
+    loaded = _Likelihood(**cloudpickle.loads(pickled))
+    for component in _with_formulas(loaded.model):
+        # Their class only gets its properties once a term is built, which a fresh process lacks.
+        for term in component.hsgp_terms.values():
+            type(term)(term.term, term.prior)
+    return loaded
 
 
 @dataclass(frozen=True)
@@ -235,7 +253,7 @@ class _Likelihood(AdaptedLikelihood):
             ]
         parameters: dict[str, Any] = {}
         for name in model.family.likelihood.params:
-            component = model.components[name]
+            component = _parameters(model)[name]
             if _name(component) not in predicted:
                 parameters[name] = component.prior
                 continue
@@ -243,7 +261,7 @@ class _Likelihood(AdaptedLikelihood):
             values = values if "__obs__" in values.dims else values.expand_dims("__obs__")
             parameters[name] = values.transpose("chain", "draw", "__obs__", ...).to_numpy()
         if (trials := _trials(model)) is not None:
-            environment = model.response_component.term.term.components[0].env
+            environment = _response(model).term.components[0].env
             parameters["trials"] = np.asarray(trials.eval(frame, environment))
         family = _family(model.family.name, parameters)
         family._class_labels = self.class_labels
@@ -285,7 +303,7 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
         raise ValueError(
             "from_bambi needs a fitted model, and the trace that model.fit() returned."
         )
-    term = model.response_component.term
+    term = _response(model)
     if _base_name(model.family.name) not in _FAMILIES:
         raise ValueError(
             f"Bambi's family {model.family.name!r} has no counterpart in cbma. Write the model in "
@@ -296,15 +314,17 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
             "A truncated, constrained or weighted response is not supported. Write the model in "
             "PyMC and use from_pymc."
         )
-    warn_if_variational(trace)
+    warn_if_unsound(trace)
     backend = model.backend.model
     [observed] = backend.observed_RVs
     snapshot = Snapshot.of(backend, _as_sampled(model, trace["posterior"]))
     y = np.array(backend.rvs_to_values[observed].eval(mode="FAST_COMPILE"))
     drawn = trace["posterior"].data_vars.items()
-    foreign = {n for n, values in drawn if "__obs__" not in values.dims} - set(backend.named_vars)
+    # nutpie also stores each variable in its unconstrained form.
+    known = {*backend.named_vars, *(value.name for value in backend.value_vars)}
+    foreign = {name for name, values in drawn if "__obs__" not in values.dims} - known
     require_own_trace(snapshot, trace, observed, y, foreign)
-    components = model.distributional_components.values()
+    components = _with_formulas(model)
     factors = [t.term.factor for c in components for t in c.group_specific_terms.values()]
     # Only the parameters are kept, and nothing that has a value for each training row.
     posterior = trace["posterior"]

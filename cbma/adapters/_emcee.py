@@ -1,6 +1,5 @@
 """emcee."""
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +9,16 @@ import numpy as np
 
 from cbma._extras import require
 from cbma._input.arrays import Floats, as_numbers, frozen
-from cbma.evidence._bridge import bridge_sampling
+from cbma.evidence._bridge import bridge_chains
 from cbma.evidence._estimate import DeferredEvidence
 from cbma.sampled._model import Model
 
 
 def _own_density(sampler: Any) -> Callable[[Floats], Any]:
     # The pool that the sampler ran in has usually been closed since.
-    serial = copy.copy(sampler)
-    serial.pool = serial.backend = None
+    # copy.copy would call emcee's __getstate__, which takes the pool from the user's own sampler.
+    serial = object.__new__(type(sampler))
+    vars(serial).update(vars(sampler), pool=None, backend=None)
     return lambda points: serial.compute_log_prob(points)[0]
 
 
@@ -28,8 +28,8 @@ def _deferred(density: Callable[[Floats], Any], walkers: Floats, **options: Any)
     try:
         copied = cloudpickle.loads(cloudpickle.dumps(density))
     except Exception:
-        return bridge_sampling(walkers, density, **options)
-    return DeferredEvidence(functools.partial(bridge_sampling, walkers, copied, **options))
+        return bridge_chains(walkers, density, **options)
+    return DeferredEvidence(functools.partial(bridge_chains, walkers, copied, **options))
 
 
 def from_emcee(

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from cbma._extras import require
-from cbma._families.foreign import CensoredObject
+from cbma._families.foreign import CensoredObject, support_of
 from cbma._families.matching import censoring_flags, unwrapped
 from cbma._families.wrappers import recipe_for
 from cbma._input.arrays import Array, Floats, as_numbers
+from cbma._input.loglik import warn_of_divergences
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._traced import (
     TRACING,
@@ -24,7 +25,7 @@ from cbma.adapters._traced import (
     read_observed,
     require_estimable,
 )
-from cbma.evidence._bridge import bridge_sampling
+from cbma.evidence._bridge import bridge_chains
 from cbma.evidence._estimate import DeferredEvidence, Evidence
 from cbma.sampled._likelihoods import CHECKED_DRAWS
 from cbma.sampled._model import Model
@@ -157,8 +158,8 @@ class _Likelihood(TracedLikelihood):
         value = jnp.asarray(y, dtype=int if self.discrete else float)
 
         def log_prob(distribution: Any) -> Any:
-            inside = distribution.support.check(value)
-            feasible = jnp.where(inside, value, distribution.support.feasible_like(value))
+            inside = (support := support_of(distribution)).check(value)
+            feasible = jnp.where(inside, value, support.feasible_like(value))
             return jnp.where(inside, distribution.log_prob(feasible), -jnp.inf)
 
         return log_prob
@@ -169,10 +170,8 @@ class _Likelihood(TracedLikelihood):
         value = jnp.asarray(y, dtype=int if self.discrete else float)
 
         def cdf(distribution: Any) -> Any:
-            inside, feasible = (
-                distribution.support.check(value),
-                distribution.support.feasible_like(value),
-            )
+            support = support_of(distribution)
+            inside, feasible = support.check(value), support.feasible_like(value)
             return jnp.where(
                 inside, distribution.cdf(jnp.where(inside, value, feasible)), value > feasible
             )
@@ -200,7 +199,7 @@ def _bridge_evidence(
         # NumPyro's own samplers also reject a point where the energy overflows to NaN.
         return np.where(np.isnan(result), -np.inf, result)
 
-    return bridge_sampling(flat.reshape(chains, -1, flat.shape[1]), log_posterior, rng=rng)
+    return bridge_chains(flat.reshape(chains, -1, flat.shape[1]), log_posterior, rng=rng)
 
 
 def _require_own_run(
@@ -240,43 +239,43 @@ def _estimate(faults: tuple[list[str], ...], bridge: Callable[[], Evidence]) -> 
 def _chains_of_run(mcmc: Any) -> dict[str, Array]:
     if mcmc.last_state is None:
         raise ValueError("mcmc has no draws. Call mcmc.run first.")
+    warn_of_divergences(int(np.sum(mcmc.get_extra_fields().get("diverging", 0))), "mcmc")
     return {name: np.array(v) for name, v in mcmc.get_samples(group_by_chain=True).items()}
 
 
-def _chains_of_dict(draws: Any) -> dict[str, Array]:
-    if not isinstance(draws, Mapping):
-        raise TypeError(
-            f"mcmc must be a numpyro.infer.MCMC or a dict of draws, not {type(draws).__name__}."
-        )
-    chains = {name: np.array(as_numbers(draws[name], f"mcmc[{name!r}]"))[None] for name in draws}
-    counts = {name: values.shape[1:2] for name, values in chains.items()}
-    if len(set(counts.values())) != 1 or {(), (0,)} & set(counts.values()):
-        raise ValueError(f"Each entry of mcmc needs the same draws on its first axis: {counts}.")
-    return chains
-
-
-def _latent_draws(
-    chains: dict[str, Array], model: Any, call: inspect.BoundArguments
-) -> dict[str, Array]:
+def _chains_of_dict(draws: Any, model: Any, call: inspect.BoundArguments) -> dict[str, Array]:
     """Without the entries that are no parameters, such as predictions of y. A draw of another shape
     than its site's would be broadcast against the rows."""
     from numpyro import handlers
     from numpyro.infer import init_to_feasible
 
-    latent, feasible = (
-        {},
-        handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible),
-    )
+    feasible = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible)
+    chains, fitted = {}, {}
     for name, site in _trace(feasible, {}, call).items():
-        if site["type"] == "sample" and not site["is_observed"] and name in chains:
-            latent[name] = chains[name]
-            shape, given = np.shape(site["value"]), chains[name].shape[1:]
-            if given[1:] != shape:
+        if (is_param := site["type"] == "param") and name not in draws:
+            raise ValueError(
+                f"mcmc has no value of the numpyro.param {name!r}. Add its fitted value, such as "
+                "SVI's result holds in .params, or its first value if it was never fitted."
+            )
+        if name in draws and (is_param or (site["type"] == "sample" and not site["is_observed"])):
+            values, shape = (
+                np.array(as_numbers(draws[name], f"mcmc[{name!r}]")),
+                np.shape(site["value"]),
+            )
+            if is_param and values.shape == shape:
+                fitted[name] = values
+            elif values.ndim and values.shape[1:] == shape:
+                chains[name] = values[None]
+            else:
                 raise ValueError(
-                    f"mcmc[{name!r}] has shape {given}, but must have one axis of draws and then "
-                    f"the site's own shape, {shape}. Merge any axis of chains into the draws."
+                    f"mcmc[{name!r}] has shape {values.shape}, but must have one axis of draws and "
+                    f"then the site's own shape, {shape}. Merge any axis of chains into the draws."
                 )
-    return latent
+    counts = {name: values.shape[1] for name, values in chains.items()}
+    if len(set(counts.values())) != 1 or 0 in counts.values():
+        raise ValueError(f"Each latent site needs the same number of draws in mcmc: {counts}.")
+    count = max(counts.values())
+    return chains | {name: np.broadcast_to(v, (1, count, *v.shape)) for name, v in fitted.items()}
 
 
 def from_numpyro(
@@ -303,7 +302,8 @@ def from_numpyro(
         argument's values, or a dict or frame with the arguments' names.
     mcmc : numpyro.infer.MCMC, or dict
         A finished run; or each latent site's draws along a first axis, as ``get_samples`` gives
-        them. Draws that only approximate the posterior make coverage and the evidence approximate.
+        them. Draws that only approximate the posterior make coverage approximate. A dict also
+        holds the value of each ``numpyro.param``.
 
     Returns
     -------
@@ -312,7 +312,11 @@ def from_numpyro(
     """
     numpyro = require("numpyro", "numpyro")
     is_run = isinstance(mcmc, numpyro.infer.MCMC)
-    chains = _chains_of_run(mcmc) if is_run else _chains_of_dict(mcmc)
+    if not (is_run or isinstance(mcmc, Mapping)):
+        raise TypeError(
+            f"mcmc must be a numpyro.infer.MCMC or a dict of draws, not {type(mcmc).__name__}."
+        )
+    chains = _chains_of_run(mcmc) if is_run else {}
     if not (model_args or model_kwargs):
         if not is_run:
             raise TypeError("With a dict of draws, pass the model's training arguments too.")
@@ -322,7 +326,7 @@ def from_numpyro(
     call.arguments.update({n: v.copy() for n, v in call.arguments.items() if type(v) is np.ndarray})
     with TRACING:
         if not is_run:
-            chains = _latent_draws(chains, model, call)
+            chains = _chains_of_dict(mcmc, model, call)
         trace = _trace(model, {name: values[0, 0] for name, values in chains.items()}, call)
     sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
     kinds = {name: type(unwrapped(site["fn"])).__name__ for name, site in sites.items()}
@@ -340,7 +344,8 @@ def from_numpyro(
         raise ValueError(
             f"{site['name']!r} is masked, so the fit did not see all of its rows. Remove them."
         )
-    draws = {name: chains[name].reshape(-1, *chains[name].shape[2:]) for name in latent}
+    fitted = [name for name in chains if name in trace and trace[name]["type"] == "param"]
+    draws = {name: chains[name].reshape(-1, *chains[name].shape[2:]) for name in latent + fitted}
     likelihood = _Likelihood(model, draws, call, site, data)
     likelihood.require_per_row(_REMEDY)
     with TRACING:
@@ -348,7 +353,9 @@ def from_numpyro(
     if log_evidence is not None:
         return Model(likelihood, log_evidence)
     faults = (
-        [name for name in latent if kinds[name] in ("ImproperUniform", "MaskedDistribution")],
+        # A param was fitted with no prior at all.
+        fitted
+        + [name for name in latent if kinds[name] in ("ImproperUniform", "MaskedDistribution")],
         [n for n in latent if kinds[n] in _UNNORMALISED or sites[n]["scale"] is not None],
         [
             name

@@ -1,6 +1,5 @@
 """PyMC 5 and 6."""
 
-import functools
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -12,7 +11,7 @@ from cbma._families.foreign import CensoredObject
 from cbma._families.recipes import Recipe
 from cbma._input.arrays import Array
 from cbma.adapters._fitted import FittedRows
-from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_variational
+from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_unsound
 from cbma.adapters._pymc_families import recipe_for
 from cbma.adapters._pymc_graphs import Snapshot, ancestors, kind_of
 from cbma.adapters._pymc_ownership import require_own_trace
@@ -67,28 +66,24 @@ class _Likelihood(TracedLikelihood):
             if dim is not None:
                 shapes[model.dim_lengths[dim]] = y.shape[0]
 
-        compiled = functools.partial(
-            snapshot.compile, graphs, inputs | shapes, [*inputs.values(), y]
-        )
+        def compiled(outputs: list[Any], finish: Callable[[list[Any]], list[Any]] = list) -> Any:
+            return snapshot.compile(outputs, inputs | shapes, [*inputs.values(), y], finish)
 
-        def density(part: Callable[[Any], Any]) -> list[Any]:
-            """The logp of a part of the observed variable's graph, and its logcdf if it has one."""
-
-            def finish(function: Any, copies: list[Any]) -> list[Any]:
-                resized = pymc.distributions.shape_utils.change_dist_size(part(copies[0]), y.shape)
-                return [function(resized, y, warn_rvs=False)]
-
-            functions = [compiled(functools.partial(finish, pymc.logp))]
-            with suppress(NotImplementedError):
-                functions.append(compiled(functools.partial(finish, pymc.logcdf)))
+        def density(variable: Any) -> list[Any]:
+            """Its logp, and its logcdf if it has one that takes a vector."""
+            # Before the graph is copied, since a CustomDist is resized from its first inputs.
+            resized = [pymc.distributions.shape_utils.change_dist_size(variable, y.shape)]
+            functions = [compiled(resized, lambda own: [pymc.logp(*own, y, warn_rvs=False)])]
+            with suppress(NotImplementedError, TypeError):
+                functions += [compiled(resized, lambda own: [pymc.logcdf(*own, y, warn_rvs=False)])]
             return functions
 
-        self.functions = [compiled()] if recipe else density(lambda whole: whole)
+        self.functions = [compiled(graphs)] if recipe else density(observed)
         self.base = self.limits = None
         is_censored = recipe is None and kind_of(observed) == "CensoredRV"
         if is_censored and not ancestors(observed.owner.inputs[-2:], []) & set(model.free_RVs):
-            self.base = density(lambda whole: whole.owner.inputs[-3])
-            self.limits = compiled(lambda copies: copies[0].owner.inputs[-2:])
+            self.base = density(observed.owner.inputs[-3])
+            self.limits = compiled(observed.owner.inputs[-2:])
 
     def _run(self, function: Any, inputs: dict[str, Array], y: Array) -> list[Array]:
         with TRACING:
@@ -130,10 +125,19 @@ def _require_training_data(model: Any, trace: Any) -> None:
 def _read_fit(
     model: Any, trace: Any, var_name: str | None, data: Any
 ) -> tuple[Snapshot, _Likelihood]:
-    observed = model[choose_observed([rv.name for rv in model.observed_RVs], var_name)]
+    names = [rv.name for rv in model.observed_RVs]
+    name = choose_observed(
+        names, f"{var_name}_observed" if f"{var_name}_observed" in names else var_name
+    )
+    if f"{name.removesuffix('_observed')}_unobserved" in model.named_vars:
+        raise ValueError(
+            f"{name.removesuffix('_observed')!r} has missing values, which PyMC imputed. Those "
+            "rows say nothing about y, so fit the model without them."
+        )
+    observed = model[name]
     snapshot = Snapshot.of(model, trace["posterior"] if hasattr(trace, "posterior") else {})
     _require_training_data(model, trace)
-    warn_if_variational(trace)
+    warn_if_unsound(trace)
     y = read_observed(model.rvs_to_values[observed].eval(mode="FAST_COMPILE"))
     if observed.owner.op.ndim_supp:
         raise ValueError(

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import betaln, logsumexp
 
 from cbma._input.arrays import Array, Floats
+from cbma._input.loglik import count_divergences, warn_of_divergences
 from cbma._warnings import EvidenceWarning, warn
 from cbma.adapters._pymc_graphs import Snapshot, ancestors, kind_of
 from cbma.adapters._traced import TRACING, require_estimable
-from cbma.evidence._bridge import bridge_sampling
+from cbma.evidence._bridge import bridge_chains
 from cbma.evidence._estimate import DeferredEvidence, Evidence
 
 _IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
@@ -168,7 +169,7 @@ def _bridge(snapshot: Snapshot, rng: np.random.Generator) -> Evidence:
     limit = np.repeat(np.where(angles, np.pi, np.inf), sizes)
     flat = np.hstack([part.reshape(len(part), -1) for part in free])
     chains = flat.reshape(*snapshot.draws[0].shape[:2], -1)
-    return bridge_sampling(chains, log_posterior, lower=-limit, upper=limit, rng=rng)
+    return bridge_chains(chains, log_posterior, lower=-limit, upper=limit, rng=rng)
 
 
 def _estimate(snapshot: Snapshot, sampled: Evidence | None, seed: Any) -> Evidence:
@@ -195,8 +196,9 @@ def deferred_evidence(snapshot: Snapshot, trace: Any, rng: Any) -> DeferredEvide
     return DeferredEvidence(functools.partial(_estimate, snapshot, _smc_evidence(trace), rng))
 
 
-def warn_if_variational(trace: Any) -> None:
-    """Every sampler of PyMC's records statistics of its steps, and no approximation does."""
+def warn_if_unsound(trace: Any) -> None:
+    warn_of_divergences(count_divergences(trace), "trace")
+    # Every sampler of PyMC's records statistics of its steps, and no approximation does.
     if "sample_stats" not in trace and trace["posterior"].attrs.get("inference_library") == "pymc":
         warn(
             EvidenceWarning,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._families.classes import Bernoulli, Categorical
+from cbma._families.classes import Bernoulli, Categorical, OrderedClasses
 from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma._families.family import Family
@@ -49,6 +49,17 @@ def _constant(variable: Any) -> Any:
         variable = variable.owner.inputs[0]
     values = np.unique(getattr(variable, "data", []))
     return values[0] if len(values) == 1 else None
+
+
+def _is_ordered(p: Any) -> bool:
+    """OrderedLogistic and OrderedProbit leave no mark on the Categorical that they return. The
+    first's p is the steps of a joined distribution function, and the second's is joined logs."""
+    while _operands(p, "Identity") or kind_of(p) == "ViewOp":
+        p = _bare(p).owner.inputs[0]
+    if steps := _operands(p, "Sub"):
+        whole = {own.owner.inputs[0] if kind_of(own) == "Subtensor" else None for own in steps}
+        return len(whole) == 1 and None not in whole and kind_of(whole.pop()) == "Join"
+    return any(kind_of(logs) == "Join" for logs in _operands(p, "Exp"))
 
 
 def _negative_binomial(n: Any, p: Any) -> Recipe:
@@ -105,7 +116,9 @@ def recipe_for(variable: Any) -> Recipe | None:
         return None
     *others, last = variable.owner.op.dist_params(variable.owner)
     if kind == "CategoricalRV":
-        return Recipe(Categorical, Slot(last, by_class=True))
+        return Recipe(
+            OrderedClasses if _is_ordered(last) else Categorical, Slot(last, by_class=True)
+        )
     if kind == "NegBinomialRV":
         return _negative_binomial(others[0], last)
     if kind in ("BernoulliRV", "BinomialRV") and (logit := _operands(last, "Sigmoid")):

@@ -16,10 +16,11 @@ _REMEDY = "Its draws are not this model's posterior. Pass the trace that this mo
 def _recorded_logp(trace: Any) -> Floats | None:
     """For the first few draws, where one Hamiltonian sampler moved every variable."""
     stats = trace["sample_stats"] if "sample_stats" in trace else {}  # noqa: SIM401
-    if "lp" not in stats or "accepted" in stats or set(stats["lp"].dims) != {"chain", "draw"}:
+    name = "lp" if "lp" in stats else "logp"  # as nutpie has it
+    if name not in stats or "accepted" in stats or set(stats[name].dims) != {"chain", "draw"}:
         return None
     try:
-        own = stats["lp"].sel(chain=trace["posterior"]["chain"], draw=trace["posterior"]["draw"])
+        own = stats[name].sel(chain=trace["posterior"]["chain"], draw=trace["posterior"]["draw"])
     except (KeyError, ValueError):
         return None
     return np.asarray(own.transpose("chain", "draw"), dtype=np.float64).ravel()[:CHECKED_DRAWS]

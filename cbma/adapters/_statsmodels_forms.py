@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._families.classes import Bernoulli, Categorical, Ordinal
+from cbma._families.classes import Bernoulli, Categorical, OrderedClasses, Ordinal
 from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Gamma, Normal
 from cbma._families.family import Family
@@ -159,4 +159,4 @@ class Ordered(Form):
         distances = np.concatenate([-infinity, cutpoints, infinity], axis=2) - location[..., None]
         # Each difference is taken in the tail that has its digits.
         below, above = np.diff(self.law.cdf(distances)), -np.diff(self.law.sf(distances))
-        return Categorical(np.where(distances[..., :-1] > 0, above, below))
+        return OrderedClasses(np.where(distances[..., :-1] > 0, above, below))

@@ -9,19 +9,27 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.special import expit, logsumexp
+from scipy.optimize import brentq
+from scipy.special import expit, logsumexp, ndtri
 
 from cbma._draws_engine.dependence import autocorrelations, positive_pairs
-from cbma._input.arrays import Floats, as_count, as_numbers, library_of
-from cbma._warnings import EvidenceWarning, warn
+from cbma._input.arrays import Booleans, Floats, as_count, as_numbers, library_of
 from cbma.evidence._bounds import Unbounded
-from cbma.evidence._estimate import Evidence
+from cbma.evidence._estimate import Evidence, NoEvidenceError
 
 _TOLERANCE = 1e-10
 # Past this, the error's own first-order formula no longer holds.
 _TRUSTED_ERROR = 0.3
 # Draws whose log density is off by less than this, typically, leave the evidence nearly right.
 _MATERIAL_GAP = 0.15
+# The usual limit (Gelman et al., 2013).
+_MOST_R_HAT = 1.1
+# Stan's files keep six digits, so the parts of a simplex there add up only this well.
+_ROUNDED = 1e-4
+_WAYS_OUT = (
+    "Write hierarchical priors in their non-centred form, take more draws, or weigh the models "
+    "without evidences, by model_probs=."
+)
 
 
 def _autocorrelation_time(chains: Floats) -> float:
@@ -36,37 +44,66 @@ def _autocorrelation_time(chains: Floats) -> float:
 
 
 def _read_draws(draws: Any) -> Floats:
-    if library_of(draws) == "xarray":
+    if is_labelled := library_of(draws) == "xarray":
         draws = draws.transpose("chain", "draw", ..., missing_dims="ignore")
         draws = draws.expand_dims("parameter", -1) if draws.dims == ("chain", "draw") else draws
     array = as_numbers(draws, "draws").astype(np.float64)
     if not 1 <= array.ndim <= 3 or array.size == 0:
         raise ValueError(f"draws must be (T, p) or (chain, draw, p), not {array.shape}.")
-    chains = array.reshape(1, len(array), -1) if array.ndim < 3 else array
-    count, parameters = len(chains) * (chains.shape[1] // 2), chains.shape[2]
-    if count < max(2 * parameters, 10):
-        hint = " Draws come first: a transpose may fit." if parameters > count else ""
+    if array.ndim == 3 and len(array) > array.shape[1] and not is_labelled:
         raise ValueError(
-            f"draws has shape {array.shape}, too few draws for {parameters} parameters. Half of "
-            f"each chain fits the proposal, and needs at least {max(2 * parameters, 10)}.{hint}"
+            f"draws has shape {array.shape}, which is {len(array)} chains of {array.shape[1]} "
+            "draws. If it is (draw, chain, p), as emcee's is, pass draws.swapaxes(0, 1). If not, "
+            "join the chains end to end."
         )
-    return chains
+    return array.reshape(len(array), -1) if array.ndim < 3 else array
 
 
-def _fit_proposal(points: Floats) -> tuple[Floats, Floats]:
-    """The mean, and the covariance's Cholesky factor."""
-    mean, scales = points.mean(axis=0), points.std(axis=0, ddof=1)
+def _require_free(points: Floats, bounded: Booleans) -> None:
+    """In the user's own units, since the logs and logits of a whole simplex lie in no plane."""
     if (constant := np.ptp(points, axis=0) == 0).any():
         raise ValueError(f"Parameter {constant.argmax()} is constant in draws. Leave it out.")
-    triangle = scipy.linalg.qr((points - mean) / scales, mode="economic")[1] / np.sqrt(
-        len(points) - 1
-    )
-    if (dependent := np.abs(np.diag(triangle)) < 1e-7).any():
+    scaled = (points - points.mean(axis=0)) / points.std(axis=0)
+    axes, triangle = scipy.linalg.qr(scaled, mode="economic")
+    # Medians, since one far draw can make two heavy-tailed parameters look alike.
+    residuals = np.median(np.abs(axes * np.diag(triangle)), axis=0)
+    spreads = np.median(np.abs(scaled - np.median(scaled, axis=0)), axis=0)
+    dependent = (residuals < 1e-14) | (residuals < np.where(bounded, _ROUNDED, 1e-7) * spreads)
+    if dependent.any():
         raise ValueError(
             f"Parameter {dependent.argmax()} in draws is a linear function of the earlier ones. "
             "Give only the free parameters: leave out derived ones, and one part of a simplex."
         )
-    return mean, scales[:, None] * triangle.T * np.sign(np.diag(triangle))
+
+
+def split_r_hat(chains: Floats) -> float:
+    """Of a (chain, draw) series, on its ranks (Vehtari et al., 2021). A lone chain is cut in four,
+    since it may be several end to end."""
+    cuts = 2 if len(chains) > 1 else 4
+    parts = chains[:, chains.shape[1] % cuts :].reshape(cuts * len(chains), -1)
+    values, places, counts = np.unique(parts, return_inverse=True, return_counts=True)
+    if len(values) == 1:
+        return 1.0
+    scores = ndtri((counts.cumsum() - counts / 2) / parts.size)[places].reshape(parts.shape)
+    within = max(scores.var(axis=1, ddof=1).mean(), 1e-300)
+    return float(np.sqrt(1 - 1 / parts.shape[1] + scores.mean(axis=1).var(ddof=1) / within))
+
+
+def _require_mixed(chains: Floats) -> None:
+    r_hats = np.array([split_r_hat(own) for own in np.moveaxis(chains, 2, 0)])
+    if r_hats.max() > _MOST_R_HAT:
+        raise NoEvidenceError(
+            f"The chains have not mixed: parameter {r_hats.argmax()} has a split R-hat of "
+            f"{r_hats.max():.3g}, where over {_MOST_R_HAT} gives a false evidence. Discard any "
+            f"burn-in. {_WAYS_OUT}"
+        )
+
+
+def _fit_proposal(points: Floats) -> tuple[Floats, Floats]:
+    """The mean, and the covariance's Cholesky factor."""
+    mean = points.mean(axis=0)
+    triangle = np.linalg.qr(points - mean, mode="r") / np.sqrt(len(points) - 1)
+    return mean, triangle.T * np.sign(np.diag(triangle))
 
 
 def bridge_sampling(
@@ -97,21 +134,47 @@ def bridge_sampling(
     method : "warp3" or "normal"
         "warp3" also matches the posterior's skew, for twice the evaluations.
     max_iterations : int
-        The most steps that the estimate may take to settle.
+        The most steps that the search for the estimate may take.
 
     Returns
     -------
     Evidence
         The log marginal likelihood and its standard error.
+
+    Raises
+    ------
+    ValueError
+        Where the chains have not mixed, are not from this posterior, or overlap the proposal too
+        little to give an estimate.
     """
     if method not in ("warp3", "normal"):
         raise ValueError(f"method must be 'warp3' or 'normal', not {method!r}.")
-    iterations, chains = as_count(max_iterations, "max_iterations"), _read_draws(draws)
+    iterations = as_count(max_iterations, "max_iterations")
+    return bridge_chains(_read_draws(draws), log_posterior, lower, upper, rng, method, iterations)
+
+
+def bridge_chains(
+    draws: Floats,
+    log_posterior: Callable[[Floats], Any],
+    lower: Any = None,
+    upper: Any = None,
+    rng: Any = None,
+    method: str = "warp3",
+    iterations: int = 1000,
+) -> Evidence:
+    """For draws whose layout is known to be (T, p) or (chain, draw, p)."""
+    chains = draws.astype(np.float64).reshape(-1, *draws.shape[-2:])
     parameters, half = chains.shape[2], chains.shape[1] // 2
+    if len(chains) * half < (needed := max(2 * parameters, 10)) or half < 2:
+        hint = " Draws come first: a transpose may fit." * (parameters > len(chains) * half)
+        raise NoEvidenceError(
+            f"draws has shape {draws.shape}, too few draws for {parameters} parameters. Half of "
+            f"each chain fits the proposal, and needs at least {needed}.{hint}"
+        )
     density = Unbounded(log_posterior, parameters, lower, upper)
-    free = density.forward(chains if np.ndim(draws) == 3 else chains[0], "draws").reshape(
-        chains.shape
-    )
+    free = density.forward(draws.astype(np.float64), "draws").reshape(chains.shape)
+    _require_free(chains.reshape(-1, parameters), density.floored | density.capped | density.boxed)
+    _require_mixed(free)
     mean, factor = _fit_proposal(free[:, :half].reshape(-1, parameters))
     kept = free[:, half:]
     log_volume = np.log(np.diag(factor)).sum() + parameters / 2 * np.log(2 * np.pi)
@@ -144,7 +207,7 @@ def bridge_sampling(
 def _bridge(
     at_draws: Floats, at_proposal: Floats, effective_draws: float, iterations: int
 ) -> Evidence:
-    """Iterates the optimal bridge's fixed point, in logs."""
+    """Solves the optimal bridge's equation, in logs."""
     if at_proposal.max() == -np.inf:
         raise ValueError(
             "log_posterior is -inf at every proposed point. Bridge sampling needs continuous "
@@ -154,38 +217,46 @@ def _bridge(
     log_draws, log_proposal = np.log(share), np.log1p(-share)
     # Working near zero keeps the tolerance meaningful for an evidence of any size.
     centre = float(np.median(at_draws))
-    at_draws, at_proposal, estimate = at_draws - centre, at_proposal - centre, 0.0
-    for _ in range(iterations):
-        above = at_proposal - np.logaddexp(log_draws + at_proposal, log_proposal + estimate)
-        below = -np.logaddexp(log_draws + at_draws, log_proposal + estimate)
-        previous, estimate = estimate, logsumexp(above) - logsumexp(below)
-        if abs(estimate - previous) < _TOLERANCE:
-            break
+    at_draws, at_proposal = at_draws - centre, at_proposal - centre
 
-    above, below = np.exp(above - above.max()), np.exp(below - below.max())
+    def terms(estimate: float) -> tuple[Floats, Floats]:
+        above = at_proposal - np.logaddexp(log_draws + at_proposal, log_proposal + estimate)
+        return above, estimate - np.logaddexp(log_draws + at_draws, log_proposal + estimate)
+
+    def gap(estimate: float) -> float:
+        """It falls as the estimate rises, so it has one root."""
+        return float(np.subtract(*map(logsumexp, terms(estimate))))
+
+    # Beyond these, each term of one sum is at its limit, and each of the other is e^-50 of that.
+    lowest = min(at_draws.min(), at_proposal.max()) - 50
+    highest = max(at_draws.max(), at_proposal.max()) + 50
+    estimate, search = brentq(
+        gap, lowest, highest, xtol=_TOLERANCE, maxiter=iterations, full_output=True, disp=False
+    )
+    if not search.converged:
+        raise NoEvidenceError(f"Bridge sampling did not converge in {iterations} iterations.")
+    above, below = (np.exp(own - own.max()) for own in terms(estimate))
     variance = above.var() / above.mean() ** 2 / above.size
     variance += _autocorrelation_time(below) * below.var() / below.mean() ** 2 / below.size
-    error = float(np.sqrt(variance))
-    if not abs(estimate - previous) < _TOLERANCE:
-        warn(
-            EvidenceWarning,
-            f"Bridge sampling did not converge in {iterations} iterations (the last step was "
-            f"{abs(estimate - previous):.2g}). Use more draws, or check that the chains mixed.",
+    if not (error := float(np.sqrt(variance))) <= _TRUSTED_ERROR:
+        raise NoEvidenceError(
+            "The draws and the normal distribution that is fitted to them overlap too little for "
+            f"bridge sampling: its standard error would be {error:.2g} or more. Check that "
+            f"log_posterior is that of the draws. {_WAYS_OUT}"
         )
-    elif error > _TRUSTED_ERROR:
-        warn(
-            EvidenceWarning,
-            f"Bridge sampling did not converge to a usable estimate: its standard error is "
-            f"{error:.2g} or more. Use more draws, and check that log_posterior matches them.",
-        )
-    else:
-        _warn_if_not_posterior(at_draws - estimate, at_proposal - estimate)
+    _require_posterior(at_draws - estimate, at_proposal - estimate)
     return Evidence(float(centre + estimate), error)
 
 
-def _warn_if_not_posterior(at_draws: Floats, at_proposal: Floats) -> None:
+def _require_posterior(at_draws: Floats, at_proposal: Floats) -> None:
     """Pool the draws with the proposals. If they are from the posterior, a point's log odds of
     being a draw rise with its log ratio at a slope of 1. Fit that slope, and test it."""
+    # A true draw lies this far down, or a proposal this far up, with a chance of e^-10 at most.
+    if np.mean(at_draws < -10) + np.mean(at_proposal > 10) > 0.02:
+        raise NoEvidenceError(
+            "These are not posterior draws under log_posterior: many lie where it has next to no "
+            f"mass. They may be from another model or other data. {_WAYS_OUT}"
+        )
     ratios = np.r_[at_draws.ravel(), at_proposal]
     kept = np.abs(ratios) < 20
     is_draw, ratios = (np.arange(len(ratios)) < at_draws.size)[kept], ratios[kept]
@@ -200,10 +271,9 @@ def _warn_if_not_posterior(at_draws: Floats, at_proposal: Floats) -> None:
     time = max(_autocorrelation_time(at_draws), _autocorrelation_time(np.abs(at_draws)))
     error, gap = np.sqrt(time * np.linalg.inv(information)[1, 1]), abs(fit[1] - 1)
     if gap > max(6 * error, 0.3) and gap * ratios.std() > _MATERIAL_GAP:
-        warn(
-            EvidenceWarning,
+        raise NoEvidenceError(
             "These are not posterior draws under log_posterior: they do not favour its high values "
             f"as they should (a slope of {fit[1]:.2f} +- {error:.2f}, where 1 is right), so the "
-            "evidence is wrong by more than its standard error. They may be from a variational "
-            "fit, from chains that had not converged, or from another model or other data.",
+            "evidence would be false. They may be from a variational fit, from chains that had "
+            f"not converged, or from another model or other data. {_WAYS_OUT}"
         )

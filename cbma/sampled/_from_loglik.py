@@ -24,6 +24,7 @@ from cbma._input.labelled import (
     require_same_order,
 )
 from cbma._input.loglik import (
+    count_divergences,
     read_draw_weights,
     read_training,
     require_cdf,
@@ -31,6 +32,7 @@ from cbma._input.loglik import (
     split_draw_weights,
     split_like,
     split_models,
+    warn_of_divergences,
 )
 from cbma._input.model_weights import ModelWeights, per_model, read_weights
 from cbma._input.rounding import detect_rounding
@@ -279,7 +281,8 @@ def from_loglik(
         Scores this close, relatively, count as tied. By default it is 1e-10 for clean float64,
         and suits the digits of log-likelihoods that went through float32 or a text file.
     var_name : optional
-        Which variable to take from a ``log_likelihood`` group that holds several.
+        Which variable to take from a ``log_likelihood`` group that holds several, or from a
+        sampler's whole frame.
     n_threads : int, optional
         For this call, and the default for the predictor's methods.
 
@@ -300,6 +303,7 @@ def from_loglik(
     """
     names, entries = split_models(samples_loglik, model_probs if evidence is None else evidence)
     logliks, index = read_training(names, entries, var_name)
+    warn_of_divergences(sum(map(count_divergences, entries)), "samples_loglik")
     weights = read_weights(names, evidence, prior_probs, model_probs)
     draw_weights = split_draw_weights(log_weights, names)
     given = {"samples_loglik": logliks, "log_weights": draw_weights, "index": index}

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from conjugate import loglik_of
-from problems import assert_same_sets
+from problems import assert_same_sets, run_python
 from scipy import special, stats
 
 import cbma
+from cbma._families.classes import OrderedClasses
 from cbma.adapters import from_bambi
 
 bambi, pm = pytest.importorskip("bambi"), pytest.importorskip("pymc")
@@ -36,7 +37,7 @@ DATA["capped"], DATA["status"] = DATA.time.clip(upper=2), np.where(DATA.time > 2
 
 def fit(model, draws, tune):
     options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    return model.fit(draws, tune=tune, chains=1, random_seed=0, **options)
+    return model.fit(draws, target_accept=0.98, tune=tune, chains=1, random_seed=0, **options)
 
 
 def normal(scale):
@@ -78,7 +79,7 @@ MODELS = {
     "weibull": ("censored(capped, status) ~ x", "capped", cbma.Censored),
     "bernoulli": ("answer['no'] ~ x", "answer", cbma.Bernoulli),
     "categorical": ("g ~ x", "g", cbma.Categorical),
-    "cumulative": ("grade ~ x", "grade", cbma.Categorical),
+    "cumulative": ("grade ~ x", "grade", OrderedClasses),
 }
 
 
@@ -127,8 +128,8 @@ def test_rows_censored_at_their_own_limits_give_a_lower_bound():
     )
     predictor = cbma.from_models(fitted, shuffled[["x"]], shuffled.seen, score="tail")
     assert_same_sets(predictor.predict_set(new, side="lower"), expected, 1e-3)
-    with pytest.warns(cbma.InputWarning, match="are censored"):
-        cbma.from_models(fitted, data, data.seen).predict_set(new)
+    both = cbma.from_models(fitted, data, data.seen).predict_set(new, alpha=0.2)
+    np.testing.assert_allclose(both.lower, expected.lower, rtol=1e-3)
 
 
 def test_what_cannot_work_is_refused():
@@ -178,3 +179,29 @@ def test_the_response_is_read_from_the_parsed_formula(formula, family, y, column
     fitted = from_bambi(*quick_fit(formula, family=family))
     sets = cbma.from_models([fitted], DATA, DATA.eval(y)).predict_set(DATA[columns])
     assert sets.contains(DATA.eval(y)).mean() >= 0.9
+
+
+def test_nutpies_trace_is_taken_for_its_own_model_only():
+    model = bambi.Model("real ~ x", DATA)
+    trace = model.fit(
+        200, 200, chains=1, inference_method="nutpie", progressbar=False, random_seed=0
+    )
+    fit = cbma.from_models(from_bambi(model, trace), DATA, "real")
+    assert fit.predict_set(DATA).contains(DATA.real).mean() > 0.85
+    (other := bambi.Model("real ~ x", DATA.assign(x=DATA.x**2))).build()
+    with pytest.raises(ValueError, match="another model"):
+        from_bambi(other, trace)
+
+
+def test_a_pickled_gaussian_process_works_in_a_fresh_process(tmp_path):
+    import pytensor
+
+    model = bambi.Model("real ~ hsgp(x, m=4, c=2)", DATA)
+    with pytensor.config.change_flags(cxx="", linker="vm"):
+        model.build()
+        step = pm.Metropolis(model=model.backend.model, scaling=0.05)
+        trace = model.fit(20, tune=10, chains=1, step=step, progressbar=False, random_seed=0)
+        fit = cbma.from_models(from_bambi(model, trace), DATA, "real")
+    (path := tmp_path / "fit").write_bytes(pickle.dumps((fit, DATA[:1])))
+    code = f"import pickle; p, X = pickle.load(open({str(path)!r}, 'rb')); print(p.predict(X)[0])"
+    assert float(run_python(code).split()[-1]) == pytest.approx(fit.predict(DATA[:1])[0])

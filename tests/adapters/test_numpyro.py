@@ -116,6 +116,7 @@ def test_a_logistic_classifier():
     check_classifier(from_numpyro(logistic, run(logistic, X, LABELS, draws=2000), rng=0))
 
 
+@pytest.mark.usefixtures("never_widened")
 def test_a_distribution_that_is_not_built_in():
     def skewed(x, y):
         sample("y", dist.InverseGamma(3.0, jax.numpy.exp(sample("a", dist.Normal()) * x)), obs=y)
@@ -160,3 +161,27 @@ def running_total(x, y):
 def test_a_model_that_cannot_work_says_what_to_change(model, message):
     with pytest.raises(ValueError, match=message):
         float(from_numpyro(model, run(model, X[:, 0], Y, draws=5)).log_evidence)
+
+
+def test_a_params_fitted_value_is_used_and_leaves_no_evidence():
+    def model(x, y):
+        sample("y", dist.Normal(sample("a", dist.Normal()) + numpyro.param("b", 0.0) * x), obs=y)
+
+    x, a = X[:, 0], np.random.default_rng(0).normal(0, 0.1, 500)
+    for b in (3.0, np.full(500, 3.0)):
+        fitted = from_numpyro(model, {"a": a, "b": b}, x, y := 3 * x + np.sin(np.arange(40)))
+        assert cbma.from_models([fitted], x, y).predict([2.0]) == pytest.approx(6 + a.mean())
+    with pytest.raises(ValueError, match=r"\['b'\] has an improper prior"):
+        float(fitted.log_evidence)
+    with pytest.raises(ValueError, match=r"no value of the numpyro\.param 'b'"):
+        from_numpyro(model, {"a": a}, x, y)
+
+
+def test_divergences_get_one_warning():
+    kernel = numpyro.infer.NUTS(regression, step_size=0.5, adapt_step_size=False)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=0, num_samples=30, progress_bar=False)
+    mcmc.run(jax.random.key(0), X, Y)
+    count = mcmc.get_extra_fields()["diverging"].sum()
+    with pytest.warns(cbma.EvidenceWarning, match=f"{count} divergent") as caught:
+        from_numpyro(regression, mcmc)
+    assert len(caught) == 1

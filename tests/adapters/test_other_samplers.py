@@ -93,3 +93,12 @@ def test_the_stan_recipe_gives_the_exact_evidence_and_sets():
     np.testing.assert_allclose(
         [sets.lower, sets.upper], [expected.lower, expected.upper], atol=0.08
     )
+
+
+def test_emcee_keeps_its_pool():
+    emcee = pytest.importorskip("emcee")
+    with ThreadPool(1) as pool:
+        sampler = emcee.EnsembleSampler(8, 1, lambda p: -0.5 * p[0] ** 2, pool=pool)
+        sampler.run_mcmc(np.random.default_rng(0).normal(size=(8, 1)), 5)
+        from_emcee(sampler, lambda draws, X: cbma.Normal(draws * X, 1))
+        assert sampler.pool is pool

@@ -184,6 +184,7 @@ OBSERVED = {
 @pytest.mark.usefixtures("_interpreted")
 @pytest.mark.parametrize("name", OBSERVED)
 @pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")
+@pytest.mark.usefixtures("never_widened")
 def test_likelihoods_equal_pymcs_own(name):
     model, trace = with_prior_draws(OBSERVED[name])
     fitted = from_pymc(model, trace)
@@ -308,3 +309,17 @@ def test_a_prior_that_the_data_never_touch_leaves_the_evidence_alone(name):
 def test_a_model_that_cannot_work_says_what_to_change(observe, message):
     with pytest.raises(ValueError, match=message):
         from_pymc(*with_prior_draws(observe))
+
+
+@pytest.mark.usefixtures("_interpreted")
+def test_missing_outcomes_and_divergences_are_named():
+    with warnings.catch_warnings(action="ignore"):
+        imputed = with_prior_draws(
+            lambda a, x: pm.Normal("y", a * x, observed=np.r_[np.nan, Y[1:]])
+        )
+    with pytest.raises(ValueError, match="'y' has missing values"):
+        from_pymc(*imputed)
+    model, trace = with_prior_draws(lambda a, x: pm.Normal("y", a * x, observed=Y))
+    trace["sample_stats"] = (trace["posterior"].to_dataset() > 1.2).rename(a="diverging")
+    with pytest.warns(cbma.EvidenceWarning, match="2 divergent"):
+        from_pymc(model, trace)

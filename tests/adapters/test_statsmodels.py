@@ -176,3 +176,21 @@ def test_an_unseen_category_is_refused_and_points_to_clusters(engine, monkeypatc
     predictor = cbma.from_models([model], DATA[["z", "g"]], DATA.real)
     with pytest.raises(ValueError, match=r"(?=.*'q').*unseen category.*clusters="):
         predictor.predict_set(pd.DataFrame({"z": [0.0, 1.0], "g": ["a", "q"]}))
+
+
+def test_draws_that_give_a_row_no_mean_are_not_simulated():
+    rng = np.random.default_rng(0)
+    y = rng.gamma(3, 1 / (3 + 2.4 * (x := rng.uniform(-1, 1, 30))))
+    results = sm.GLM(y, sm.add_constant(x), sm.families.Gamma()).fit()
+    fit = cbma.from_models([from_statsmodels(results, rng=0)], x, y)
+    new = [0.0, 0.5, -results.params[0] / results.params[1]]
+    simulated = np.median(fit.sample_predictive(new, 4000, rng=0), axis=0)
+    np.testing.assert_allclose(simulated, fit.predict(new, kind="median"), rtol=0.1)
+
+
+def test_an_ordered_probit_has_one_sided_sets():
+    y = pd.Series(np.digitize(DATA.z + np.sin(np.arange(N)), [-1, 0, 1]))
+    fitted = from_statsmodels(OrderedModel(y, DATA[["z"]]).fit(disp=False), rng=0)
+    sets = cbma.from_models([fitted], DATA, y).predict_set(DATA, side="upper")
+    assert sets.contains(0).all()
+    assert 0.89 < sets.contains(y).mean() < 1

@@ -3,6 +3,7 @@ import pytest
 from scipy import signal, special, stats
 
 import cbma
+from cbma.evidence._bridge import _bridge, split_r_hat
 
 
 class Conjugate:
@@ -90,16 +91,20 @@ def test_a_seed_repeats_the_estimate():
     assert first == second
 
 
-def test_failing_to_converge_warns():
+def test_an_estimate_that_cannot_be_made_is_refused():
     model = Conjugate(3)
-    with pytest.warns(cbma.EvidenceWarning, match="did not converge in 1 iterations"):
+    with pytest.raises(ValueError, match="did not converge in 1 iterations"):
         cbma.bridge_sampling(model.draws(500, 0), model, lower=model.lower, rng=1, max_iterations=1)
     wrong_draws = np.random.default_rng(0).normal(size=(400, 20))
-    with pytest.warns(cbma.EvidenceWarning, match="did not converge"):
+    with pytest.raises(ValueError, match="not posterior draws"):
         cbma.bridge_sampling(wrong_draws, lambda x: -500 * np.square(x).sum(axis=1), rng=1)
+    far_tailed = np.random.default_rng(0).standard_cauchy((2000, 30))
+    with pytest.raises(ValueError, match=r"overlap too.*non-centred.*more draws.*model_probs="):
+        cbma.bridge_sampling(far_tailed, lambda x: stats.cauchy.logpdf(x).sum(axis=1), rng=1)
 
 
 DRAWS = np.random.default_rng(0).gamma(3, size=(400, 2))
+SIMPLEX = np.random.default_rng(0).dirichlet([30, 25, 40], 400)
 
 
 def gamma_density(theta):
@@ -116,6 +121,11 @@ def gamma_density(theta):
         (DRAWS, gamma_density, {"lower": 2, "upper": 1}, "not below upper"),
         (np.c_[DRAWS, np.ones(400)], gamma_density, {}, "Parameter 2 is constant"),
         (np.c_[DRAWS, DRAWS.sum(axis=1)], gamma_density, {}, "linear function"),
+        (SIMPLEX, gamma_density, {"lower": 0, "upper": 1}, "simplex"),
+        (SIMPLEX.round(6), gamma_density, {"lower": 0}, "simplex"),
+        (DRAWS.reshape(100, 4, 2), gamma_density, {}, "100 chains of 4 draws.*swapaxes"),
+        (DRAWS.reshape(4, 100, 2) * np.arange(1, 5)[:, None, None], gamma_density, {}, "R-hat"),
+        (np.sort(DRAWS, axis=0), gamma_density, {}, "not mixed"),
         (DRAWS, lambda x: gamma_density(x).sum(), {}, "apply_along_axis"),
         (DRAWS, lambda x: np.where(x.min(axis=1) > 0, 0, np.nan), {}, "Declare bounded"),
         (DRAWS, lambda x: gamma_density(x - 2), {}, "not from it"),
@@ -161,8 +171,24 @@ def test_a_predictor_warns_where_errors_could_change_the_weights(gap, error, war
     assert [warning.category for warning in recwarn] == [cbma.EvidenceWarning] * warns
 
 
-def test_draws_that_are_not_from_the_posterior_give_a_warning():
+def test_draws_that_are_not_from_the_posterior_are_refused():
     """A mean-field approximation to a correlated normal has the right centre and is too narrow."""
     law, rng = stats.multivariate_normal(cov=[[1, 0.95], [0.95, 1]]), np.random.default_rng(0)
-    with pytest.warns(cbma.EvidenceWarning, match="not posterior draws"):
+    with pytest.raises(ValueError, match="not posterior draws"):
         cbma.bridge_sampling(rng.normal(0, np.sqrt(1 - 0.95**2), (4000, 2)), law.logpdf, rng=0)
+
+
+def test_the_root_is_the_fixed_point_of_meng_and_wongs_iteration():
+    rng, ratio = np.random.default_rng(0), 1.0
+    at_draws, at_proposal = rng.normal(0.5, 1, (1, 500)), rng.normal(-0.5, 1, 500)
+    for _ in range(200):
+        one, two = np.exp(at_draws), np.exp(at_proposal)
+        ratio = np.mean(two / (0.2 * two + 0.8 * ratio)) / np.mean(1 / (0.2 * one + 0.8 * ratio))
+    assert _bridge(at_draws, at_proposal, 125, 100).log_evidence == pytest.approx(np.log(ratio))
+
+
+@pytest.mark.samplers
+def test_split_r_hat_is_arvizs():
+    chains = np.random.default_rng(0).gamma(2, size=(4, 500)) + np.arange(4)[:, None] / 2
+    expected = pytest.importorskip("arviz").rhat(chains, method="z_scale")
+    assert split_r_hat(chains) == pytest.approx(expected, abs=1e-3)

@@ -212,9 +212,9 @@ def test_draws_of_log_y_are_not_taken_for_y():
 
 @quiet
 def test_a_wrong_model_of_the_right_y_is_not_refused():
-    y = np.r_[np.arange(39.0) % 3, 1e5]
-    rate = np.random.default_rng(0).gamma(y.sum(), 1 / 40, (200, 1))
-    assert len(cbma.from_models([cbma.Model(lambda X: cbma.Poisson(rate))], y, y).model_probs) == 1
+    y = np.r_[np.arange(39.0) % 3 + 1, 1e5]
+    rate = np.random.default_rng(0).gamma(40, 1 / y.sum(), (200, 1))
+    assert len(cbma.from_models([cbma.Model(lambda X: cbma.Gamma(1, rate))], y, y).model_probs) == 1
 
 
 def grouped_problem():

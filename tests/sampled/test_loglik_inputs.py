@@ -8,6 +8,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from problems import assert_same_sets, regression
@@ -349,3 +350,28 @@ def test_a_comparison_tables_weights_may_be_rounded():
     np.testing.assert_allclose(cbma.from_loglik(logliks, model_probs=table).model_probs, 1 / 6)
     with pytest.raises(ValueError, match="must sum to 1"):
         cbma.from_loglik(logliks, model_probs=table + 0.02)
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("spelling", ["{}[{}]", "{}.{}"])
+def test_a_samplers_whole_frame_gives_only_its_log_likelihoods(convert, spelling):
+    rng = np.random.default_rng(0)
+    loglik = cbma.Normal(rng.normal(0, 0.2, (500, 1)), 1).logpdf(rng.normal(size=20))
+
+    def frame(name, divergent=0.0):
+        others = {"lp__": loglik.sum(axis=1), "divergent__": divergent * (np.arange(500) < 3)}
+        others |= {spelling.format("beta", j): loglik[:, j] for j in (1, 2)}
+        return convert(others | {spelling.format(name, j + 1): loglik[:, j] for j in range(20)})
+
+    expected = cbma.from_loglik([loglik]).left_out()["p_value"].tolist()
+    for fit in (
+        cbma.from_loglik([frame("log_lik")]),
+        cbma.from_loglik([frame("ll")], var_name="ll"),
+    ):
+        assert fit.left_out()["p_value"].tolist() == expected
+    for name, var_name in (("ll", None), ("log_lik", "misspelt")):
+        with pytest.raises(ValueError, match=r"'beta'.*var_name="):
+            cbma.from_loglik([frame(name)], var_name=var_name)
+    with pytest.warns(cbma.EvidenceWarning, match="6 divergent") as caught:
+        cbma.from_loglik([frame("log_lik", 1.0)] * 2, [-30, -30])
+    assert len(caught) == 1
