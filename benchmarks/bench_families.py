@@ -11,22 +11,34 @@ import pytest
 import statsmodels.api as sm
 from jax.scipy.special import gammaln, ndtr
 from scipy import stats
+from scipy.special import expit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
-from workloads import ALPHA, SIZES, Fit, workload
+from workloads import ALPHA, Fit, workload
 
 import cbma
+from cbma._native import simd
 
 ROWS = 1000
 # The baseline's time is proportional to its rows, so it is timed on this many and scaled.
-BASELINE_ROWS = {"small": 60, "medium": 40, "large": 10}
+BASELINE_ROWS = {"small": 60, "medium": 40}
+#: What each workload changes in the medium one.
+SHAPES = {
+    "medium": {},
+    "small": {"n": 90},
+    "large": {"n": 3000, "points": 200},
+    "n = 50": {"n": 50},
+    "20 covariates": {"shared": 19},
+    "100 covariates, n = 1,000": {"shared": 99, "n": 1000},
+    "ten times T": {"draws": 40_000},
+    "ten times K": {"models": 30},
+}
 
 
 @functools.cache
 def seconds_for_an_exponential():
-    """NumPy's vector rate in float32, on an array in the cache, shared among the cores."""
-    values, out = np.linspace(-9, 0, 2**14, dtype=np.float32), np.empty(2**14, np.float32)
-    best = min(timeit.repeat(lambda: np.exp(values, out=out), number=200, repeat=9))
-    return best / 200 / len(values) / baselines.CORES
+    """The kernels' own, in float32 and in the cache, shared among the cores."""
+    best = min(timeit.repeat(lambda: simd.take_exponentials(2000), number=1, repeat=15))
+    return best / simd.take_exponentials(2000) / baselines.CORES
 
 
 def normal_density(y, loc, scale):
@@ -46,8 +58,17 @@ def poisson_mass(y, rate):
     return jnp.maximum(y * jnp.log(rate) - rate - gammaln(y + 1), baselines.FLOOR)
 
 
+def gamma_density(y, rate):
+    return 5 * jnp.log(rate) - gammaln(5.0) + 4 * jnp.log(y) - rate * y
+
+
+def negative_binomial_mass(y, mean):
+    ways = gammaln(y + 8) - gammaln(8.0) - gammaln(y + 1)
+    return ways + 8 * jnp.log(8 / (8 + mean)) + y * jnp.log(mean / (8 + mean))
+
+
 def refit_as_glm(problem, family, simulate):
-    """The same covariates with a discrete y, and draws from each model's Laplace posterior."""
+    """The same covariates with another kind of y, and draws from each model's Laplace posterior."""
     rng = np.random.default_rng(1)
     problem.y = simulate(rng, problem.X[:, :4].sum(axis=1) / 2)
     for k, fit in enumerate(problem.fits):
@@ -55,6 +76,8 @@ def refit_as_glm(problem, family, simulate):
         beta = rng.multivariate_normal(glm.params, glm.cov_params(), len(fit.beta))
         problem.fits[k], problem.evidence[k] = Fit(beta, None, fit.columns), glm.llf
     problem.grid = np.arange(2 if problem.y.max() == 1 else 2 * problem.y.max())
+    if problem.y.dtype.kind == "f":
+        problem.grid = np.geomspace(problem.y.min() / 2, 2 * problem.y.max(), 100)
 
 
 CASES = {
@@ -63,6 +86,23 @@ CASES = {
     "StudentT": (lambda loc, scale: cbma.StudentT(5, loc, scale), student_density),
     "Bernoulli": (lambda logit: cbma.Bernoulli(logit=logit), bernoulli_mass),
     "Poisson": (cbma.Poisson, poisson_mass),
+    "Gamma": (lambda rate: cbma.Gamma(5, rate), gamma_density),
+    "NegativeBinomial": (lambda mean: cbma.NegativeBinomial(mean, 8), negative_binomial_mass),
+}
+#: Each family's fit, its y given the covariates' sum, and its parameter given the linear predictor.
+GLMS = {
+    "Bernoulli": (sm.families.Binomial(), lambda r, x: r.binomial(1, expit(x)), np.asarray),
+    "Poisson": (sm.families.Poisson(), lambda r, x: r.poisson(np.exp(2 + x / 2)), np.exp),
+    "Gamma": (
+        sm.families.Gamma(sm.families.links.Log()),
+        lambda r, x: r.gamma(5, np.exp(x / 2) / 5),
+        lambda linear: 5 * np.exp(-linear),
+    ),
+    "NegativeBinomial": (
+        sm.families.NegativeBinomial(alpha=1 / 8),
+        lambda r, x: r.negative_binomial(8, 8 / (8 + np.exp(2 + x / 2))),
+        np.exp,
+    ),
 }
 
 
@@ -82,18 +122,16 @@ def report_family(report, case, size, best, theirs_a_row, exponentials, points):
     )
 
 
-@pytest.mark.parametrize("size", SIZES)
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "size"),
+    [*(("Normal", size) for size in SHAPES), *((case, "medium") for case in [*CASES][1:])],
+)
 def test_family(case, size, race, report):
-    n, _, points = SIZES[size]
-    problem, (family, density) = workload(n, ROWS, points), CASES[case]
-    if case == "Bernoulli":
-        refit_as_glm(
-            problem, sm.families.Binomial(), lambda r, x: r.binomial(1, 1 / (1 + np.exp(-x)))
-        )
-    if case == "Poisson":
-        refit_as_glm(problem, sm.families.Poisson(), lambda r, x: r.poisson(np.exp(2 + x / 2)))
-    link = np.exp if case == "Poisson" else np.asarray
+    problem = workload(**{"n": 309, "m": ROWS, "points": 100} | SHAPES[size])
+    (family, density), n, link = CASES[case], len(problem.y), np.asarray
+    if case in GLMS:
+        *glm, link = GLMS[case]
+        refit_as_glm(problem, *glm)
     by_draw = [[] if fit.sigma is None else [fit.sigma] for fit in problem.fits]
     train = [
         family(link(fit.loc(problem.X)), *rest).log_prob(problem.y)
@@ -104,7 +142,7 @@ def test_family(case, size, race, report):
     by_row = [link(fit.loc(problem.X_new)) for fit in problem.fits]
     ours = [[np.tile(a, ROWS) for a in rest] for rest in by_draw] if "each row" in case else by_draw
 
-    timed = ROWS if case == "Bernoulli" else BASELINE_ROWS[size]
+    timed = ROWS if case == "Bernoulli" else BASELINE_ROWS.get(size, 10)
     some = [array[:, :timed] for array in by_row]
     dense = baselines.fastest(
         [
@@ -159,7 +197,7 @@ TAIL_CASES = {
 def test_the_tail_score(case, race, report):
     problem, family, (scipys, laws) = workload(309, ROWS, 100), CASES[case][0], TAIL_CASES[case]
     if case == "Poisson":
-        refit_as_glm(problem, sm.families.Poisson(), lambda r, x: r.poisson(np.exp(2 + x / 2)))
+        refit_as_glm(problem, *GLMS[case][:2])
         problem.grid = np.arange(100.0)
     link, timed = np.exp if case == "Poisson" else np.asarray, BASELINE_ROWS["medium"]
     by_draw = [[] if fit.sigma is None else [fit.sigma] for fit in problem.fits]

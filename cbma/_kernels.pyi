@@ -1,5 +1,8 @@
+from typing import Any
+
 from cbma._draws_engine.bytecode import Bytecode
 from cbma._draws_engine.comparison import Comparison
+from cbma._draws_engine.tail_tables import TailQuestion
 from cbma._input.arrays import Array, Floats, Indices
 
 def rank_grid(
@@ -12,3 +15,15 @@ def rank_grid(
     n_threads: int,
     only_ess: bool,
 ) -> bool: ...
+
+ROW_FIELDS: list[Any]
+
+def run_pass(
+    comparison: Comparison,
+    bytecodes: list[Bytecode],
+    question: TailQuestion | None,
+    plan: Any,
+    state: Array,
+    listed: Indices,
+    n_threads: int,
+) -> None: ...

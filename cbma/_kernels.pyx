@@ -1,14 +1,50 @@
-"""The rank kernel: conformal ranks on a grid of candidate values, from posterior draws."""
+"""The kernels for posterior draws: conformal ranks on a grid, and sets without one.
+
+Draw t has the weight v_t, which includes its model's probability. L_ti is its likelihood of
+training row i, F_ti that row's tail, and W_t(y) its likelihood of a candidate y. With sums over t,
+
+    s1(y) = sum v W        s2(y) = sum v W^2        G(y) = sum v P_t(Y <= y), or P_t(Y >= y)
+
+row i counts toward the candidate's rank where its score is at most the candidate's:
+
+    score        row i                                  the candidate
+    loo          s1 / sum v W / L_i                     s1
+    posterior    sum v W L_i / s1                       s2 / s1
+    tail         sum v W F_i / L_i over sum v W / L_i   G
+
+Cauchy-Schwarz puts sum v W B within sd(B) sqrt(s2 - s1^2) of s1 mean(B). That decides all but a
+few rows, and only those need their products.
+
+`rank_grid` gives the ranks of the dense computation on a grid. `run_pass` finds the ends of sets:
+it guesses each from a few draws, takes two candidates about the guess through all the draws, and
+interpolates. The rows in doubt at an end are nearly the same for every new row, so they are chosen
+beforehand. They are the panel. Both share blocks of new rows among OpenMP's threads.
+"""
 
 from libc.float cimport FLT_EPSILON
-from libc.math cimport INFINITY, fabs, floor, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, floor, isfinite, log, log1p, pow, sqrt
 from libc.string cimport memset
 
 from cbma._draws_engine.reader cimport NEIGHBOURS, Source, describe
 from cbma._draws_engine.screen cimport Group, Screen, Standing, Target
+from cbma._draws_engine.step_sizes cimport outcome_at, stretch, z_of
+from cbma._draws_engine.tail_screen cimport ALONG_ONE
+from cbma._draws_engine.tiles cimport (
+    ALL_DRAWS,
+    LANDMARKS,
+    STRIPS,
+    THINNED,
+    Strip,
+    Summary,
+    Tiles,
+    summary,
+)
+from cbma._native.selection cimport weighted_statistic
 from cbma._native.simd cimport (
     BINARY_PROBABILITY,
+    CANDIDATES,
     CLASS_SCRATCH,
+    FIRST,
     MOST_SWEPT_CLASSES,
     PAD,
     PANEL_STEP,
@@ -16,20 +52,23 @@ from cbma._native.simd cimport (
     ROW_SCALE,
     SHIFT,
     SQUARE,
+    STRIP,
     Classes,
     Draws,
     Strided,
 )
 from cbma._native.team cimport run_team
 
+from cbma._draws_engine.training import TYPICAL_DRAWS
+
 # The most columns that a sweep takes abreast, and the most that it takes in one task.
-cdef Py_ssize_t STRIP = 16
+cdef Py_ssize_t ABREAST = 16
 cdef Py_ssize_t SWEEP_COLUMNS = 2048
-# A panel reads the training tables once, so it must be wide; its blocks must stay in the cache.
-cdef Py_ssize_t PANEL_COLUMNS = 4 * PANEL_STEP
-cdef Py_ssize_t PANEL_BYTES = 10 << 20
-cdef Py_ssize_t PANEL_DRAWS = 512
-cdef Py_ssize_t PANEL_ROWS = 1024
+# A batch reads the training tables once, so it must be wide; its blocks must stay in the cache.
+cdef Py_ssize_t BATCH_COLUMNS = 4 * PANEL_STEP
+cdef Py_ssize_t BATCH_BYTES = 10 << 20
+cdef Py_ssize_t BATCH_DRAWS = 512
+cdef Py_ssize_t BATCH_ROWS = 1024
 # A lone dot product waits on memory, and costs about this many of a blocked product's.
 cdef Py_ssize_t BLOCKING_GAIN = 8
 # Four times the rounding that `well_scaled` allows in a score's scale.
@@ -69,14 +108,14 @@ cdef class GridWorker(Screen):
     cdef Py_ssize_t class_stride
 
     # Columns that the bounds left mostly open wait here for one blocked product.
-    cdef double* panel
-    cdef double* panel_block
-    cdef double* panel_scores
-    cdef double* panel_shifts
-    cdef double* panel_scales
-    cdef Target* panel_targets
-    cdef Py_ssize_t* panel_columns
-    cdef Py_ssize_t panel_size, panel_count
+    cdef double* batch
+    cdef double* batch_block
+    cdef double* batch_scores
+    cdef double* batch_shifts
+    cdef double* batch_scales
+    cdef Target* batch_targets
+    cdef Py_ssize_t* batch_columns
+    cdef Py_ssize_t batch_size, batch_count
 
     def __init__(self, comparison, sources, swept, grid, groups, ranks, ess, tile, only_ess):
         super().__init__(comparison, sources, tile if any(swept) else 1)
@@ -96,17 +135,17 @@ cdef class GridWorker(Screen):
         for k, flag in enumerate(swept):
             self.swept[<int>k] = flag
         self.describe_families(sources)
-        self.panel_size = max(4, min(PANEL_COLUMNS, PANEL_BYTES // (8 * self.total_draws)))
-        if self.panel_size > PANEL_STEP:
-            self.panel_size -= self.panel_size % PANEL_STEP
-        self.panel = self.doubles(self.panel_size * self.total_draws)
-        self.panel_block = self.doubles(PANEL_COLUMNS * PANEL_DRAWS)
-        self.panel_scores = self.doubles(PANEL_COLUMNS * min(PANEL_ROWS, self.draws[0].row_stride))
-        self.panel_shifts = self.doubles(self.panel_size * self.models)
-        self.panel_scales = self.doubles(PANEL_COLUMNS * self.models)
-        memset(self.panel_scales, 0, PANEL_COLUMNS * self.models * sizeof(double))
-        self.panel_targets = <Target*>self.take(self.panel_size * sizeof(Target))
-        self.panel_columns = <Py_ssize_t*>self.take(self.panel_size * sizeof(Py_ssize_t))
+        self.batch_size = max(4, min(BATCH_COLUMNS, BATCH_BYTES // (8 * self.total_draws)))
+        if self.batch_size > PANEL_STEP:
+            self.batch_size -= self.batch_size % PANEL_STEP
+        self.batch = self.doubles(self.batch_size * self.total_draws)
+        self.batch_block = self.doubles(BATCH_COLUMNS * BATCH_DRAWS)
+        self.batch_scores = self.doubles(BATCH_COLUMNS * min(BATCH_ROWS, self.draws[0].row_stride))
+        self.batch_shifts = self.doubles(self.batch_size * self.models)
+        self.batch_scales = self.doubles(BATCH_COLUMNS * self.models)
+        memset(self.batch_scales, 0, BATCH_COLUMNS * self.models * sizeof(double))
+        self.batch_targets = <Target*>self.take(self.batch_size * sizeof(Target))
+        self.batch_columns = <Py_ssize_t*>self.take(self.batch_size * sizeof(Py_ssize_t))
 
     cdef void describe_families(self, list sources) except *:
         cdef Py_ssize_t classes = 0
@@ -187,11 +226,11 @@ cdef class GridWorker(Screen):
                 return
             column = self.pending[position]
             regrouped = not same_rows(self.group_of(column), self.group)
-            if regrouped or self.panel_count == self.panel_size:
-                self.flush_panel()
+            if regrouped or self.batch_count == self.batch_size:
+                self.flush_batch()
             self.group = self.group_of(column)
             self.record(column, self.rank(position, column - start if self.swept_count else 0))
-        self.flush_panel()
+        self.flush_batch()
 
     cdef inline Group group_of(self, Py_ssize_t column) noexcept nogil:
         return self.groups[self.column_groups[column // self.points, column % self.points]]
@@ -311,8 +350,8 @@ cdef class GridWorker(Screen):
         return screened
 
     cdef Screened rank(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
-        """Finishes a pending column, or puts it in the panel and counts no row for it yet."""
-        cdef double* weights = self.panel + self.panel_count * self.total_draws
+        """Finishes a pending column, or puts it in the batch and counts no row for it yet."""
+        cdef double* weights = self.batch + self.batch_count * self.total_draws
         cdef Screened screened
         cdef int k
         # No bound can do better than a sweep that projected on every direction.
@@ -327,59 +366,59 @@ cdef class GridWorker(Screen):
             self.settle_by_products(&screened.standing, weights, True)
             return screened
         for k in range(self.models):
-            self.panel_shifts[k * self.panel_size + self.panel_count] = self.shift[k]
-            self.panel_scales[k * PANEL_COLUMNS + self.panel_count] = self.table_scale[k]
-        self.panel_targets[self.panel_count] = self.target
-        self.panel_columns[self.panel_count] = self.pending[position]
-        self.panel_count += 1
+            self.batch_shifts[k * self.batch_size + self.batch_count] = self.shift[k]
+            self.batch_scales[k * BATCH_COLUMNS + self.batch_count] = self.table_scale[k]
+        self.batch_targets[self.batch_count] = self.target
+        self.batch_columns[self.batch_count] = self.pending[position]
+        self.batch_count += 1
         return Screened(self.all_open(), screened.ess, False)
 
-    cdef void flush_panel(self) noexcept nogil:
+    cdef void flush_batch(self) noexcept nogil:
         cdef Py_ssize_t rows, first = self.group.start, stop = first + self.group.size
-        while self.panel_count and first < stop:
-            rows = min(PANEL_ROWS, stop - first)
-            self.score_panel(first, rows)
+        while self.batch_count and first < stop:
+            rows = min(BATCH_ROWS, stop - first)
+            self.score_batch(first, rows)
             if self.halted():
                 break
-            self.count_panel(first, rows)
+            self.count_batch(first, rows)
             first += rows
-        self.panel_count = 0
+        self.batch_count = 0
 
-    cdef void score_panel(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+    cdef void score_batch(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
         cdef Py_ssize_t start, offset = 0
         cdef Draws* draws
         cdef int k
-        memset(self.panel_scores, 0, rows * PANEL_COLUMNS * sizeof(double))
+        memset(self.batch_scores, 0, rows * BATCH_COLUMNS * sizeof(double))
         for k in range(self.models):
             draws = &self.draws[k]
             start = 0
             while start < draws.count and not self.halted():
                 self.ops.add_products(
-                    self.panel + offset + start, self.total_draws,
-                    self.panel_scales + k * PANEL_COLUMNS, self.panel_count,
+                    self.batch + offset + start, self.total_draws,
+                    self.batch_scales + k * BATCH_COLUMNS, self.batch_count,
                     draws.table + first * draws.padded + start, draws.padded,
                     draws.row_stats + ROW_SCALE * draws.row_stride + first, rows,
-                    min(PANEL_DRAWS, draws.count - start),
-                    self.panel_block, self.panel_scores, PANEL_COLUMNS,
+                    min(BATCH_DRAWS, draws.count - start),
+                    self.batch_block, self.batch_scores, BATCH_COLUMNS,
                 )
-                start += PANEL_DRAWS
+                start += BATCH_DRAWS
             offset += draws.padded
 
-    cdef void count_panel(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+    cdef void count_batch(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
         cdef Py_ssize_t position, column, i, counted
         cdef double ratio
         cdef int k
-        for position in range(self.panel_count):
-            self.target, counted = self.panel_targets[position], 0
+        for position in range(self.batch_count):
+            self.target, counted = self.batch_targets[position], 0
             for k in range(self.models):
-                self.shift[k] = self.panel_shifts[k * self.panel_size + position]
+                self.shift[k] = self.batch_shifts[k * self.batch_size + position]
             for i in range(rows):
-                ratio = self.panel_scores[i * PANEL_COLUMNS + position] / self.target.score
+                ratio = self.batch_scores[i * BATCH_COLUMNS + position] / self.target.score
                 # Too close to call in this order of summation: use the one definition.
                 if fabs(ratio - 1) < REORDERING:
-                    ratio = self.score_ratio(self.panel + position * self.total_draws, first + i)
+                    ratio = self.score_ratio(self.batch + position * self.total_draws, first + i)
                 counted += self.weight_of(first + i) * ((ratio <= 1) != self.leave_one_out)
-            column = self.panel_columns[position]
+            column = self.batch_columns[position]
             self.ranks[column // self.points, column % self.points] += counted
 
 
@@ -387,10 +426,10 @@ cdef bint can_sweep(source, Py_ssize_t rows, Py_ssize_t points) except -1:
     """Whether a table's rows and grid points form one contiguous run for each draw, or a family has
     few enough classes to take them all."""
     if not hasattr(source, "strides"):
-        return source.class_arrays is not None and rows >= STRIP // 4 and (
+        return source.class_arrays is not None and rows >= ABREAST // 4 and (
             source.class_arrays.classes <= min(MOST_SWEPT_CLASSES, 4 * points)
         )
-    if rows * points < STRIP:
+    if rows * points < ABREAST:
         return False
     return (points == 1 or source.strides[2] == source.itemsize) and (
         rows == 1 or source.strides[1] == points * source.itemsize
@@ -417,12 +456,12 @@ def rank_grid(comparison, sources, grid, groups, ranks, ess, int n_threads, bint
     """
     cdef Py_ssize_t rows = ranks.shape[0], points = ranks.shape[1], columns = rows * points
     swept = [can_sweep(source, rows, points) for source in sources]
-    cdef Py_ssize_t widest = SWEEP_COLUMNS if any(swept) else max(8 * points, 2 * PANEL_COLUMNS)
+    cdef Py_ssize_t widest = SWEEP_COLUMNS if any(swept) else max(8 * points, 2 * BATCH_COLUMNS)
     cdef Py_ssize_t tasks = ((columns - 1) // (widest * n_threads) + 1) * n_threads
     cdef Py_ssize_t tile = (columns - 1) // tasks + 1
     # A family's strip is of rows, and a table's of columns.
     by_row = points <= MOST_SWEPT_CLASSES and not hasattr(sources[0], "strides")
-    cdef Py_ssize_t strip = STRIP * (points if by_row else 1)
+    cdef Py_ssize_t strip = ABREAST * (points if by_row else 1)
     if any(swept):
         tile = (tile + strip - 1) // strip * strip
     tasks = (columns - 1) // tile + 1
@@ -431,3 +470,512 @@ def rank_grid(comparison, sources, grid, groups, ranks, ess, int n_threads, bint
         for _ in range(min(n_threads, tasks))
     ]
     return run_team(workers, tasks)
+
+
+cdef double TYPICAL = TYPICAL_DRAWS
+# A row is plain only within these, in widths. Humps whose centres are that close, and vary no more
+# between draws, add up to one bump.
+cdef double APART = 0.75, DEVIATION = 0.8, REACH = 2.5
+# A model is passed over where it holds less than this share of any score near the threshold.
+cdef double NEGLIGIBLE = 1e-4
+# An end also needs this many effective draws, and its margin must fall this fast.
+cdef double FEWEST_DRAWS = 100, LEAST_SLOPE = 0.2
+# A guess tries these distances from the middle, and then four points this far apart.
+cdef double[6] LADDER = [0, 1, 2, 3.5, 6, 12]
+cdef double CLOSER = 0.14
+# An end moves this far outward, which is half the tolerance. Its error is only estimated, and must
+# be within this part of that.
+cdef double OUTWARD = 1e-4, ROOM = 0.7
+# Ten times the rounding that float32 sums leave in a score.
+cdef double SURE = 1e-4
+
+
+# One new row's progress. Distances are in widths, outward from the origin, on the humps' scale.
+cdef struct Row:
+    # NaN once the row is known not to be plain.
+    double origin
+    double width, lowest, highest
+    # The threshold, with each training row at its mean. For tails it is a logit, and else a log.
+    double usual
+    # The coefficient of variation of W, which says how many rows will be in doubt.
+    double variation
+    # The weight of the rows that must count, and of the panel's alone.
+    double needed, needed_in_panel
+    # For each end: the guess, half the gap between its candidates, and the margin's bend there.
+    double[2] guess, gap, bend
+    # The result. `ess` is NaN until both ends are settled.
+    double[2] ends
+    double ess
+
+
+ROW_FIELDS = [
+    *[(name, "f8") for name in "origin width lowest highest usual variation".split()],
+    *[(name, "f8") for name in ("needed", "needed_in_panel")],
+    *[(name, "f8", 2) for name in ("guess", "gap", "bend", "ends")],
+    ("ess", "f8"),
+]
+
+
+cdef inline double logit(double p) noexcept nogil:
+    return log(p) - log1p(-p) if 0 < p < 1 else (INFINITY if p >= 1 else -INFINITY)
+
+
+cdef inline double falling_root(double value, double slope, double bend) noexcept nogil:
+    """The root near zero of value + slope x + bend x^2, or an infinity on its side."""
+    cdef double square = slope * slope - 4 * bend * value
+    if slope < 0 and square >= 0:
+        return 2 * value / (sqrt(square) - slope)
+    return INFINITY if value > 0 else -INFINITY
+
+
+cdef inline double bend_of(const double* x, const double* f) noexcept nogil:
+    """Half the second derivative of the parabola through three points."""
+    return ((f[2] - f[1]) / (x[2] - x[1]) - (f[1] - f[0]) / (x[1] - x[0])) / (x[2] - x[0])
+
+
+cdef inline double bend_at(double at, const double* x, const double* f) noexcept nogil:
+    """The same for the cubic through four."""
+    cdef double first = bend_of(x, f), second = bend_of(x + 1, f + 1)
+    return first + (second - first) * (3 * at - x[0] - x[1] - x[2]) / (x[3] - x[0])
+
+
+cdef (double, double) crossing(const double* x, const double* margins, int count) noexcept nogil:
+    """Where margins at rising x fall through zero, and their bend. NaN unless they do so once."""
+    cdef int j, first = 0
+    while first < count and margins[first] >= 0:
+        first += 1
+    for j in range(first, count):
+        if not margins[j] < 0:
+            return NAN, NAN
+    j = min(max(first - 2, 0), max(count - 3, 0))
+    cdef double slope = (margins[j + 1] - margins[j]) / (x[j + 1] - x[j])
+    cdef double bend = bend_of(x + j, margins + j) if count > 2 else 0
+    # From the last accepted point, or else the first point.
+    first = max(first - 1, 0)
+    slope += bend * (2 * x[first] - x[j] - x[j + 1])
+    if margins[first] > 0 and bend < 0 <= slope:
+        return x[first] - (slope + sqrt(slope * slope - 4 * bend * margins[first])) / 2 / bend, bend
+    return x[first] + falling_root(margins[first], slope, bend), bend
+
+
+cdef class PanelWorker(Tiles):
+    """Guesses the ends of a block of listed rows; or, given a panel, refines and checks them."""
+
+    cdef Row* state
+    cdef const Py_ssize_t[::1] listed, cases, members
+    cdef const double[::1] shares
+    cdef const int[::1] scales
+    cdef Py_ssize_t block, count
+    cdef int scale
+    # With no training rows to rank, the ends are where the tails are `usual`.
+    cdef bint only_quantiles, guessing
+    # For each training row, its place in the panel or -1; and each member's margin and slope.
+    cdef const Py_ssize_t[::1] place_of
+    cdef double* margins
+    cdef double* slopes
+    cdef double* roots_found
+    cdef double* root_weights
+
+    def __init__(self, comparison, bytecodes, question, plan, state, listed, block):
+        cdef unsigned char[::1] raw = state.view("u1")
+        super().__init__(comparison, bytecodes, question)
+        self.state, self.listed, self.block = <Row*>&raw[0], listed, block
+        self.cases, self.shares, self.scales = plan.cases, plan.shares, plan.scales
+        self.scale, self.whole_numbers = plan.scale, bytecodes[0].whole_numbers
+        self.only_quantiles, self.guessing = plan.only_quantiles, plan.members is None
+        self.wants_tails = self.by_tails or self.only_quantiles
+        if not self.by_tails:
+            self.sides = [True, True]
+        if self.guessing:
+            return
+        self.members, self.place_of = plan.members, plan.place_of
+        self.set_columns(plan.columns[0], plan.columns[1])
+        self.margins, self.slopes = self.doubles(len(plan.members)), self.doubles(len(plan.members))
+        self.roots_found = self.doubles(len(plan.members))
+        self.root_weights = self.doubles(len(plan.members))
+
+    cdef void run(self, Py_ssize_t task) noexcept nogil:
+        cdef Py_ssize_t j, first = task * self.block
+        self.count = min(self.block, self.listed.shape[0] - first)
+        self.strip_count = (self.count - 1) // STRIP + 1
+        for j in range(self.strip_count * STRIP):
+            self.strips[j // STRIP].rows[j % STRIP] = self.listed[first + min(j, self.count - 1)]
+        if self.guessing:
+            self.guess()
+        else:
+            self.refine()
+
+    cdef inline Row* row_at(self, Py_ssize_t j) noexcept nogil:
+        return self.state + self.strips[j // STRIP].rows[j % STRIP]
+
+    cdef inline double y_at(self, const Row* row, int end, double x) noexcept nogil:
+        return outcome_at(self.scale, row.origin + (x if end else -x) * row.width)
+
+    cdef inline double x_at(self, const Row* row, int end, double y) noexcept nogil:
+        return (z_of(self.scale, y) - row.origin) / (row.width if end else -row.width)
+
+    cdef double place(self, Py_ssize_t j, int q, double x) noexcept nogil:
+        """Makes the nearest possible y to x a candidate, and returns that one's x."""
+        cdef Row* row = self.row_at(j)
+        cdef double y = self.y_at(row, q // 2, x)
+        y = min(max(floor(y + 0.5) if self.whole_numbers else y, row.lowest), row.highest)
+        self.strips[j // STRIP].y[q][j % STRIP] = y
+        self.strips[j // STRIP].shifts[j % STRIP] = -log(
+            row.width * stretch(self.scale, outcome_at(self.scale, row.origin))
+        )
+        return self.x_at(row, q // 2, y)
+
+    cdef inline double moment(self, Py_ssize_t j, int k, int which, int q) noexcept nogil:
+        return self.strips[j // STRIP].moments[
+            ((k * PROJECTION + which) * CANDIDATES + q) * STRIP + j % STRIP
+        ]
+
+    cdef (double, double) sums(self, Py_ssize_t j, int q) noexcept nogil:
+        """s1 and s2, in the unit of the row's shift. NaN where a weight was too large."""
+        cdef double square, first = 0, second = 0
+        cdef int k
+        for k in range(self.models):
+            square = self.moment(j, k, SQUARE, q)
+            if not square < 1e30:
+                return NAN, NAN
+            first += self.probabilities[k] * self.moment(j, k, FIRST, q) / self.root_norm(k)
+            second += self.probabilities[k] * square / self.root_norm(k) ** 2
+        return first, second
+
+    cdef inline double root_norm(self, int k) noexcept nogil:
+        return sqrt(TYPICAL) if self.guessing else self.draws[k].root_norm
+
+    cdef double own_score(self, Py_ssize_t j, int q) noexcept nogil:
+        cdef Strip* strip = &self.strips[j // STRIP]
+        cdef double first, second
+        if self.wants_tails:
+            first = strip.tails[q][j % STRIP]
+            return logit(self.tied(first) if self.by_tails else first)
+        first, second = self.sums(j, q)
+        first = first if self.leave_one_out else second / first
+        return log(first * (1 + self.tolerance)) + strip.shifts[j % STRIP]
+
+    cdef inline Summary landmark(self, Py_ssize_t j, int place) noexcept nogil:
+        return summary(&self.strips[j // STRIP].landmarks[place], j % STRIP, TYPICAL)
+
+    cdef (Summary, Summary) hump(self, Py_ssize_t j, int place) noexcept nogil:
+        """Its centres and its widths, on the common scale."""
+        cdef Summary centre = self.landmark(j, place), width = self.landmark(j, place + 1)
+        cdef int scale = self.scales[place]
+        cdef double y = outcome_at(scale, centre.mean), ratio = 1, middle = centre.mean
+        if scale != self.scale:
+            ratio, middle = stretch(scale, y) / stretch(self.scale, y), z_of(self.scale, y)
+        return Summary(
+            middle, ratio * centre.deviation, middle + ratio * (centre.low - centre.mean),
+            middle + ratio * (centre.high - centre.mean),
+        ), Summary(
+            max(ratio * width.mean, <double>self.whole_numbers), 0,
+            max(ratio * width.low, <double>self.whole_numbers), ratio * width.high,
+        )
+
+    cdef void survey(self, Py_ssize_t j) noexcept nogil:
+        """Sets a row's origin, width and limits, and checks that its draws form one bump."""
+        cdef Row* row = self.row_at(j)
+        cdef Summary centre, width, mode
+        cdef double lowest, highest
+        cdef bint plain = True
+        cdef int k, place, first, stop
+        row.origin, row.width, row.lowest, row.highest = 0, 0, -INFINITY, INFINITY
+        for k in range(self.models):
+            centre, width = self.hump(j, self.families[k].first_landmark)
+            row.origin += self.probabilities[k] * centre.mean
+            row.width += self.probabilities[k] * width.mean
+        for k in range(self.models):
+            first = self.families[k].first_landmark
+            stop = first + self.families[k].landmark_count - 2
+            lowest, highest = self.landmark(j, stop).low, self.landmark(j, stop + 1).high
+            # A count's end may be a limit, so all models must have the same.
+            plain &= not (k and self.whole_numbers) or (
+                lowest == row.lowest and highest == row.highest
+            )
+            row.lowest, row.highest = max(row.lowest, lowest), min(row.highest, highest)
+            for place in range(first, stop, 3):
+                centre, width = self.hump(j, place)
+                mode = self.landmark(j, place + 2)
+                if self.only_quantiles or self.shares[k] * row.width < NEGLIGIBLE * width.low:
+                    continue
+                plain &= (
+                    fabs(centre.mean - row.origin) <= APART * width.mean
+                    and centre.deviation <= DEVIATION * width.mean
+                    and max(centre.high - row.origin, row.origin - centre.low) <= REACH * row.width
+                    and row.width <= REACH * width.low and width.high <= REACH * row.width
+                )
+                # A density whose mode may reach the end of its support may have a pole there.
+                plain &= self.whole_numbers or self.by_tails or (
+                    min(mode.mean - lowest, highest - mode.mean) > 2 * (mode.high - mode.low)
+                    or mode.mean - lowest > 3 * (mode.mean - mode.low)
+                    and highest - mode.mean > 3 * (mode.high - mode.mean)
+                )
+        if not (plain and 0 < row.width < INFINITY and row.lowest < row.highest):
+            row.origin = NAN
+        elif not row.width > 1e-9 * fabs(row.origin):
+            row.origin = NAN
+
+    cdef double first_rung(self, const Row* row) noexcept nogil:
+        """A high quantile lies on the far side of the middle. This is Tukey's approximation."""
+        cdef double level = 1 / (1 + exp(-row.usual))
+        if not self.wants_tails:
+            return 0
+        return min(2 * 4.91 * (pow(1 - level, 0.14) - pow(level, 0.14)) - 1, 0)
+
+    cdef void guess(self) noexcept nogil:
+        cdef double[STRIPS * STRIP][2][6] x, margins
+        cdef double at, first, second, root, bend, spacing
+        cdef Py_ssize_t j, lanes = self.strip_count * STRIP
+        cdef int turn, q, end, rung, usable
+        cdef bint any_plain = False
+        cdef Row* row
+        self.sweep(LANDMARKS)
+        for j in range(self.count):
+            self.survey(j)
+            any_plain |= isfinite(self.row_at(j).origin)
+        # Three turns climb the ladder, and two look closer.
+        for turn in range(5 * any_plain):
+            for j in range(lanes):
+                row = self.row_at(j)
+                for q in range(CANDIDATES):
+                    end, rung = q // 2, 2 * (turn % 3) + q % 2
+                    at = LADDER[rung] + self.first_rung(row)
+                    if turn >= 3:
+                        spacing = CLOSER * max(row.guess[end] / 2, 1)
+                        spacing = max(spacing, self.whole_numbers / row.width)
+                        at = row.guess[end] + (rung - 1.5) * spacing
+                    x[j][end][rung] = self.place(j, q, at)
+            self.sweep(THINNED)
+            for j in range(self.count):
+                row = self.row_at(j)
+                for q in range(CANDIDATES):
+                    margins[j][q // 2][2 * (turn % 3) + q % 2] = self.own_score(j, q) - row.usual
+                for end in range(2):
+                    if not self.sides[end] or turn not in (2, 4):
+                        continue
+                    # The rungs past a limit all stand on it.
+                    usable = 1
+                    while usable < (6 if turn == 2 else 4) and (
+                        x[j][end][usable] > x[j][end][usable - 1]
+                    ):
+                        usable += 1
+                    root, bend = crossing(x[j][end], margins[j][end], max(usable, 2))
+                    if turn == 4:
+                        if isfinite(root) and usable == 4:
+                            row.guess[end] = root
+                            row.bend[end] = bend_at(root, x[j][end], margins[j][end])
+                        elif not self.whole_numbers:
+                            row.origin = NAN
+                        first, second = self.sums(j, 2 * end)
+                        row.variation = max(row.variation, sqrt(max(second / first**2 - 1, 0)))
+                        continue
+                    if self.whole_numbers and usable < 6 and margins[j][end][usable - 1] >= 0:
+                        root, bend = x[j][end][usable - 1] + 0.5 / row.width, 0
+                    elif not x[j][end][0] <= root <= x[j][end][usable - 1]:
+                        row.origin = NAN
+                    row.guess[end], row.bend[end] = root, bend
+
+    cdef void refine(self) noexcept nogil:
+        cdef double[STRIPS * STRIP][CANDIDATES] x
+        cdef double guess, gap, ess, own
+        cdef Py_ssize_t j
+        cdef int end
+        cdef Row* row
+        for j in range(self.strip_count * STRIP):
+            row = self.row_at(j)
+            for end in range(2):
+                guess, gap = row.guess[end], row.gap[end]
+                if self.whole_numbers:
+                    gap = min(max(self.y_at(row, end, guess), row.lowest - 0.5), row.highest + 0.5)
+                    guess, gap = self.x_at(row, end, floor(gap) + 0.5), 0.5 / row.width
+                x[j][2 * end] = self.place(j, 2 * end, guess - gap)
+                x[j][2 * end + 1] = self.place(j, 2 * end + 1, guess + gap)
+        self.sweep(ALL_DRAWS)
+        for j in range(0 if self.halted() else self.count):
+            row, ess = self.row_at(j), INFINITY
+            self.row = self.strips[j // STRIP].rows[j % STRIP]
+            self.group = self.groups[self.cases[self.row]]
+            if self.strips[j // STRIP].has_stray[j % STRIP] and not self.only_quantiles:
+                row.origin = NAN
+                continue
+            for end in range(2):
+                if self.sides[end]:
+                    own = self.finish(j, end, x[j][2 * end], x[j][2 * end + 1])
+                    ess = own if own != own else min(own, ess) if ess == ess else ess
+            if ess < FEWEST_DRAWS and not self.only_quantiles:
+                row.origin = NAN
+            else:
+                row.ess = ess
+
+    cdef double row_score(self, Py_ssize_t j, Py_ssize_t member, int q, double s1) noexcept nogil:
+        cdef Strip* strip = &self.strips[j // STRIP]
+        cdef Py_ssize_t column = member * (1 + self.by_tails)
+        cdef const float* product = strip.products + (column * CANDIDATES + q) * STRIP + j % STRIP
+        if self.by_tails:
+            return logit(<double>product[CANDIDATES * STRIP] / product[0])
+        cdef double score = log(product[0] / s1) + self.columns[column].log_unit
+        return -score if self.leave_one_out else score
+
+    cdef double finish(self, Py_ssize_t j, int end, double inner, double outer) noexcept nogil:
+        """Settles one end and returns its effective draws; or moves its guess and returns NaN."""
+        cdef Row* row = self.row_at(j)
+        cdef Strip* strip = &self.strips[j // STRIP]
+        cdef Py_ssize_t member, lane = j % STRIP, size = self.members.shape[0]
+        cdef int q = 2 * end
+        cdef double near = self.sums(j, q)[0], far = self.sums(j, q + 1)[0]
+        cdef double mass = fabs(strip.y[q + 1][lane] - strip.y[q][lane]), fall
+        cdef double gap = (outer - inner) / 2, bend = row.bend[end], one, two, x, slope, drift = 0
+        if not (near > 0 and far > 0 and (gap > 0 or self.whole_numbers)):
+            row.origin = NAN
+            return NAN
+        if self.wants_tails:
+            # s1 is the slope of G. Between the candidates its log is nearly straight.
+            fall = log(near / far)
+            mass *= near if self.whole_numbers else sqrt(near * far) * (1 + fall * fall / 24)
+            strip.tails[q][lane] = strip.tails[q + 1][lane] + mass * exp(strip.shifts[lane])
+        cdef double own_near = self.own_score(j, q), own_far = self.own_score(j, q + 1)
+        for member in range(size):
+            one, two = self.row_score(j, member, q, near), self.row_score(j, member, q + 1, far)
+            self.margins[member] = (own_near - one + own_far - two) / 2
+            self.slopes[member] = (own_far - two - own_near + one) / 2
+            self.root_weights[member] = self.weight_of(self.members[member])
+            self.roots_found[member] = -falling_root(
+                self.margins[member] - bend * gap * gap, self.slopes[member] / gap, bend
+            )
+        slope = (own_far - own_near) / (2 * gap)
+        if self.only_quantiles:
+            x = falling_root((own_near + own_far) / 2 - row.usual - bend * gap * gap, slope, bend)
+        else:
+            x = -weighted_statistic(self.roots_found, self.root_weights, size, row.needed_in_panel)
+        row.guess[end] = inner + gap + (min(max(x, -0.5), 0.5) if x == x else 0)
+        if self.whole_numbers:
+            return self.check_count(j, end, inner, outer)
+        if not (slope < -LEAST_SLOPE and x == x):
+            row.origin = NAN
+            return NAN
+        for member in range(size):
+            self.margins[member] += self.slopes[member] * x / gap + bend * (x * x - gap * gap)
+            if fabs(self.margins[member]) < 0.1:
+                drift = max(drift, fabs(self.slopes[member] / gap - slope))
+        # The bend is the candidate's own, from few draws, so it is off by more as their weights
+        # vary. A row's differs from it by about its drift. The last term is the cubic's.
+        cdef double error = drift + 0.03 * fabs(bend) + 0.3 * row.variation**2 + 0.1 * fabs(x)
+        error *= fabs(x * x - gap * gap)
+        cdef double y = self.y_at(row, end, inner + gap + x)
+        cdef double outward = OUTWARD * min(
+            stretch(self.scale, outcome_at(self.scale, row.origin)) / stretch(self.scale, y), 1
+        )
+        row.gap[end] = min(gap, max(fabs(x), 0.005))
+        if not error < -slope * outward * ROOM:
+            return NAN
+        if drift > -slope / 2:
+            row.origin = NAN
+            return NAN
+        row.ends[end] = self.y_at(row, end, inner + gap + x + outward * (not self.only_quantiles))
+        if self.only_quantiles:
+            return 1
+        one = self.set_moments(j, q, (x + gap) / (2 * gap), bend * (x * x - gap * gap))
+        two = (own_near + own_far) / 2 + slope * x + bend * (x * x - gap * gap)
+        # The rows that may count are enough, and those that count just past the end are not.
+        cdef (double, double, double) counted = self.tally(two, 1e-9)
+        return one if counted[0] + counted[2] < row.needed <= counted[0] + counted[1] else NAN
+
+    cdef double check_count(self, Py_ssize_t j, int end, double inner, double outer) noexcept nogil:
+        """The inner count must surely be accepted, and the outer rejected or impossible."""
+        cdef Row* row = self.row_at(j)
+        cdef Py_ssize_t member
+        cdef (double, double, double) counted
+        cdef double ess = 1, own
+        cdef bint accepted, rejected
+        cdef int side
+        for side in range(1 + (outer > inner)):
+            own = self.own_score(j, 2 * end + side)
+            if self.only_quantiles:
+                accepted, rejected = own > row.usual + SURE, own < row.usual - SURE
+            else:
+                for member in range(self.members.shape[0]):
+                    self.margins[member] += (3 * side - 1) * self.slopes[member]
+                if side:
+                    self.set_moments(j, 2 * end, 1, 0)
+                else:
+                    ess = self.set_moments(j, 2 * end, 0, 0)
+                counted = self.tally(own, SURE)
+                accepted = counted[0] >= row.needed
+                rejected = counted[0] + counted[1] + counted[2] < row.needed
+            if accepted if side else rejected:
+                own = 0.5 / row.width
+                row.guess[end] = (
+                    max(row.guess[end], outer + own) if side else min(row.guess[end], inner - own)
+                )
+                return NAN
+            if not (accepted or rejected):
+                row.guess[end] = inner + 0.5 / row.width
+                return NAN
+        row.guess[end] = inner + 0.5 / row.width
+        row.ends[end] = self.strips[j // STRIP].y[2 * end][j % STRIP]
+        return ess
+
+    cdef double set_moments(self, Py_ssize_t j, int q, double part, double bent) noexcept nogil:
+        """To those `part` of the way from candidate q to the next. Returns the effective draws."""
+        cdef double* moments
+        cdef double ratio
+        cdef int k, which
+        for k in range(self.models):
+            moments = self.moments_of(k, 0)
+            moments[SHIFT] = self.strips[j // STRIP].shifts[j % STRIP]
+            for which in range(SQUARE, FIRST + 1):
+                ratio = self.moment(j, k, which, q + 1) / self.moment(j, k, which, q)
+                moments[which] = self.moment(j, k, which, q) * exp(
+                    part * log(ratio) + (1 if which == FIRST else 2) * bent
+                )
+        self.extra_error = SURE / 10
+        return self.read_moments(0)
+
+    cdef (double, double, double) tally(self, double own, double slack) noexcept nogil:
+        """The weights of the rows that count, of the panel's whose margin is within `slack` of
+        zero, and of the rows in doubt that the panel lacks."""
+        cdef Standing standing = self.all_open()
+        cdef double counted, weight, tied = 0, unknown = 0
+        cdef Py_ssize_t position, i, member
+        if self.by_tails:
+            standing, own = self.open_all(), 1 / (1 + exp(-own))
+            self.tighten(standing, ALONG_ONE)
+            self.close(&standing, own, own)
+            counted = standing.below
+        else:
+            self.settle_by_spread(&standing, 0)
+            counted = self.counted(standing)
+        for position in range(standing.open_count):
+            i = self.group.start + self.open_rows[position]
+            member, weight = self.place_of[i], self.weight_of(i)
+            if member < 0 or self.margins[member] != self.margins[member]:
+                unknown += weight
+            elif self.margins[member] > slack:
+                counted += weight
+            elif self.margins[member] >= -slack:
+                tied += weight
+        return counted, tied, unknown
+
+
+def run_pass(comparison, bytecodes, question, plan, state, listed, int n_threads):
+    """Take some new rows one step on: to a guess if `plan` has no panel, or through all draws.
+
+    Parameters
+    ----------
+    comparison : Comparison, IN
+    bytecodes : list of K Bytecode for m rows, IN
+    question : TailQuestion, or None for a density, IN
+    plan : panel.Plan, IN
+    state : (m,) of ROW_FIELDS, IN and OUT
+    listed : intp, not empty, IN
+    """
+    cdef Py_ssize_t strips = (len(listed) - 1) // STRIP + 1
+    cdef Py_ssize_t tasks = ((strips - 1) // (STRIPS * n_threads) + 1) * n_threads
+    cdef Py_ssize_t block = STRIP * ((strips - 1) // tasks + 1)
+    tasks = (len(listed) - 1) // block + 1
+    workers = [
+        PanelWorker(comparison, bytecodes, question, plan, state, listed, block)
+        for _ in range(min(n_threads, tasks))
+    ]
+    run_team(workers, tasks)

@@ -116,6 +116,11 @@ def check_sets(predictor, X_new, grid, alphas=(0.1, 0.3, 0.8), scale=1.0, **opti
                 assert np.all(verdicts.reshape(ends.shape)[tried] == accepted), (alpha, ends)
 
 
+def batch_tolerance(kind):
+    """Ends from draws may differ between batches by 2e-4 of a scale, which is about 1 here."""
+    return 2e-4 * (kind in ("models", "tails"))
+
+
 def each_kind_of_predictor(m=23):
     """A predictor, its new rows and its grid, for every way of building one."""
     problem = regression(0, m=m)

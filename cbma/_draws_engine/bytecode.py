@@ -44,6 +44,10 @@ class Program:
     log_total: int
     #: Whether the last instruction is a curve that the search can weigh in float32.
     is_curve: bool
+    #: The registers that vary by draw but not by row, and that later stages read; then a 0.
+    carried: Array
+    #: Each hump's centre, width and mode, and then the ``limits``.
+    landmarks: Array
 
 
 class ClassArrays(NamedTuple):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -51,6 +51,10 @@ class Comparison:
     groups: list[Group]
     #: (n,) what each training row counts for, or None for ones.
     row_weights: Indices | None
+
+    @functools.cached_property
+    def with_directions(self) -> "Comparison":
+        return replace(self, models=[model.with_directions for model in self.models])
 
 
 @dataclass(frozen=True)

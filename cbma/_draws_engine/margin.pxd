@@ -1,6 +1,7 @@
 from cbma._native.roots cimport Probe
 from cbma._native.simd cimport Curve
-from cbma._draws_engine.screen cimport Screen, Standing
+from cbma._draws_engine.screen cimport Standing
+from cbma._draws_engine.tail_screen cimport TailScreen
 
 
 cdef struct Visit:
@@ -8,24 +9,19 @@ cdef struct Visit:
     double ess
     # A bound on the largest log-likelihood of any draw.
     double log_peak
+    # P(Y <= y) and P(Y >= y) under the tail score, where they were needed.
+    double[2] tails
 
 
-cdef class MarginWorker(Screen):
-    cdef Py_ssize_t row
+cdef class MarginWorker(TailScreen):
     # For each model: its curve's instruction or NULL, that curve, and whether `log_w` is filled.
     cdef const int** curve_code
     cdef Curve* curves
     cdef bint* has_log_w
-    cdef double* exact_weights
     cdef double* scratch
-    # The pilot is the last candidate that was projected. These are each model's weights and
-    # moments there, with a first moment of zero where it was not projected.
-    cdef float** pilot_weights
-    cdef double* pilot_moments
-    cdef double pilot_error
-    cdef int pilot_directions
-    # Whether the last visit was near an edge, so that the next is likely to be near the pilot.
-    cdef bint near_edge
+    # Under the tail score: a y near the median, and the threshold at each of the tails' `extents`.
+    cdef double middle
+    cdef double[3] threshold_range
     # The row that was last at the threshold.
     cdef Py_ssize_t usual_row
 
@@ -37,8 +33,7 @@ cdef class MarginWorker(Screen):
         self, const double* low, const double* high, Py_ssize_t count, Py_ssize_t place, bint listed
     ) noexcept nogil
     cdef Py_ssize_t keep_contenders(self, Py_ssize_t* count, Py_ssize_t place) noexcept nogil
-    cdef void set_pilot(self) noexcept nogil
-    cdef bint settle_by_pilot(self, Standing* standing) noexcept nogil
     cdef double estimate(self, Standing* standing, double y) noexcept nogil
     cdef double compute(self, Standing* standing, double y) noexcept nogil
+    cdef Visit visit_tails(self, double y, bint exactly) noexcept nogil
     cdef Visit visit(self, double y, bint exactly) noexcept nogil

@@ -4,7 +4,7 @@ The margin is the log of the ratio between the target and the product of the tra
 threshold, signed so that y is accepted where it is at least zero. Its sign is always exact.
 """
 
-from libc.math cimport INFINITY, fabs, isfinite, log, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isfinite, log
 from libc.string cimport memcpy
 
 from cbma._native.selection cimport order_statistic, weighted_statistic
@@ -12,44 +12,41 @@ from cbma._native.simd cimport (
     AFFINE,
     CURVE_ROWS,
     DIRECTION_GROUP,
-    FIRST,
     OPERANDS,
     OPERATION,
     PIVOTS,
     PROJECTION,
     SHIFT,
-    SQUARE,
 )
 from cbma._native.team cimport run_team
 from cbma._draws_engine.reader cimport Source
+from cbma._draws_engine.tail_screen cimport CENTRE, GREATEST, LEAST
 
 # The margin of a y that no draw can produce.
 cdef double IMPOSSIBLE = -1e300
 # Past this many open rows, float32 products save too little before the float64 ones.
 cdef Py_ssize_t MOST_FLOAT32_PRODUCTS = 64
-# Within this margin of an edge, the next candidate is usually close to this one.
-cdef double NEAR_EDGE = 0.1
 # An order statistic of up to this many values is found by comparing every pair.
 cdef Py_ssize_t FEW_VALUES = 48
 IMPOSSIBLE_MARGIN = IMPOSSIBLE
 
 
-cdef class MarginWorker(Screen):
+cdef inline double odds(double tail) noexcept nogil:
+    return max(tail, 1e-150) / max(1 - tail, 1e-16)
+
+
+cdef class MarginWorker(TailScreen):
     """Visits candidates one at a time, in the new row `row`, whose bytecodes must be prepared."""
 
-    def __init__(self, comparison, sources):
-        super().__init__(comparison, sources, 1)
+    def __init__(self, comparison, sources, question):
+        super().__init__(comparison, sources, question)
         cdef int k
-        self.exact_weights = self.doubles(self.total_draws)
         self.scratch = self.doubles(2 * self.draws[0].row_stride)
-        self.pilot_weights = <float**>self.take(self.models * sizeof(float*))
-        self.pilot_moments = self.doubles(self.models * self.moment_rows)
         self.has_log_w = <bint*>self.take(self.models * sizeof(bint))
         self.curves = <Curve*>self.take(self.models * sizeof(Curve))
         self.curve_code = <const int**>self.take(self.models * sizeof(int*))
         for k in range(self.models):
             self.curve_code[k] = NULL
-            self.pilot_weights[k] = <float*>self.take(self.draws[k].padded * sizeof(float))
             self.curves[k].values = <float*>self.take(
                 CURVE_ROWS * self.draws[k].padded * sizeof(float)
             )
@@ -145,55 +142,13 @@ cdef class MarginWorker(Screen):
             weights[position] = self.row_weights[self.group.start + i]
         return weighted_statistic(self.scratch, weights, count, place + 1)
 
-    cdef void set_pilot(self) noexcept nogil:
-        """Makes this candidate the pilot, once it is projected."""
-        cdef int k
-        memcpy(self.pilot_moments, self.moments, self.models * self.moment_rows * sizeof(double))
-        self.pilot_error, self.pilot_directions = self.error, self.projected
-        for k in range(self.models):
-            memcpy(self.pilot_weights[k], self.weights[k], self.draws[k].padded * sizeof(float))
-            if not self.table_scale[k] > 0:
-                self.pilot_moments[k * self.moment_rows + FIRST] = 0
-
-    cdef bint settle_by_pilot(self, Standing* standing) noexcept nogil:
-        """Weights that are nearly a multiple of the pilot's have nearly that multiple of its
-        projections, and their distance from it bounds the difference."""
-        cdef const double* pilot
-        cdef double* moments
-        cdef float factor
-        cdef int k, j, used
-        for k in range(self.models):
-            pilot, moments = self.pilot_moments + k * self.moment_rows, self.moments_of(k, 0)
-            if not self.table_scale[k] > 0:
-                continue
-            if not 1e-12 * moments[FIRST] < pilot[FIRST] < 1e12 * moments[FIRST]:
-                return False
-            factor = moments[FIRST] / pilot[FIRST]
-            used = min(self.pilot_directions, self.draws[k].directions)
-            for j in range(PROJECTION, PROJECTION + used):
-                moments[j] = factor * pilot[j]
-            self.drift[k] = self.ops.distance(
-                self.weights[k], self.pilot_weights[k], factor, self.draws[k].padded
-            )
-            # Each of the pilot's projections has its own rounding, and so has the multiple.
-            self.drift[k] += factor * self.pilot_error * sqrt((used + 1) * 2 * pilot[SQUARE])
-        self.bound_by_projection(standing.open_count, 0, self.pilot_directions)
-        return self.settle_by_bounds(standing)
-
     cdef double estimate(self, Standing* standing, double y) noexcept nogil:
         """Settles the verdict as cheaply as it can, and estimates the product at the threshold."""
         cdef Py_ssize_t count, place = self.group.turning_point - 1
-        cdef bint settled, piloted = self.near_edge and self.pilot_directions > 0
         if self.settle_by_spread(standing, 0):
             return self.statistic(self.low, self.high, self.group.size, place, False)
         count, place = standing.open_count, place - standing.below
-        settled = piloted and count > 1 and self.settle_by_pilot(standing)
-        if not settled and not (piloted and standing.open_count <= 2):
-            self.projected = 0
-            settled = self.project_and_settle(standing, 0)
-            if self.projected:
-                self.set_pilot()
-        if not settled and not (
+        if not self.project_and_settle(standing, 0) and not (
             standing.open_count < MOST_FLOAT32_PRODUCTS
             and self.settle_by_float32_products(standing)
         ):
@@ -235,9 +190,35 @@ cdef class MarginWorker(Screen):
         self.compute_products(standing, y)
         return self.statistic(self.low, self.high, count, place, True)
 
+    cdef Visit visit_tails(self, double y, bint exactly) noexcept nogil:
+        """The margin is the logit of the candidate's own tail, less the threshold's."""
+        cdef Visit visit = Visit(Probe(y, 0), NAN, 0, [INFINITY, INFINITY])
+        cdef bint upper = self.sides[1] and (y > self.middle or not self.sides[0])
+        if self.in_sample:
+            visit.ess = self.weigh_candidate(y)
+        visit.tails[upper] = self.tied(self.own_tail(y, upper))
+        cdef double least = self.threshold_range[CENTRE], score = visit.tails[upper]
+        if self.sides[not upper] and score > 0.5:
+            # The two tails sum to at least 1, which may be enough to know.
+            score = 1 - score
+            if score < self.threshold_range[GREATEST] + 1e-3 + 2 * self.tolerance:
+                score = visit.tails[not upper] = self.tied(self.own_tail(y, not upper))
+            score = min(score, visit.tails[upper])
+        if exactly or self.whole_numbers or (
+            self.threshold_range[LEAST] <= score < self.threshold_range[GREATEST]
+        ):
+            if not self.in_sample:
+                visit.ess = self.weigh_candidate(y)
+            least = self.threshold(NAN if exactly else score)
+        visit.probe.margin = max(fabs(log(odds(score) / odds(least))), 1e-300)
+        visit.probe.margin *= 1 if score >= least else -1
+        return visit
+
     cdef Visit visit(self, double y, bint exactly) noexcept nogil:
         """Unless asked for `exactly`, the margin's size is estimated from whatever settled it."""
-        cdef Visit visit = Visit(Probe(y, IMPOSSIBLE), 0, -INFINITY)
+        if self.by_tails:
+            return self.visit_tails(y, exactly)
+        cdef Visit visit = Visit(Probe(y, IMPOSSIBLE), 0, -INFINITY, [0, 0])
         cdef Standing standing = self.all_open()
         cdef double size, target, product
         cdef bint accepted
@@ -256,7 +237,6 @@ cdef class MarginWorker(Screen):
             # Far out, where the ratio leaves float64, the likeliest draw still points the way.
             size = fabs(visit.log_peak - self.group.log_floor)
         size = max(size, 1e-300) if isfinite(size) else 1
-        self.near_edge = size < NEAR_EDGE
         visit.probe.margin = size if accepted else -size
         return visit
 
@@ -271,7 +251,7 @@ cdef class PointWorker(MarginWorker):
     cdef bint exactly
 
     def __init__(self, comparison, sources, y, row_groups, wanted, exactly, margins, ess):
-        super().__init__(comparison, sources)
+        super().__init__(comparison, sources, None)
         self.y, self.row_groups, self.wanted, self.exactly = y, row_groups, wanted, exactly
         self.margins, self.sample_sizes = margins, ess
 
@@ -284,7 +264,6 @@ cdef class PointWorker(MarginWorker):
         for k in range(self.models):
             if not self.reader.sources[k].is_table:
                 self.reader.prepare(&self.reader.sources[k], task, 1)
-        self.pilot_directions = 0
         visit = self.visit(self.y[task], self.exactly)
         self.margins[task], self.sample_sizes[task] = visit.probe.margin, visit.ess
 

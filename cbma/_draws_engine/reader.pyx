@@ -105,7 +105,7 @@ cdef class Reader(Arena):
                 given = min(length, constant.shape[0])
                 memcpy(slot.values, &constant[0], given * sizeof(double))
                 fill(slot.values + given, length - given, constant[given - 1])
-        self.ops.run_bytecode(&code[0, 0], once, source.registers, source.padded)
+        self.ops.run_bytecode(&code[0, 0], once, source.registers, source.padded, False)
 
     cdef void prepare(self, Source* source, Py_ssize_t row, Py_ssize_t rows_left) noexcept nogil:
         """Runs the part of a family's bytecode that depends on the row but not on y."""
@@ -135,7 +135,8 @@ cdef class Reader(Arena):
 
     cdef void run(self, Source* source, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         self.ops.run_bytecode(
-            source.code + INSTRUCTION_WIDTH * start, stop - start, source.registers, source.padded
+            source.code + INSTRUCTION_WIDTH * start, stop - start, source.registers, source.padded,
+            False,
         )
 
     cdef const double* from_table(

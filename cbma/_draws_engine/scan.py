@@ -1,10 +1,11 @@
 """Finds sets without a grid for likelihoods that can only be evaluated for all rows at once.
 
 It has the stages of ``search``, with every row in step: a scan, a chase after each peak of a
-rejected stretch and each dip of an accepted one, and bisection between neighbours that disagree.
+rejected stretch and each dip of an accepted one, and a root between neighbours that disagree.
 Rows that have no work at a stage are passed over, so that no row depends on another.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -15,11 +16,11 @@ from cbma._input.arrays import Booleans, Floats
 from cbma._results.pieces import Pieces
 from cbma._runtime.rows import Found
 
-_CORE_WIDTHS = 6
-_CORE_POINTS = (33, 513)
-# Past the core the scan goes out by these multiples of the widest width, then by powers of 4.
-_TAIL = np.concatenate([np.geomspace(0.5, 64, 15), 64 * 4.0 ** np.arange(1, 8)])
-_TOLERANCE = 5e-5
+_CORE_WIDTHS = 4
+_MOST_POINTS = 512
+# Past the core the scan goes out by about these multiples of the widest width.
+_TAIL = 2.0 ** np.array([0, 1, 2, 3, 5, 8, 13, 20])
+_TOLERANCE, _GUESSES = 5e-5, 8
 # As in search.pyx.
 _FINEST_PIECE, _OVERSHOOT, _GOLDEN_SECTION = 1e-7, 4, 0.381966
 
@@ -40,19 +41,23 @@ class Extent:
     extra: Floats
 
     def points(self) -> Floats:
-        """(m, points). A row that needs fewer repeats its last."""
+        """(m, points). A row that needs fewer repeats its last. They lie on lattices of powers of
+        two, so that models which agree share them."""
         start = self.low - _CORE_WIDTHS * self.widest
         stop = self.high + _CORE_WIDTHS * self.widest
-        counts = np.clip(np.ceil(3 * (stop - start) / self.narrowest), *_CORE_POINTS)[:, None]
-        fractions = np.minimum(np.arange(counts.max() + 1) / counts, 1)
-        core = start[:, None] + (stop - start)[:, None] * fractions
-        tail = self.widest[:, None] * _TAIL
-        return np.hstack([start[:, None] - tail, core, stop[:, None] + tail, self.extra])
+        step = _power_of_two_below(
+            np.maximum(self.narrowest / 2, (stop - start) / _MOST_POINTS * 2)
+        )
+        first, last = np.floor(start / step)[:, None], np.ceil(stop / step)[:, None]
+        core = np.minimum(first + np.arange((last - first).max() + 1), last) * step[:, None]
+        tail = _power_of_two_below(self.widest)[:, None] * _TAIL
+        below, above = np.floor(start[:, None] / tail) - 1, np.ceil(stop[:, None] / tail) + 1
+        return np.hstack([below * tail, core, above * tail, self.extra])
 
     def too_fine(self) -> Booleans:
         """Where the scan's points lie so far apart that they pass over whole draws."""
         reach = self.high - self.low + 2 * _CORE_WIDTHS * self.widest
-        return reach / _CORE_POINTS[1] > 2 * self.narrowest
+        return reach / _MOST_POINTS > 2 * self.narrowest
 
 
 def _power_of_two_below(values: Floats) -> Floats:
@@ -162,15 +167,26 @@ class Scan:
             padded[rows, gaps + closing], False, np.inf, np.inf, -np.inf
         )
 
-        while True:
+        at_inside, at_outside = np.full((2, *inside.shape), np.nan)
+        margins = np.pad(self.margins, ((0, 0), (1, 1)), constant_values=np.nan)
+        at_inside[places] = margins[rows, gaps + 1 - closing]
+        at_outside[places] = margins[rows, gaps + closing]
+        for turn in itertools.count():
             step = self.step_for(np.repeat(outside[:, 1::2] - outside[:, ::2], 2, axis=1))
-            middle = np.round((inside / 2 + outside / 2) / step) * step
-            active = (np.minimum(inside, outside) < middle) & (middle < np.maximum(inside, outside))
-            if not active.any():
+            low, high = np.minimum(inside, outside), np.maximum(inside, outside)
+            with np.errstate(all="ignore"):
+                # False position, and then halving for an end that it has not found.
+                part = at_inside / (at_inside - at_outside) if turn < _GUESSES else 0.5
+                middle = inside + np.nan_to_num(part, nan=0.5) * (outside - inside)
+                middle = np.clip(np.round(middle / step), low // step + 1, -(-high // step) - 1)
+                middle = np.where(turn < _GUESSES, middle, np.round((low / 2 + high / 2) / step))
+                middle *= step
+            if not (active := (low < middle) & (middle < high)).any():
                 break
-            margins, found = self.measure(self.beside(np.where(active, middle, np.nan)), False)
-            inside, ess = np.where(margins >= 0, [middle, found], [inside, ess])
-            outside = np.where(margins < 0, middle, outside)
+            margins, found = self.measure(self.beside(np.where(active, middle, np.nan)), True)
+            moved = np.where(margins >= 0, [middle, found, margins], [inside, ess, at_inside])
+            inside, ess, at_inside = moved
+            outside, at_outside = np.where(margins < 0, [middle, margins], [outside, at_outside])
 
         # A continuous set ends at the rejected neighbour, so that it never loses an accepted y.
         ends = np.where(np.isinf(outside), outside, inside) if self.whole_numbers else outside

@@ -65,8 +65,6 @@ cdef class Screen(Worker):
     cdef Bound* bounds
     # A bound on how far its projections are off, as a vector, where they are another candidate's.
     cdef double* drift
-    # How many directions `project` last reached.
-    cdef int projected
     cdef Target target
     # The moments' relative error, and any part of it that is beyond that of `weigh`.
     cdef double error, extra_error

@@ -316,7 +316,6 @@ cdef class Screen(Worker):
 
     cdef void project(self, Py_ssize_t slot, int first_direction) noexcept nogil:
         cdef int k
-        self.projected = first_direction + DIRECTION_GROUP
         for k in range(self.models):
             self.drift[k] = 0
             if self.table_scale[k] > 0 and first_direction < self.draws[k].directions:

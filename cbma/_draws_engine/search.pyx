@@ -1,4 +1,4 @@
-"""Finds each new row's set without a grid, for the built-in likelihood families.
+"""The thorough search, under any score, for the sets that the pass in `_kernels` leaves open.
 
 Every verdict is the rank kernel's own. A row's search keeps its visits in order of y, and has
 four stages:
@@ -24,6 +24,7 @@ from cbma._native.team cimport run_team
 from cbma._draws_engine.margin cimport MarginWorker, Visit
 from cbma._draws_engine.reader cimport Source
 from cbma._draws_engine.step_sizes cimport Hump, StepSizes
+from cbma._draws_engine.tail_screen cimport GREATEST, LEAST
 
 from cbma._draws_engine.step_sizes import VISITS_A_HUMP
 
@@ -34,6 +35,9 @@ cdef double TOLERANCE = 1e-4
 cdef double FINEST_PIECE = 1e-7
 # A step is cut into at most this many parts, except beside a limit of the support.
 cdef double MOST_PARTS = 32
+# Where the draws disagree, a margin may move this far in a step, whatever its trend: half of what a
+# normal's does at one deviation, in half a width. A step is then cut into up to this many parts.
+cdef double DRIFT = 0.25, MOST_ROUGH_PARTS = 128
 # A concave margin rises no further than its chords do when extended. This allows four times that.
 cdef double OVERSHOOT = 4
 cdef double GOLDEN_SECTION = 0.381966
@@ -67,19 +71,19 @@ cdef inline double distance_of(Stop stop) noexcept nogil:
 cdef class SearchWorker(MarginWorker):
     """The results have a slot for each level and row, and `groups` a run for each level."""
 
-    cdef const Py_ssize_t[::1] row_groups
+    cdef const Py_ssize_t[::1] row_groups, listed
+    cdef const unsigned char[::1] wanted
     cdef double[::1] edge_ess
     cdef unsigned char[::1] unsure
     cdef PieceList found
     cdef StepSizes steps
     cdef Stop* stops
     cdef Py_ssize_t count, capacity, rows_a_task, levels, group_count, slot
-    cdef bint whole_numbers, has_curves
+    cdef bint has_curves
 
-    def __init__(self, comparison, bytecodes, row_groups, edge_ess, unsure, rows_a_task):
-        super().__init__(comparison, bytecodes)
-        self.row_groups, self.edge_ess, self.unsure = row_groups, edge_ess, unsure
-        self.rows_a_task, self.levels = rows_a_task, len(edge_ess) // len(row_groups)
+    def __init__(self, comparison, bytecodes, question, row_groups, wanted):
+        super().__init__(comparison, bytecodes, question)
+        self.row_groups, self.wanted, self.levels = row_groups, wanted.ravel(), len(wanted)
         self.group_count = len(comparison.groups) // self.levels
         self.found = PieceList()
         log_probs = comparison.log_probs.tolist()
@@ -92,20 +96,25 @@ cdef class SearchWorker(MarginWorker):
         cdef Source* source
         for k in order:
             source = &self.reader.sources[<int>k]
-            if bytecodes[k].program.is_curve and not self.draws[<int>k].weighted:
+            if bytecodes[k].program.is_curve and not (self.draws[<int>k].weighted or self.by_tails):
                 self.curve_code[<int>k] = source.code + INSTRUCTION_WIDTH * (source.point_end - 1)
 
     cdef void run(self, Py_ssize_t task) noexcept nogil:
-        cdef Py_ssize_t level, rows = self.row_groups.shape[0]
-        cdef Py_ssize_t row, stop = min((task + 1) * self.rows_a_task, rows)
-        for row in range(task * self.rows_a_task, stop):
+        cdef Py_ssize_t level, row, position, neighbours, rows = self.row_groups.shape[0]
+        cdef Py_ssize_t stop = min((task + 1) * self.rows_a_task, self.listed.shape[0])
+        for position in range(task * self.rows_a_task, stop):
             if self.halted():
                 return
-            self.prepare(row, stop)
+            row, neighbours = self.listed[position], 1
+            while position + neighbours < stop and (
+                self.listed[position + neighbours] == row + neighbours
+            ):
+                neighbours += 1
+            self.prepare(row, row + neighbours)
             for level in range(self.levels):
                 self.slot = level * rows + row
                 self.group = self.groups[level * self.group_count + self.row_groups[row]]
-                if 0 < self.group.turning_point <= self.group.weight:
+                if self.wanted[self.slot] and 0 < self.group.turning_point <= self.group.weight:
                     self.search()
 
     cdef void prepare(self, Py_ssize_t row, Py_ssize_t stop) noexcept nogil:
@@ -116,6 +125,8 @@ cdef class SearchWorker(MarginWorker):
         for k in range(self.models):
             self.reader.prepare(&self.reader.sources[k], row, stop - row)
         self.steps.survey()
+        if self.by_tails:
+            self.steps.lowest, self.steps.highest = self.limits[row, 0], self.limits[row, 1]
         for j in range(self.steps.hump_count):
             hump = &self.steps.humps[j]
             k, source = hump.model, &self.reader.sources[hump.model]
@@ -134,8 +145,10 @@ cdef class SearchWorker(MarginWorker):
             self.unsure[self.slot], self.edge_ess[self.slot] = True, 0
         if self.steps.lowest > self.steps.highest:
             return
-        # No margin may depend on an earlier row.
-        self.pilot_directions = 0
+        if self.by_tails:
+            self.middle = self.steps.middle()
+            for i in range(3):
+                self.threshold_range[i] = self.threshold_at(i)
         self.count, self.stops[0] = 1, self.stop_at(self.start(), INFINITY, False)
         self.walk(-1)
         for i in range(self.count // 2):
@@ -202,19 +215,31 @@ cdef class SearchWorker(MarginWorker):
         """A candidate's density is at most the largest of its likelihoods."""
         return log_peak + 2 * self.tolerance < self.group.log_floor or log_peak == -INFINITY
 
+    cdef bint has_last_verdict(self, Visit visit, double direction) noexcept nogil:
+        """Whether the verdict there holds for every y beyond it."""
+        cdef double mode = self.steps.highest_mode if direction > 0 else self.steps.lowest_mode
+        cdef bint upper = direction > 0
+        if not self.by_tails:
+            # Past every mode all likelihoods only fall.
+            return (visit.probe.y - mode) * direction >= 0 and self.is_hopeless(visit.log_peak)
+        if not self.sides[upper]:
+            return visit.tails[not upper] >= self.threshold_range[GREATEST]
+        return self.threshold_range[GREATEST] == 0 or (
+            visit.tails[upper] < self.threshold_range[LEAST] or visit.tails[upper] <= self.slack
+        )
+
     cdef void walk(self, double direction) noexcept nogil:
         """Adds stops beyond the last one."""
         cdef double limit = self.steps.highest if direction > 0 else self.steps.lowest
-        cdef double mode = self.steps.highest_mode if direction > 0 else self.steps.lowest_mode
         cdef double y, step, grain, peak
         cdef Py_ssize_t first = self.count - 1
         cdef Visit last
         cdef Stop stop
         while True:
             last = self.stops[self.count - 1].visit
-            # Past every mode all likelihoods only fall. One stop more gives a peak two neighbours.
-            if (last.probe.y - mode) * direction >= 0 and self.is_hopeless(last.log_peak):
-                if self.count - 1 > first and (
+            # One stop more gives a peak two neighbours.
+            if self.has_last_verdict(last, direction):
+                if last.probe.margin >= 0 or self.count - 1 > first and (
                     last.probe.margin <= self.stops[self.count - 2].visit.probe.margin
                 ):
                     return
@@ -226,9 +251,9 @@ cdef class SearchWorker(MarginWorker):
                 return
             # Well past an edge, a verdict is all that is wanted.
             peak = self.envelope(y) if last.probe.margin < -1 else INFINITY
-            if self.is_hopeless(peak + 1):
-                stop = Stop(Visit(Probe(y, peak - self.group.log_floor), 0, peak), step, False)
-                stop.visit.probe.margin = min(stop.visit.probe.margin, last.probe.margin)
+            if not self.by_tails and self.is_hopeless(peak + 1):
+                last.probe = Probe(y, min(peak - self.group.log_floor, last.probe.margin))
+                stop = Stop(Visit(last.probe, 0, peak, last.tails), step, False)
             else:
                 stop = self.stop_at(y, step, False)
             if not self.insert(self.count, stop):
@@ -255,6 +280,10 @@ cdef class SearchWorker(MarginWorker):
             if accepts(left) == accepts(right) and (at_limit or part * MOST_PARTS > 1.5):
                 # A margin that bends four times as sharply as a normal's could reach zero here.
                 if sqrt(distance_of(left)) + sqrt(distance_of(right)) <= sqrt(2) * part:
+                    y = self.between(y_of(left), y_of(right), 0.5)
+            if self.steps.draws_disagree and part * MOST_ROUGH_PARTS > 1.5:
+                # There each training row's score drifts on its own, and the margin has kinks.
+                if distance_of(left) + distance_of(right) < DRIFT * part:
                     y = self.between(y_of(left), y_of(right), 0.5)
             if y != y:
                 i += 1
@@ -316,7 +345,7 @@ cdef class SearchWorker(MarginWorker):
         step = 1 if self.whole_numbers else max(power_of_two_below(step), self.steps.least_step)
         edge.bracket.step = min(edge.bracket.step, step)
         while propose(&edge.bracket, &y) and not self.halted():
-            stop = self.stop_at(y, 0, False)
+            stop = self.stop_at(y, 0, self.by_tails)
             tighten(&edge.bracket, stop.visit.probe)
             if accepts(stop):
                 edge.ess = stop.visit.ess
@@ -358,15 +387,17 @@ cdef class SearchWorker(MarginWorker):
                 self.record_piece(first, i)
 
 
-def search_sets(comparison, bytecodes, row_groups, Py_ssize_t levels, int n_threads):
-    """Find the sets of m > 0 rows at L levels. Returns None on meeting NaN or +inf.
+def search_sets(comparison, bytecodes, question, row_groups, wanted, int n_threads):
+    """Find some of the sets of m rows at L levels. Returns None on meeting NaN or +inf.
 
     Parameters
     ----------
     comparison : Comparison, IN
         Its groups are those of the first level, then those of the second, and so on.
     bytecodes : list of K Bytecode for the m rows, IN
+    question : TailQuestion, or None for a density, IN
     row_groups : intp (m,), IN
+    wanted : bool (L, m), not all false, IN
 
     Returns
     -------
@@ -377,15 +408,19 @@ def search_sets(comparison, bytecodes, row_groups, Py_ssize_t levels, int n_thre
     unsure : bool (L m,)
         Where the draws were too fine for the search to vouch for its result.
     """
-    cdef Py_ssize_t count = len(row_groups)
+    listed = np.flatnonzero(wanted.any(axis=0))
+    cdef Py_ssize_t count = len(listed)
     cdef Py_ssize_t rows_a_task = min(ROWS_A_TASK, (count - 1) // n_threads + 1)
     cdef Py_ssize_t tasks = (count - 1) // rows_a_task + 1
     cdef SearchWorker worker
-    edge_ess, unsure = np.full(levels * count, np.nan), np.zeros(levels * count, dtype=bool)
+    edge_ess, unsure = np.full(wanted.size, np.nan), np.zeros(wanted.size, dtype=bool)
     workers = [
-        SearchWorker(comparison, bytecodes, row_groups, edge_ess, unsure, rows_a_task)
+        SearchWorker(comparison, bytecodes, question, row_groups, wanted)
         for _ in range(min(n_threads, tasks))
     ]
+    for worker in workers:
+        worker.listed, worker.rows_a_task = listed, rows_a_task
+        worker.edge_ess, worker.unsure = edge_ess, unsure
     if not run_team(workers, tasks):
         return None
     return (*collect([worker.found for worker in workers]), edge_ess, unsure)

@@ -4,13 +4,10 @@ Each hump has its own scale: y, log y or logit y. Names with `z` in them are on 
 and all others are in the units of y.
 """
 
-from libc.math cimport INFINITY, exp, fabs, log, log1p
+from libc.math cimport INFINITY, fabs
 
 from cbma._native.simd cimport Register
 
-from cbma._draws_engine.bytecode import Scale
-
-cdef int LINEAR = Scale.LINEAR, LOG = Scale.LOG
 # However narrow a draw is, a hump's range of centres is crossed in at most this many steps.
 cdef double MOST_STEPS = 2048
 # Away from a hump's centres, its steps may grow to this part of the distance.
@@ -20,23 +17,6 @@ cdef double HORIZON = 1e12
 cdef double LOG_HORIZON = 60
 # Room for crossing a hump at the finest spacing, and for the way to the horizon.
 VISITS_A_HUMP = int(4 * MOST_STEPS + 8192)
-
-
-cdef double z_of(int scale, double y) noexcept nogil:
-    if scale == LINEAR:
-        return y
-    if y <= 0:
-        return -INFINITY
-    return log(y) if scale == LOG else log(y) - log1p(-y) if y < 1 else INFINITY
-
-
-cdef double outcome_at(int scale, double z) noexcept nogil:
-    return z if scale == LINEAR else exp(z) if scale == LOG else 1 / (1 + exp(-z))
-
-
-cdef double stretch(int scale, double y) noexcept nogil:
-    """The units of y in one unit of the scale."""
-    return 1 if scale == LINEAR else y if scale == LOG else y * (1 - y)
 
 
 cdef class StepSizes(Arena):
@@ -64,7 +44,7 @@ cdef class StepSizes(Arena):
     cdef void survey(self) noexcept nogil:
         """Reads the landmarks of the row that the reader has prepared."""
         cdef Hump* hump
-        cdef double low, high, widest, spread
+        cdef double low, high, widest, spread, left = INFINITY, right = -INFINITY, broadest = 0
         cdef int k, j
         self.lowest = self.lowest_mode = INFINITY
         self.highest = self.highest_mode = -INFINITY
@@ -93,6 +73,11 @@ cdef class StepSizes(Arena):
                 hump.step_in_z = max(hump.narrowest_in_z / 2, spread / MOST_STEPS)
             if hump.step_in_z > max(2 * hump.narrowest_in_z, self.least_step):
                 self.too_fine = True
+            left = min(left, outcome_at(hump.scale, hump.low_z))
+            right = max(right, outcome_at(hump.scale, hump.high_z))
+            broadest = max(broadest, widest * stretch(hump.scale, right))
+        low = self.finest_width(left)
+        self.draws_disagree = right - left > 2.5 * low or broadest > 2 * low
 
     cdef double step_from(self, double y, double direction) noexcept nogil:
         """The longest step that passes over no hump's features. Infinite past the horizon."""

@@ -1,5 +1,10 @@
 from cbma._draws_engine.screen cimport Screen, Standing
 
+cdef enum:
+    ALONG_ONE, ALONG_ALL, EXACTLY
+cdef enum:
+    CENTRE, LEAST, GREATEST
+
 
 # The arrays of a `ModelTails`, and what `bound` needs to know of the candidate's weights.
 cdef struct Model:
@@ -17,7 +22,7 @@ cdef class TailScreen(Screen):
     cdef const Py_ssize_t[:, :, ::1] entries
     cdef const unsigned char[::1] uncensored
     cdef double slack
-    cdef bint whole_numbers, in_sample
+    cdef bint by_tails, whole_numbers, in_sample
     # Whether a score is a row's lower tail, and whether its upper. With both, it is the lesser.
     cdef bint[2] sides
     cdef Py_ssize_t row, rows
@@ -30,7 +35,6 @@ cdef class TailScreen(Screen):
 
     cdef void start_row(self, Py_ssize_t row) noexcept nogil
     cdef double weigh_candidate(self, double y) noexcept nogil
-    cdef double density(self) noexcept nogil
     cdef double tied(self, double tail) noexcept nogil
     cdef double own_tail(self, double y, bint upper) noexcept nogil
     cdef Standing open_all(self) noexcept nogil
@@ -39,6 +43,7 @@ cdef class TailScreen(Screen):
     cdef double exact_tail(self, Py_ssize_t entry, Py_ssize_t row) noexcept nogil
     cdef void tighten(self, Standing standing, int step) noexcept nogil
     cdef void close(self, Standing* standing, double least, double greatest) noexcept nogil
-    cdef double statistic(self, Standing standing, const double* values) noexcept nogil
+    cdef double statistic_of(self, Standing standing, const double* values) noexcept nogil
     cdef Py_ssize_t count_up_to(self, double score) noexcept nogil
+    cdef double threshold_at(self, int extent) noexcept nogil
     cdef double threshold(self, double against) noexcept nogil

@@ -16,11 +16,6 @@ from cbma._native.selection cimport order_statistic, weighted_statistic
 from cbma._native.simd cimport DIRECTION_GROUP, FIRST, Draws
 from cbma._native.team cimport run_team
 
-cdef enum:
-    ALONG_ONE, ALONG_ALL, EXACTLY
-cdef enum:
-    CENTRE, LEAST, GREATEST
-
 # Sums below these may have lost terms that underflowed, or that are stored as logarithms.
 cdef double TRUSTED_BOUND = 1e-250, TRUSTED_SUM = 1e-100, TRUSTED_TAIL = 1e-30
 # The exact tails' own relative rounding.
@@ -68,6 +63,8 @@ cdef inline (double, double) bound(
 
 
 cdef class TailScreen(Screen):
+    """Without a `question` it is a plain `Screen`, so that one search can serve every score."""
+
     def __init__(self, comparison, sources, question):
         cdef const double[:, ::1] values
         cdef const double[:, :, ::1] projections, means
@@ -76,6 +73,9 @@ cdef class TailScreen(Screen):
         cdef Py_ssize_t t
         cdef int k
         super().__init__(comparison, sources, 1)
+        self.exact_weights, self.by_tails = self.doubles(self.total_draws), question is not None
+        if question is None:
+            return
         self.keep_alive = comparison, question
         self.extents, self.entries = question.tails.extents, question.tails.entries
         self.slack, self.sides = question.tails.slack, question.sides
@@ -92,7 +92,6 @@ cdef class TailScreen(Screen):
                 &values[0, 0], &projections[0, 0, 0], &means[0, 0, 0], &draw_weights[0], even,
                 exp(comparison.log_probs[k]), 0, 0,
             )
-        self.exact_weights = self.doubles(self.total_draws)
         self.sorted_values = self.doubles(self.entries.shape[2])
         self.sorted_weights = self.doubles(self.entries.shape[2])
 
@@ -126,18 +125,6 @@ cdef class TailScreen(Screen):
                 self.find_peak(k)
             self.weigh(k, 0)
         return self.read_moments(0)
-
-    cdef double density(self) noexcept nogil:
-        """The predictive density of the candidate last weighed."""
-        cdef double first, total = 0
-        cdef int k
-        for k in range(self.models):
-            if self.log_w[k] == self.tails[k].even_log_w:
-                return 0
-            if self.model_scale[k] > 0:
-                first = self.moments_of(k, 0)[FIRST]
-                total += self.model_scale[k] * self.draws[k].root_norm * first
-        return total * exp(self.target.log_first)
 
     cdef double tied(self, double tail) noexcept nogil:
         """The greatest score that counts as equal to this one."""
@@ -297,7 +284,7 @@ cdef class TailScreen(Screen):
                 self.close(&standing, score, score)
         return standing.below + self.listed_weight(standing.open_count)
 
-    cdef double statistic(self, Standing standing, const double* values) noexcept nogil:
+    cdef double statistic_of(self, Standing standing, const double* values) noexcept nogil:
         """The least of the open rows' values at which enough rows count to accept a candidate."""
         cdef Py_ssize_t position, i
         cdef Py_ssize_t needed = self.group.weight + 1 - self.group.turning_point - standing.below
@@ -311,6 +298,17 @@ cdef class TailScreen(Screen):
             self.sorted_values, self.sorted_weights, standing.open_count, needed
         )
 
+    cdef double threshold_at(self, int extent) noexcept nogil:
+        """With every row's tail at one of its `extents`."""
+        cdef Py_ssize_t i
+        cdef int upper
+        for i in range(self.group.size):
+            self.low[i] = INFINITY
+            for upper in range(2):
+                if self.sides[upper]:
+                    self.low[i] = min(self.low[i], self.extents[self.entry_of(i, upper), extent])
+        return self.statistic_of(self.open_all(), self.low)
+
     cdef double threshold(self, double against) noexcept nogil:
         """The least score that is accepted. Unless `against` is NaN, any estimate will do that is
         on the same side of it."""
@@ -319,8 +317,8 @@ cdef class TailScreen(Screen):
         cdef int step
         for step in range(EXACTLY + 1):
             self.tighten(standing, step)
-            least = self.statistic(standing, self.low)
-            greatest = max(least, self.statistic(standing, self.high))
+            least = self.statistic_of(standing, self.low)
+            greatest = max(least, self.statistic_of(standing, self.high))
             if least == greatest or against < least or against >= greatest:
                 break
             self.close(&standing, least, greatest)

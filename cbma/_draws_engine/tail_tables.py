@@ -24,8 +24,6 @@ from cbma._runtime.memory import require_memory
 
 # Covers the float32 basis, which is not quite orthonormal; and squares that underflow.
 _NORM_ROUNDING, _UNDERFLOW = 4e-6, 1e-150
-# A search guesses where to start from this many draws of each model.
-_TYPICAL_DRAWS = 96
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,8 @@ class ModelTails(KernelArrays):
     projections: Floats
     #: (entries, 2, 2) the same with only the first direction.
     means: Floats
-    #: (padded,) v, which sums to 1; and the places of a few draws that stand for all.
+    #: (padded,) v, which sums to 1.
     draw_weights: Floats
-    typical_draws: Indices
 
 
 @dataclass(frozen=True)
@@ -87,7 +84,7 @@ def _summaries(vectors: Floats, basis: Floats) -> tuple[Floats, Floats]:
 def _model_tails(
     table: TrainingTable, values: Floats, owners: Indices, extents: Floats, shares: Floats
 ) -> ModelTails:
-    basis = table.basis.astype(np.float64)
+    basis = table.with_directions.basis.astype(np.float64)
     projections, means = np.empty((len(values), 2, len(basis) + 1)), np.empty((len(values), 2, 2))
     projections[:, 0], means[:, 0] = (part[owners] for part in _summaries(table.table, basis))
     for block in row_blocks(len(values), table.count, least=32):
@@ -96,9 +93,8 @@ def _model_tails(
         excess *= table.table[owners[block]]
         projections[block, 1], means[block, 1] = _summaries(excess, basis)
     weights = np.exp(2 * table.log_root_weights + table.log_top_weight)
-    typical = weights.cumsum().searchsorted((np.arange(_TYPICAL_DRAWS) + 0.5) / _TYPICAL_DRAWS)
     scale = shares[owners, None, None]
-    return ModelTails(values, projections * scale, means * scale, weights, typical)
+    return ModelTails(values, projections * scale, means * scale, weights)
 
 
 def build_tails(

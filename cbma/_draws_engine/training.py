@@ -1,5 +1,6 @@
 """A model's training likelihoods, and the summaries from which the kernel bounds its scores."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,8 +20,10 @@ from cbma._input.arrays import (
 from cbma._input.loglik import raise_bad_cell
 from cbma._native import simd
 from cbma._runtime.memory import require_memory
-from cbma._runtime.threads import map_in_threads
+from cbma._runtime.threads import map_in_threads, serial_blas
 
+# Whole tiles, and enough that a guess from them is usually within a fiftieth of a width.
+TYPICAL_DRAWS = 96
 # Directions only tighten the bounds. Enough are kept to leave this part of the rows' variance.
 _FEWEST_DIRECTIONS, _VARIANCE_LEFT = 16, 0.06
 _CACHED_CELLS = 2**17
@@ -66,6 +69,30 @@ class TrainingTable(KernelArrays):
             row_projections=self.row_projections * np.exp(change)[:, None],
             log_range=self.log_range - log_margins,
         )
+
+    @functools.cached_property
+    def with_directions(self) -> "TrainingTable":
+        """The table whose basis has the rows' main variation too. The pass does without it."""
+        unit_root = np.exp(self.log_root_weights) / self.root_norm
+        with serial_blas():
+            basis = _leading_directions(self.table, unit_root, self.count)
+            along, left_over = _project(self.table, basis, 1)
+        sizes = np.maximum(np.square(along[:, 0]) + np.square(left_over[:, 0]), 1)
+        variances = np.square(left_over).T @ (1 / sizes)
+        needed = np.count_nonzero(variances[:-1] > _VARIANCE_LEFT * variances[0])
+        scale = self.row_stats[simd.ROW_STAT_PLACES["scale"], : len(self.table), None]
+        return replace(
+            self,
+            main_directions=int(needed) * simd.DIRECTION_STEP,
+            basis=_in_float32(basis),
+            row_projections=np.ascontiguousarray(scale * np.hstack([along[:, 1:], left_over])),
+        )
+
+    @functools.cached_property
+    def typical_draws(self) -> Indices:
+        """A few that stand for all, at equal weights."""
+        levels = (np.arange(TYPICAL_DRAWS) + 0.5) / TYPICAL_DRAWS
+        return np.asarray(self.draw_weights.cumsum().searchsorted(levels))
 
     @property
     def draw_weights(self) -> Floats:
@@ -146,7 +173,7 @@ def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
 
 
 def _project(table: Floats, basis: Floats, n_threads: int) -> tuple[Floats, Floats]:
-    """Each row along each direction, and its squared norm, while the row is in the cache."""
+    """Each row along each direction, and the norm that is left after each group of them."""
     along, squares = np.empty((len(table), len(basis))), np.empty(len(table))
     step = max(_CACHED_CELLS // table.shape[1], 16)
 
@@ -159,7 +186,15 @@ def _project(table: Floats, basis: Floats, n_threads: int) -> tuple[Floats, Floa
     starts = range(0, len(table), step)
     threads = min(n_threads, 1 + len(starts) // 16)
     map_in_threads(fill, [starts[j::threads] for j in range(threads)], threads)
-    return along, squares
+    explained = np.square(along).cumsum(axis=1)[:, :: simd.DIRECTION_STEP]
+    return along, np.sqrt(np.maximum(squares[:, None] * (1 + _NORM_ROUNDING) - explained, 0))
+
+
+def _in_float32(basis: Floats) -> Array:
+    single = aligned_zeros(basis.shape, np.float32)
+    # Tiny entries would make slow subnormal products, and are far inside the rounding allowance.
+    single[:] = np.where(np.abs(basis) < 1e-12, 0, basis)
+    return single
 
 
 def build_table(
@@ -188,13 +223,8 @@ def build_table(
     log_unit = float(row_log.max()) if row_log.max() > -np.inf else 0.0
     scale = np.exp(row_log - log_unit)
 
-    basis = _leading_directions(table, root / root_norm, count)
-    along, squares = _project(table, basis, n_threads)
-    squares *= 1 + _NORM_ROUNDING
-    explained = np.square(along).cumsum(axis=1)[:, :: simd.DIRECTION_STEP]
-    left_over = np.sqrt(np.maximum(squares[:, None] - explained, 0))
-    variances = np.square(left_over).T @ (1 / np.maximum(squares, 1))
-    needed = np.count_nonzero(variances[:-1] > _VARIANCE_LEFT * variances[0])
+    basis = root[None] / root_norm
+    along, left_over = _project(table, basis, n_threads)
     stats = {
         "mean": scale * np.maximum(along[:, 0], 0),
         "rest": scale * left_over[:, 0],
@@ -204,9 +234,6 @@ def build_table(
     row_stats = np.zeros((len(stats), rows + simd.PADDING))
     for name, place in simd.ROW_STAT_PLACES.items():
         row_stats[place, :rows] = stats[name]
-    single_basis = aligned_zeros(basis.shape, np.float32)
-    # Tiny entries would make slow subnormal products, and are far inside the rounding allowance.
-    single_basis[:] = np.where(np.abs(basis) < 1e-12, 0, basis)
     return TrainingTable(
         count=count,
         weighted=bool(log_root_weights[:count].any()),
@@ -215,14 +242,12 @@ def build_table(
         log_unit=log_unit,
         redundancy=redundancy(loglik, np.square(root[:count])),
         reciprocal=reciprocal,
-        main_directions=int(needed) * simd.DIRECTION_STEP,
+        main_directions=0,
         log_root_weights=log_root_weights,
-        basis=single_basis,
+        basis=_in_float32(basis),
         table=table,
         row_log=row_log,
         row_stats=row_stats,
-        row_projections=np.ascontiguousarray(
-            scale[:, None] * np.column_stack([along[:, 1:], left_over])
-        ),
+        row_projections=scale[:, None] * left_over,
         log_range=log_range,
     )

@@ -141,6 +141,10 @@ def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool, tails: 
         for *marks, scale in family._humps(**parameters)
     ]
     lowest, highest = (trace.symbol(limit).register for limit in family._limits(**parameters))
+    later = [line for stage in Stage if stage != Stage.ONCE for line in trace.code[stage]]
+    marks = [*(mark for hump in humps for mark in hump[:3]), lowest, highest]
+    read = {*marks, *(operand for line in later for operand in line[2:])}
+    carried = sorted(read - {*inputs, *(line[1] for line in later)})
     return Program(
         code=np.array([line for stage in Stage for line in trace.code[stage]], dtype=np.intc),
         stage_sizes=tuple(len(trace.code[stage]) for stage in Stage),
@@ -151,6 +155,8 @@ def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool, tails: 
         limits=(lowest, highest),
         humps=humps,
         log_total=parameters["log_total"].register if family._needs_log_total else -1,
+        carried=np.array([*(r for r in carried if trace.per_draw[r]), 0], dtype=np.intc),
+        landmarks=np.array(marks, dtype=np.intc),
         is_curve=len(humps) == 1 and _is_curve(trace),
     )
 

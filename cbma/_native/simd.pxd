@@ -29,6 +29,10 @@ cdef extern from "vector/ops.h" nogil:
         MOST_SWEPT_CLASSES "CBMA_MOST_SWEPT_CLASSES"
         CLASS_SCRATCH "CBMA_CLASS_SCRATCH"
         PIVOTS "CBMA_PIVOTS"
+        TILE_DRAWS "CBMA_TILE_DRAWS"
+        STRIP "CBMA_STRIP_ROWS"
+        CANDIDATES "CBMA_CANDIDATES"
+        LOG_STUDENT "cbma_op_log_student"
 
     const double SINGLE_ERROR "CBMA_SINGLE_ERROR"
     const double LOG_ENCODING "CBMA_LOG_ENCODING"
@@ -65,6 +69,14 @@ cdef extern from "vector/ops.h" nogil:
         float* values
         int operation
         double top, least_slope
+
+    ctypedef struct Spread "cbma_spread":
+        double[STRIP] origin, sum, squares, low, high
+
+    ctypedef struct TileCurve "cbma_tile_curve":
+        float[TILE_DRAWS] slopes, heights, powers
+        double unit, top
+        bint is_student
 
     ctypedef struct Span "cbma_span":
         double z[2]
@@ -233,9 +245,6 @@ cdef extern from "vector/ops.h" nogil:
             int first_direction,
             double* moments,  # OUT (PROJECTION + directions, stride), its first column
             Py_ssize_t stride) noexcept nogil
-        double (*distance)(
-            const float* weights, const float* others,  # IN (padded,) each
-            float factor, Py_ssize_t padded) noexcept nogil
         void (*weigh_exactly)(
             const double* log_w,  # IN (padded,)
             const double* extra,  # IN (padded,), or NULL
@@ -286,7 +295,19 @@ cdef extern from "vector/ops.h" nogil:
             const int* code,  # IN (instructions, INSTRUCTION_WIDTH)
             Py_ssize_t instructions,
             const Register* registers,  # their values are IN and OUT
-            Py_ssize_t padded) noexcept nogil
+            Py_ssize_t padded, bint in_tile) noexcept nogil
+
+        # panel.h
+        const char* (*load_tile)(
+            const Strided*, const Py_ssize_t*, const Py_ssize_t*, bint, double*) noexcept nogil
+        void (*load_column)(const double*, const double*, double, float*) noexcept nogil
+        void (*add_spread)(Register, Py_ssize_t, bint, Spread*) noexcept nogil
+        void (*curve_powers)(
+            const TileCurve*, const double*, const double*, const double*, float*) noexcept nogil
+        void (*log_powers)(const double*, const float*, const double*, float*) noexcept nogil
+        void (*add_tile)(
+            float*, const float*, bint, const float*, Py_ssize_t, const char*, Py_ssize_t, float*,
+            float*) noexcept nogil
 
         # curves.h
         void (*prepare_curve)(

@@ -1,5 +1,7 @@
 """Chooses, at run time, which instruction set's vector routines the kernels call."""
 
+from libc.string cimport memset
+
 cdef extern from *:
     """
     /* Lists the tables that this processor can run, slowest first. */
@@ -62,3 +64,15 @@ def select(name):
     if name not in names:
         raise ValueError(f"CBMA_SIMD is {name!r}, but this processor runs only {names}.")
     chosen = tables[<int>names.index(name)]
+
+
+def take_exponentials(Py_ssize_t tiles):
+    """Runs the kernels' fastest exponential in the cache, for benchmarks. Returns how many."""
+    cdef float[CANDIDATES * TILE_DRAWS * STRIP] powers
+    cdef float[PROJECTION * CANDIDATES * STRIP] moments
+    cdef float root = 1
+    memset(powers, 0, sizeof(powers))
+    memset(moments, 0, sizeof(moments))
+    for _ in range(tiles):
+        chosen.add_tile(powers, &root, False, NULL, 0, NULL, 0, moments, NULL)
+    return tiles * CANDIDATES * TILE_DRAWS * STRIP

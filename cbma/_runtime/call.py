@@ -25,6 +25,8 @@ _SET_BYTES = 256
 _SEARCH_POINTS = 20
 # About a second's work: short enough for the progress bar, long enough to hide the overhead.
 _CHUNK_COST = 1e9
+# The pass for draws chooses its panels for each chunk, and retries a chunk's rows together.
+_PASS_ROWS = 1024
 _QUIET_SECONDS = 2.0
 # A list of levels is seldom longer than this, and a useful grid never so short.
 _MOST_LEVELS = 5
@@ -155,7 +157,8 @@ class Call:
         row_bytes = rows.row_bytes + points * _POINT_BYTES + _SET_BYTES
         size = as_positive(self.options.working_memory, "working_memory") * 1e6 / row_bytes
         paced = _CHUNK_COST / (rows.point_cost * (points or _SEARCH_POINTS))
-        size = min(size, max(paced, 8 * self.n_threads)) if rows.divisible else rows.count
+        fewest = _PASS_ROWS if rows.in_place and not points else 8 * self.n_threads
+        size = min(size, max(paced, fewest)) if rows.divisible else rows.count
         size = max(1, min(int(size), rows.count))
         if size * row_bytes > ALWAYS_FITS:
             require_memory(

@@ -17,5 +17,6 @@ Modules:
     _training     the training rows' tables for each score, and when sets must be widened
     _training_rows  from_models' models at their training rows
     _chunk        ranks and searches a run of new rows
+    _panel          chooses the pass's panels, and takes rows round it
     _scorers      the kernels of each kind of score
 """

@@ -12,12 +12,14 @@ from cbma._draws_engine.tail_tables import TailQuestion
 from cbma._families.evaluators import Evaluator, FamilyEvaluator
 from cbma._input.alpha import rank_threshold
 from cbma._input.arrays import Booleans, Floats, Indices
+from cbma._results.credible import sets_between
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 from cbma._runtime.rows import Found, Query, SearchableChunk
 from cbma._scores import Score
 from cbma._warnings import RowError
 from cbma.sampled._credible import SampledPredictive
+from cbma.sampled._panel import central_ends
 from cbma.sampled._scorers import DensityScorer, Scorer, TailScorer
 from cbma.sampled._training import Training
 from cbma.sets import PredictionSets
@@ -155,7 +157,20 @@ class SampledChunk(SearchableChunk):
         return points
 
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
-        return self.predictive(model).credible(grid, alpha)
+        predictive = self.predictive(model)
+        families = [own for own in predictive.evaluators if isinstance(own, FamilyEvaluator)]
+        if len(families) == len(predictive.evaluators) and self.outcome.classes is None:
+            tables, bytecodes = self.training.own, [own.bytecode(tails=True) for own in families]
+            comparison = tables.compare(model, np.full((1, 1), -1), [0], 0.0, None, False)
+            atoms = [atom for own in families for atom in own.atom_values()]
+            ends = central_ends(
+                comparison, bytecodes, predictive.rows, alpha / 2, atoms, self.n_threads
+            )
+            if ends is not None and (
+                grid is None or grid.outcome.counts or not grid.outcome.discrete
+            ):
+                return sets_between(ends[:, 0], ends[:, 1], grid, self.outcome)
+        return predictive.credible(grid, alpha)
 
     def search(self, query: Query) -> list[Found]:
         if not self._needs_bounds:

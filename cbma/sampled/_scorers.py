@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn
 
 import numpy as np
@@ -12,12 +12,12 @@ from cbma._draws_engine.comparison import Comparison
 from cbma._draws_engine.margin import IMPOSSIBLE_MARGIN, measure_margins
 from cbma._draws_engine.search import search_sets
 from cbma._draws_engine.tail_screen import score_tails
-from cbma._draws_engine.tail_search import search_tails
 from cbma._draws_engine.tail_tables import TailQuestion
 from cbma._families.evaluators import ArrayEvaluator, Evaluator, FamilyEvaluator
 from cbma._input.arrays import Booleans, Floats, Indices, first_where
 from cbma._input.loglik import is_illegal, raise_bad_cell
 from cbma._kernels import rank_grid
+from cbma.sampled._panel import plain_sets
 
 Slots = tuple[Indices, Floats, Floats, Booleans]
 
@@ -29,6 +29,7 @@ class Scorer(ABC):
     comparison: Comparison
     evaluators: Sequence[Evaluator]
     n_threads: int
+    question: TailQuestion | None = None
 
     @property
     def capped(self) -> list[Evaluator]:
@@ -47,11 +48,26 @@ class Scorer(ABC):
     ) -> tuple[Floats, Floats]:
         """(m,) as a scan measures them, for one candidate in each row."""
 
-    @abstractmethod
     def search(
         self, families: Sequence[FamilyEvaluator], cases: Indices, levels: int
     ) -> Slots | None:
         """None where a likelihood overflows."""
+        question = self.question
+        bytecodes = [own.bytecode(question is not None, question is not None) for own in families]
+        atoms = [atom for own in families for atom in own.atom_values() if question is not None]
+        ends, ess = plain_sets(
+            self.comparison, bytecodes, question, cases, levels, atoms, self.n_threads
+        )
+        ends, ess, plain = ends.reshape(-1, 2), ess.ravel(), np.flatnonzero(~np.isnan(ess))
+        if len(plain) == len(ess):
+            return plain, ends, ess, np.zeros(len(ess), dtype=bool)
+        given = self.comparison.with_directions, bytecodes, question, cases
+        found = search_sets(*given, np.isnan(ess).reshape(levels, -1), self.n_threads)
+        if found is None or not len(plain):
+            return found
+        slots, others, edge_ess, unsure = found
+        order = (slots := np.append(plain, slots)).argsort(kind="stable")
+        return slots[order], np.vstack([ends[plain], others])[order], np.fmin(ess, edge_ess), unsure
 
 
 @dataclass
@@ -67,7 +83,9 @@ class DensityScorer(Scorer):
         def rank(evaluators: Sequence[Evaluator], points: slice) -> bool:
             sources = [evaluator.source(values[:, points], points) for evaluator in evaluators]
             given = values[:, points], cases[:, points], ranks[:, points], ess[:, points]
-            return rank_grid(self.comparison, sources, *given, self.n_threads, self.only_ess)
+            return rank_grid(
+                self.comparison.with_directions, sources, *given, self.n_threads, self.only_ess
+            )
 
         evaluators = self.capped if at_ends else self.evaluators
         if not any(evaluator.opaque for evaluator in evaluators) and rank(evaluators, slice(size)):
@@ -84,21 +102,23 @@ class DensityScorer(Scorer):
         margins, ess = np.full((2, len(y)), np.nan)
         sources = [e.source(y[:, None], slice(0, 1), with_atoms=False) for e in self.capped]
         if not measure_margins(
-            self.comparison, sources, y, cases, wanted, exactly, margins, ess, self.n_threads
+            self.comparison.with_directions,
+            sources,
+            y,
+            cases,
+            wanted,
+            exactly,
+            margins,
+            ess,
+            self.n_threads,
         ):
             _raise_bad_likelihood(self.capped, y[:, None], range(1))
         return margins, ess
 
-    def search(
-        self, families: Sequence[FamilyEvaluator], cases: Indices, levels: int
-    ) -> Slots | None:
-        bytecodes = [family.bytecode(with_atoms=False) for family in families]
-        return search_sets(self.comparison, bytecodes, cases, levels, self.n_threads)
-
 
 @dataclass
 class TailScorer(Scorer):
-    question: TailQuestion
+    question: TailQuestion = field()
 
     def _draw_weights(self, y: Floats) -> list[Floats]:
         """For each model, (T,) or (m, T) what its draws count for in the candidates' own tails."""
@@ -124,7 +144,14 @@ class TailScorer(Scorer):
                 own[upper] += np.vecdot(by_row, weights)
         sources = [evaluator.source(column, slice(0, 1)) for evaluator in self.capped]
         found = score_tails(
-            self.comparison, sources, self.question, column, own, cases, margins, self.n_threads
+            self.comparison.with_directions,
+            sources,
+            self.question,
+            column,
+            own,
+            cases,
+            margins,
+            self.n_threads,
         )
         if found is None:
             _raise_bad_likelihood(self.capped, column, range(1))
@@ -141,7 +168,9 @@ class TailScorer(Scorer):
                 return None
             sources = [family.bytecode(tails=True) for family in families]
             given = self.question, values[:, points], None, cases[:, points]
-            return score_tails(self.comparison, sources, *given, False, self.n_threads)
+            return score_tails(
+                self.comparison.with_directions, sources, *given, False, self.n_threads
+            )
 
         if (found := compiled(slice(None))) is None:
             columns = [
@@ -157,12 +186,6 @@ class TailScorer(Scorer):
         margins, ess = (found[:, 0] for found in self._one_each(cases[:, None], y, True))
         margins = np.maximum(margins, IMPOSSIBLE_MARGIN)
         return np.where(wanted, margins, np.nan), np.where(wanted, ess, np.nan)
-
-    def search(
-        self, families: Sequence[FamilyEvaluator], cases: Indices, levels: int
-    ) -> Slots | None:
-        sources = [family.bytecode(tails=True) for family in families]
-        return search_tails(self.comparison, sources, self.question, cases, levels, self.n_threads)
 
 
 def _raise_bad_likelihood(

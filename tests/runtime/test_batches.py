@@ -7,7 +7,13 @@ import warnings
 
 import numpy as np
 import pytest
-from problems import assert_same_sets, each_kind_of_predictor, regression, run_python
+from problems import (
+    assert_same_sets,
+    batch_tolerance,
+    each_kind_of_predictor,
+    regression,
+    run_python,
+)
 
 import cbma
 from cbma._runtime import call as _call
@@ -32,7 +38,7 @@ def test_an_iterator_gives_the_same_sets_a_batch_at_a_time(kind):
     whole = predictor.predict_set(new, grid)
     for count, sets in enumerate(predictor.iter_sets(batches(), grid), start=1):
         assert len(taken) == count
-        assert_same_sets(sets, whole[taken[-1]])
+        assert_same_sets(sets, whole[taken[-1]], batch_tolerance(kind))
     assert taken == spans
 
 

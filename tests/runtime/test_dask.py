@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from problems import assert_same_sets, each_kind_of_predictor, regression
+from problems import assert_same_sets, batch_tolerance, each_kind_of_predictor, regression
 
 import cbma
 
@@ -44,9 +44,11 @@ def test_results_equal_the_in_process_ones(kind):
     predictor, new, grid = KINDS[kind]
     expected, lazy = predictor.predict_set(new, grid), predictor.predict_set(lazily(new), grid)
     assert isinstance(lazy, cbma.LazySets)
-    assert_same_sets(lazy.compute(), expected)
+    assert_same_sets(lazy.compute(), expected, tolerance := batch_tolerance(kind))
     numbers = expected.to_frame().drop(columns="labels", errors="ignore")
-    pd.testing.assert_frame_equal(lazy.to_frame().compute(), numbers)
+    pd.testing.assert_frame_equal(
+        lazy.to_frame().compute(), numbers, atol=2 * tolerance, rtol=1e-5 + 10 * tolerance
+    )
     values = np.linspace(1, 5, 23 * 2).reshape(23, 2) if grid is None else grid
     values = {"classes": ["u", "v"], "counts": np.arange(20)}.get(kind, values)
     np.testing.assert_array_equal(
@@ -54,7 +56,7 @@ def test_results_equal_the_in_process_ones(kind):
     )
     name = predictor.model_names[-1]
     alone = predictor.individual_sets(lazily(new), grid)[name].compute()
-    assert_same_sets(alone, predictor.predict_set(new, grid, model=name))
+    assert_same_sets(alone, predictor.predict_set(new, grid, model=name), tolerance)
 
 
 def test_dask_backed_xarray_with_groups():
@@ -147,7 +149,7 @@ def test_results_survive_a_worker_killed_part_way(client, tmp_path):
     rows = [da.from_delayed(dask.delayed(load)(row), (1, 3), float) for row in range(23)]
     sets = predictor.predict_set(da.concatenate(rows)).compute()
     assert (tmp_path / "killed").exists()
-    assert_same_sets(sets, predictor.predict_set(new))
+    assert_same_sets(sets, predictor.predict_set(new), batch_tolerance("models"))
     client.wait_for_workers(2, timeout=60)
 
 

@@ -12,7 +12,7 @@ import joblib
 import numpy as np
 import pytest
 import threadpoolctl
-from problems import assert_same_sets, each_kind_of_predictor, run_python
+from problems import assert_same_sets, batch_tolerance, each_kind_of_predictor, run_python
 
 import cbma
 from cbma._native import simd, team
@@ -24,7 +24,7 @@ needs_openmp = pytest.mark.skipif(not team.OPENMP_VERSION, reason="built without
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_results_are_identical_at_any_thread_count_and_chunk_size(kind):
+def test_results_are_the_same_at_any_thread_count_and_chunk_size(kind):
     predictor, new, grid = KINDS[kind]
     expected = predictor.predict_set(new, grid, n_threads=1)
     values = np.linspace(1, 9, 31) if grid is None and kind != "classes" else grid
@@ -36,8 +36,9 @@ def test_results_are_identical_at_any_thread_count_and_chunk_size(kind):
         {"working_memory": 0.1},
     ):
         sets = predictor.predict_set(new, grid, **options)
-        assert_same_sets(sets, expected)
-        np.testing.assert_allclose(sets.ess, expected.ess, rtol=1e-6)
+        tolerance = batch_tolerance(kind) * ("working_memory" in options)
+        assert_same_sets(sets, expected, tolerance)
+        np.testing.assert_allclose(sets.ess, expected.ess, rtol=1e-6 + 10 * tolerance)
         np.testing.assert_array_equal(predictor.p_values(new, values, **options), p_values)
 
 
@@ -259,3 +260,16 @@ def test_a_containers_memory_in_use_counts_but_its_cached_files_do_not(
         memory.require_memory(1.5e8, "This", "")
     (tmp_path / "memory.stat").write_text(f"anon 1\n{cached} 60000000\n")
     assert memory._available_bytes() == 1.6e8
+
+
+def test_worker_threads_get_a_limit_that_holds_for_one_thread_only():
+    """OpenMP's own is such a limit, and the one that an OpenBLAS built on it obeys."""
+    code = """
+        from threadpoolctl import ThreadpoolController
+        from cbma._native import team
+        from cbma._runtime import threads
+
+        threads._blas_pools = lambda own: ThreadpoolController().select(user_api="openmp" * own)
+        print(threads.map_in_threads(lambda _: team.default_size(), [0, 1], 2), team.default_size())
+    """
+    assert run_python(code, OMP_NUM_THREADS="3").strip() == "[1, 1] 3"

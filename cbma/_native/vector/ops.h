@@ -134,6 +134,23 @@ typedef struct {
     double top, depth, reach, power;  /* the greatest height, and the sizes that bound rounding */
 } cbma_curve;
 
+/* The draws and the new rows of one tile, and the candidates that a pass takes in each row. */
+enum { CBMA_TILE_DRAWS = 32, CBMA_STRIP_ROWS = 16, CBMA_CANDIDATES = 4 };
+
+/* For each row of a strip, a quantity's sums about its first value, and its range. */
+typedef struct {
+    double origin[CBMA_STRIP_ROWS], sum[CBMA_STRIP_ROWS], squares[CBMA_STRIP_ROWS];
+    double low[CBMA_STRIP_ROWS], high[CBMA_STRIP_ROWS];
+} cbma_spread;
+
+/* One tile's draws of a log_gaussian or log_student whose centre alone varies by row. The slopes
+   are over `unit`, and the heights are above `top`, in powers of two. */
+typedef struct {
+    float slopes[CBMA_TILE_DRAWS], heights[CBMA_TILE_DRAWS], powers[CBMA_TILE_DRAWS];
+    double unit, top;
+    int is_student;
+} cbma_tile_curve;
+
 typedef struct {
     const char *name;
     int lanes;
@@ -182,9 +199,6 @@ typedef struct {
         int first_direction,
         double *moments, /* OUT (PROJECTION + directions, stride), its first column */
         ptrdiff_t stride);
-    double (*distance)(
-        const float *weights, const float *others, /* IN (padded,) each */
-        float factor, ptrdiff_t padded);
     void (*weigh_exactly)(
         const double *log_w, /* IN (padded,) */
         const double *extra, /* IN (padded,), or NULL */
@@ -235,7 +249,8 @@ typedef struct {
         const int *code, /* IN (instructions, INSTRUCTION_WIDTH) */
         ptrdiff_t instructions,
         const cbma_register *registers, /* their values are IN and OUT */
-        ptrdiff_t padded);
+        ptrdiff_t padded,
+        int in_tile); /* then a register that does not vary by draw has a value for each row */
 
     /* curves.h */
     void (*prepare_curve)(
@@ -250,6 +265,39 @@ typedef struct {
         double *moments, /* OUT (PROJECTION, stride), its first column */
         ptrdiff_t stride,
         double *log_peak); /* OUT, a bound on the greatest log weight */
+
+    /* panel.h */
+    const char *(*load_tile)(
+        const cbma_strided *array,
+        const ptrdiff_t *draws, const ptrdiff_t *rows, /* IN (TILE,) and (STRIP,) */
+        int prefetches,
+        double *tile); /* OUT (TILE, STRIP) */
+    void (*load_column)(
+        const double *values, const double *tails, /* IN (TILE,); the same, or NULL for ones */
+        double factor,
+        float *column); /* OUT (TILE,) */
+    void (*add_spread)(
+        cbma_register tile, /* IN, of which `count` draws are read */
+        ptrdiff_t count, int fresh,
+        cbma_spread *spread); /* OUT, and IN unless `fresh` */
+    void (*curve_powers)(
+        const cbma_tile_curve *curve,
+        const double *centres, /* IN (TILE, STRIP) */
+        const double *y, const double *shifts, /* IN (CANDIDATES, STRIP) and (STRIP,) */
+        float *powers); /* OUT (CANDIDATES, TILE, STRIP) */
+    void (*log_powers)(
+        const double *log_w, /* IN (TILE, STRIP) */
+        const float *heights, const double *shifts, /* IN (TILE,) and (STRIP,) */
+        float *powers); /* OUT (TILE, STRIP) */
+    void (*add_tile)(
+        float *powers, /* IN (CANDIDATES, TILE, STRIP), and then scratch */
+        const float *roots, /* IN (TILE,) q_0 */
+        int weighted,
+        const float *panel, /* IN (columns, TILE), for a multiple of 4 columns */
+        ptrdiff_t columns,
+        const char *next, ptrdiff_t stride, /* what to prefetch, or NULL */
+        float *moments, /* IN and OUT (PROJECTION, CANDIDATES, STRIP) */
+        float *products); /* IN and OUT (columns, CANDIDATES, STRIP) */
 
     /* exact/ */
     const cbma_score *const *scores; /* ends with NULL */

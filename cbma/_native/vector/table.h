@@ -9,6 +9,7 @@
 #include "draws/tails.h"
 #include "draws/bytecode.h"
 #include "draws/curves.h"
+#include "draws/panel.h"
 #include "exact/models.h"
 #include "exact/nodes.h"
 #include "exact/processes.h"
@@ -33,7 +34,6 @@ const cbma_ops OPS_TABLE = {
     .peak = peak,
     .weigh = weigh,
     .project = project,
-    .distance = distance,
     .weigh_exactly = weigh_exactly,
     .log_totals = log_totals,
     .bound_rows = bound_rows,
@@ -45,6 +45,12 @@ const cbma_ops OPS_TABLE = {
     .run_bytecode = run_bytecode,
     .prepare_curve = prepare_curve,
     .weigh_curve = weigh_curve,
+    .load_tile = load_tile,
+    .load_column = load_column,
+    .add_spread = add_spread,
+    .curve_powers = curve_powers,
+    .log_powers = log_powers,
+    .add_tile = add_tile,
     .fit_rows = fit_rows,
     .add_models = add_models,
     .summarise_tile = summarise_tile,

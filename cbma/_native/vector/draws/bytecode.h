@@ -26,14 +26,15 @@ INLINE vdouble squared_distance(vdouble x, vdouble centre, vdouble inverse_width
 }
 
 static void run_bytecode(const int *code, ptrdiff_t instructions, const cbma_register *registers,
-                        ptrdiff_t padded) {
+                        ptrdiff_t padded, int in_tile) {
+    const ptrdiff_t period = in_tile ? CBMA_STRIP_ROWS : DOUBLES;
     for (; instructions--; code += CBMA_INSTRUCTION_WIDTH) {
         const int *operands = code + CBMA_OPERANDS;
         const cbma_register out = registers[code[CBMA_RESULT]], a = registers[operands[0]],
                             b = registers[operands[1]], c = registers[operands[2]],
                             d = registers[operands[3]], e = registers[operands[4]];
-        const ptrdiff_t length = out.step ? padded : DOUBLES;
-#define OPERAND(name) load(name.values + t * name.step)
+        const ptrdiff_t length = out.step ? padded : period;
+#define OPERAND(name) operand(name, t, period)
 #define A OPERAND(a)
 #define B OPERAND(b)
 #define C OPERAND(c)
@@ -52,7 +53,7 @@ static void run_bytecode(const int *code, ptrdiff_t instructions, const cbma_reg
             EACH(less, truth(less(A, B)));
             EACH(equal, truth(at_most(A, B) & at_most(B, A)));
             EACH(where, where(less(splat(0), A), B, C));
-            EACH(first_draw, splat(a.values[0]));
+            EACH(first_draw, in_tile ? A : splat(a.values[0]));
             EACH(absolute, magnitude(A));
             EACH(sqrt, root(A));
             EACH(exp, exp_doubles(A));
@@ -72,7 +73,7 @@ static void run_bytecode(const int *code, ptrdiff_t instructions, const cbma_reg
             case cbma_op_gamma_below:
             case cbma_op_gamma_above:
                 gamma_tails(a, b, c, code[CBMA_OPERATION] == cbma_op_gamma_above, length,
-                            out.values);
+                            period, out.values);
         }
 #undef EACH
 #undef D

@@ -152,22 +152,6 @@ static void project(const cbma_draws *draws, const float *weights, int first_dir
         moments[(CBMA_PROJECTION + first_direction + j) * stride] = total(totals[j]);
 }
 
-/* A bound on the norm of `weights` less `factor` times `others`. */
-static double distance(const float *weights, const float *others, float factor, ptrdiff_t padded) {
-    vdouble squares = {0};
-    for (ptrdiff_t start = 0; start < padded; start += RUN * FLOATS) {
-        vfloat sums[2] = {0};
-        for (ptrdiff_t t = start; t < fewer(padded, start + RUN * FLOATS); t += 2 * FLOATS)
-            UNROLL for (int j = 0; j < 2; j++) {
-                const vfloat gap = load_floats(weights + t + j * FLOATS) -
-                                   factor * load_floats(others + t + j * FLOATS);
-                sums[j] += gap * gap;
-            }
-        squares += low_half(sums[0] + sums[1]) + high_half(sums[0] + sums[1]);
-    }
-    return sqrt(total(squares)) * (1 + CBMA_SINGLE_ERROR);
-}
-
 /* exp(log_w + extra - shift) in float64, in the code that ops.h describes. extra may be NULL. */
 static void weigh_exactly(const double *log_w, const double *extra, ptrdiff_t padded, double shift,
                           double *out) {

@@ -105,29 +105,43 @@ INLINE vdouble gamma_tail(vdouble a, vdouble x, vdouble log_height, int above) {
     return above ? where(low, 1 - nearer, nearer) : where(low, nearer, 1 - nearer);
 }
 
+/* A register that does not vary by draw repeats itself with this period, a power of two. */
+INLINE vdouble operand(cbma_register held, ptrdiff_t t, ptrdiff_t period) {
+    return load(held.values + (t & (-held.step | (period - 1))));
+}
+
 /* Up to this whole shape, a finite sum of Poisson masses takes less time than a fraction. */
 #define MOST_SUMMED_SHAPE 96
 
 static void gamma_tails(cbma_register a, cbma_register x, cbma_register log_height, int above,
-                        ptrdiff_t length, double *out) {
-    const double shape = a.values[0];
-    const int terms = !a.step && shape <= MOST_SUMMED_SHAPE && shape == floor(shape) ? shape : 0;
-    double factors[MOST_SUMMED_SHAPE] = {1};
-    for (int j = 1; j < terms; j++) factors[j] = factors[j - 1] / j;
+                        ptrdiff_t length, ptrdiff_t period, double *out) {
+    /* 1 / j!, for the terms that some row needs. */
+    vdouble factors[CBMA_STRIP_ROWS / DOUBLES][MOST_SUMMED_SHAPE];
+    int terms = 0;
+    for (ptrdiff_t j = 0; j < period && !a.step; j++) {
+        const double shape = a.values[j];
+        terms = shape <= MOST_SUMMED_SHAPE && shape == floor(shape) ? greater(terms, shape) : -1;
+        if (terms < 0) break;
+    }
+    double factor = 1;
+    for (int term = 0; term < terms; factor /= ++term)
+        for (ptrdiff_t j = 0; j < period; j += DOUBLES)
+            factors[j / DOUBLES][term] =
+                where(less(splat(term), load(a.values + j)), splat(factor), splat(0));
     for (ptrdiff_t t = 0; t < length; t += DOUBLES) {
-        const vdouble at = load(x.values + t * x.step);
+        const vdouble at = operand(x, t, period), *own = factors[(t & (period - 1)) / DOUBLES];
         vdouble tail = splat(0);
         vmask known = less(tail, tail);
         if (terms > 0) {
-            for (int j = terms - 1; j >= 0; j--) tail = tail * at + factors[j];
+            for (int term = terms - 1; term >= 0; term--) tail = tail * at + own[term];
             tail *= exp_doubles(-at);
             tail = above ? tail : 1 - tail;
             /* The difference keeps 12 digits down to 1e-3. */
             known = less(at, splat(700)) & at_most(splat(above ? 0 : 1e-3), tail);
         }
         if (!all_lanes(known)) {
-            const vdouble height = load(log_height.values + t * log_height.step);
-            tail = where(known, tail, gamma_tail(load(a.values + t * a.step), at, height, above));
+            const vdouble height = operand(log_height, t, period);
+            tail = where(known, tail, gamma_tail(operand(a, t, period), at, height, above));
         }
         store(out + t, tail);
     }
