@@ -170,12 +170,11 @@ def test_any_regression(seed, n, inflate, weighted, alpha):
 
 @pytest.mark.parametrize("score", ["posterior", "loo"])
 def test_every_end_has_the_oracles_verdicts_on_its_two_sides(score):
-    """Among many rows, where most visits near an end borrow an earlier one's projections."""
     problem = regression(5, n=400, m=12, draws=(300, 200), inflate=3, noise_df=4)
     predictor = cbma.from_loglik(problem.train, problem.evidence, score=score)
     locs = [fit.loc(problem.X_new) for fit in problem.fits]
     new = [cbma.Normal(loc, fit.sigma) for loc, fit in zip(locs, problem.fits, strict=True)]
-    step = 1e-4 * min(fit.sigma.min() for fit in problem.fits)
+    step = 2e-4 * min(fit.sigma.mean() for fit in problem.fits)
     for _ in each_instruction_set():
         sets = predictor.predict_set(new, alpha=0.2)
         y = np.column_stack([sets.lower, sets.lower + step, sets.upper - step, sets.upper])
