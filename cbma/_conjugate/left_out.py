@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import elementwise
 from scipy.special import logsumexp, stdtr
 
 from cbma._conjugate.transforms import Response
@@ -85,6 +84,8 @@ class LeftOutMixture:
     def median(self) -> Floats:
         medians = np.vstack([response.backward(c) for response, _, c, _ in self.parts])
         low, high = medians.min(axis=0), np.minimum(medians.max(axis=0), 1e300)
+        from scipy.optimize import elementwise
+
         found = elementwise.find_root(
             lambda y, rows: self.tail(y, rows=rows) - 0.5,
             (low, high),

@@ -1,7 +1,6 @@
 """How many of a sampler's draws are worth one independent draw."""
 
 import numpy as np
-import scipy.fft
 
 from cbma._input.arrays import Array, Floats
 
@@ -23,8 +22,8 @@ def _repeats(loglik: Array, series: Floats, weights: Floats) -> float:
 def autocorrelations(centred: Array) -> Array:
     """At every lag, pooled over the rows of ``centred``, which must not be all zero."""
     length = centred.shape[1]
-    power = np.square(np.abs(scipy.fft.rfft(centred, 2 * length))).sum(axis=0)
-    covariances = scipy.fft.irfft(power)[:length]
+    power = np.square(np.abs(np.fft.rfft(centred, 2 * length))).sum(axis=0)
+    covariances = np.fft.irfft(power)[:length]
     return np.asarray(covariances / covariances[0])
 
 

@@ -10,7 +10,6 @@ from cbma._exact_engine.rows cimport RowWorker, SetWorker
 
 from cbma._exact_engine.search.closed_form import ClosedFormWorker
 from cbma._exact_engine.search.items import ItemWorker
-from cbma._exact_engine.search.strips import StripWorker
 
 
 cdef class RankWorker(RowWorker):
@@ -112,7 +111,7 @@ def find_sets(packed, tree, new_update, row_groups, query, int n_threads):
     """
     cdef SetWorker worker
     rows_a_task, tasks, team = share_out(len(row_groups), n_threads)
-    kind = ClosedFormWorker if tree is None else ItemWorker if tree.strips is None else StripWorker
+    kind = ClosedFormWorker if tree is None else ItemWorker
     workers = [
         kind(packed, tree, new_update(), row_groups, query, rows_a_task) for _ in range(team)
     ]

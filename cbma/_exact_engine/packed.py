@@ -89,8 +89,6 @@ class PackedModels(KernelArrays):
     linear: LinearFits | None = None
     #: (planes, padded rows) for one untransformed linear model, whose set has a closed form.
     by_row: Floats | None = None
-    #: Whether a search takes the rows a strip at a time. Every row's shift must then be given.
-    in_strips: bool = False
     #: The tree for each side, once it is needed. Threads may grow one twice, harmlessly.
     trees: dict[str, Tree] = field(default_factory=dict)
 

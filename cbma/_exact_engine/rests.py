@@ -8,7 +8,7 @@ from cbma._exact_engine import layout
 from cbma._exact_engine.entry import summarise_blocks
 from cbma._exact_engine.packed import PackedModels, padded
 from cbma._exact_engine.rank_one import RankOneUpdate
-from cbma._exact_engine.tree import Strips, Tree, grow_tree
+from cbma._exact_engine.tree import Tree, grow_tree
 from cbma._exact_engine.update import Update
 
 # Linear models get a bound for each node until there are this many pairs of a row and a model.
@@ -49,7 +49,5 @@ def tree_of(packed: PackedModels, side: str) -> Tree:
     if side not in packed.trees:
         blocks, order = padded(len(packed.models)) // layout.PADDING, packed.orders[side]
         tree = grow_tree(order, packed.group_starts, packed.row_kinds, blocks, not packed.linear)
-        tree = tree if packed.score.in_sample else _with_rests(packed, tree)
-        strips = Strips.of(tree, len(packed.models)) if packed.in_strips else None
-        packed.trees[side] = replace(tree, strips=strips)
+        packed.trees[side] = tree if packed.score.in_sample else _with_rests(packed, tree)
     return packed.trees[side]

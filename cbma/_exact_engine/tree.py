@@ -22,26 +22,6 @@ class SideOrder:
 
 
 @dataclass(frozen=True)
-class Strips:
-    """The rows' summaries with a lane for each row, as ``cbma_strips`` has them."""
-
-    #: (runs of rows, models, planes, rows in a run), and (padded rows,).
-    planes: Array
-    kinds: Array
-
-    @classmethod
-    def of(cls, tree: "Tree", models: int) -> "Strips":
-        """For one block of models, whose rows are in the tree's order and are summarised."""
-        rows, run = len(tree.order), layout.PADDING
-        # The lanes past the last row repeat it.
-        lanes = np.minimum(np.arange(-(-rows // run) * run), rows - 1)
-        by_row = tree.planes[0, :, :, :models][lanes.reshape(-1, run)].transpose(0, 3, 2, 1)
-        planes = aligned_zeros(by_row.shape, np.float32)
-        planes[...] = by_row
-        return cls(planes, tree.items["kind"][lanes].astype(np.float32))
-
-
-@dataclass(frozen=True)
 class Tree:
     order: Indices
     signs: Floats
@@ -54,8 +34,6 @@ class Tree:
     #: As in ``cbma_models``.
     rests: Floats
     late_rests: Floats
-    #: Where the rows are settled a strip at a time, and not through the nodes.
-    strips: Strips | None = None
 
     def weighted(self, weights: Indices) -> "Tree":
         """With these (n,) weights of its rows, in place of ones."""

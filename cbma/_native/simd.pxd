@@ -143,21 +143,6 @@ cdef extern from "vector/ops.h" nogil:
         void (*fill)(void* worker, Py_ssize_t block) noexcept nogil
         void* worker
 
-    ctypedef struct Strip "cbma_strip":
-        Py_ssize_t first
-        unsigned int open
-
-    ctypedef struct Strips "cbma_strips":
-        const float* planes
-        const float* kinds
-        Py_ssize_t models
-        bint is_weighted
-        float* shifts
-
-    ctypedef struct Tally "cbma_tally":
-        double weight
-        Py_ssize_t rows
-
     ctypedef struct NewRow "cbma_new_row":
         Py_ssize_t models, directed
         double* direction
@@ -189,7 +174,6 @@ cdef extern from "vector/ops.h" nogil:
         int side
         Fit fit
         Tree tree
-        Strips strips
         NewRow row
         Interval interval
         double* model
@@ -332,13 +316,6 @@ cdef extern from "vector/ops.h" nogil:
             float* node_planes) noexcept nogil  # OUT
         double (*node_spread)(const Models* models, Py_ssize_t item) noexcept nogil
         void (*empty_pool)(Pool* pool) noexcept nogil
-        Py_ssize_t (*open_strips)(
-            Models* models, Py_ssize_t root,
-            Strip* strips) noexcept nogil  # OUT (up to the root's rows,)
-        Tally (*settle_strips)(
-            Models* models,
-            Strip* strips,  # IN and OUT (count,)
-            Py_ssize_t count, int counting, double enough) noexcept nogil
         void (*fit_rows)(
             const double* basis,  # IN (dimensions, row_stride)
             Py_ssize_t dimensions, Py_ssize_t row_stride,

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import elementwise
 
 from cbma._input.arrays import Booleans, Floats, Indices
 from cbma._results.assembly import sets_of_mask, sets_of_pieces
@@ -21,6 +20,8 @@ def find_quantile(
     whole_numbers: bool,
     atoms: Sequence[Floats],
 ) -> Floats:
+    from scipy.optimize import elementwise
+
     # A root finder would take a thousand steps to reach a jump at zero, and might stop beside it.
     at_atom = np.full(len(low), np.nan)
     for atom in [] if whole_numbers else atoms:

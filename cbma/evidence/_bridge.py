@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.optimize import brentq
 from scipy.special import expit, logsumexp, ndtri
 
 from cbma._draws_engine.dependence import autocorrelations, positive_pairs
@@ -230,7 +229,7 @@ def _bridge(
     # Beyond these, each term of one sum is at its limit, and each of the other is e^-50 of that.
     lowest = min(at_draws.min(), at_proposal.max()) - 50
     highest = max(at_draws.max(), at_proposal.max()) + 50
-    estimate, search = brentq(
+    estimate, search = scipy.optimize.brentq(
         gap, lowest, highest, xtol=_TOLERANCE, maxiter=iterations, full_output=True, disp=False
     )
     if not search.converged:

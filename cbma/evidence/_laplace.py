@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from cbma._input.arrays import Floats, as_finite_column
 from cbma.evidence._bounds import Unbounded

@@ -103,6 +103,6 @@ def adapted(model: Model) -> AdaptedLikelihood:
     return own if isinstance(own, AdaptedLikelihood) else PlainLikelihood(own)
 
 
-def _load_model(pickled: bytes, version: str = "0.1.0") -> Model:
+def _load_model(pickled: bytes, version: str) -> Model:
     require_version(version)
     return Model(*cloudpickle.loads(pickled))

@@ -24,7 +24,7 @@ from cbma.tabular._scaling.scaled import Scaled
 
 #: The code of a cluster that the training rows lack.
 NEW = -1
-# A row pays back what it taught a learned covariance, but not what its whole cluster did. Columns
+# The jackknife corrects for a row's part in learning, but not for its whole cluster's. Columns
 # that describe the clusters are in effect learned from one row of each. On simulated subjects, 90%
 # sets covered 0.80 with half a cluster for each such column, 0.87 with one, and over 0.90 with two.
 _CLUSTERS_A_COLUMN = 2

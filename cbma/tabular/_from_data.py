@@ -30,17 +30,18 @@ from cbma.tabular._training import Training
 _ROWS_NAMED = 8
 
 
-def _warn_of_wild(wild: Indices, y: Floats, index: Any) -> None:
+def _warn_of_outliers(outliers: Indices, y: Floats, index: Any) -> None:
     named = []
-    for row in wild[:_ROWS_NAMED].tolist():
+    for row in outliers[:_ROWS_NAMED].tolist():
         label = row if index is None else index[row : row + 1].tolist()[0]
         named.append(
             f"row {row}{f' (index {label!r})' * (repr(label) != repr(row))}: y = {y[row]:g}"
         )
-    more = f"; and {len(wild) - _ROWS_NAMED} more" * (len(wild) > _ROWS_NAMED)
+    more = f"; and {len(outliers) - _ROWS_NAMED} more" * (len(outliers) > _ROWS_NAMED)
     warn(
         InputWarning,
-        f"{len(wild)} of the {len(y):,} training rows had a y far from what all the others predict "
+        f"{len(outliers)} of the {len(y):,} training rows had a y far from what all the others "
+        "predict "
         f"({'; '.join(named)}{more}). Such a row is set aside from the fit, and still counts "
         "toward coverage. Correct any that is a mistake, or pass set_aside=False to fit every "
         "row.",
@@ -127,7 +128,7 @@ def from_data(
         always holds the prediction; for classes, the likeliest one. False gives the plain
         conformal sets and p-values.
     set_aside : bool, optional
-        Leave a wild y, such as a mistyped one, out of the fit, with a warning. By default that is
+        Leave an outlier, such as a mistyped y, out of the fit, with a warning. By default that is
         done unless ``reference`` is given, since it makes coverage approximate in theory.
     n_threads : int, optional
         For the fit, and the default for the predictor's methods.
@@ -195,5 +196,5 @@ def from_data(
         _warn_of_copies(training.copies, are_kept=reference is not None)
     predictor = DataPredictor(training, n_threads)
     if len(predictor.set_aside):
-        _warn_of_wild(predictor.set_aside, values, index)
+        _warn_of_outliers(predictor.set_aside, values, index)
     return predictor

@@ -45,7 +45,7 @@ class DataPredictor(Predictor):
     def __init__(self, training: Training, n_threads: int | None, cache: Any = None) -> None:
         """``cache`` is that of an earlier fit to the same rows."""
         space = training.space().fitted(resolve_threads(n_threads), cache)
-        names = space.model_names(space.averaged)
+        names = space.model_names()
         priors = np.concatenate([c.log_priors for c in space.averaged])
         weights = from_evidence(
             names, space.cache["log_evidence"], priors.repeat(len(space.responses))
@@ -72,13 +72,6 @@ class DataPredictor(Predictor):
         cache = self._space.cache | {"chosen": None}
         with quietly():
             return type(self)(replace(self._training, score=score), self._n_threads, cache)
-
-    def _position(self, model: Hashable | None) -> int | None:
-        if isinstance(model, str) and model not in self._weights.names:
-            names = self._space.model_names(self._space.offered)
-            if model in names:
-                return names.index(model)
-        return super()._position(model)
 
     def _named_clusters(self, new: Any, count: int) -> tuple[Indices, Hashes]:
         """Each row's code; and a hash of its label, or 0 where it has none."""
@@ -112,9 +105,9 @@ class DataPredictor(Predictor):
 
     @property
     def set_aside(self) -> Indices:
-        """The positions of the training rows whose y was too wild to fit."""
-        wild, of_given = self._space.wild, self._groups.of_given
-        return frozen(wild if of_given is None else np.flatnonzero(np.isin(of_given, wild)))
+        """The positions of the training rows whose y was left out as an outlier."""
+        outliers, of_given = self._space.outliers, self._groups.of_given
+        return frozen(outliers if of_given is None else np.flatnonzero(np.isin(of_given, outliers)))
 
     @property
     def classes(self) -> Array:

@@ -121,7 +121,7 @@ class TableOutcome(ABC):
 @dataclass(frozen=True, kw_only=True)
 class Space:
     """The models are in the order (covariance, signal, response). Where a covariance is learned,
-    only its models are averaged; the fixed space's come after them, to be asked for alone."""
+    they are its alone."""
 
     outcome: TableOutcome
     scaling: Scaling
@@ -132,7 +132,7 @@ class Space:
     landmarks: Cells | None
     own_landmarks: bool
     #: The rows that a covariance may be learned from; none where the fixed space is to be used.
-    teachers: Indices
+    subsample: Indices
     y: Floats
     groups: Groups
     #: By their places: the columns that were found to hold clusters, and any that the user named.
@@ -142,7 +142,7 @@ class Space:
     widen: bool
     set_aside: bool
     #: The rest come from the fit: the rows that are set aside from it, and as in ``Fit``.
-    wild: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    outliers: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     learned: Learned | None = None
     responses: list[str] = field(default_factory=list)
     cache: Cache = field(default_factory=dict)
@@ -156,7 +156,7 @@ class Space:
 
     @functools.cached_property
     def kept(self) -> Indices:
-        return np.delete(np.arange(len(self.y)), self.wild)
+        return np.delete(np.arange(len(self.y)), self.outliers)
 
     @functools.cached_property
     def fixed(self) -> list[Covariance]:
@@ -173,12 +173,8 @@ class Space:
     def averaged(self) -> Sequence[Covariance | Learned]:
         return self.fixed if self.learned is None else [self.learned]
 
-    @property
-    def offered(self) -> Sequence[Covariance | Learned]:
-        return self.fixed if self.learned is None else [self.learned, *self.fixed]
-
-    def model_names(self, covariances: Sequence[Covariance | Learned]) -> list[str]:
-        return [name for own in covariances for name in own.model_names(self.responses)]
+    def model_names(self) -> list[str]:
+        return [name for own in self.averaged for name in own.model_names(self.responses)]
 
     def views_of(self, rows: Indices) -> list[Scaled]:
         return self.scaling.views(self.cells.take(rows))
@@ -196,7 +192,7 @@ class Space:
         cache = cache or fit.cache
         return replace(
             self,
-            wild=cache.get("wild", self.wild),
+            outliers=cache.get("wild", self.outliers),
             learned=fit.learned,
             responses=fit.responses,
             cache=cache,
@@ -210,17 +206,17 @@ class Space:
             groups = self.groups.by_cluster(codes, column == self.named_column)
             space = replace(self, clusters=codes, groups=groups, averages={})
             covariances: list[Covariance] | Learned = self.fixed
-            views, rows = self.scaling.views(self.cells), self.teachers
+            views, rows = self.scaling.views(self.cells), self.subsample
             with serial_blas():
                 if self.learned and not are_too_few_to_learn(views[View.PLAIN], codes, column):
-                    taught = np.unique(codes[rows], return_inverse=True)[1]
-                    covariances = self.learned.for_new_clusters(self.views_of(rows), taught)
+                    own_codes = np.unique(codes[rows], return_inverse=True)[1]
+                    covariances = self.learned.for_new_clusters(self.views_of(rows), own_codes)
                 space.averages[None] = self.outcome.average(space, covariances, None)
             self._by_cluster[column] = space
         return self._by_cluster[column]
 
     def _alone(self, smoother: int) -> list[Covariance] | Learned:
-        own, signal = [(own, signal) for own in self.offered for signal in own.signals][smoother]
+        own, signal = [(own, signal) for own in self.averaged for signal in own.signals][smoother]
         return own if isinstance(own, Learned) else [replace(own, signals=np.array([signal]))]
 
     def average(self, model: int | None) -> Any:

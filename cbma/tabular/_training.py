@@ -18,7 +18,7 @@ from cbma.tabular._copies import Copies, find_copies
 from cbma.tabular._covariances import LANDMARKS, room_for_effects
 from cbma.tabular._explanations import spread_values
 from cbma.tabular._learning.covariance import LEARNED_LANDMARKS
-from cbma.tabular._learning.teachers import choose_teachers
+from cbma.tabular._learning.subsample import choose_subsample
 from cbma.tabular._outcomes import OUTCOMES
 from cbma.tabular._reading.column import Rule
 from cbma.tabular._reading.hashes import hash_label
@@ -138,13 +138,13 @@ class Training:
             )
         return Scaling.of(reference, cells, is_date, room_for_effects(len(cells)))
 
-    def _teachers(self, cells: Cells, y: Floats, groups: Groups) -> Indices:
-        """With ``reference``, coverage is guaranteed. So the teachers are not ranked, which only a
+    def _subsample(self, cells: Cells, y: Floats, groups: Groups) -> Indices:
+        """With ``reference``, coverage is guaranteed. So the subsample is not ranked, which only a
         long table can afford."""
         guaranteed, is_short = self.reference is not None, room_for_effects(len(cells)) is None
         if not (self.learn and self.outcome.learns) or (guaranteed and is_short):
             return np.zeros(0, dtype=np.intp)
-        return choose_teachers(cells, self.names, y, groups if guaranteed else None)
+        return choose_subsample(cells, self.names, y, groups if guaranteed else None)
 
     def space(self) -> Space:
         """Not yet fitted."""
@@ -152,7 +152,10 @@ class Training:
         reference, groups = self.reference, self.groups.distinct(self._originals)
         if self.clusters is not None and reference is not None:
             reference = self.clusters.beside(reference, NEW)
-        scaling, teachers = self._learn_scaling(cells, reference), self._teachers(cells, y, groups)
+        scaling, subsample = (
+            self._learn_scaling(cells, reference),
+            self._subsample(cells, y, groups),
+        )
         marked = cells if reference is None else reference
         # The fixed space takes the first of these, and tells by one more whether they are all.
         count = min(LEARNED_LANDMARKS, max(int(_LANDMARK_CELLS / len(cells)), LANDMARKS + 1))
@@ -165,9 +168,9 @@ class Training:
             if room_for_effects(len(cells))
             else None,
             own_landmarks=self.reference is None,
-            teachers=teachers,
+            subsample=subsample,
             y=y,
-            groups=groups if reference is None else groups.without(teachers),
+            groups=groups if reference is None else groups.without(subsample),
             cluster_columns=cluster_columns(cells, self.table) if reference is None else {},
             named_column=None if self.clusters is None else len(self.table.names),
             score=self.score,

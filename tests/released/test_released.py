@@ -59,18 +59,6 @@ def test_the_check_sees_a_break(changed):
     assert list(breaks(released, public_api.parameters(changed)))
 
 
-@pytest.mark.parametrize("path", sorted(HERE.glob("*-0.1.0.pickle")), ids=lambda path: path.stem)
-def test_a_pickle_of_the_first_version_does_not_load(path):
-    with pytest.raises((ModuleNotFoundError, AttributeError), match="cbma"):
-        pickle.loads(path.read_bytes())
-
-
-@pytest.mark.parametrize("path", sorted(HERE.glob("*-0.2.0.pickle")), ids=lambda path: path.stem)
-def test_a_pickle_of_the_second_version_says_how_to_refit(path):
-    with pytest.raises(pickle.UnpicklingError, match=r"pickled by cbma 0\.2\.0.*Refit"):
-        pickle.loads(path.read_bytes())
-
-
 def test_a_pickle_records_its_version():
     """Where it cannot be a saved record."""
     for kind in ("models", "mixture"):

@@ -179,9 +179,9 @@ def test_every_way_to_name_the_clusters_gives_one_answer():
 @settings(max_examples=12)
 @given(st.integers(0, 10_000), st.sampled_from(["loo", "tail"]), st.booleans(), st.booleans())
 @pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
-def test_sets_agree_with_ranks_and_a_rows_set_is_its_own(seed, score, learn, wild):
+def test_sets_agree_with_ranks_and_a_rows_set_is_its_own(seed, score, learn, outliers):
     old, y = visits(np.random.default_rng(seed), 15)
-    y[0] += 500 * wild
+    y[0] += 500 * outliers
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*set aside", cbma.InputWarning)
         fit = cbma.from_data(old, y, clusters="patient", score=score, learn=learn)

@@ -1,9 +1,8 @@
-"""The learned covariance: its slopes, what each row pays back, and the sets that it gives."""
+"""The learned covariance: its slopes, its jackknife correction, and the sets that it gives."""
 
 import pickle
 import sys
 import warnings
-from dataclasses import replace
 
 import learned_oracle
 import numpy as np
@@ -11,14 +10,14 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import assert_same_sets, check_sets, each_instruction_set
+from problems import assert_matches_mask, assert_same_sets, check_sets, each_instruction_set
 from table_oracle import table
 
 import cbma
 from cbma._runtime import call
 from cbma.tabular import _covariances, _training
 from cbma.tabular._covariances import RESPONSES
-from cbma.tabular._learning import payback, posterior, teachers
+from cbma.tabular._learning import jackknife, posterior, subsample
 from cbma.tabular._learning.terms import Distance, Terms
 from cbma.tabular._numbers import average, chunk, learning
 
@@ -66,7 +65,7 @@ def test_every_slope_equals_its_finite_differences(seed):
     for table_ in (expected, found):
         table_[:, 6:9] = table_[:, 6:9].sum(axis=1, keepdims=True)
     np.testing.assert_allclose(found, expected, **close)
-    heights = differences(lambda at: fit.at(at).height, theta)
+    heights = differences(lambda at: fit.at(at).log_posterior, theta)
     np.testing.assert_allclose(here.gradient, heights, **close)
 
 
@@ -85,40 +84,54 @@ def left_out_log_densities(fit, theta):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_what_a_row_taught_is_what_learning_without_it_loses(seed, monkeypatch):
+def test_a_rows_optimism_is_what_learning_without_it_loses(seed, monkeypatch):
     monkeypatch.setattr(posterior, "_LEAST_GAIN", 1e-8)
     monkeypatch.setattr(posterior, "MOST_STEPS", 100)
     frame, y = table(80, seed)
     whole = posterior_of(frame, y)
     fit = posterior.Posterior(whole.columns, whole.rows, np.log(y)[None], np.zeros((1, 80)))
-    top = fit.climb(fit.at(fit.prior.mean), lambda steps: None)
+    top = fit.optimise(fit.at(fit.prior.mean), lambda steps: None)
     theta, lost = top.point.theta, []
     for row in range(80):
         others = without_row(fit, row)
-        relearned = others.climb(others.at(theta), lambda steps: None).point.theta
+        relearned = others.optimise(others.at(theta), lambda steps: None).point.theta
         lost.append(
             (left_out_log_densities(fit, theta) - left_out_log_densities(fit, relearned))[row]
         )
     # The jackknife is a first-order guess, so it is held to the trend and to the typical row.
-    taught = payback.taught(top)
-    assert np.corrcoef(np.log(taught), np.log(lost))[0, 1] > 0.9
-    assert 2 / 3 < np.median(taught / lost) < 3 / 2
+    optimism = jackknife.optimism(top)
+    assert np.corrcoef(np.log(optimism), np.log(lost))[0, 1] > 0.9
+    assert 2 / 3 < np.median(optimism / lost) < 3 / 2
+
+
+def test_the_corrections_equal_those_of_the_full_matrices():
+    frame, y = with_gaps(45)
+    learned = cbma.from_data(frame, y, set_aside=False)._space.learned
+    expected = learned_oracle.corrections(
+        lambda theta: learned_oracle.covariance(frame, theta, np.arange(45), frame),
+        learned.theta,
+        y,
+        posterior_of(frame, y).prior.precision,
+    )
+    assert expected.max() > 1.2
+    # cbma shares out the distances' diagonals roughly, and the oracle has each one's own.
+    np.testing.assert_allclose(learned.corrections, expected, rtol=0.02)
 
 
 def check_ranks(predictor, frame, y, scaled_by, landmarks=None):
     n, learned, grid = len(y), predictor._space.learned, np.array([0.7, 1.5, 2.2, 4, 9])
-    paybacks, ranked = np.ones(n), np.ones(n + 1, dtype=bool)
-    paybacks[learned.teachers] = learned.paybacks
-    ranked[predictor._space.teachers] = landmarks is None
-    assert paybacks.max() > 1.05
+    corrections, ranked = np.ones(n), np.ones(n + 1, dtype=bool)
+    corrections[learned.subsample] = learned.corrections
+    ranked[predictor._space.subsample] = landmarks is None
+    assert corrections.max() > 1.05
     for row in range(n, len(frame)):
         rows = frame.iloc[[*range(n), row]]
-        C = learned_oracle.covariance(rows, learned.theta, learned.teachers, scaled_by, landmarks)
+        C = learned_oracle.covariance(rows, learned.theta, learned.subsample, scaled_by, landmarks)
         expected = learned_oracle.log_evidences(C[:n, :n], y)
         np.testing.assert_allclose(predictor.log_evidence, expected, atol=1e-5)
         for side in ("both", "upper")[: 1 + (predictor.score == "tail")]:
             ranks = list(
-                learned_oracle.ranks_of_last(C, y, grid, paybacks, ranked, predictor.score, side)
+                learned_oracle.ranks_of_last(C, y, grid, corrections, ranked, predictor.score, side)
             )
             assert len(set(ranks)) > 2
             for _ in each_instruction_set():
@@ -127,9 +140,9 @@ def check_ranks(predictor, frame, y, scaled_by, landmarks=None):
 
 
 @pytest.mark.parametrize("score", ["loo", "tail"])
-@pytest.mark.parametrize(("n", "most_teachers"), [(45, 1000), (300, 200)])
-def test_ranks_equal_those_of_the_full_matrices(n, most_teachers, score, monkeypatch):
-    monkeypatch.setattr(teachers, "MOST_TEACHERS", most_teachers)
+@pytest.mark.parametrize(("n", "most_rows"), [(45, 1000), (300, 200)])
+def test_ranks_equal_those_of_the_full_matrices(n, most_rows, score, monkeypatch):
+    monkeypatch.setattr(subsample, "MOST_ROWS", most_rows)
     frame, y = with_gaps(n, 3)
     predictor = cbma.from_data(frame[:n], y, score=score, widen=False, set_aside=False)
     check_ranks(predictor, frame, y, frame[:n])
@@ -138,26 +151,20 @@ def test_ranks_equal_those_of_the_full_matrices(n, most_teachers, score, monkeyp
 @settings(max_examples=25)
 @given(st.integers(0, 10_000), st.sampled_from([1, 1e-3, 1e-7]), st.booleans(), st.booleans())
 @pytest.mark.filterwarnings("ignore::cbma.CBMAWarning")
-def test_strips_of_rows_give_the_sets_that_the_tree_does(seed, noise, has_zeros, is_weighted):
-    """With groups that start inside a strip, rows far out, and a y beyond float32."""
+def test_sets_agree_with_ranks_at_any_noise(seed, noise, has_zeros, is_weighted):
+    """With groups, rows far out, and a y beyond float32."""
     rng = np.random.default_rng(seed)
     n = rng.integers(41, 130)
     X = rng.normal(size=(n + 6, 3))
     y = np.square(3 + X[:n, 0] + noise * rng.standard_t(3, n))
     y[: 7 * has_zeros], X[-2:] = 0, X[-2:] * [[8], [300]]
     fit = cbma.from_data(X[:n], y, groups=np.arange(n) % 3 > 0, widen=False)
-    options = {"groups": np.arange(6) % 2 > 0, "alpha": (0.1, 0.5)}
+    options = {"groups": np.arange(6) % 2 > 0}
     options["train_weights"] = rng.integers(0, 4, n) if is_weighted else None
-    in_strips = fit._space.average(None)
-    assert in_strips.packed.trees["both"].strips is not None
-    found = [fit.predict_set(X[n:], **options) for _ in each_instruction_set()]
-    packed = replace(in_strips.packed, in_strips=False, trees={})
-    fit._space.averages[None] = replace(in_strips, packed=packed)
-    for level, expected in enumerate(fit.predict_set(X[n:], **options)):
-        for sets in found:
-            np.testing.assert_array_equal(sets[level].n_pieces, expected.n_pieces)
-            for j in range(6):
-                np.testing.assert_allclose(sets[level].intervals(j), expected.intervals(j), 1e-6)
+    grid = np.linspace(0.1, 40, 60)
+    mask = fit.p_values(X[n:], grid, **options) > 0.3 + 1e-12
+    for _ in each_instruction_set():
+        assert_matches_mask(fit.predict_set(X[n:], alpha=0.3, **options), grid, mask, 1e-5)
 
 
 @pytest.fixture
@@ -167,7 +174,7 @@ def long_from_100(monkeypatch):
 
 @pytest.mark.parametrize("shifted_rows", [0, 3000])
 @pytest.mark.parametrize("score", ["loo", "tail"])
-def test_a_long_tables_ranks_leave_out_the_teachers_under_a_reference(
+def test_a_long_tables_ranks_leave_out_the_subsample_under_a_reference(
     score, shifted_rows, long_from_100, monkeypatch
 ):
     monkeypatch.setattr(average, "_SHIFTED_ROWS", shifted_rows)
@@ -175,7 +182,7 @@ def test_a_long_tables_ranks_leave_out_the_teachers_under_a_reference(
     (frame, y), reference = with_gaps(260, 3), table(30, seed=1)[0]
     frame.loc[4, "kind"], frame.loc[262, "kind"] = "a", "b"
     predictor = cbma.from_data(frame[:260], y, score=score, widen=False, reference=reference)
-    assert len(predictor._space.teachers) == 130
+    assert len(predictor._space.subsample) == 130
     check_ranks(predictor, frame, y, reference, reference)
     check_sets(predictor, frame[260:], np.linspace(0.01, 20, 80))
 
@@ -194,7 +201,7 @@ def test_a_long_table_gives_a_lone_row_the_set_that_it_has_in_a_batch(options, l
 def test_under_a_reference_each_ranked_row_gets_a_rank_of_its_own(long_from_100, monkeypatch):
     (frame, y), reference = table(101), table(30, seed=1)[0]
     frame.loc[90, "kind"], frame.loc[91, "tilt"], y[92] = "seen once", np.nan, 300
-    monkeypatch.setattr(_training, "choose_teachers", lambda *given: np.arange(80))
+    monkeypatch.setattr(_training, "choose_subsample", lambda *given: np.arange(80))
     ranks = []
     for row in range(80, 101):
         fit = cbma.from_data(frame.drop(row), np.delete(y, row), reference=reference, widen=False)
@@ -220,18 +227,15 @@ def test_which_tables_learn(monkeypatch):
     assert all([learns(40), learns(40, score="tail"), learns(40, np.ceil, outcome="count")])
     assert not any([learns(39), learns(60, learn=False), learns(60, reference=table(30)[0])])
     assert not learns(60, lambda y: y > 2, outcome="class")
-    monkeypatch.setattr(teachers, "MOST_COLUMNS", 2)
+    monkeypatch.setattr(subsample, "MOST_COLUMNS", 2)
     assert not learns(60)
     with pytest.raises(TypeError, match="learn must be True or False"):
         learns(60, learn="no")
 
 
-def test_any_model_of_the_fixed_space_can_be_asked_for(low_rank):
+def test_each_learned_model_can_be_asked_for(low_rank):
     frame, y = table(63)
-    learned, fixed = (cbma.from_data(frame[:60], y[:60], learn=learn) for learn in (True, False))
-    for name in fixed.model_names[:: len(fixed.model_names) // 5]:
-        expected = fixed.predict_set(frame[60:], model=name)
-        assert_same_sets(learned.predict_set(frame[60:], model=name), expected, 1e-9)
+    learned = cbma.from_data(frame[:60], y[:60])
     assert list(learned.individual_sets(frame[60:])) == learned.model_names
     check_sets(learned, frame[60:], np.linspace(0.01, 20, 80), model="learned, sqrt y")
     with pytest.raises(ValueError, match="'learned, y'"):
@@ -276,12 +280,12 @@ def test_a_typo_is_not_learned_as_noise(n, seed):
     np.testing.assert_allclose(predictor.predict_set(X[row]).size, clean, rtol=0.25)
 
 
-def test_a_long_tables_heavy_tails_teach_the_noise():
+def test_a_long_tables_heavy_tails_shape_the_noise():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(900, 3))
     y = X[:, 0] + rng.normal(size=900)
     y[X[:, 1].argsort()[-4:]] += [6.5, -6.5, 6.5, -6.5]
-    assert len(cbma.from_data(X, y)._space.learned.teachers) == 900
+    assert len(cbma.from_data(X, y)._space.learned.subsample) == 900
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -290,10 +294,12 @@ def test_a_start_from_a_third_ends_as_high_and_ignores_order(seed, monkeypatch):
     fit = cbma.from_data(frame, y)
     shuffled = cbma.from_data(frame.iloc[order, ::-1], y[order])
     assert_same_sets(shuffled.predict_set(frame[:5]), fit.predict_set(frame[:5]), 1e-6)
-    monkeypatch.setattr(learning, "_MANY_TEACHERS", 1000)
+    monkeypatch.setattr(learning, "_MANY_ROWS", 1000)
     whole, cold = posterior_of(frame, y), cbma.from_data(frame, y)._space.learned.theta
     # Each stops within about 0.6 of the top.
-    assert 0 < abs(whole.at(fit._space.learned.theta).height - whole.at(cold).height) < 2
+    assert (
+        0 < abs(whole.at(fit._space.learned.theta).log_posterior - whole.at(cold).log_posterior) < 2
+    )
 
 
 def test_a_third_of_the_rows_may_all_have_one_y(monkeypatch):
@@ -334,8 +340,8 @@ def test_the_fixed_space_takes_over_where_float64_cannot_hold_the_covariance(low
     assert_same_sets(*(fit.predict_set(frame[60:]) for fit in fits))
 
 
-def test_rows_that_teach_may_all_have_one_y(monkeypatch):
-    monkeypatch.setattr(_training, "choose_teachers", lambda *given: np.arange(50))
+def test_the_rows_that_are_learned_from_may_all_have_one_y(monkeypatch):
+    monkeypatch.setattr(_training, "choose_subsample", lambda *given: np.arange(50))
     frame, y = table(60)
     fit = cbma.from_data(frame, y * (np.arange(60) >= 50), set_aside=False)
     assert "learned" not in set(fit.summary()["kind"])

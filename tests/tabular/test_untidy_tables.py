@@ -10,7 +10,7 @@ import cbma
 from cbma._conjugate.spectrum import Spectrum
 from cbma._runtime import memory
 from cbma.tabular import _covariances, _space, _training
-from cbma.tabular._learning import teachers
+from cbma.tabular._learning import subsample
 from cbma.tabular._scaling.numbers import learn_column
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
@@ -99,7 +99,7 @@ def test_a_long_table_of_many_levels_covers(room, learn, monkeypatch):
 
 @pytest.mark.parametrize("learn", [True, False])
 def test_order_moves_no_set_of_a_long_table(learn, monkeypatch):
-    monkeypatch.setattr(teachers, "MOST_TEACHERS", 70)
+    monkeypatch.setattr(subsample, "MOST_ROWS", 70)
     monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 50)
     monkeypatch.setattr(_training, "room_for_effects", lambda rows: 30)
     keep_landmarks(monkeypatch, 15)
@@ -192,7 +192,7 @@ def test_the_column_that_makes_new_rows_strange_is_named_once():
 
 @pytest.mark.parametrize("score", ["loo", "tail"])
 @pytest.mark.parametrize("mistakes", [[100], [-999], [1e6], [1e40], [500, 500, 500], [1e9, 200]])
-def test_wild_outcomes_are_named_and_leave_the_sets_usable(mistakes, score):
+def test_outliers_are_named_and_leave_the_sets_usable(mistakes, score):
     frame, y = table(110)
     frame.index += 1000
     rows, spoiled = [7, 30, 31][: len(mistakes)], y[:100].copy()
@@ -213,7 +213,7 @@ def test_wild_outcomes_are_named_and_leave_the_sets_usable(mistakes, score):
 
 
 @pytest.mark.parametrize(("score", "side"), [("loo", "both"), ("tail", "upper"), ("tail", "lower")])
-def test_wild_rows_that_alone_reach_the_threshold_still_bound_the_sets(score, side):
+def test_outliers_that_alone_reach_the_threshold_still_bound_the_sets(score, side):
     frame, y = table(63)
     y[[3, 4]], groups = [400, 900], np.arange(63) % 3 > 1
     with pytest.warns(cbma.InputWarning, match="2 of the 60"):
@@ -224,7 +224,7 @@ def test_wild_rows_that_alone_reach_the_threshold_still_bound_the_sets(score, si
     np.testing.assert_allclose(-sets.lower if side == "lower" else sets.upper, 900, atol=20)
 
 
-def test_coverage_holds_with_wild_rows():
+def test_coverage_holds_with_outliers():
     frame, y = table(40)
     y[[3, 4]] = 400, -900
     with pytest.warns(cbma.InputWarning):

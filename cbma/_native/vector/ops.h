@@ -308,13 +308,6 @@ typedef struct {
         float *node_planes); /* OUT */
     double (*node_spread)(const cbma_models *models, ptrdiff_t item);
     void (*empty_pool)(cbma_pool *pool);
-    ptrdiff_t (*open_strips)(
-        cbma_models *models, ptrdiff_t root,
-        cbma_strip *strips); /* OUT (up to the root's rows,) */
-    cbma_tally (*settle_strips)(
-        cbma_models *models,
-        cbma_strip *strips, /* IN and OUT (count,) */
-        ptrdiff_t count, int counting, double enough);
     void (*fit_rows)(
         const double *basis, /* IN (dimensions, row_stride) */
         ptrdiff_t dimensions, ptrdiff_t row_stride,

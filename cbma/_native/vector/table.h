@@ -17,7 +17,6 @@
 #include "exact/posterior_score.h"
 #include "exact/bells.h"
 #include "exact/loo_score.h"
-#include "exact/strips.h"
 #include "exact/tail_score.h"
 #include "exact/closed_form.h"
 #include "exact/labels.h"
@@ -56,8 +55,6 @@ const cbma_ops OPS_TABLE = {
     .summarise_tile = summarise_tile,
     .node_spread = node_spread,
     .empty_pool = empty_pool,
-    .open_strips = open_strips,
-    .settle_strips = settle_strips,
     .scores = scores,
     .student_mixture = student_mixture,
     .sum_rivals = sum_rivals,

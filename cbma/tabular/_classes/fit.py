@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 from scipy.special import gammaln, log_softmax, logsumexp
 
 from cbma._conjugate.clusters import by_cluster
@@ -128,7 +128,7 @@ def _calibrating_power(packed: PackedClasses) -> float:
             + _POWER_PENALTY * log_power**2
         )
 
-    return float(np.exp(minimize_scalar(loss, bounds=(-5, 2), method="bounded").x))
+    return float(np.exp(scipy.optimize.minimize_scalar(loss, bounds=(-5, 2), method="bounded").x))
 
 
 def _pack(fits: list[ClassFit], space: Space) -> ClassAverage:

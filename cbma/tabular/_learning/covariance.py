@@ -36,16 +36,16 @@ class Learned:
     most_log_whitening: ClassVar[float] = MOST_LOG_NOISE / 2
     columns: Columns
     theta: Floats
-    #: The training rows that taught it, and what each one's residual is multiplied by.
-    teachers: Indices
-    paybacks: Floats
+    #: The training rows that it was learned from, and what each one's residual is multiplied by.
+    subsample: Indices
+    corrections: Floats
 
     def model_names(self, responses: Sequence[str]) -> list[str]:
         return [f"{self.kind}, {response}" for response in responses]
 
     def for_new_clusters(self, views: Sequence[Scaled], clusters: Indices) -> "Learned":
         """With no noise that follows what a cluster's rows all share. A cluster that is left out
-        would keep the noise that it taught, which a new one cannot have."""
+        would keep the noise that was learned from it, which a new one cannot have."""
         noise = self.columns.inputs(views).noise
         first = np.unique(clusters, return_index=True)[1][clusters]
         is_shared, theta = (noise == noise[first]).all(axis=0), self.theta.copy()

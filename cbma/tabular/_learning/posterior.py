@@ -31,7 +31,7 @@ class Point:
 
     theta: Floats
     #: The log posterior, under the likeliest response.
-    height: float
+    log_posterior: float
     terms: Terms
     #: The Cholesky factor of C, until ``A`` overwrites it; and C^-1 1.
     root: Floats
@@ -96,15 +96,15 @@ class Posterior:
         log_evidence = constant - self.df / 2 * np.log(squares)
         log_evidence += self.df * self.log_jacobians.mean(axis=1)
         offset = theta - self.prior.mean
-        height = log_evidence.max() - offset @ self.prior.precision @ offset / 2
-        return Point(theta, height, terms, root, ones, log_evidence, squares, residuals)
+        log_posterior = log_evidence.max() - offset @ self.prior.precision @ offset / 2
+        return Point(theta, log_posterior, terms, root, ones, log_evidence, squares, residuals)
 
     def start(self, theta: Floats | None = None) -> Point:
         """The highest of the prior's mean, ``theta``, and that with the cycles of dates raised. A
-        theta from a few rows can be far lower than the mean, and too far off to climb back from."""
+        theta from a few rows can be far lower than the mean, and too far off to recover from."""
         given = [self.prior.mean, *([] if theta is None else [theta])]
         points = map(self.at, [*given, *np.maximum(given[-1], self.prior.with_cycles)])
-        return max(points, key=lambda point: point.height)
+        return max(points, key=lambda point: point.log_posterior)
 
     def slopes(self, point: Point, n_threads: int = 1) -> Slopes:
         best, A, Q = point.log_evidence.argmax(), point.A, self.prior.precision
@@ -141,11 +141,13 @@ class Posterior:
                 there = self.at(here.point.theta + share * step)
             except np.linalg.LinAlgError:
                 continue
-            if there.height > here.point.height:
+            if there.log_posterior > here.point.log_posterior:
                 return there
         return None
 
-    def climb(self, start: Point, advance: Callable[[int], object], n_threads: int = 1) -> Slopes:
+    def optimise(
+        self, start: Point, advance: Callable[[int], object], n_threads: int = 1
+    ) -> Slopes:
         here = self.slopes(start, n_threads)
         for _ in range(MOST_STEPS):
             if (there := self._higher(here)) is None:

@@ -34,7 +34,7 @@ class Prior(NamedTuple):
     #: Q
     precision: Floats
     #: (starts, p) a column's full weight for one cycle or for all, and elsewhere -inf. From so
-    #: little as the mean gives them, the climb could not tell that they matter.
+    #: little as the mean gives them, the optimiser could not tell that they matter.
     with_cycles: Floats
 
     @classmethod

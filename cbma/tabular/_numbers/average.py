@@ -222,6 +222,5 @@ def pack_average(sifted: Sifted, space: Space) -> ProcessAverage:
         )
     turns = np.unique(smoother_of, return_index=True)[1].argsort().argsort()
     shifted = _shifted_turns(packed, turns[smoother_of], processes[0].parts)
-    packed = replace(packed, in_strips=space.score.sums_evidences and shifted == len(turns) == 1)
     tree_of(packed, "both")
     return ProcessAverage(tuple(processes), smoother_of, turns, responses, packed, shifted)

@@ -10,7 +10,6 @@ import numpy as np
 from cbma._conjugate.chunk import ExactChunk, raise_overflow
 from cbma._exact_engine.covariance_update import CovarianceUpdate
 from cbma._exact_engine.packed import PackedModels, StudentMixture
-from cbma._exact_engine.tree import Tree
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import Array, Floats, Indices
 from cbma._results.grid import Grid
@@ -116,10 +115,6 @@ class NumberChunk(ExactChunk):
     @property
     def _is_shifted(self) -> bool:
         return self.space.landmarks is None or len(self.groups) >= _SHARING_ROWS
-
-    def _tree(self, packed: PackedModels, query: Query) -> Tree:
-        tree = super()._tree(packed, query)
-        return tree if self._is_shifted else replace(tree, strips=None)
 
     def _shifts(self, average: ProcessAverage, projected: Projected) -> Array:
         """As ``CovarianceUpdate`` takes them."""

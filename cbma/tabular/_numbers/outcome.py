@@ -28,17 +28,17 @@ from cbma.tabular._numbers.average import ProcessAverage, pack_average
 from cbma.tabular._numbers.chunk import NumberChunk, NumberSets
 from cbma.tabular._numbers.counts import COUNTS, WholeNumbers
 from cbma.tabular._numbers.learning import as_cache, learn, recall
+from cbma.tabular._numbers.outlier_rows import WithOutliers
+from cbma.tabular._numbers.outliers import explained_by_gaps, find_outliers, most_outliers
 from cbma.tabular._numbers.responses import Responses
 from cbma.tabular._numbers.sieve import Sifted, sift_fixed, sift_learned
 from cbma.tabular._numbers.widening import Widened
-from cbma.tabular._numbers.wild import explained_by_gaps, find_wild, most_wild
-from cbma.tabular._numbers.wild_rows import WithWildRows
 from cbma.tabular._scaling.landmarks import shuffled
 from cbma.tabular._scaling.scaled import Scaled
 from cbma.tabular._space import Cache, Fit, Space, TableOutcome, TableRows, Watch, ignore
 
-# A wild y can hide a lesser one, so the search for them is repeated up to this many times.
-_WILD_ROUNDS = 4
+# An outlier can hide a lesser one, so the search for them is repeated up to this many times.
+_OUTLIER_ROUNDS = 4
 
 
 def sift(
@@ -51,18 +51,18 @@ def sift(
     responses = Responses.of(space.y[space.kept], transforms, space.score)
     if not isinstance(models, Learned):
         return sift_fixed(models, responses, *space.views(), space.score, n_threads, chosen)
-    paybacks = np.ones(len(space.y))
-    paybacks[models.teachers] = models.paybacks
+    corrections = np.ones(len(space.y))
+    corrections[models.subsample] = models.corrections
     marks = None if space.landmarks is None else space.scaling.views(space.landmarks)
     views = space.views_of(space.kept)
     return sift_learned(
-        models, responses, views, marks, space.score, paybacks[space.kept], n_threads
+        models, responses, views, marks, space.score, corrections[space.kept], n_threads
     )
 
 
 def _learn_and_sift(space: Space, n_threads: int) -> tuple[Learned | None, Sifted]:
     """It falls back on the fixed space where learning fails in float64."""
-    if len(space.teachers):
+    if len(space.subsample):
         with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
             learned = learn(space, n_threads)
             return learned, sift(space, learned, RESPONSES, n_threads)
@@ -101,18 +101,18 @@ class Numbers(TableOutcome):
     def fit(self, space: Space, n_threads: int, cache: Cache | None) -> Fit:
         groups = space.groups.codes
         if cache:
-            space = replace(space, wild=cache["wild"])
+            space = replace(space, outliers=cache["wild"])
             learned = recall(space, cache)
             sifted = sift(space, learned or space.fixed, RESPONSES, n_threads, cache["chosen"])
         else:
             learned, sifted = _learn_and_sift(space, n_threads)
-        for _ in range(_WILD_ROUNDS if space.set_aside and not cache else 0):
-            room = most_wild(len(space.y)) - len(space.wild)
-            wild = space.kept[find_wild(sifted.residuals(), groups[space.kept], room)]
-            wild = wild[~explained_by_gaps(wild, space.y, space.cells)]
-            if not len(wild):
+        for _ in range(_OUTLIER_ROUNDS if space.set_aside and not cache else 0):
+            room = most_outliers(len(space.y)) - len(space.outliers)
+            outliers = space.kept[find_outliers(sifted.residuals(), groups[space.kept], room)]
+            outliers = outliers[~explained_by_gaps(outliers, space.y, space.cells)]
+            if not len(outliers):
                 break
-            space = replace(space, wild=np.union1d(space.wild, wild))
+            space = replace(space, outliers=np.union1d(space.outliers, outliers))
             del sifted
             learned, sifted = _learn_and_sift(space, n_threads)
         responses, power = sifted.sieve.responses, sifted.sieve.powers[0]
@@ -120,7 +120,7 @@ class Numbers(TableOutcome):
         return Fit(
             pack_average(sifted, space),
             [transform.label for transform in responses.transforms[: responses.possible]],
-            {"wild": space.wild, "chosen": sifted.chosen, "log_evidence": log_evidence}
+            {"wild": space.outliers, "chosen": sifted.chosen, "log_evidence": log_evidence}
             | as_cache(learned),
             learned,
         )
@@ -169,7 +169,7 @@ class Numbers(TableOutcome):
 
         if model not in space.smearings:
             y, fitted = space.y, space.y[space.kept]
-            outliers = y[space.wild] - ask(space.wild, np.array([0.5]))[:, 0]
+            outliers = y[space.outliers] - ask(space.outliers, np.array([0.5]))[:, 0]
             smearing = Smearing.of(_left_out(space, model).tail(fitted), outliers)
             rows = matched_rows(y, shuffled(space.cells, space.labels, y))
             quantiles, counts = ask(rows, smearing.levels), self.values.discrete
@@ -183,9 +183,11 @@ class Numbers(TableOutcome):
             mixture.log_scores(space.score),
             mixture.median(),
         )
-        if len(space.wild):
-            wild = self.chunk(space, space.views_of(space.wild), space.groups.codes[space.wild], 1)
-            predicted[space.wild] = wild.point(None)
+        if len(space.outliers):
+            outliers = self.chunk(
+                space, space.views_of(space.outliers), space.groups.codes[space.outliers], 1
+            )
+            predicted[space.outliers] = outliers.point(None)
         return LeftOut(log_scores=scores, y=space.y, predicted=predicted)
 
     def chunk(
@@ -197,7 +199,7 @@ class Numbers(TableOutcome):
         watch: Watch = ignore,
     ) -> NumberSets:
         sets: NumberSets = NumberChunk(space, views, groups, n_threads, watch)
-        sets = WithWildRows(sets) if len(space.wild) else sets
+        sets = WithOutliers(sets) if len(space.outliers) else sets
         return Widened(sets) if space.widen else sets
 
 

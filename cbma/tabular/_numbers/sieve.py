@@ -13,9 +13,9 @@ from cbma._scores import Score
 from cbma.tabular._covariances import Covariance
 from cbma.tabular._embedding import Embedding, fit_each
 from cbma.tabular._learning.covariance import Learned, LearnedEmbedding
-from cbma.tabular._learning.payback import paid_back
+from cbma.tabular._learning.jackknife import corrected
+from cbma.tabular._numbers.outliers import Residuals
 from cbma.tabular._numbers.responses import Responses
-from cbma.tabular._numbers.wild import Residuals
 from cbma.tabular._scaling.scaled import Scaled
 
 # A tail probability is an average over the models, so a light model counts for more in the rows
@@ -63,9 +63,9 @@ class Sieve:
     """Keeps the models whose bound is not negligible beside the best so far."""
 
     def __init__(
-        self, responses: Responses, score: Score, models: int, paybacks: Floats | None = None
+        self, responses: Responses, score: Score, models: int, corrections: Floats | None = None
     ) -> None:
-        self.paybacks = paybacks
+        self.corrections = corrections
         self.responses, rows = responses, len(responses.y)
         self.powers = score.power(rows), 1 - 1 / rows
         self.headrooms = log_headrooms(responses.responses, responses.floor, self.powers[1], score)
@@ -75,9 +75,9 @@ class Sieve:
 
     def scored(self, residuals: Floats, complements: Floats, squares: Floats) -> Floats:
         """The residuals that the rows are scored by."""
-        if self.paybacks is None:
+        if self.corrections is None:
             return residuals
-        return paid_back(residuals, complements, squares[..., None], self.paybacks)
+        return corrected(residuals, complements, squares[..., None], self.corrections)
 
     def log_gains(self, residuals: Floats, complements: Floats, squares: Floats) -> Floats:
         """The most that leaving a row out raises each model's evidence."""
@@ -196,10 +196,10 @@ def sift_learned(
     views: Sequence[Scaled],
     landmarks: Sequence[Scaled] | None,
     score: Score,
-    paybacks: Floats,
+    corrections: Floats,
     n_threads: int,
 ) -> Sifted:
-    sieve = Sieve(responses, score, len(responses.z), paybacks)
+    sieve = Sieve(responses, score, len(responses.z), corrections)
     return _gather(sieve, [sieve.fit(*learned.decompose(views, landmarks, n_threads))])
 
 

@@ -201,31 +201,6 @@ typedef struct {
     void *worker;
 } cbma_tree;
 
-/* A vector of float32 of training rows from `first` on, with a bit for each that is open. */
-typedef struct {
-    ptrdiff_t first;
-    unsigned open;
-} cbma_strip;
-
-typedef struct {
-    double weight;
-    ptrdiff_t rows;
-} cbma_tally;
-
-/* The vectors in a `shift_range`. */
-#define CBMA_SHIFT_PLANES 6
-
-/* The rows of one smoother, in the tree's order, with a lane for each. */
-typedef struct {
-    const float *planes;            /* (runs of rows, models, CBMA_NODE_PLANES, CBMA_LINEAR_PAD) */
-    const float *kinds;             /* (rows,), padded */
-    ptrdiff_t models;
-    int is_weighted;
-    /* For the current new row. */
-    float *shifts;                  /* (rows, CBMA_SHIFT_PLANES), padded */
-    const float *peaks;             /* (models,) the greatest in its group */
-} cbma_strips;
-
 /* What is set once for each new row. */
 typedef struct {
     ptrdiff_t models;               /* how many are in use */
@@ -247,8 +222,7 @@ typedef struct {
     int is_thorough;                /* whether a row that float32 leaves open is tried in float64 */
     double rest_factors[CBMA_ROW_KINDS]; /* what multiplies a rest */
 
-    /* The paper's score. A block is a vector of float32, and these are worth computing. Strips list
-       single models here. */
+    /* The paper's score. A block is a vector of float32, and these are worth computing. */
     ptrdiff_t *heavy, heavy_count;
     double skipped;                 /* the most that the other models could move any excess */
     double skipped_cost;            /* the most that they could lower one */
@@ -295,7 +269,6 @@ struct cbma_models {
     int side;
     cbma_fit fit;
     cbma_tree tree;
-    cbma_strips strips;
     cbma_new_row row;
     cbma_interval interval;
     /* Each of those has its own rows of this table. */

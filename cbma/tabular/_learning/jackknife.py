@@ -1,4 +1,4 @@
-"""What each row pays back for having taught theta.
+"""The jackknife correction of each row's residual, for its part in choosing theta.
 
 theta has seen the training y, so their scores flatter them, and 90% sets would cover 0.85 at 50
 rows. The infinitesimal jackknife (Giordano and others, 2019) says how much worse a row would have
@@ -27,8 +27,8 @@ def density_slopes(top: Slopes) -> Floats:
     return np.asarray(g - np.outer(squares - 1, top.rU / (2 * (len(r) - 1))))
 
 
-def taught(top: Slopes) -> Floats:
-    """(n,) how much lower each row's log density would be, had it not taught (L6)."""
+def optimism(top: Slopes) -> Floats:
+    """(n,) how much lower each row's log density would be, had theta not seen it (L6)."""
     g = density_slopes(top)
     moves, spreads = np.split(solve(top.H, np.concatenate([g, top.AU]).T).T, 2)
     leverages = np.vecdot(spreads, top.AU) / top.point.A.diagonal()
@@ -36,13 +36,13 @@ def taught(top: Slopes) -> Floats:
     return np.asarray(np.vecdot(moves, g) / kept)
 
 
-def paybacks(top: Slopes) -> Floats:
+def corrections(top: Slopes) -> Floats:
     """(n,) the factors of the residuals that lower the densities by that much (L7)."""
     squares = np.maximum(top.r**2 / top.point.A.diagonal(), 1e-12)
-    return np.asarray(np.sqrt(1 + np.clip(2 * taught(top) / squares, 0, 1)))
+    return np.asarray(np.sqrt(1 + np.clip(2 * optimism(top) / squares, 0, 1)))
 
 
-def paid_back(residuals: Floats, complements: Floats, squares: Floats, factors: Floats) -> Floats:
+def corrected(residuals: Floats, complements: Floats, squares: Floats, factors: Floats) -> Floats:
     """The arguments broadcast with one another."""
     sizes = np.abs(residuals)
     most = np.maximum(np.sqrt(_MOST_SHARE * squares * complements), sizes)

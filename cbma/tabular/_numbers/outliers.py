@@ -1,4 +1,4 @@
-"""Finds wild outcomes, such as a mistyped y.
+"""Finds outliers, such as a mistyped y.
 
 One of them inflates the noise of every model, so that all turn flat and every set grows. They are
 set aside from the fit, but still count toward each rank, which keeps the coverage.
@@ -12,7 +12,7 @@ from scipy.special import softmax, stdtr
 from cbma._input.arrays import Booleans, Floats, Indices
 from cbma.tabular._reading.table import Cells
 
-# A y is wild from this many standard deviations, which few samples from clean public tables have
+# A y is out from this many standard deviations, which few samples from clean public tables have
 # (docs/peers.md). The second makes a row suspect, and is enough for a y that lies apart.
 _DEVIATIONS, _SUSPECT = 8.0, 5.0
 # That is, beyond the other y by this many times their range.
@@ -41,7 +41,7 @@ class Residuals:
     log_jacobians: Floats
 
 
-def most_wild(rows: int) -> int:
+def most_outliers(rows: int) -> int:
     return max(2, rows // _ROWS_FOR_EACH)
 
 
@@ -60,7 +60,7 @@ def _beyond(fits: Residuals, limits: Floats, most: int) -> Indices:
         logs += fits.log_weights[:, None] - np.log(a[..., own] * w[..., own] ** 2) / 2
         tails = softmax(logs, axis=0) * stdtr(rows - 2, -np.sqrt(squares[:, own]))
         is_beyond[own] = tails.sum(axis=0) < stdtr(rows - 2, -limits[own])
-    # Wild rows hide one another, so the worst are also held against those that fit better.
+    # Outliers hide one another, so the worst are also held against those that fit better.
     likeliest = shares[fits.log_weights.argmax()]
     rising = np.argsort(likeliest, kind="stable")
     means = np.cumsum(likeliest[rising])[:-1] / np.arange(1, rows)
@@ -82,24 +82,24 @@ def _lies_apart(y: Floats, most: int) -> Booleans:
 
 def find_suspects(fits: Residuals) -> Indices:
     """The rows not to learn from, lest a mistake be learned as noise and so pass for usual."""
-    return _beyond(fits, np.full(len(fits.y), _SUSPECT), most_wild(len(fits.y)))
+    return _beyond(fits, np.full(len(fits.y), _SUSPECT), most_outliers(len(fits.y)))
 
 
-def find_wild(fits: Residuals, groups: Indices, most: int) -> Indices:
-    """Up to ``most`` of the rows; none where more look wild."""
+def find_outliers(fits: Residuals, groups: Indices, most: int) -> Indices:
+    """Up to ``most`` of the rows; none where more look like outliers."""
     y, none = fits.y, np.zeros(0, dtype=np.intp)
     if most < 1 or len(y) <= _FEWEST_VARIED:
         return none
     limits = np.where(_lies_apart(y, most), _SUSPECT, _DEVIATIONS)
-    if not len(wild := _beyond(fits, limits, most)):
+    if not len(outliers := _beyond(fits, limits, most)):
         return none
     # A common y is no mistake, and a group needs a fitted row to rank among.
     _, places, counts = np.unique(y, return_inverse=True, return_counts=True)
-    wild = wild[counts[places[wild]] <= most_wild(len(y))]
-    wild = wild[np.isin(groups[wild], np.delete(groups, wild))]
-    counts = np.bincount(np.delete(places, wild))
+    outliers = outliers[counts[places[outliers]] <= most_outliers(len(y))]
+    outliers = outliers[np.isin(groups[outliers], np.delete(groups, outliers))]
+    counts = np.bincount(np.delete(places, outliers))
     varied = counts.sum() - counts.max(initial=0) >= _FEWEST_VARIED
-    return wild if varied and len(wild) <= most else none
+    return outliers if varied and len(outliers) <= most else none
 
 
 def explained_by_gaps(suspects: Indices, y: Floats, cells: Cells) -> Booleans:
