@@ -70,7 +70,7 @@ def assert_ends_are_the_ranks(predictor, new, sets, alpha, **options):
     scale = predictor.credible_set(new, alpha=0.32).size[:, None] / 2
     inside, outside = (ends, ends - inward) if is_count else (ends + 2e-4 * scale * inward, ends)
     # An atom or a limit is an end that the set holds.
-    tried = finite & (is_count | (ends % 1 != 0))
+    tried = finite & (is_count | (ends != np.round(ends)))
     for points, accepted in ((inside, True), (outside, False)):
         p = predictor.p_values(new, np.where(tried, points, 0.5), **options)
         assert np.all((p > alpha + 1e-12)[tried] == accepted)
