@@ -159,16 +159,17 @@ class SampledChunk(SearchableChunk):
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
         predictive = self.predictive(model)
         families = [own for own in predictive.evaluators if isinstance(own, FamilyEvaluator)]
-        if len(families) == len(predictive.evaluators) and self.outcome.classes is None:
+        has_labels = self.outcome.classes is not None or (
+            grid is not None and grid.outcome.discrete and not grid.outcome.counts
+        )
+        if len(families) == len(predictive.evaluators) and not has_labels:
             tables, bytecodes = self.training.own, [own.bytecode(tails=True) for own in families]
             comparison = tables.compare(model, np.full((1, 1), -1), [0], 0.0, None, False)
             atoms = [atom for own in families for atom in own.atom_values()]
             ends = central_ends(
                 comparison, bytecodes, predictive.rows, alpha / 2, atoms, self.n_threads
             )
-            if ends is not None and (
-                grid is None or grid.outcome.counts or not grid.outcome.discrete
-            ):
+            if ends is not None:
                 return sets_between(ends[:, 0], ends[:, 1], grid, self.outcome)
         return predictive.credible(grid, alpha)
 
