@@ -4,6 +4,7 @@ The warp-III variant is Meng and Schilling's (2002), and the standard error is
 Fruehwirth-Schnatter's (2004).
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,8 @@ _MATERIAL_GAP = 0.15
 _MOST_R_HAT = 1.1
 # Stan's files keep six digits, so the parts of a simplex there add up only this well.
 _ROUNDED = 1e-4
+# From tails far heavier than a normal's to lighter ones, and to skews beyond a log-gamma's.
+_POWERS, _SKEWS = 1.25 ** np.arange(-5, 3), np.linspace(-0.6, 0.6, 13)
 _WAYS_OUT = (
     "Write hierarchical priors in their non-centred form, take more draws, or weigh the models "
     "without evidences, by model_probs=."
@@ -98,11 +101,52 @@ def _require_mixed(chains: Floats) -> None:
         )
 
 
-def _fit_proposal(points: Floats) -> tuple[Floats, Floats]:
-    """The mean, and the covariance's Cholesky factor."""
-    mean = points.mean(axis=0)
-    triangle = np.linalg.qr(points - mean, mode="r") / np.sqrt(len(points) - 1)
-    return mean, triangle.T * np.sign(np.diag(triangle))
+def _shrinkage(standardised: Floats) -> float:
+    """The share of the correlations to drop, such that half of the draws best predict the rest.
+    Of many parameters, most correlations are chance, and together they spoil the proposal."""
+    fitted, held_out = np.array_split(standardised, 2)
+    variances, axes = np.linalg.eigh(fitted.T @ fitted / len(fitted))
+    shares = np.linspace(0, 1, 11)
+    shrunken = np.outer(1 - shares, np.maximum(variances, 1e-300)) + shares[:, None]
+    losses = np.log(shrunken) + np.square(held_out @ axes).mean(axis=0) / shrunken
+    return float(shares[losses.sum(axis=1).argmin()])
+
+
+class _Proposal:
+    """Takes the draws to nearly standard normal points: it whitens them, and then mends each
+    coordinate's skew and tails with sinh(power asinh(u) - skew) (Jones and Pewsey, 2009)."""
+
+    def __init__(self, points: Floats) -> None:
+        self.mean, spreads = points.mean(axis=0), points.std(axis=0)
+        share = _shrinkage((points - self.mean) / np.maximum(spreads, 1e-300))
+        rows = (points - self.mean) * np.sqrt((1 - share) / (len(points) - 1))
+        self.root = np.linalg.qr(np.vstack([rows, np.diag(np.sqrt(share) * spreads)]), mode="r")
+        # The likeliest shape on a grid, for up to 200 quantiles of each coordinate.
+        step = -(-len(points) // 200)
+        angles = np.sort(self._angles(points), axis=0)[step // 2 :: step]
+        shapes = np.array(list(itertools.product(_POWERS, _SKEWS)))
+        fits = [
+            np.log(power * np.cosh(bent) / np.sinh(bent).std(axis=0)).mean(axis=0)
+            for power, skew in shapes
+            for bent in [power * angles - skew]
+        ]
+        self.power, self.skew = shapes[np.argmax(fits, axis=0)].T
+        shaped = np.sinh(self.power * self._angles(points) - self.skew)
+        self.centre, self.spread = shaped.mean(axis=0), shaped.std(axis=0)
+
+    def _angles(self, points: Floats) -> Floats:
+        return np.arcsinh(scipy.linalg.solve_triangular(self.root, (points - self.mean).T, "T").T)
+
+    def normals(self, points: Floats) -> Floats:
+        return (np.sinh(self.power * self._angles(points) - self.skew) - self.centre) / self.spread
+
+    def points(self, normals: Floats) -> tuple[Floats, Floats]:
+        """The inverse, and the proposal's log density at each point."""
+        bent = np.arcsinh(normals * self.spread + self.centre)
+        angles = (bent + self.skew) / self.power
+        slopes = self.power * np.cosh(bent) / (self.spread * np.cosh(angles) * np.diag(self.root))
+        logs = np.log(np.abs(slopes)) - (np.square(normals) + np.log(2 * np.pi)) / 2
+        return self.mean + np.sinh(angles) @ self.root, logs.sum(axis=1)
 
 
 def bridge_sampling(
@@ -174,16 +218,16 @@ def bridge_chains(
     free = density.forward(draws.astype(np.float64), "draws").reshape(chains.shape)
     _require_free(chains.reshape(-1, parameters), density.floored | density.capped | density.boxed)
     _require_mixed(free)
-    mean, factor = _fit_proposal(free[:, :half].reshape(-1, parameters))
-    kept = free[:, half:]
-    log_volume = np.log(np.diag(factor)).sum() + parameters / 2 * np.log(2 * np.pi)
+    proposal, kept = _Proposal(free[:, :half].reshape(-1, parameters)), free[:, half:]
 
-    def log_ratio(points: Floats, values: Floats) -> Floats:
-        """Of the posterior, made symmetric about the mean for warp-III, to the proposal."""
-        if method == "warp3":
-            values = np.logaddexp(values, density(2 * mean - points)) - np.log(2)
-        whitened = scipy.linalg.solve_triangular(factor, (points - mean).T, lower=True)
-        return values + log_volume + np.square(whitened).sum(axis=0) / 2
+    def log_ratio(normals: Floats, values: Floats | None = None) -> Floats:
+        """Of the posterior to the proposal. Warp-III averages it with that at the mirror image."""
+        points, proposed = proposal.points(normals)
+        logs = (density(points) if values is None else values) - proposed
+        if method == "normal":
+            return logs
+        points, proposed = proposal.points(-normals)
+        return np.logaddexp(logs, density(points) - proposed) - np.log(2)
 
     posterior = kept.reshape(-1, parameters)
     at_draws = density(posterior)
@@ -193,11 +237,10 @@ def bridge_chains(
             f"log_posterior is -inf at the draw {draw}, so the draws are not from it. "
             "Check the order of the parameters."
         )
-    proposal = mean + np.random.default_rng(rng).standard_normal(posterior.shape) @ factor.T
     times = [_autocorrelation_time(kept[:, :, j]) for j in range(parameters)]
     return _bridge(
-        log_ratio(posterior, at_draws).reshape(kept.shape[:2]),
-        log_ratio(proposal, density(proposal)),
+        log_ratio(proposal.normals(posterior), at_draws).reshape(kept.shape[:2]),
+        log_ratio(np.random.default_rng(rng).standard_normal(posterior.shape)),
         len(posterior) / float(np.median(times)),
         iterations,
     )
@@ -239,7 +282,7 @@ def _bridge(
     variance += _autocorrelation_time(below) * below.var() / below.mean() ** 2 / below.size
     if not (error := float(np.sqrt(variance))) <= _TRUSTED_ERROR:
         raise NoEvidenceError(
-            "The draws and the normal distribution that is fitted to them overlap too little for "
+            "The draws and the proposal that is fitted to them overlap too little for "
             f"bridge sampling: its standard error would be {error:.2g} or more. Check that "
             f"log_posterior is that of the draws. {_WAYS_OUT}"
         )

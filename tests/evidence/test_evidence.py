@@ -85,6 +85,16 @@ def test_the_standard_error_matches_the_spread(method, correlation):
     assert 0.5 < np.mean([e.std_error for e in estimates]) / spread < 2
 
 
+@pytest.mark.parametrize("method", ["warp3", "normal"])
+def test_many_skewed_parameters(method):
+    law = stats.weibull_min(2)
+    draws = law.rvs((4000, 200), random_state=0)
+    found = cbma.bridge_sampling(
+        draws, lambda x: law.logpdf(x).sum(axis=1), lower=0, rng=0, method=method
+    )
+    assert abs(found.log_evidence) < 3 * found.std_error < 0.3
+
+
 def test_a_seed_repeats_the_estimate():
     draws = np.random.default_rng(0).normal(size=500)
     first, second = (cbma.bridge_sampling(draws, stats.logistic.logpdf, rng=3) for _ in range(2))
