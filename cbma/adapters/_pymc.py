@@ -144,6 +144,8 @@ def _read_fit(
             f"The likelihood of {observed.name!r} is not per row: it is multivariate. "
             "Observe one value for each row, from a univariate distribution."
         )
+    if kind_of(observed) == "InterpolatedRV":
+        raise ValueError(f"{name!r} is Interpolated, which has no parameter for the draws to set.")
     require_own_trace(snapshot, trace, observed, y)
     fitted, recipe = snapshot.fitted_rows(observed, y), recipe_for(observed)
     likelihood = _Likelihood(snapshot, observed, fitted, recipe, data)

@@ -74,6 +74,7 @@ PYMC = {
     "HalfNormal": lambda a: {"sigma": a},
     "HalfStudentT": lambda a: {"nu": 4, "sigma": a},
     "HyperGeometric": lambda a: {"N": 60, "k": (30 * a).astype(int), "n": 20},
+    "Interpolated": lambda a: {"x_points": np.arange(5.0), "pdf_points": np.arange(1.0, 6)},
     "Kumaraswamy": lambda a: {"a": 2 * a, "b": 2},
     "Laplace": lambda a: {"mu": a, "b": 1},
     "Logistic": lambda a: {"mu": a, "s": 1},
@@ -82,6 +83,7 @@ PYMC = {
     "OrderedProbit": lambda a: {"eta": a, "cutpoints": np.array([-0.5, 0.5, 2.0])},
     "Pareto": lambda a: {"alpha": 3 * a, "m": 1},
     "Poisson": lambda a: {"mu": 5 * a},
+    "PolyaGamma": lambda a: {"h": 1, "z": a},
     "Rice": lambda a: {"nu": a, "sigma": 1},
     "SkewNormal": lambda a: {"mu": a, "sigma": 1, "alpha": 2},
     "SkewStudentT": lambda a: {"a": 3, "b": 2, "mu": a, "sigma": 1},
@@ -97,8 +99,10 @@ PYMC |= dict.fromkeys(["Gamma", "InverseGamma", "Weibull"], lambda a: {"alpha": 
 PYMC |= dict.fromkeys(
     ["LogitNormal", "LogNormal", "Moyal", "Normal"], lambda a: {"mu": a, "sigma": 1}
 )
-# Two are improper, one has no parameter to infer, and the last needs a package of its own.
-NO_LIKELIHOODS = {"Flat", "HalfFlat", "Interpolated", "PolyaGamma"}
+# These are improper.
+NO_LIKELIHOODS = {"Flat", "HalfFlat"}
+# The first has no parameter, and the second's own density fails far out, where a search must look.
+REFUSED = {"Interpolated": "is Interpolated", "PolyaGamma": r"'model_0', at y = \d+, has NaN"}
 
 
 def test_the_list_has_all_of_pymcs():
@@ -130,6 +134,10 @@ def test_pymc(name):
         trace = xr.DataTree.from_dict(
             {"posterior": xr.Dataset({"b": (("chain", "draw"), [draws])})}
         )
+        if name in REFUSED:
+            with pytest.raises(ValueError, match=REFUSED[name]):
+                check(from_pymc(model, trace), y, loglik)
+            return
         fit = check(from_pymc(model, trace), y, loglik)
         assert has_tails(fit, y) or not name.startswith(("Ordered", "ExGaussian"))
 
@@ -154,15 +162,26 @@ def _classes(a):
     return jax.numpy.stack([a / 2, 0.2 + 0 * a, 0.8 - a / 2], axis=-1)
 
 
+_HALVES = dist.Categorical(np.full(2, 0.5))
 NUMPYRO = {
     "CategoricalLogits": lambda a: dist.CategoricalLogits(jax.numpy.log(_classes(a))),
     "CategoricalProbs": lambda a: dist.CategoricalProbs(_classes(a)),
     "DiscreteUniform": lambda a: dist.DiscreteUniform(0, 9).expand(a.shape),
     "DoublyTruncatedPowerLaw": lambda a: dist.DoublyTruncatedPowerLaw(-2 * a, 1.0, 9.0),
     "FoldedDistribution": lambda a: dist.FoldedDistribution(dist.Normal(a)),
+    "HurdleLogits": lambda a: dist.HurdleLogits(dist.Poisson(5 * a), -1.0),
+    "HurdleProbs": lambda a: dist.HurdleProbs(dist.Poisson(5 * a), 0.3),
+    "LeftTruncatedGamma": lambda a: dist.LeftTruncatedGamma(dist.Gamma(3.0, a), 1.0),
+    "RightTruncatedGamma": lambda a: dist.RightTruncatedGamma(dist.Gamma(3.0, a), 5.0),
+    "TwoSidedTruncatedGamma": lambda a: dist.TwoSidedTruncatedGamma(dist.Gamma(3.0, a), 1.0, 5.0),
     "LeftTruncatedDistribution": lambda a: dist.TruncatedNormal(a, low=0.0),
     "LogUniform": lambda a: dist.LogUniform(1.0, 9.0).expand(a.shape),
     "LowerTruncatedPowerLaw": lambda a: dist.LowerTruncatedPowerLaw(-3 * a, 1.0),
+    "MaskedDistribution": lambda a: dist.Normal(a).mask(True),
+    "MixtureGeneral": lambda a: dist.MixtureGeneral(_HALVES, [dist.Normal(a), dist.Laplace(a)]),
+    "MixtureSameFamily": lambda a: dist.MixtureSameFamily(
+        _HALVES, dist.Normal(a[..., None], np.array([1.0, 2.0]))
+    ),
     "OrderedLogistic": lambda a: dist.OrderedLogistic(a, np.array([-1.0, 0.0, 2.5])),
     "Pareto": lambda a: dist.Pareto(1.0, 3 * a),
     "RightTruncatedDistribution": lambda a: dist.TruncatedNormal(a, high=2.0),
@@ -170,13 +189,17 @@ NUMPYRO = {
         dist.Gamma(3.0, a), dist.transforms.AffineTransform(10.0, 1.0)
     ),
     "TwoSidedTruncatedDistribution": lambda a: dist.TruncatedNormal(a, low=0.0, high=3.0),
+    "ZeroInflatedLogits": lambda a: dist.ZeroInflatedDistribution(
+        dist.Poisson(5 * a), gate_logits=-1.0
+    ),
+    "ZeroInflatedProbs": lambda a: dist.ZeroInflatedDistribution(dist.Poisson(5 * a), gate=0.3),
 }
 for _name, _kind in inspect.getmembers(dist, inspect.isclass):
     try:
         if _name not in NUMPYRO and not _by_name(_kind)(np.ones(2)).event_shape:
             NUMPYRO[_name] = _by_name(_kind)
     except (TypeError, ValueError, AttributeError, AssertionError, IndexError):
-        # It takes vectors or other distributions, as mixtures do. test_numpyro.py has those.
+        # It is multivariate, or censored. test_censored.py has the latter.
         continue
 # An abstract class, a point mass and a multivariate one.
 del NUMPYRO["Distribution"], NUMPYRO["Delta"], NUMPYRO["CAR"]
