@@ -31,12 +31,24 @@ def _pooled(values: Floats) -> tuple[Floats, Floats]:
     return np.add.reduceat(np.sort(values), edges[:-1]) / counts, counts * 1.0
 
 
+def _spread_evenly(rows: int) -> Indices:
+    count = min(rows, _MATCHED_ROWS)
+    return (2 * np.arange(count) + 1) * rows // (2 * count)
+
+
 def matched_rows(y: Floats, order: Indices) -> Indices:
     """``order`` is one of the rows that does not depend on how they came."""
-    count = min(len(y), _MATCHED_ROWS)
-    return order[np.argsort(y[order], kind="stable")][
-        (2 * np.arange(count) + 1) * len(y) // (2 * count)
-    ]
+    return order[np.argsort(y[order], kind="stable")][_spread_evenly(len(y))]
+
+
+def _credibility(means: Floats, y: Floats) -> float:
+    """James and Stein's 1 - 1 / t^2, for y's slope on the means with White's standard error. It is
+    near 1, unless a few large y are all that says that the rows' means differ."""
+    centred = means - means.mean()
+    if not (covariance := centred @ y) > 0:
+        return 1.0
+    residuals = y - y.mean() - centred * covariance / (centred @ centred)
+    return float(max(1 - np.square(centred * residuals / covariance).sum(), 0))
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,8 @@ class Smearing:
     zero_until: float = -np.inf
     scale: float = 1.0
     shift: float = 0.0
+    #: A row's values are scaled so that its mean goes with this power of what it was.
+    credibility: float = 1.0
 
     @classmethod
     def of(cls, levels: Floats, outliers: Floats | None = None) -> "Smearing":
@@ -83,10 +97,12 @@ class Smearing:
             shares = own.weights[order % sizes.shape[1]].cumsum() / len(sizes)
             first = order[min(shares.searchsorted(zeros), len(order) - 1)]
             own = replace(own, zero_until=sizes.flat[first] * (1 - 1e-9))
-        mean = own.mean(quantiles).mean()
+        means = own.mean(quantiles)
         if is_signed:
-            return replace(own, shift=(y.mean() - mean) / (1 - zeros))
-        return replace(own, scale=y.mean() / mean) if mean > 0 else own
+            return replace(own, shift=(y.mean() - means.mean()) / (1 - zeros))
+        power = _credibility(means, np.sort(y)[_spread_evenly(len(y))])
+        mean = np.mean(means**power * (means > 0))
+        return replace(own, scale=y.mean() / mean, credibility=power) if mean > 0 else own
 
     def capped(self, quantiles: Floats) -> Floats:
         """(m, weights) from (m, levels). A row's values may pass the training y's range only as far
@@ -100,12 +116,21 @@ class Smearing:
         outliers = np.maximum(medians + self.outliers, -np.inf if self.least < 0 else lowest)
         return np.hstack([np.clip(quantiles[:, :-1], lowest, highest), outliers])
 
-    def _scaled(self, values: Floats) -> Floats:
-        kept = np.maximum(values, 1) if self.whole_numbers else values
-        return np.where(np.abs(values) > self.zero_until, kept * self.scale + self.shift, 0.0)
+    def _scaled(self, drawn: Floats, values: Floats) -> Floats:
+        """Some of the rows' ``capped`` values, as outcomes."""
+
+        def unscaled(own: Floats) -> Floats:
+            kept = np.maximum(own, 1) if self.whole_numbers else own
+            return np.where(np.abs(own) > self.zero_until, kept + self.shift, 0.0)
+
+        means = np.vecdot(unscaled(values), self.weights)[:, None]
+        return (
+            unscaled(drawn) * self.scale * np.where(means > 0, means, 1) ** (self.credibility - 1)
+        )
 
     def mean(self, quantiles: Floats) -> Floats:
-        return np.asarray(np.vecdot(self._scaled(self.capped(quantiles)), self.weights))
+        values = self.capped(quantiles)
+        return np.asarray(np.vecdot(self._scaled(values, values), self.weights))
 
     def sample(self, values: Floats, normals: Floats, shared: np.random.Generator) -> Floats:
         """From the rows' ``capped`` values, and (m, draws) standard normal numbers.
@@ -133,5 +158,6 @@ class Smearing:
         gaps = np.diff(values[:, :fitted], axis=1)
         reach = np.zeros(values.shape)
         reach[:, 1 : fitted - 1] = np.minimum(gaps[:, 1:], gaps[:, :-1])
-        drawn = self._scaled(centres + (within - 0.5) * np.take_along_axis(reach, places, axis=1))
+        centres += (within - 0.5) * np.take_along_axis(reach, places, axis=1)
+        drawn = self._scaled(centres, values)
         return np.floor(drawn + within * 2**20 % 1) if self.whole_numbers else drawn

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cbma
+from cbma._conjugate.smearing import _credibility
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.InputWarning")
 
@@ -26,6 +27,12 @@ def test_means_and_draws_of_a_y_with_many_zeros(seed):
     assert min(means.min(), draws.min()) >= 0
     assert draws.mean() == pytest.approx(means.mean(), rel=0.1)
     assert np.mean(draws == 0) == pytest.approx(np.mean(y == 0), abs=0.05)
+
+
+def test_means_differ_less_where_one_huge_y_is_all_that_says_they_do():
+    means = np.linspace(1, 3, 1000)
+    assert _credibility(means, means + np.cos(np.arange(1000))) > 0.99
+    assert _credibility(means, 1 + 5000.0 * (means == 3)) < 0.01
 
 
 def test_the_means_of_a_linear_model_of_log_y_add_up_despite_one_far_row():
