@@ -11,7 +11,7 @@ from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_info
 
 import cbma
-from cbma._runtime.threads import resolve_threads
+from cbma._runtime.resources import resolve_threads
 
 assert not any(map(shutil.which, ("cc", "gcc", "g++", "clang")))
 warnings.simplefilter("error", cbma.CBMAWarning)

@@ -31,9 +31,9 @@ def cross_conformal(estimator, X, y):
 
 def limit_of(predictor):
     """For 1,000 rows."""
-    rank = len(predictor._space.average(None).processes[0].parts.axes)
+    rank = len(predictor._fit.processes[0].parts.axes)
     # A triangle is half a product. A short table has a second, for the shifts.
-    return products([(rank, rank // (1 if predictor._space.landmarks is None else 2))], 1000)
+    return products([(rank, rank // (1 if predictor._fit.training.inducing is None else 2))], 1000)
 
 
 @pytest.mark.parametrize("data", DATA)

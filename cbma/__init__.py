@@ -5,44 +5,55 @@ the public API. Data flows one way:
 
     user input -> checked arrays -> models -> an engine -> PredictionSets
 
-The folders are on floors, and each imports only from the floors below it:
+The folders are in layers, and each imports only from the layers below it:
 
-    constructors   sampled, linear, tabular
-    models         _families, _conjugate, evidence
+    constructors   _draws, _linear, _tabular
+    models         _families, _conjugate, _evidence
     engines        _kernels, _draws_engine, _exact_engine
-    shared         _runtime, _results, _storage, _input, _native
+    shared         _runtime, _results, _io, _input, _native
 
 The modules here are those that every kind of predictor shares:
 
-    predictor         Predictor, whose methods set thresholds, walk through chunks and give warnings
-    sets              PredictionSets
-    lazy              LazySets, the result of a Dask input
-    online            Online, for rows that arrive in order
-    vote              majority_vote
-    plot              pictures
-    sklearn           scikit-learn estimators
-    _kernels          the Cython OpenMP kernel that ranks candidates from draws
-    _scores           the ways of scoring a row
-    _warnings         the warning and error classes
-    _version          the version
-    _config           what this build runs on
-    _pickling         what a pickle calls when it is loaded
-    _loading          load
-    _migrations       what earlier releases saved, brought up to date
-    _extras           imports of optional libraries
-    _built            the check that the kernels are compiled
+    predictor     Predictor, whose methods set thresholds, walk through chunks and give warnings
+    sets          PredictionSets
+    lazy          LazySets, the result of a Dask input
+    online        Online, for rows that arrive in order
+    _online_rows  its window, and its sets that wait for outcomes
+    vote          majority_vote
+    _evidence     bridge sampling and Laplace's approximation
+    plot          pictures
+    sklearn       scikit-learn estimators
+    _kernels      the Cython OpenMP kernels for posterior draws
+    _scores       the ways of scoring a row
+    _warnings     the warning and error classes
+    _version      the version, and the optional libraries
+    _pickling     what a pickle calls when it is loaded
+    _loading      load
+    _migrations   what earlier releases saved, brought up to date
 """
 
-from cbma import _built, _pickling  # noqa: F401
-from cbma._config import show_config
-from cbma._conjugate.predictive import PosteriorDraws
-from cbma._conjugate.priors import GPrior, NormalInverseGamma
+# This one first, since it says what to do where the kernels are not compiled.
+from cbma._version import __version__
+
+# isort: split
+from cbma import _pickling  # noqa: F401
+from cbma._conjugate.linear_fit import GPrior, NormalInverseGamma
+from cbma._conjugate.linear_posterior import PosteriorDraws
+from cbma._draws.from_loglik import from_loglik
+from cbma._draws.from_models import from_models
+from cbma._draws.model import Model
+from cbma._evidence import Evidence, bridge_sampling, laplace_approximation
 from cbma._families.classes import Bernoulli, Categorical, Ordinal
 from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma._families.wrappers import Censored, Hurdle, Mixture, ZeroInflated
+from cbma._linear.formulas import from_formulas
+from cbma._linear.predictor import LinearPredictor, from_linear
+from cbma._linear.spaces import BetaBinomial, Linear
 from cbma._loading import load
-from cbma._version import __version__
+from cbma._runtime.resources import show_config
+from cbma._tabular.from_data import from_data
+from cbma._tabular.predictor import DataPredictor
 from cbma._warnings import (
     AlphaWarning,
     CBMAWarning,
@@ -56,22 +67,10 @@ from cbma._warnings import (
     TruncatedSetWarning,
     WideSetWarning,
 )
-from cbma.evidence._bridge import bridge_sampling
-from cbma.evidence._estimate import Evidence
-from cbma.evidence._laplace import laplace_approximation
 from cbma.lazy import LazySets
-from cbma.linear._formulas import from_formulas
-from cbma.linear._predictor import LinearPredictor, from_linear
-from cbma.linear._priors import BetaBinomial
-from cbma.linear._spaces import Linear
 from cbma.online import Online
 from cbma.predictor import Predictor
-from cbma.sampled._from_loglik import from_loglik
-from cbma.sampled._from_models import from_models
-from cbma.sampled._model import Model
 from cbma.sets import PredictionSets
-from cbma.tabular._from_data import from_data
-from cbma.tabular._predictor import DataPredictor
 from cbma.vote import majority_vote
 
 __all__ = [

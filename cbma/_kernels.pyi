@@ -1,8 +1,7 @@
 from typing import Any
 
 from cbma._draws_engine.bytecode import Bytecode
-from cbma._draws_engine.comparison import Comparison
-from cbma._draws_engine.tail_tables import TailQuestion
+from cbma._draws_engine.comparison import Comparison, TailQuestion
 from cbma._input.arrays import Array, Floats, Indices
 
 def rank_grid(

@@ -25,9 +25,8 @@ from libc.float cimport FLT_EPSILON
 from libc.math cimport INFINITY, NAN, exp, fabs, floor, isfinite, log, log1p, pow, sqrt
 from libc.string cimport memset
 
-from cbma._draws_engine.reader cimport NEIGHBOURS, Source, describe
+from cbma._draws_engine.reader cimport NEIGHBOURS, Source, describe, outcome_at, stretch, z_of
 from cbma._draws_engine.screen cimport Group, Screen, Standing, Target
-from cbma._draws_engine.step_sizes cimport outcome_at, stretch, z_of
 from cbma._draws_engine.tail_screen cimport ALONG_ONE
 from cbma._draws_engine.tiles cimport (
     ALL_DRAWS,
@@ -39,7 +38,7 @@ from cbma._draws_engine.tiles cimport (
     Tiles,
     summary,
 )
-from cbma._native.selection cimport weighted_statistic
+from cbma._native.numerics cimport weighted_statistic
 from cbma._native.simd cimport (
     BINARY_PROBABILITY,
     CANDIDATES,

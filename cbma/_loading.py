@@ -4,20 +4,18 @@ import io
 from collections.abc import Callable
 from typing import IO, Any
 
-from cbma._conjugate.priors import GPrior, NormalInverseGamma
+from cbma._conjugate.linear_fit import GPrior, NormalInverseGamma
+from cbma._draws.from_loglik import restore_loglik
+from cbma._evidence import Evidence
+from cbma._io import archive
+from cbma._io.schema import Record, UntrustedError, require_limits, require_schema
+from cbma._linear.formulas import restore_formulas
+from cbma._linear.predictor import restore_linear
+from cbma._linear.spaces import BetaBinomial, Linear
 from cbma._migrations import FormatOneDecoder, upgrade
-from cbma._storage import archive
-from cbma._storage.records import Record, require_limits, require_schema
-from cbma._storage.schema import UntrustedError
+from cbma._tabular.predictor import restore_data
 from cbma._warnings import InputWarning, TooLargeError, quietly, warn
-from cbma.evidence._estimate import Evidence
-from cbma.linear._formulas import restore_formulas
-from cbma.linear._predictor import restore_linear
-from cbma.linear._priors import BetaBinomial
-from cbma.linear._spaces import Linear
 from cbma.online import Online
-from cbma.sampled._from_loglik import restore_loglik
-from cbma.tabular._predictor import restore_data
 
 _OPTIONS = {c.__name__: c for c in (GPrior, NormalInverseGamma, BetaBinomial, Linear, Evidence)}
 _RESTORERS: dict[str, Callable[[Record, bool], Any]] = {

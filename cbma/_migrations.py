@@ -13,13 +13,11 @@ from typing import Any
 import numpy as np
 
 from cbma._input.frames import time_zone_of
+from cbma._io.codec import Decoder, from_parts, is_zone
+from cbma._io.schema import Record
+from cbma._online_rows import text_of
 from cbma._scores import POSTERIOR
-from cbma._storage.codec import Decoder
-from cbma._storage.pandas_parts import from_parts, is_zone
-from cbma._storage.records import Record
-from cbma.online._waiting import text_of
-from cbma.tabular._reading.column import Rule
-from cbma.tabular._reading.labels import as_level
+from cbma._tabular.columns import Rule, as_level
 
 # Stands for a zone that a file names but does not define. Its times are right, but shown in UTC.
 _UNKNOWN_ZONE = datetime.timezone(datetime.timedelta(0), "unknown zone")

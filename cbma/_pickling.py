@@ -7,18 +7,19 @@ misread. Their check is the first thing that a pickle runs, before it names any 
 
 import copyreg
 import importlib
+import sys
 from typing import Any
 
+from cbma._draws.from_loglik import LoglikPredictor
+from cbma._draws.from_models import ModelPredictor
+from cbma._io import archive
+from cbma._io.codec import UnsaveableError
+from cbma._linear.predictor import LinearPredictor
 from cbma._loading import load_bytes
-from cbma._storage import archive
-from cbma._storage.codec import UnsaveableError
+from cbma._tabular.predictor import DataPredictor
 from cbma._version import __version__, require_version
-from cbma.linear._predictor import LinearPredictor
 from cbma.online import Online
-from cbma.sampled._from_loglik import LoglikPredictor
-from cbma.sampled._from_models import ModelPredictor
 from cbma.sets import PredictionSets
-from cbma.tabular._predictor import DataPredictor
 
 
 def from_record(content: bytes) -> Any:
@@ -43,6 +44,9 @@ def _as_record(value: Any) -> tuple[Any, ...]:
         return _with_version(value)
 
 
+# A pickled scikit-learn estimator names the classes of its options by their modules at the time.
+for _path in ("_conjugate.priors", "linear", "linear._priors", "linear._spaces"):
+    sys.modules[f"cbma.{_path}"] = sys.modules["cbma"]
 # Registered from here, so that no class need import what loads it.
 copyreg.pickle(PredictionSets, _with_version)
 for _kind in (DataPredictor, LinearPredictor, LoglikPredictor, ModelPredictor, Online):

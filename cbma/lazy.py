@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cbma._extras import require
 from cbma._results.assembly import join_sets
 from cbma._results.diagnostics import WarningCounts
 from cbma._runtime.partitions import Partitions
+from cbma._version import require
 from cbma.sets import PredictionSets
 
 __all__ = ["LazySets"]

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from cbma._extras import require
-from cbma._input.alpha import read_alpha
 from cbma._input.arrays import Floats, as_column, as_count, as_finite_column
-from cbma._input.cells import label_codes
+from cbma._input.choices import read_alpha
 from cbma._input.frames import index_of, warn_if_reordered
+from cbma._input.labels import label_codes
 from cbma._results.grid import Grid, Outcome
+from cbma._tabular.predictor import DataPredictor
+from cbma._version import require
 from cbma.online import Online
 from cbma.predictor import Predictor
 from cbma.sets import PredictionSets
-from cbma.tabular._predictor import DataPredictor
 
 __all__ = [
     "band",

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any, Self, Unpack, overload
 
 import numpy as np
 
-from cbma._input.alpha import is_several, read_alphas, read_probabilities
 from cbma._input.arrays import Array, Floats, as_count, as_finite_column, frozen
-from cbma._input.choices import OutcomeRange
+from cbma._input.choices import OutcomeRange, is_several, read_alphas, read_probabilities
 from cbma._input.frames import (
     as_named_rows,
     index_of,
@@ -21,19 +20,20 @@ from cbma._input.frames import (
     warn_if_reordered,
 )
 from cbma._input.groups import Groups, one_group
-from cbma._input.model_weights import ModelWeights
-from cbma._input.row_weights import RowWeights, require_some_weight
-from cbma._results.diagnostics import WarningCounts, warn_of_doubt
-from cbma._results.left_out import LeftOut
-from cbma._runtime.answers import (
+from cbma._input.weights import ModelWeights, RowWeights, require_some_weight
+from cbma._io import archive
+from cbma._io.codec import UnsaveableError
+from cbma._io.schema import Record
+from cbma._results.diagnostics import LeftOut, WarningCounts, warn_of_doubt
+from cbma._runtime.call import (
+    Call,
     Request,
     ask_rows,
+    choose_grid,
     counted_sets,
     grid_values,
-    predictions,
-    quantiles,
+    progress_bar,
 )
-from cbma._runtime.call import Call, choose_grid, progress_bar
 from cbma._runtime.options import (
     BY_ROW,
     ConformalOptions,
@@ -50,13 +50,10 @@ from cbma._runtime.options import (
     spelled_out,
 )
 from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
+from cbma._runtime.resources import resolve_threads, serial_blas
 from cbma._runtime.rows import NewRows, Query
-from cbma._runtime.threads import resolve_threads, serial_blas
 from cbma._scores import Score, read_side
-from cbma._storage import archive
-from cbma._storage.codec import UnsaveableError
-from cbma._storage.records import Record
-from cbma._warnings import Notice, RowError
+from cbma._warnings import RowError
 from cbma.lazy import LazySets
 from cbma.sets import PredictionSets
 
@@ -412,7 +409,7 @@ class Predictor(ABC):
                 for batch, *own in zip(batches, *by_batch.values(), strict=True):
                     try:
                         asked = replace(shared, **dict(zip(by_batch, own, strict=True)))
-                        answers = counted_sets(self, batch, y_grid, asked, request=request)
+                        answers = self._counted_sets(batch, y_grid, asked, request=request)
                     except RowError as error:
                         error.move(rows)
                         raise
@@ -457,9 +454,8 @@ class Predictor(ABC):
         array([[20., 23.]])
         """
         levels = read_probabilities(q, "q", "q=0.9 gives the value that 90% of outcomes lie below.")
-        work = functools.partial(
-            quantiles, levels=levels, model=self._position(model), bounds=self._range.bounds(bounds)
-        )
+        request = Request(levels, [self._position(model)], bounds=self._range.bounds(bounds))
+        work = functools.partial(Predictor._quantiles, request=request)
         return self._by_row(work, new, None, Options(**options), len(levels))
 
     @spelled_out
@@ -489,7 +485,7 @@ class Predictor(ABC):
         array([[ True, False]])
         """
         query = Query(self._position(model), side=read_side(side))
-        work = functools.partial(grid_values, query=query, ess=False)
+        work = functools.partial(Predictor._grid_values, query=query, ess=False)
         return self._by_row(work, new, y_grid, Options(**options))
 
     @spelled_out
@@ -517,7 +513,9 @@ class Predictor(ABC):
         >>> fit.ess([10], [21, 30])  # an exact predictor has no draws to run short of
         array([[inf, inf]])
         """
-        work = functools.partial(grid_values, query=Query(self._position(model)), ess=True)
+        work = functools.partial(
+            Predictor._grid_values, query=Query(self._position(model)), ess=True
+        )
         return self._by_row(work, new, y_grid, Options(**options))
 
     @spelled_out
@@ -766,7 +764,7 @@ class Predictor(ABC):
         options: Options,
     ) -> Floats:
         """(m, columns), which ``ask`` gives for each chunk."""
-        work = functools.partial(predictions, model=model, ask=ask, columns=columns)
+        work = functools.partial(Predictor._asked, model=model, ask=ask, columns=columns)
         return self._by_row(work, new, None, options, columns)
 
     def _threads(self, options: Options) -> int:
@@ -781,7 +779,6 @@ class Predictor(ABC):
         y_grid: Any,
         options: Options,
         models: Sequence[int | None],
-        *,
         sets: bool,
         ranked: bool,
     ) -> Call:
@@ -791,25 +788,58 @@ class Predictor(ABC):
         warn_if_reordered(rows.index, y_grid if is_frame(y_grid) else None, "y_grid", "new")
         training, groups = self._groups, one_group(rows.count)
         if ranked:
-            if rows.in_place and not any(map(self._widening, models)):
+            if rows.in_place and not any(map(rows.widening, models)):
                 rows.row_bytes = 0
             warn_if_reordered(rows.index, options.groups, "groups", "new")
             labels = rows.own_groups if options.groups is None else options.groups
             training, groups = rows.ranked_in(training, training.of_new_rows(labels, rows.count))
         given = options.train_weights, options.new_weights
         weights = RowWeights.of(*given, training, rows.count, rows.index)
-        return Call(rows, grid, training, groups, n_threads, options, weights)
+        return Call(
+            rows, grid, training, groups, n_threads, options, weights, self._score, self._range
+        )
 
     def _request(self, alpha: Any, models: Sequence[int | None], side: str, bounds: Any) -> Request:
         side, bounds = read_side(side), self._range.bounds(bounds)
         return Request(read_alphas(alpha), models, side, bounds)
 
-    def _widening(self, model: int | None) -> Notice | None:
-        """Why the sets are wider than the score alone makes them, if the user should know."""
-        return None
+    # These four answer one batch, so a Dask task may run them.
 
-    def _effective_draws(self, model: int | None) -> float:
-        return np.inf
+    def _counted_sets(
+        self, new: Any, y_grid: Any, options: Options, *, request: Request
+    ) -> list[tuple[PredictionSets, WarningCounts]]:
+        start, ranked = self._for_side(request.side)._start, not request.credible
+        return counted_sets(start(new, y_grid, options, request.models, True, ranked), request)
+
+    def _grid_values(
+        self, new: Any, y_grid: Any, options: Options, *, query: Query, ess: bool
+    ) -> Floats:
+        start = self._for_side(query.side)._start
+        return grid_values(start(new, y_grid, options, [query.model], False, not ess), query, ess)
+
+    def _asked(
+        self, new: Any, y_grid: None, options: Options, *, model: int | None, ask: Any, columns: int
+    ) -> Floats:
+        n_threads, rows = self._threads(options), self._read(read_frame(new), None, [model])
+        warn_of_doubt(rows.doubt)
+        return ask_rows(rows, ask, columns, n_threads, options)
+
+    def _quantiles(self, new: Any, y_grid: None, options: Options, *, request: Request) -> Floats:
+        """At the levels ``request.alphas``. Below the median they are the ends of lower bounds, and
+        from it up, those of upper bounds."""
+        levels, positions = np.unique(request.alphas, return_inverse=True)
+        columns, told = [], WarningCounts()
+        for side, alphas in (("lower", levels[levels < 0.5]), ("upper", 1 - levels[levels >= 0.5])):
+            own = replace(request, alphas=tuple(alphas.tolist()), side=side)
+            # A bound's set is empty where all of it lies beyond the outcome's range.
+            beyond = request.bounds[side == "lower"]
+            found = self._counted_sets(new, None, options, request=own) if own.alphas else []
+            for sets, counts in found:
+                told = WarningCounts(doubt=counts.doubt, widening=counts.widening)
+                columns.append(np.where(sets.n_pieces > 0, getattr(sets, side), beyond))
+        told.warn()
+        # The sets are nested, so this only fixes ends that cross within the search's tolerance.
+        return np.maximum.accumulate(np.column_stack(columns), axis=1)[:, positions]
 
     def _by_row(
         self,
@@ -836,10 +866,10 @@ class Predictor(ABC):
         require_some_weight(options.new_weights)
         partitions = self._partition(new, y_grid)
         if partitions is not None:
-            work = functools.partial(counted_sets, request=request)
+            work = functools.partial(Predictor._counted_sets, request=request)
             parts = map_partitions(self, work, partitions, y_grid, options)
             slots = range(len(request.models) * len(request.alphas))
             return [LazySets(parts, slot, partitions) for slot in slots]
-        answers = counted_sets(self, new, y_grid, options, request=request)
+        answers = self._counted_sets(new, y_grid, options, request=request)
         WarningCounts.total([counts for _, counts in answers]).warn()
         return [sets for sets, _ in answers]

@@ -14,8 +14,8 @@ from cbma._input.arrays import (
     as_finite_column,
     frozen,
 )
-from cbma._input.cells import label_codes
 from cbma._input.frames import warn_if_reordered
+from cbma._input.labels import label_codes
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 from cbma._warnings import InputWarning, warn

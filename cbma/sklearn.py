@@ -5,10 +5,9 @@ from typing import Any, Literal, Self, overload
 
 import numpy as np
 
-from cbma._conjugate.priors import Prior
-from cbma._extras import require
-from cbma._input.alpha import is_several
+from cbma._conjugate.linear_fit import Prior
 from cbma._input.arrays import Array, Floats
+from cbma._input.choices import is_several
 from cbma._input.frames import (
     as_named_rows,
     as_pandas,
@@ -17,11 +16,12 @@ from cbma._input.frames import (
     read_frame,
     warn_if_reordered,
 )
+from cbma._linear.predictor import DEFAULT_PRIOR, from_linear
 from cbma._runtime.options import Level, Levels
 from cbma._scores import DEFAULT_SCORE
-from cbma.linear._predictor import DEFAULT_PRIOR, from_linear
+from cbma._tabular.from_data import from_data
+from cbma._version import require
 from cbma.sets import PredictionSets
-from cbma.tabular._from_data import from_data
 
 require("sklearn", "sklearn")
 

@@ -30,4 +30,4 @@ def _restore_instruction_set():
 @pytest.fixture
 def never_widened(monkeypatch):
     """For the plain scores' own ranks, from fewer draws than could vouch for them."""
-    monkeypatch.setattr("cbma.sampled._training._RELIABLE_ESS", 0)
+    monkeypatch.setattr("cbma._draws.training._RELIABLE_ESS", 0)

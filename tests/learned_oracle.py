@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special, stats
 from table_oracle import POWERS, matern, shared_effects, standardised
 
-from cbma.tabular._reading.hashes import hash_label
+from cbma._input.labels import hash_label
 
 
 def covariance(rows, theta, subsample, scaled_by, landmarks=None):

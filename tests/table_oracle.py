@@ -47,24 +47,29 @@ def shared_effects(rows):
     return [np.outer(column, column) for column in missing] + [kinds[:, None] == kinds]
 
 
-def additive(rows, reference, view, lines, curves):
-    pairs = zip(shared_effects(rows), lines, curves, strict=True)
-    covariance = sum(2 * (line + curve / 4) * same for same, line, curve in pairs)
-    knots = np.linspace(-1, 1, 7) * 8 / 2.7 if len(rows) <= 401 else np.linspace(-3, 3, 13)
-    for column, line, curve in zip(
-        standardised(rows, reference, view).T, lines, curves, strict=False
-    ):
-        near, among = (matern(np.abs(a[:, None] - knots) / 2) for a in (column, knots))
-        covariance += line * np.outer(column, column) + curve * near @ np.linalg.solve(
-            among, near.T
-        )
-    return covariance
+def blended(rows, reference):
+    """Each column's logs count for more, the less skewed they are than the column itself."""
+    plain, logged = (standardised(reference, reference, view) for view in ("plain", "logged"))
+    share = np.clip(0.2 + np.abs(stats.skew(plain)) - np.abs(stats.skew(logged)), 0, 1)
+    plain, logged = (standardised(rows, reference, view) for view in ("plain", "logged"))
+    return plain + share * (logged - plain)
 
 
-def of_distance(rows, reference, view, length, low_rank):
+def lines(rows, numbers):
+    return (numbers @ numbers.T + 2 * sum(shared_effects(rows), 0.0)) / 3
+
+
+def curves(numbers, reference):
+    knots = np.linspace(-1, 1, 7) * 8 / 2.7 if len(reference) <= 400 else np.linspace(-3, 3, 13)
+    among = matern(np.abs(knots[:, None] - knots) / 2)
+    near = [matern(np.abs(column[:, None] - knots) / 2) for column in numbers.T]
+    return sum(own @ np.linalg.solve(among, own.T) for own in near) / 3
+
+
+def of_distance(rows, reference, length, low_rank):
     """In the low-rank form, projected on the reference rows."""
     both, n = pd.concat([rows, reference]), len(rows)
-    numbers, others = standardised(both, reference, view), slice(n, None) if low_rank else slice(n)
+    numbers, others = blended(both, reference), slice(n, None) if low_rank else slice(n)
     squares = np.square(numbers[:, None] - numbers[others]).sum(axis=2)
     for same in shared_effects(both):
         squares += 2 * (np.diag(same)[:, None] * 1.0 + np.diag(same)[others] - 2 * same[:, others])
@@ -72,57 +77,31 @@ def of_distance(rows, reference, view, length, low_rank):
     return whole[:n] @ np.linalg.solve(whole[n:], whole[:n].T) if low_rank else whole[:n]
 
 
-def covariances(rows, reference, score, low_rank):
-    """Each one's prior weight, its matrix, the noise's variances, and its extra signals."""
-    even, none, noise = np.full(3, 1 / 3), np.zeros(3), np.ones(len(rows))
-    for view in ("plain", "logged"):
-        if view == "plain":
-            yield (
-                1.5,
-                additive(rows, reference, "straight", even, none),
-                noise,
-                [4**8, 4**11, 4**14],
-            )
-        else:
-            yield 1.5, additive(rows, reference, view, even, none), noise, []
-        yield 1.5, additive(rows, reference, view, 0.3 * even, even), noise, [4**7, 4**9]
-        for length in (1, 3, 9):
-            matrix = of_distance(rows, reference, view, length, low_rank)
-            yield (
-                0.5,
-                matrix + additive(rows, reference, view, 0.3 * even, none),
-                noise,
-                [4**7, 4**9],
-            )
-    if low_rank:
-        return
-    for own in np.eye(3):
-        yield 1, additive(rows, reference, "logged", 0.15 * even + 0.5 * own, 0.3 * own), noise, []
-    columns = zip(standardised(rows, reference, "logged").T, np.eye(3), strict=False)
-    for (column, own), sign in itertools.product(columns, (1, -1)):
-        weights = (even + own) / 2
-        smooth = additive(rows, reference, "logged", 0.3 * weights, weights)
-        yield (6 if score == "tail" else 0.75), smooth, np.exp(0.9 * sign * column.clip(-2, 2)), []
+def covariances(rows, reference, low_rank, for_classes=False):
+    """Each one's matrix, and its extra signals."""
+    numbers = blended(rows, reference)
+    smooth = 0.3 * lines(rows, numbers) + curves(numbers, reference)
+    yield lines(rows, standardised(rows, reference, "straight")), [4**8, 4**11, 4**14]
+    yield smooth + of_distance(rows, reference, 3, low_rank), [4**7, 4**9]
+    if for_classes:
+        yield 0.3 * lines(rows, numbers) + of_distance(rows, reference, 1, low_rank), []
+    else:
+        yield lines(rows, standardised(rows, reference, "logged")), []
 
 
-def each_model(rows, reference, score="loo", low_rank=False):
+def each_model(rows, reference, low_rank=False):
     """The log prior, the covariance of z and the transform, in the order of the models' names."""
-    for prior, matrix, noise, precise in covariances(rows, reference, score, low_rank):
+    for matrix, precise in covariances(rows, reference, low_rank):
         for signal, power in itertools.product(SIGNALS + precise, POWERS):
-            yield (
-                np.log(prior * (1e-10 if signal > 1024 else 1)),
-                np.diag(noise) + signal * matrix,
-                power,
-            )
+            yield np.log(1e-10 if signal > 1024 else 1), np.eye(len(rows)) + signal * matrix, power
 
 
 def ranks_of_last(rows, y, reference, kinds, low_rank):
     """The last row's rank under each (score, side), from a refit without each row."""
-    models = each_model(rows, reference, low_rank=low_rank)
+    models = list(each_model(rows, reference, low_rank))
     fits = [linear_oracle.leave_each_out(c, 1, y, power) for _, c, power in models]
     for score, side in kinds:
-        log_priors = [model[0] for model in each_model(rows, reference, score, low_rank)]
-        scores = linear_oracle.deleted_scores(fits, log_priors, score, side)
+        scores = linear_oracle.deleted_scores(fits, [own[0] for own in models], score, side)
         yield linear_oracle.rank_of_last(scores, y, POWERS, score, side, np.ones(len(y), bool))
 
 
@@ -130,24 +109,23 @@ def ranks_by_deletion(rows, y, grid, reference, score, wanted):
     """The last row's ranks, from the textbook formulas for leaving out one row of a Gaussian
     process. Only the ``wanted`` models are fitted."""
     n, low_rank, terms, wanted = len(rows), len(y) > 1500, [], iter(wanted)
-    for prior, matrix, noise, precise in covariances(rows, reference, score, low_rank):
+    for matrix, precise in covariances(rows, reference, low_rank):
         models = [m for m in itertools.product(SIGNALS + precise, POWERS) if next(wanted)]
         if not models:
             continue
         # A low-rank matrix's range is that of its product with a few hundred random columns.
-        whitened = matrix / np.sqrt(np.outer(noise, noise))
-        basis = np.linalg.qr(whitened @ np.random.default_rng(0).normal(size=(n, min(n, 200))))[0]
-        values, turn = np.linalg.eigh(basis.T @ whitened @ basis)
-        axes = basis @ turn / np.sqrt(noise)[:, None]
+        basis = np.linalg.qr(matrix @ np.random.default_rng(0).normal(size=(n, min(n, 200))))[0]
+        values, turn = np.linalg.eigh(basis.T @ matrix @ basis)
+        axes = basis @ turn
         for signal, power in models:
             shrunk = axes * (signal * values / (1 + signal * values))
-            u = 1 / noise - shrunk @ axes.sum(axis=0)
-            a = 1 / noise - (shrunk * axes).sum(axis=1) - u**2 / u.sum()
-            constant = np.log(prior * (1e-10 if signal > 1024 else 1)) - np.log(u.sum()) / 2
-            constant -= (np.log1p(signal * values).sum() + np.log(noise).sum()) / 2
+            u = 1 - shrunk @ axes.sum(axis=0)
+            a = 1 - (shrunk * axes).sum(axis=1) - u**2 / u.sum()
+            constant = np.log(1e-10 if signal > 1024 else 1) - np.log(u.sum()) / 2
+            constant -= np.log1p(signal * values).sum() / 2
             for value in grid:
                 z, jacobians = linear_oracle.transformed(np.r_[y, value], power)
-                r = z / noise - shrunk @ (z @ axes) - u * (u @ z) / u.sum()
+                r = z - shrunk @ (z @ axes) - u * (u @ z) / u.sum()
                 left = z @ r - r**2 / a
                 log_evidence = constant - np.log(a) / 2 - (n - 2) / 2 * np.log(left)
                 log_evidence += (n - 2) / (n - 1) * (jacobians.sum() - jacobians)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from problems import assert_same_sets, run_python
 
 import cbma
-from cbma.online import _waiting
+from cbma import _online_rows
 
 RNG, T = np.random.default_rng(0), 330
 X, NOISE, TIME = RNG.normal(size=(T, 1)), RNG.normal(size=T), np.arange(T)
@@ -226,7 +226,7 @@ def test_equal_rows_are_taken_oldest_first_and_a_missing_outcome_withdraws():
 
 
 def test_the_oldest_sets_are_dropped_past_the_limit(monkeypatch):
-    monkeypatch.setattr(_waiting, "MOST_WAITING", 3)
+    monkeypatch.setattr(_online_rows, "MOST_WAITING", 3)
     online = cbma.Online(line, X[:30], NOISE[:30])
     with pytest.warns(cbma.InputWarning, match="the oldest 2 were dropped"):
         online.predict_set(X[30:35], ids=[*"abcde"])

@@ -16,16 +16,50 @@ import numpy as np
 import scipy.linalg
 from scipy.special import gammaln
 
-from cbma._conjugate.priors import GPrior, Prior
-from cbma._conjugate.records import ByModel
+from cbma._conjugate.packing import ByModel
 from cbma._conjugate.transforms import Response
-from cbma._input.arrays import Array, Floats, Indices
+from cbma._input.arrays import Array, Floats, Indices, as_positive
 
 # A column depends on the others where all but this part of its norm lies in their span.
 # The norm is taken before centring, since that is the size of the column's rounding errors.
 RANK_TOLERANCE = 1e-13
 # Columns this far from the span of those before them, after and before centring, need no pivoting.
 _CLEARLY_INDEPENDENT = 1e-4, 1e-9
+
+
+@dataclass(frozen=True)
+class GPrior:
+    """Zellner's prior on the centred columns, a flat intercept, and p(sigma^2) = 1 / sigma^2.
+
+    ``g`` defaults to the number of rows fitted, which counts the new row in a conformal score.
+    The sets do not depend on the units of X or y.
+    """
+
+    g: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.g is not None:
+            object.__setattr__(self, "g", as_positive(self.g, "GPrior's g"))
+
+
+@dataclass(frozen=True)
+class NormalInverseGamma:
+    """beta ~ N(0, sigma^2 scale^2 I), the intercept included, and sigma^2 ~ InvGamma(a, b).
+
+    Unlike ``GPrior``, it depends on the units of X and y.
+    """
+
+    scale: float
+    a: float
+    b: float
+
+    def __post_init__(self) -> None:
+        for name in ("scale", "a", "b"):
+            value = as_positive(getattr(self, name), f"NormalInverseGamma's {name}")
+            object.__setattr__(self, name, value)
+
+
+Prior = GPrior | NormalInverseGamma
 
 
 def _norms(rows: Floats) -> Floats:

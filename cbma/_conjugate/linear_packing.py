@@ -19,22 +19,21 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from cbma._conjugate.floor import Floor
-from cbma._conjugate.linear_fit import Design, Fits
+import cbma._exact_engine.layout as layout
+from cbma._conjugate.linear_fit import Design, Fits, GPrior
 from cbma._conjugate.packing import (
     GREATEST_TIE_TOLERANCE,
     SORTING_MODELS,
+    ByModel,
     ModelTerms,
     RowFits,
     RowOrder,
+    as_structs,
     log_deletion_gains,
     log_headrooms,
     pack_models,
 )
-from cbma._conjugate.priors import GPrior
-from cbma._conjugate.records import ByModel, as_structs
-from cbma._conjugate.transforms import Response
-from cbma._exact_engine import layout
+from cbma._conjugate.transforms import Floor, Response
 from cbma._exact_engine.packed import LinearFits, PackedModels, row_stride
 from cbma._exact_engine.rank_one import fill_tile, find_extremes
 from cbma._input.arrays import Floats, Indices, aligned_zeros

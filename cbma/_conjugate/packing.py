@@ -9,35 +9,59 @@ not depend on it. With nu degrees of freedom, model k's term in row i's score is
 
 The power is (nu + 1) / 2 in the first, and (nu - 1) / 2 in the second. That one is the model's
 evidence without row i, which is also its weight in the tail score.
+
+R(x) / v is close to a polynomial in v = 1 / (1 + c x), as the normal's Mills ratio is.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import logsumexp
+from numpy.polynomial import chebyshev, laguerre
+from scipy.special import betaincc, betaln, logsumexp
 
+import cbma._exact_engine.layout as layout
 from cbma._conjugate.decomposition import Decomposition
-from cbma._conjugate.floor import Floor
-from cbma._conjugate.records import ByModel, as_structs
-from cbma._conjugate.student import tail_terms
-from cbma._conjugate.transforms import Response
-from cbma._exact_engine import layout
+from cbma._conjugate.transforms import Floor, Response
+from cbma._exact_engine.layout import FLOAT_TAIL_COEFFICIENTS, TAIL_COEFFICIENTS
 from cbma._exact_engine.packed import (
     LinearFits,
     PackedModels,
+    SideOrder,
     Smoothers,
     TrainingPlanes,
     padded,
     row_stride,
 )
-from cbma._exact_engine.tree import SideOrder
-from cbma._input.arrays import Floats, Indices, aligned_zeros
+from cbma._input.arrays import Array, Floats, Indices, aligned_zeros, frozen
 from cbma._scores import Score
 
 LEAST_TIE_TOLERANCE, GREATEST_TIE_TOLERANCE = 1e-9, 1e-6
 #: The training rows are sorted by their scores under this many models.
 SORTING_MODELS = 4
+
+
+class ByModel:
+    """The base of such a dataclass."""
+
+    def take(self, models: Any) -> Self:
+        return type(self)(*(field[models] for field in vars(self).values()))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, fields))
+
+
+def as_structs(dtype: np.dtype, count: int, *records: object) -> Array:
+    """A kernel's structs, each field filled from the record that has one of its name."""
+    fields = {name: value for record in records for name, value in vars(record).items()}
+    table = np.empty(count, dtype)
+    for name in dtype.names or ():
+        table[name] = fields[name]
+    return table
 
 
 @dataclass(frozen=True)
@@ -220,3 +244,35 @@ def lay_out_smoothers(
     float_basis = aligned_zeros((rows * floats, basis.shape[1]), np.float32)
     float_basis[:] = basis[: len(float_basis)]
     return Smoothers(basis, float_basis, gains)
+
+
+def _smooth_factor(x: Floats, power: float) -> Floats:
+    """From the tail itself; where that underflows, from an integral without the power."""
+    log_rest = np.log1p(-np.square(x))
+    nodes, weights = laguerre.laggauss(24)
+    integral = (-np.expm1(log_rest[:, None] - nodes / power)) ** -0.5 @ weights
+    far = integral * np.exp(-betaln(0.5, power)) / (2 * power)
+    exponent = -power * log_rest
+    near = betaincc(0.5, power, np.square(x)) / 2 * np.exp(np.minimum(exponent, 100))
+    return np.where(exponent < 30, near, far)
+
+
+@functools.lru_cache(maxsize=64)
+def tail_terms(power: float) -> Floats:
+    """c, then the slope that maps v onto [-1, 1], then the coefficients in rising order. Then,
+    for float32, the relative error of a shorter polynomial and its coefficients."""
+    scale = 0.25 * np.sqrt(2 * power)
+    slope = 2 * (1 + scale) / scale
+
+    def ratio(node: Any) -> Any:
+        v = (node - 1) / slope + 1
+        return _smooth_factor((1 / v - 1) / scale, power) / v
+
+    def padded(series: Floats) -> Floats:
+        fitted = chebyshev.cheb2poly(series)
+        return np.pad(fitted, (0, len(series) - len(fitted)))
+
+    series = chebyshev.chebinterpolate(ratio, TAIL_COEFFICIENTS - 1)
+    short, dropped = np.split(series, [FLOAT_TAIL_COEFFICIENTS])
+    error = np.abs(dropped).sum() / chebyshev.chebval(np.linspace(-1, 1, 65), series).min()
+    return frozen(np.r_[scale, slope, padded(series), 1.1 * error, padded(short)])

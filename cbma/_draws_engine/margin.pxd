@@ -1,4 +1,4 @@
-from cbma._native.roots cimport Probe
+from cbma._native.numerics cimport Probe
 from cbma._native.simd cimport Curve
 from cbma._draws_engine.screen cimport Standing
 from cbma._draws_engine.tail_screen cimport TailScreen

@@ -7,7 +7,7 @@ threshold, signed so that y is accepted where it is at least zero. Its sign is a
 from libc.math cimport INFINITY, NAN, fabs, isfinite, log
 from libc.string cimport memcpy
 
-from cbma._native.selection cimport order_statistic, weighted_statistic
+from cbma._native.numerics cimport order_statistic, weighted_statistic
 from cbma._native.simd cimport (
     AFFINE,
     CURVE_ROWS,

@@ -1,3 +1,5 @@
+from libc.math cimport INFINITY, exp, log, log1p
+
 from cbma._native.simd cimport Ops, Register, Strided
 from cbma._native.team cimport Arena
 
@@ -31,10 +33,6 @@ cdef enum:
 
 
 cdef Strided describe(object array) except *
-cdef void gather_rows(
-    const Ops* ops, const Strided* array, Py_ssize_t count, Py_ssize_t first, Py_ssize_t rows,
-    double* out, Py_ssize_t padded,
-) noexcept nogil
 
 
 cdef class Reader(Arena):
@@ -51,3 +49,25 @@ cdef class Reader(Arena):
     cdef void run(self, Source* source, Py_ssize_t start, Py_ssize_t stop) noexcept nogil
     cdef const double* from_bytecode(self, Source* source, double y) noexcept nogil
     cdef const double* tail(self, Source* source, double y, bint upper) noexcept nogil
+
+
+# As in bytecode.Scale.
+cdef enum:
+    LINEAR, LOG, LOGIT
+
+
+cdef inline double z_of(int scale, double y) noexcept nogil:
+    if scale == LINEAR:
+        return y
+    if y <= 0:
+        return -INFINITY
+    return log(y) if scale == LOG else log(y) - log1p(-y) if y < 1 else INFINITY
+
+
+cdef inline double outcome_at(int scale, double z) noexcept nogil:
+    return z if scale == LINEAR else exp(z) if scale == LOG else 1 / (1 + exp(-z))
+
+
+cdef inline double stretch(int scale, double y) noexcept nogil:
+    """The units of y in one unit of the scale."""
+    return 1 if scale == LINEAR else y if scale == LOG else y * (1 - y)

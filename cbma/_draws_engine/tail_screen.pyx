@@ -12,7 +12,7 @@ from libc.math cimport INFINITY, NAN, exp, fabs, floor, isnan, sqrt
 
 from cbma._draws_engine.reader cimport Source
 from cbma._draws_engine.screen cimport LARGEST_ERROR, decode_log
-from cbma._native.selection cimport order_statistic, weighted_statistic
+from cbma._native.numerics cimport order_statistic, weighted_statistic
 from cbma._native.simd cimport DIRECTION_GROUP, FIRST, Draws
 from cbma._native.team cimport run_team
 
@@ -325,7 +325,7 @@ cdef class TailScreen(Screen):
         return least / 2 + greatest / 2
 
 
-cdef class PointWorker(TailScreen):
+cdef class TailRankWorker(TailScreen):
     """One candidate for each row."""
 
     cdef const double[:, :] y, own_tails
@@ -393,9 +393,9 @@ def score_tails(comparison, sources, question, y, own_tails, cases, bint margins
     """
     cdef Py_ssize_t rows_a_task = min(ROWS_A_TASK, (len(y) - 1) // n_threads + 1)
     cdef Py_ssize_t tasks = (len(y) - 1) // rows_a_task + 1
-    cdef PointWorker worker
+    cdef TailRankWorker worker
     results, ess = np.empty((2, *y.shape))
-    workers = [PointWorker(comparison, sources, question) for _ in range(min(n_threads, tasks))]
+    workers = [TailRankWorker(comparison, sources, question) for _ in range(min(n_threads, tasks))]
     for worker in workers:
         worker.y, worker.own_tails, worker.cases = y, own_tails, cases
         worker.results, worker.ess = results, ess

@@ -1,26 +1,15 @@
 """Ranks and sets of conjugate models.
 
-    PackedModels + an Update for the new rows -> a RowWorker -> ranks, or pieces
+PackedModels + an Update for the new rows -> a RowWorker -> ranks, or pieces
 
-The models:
-
-    packed             as the kernels read them
-    layout             the structs and constants of that layout
-    update             what a new row does to any model
-    rank_one           adds one to linear models
-    covariance_update  adds one to Gaussian processes
-
-The search:
-
-    entry              the entry points, and ranks on a grid
-    rows               the worker that takes one new row at a time
-    spans              what an interval of y is to each transform
-    tree               the training rows, sorted by score, in nested runs
-    rests              the tree of some models, with bounds on the light ones
-    search/            the ways of finding a set
-    classes            the ranks of labels
-
-The Bayesian predictions:
-
-    mixture            their distribution function and quantiles
+packed       the models as the kernels read them, and the tree of their training rows
+layout       the structs and constants of that layout
+update       what a new row does to any model, and to Gaussian processes
+rank_one     what it does to linear models
+rows         the worker that takes one new row at a time
+entry        the entry points, and ranks on a grid
+search       branch and bound over y and the tree
+closed_form  the set of one untransformed linear model of few rows
+classes      the ranks of labels
+mixture      the Bayesian predictions' distribution function and quantiles
 """

@@ -2,14 +2,13 @@
 
 from libc.math cimport isnan
 
-from cbma._native.piece_list cimport collect
-from cbma._native.team cimport run_team
 from cbma._exact_engine.layout cimport UPPER_SIDE
-from cbma._native.simd cimport Item
 from cbma._exact_engine.rows cimport RowWorker, SetWorker
+from cbma._native.simd cimport Item
+from cbma._native.team cimport collect, run_team
 
-from cbma._exact_engine.search.closed_form import ClosedFormWorker
-from cbma._exact_engine.search.items import ItemWorker
+from cbma._exact_engine.closed_form import ClosedFormWorker
+from cbma._exact_engine.search import TreeSearchWorker
 
 
 cdef class RankWorker(RowWorker):
@@ -111,7 +110,7 @@ def find_sets(packed, tree, new_update, row_groups, query, int n_threads):
     """
     cdef SetWorker worker
     rows_a_task, tasks, team = share_out(len(row_groups), n_threads)
-    kind = ClosedFormWorker if tree is None else ItemWorker
+    kind = ClosedFormWorker if tree is None else TreeSearchWorker
     workers = [
         kind(packed, tree, new_update(), row_groups, query, rows_a_task) for _ in range(team)
     ]

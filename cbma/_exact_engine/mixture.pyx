@@ -6,8 +6,15 @@ from libc.math cimport INFINITY, copysign, fabs, isnan
 from libc.string cimport memset
 
 from cbma._exact_engine.layout cimport LINEAR_PAD, ResponseRecord
-from cbma._exact_engine.spans cimport transformed, untransform
-from cbma._native.roots cimport Bracket, Probe, open_bracket, power_of_two_below, propose, tighten
+from cbma._exact_engine.rows cimport transformed, untransform
+from cbma._native.numerics cimport (
+    Bracket,
+    Probe,
+    open_bracket,
+    power_of_two_below,
+    propose,
+    tighten,
+)
 from cbma._native.team cimport Worker, run_team
 
 cdef double TOLERANCE = 1e-13

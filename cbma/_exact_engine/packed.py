@@ -1,15 +1,23 @@
-"""Conjugate models as the kernels read them. cbma/_conjugate/packing.py has the algebra."""
+"""Conjugate models as the kernels read them, with the tree of their training rows."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from cbma._exact_engine import layout
-from cbma._exact_engine.tree import SideOrder, Tree
+import cbma._exact_engine.layout as layout
+from cbma._exact_engine.entry import summarise_blocks
+from cbma._exact_engine.rank_one import RankOneUpdate
+from cbma._exact_engine.update import Update
 from cbma._input.arrays import Array, Floats, Indices, KernelArrays, aligned_zeros
 from cbma._scores import Score
+
+#: A node with no more rows than this splits into rows.
+SMALLEST_NODE = 4
+# Linear models get a bound for each node until there are this many pairs of a row and a model.
+# The lighter ones keep that of their worst row, and take no memory until a search reaches them.
+_MOST_PAIRS = 2e6
 
 
 def padded(count: int) -> int:
@@ -62,6 +70,37 @@ class Smoothers(KernelArrays):
     float_basis: Array
     #: (signals, 1 + r)
     gains: Floats
+
+
+@dataclass(frozen=True)
+class SideOrder:
+    """The training rows for one side of a set."""
+
+    #: (n,) their places, by group and then by rising score.
+    order: Indices
+    #: (n,) the sign that lets a node of the tail score hold both tails at once.
+    signs: Floats
+
+
+@dataclass(frozen=True)
+class Tree:
+    order: Indices
+    signs: Floats
+    #: The ``cbma_item`` of each row and then of each node, and (groups,) which is each one's root.
+    items: Array
+    roots: Indices
+    #: (blocks, summaries, planes, models in a block), and (blocks,) which are filled.
+    planes: Array
+    summarised: Array
+    #: As in ``cbma_models``.
+    rests: Floats
+    late_rests: Floats
+
+    def weighted(self, weights: Indices) -> "Tree":
+        """With these (n,) weights of its rows, in place of ones."""
+        items, before = self.items.copy(), np.r_[0, np.cumsum(weights[self.order])]
+        items["weight"] = before[items["first"] + items["size"]] - before[items["first"]]
+        return replace(self, items=items)
 
 
 @dataclass(frozen=True)
@@ -145,3 +184,83 @@ class StudentMixture:
     #: (K, m) of z.
     centres: Floats
     scales: Floats
+
+
+def _nodes(group_starts: Indices) -> Array:
+    """A level at a time."""
+    rows, levels, count = group_starts[-1], [], 0
+    first, size = group_starts[:-1], np.diff(group_starts)
+    while len(first):
+        level = np.zeros(len(first), layout.ITEM_RECORD)
+        split, count = size > SMALLEST_NODE, count + len(first)
+        level["first"], level["size"], level["left"], level["right"] = first, size, -1, -1
+        level["left"][split] = rows + count + 2 * np.arange(np.count_nonzero(split))
+        level["right"][split] = level["left"][split] + 1
+        levels.append(level)
+        first, size = first[split], size[split]
+        half = -(-size // (2 * SMALLEST_NODE)) * SMALLEST_NODE
+        first = np.column_stack([first, first + half]).ravel()
+        size = np.column_stack([half, size - half]).ravel()
+    return np.concatenate(levels)
+
+
+def grow_tree(
+    side: SideOrder, group_starts: Indices, row_kinds: Array, blocks: int, summarise_rows: bool
+) -> Tree:
+    """With its tables still empty."""
+    order, nodes = side.order, _nodes(group_starts)
+    rows, count, leaves = len(order), len(nodes), np.zeros(len(order), layout.ITEM_RECORD)
+    nodes["node"], kinds = np.arange(count), row_kinds[order]
+    changes = np.r_[0, np.cumsum(kinds[1:] != kinds[:-1])]
+    alike = changes[nodes["first"]] == changes[nodes["first"] + nodes["size"] - 1]
+    nodes["kind"] = np.where(alike, kinds[nodes["first"]], layout.KINDS["mixed"])
+    lowest = nodes[nodes["left"] < 0]
+    lowest = lowest[np.argsort(lowest["first"])]
+    leaves["node"][order] = lowest["node"].repeat(lowest["size"])
+    leaves["first"][order] = np.arange(rows)
+    leaves["size"], leaves["left"], leaves["right"], leaves["kind"] = 1, -1, -1, row_kinds
+    items = np.concatenate([leaves, nodes]).astype(layout.ITEM_RECORD)
+    items["weight"] = items["size"]
+    if summarise_rows:
+        count, items["node"] = len(items), np.arange(len(items))
+    planes = aligned_zeros((blocks, count, layout.NODE_PLANE_COUNT, layout.PADDING), np.float32)
+    roots, summarised = rows + np.arange(len(group_starts) - 1), np.zeros(blocks, np.uint8)
+    rests = np.zeros((count, 1)), np.zeros(1)
+    return Tree(order, side.signs, items, roots, planes, summarised, *rests)
+
+
+def _with_rests(packed: PackedModels, tree: Tree) -> Tree:
+    models, width, nothing = packed.models, layout.PADDING, np.empty((0, 1))
+    blocks = len(tree.summarised)
+    if packed.linear is None:
+        summarise_blocks(packed, tree, Update(packed, nothing), blocks)
+    else:
+        blocks = min(blocks, int(_MOST_PAIRS / (packed.rows * width)) + 1)
+        summarise_blocks(packed, tree, RankOneUpdate(packed, nothing, nothing), blocks)
+    usual = packed.jacobian_power * packed.transforms["log_usual_jacobian"][models["transform"]]
+    logs = np.full((2, padded(len(models))), -np.inf)
+    logs[:, : len(models)] = models["log_weight"] + models["log_amplitude"], models["log_peak"]
+    logs[:, : len(models)] += usual
+    tile, tiles = layout.TILE_MODELS, width // layout.TILE_MODELS
+    bases, rests = logs[0].reshape(-1, width), np.empty((tree.planes.shape[1], blocks, tiles))
+    with np.errstate(over="ignore"):
+        for block in range(blocks):
+            peaks = (
+                np.log(2.0) * tree.planes[block, :, layout.PEAK_PLANE].astype(float) + bases[block]
+            )
+            rests[:, block] = np.exp(np.maximum(peaks, -690)).reshape(-1, tiles, tile) @ np.ones(
+                tile
+            )
+        late = np.r_[np.exp(logs[1]).reshape(-1, tile).sum(axis=1)[::-1].cumsum()[::-1], 0]
+        rests = (
+            rests.reshape(len(rests), -1)[:, ::-1].cumsum(axis=1)[:, ::-1] + late[blocks * tiles]
+        )
+    return replace(tree, rests=np.ascontiguousarray(rests), late_rests=late)
+
+
+def tree_of(packed: PackedModels, side: str) -> Tree:
+    if side not in packed.trees:
+        blocks, order = padded(len(packed.models)) // layout.PADDING, packed.orders[side]
+        tree = grow_tree(order, packed.group_starts, packed.row_kinds, blocks, not packed.linear)
+        packed.trees[side] = tree if packed.score.in_sample else _with_rests(packed, tree)
+    return packed.trees[side]

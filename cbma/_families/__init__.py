@@ -13,12 +13,10 @@ Built in:
 From other libraries:
 
     matching    the distributions that equal a family
-    recipes     such a family, before its parameters have values
     foreign     the distributions that equal none
 
 For the kernels:
 
     evaluators  a likelihood at some rows, in a form that a kernel reads
     compiler    turns a family's NumPy into bytecode
-    operations  the instructions that NumPy lacks
 """

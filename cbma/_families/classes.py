@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 from scipy.special import xlog1py, xlogy
 
+from cbma._families.compiler import affine, log_sigmoid, where
 from cbma._families.family import LOG_WEIGHT, PROBABILITY, REAL, Mass, require_one
-from cbma._families.operations import affine, log_sigmoid, where
 from cbma._input.arrays import Array, first_where, rounding_of
-from cbma._results.credible import draw_labels
+from cbma._results.assembly import draw_labels
 from cbma._results.grid import Outcome
 from cbma._warnings import RowError
 

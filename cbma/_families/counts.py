@@ -10,6 +10,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cbma._families.compiler import (
+    affine,
+    beta_tail,
+    first_draw,
+    log_ratio,
+    log_sigmoid,
+    scale,
+    stirling_rest,
+    where,
+)
 from cbma._families.family import (
     NON_NEGATIVE,
     POSITIVE,
@@ -20,16 +30,6 @@ from cbma._families.family import (
     Mass,
     require_one,
     same_for_all_draws,
-)
-from cbma._families.operations import (
-    affine,
-    beta_tail,
-    first_draw,
-    log_ratio,
-    log_sigmoid,
-    scale,
-    stirling_rest,
-    where,
 )
 from cbma._input.arrays import first_where
 from cbma._warnings import RowError

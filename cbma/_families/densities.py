@@ -11,8 +11,7 @@ from scipy import special
 from scipy.special import gammaln, xlog1py, xlogy
 
 from cbma._draws_engine.bytecode import Scale
-from cbma._families.family import POSITIVE, REAL, Density, Landmarks
-from cbma._families.operations import (
+from cbma._families.compiler import (
     beta_tail,
     log_gaussian,
     log_student,
@@ -20,6 +19,7 @@ from cbma._families.operations import (
     stirling_rest,
     where,
 )
+from cbma._families.family import POSITIVE, REAL, Density, Landmarks
 from cbma._input.arrays import LEAST_POSITIVE
 
 

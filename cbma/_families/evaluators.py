@@ -10,12 +10,12 @@ import numpy as np
 from scipy.special import expit
 
 from cbma._draws_engine.bytecode import Bytecode, Scale
-from cbma._draws_engine.tables import evaluate
+from cbma._draws_engine.reader import evaluate
 from cbma._families.compiler import compile_bytecode
 from cbma._families.family import Family
 from cbma._families.wrappers import Censored, Restricted
 from cbma._input.arrays import Array, Floats, Indices, as_readable, is_readable
-from cbma._input.rounding import detect_rounding, type_rounding
+from cbma._input.loglik import detect_rounding, type_rounding
 from cbma._results.grid import Outcome
 
 NEED_TAILS = "Quantiles, one-sided sets, censored rows and the tail score need"

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from cbma._draws_engine.bytecode import Hump, Scale
-from cbma._families.operations import where
+from cbma._families.compiler import where
 from cbma._input.arrays import (
     LEAST_POSITIVE,
     Array,
@@ -21,7 +21,7 @@ from cbma._input.arrays import (
     row_blocks,
     show_number,
 )
-from cbma._input.labelled import (
+from cbma._input.xarrays import (
     draw_labels_of,
     is_labelled,
     order_parameter,

@@ -22,7 +22,7 @@ from cbma._input.arrays import (
     first_where,
     library_of,
 )
-from cbma._input.rounding import type_rounding
+from cbma._input.loglik import type_rounding
 from cbma._results.grid import Outcome
 from cbma._warnings import RowError
 

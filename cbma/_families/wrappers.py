@@ -13,10 +13,9 @@ import numpy as np
 
 from cbma._draws_engine.bytecode import Hump
 from cbma._families.classes import require_sum_of_one, with_row_axis
+from cbma._families.compiler import first_draw, where
 from cbma._families.family import LIMIT, PROBABILITY, Family, same_for_all_draws
-from cbma._families.matching import class_name, from_scipy, plain_recipe
-from cbma._families.operations import first_draw, where
-from cbma._families.recipes import Recipe, Slot, component_of
+from cbma._families.matching import Recipe, Slot, class_name, component_of, from_scipy, plain_recipe
 from cbma._input.arrays import Booleans, first_where, library_of
 from cbma._results.grid import Outcome
 from cbma._warnings import RowError

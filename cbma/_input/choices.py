@@ -1,5 +1,6 @@
-"""Switches, and the outcome's range."""
+"""The miscoverage level, switches, and the outcome's range."""
 
+import math
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +8,68 @@ from typing import Any
 import numpy as np
 
 from cbma._input.arrays import LEAST_POSITIVE, Floats
+from cbma._warnings import AlphaWarning, warn
 
+# How far arithmetic such as 1 - 0.9 may leave alpha from the value that was meant.
+_ROUNDING = 4 * float(np.finfo(np.float64).eps)
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = -np.inf, np.inf
 #: In one average of linear models.
 MOST_MODELS = 2**14
+
+
+def read_probability(value: Any, what: str, meaning: str) -> float:
+    if getattr(value, "ndim", None) == 0:
+        value = np.asarray(value)[()]
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{what} must be a number between 0 and 1, not {value!r}.")
+    # A float32's shortest decimal form is the value that its owner wrote.
+    level = float(str(value)) if isinstance(value, np.float32 | np.float16) else float(value)
+    if not 0 < level < 1:
+        raise ValueError(f"{what} must be strictly between 0 and 1, not {value}. {meaning}")
+    return level
+
+
+def is_several(levels: Any) -> bool:
+    return isinstance(levels, (list, tuple, range)) or getattr(levels, "ndim", 0) > 0
+
+
+def read_probabilities(values: Any, what: str, meaning: str) -> tuple[float, ...]:
+    """One number or a sequence of them."""
+    listed = list(values) if is_several(values) else [values]
+    if not listed:
+        raise ValueError(f"{what} is empty. Give at least one level.")
+    return tuple(read_probability(value, what, meaning) for value in listed)
+
+
+def read_alphas(alpha: Any) -> tuple[float, ...]:
+    if type(alpha) is float and 0 < alpha <= 0.5:
+        return (alpha,)
+    meaning = "It is the miscoverage level: alpha=0.1 gives 90% sets."
+    levels = read_probabilities(alpha, "alpha", meaning)
+    if (level := max(levels)) > 0.5:
+        warn(
+            AlphaWarning,
+            f"alpha={level:g} asks for sets that cover only {1 - level:.0%} of outcomes. If "
+            f"{level:g} is the confidence level, pass alpha={1 - level:g}.",
+        )
+    return levels
+
+
+def read_alpha(alpha: Any) -> float:
+    if is_several(alpha):
+        raise TypeError(f"alpha must be one number between 0 and 1 here, not {alpha!r}.")
+    return read_alphas(alpha)[0]
+
+
+def rank_threshold(alpha: float, rows: int) -> int:
+    """How many training scores must be at or below the new one for p > alpha."""
+    return min(math.floor((alpha + _ROUNDING) * (rows + 1)), rows)
+
+
+def least_rows(alpha: float) -> int:
+    """The fewest training rows with which a set can exclude anything."""
+    return math.ceil(1 / (alpha + _ROUNDING)) - 1
 
 
 def read_switch(value: Any, what: str) -> bool:

@@ -20,7 +20,7 @@ from cbma._input.arrays import (
     library_of,
     require_finite,
 )
-from cbma._input.cells import cell_key, label_codes
+from cbma._input.labels import cell_key, label_codes
 from cbma._warnings import InputWarning, warn
 
 # Values from these are never another library's frame, which saves importing narwhals to ask.

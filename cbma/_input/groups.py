@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cbma._input.arrays import Array, Floats, Indices, as_column
-from cbma._input.cells import cells_of, distinct_labels, label_codes
 from cbma._input.frames import is_frame, warn_if_reordered
+from cbma._input.labels import cells_of, distinct_labels, label_codes
 from cbma._warnings import RowError
 
 #: For every refusal of an unseen group.
@@ -160,8 +160,8 @@ def read_groups(
     index: Any = None,
     by_class: tuple[Floats, int] | None = None,
     what: str = "groups",
-) -> tuple[Groups, Indices]:
-    """The groups, and each training row's code. ``by_class`` is y and the number of classes."""
+) -> Groups:
+    """``by_class`` is y and the number of classes."""
     warn_if_reordered(index, groups, what, "the training rows")
     labels, codes = _read_labels(groups, rows, what)
     classes = 0
@@ -169,13 +169,13 @@ def read_groups(
         classes = by_class[1]
         codes = codes * classes + by_class[0].astype(np.intp)
     sizes = np.bincount(codes, minlength=len(labels or [0]) * max(classes, 1))
-    return Groups(labels, tuple(sizes.tolist()), codes, index, classes), codes
+    return Groups(labels, tuple(sizes.tolist()), codes, index, classes)
 
 
 def read_clusters(clusters: Any, X: Any, groups: Groups) -> Groups:
     """``clusters`` has a label for each training row, or names a column of X."""
     labels = clusters if group_column(clusters, X, "clusters") is None else X[clusters]
-    members = read_groups(labels, groups.rows, groups.index, what="clusters")[0]
+    members = read_groups(labels, groups.rows, groups.index, what="clusters")
     pairs = np.column_stack([members.codes, groups.codes // max(groups.classes, 1)])
     if groups.labels is not None and len(np.unique(pairs, axis=0)) == len(groups.labels):
         raise ValueError(

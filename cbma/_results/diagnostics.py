@@ -1,14 +1,14 @@
-"""Counts what went wrong over a whole call, so that each warning comes once."""
+"""What went wrong over a whole call, so that each warning comes once; and each row's own fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbma._input.alpha import least_rows
-from cbma._input.arrays import Booleans
-from cbma._input.choices import OutcomeRange
+from cbma._input.arrays import Booleans, Floats
+from cbma._input.choices import OutcomeRange, least_rows
+from cbma._input.groups import Groups
 from cbma._scores import Score
 from cbma._warnings import (
     AlphaWarning,
@@ -23,9 +23,14 @@ from cbma._warnings import (
 )
 from cbma.sets import PredictionSets
 
+if TYPE_CHECKING:
+    import pandas
+
 LOW_ESS = 50
 # A set is wide where it is this many times the range of the training y.
 WIDE = 5
+# Scores whose logs are this close count as tied.
+_TIED = 1e-9
 
 
 def warn_of_doubt(doubt: str | None) -> None:
@@ -150,3 +155,29 @@ class WarningCounts:
                 "values: the draws' likelihoods are far narrower than their spread, or were zero "
                 "wherever it looked. Pass a y_grid.",
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeftOut:
+    """Each is (n,), in the order of the training rows; or None where it is not known."""
+
+    #: Higher for a row that conforms better.
+    log_scores: Floats
+    y: Any = None
+    predicted: Any = None
+    ess: Floats | None = None
+
+    def to_frame(self, groups: Groups) -> "pandas.DataFrame":
+        import pandas
+
+        p_values = np.empty(len(self.log_scores))
+        for group in np.unique(codes := groups.codes):
+            members = codes == group
+            own = self.log_scores[members]
+            p_values[members] = np.sort(own).searchsorted(own + _TIED, side="right") / len(own)
+        columns = {"y": self.y, "predicted": self.predicted, "p_value": p_values, "ess": self.ess}
+        given = slice(None) if groups.of_given is None else groups.of_given
+        known = {
+            name: np.array(values)[given] for name, values in columns.items() if values is not None
+        }
+        return pandas.DataFrame(known, index=groups.index)

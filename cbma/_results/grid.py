@@ -15,8 +15,8 @@ from cbma._input.arrays import (
     holds_numbers,
     show_number,
 )
-from cbma._input.cells import cells_of, distinct_labels, label_codes
 from cbma._input.choices import UNBOUNDED, Bounds
+from cbma._input.labels import cells_of, distinct_labels, label_codes
 from cbma._results.pieces import Pieces
 
 

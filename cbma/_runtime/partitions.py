@@ -11,10 +11,10 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from cbma._extras import require
 from cbma._input.arrays import library_of
 from cbma._input.frames import index_of, reordered_message
 from cbma._runtime.options import BY_ROW, Options
+from cbma._version import require
 from cbma._warnings import RowError
 
 # This process's predictors by the hash of their pickles, and the last that it had to unpickle.

@@ -8,10 +8,11 @@ import numpy as np
 
 from cbma._input.arrays import Booleans, Floats, Indices, filled
 from cbma._input.groups import Groups
-from cbma._input.row_weights import RowWeights
+from cbma._input.weights import RowWeights
 from cbma._results.assembly import sets_of_mask, sets_of_pieces
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
+from cbma._warnings import Notice
 from cbma.sets import PredictionSets
 
 
@@ -129,9 +130,9 @@ class Chunk(ABC):
     def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
         """The Bayesian predictive sets."""
 
-    @abstractmethod
     def ess(self, grid: Grid, model: int | None) -> Floats:
-        """(m, G) effective sample sizes."""
+        """(m, G) effective sample sizes. An exact model has no draws to run short of."""
+        return np.full((len(self.groups), grid.size), np.inf)
 
 
 class SearchableChunk(Chunk):
@@ -161,9 +162,6 @@ class EmptyChunk(SearchableChunk):
             return sets_of_pieces(Pieces.single(np.empty(0), np.empty(0)), self.outcome)
         return sets_of_mask(np.empty((0, grid.size), dtype=bool), grid)
 
-    def ess(self, grid: Grid, model: int | None) -> Floats:
-        return np.empty((0, grid.size))
-
 
 class NewRows(ABC):
     """All of one call's new rows, checked but not yet converted."""
@@ -189,6 +187,13 @@ class NewRows(ABC):
     in_place: bool = False
     #: Roughly the arithmetic for one candidate value, which paces the progress bar.
     point_cost: float = 1
+
+    def widening(self, model: int | None) -> Notice | None:
+        """Why the sets are wider than the score alone makes them, if the user should know."""
+        return None
+
+    def effective_draws(self, model: int | None) -> float:
+        return np.inf
 
     def clusters(self, row_slice: slice) -> list[tuple[int, int]]:
         """Where any row is of a new cluster: each row's kind of cluster, and a seed for its own."""

@@ -12,24 +12,22 @@ import cloudpickle
 import numpy as np
 from scipy.special import gamma
 
-from cbma._extras import require
+from cbma._draws.model import AdaptedLikelihood, Model
 from cbma._families.classes import Bernoulli, Categorical, OrderedClasses
 from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma._families.family import Family
 from cbma._families.wrappers import Censored, Hurdle, ZeroInflated
 from cbma._input.arrays import Array, Floats, as_finite_column
-from cbma._input.cells import label_codes
 from cbma._input.frames import as_pandas, require_columns
 from cbma._input.groups import known_groups
+from cbma._input.labels import label_codes
+from cbma._version import require
 from cbma._warnings import RowError
-from cbma.adapters._fitted import FittedRows
-from cbma.adapters._logged import unlogged
+from cbma.adapters._fitted import FittedRows, unlogged
 from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_unsound
-from cbma.adapters._pymc_graphs import Snapshot, ancestors
-from cbma.adapters._pymc_ownership import require_own_trace
+from cbma.adapters._pymc_graphs import Snapshot, ancestors, require_own_trace
 from cbma.adapters._traced import TRACING
-from cbma.sampled._model import AdaptedLikelihood, Model
 
 # By the name of Bambi's family, from its own parameters.
 _FAMILIES: dict[str, Callable[..., Family]] = {

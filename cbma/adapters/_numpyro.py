@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from cbma._extras import require
+from cbma._draws.likelihoods import CHECKED_DRAWS
+from cbma._draws.model import Model
+from cbma._evidence import DeferredEvidence, Evidence, bridge_chains
 from cbma._families.foreign import CensoredObject, support_of
 from cbma._families.matching import censoring_flags, unwrapped
 from cbma._families.wrappers import recipe_for
 from cbma._input.arrays import Array, Floats, as_numbers
 from cbma._input.loglik import warn_of_divergences
+from cbma._version import require
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._traced import (
     TRACING,
@@ -25,10 +28,6 @@ from cbma.adapters._traced import (
     read_observed,
     require_estimable,
 )
-from cbma.evidence._bridge import bridge_chains
-from cbma.evidence._estimate import DeferredEvidence, Evidence
-from cbma.sampled._likelihoods import CHECKED_DRAWS
-from cbma.sampled._model import Model
 
 # Densities on a sphere, which the sampler sees through a map that does not keep their mass.
 _UNNORMALISED = ("ProjectedNormal",)

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from cbma._extras import require
+from cbma._draws.model import Model
 from cbma._families.foreign import CensoredObject
-from cbma._families.recipes import Recipe
+from cbma._families.matching import Recipe
 from cbma._input.arrays import Array
+from cbma._version import require
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_unsound
 from cbma.adapters._pymc_families import recipe_for
-from cbma.adapters._pymc_graphs import Snapshot, ancestors, kind_of
-from cbma.adapters._pymc_ownership import require_own_trace
+from cbma.adapters._pymc_graphs import Snapshot, ancestors, kind_of, require_own_trace
 from cbma.adapters._traced import (
     TRACING,
     TracedDensity,
@@ -24,7 +24,6 @@ from cbma.adapters._traced import (
     make_family,
     read_observed,
 )
-from cbma.sampled._model import Model
 
 _REMEDY = (
     "Put every input that has a value for each row in a data container, pm.Data(name, values), "

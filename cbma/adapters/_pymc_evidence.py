@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln, logsumexp
 
+from cbma._evidence import DeferredEvidence, Evidence, bridge_chains
 from cbma._input.arrays import Array, Floats
 from cbma._input.loglik import count_divergences, warn_of_divergences
 from cbma._warnings import EvidenceWarning, warn
-from cbma.adapters._pymc_graphs import Snapshot, ancestors, kind_of
+from cbma.adapters._pymc_graphs import Snapshot, ancestors, kind_of, unconstrained
 from cbma.adapters._traced import TRACING, require_estimable
-from cbma.evidence._bridge import bridge_chains
-from cbma.evidence._estimate import DeferredEvidence, Evidence
 
 _IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
 _UNNORMALISED = {"CARRV"}
@@ -26,11 +25,6 @@ _TRIED: dict[str, dict[str, Any]] = {
 _POINT_MASSES = {"CensoredRV", "_HurdleRV", "DiracDeltaRV"}
 # The share of the prior that a transform keeps takes this many draws, and this many hits.
 _PRIOR_DRAWS, _FEWEST_HITS = 40_000, 100
-
-
-def unconstrained(model: Any, rv: Any) -> Any:
-    transform = model.rvs_to_transforms[rv]
-    return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
 
 def _has_own_transform(model: Any, rv: Any) -> bool:

@@ -9,7 +9,7 @@ from cbma._families.classes import Bernoulli, Categorical, OrderedClasses
 from cbma._families.counts import Binomial, NegativeBinomial, Poisson
 from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
 from cbma._families.family import Family
-from cbma._families.recipes import Recipe, Slot, component_of
+from cbma._families.matching import Recipe, Slot, component_of
 from cbma._families.wrappers import Censored, Hurdle, ZeroInflated, can_be_wrapped, mixture_of
 from cbma.adapters._pymc_graphs import kind_of
 

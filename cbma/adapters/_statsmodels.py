@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from cbma._draws.likelihoods import CHECKED_DRAWS
+from cbma._draws.model import AdaptedLikelihood, Model
+from cbma._evidence import Evidence, fit_normal
 from cbma._families.family import Family
 from cbma._families.wrappers import Restricted
 from cbma._input.arrays import Floats, as_count
 from cbma.adapters._fitted import FittedRows
 from cbma.adapters._statsmodels_forms import Extras, Form, GeneralisedLinear, Multinomial, Ordered
 from cbma.adapters._statsmodels_rows import DesignBuilder, RowValues
-from cbma.evidence._estimate import Evidence
-from cbma.evidence._laplace import fit_normal
-from cbma.sampled._likelihoods import CHECKED_DRAWS
-from cbma.sampled._model import AdaptedLikelihood, Model
 
 _GLM_FAMILIES = ("Gaussian", "Gamma", "Binomial", "Poisson", "NegativeBinomial")
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from cbma._draws.likelihoods import checked_loglik, loglik_tolerance
+from cbma._draws.model import AdaptedLikelihood
+from cbma._evidence import NoEvidenceError
 from cbma._families.family import Family
 from cbma._families.foreign import evaluator_of
-from cbma._families.recipes import Recipe
+from cbma._families.matching import Recipe
 from cbma._input.arrays import Array, as_array, as_numbers
+from cbma._input.covariates import dependent_output
 from cbma._input.frames import is_frame, read_frame, shape_rows
-from cbma._input.row_wise import dependent_output
 from cbma.adapters._fitted import FittedRows
-from cbma.evidence._estimate import NoEvidenceError
-from cbma.sampled._likelihoods import checked_loglik, loglik_tolerance
-from cbma.sampled._model import AdaptedLikelihood
 
 # Compiled PyTensor functions reuse their buffers, and NumPyro's handlers share one stack.
 TRACING = threading.RLock()

@@ -9,7 +9,8 @@ from problems import assert_matches_mask, assert_same_sets, each_instruction_set
 from scipy import optimize, stats
 
 import cbma
-from cbma.sampled import _panel, _scorers
+from cbma._draws import panel as _panel
+from cbma._draws import ranking
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::cbma.CBMAWarning"),
@@ -47,7 +48,7 @@ def passed(monkeypatch):
         shares.append(np.isfinite(ess).mean())
         return ends, ess
 
-    monkeypatch.setattr(_scorers, "plain_sets", spy)
+    monkeypatch.setattr(ranking, "plain_sets", spy)
     return shares
 
 

@@ -4,6 +4,7 @@ import linear_oracle
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from cbma._exact_engine.layout import TAIL_COEFFICIENTS
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import assert_same_sets, check_sets, each_instruction_set
@@ -11,8 +12,7 @@ from scipy import stats
 
 import cbma
 from cbma import Linear
-from cbma._conjugate.student import tail_terms
-from cbma._exact_engine.layout import TAIL_COEFFICIENTS
+from cbma._conjugate.packing import tail_terms
 
 PRIORS = [cbma.GPrior(), cbma.GPrior(3.5), cbma.NormalInverseGamma(2.0, 1.5, 0.7)]
 pytestmark = pytest.mark.filterwarnings(

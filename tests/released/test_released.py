@@ -69,6 +69,14 @@ def test_a_pickle_records_its_version():
                 pickle.loads(later)
 
 
+def test_a_released_pickle_of_an_estimator_finds_the_classes_of_its_options():
+    estimator = pickle.loads((HERE / "options-0.4.0.pickle").read_bytes())
+    assert (estimator.prior, estimator.prior_probs) == (cbma.GPrior(9), cbma.BetaBinomial(2, 3))
+    assert estimator.models[0] == cbma.Linear([0])
+    ends = estimator.predict_interval([[9, 3.0]])[1].ravel()
+    assert ends == pytest.approx([7.6568706, 15.11691008])
+
+
 def test_python_started_in_an_unbuilt_clone_says_what_to_do(tmp_path):
     source = Path(cbma.__file__).parent
     shutil.copytree(source, tmp_path / "cbma", ignore=shutil.ignore_patterns("*.so"))

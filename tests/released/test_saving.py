@@ -40,9 +40,9 @@ def test_loading_gives_the_same_sets(tmp_path):
 def test_the_fixtures_open(path):
     fitted = cbma.load(path) if path.suffix == ".cbma" else pickle.loads(path.read_bytes())
     expected = json.loads((FORMAT_1 / "ends.json").read_text())[path.stem]
-    if path.stem == "number":
-        # from_data's widening has changed since, so the file gives what its rows give today.
-        expected = saved.ends("number", saved.build()["number"])
+    if path.stem in ("number", "count", "class", "classifier"):
+        # from_data's models have changed since, so the file gives what its rows give today.
+        expected = saved.ends(path.stem, saved.build()[path.stem])
     np.testing.assert_allclose(saved.ends(path.stem, fitted), expected, rtol=1e-4)
 
 
@@ -50,8 +50,8 @@ def test_the_fixtures_open(path):
 def test_the_fixtures_of_0_4_open(path):
     fitted = cbma.load(path) if path.suffix == ".cbma" else pickle.loads(path.read_bytes())
     expected = json.loads((WRITTEN_BY_0_4 / "ends.json").read_text())[path.stem]
-    if path.stem in ("learned", "clusters"):
-        # Another version learns again, so the file gives what its rows give today.
+    if path.stem in ("learned", "fixed", "clusters"):
+        # Another version fits again, so the file gives what its rows give today.
         expected = saved_0_4.ends(path.stem, saved_0_4.build()[path.stem])
     np.testing.assert_allclose(saved_0_4.ends(path.stem, fitted), expected, rtol=1e-4)
     if path.stem == "online":

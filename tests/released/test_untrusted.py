@@ -14,7 +14,7 @@ from edited import rewritten, with_arguments
 from problems import assert_same_sets, run_python
 
 import cbma
-from cbma.linear._trust import Interpreter
+from cbma._linear.trust import Interpreter
 
 T = np.arange(30.0)
 DATA = pd.DataFrame({"y": 2 + np.sin(T), "x": np.cos(3 * T), "z": T, "g": list("abc") * 10})

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cbma
-from cbma._conjugate.smearing import _credibility
+from cbma._conjugate.left_out import _credibility
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.InputWarning")
 

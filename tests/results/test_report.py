@@ -9,7 +9,7 @@ from scipy import special, stats
 from test_families import FAMILIES, log_density
 
 import cbma
-from cbma.evidence._estimate import Evidence
+from cbma._evidence import Evidence
 
 KINDS = each_kind_of_predictor()
 

@@ -16,8 +16,8 @@ from problems import assert_same_sets, batch_tolerance, each_kind_of_predictor, 
 
 import cbma
 from cbma._native import simd, team
-from cbma._runtime import memory
-from cbma._runtime.threads import resolve_threads
+from cbma._runtime import resources
+from cbma._runtime.resources import resolve_threads
 
 KINDS = each_kind_of_predictor()
 needs_openmp = pytest.mark.skipif(not team.OPENMP_VERSION, reason="built without OpenMP")
@@ -110,7 +110,7 @@ def test_a_child_that_imports_cbma_only_after_its_fork_uses_one_thread():
     output = run_python("""
         import os
         if os.fork() == 0:
-            from cbma._runtime.threads import resolve_threads
+            from cbma._runtime.resources import resolve_threads
             os._exit(resolve_threads(2))
         print(os.waitstatus_to_exitcode(os.wait()[1]))
     """)
@@ -232,7 +232,7 @@ def test_blas_gets_its_threads_back_and_limits_are_honoured():
         from concurrent.futures import ThreadPoolExecutor
         import numpy as np, cbma
         from threadpoolctl import threadpool_info, threadpool_limits
-        from cbma._runtime.threads import resolve_threads
+        from cbma._runtime.resources import resolve_threads
 
         def blas():
             return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
@@ -253,13 +253,13 @@ def test_blas_gets_its_threads_back_and_limits_are_honoured():
 def test_a_containers_memory_in_use_counts_but_its_cached_files_do_not(
     version, tmp_path, monkeypatch
 ):
-    _, limit, usage, cached = memory._CGROUPS[version]
-    monkeypatch.setattr(memory, "_CGROUPS", [(tmp_path, limit, usage, cached)])
+    _, limit, usage, cached = resources._CGROUPS[version]
+    monkeypatch.setattr(resources, "_CGROUPS", [(tmp_path, limit, usage, cached)])
     (tmp_path / limit).write_text("300000000\n"), (tmp_path / usage).write_text("200000000\n")
     with pytest.raises(cbma.TooLargeError, match=r"only 0\.10 GB"):
-        memory.require_memory(1.5e8, "This", "")
+        resources.require_memory(1.5e8, "This", "")
     (tmp_path / "memory.stat").write_text(f"anon 1\n{cached} 60000000\n")
-    assert memory._available_bytes() == 1.6e8
+    assert resources._available_bytes() == 1.6e8
 
 
 def test_worker_threads_get_a_limit_that_holds_for_one_thread_only():
@@ -267,7 +267,7 @@ def test_worker_threads_get_a_limit_that_holds_for_one_thread_only():
     code = """
         from threadpoolctl import ThreadpoolController
         from cbma._native import team
-        from cbma._runtime import threads
+        from cbma._runtime import resources as threads
 
         threads._blas_pools = lambda own: ThreadpoolController().select(user_api="openmp" * own)
         print(threads.map_in_threads(lambda _: team.default_size(), [0, 1], 2), team.default_size())

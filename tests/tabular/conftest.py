@@ -1,14 +1,13 @@
 import pytest
 
-from cbma.tabular import _covariances
-from cbma.tabular._numbers import chunk
+from cbma._tabular import intervals, training
 
 
 @pytest.fixture(params=["full", "low rank", "low rank, as a batch"])
 def low_rank(request, monkeypatch):
     """Runs a test in each form, whatever its numbers of training rows and new rows."""
     if request.param != "full":
-        monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 5)
+        monkeypatch.setattr(training, "MOST_FULL_ROWS", 5)
     if request.param == "low rank, as a batch":
-        monkeypatch.setattr(chunk, "_SHARING_ROWS", 1)
+        monkeypatch.setattr(intervals, "_SHARING_ROWS", 1)
     return request.param != "full"

@@ -11,7 +11,7 @@ from problems import each_instruction_set
 from scipy.special import gammaln, logsumexp, softmax
 
 import cbma
-from cbma.tabular import _covariances
+from cbma._tabular import training
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.EmptySetWarning")
 
@@ -24,8 +24,8 @@ def labelled(n, seed, classes=3):
 def rivals(rows, codes, classes, reference, low_rank):
     """The log of the evidence of each row's other labels, each from a fit to all the rows."""
     n, logs = len(codes), []
-    for prior, matrix, noise, _ in table_oracle.covariances(rows, reference, "loo", low_rank):
-        for signal in table_oracle.SIGNALS if (noise == 1).all() else ():
+    for matrix, _ in table_oracle.covariances(rows, reference, low_rank, True):
+        for signal in table_oracle.SIGNALS:
             inverse = np.linalg.inv(np.eye(n) + signal * matrix)
             u = inverse.sum(axis=0)
             precision = inverse - np.outer(u, u) / u.sum()
@@ -33,7 +33,7 @@ def rivals(rows, codes, classes, reference, low_rank):
             changed = np.where(np.eye(n, dtype=bool)[:, None], np.arange(classes)[:, None], codes)
             Y = np.eye(classes)[changed]
             S = (Y * (precision @ Y)).sum(axis=(2, 3))
-            logs.append(np.log(prior) - (classes - 1) / 2 * (log_determinant + (n - 1) * np.log(S)))
+            logs.append(-(classes - 1) / 2 * (log_determinant + (n - 1) * np.log(S)))
     return logsumexp(logsumexp(logs, axis=0), b=codes[:, None] != np.arange(classes), axis=1)
 
 
@@ -43,7 +43,7 @@ def test_ranks_equal_a_refit_for_each_label(seed, classes, by_class, low_rank):
     (rows, y), reference = labelled(21, seed, classes), table_oracle.table(40, 7)[0]
     rows.loc[[2, 20][: 1 + seed % 2], "tilt"] = np.nan
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_covariances, "MOST_FULL_ROWS", 10 if low_rank else 1500)
+        patch.setattr(training, "MOST_FULL_ROWS", 10 if low_rank else 1500)
         options = {"reference": reference, "widen": False, "by_class": by_class}
         predictor = cbma.from_data(rows[:20], y[:20], **options)
     weights = np.random.default_rng(seed).integers(0, 5, 21) + np.eye(21)[20]
@@ -64,10 +64,10 @@ def test_ranks_equal_a_refit_for_each_label(seed, classes, by_class, low_rank):
 @pytest.mark.parametrize("classes", [2, 4])
 def test_evidences_equal_the_matrix_formula(classes, low_rank):
     (rows, y), reference = labelled(20, 3, classes), table_oracle.table(40, 7)[0]
-    predictor, expected, priors = cbma.from_data(rows, y, reference=reference), [], []
+    predictor, expected = cbma.from_data(rows, y, reference=reference), []
     Y, power = (y[:, None] == predictor.classes) * 1.0, 19 * (classes - 1) / 2
-    for prior, matrix, noise, _ in table_oracle.covariances(rows, reference, "loo", low_rank):
-        for signal in table_oracle.SIGNALS if (noise == 1).all() else ():
+    for matrix, _ in table_oracle.covariances(rows, reference, low_rank, True):
+        for signal in table_oracle.SIGNALS:
             inverse = np.linalg.inv(np.eye(20) + signal * matrix)
             u = inverse.sum(axis=0)
             S = np.trace(Y.T @ (inverse - np.outer(u, u) / u.sum()) @ Y)
@@ -75,9 +75,8 @@ def test_evidences_equal_the_matrix_formula(classes, low_rank):
             expected.append(
                 gammaln(power) - power * np.log(np.pi * S) - (classes - 1) / 2 * log_determinant
             )
-            priors.append(np.log(prior))
     np.testing.assert_allclose(predictor.log_evidence, expected, atol=1e-3 if low_rank else 1e-6)
-    np.testing.assert_allclose(predictor.model_probs, softmax(np.add(expected, priors)), atol=1e-5)
+    np.testing.assert_allclose(predictor.model_probs, softmax(expected), atol=1e-5)
 
 
 def test_many_classes_get_the_ranks_of_a_refit():

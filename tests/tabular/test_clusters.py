@@ -16,9 +16,7 @@ from hypothesis import strategies as st
 from problems import assert_same_sets, check_sets
 
 import cbma
-from cbma._conjugate.cholesky import FeatureFactor, FullFactor
-from cbma._conjugate.clusters import by_cluster
-from cbma._conjugate.spectrum import Spectrum
+from cbma._conjugate.decomposition import FeatureFactor, FullFactor, Spectrum, by_cluster
 from cbma.sklearn import AutoCBMAClassifier, AutoCBMARegressor
 
 
@@ -129,8 +127,8 @@ def test_few_subjects_with_many_columns_of_their_own_are_covered():
 def test_only_columns_that_describe_the_subjects_count_against_learning():
     def learns(X, own):
         fit = cbma.from_data(X, y, clusters=own)
-        for_new = fit._space.for_new_cluster(fit._space.named_column)
-        return len(for_new.averages[None].processes) == 1
+        for_new = fit._fit.for_new_cluster(fit._fit.training.named_column)
+        return for_new.covariances[0].is_learned
 
     rng = np.random.default_rng(0)
     X, y, own = described(rng, 20, 11)
@@ -259,7 +257,7 @@ def test_most_batches_of_new_subjects_are_warned_of_and_no_others(outcome):
         return any("less like" in str(own.message) for own in caught)
 
     found = []
-    for rng in map(np.random.default_rng, range(10)):
+    for rng in map(np.random.default_rng, range(30)):
         (old, y), new, half = visits(rng, 25), visits(rng, 25, "new")[0], rng.random(1000) < 0.5
         bare, half = old.drop(columns="patient"), half[: len(y)]
         named, mixed = (

@@ -21,7 +21,7 @@ from problems import (
 from table_oracle import table
 
 import cbma
-from cbma.tabular import _covariances, _training
+from cbma._tabular import training
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -81,7 +81,7 @@ def test_a_longer_tables_ranks_equal_those_of_the_full_matrices(n):
 @pytest.mark.parametrize("row", [20, 21])
 def test_evidences_predictions_and_widening_equal_the_matrix_formulas(row, low_rank):
     frame, y, reference = with_gaps(22)
-    options = {"reference": reference} if low_rank else {}
+    options = {"reference": reference} if low_rank else {"learn": False}
     predictor, new = cbma.from_data(frame[:20], y[:20], **options), frame.iloc[[row]]
     rows = frame.iloc[[*range(20), row]]
     oracle = table_oracle.Posterior(rows, y[:20], reference if low_rank else frame[:20], low_rank)
@@ -188,10 +188,10 @@ def test_one_models_set_and_every_instruction_set(score, low_rank):
 def test_the_low_rank_form_is_close_to_the_full_one(learn, monkeypatch):
     frame, y = table(520)
     full = cbma.from_data(frame[:500], y[:500], learn=learn).predict_set(frame[500:])
-    monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 400)
-    monkeypatch.setattr(_training, "LEARNED_LANDMARKS", 150)
+    monkeypatch.setattr(training, "MOST_FULL_ROWS", 400)
+    monkeypatch.setattr(training, "INDUCING_POINTS", 150)
     predictor = cbma.from_data(frame[:500], y[:500], learn=learn)
-    assert predictor._space.landmarks is not None
+    assert predictor._fit.training.inducing is not None
     np.testing.assert_allclose(predictor.predict_set(frame[500:]).size, full.size, rtol=0.1)
 
 
@@ -241,7 +241,7 @@ def test_a_frame_as_it_comes():
 def test_a_date_is_a_number_in_any_unit():
     days = np.arange(40) * 7 % 40
     y = np.sin(days / 8) + 0.1 * np.random.default_rng(0).normal(size=40)
-    dates = pd.DataFrame({"day": pd.Timestamp("2021-03-01") + pd.to_timedelta(days, unit="D")})
+    dates = pd.DataFrame({"day": pd.Timestamp("2021-03-01") + pd.to_timedelta(days, unit="h")})
     expected = cbma.from_data(days[:37] - 20, y[:37]).predict_set(days[37:] - 20)
     predictor = cbma.from_data(dates[:37].astype("datetime64[s]"), y[:37])
     assert_same_sets(predictor.predict_set(dates[37:].astype("datetime64[ns]")), expected, 1e-6)
@@ -260,7 +260,7 @@ def test_the_summary_reads_plainly_and_zeros_get_a_transformed_response():
     y = np.maximum(np.sin(2 * X[:, 0]) + X[:, 1] ** 2 + 0.15 * rng.normal(size=150), 0) ** 2
     predictor = cbma.from_data(X, y)
     fixed = cbma.from_data(X, y, learn=False).summary()
-    assert re.match(r"smooth, \w+, sqrt y", fixed.index[0])
+    assert re.match(r"smooth, sqrt y", fixed.index[0])
     assert predictor.summary().index[0] == "learned, sqrt y"
     assert list(predictor.summary()) == list(fixed)
     assert predictor.summary(by="response").probability["sqrt y"] > 0.9

@@ -14,12 +14,10 @@ from problems import assert_matches_mask, assert_same_sets, check_sets, each_ins
 from table_oracle import table
 
 import cbma
+from cbma._conjugate.transforms import RESPONSES
 from cbma._runtime import call
-from cbma.tabular import _covariances, _training
-from cbma.tabular._covariances import RESPONSES
-from cbma.tabular._learning import jackknife, posterior, subsample
-from cbma.tabular._learning.terms import Distance, Terms
-from cbma.tabular._numbers import average, chunk, learning
+from cbma._tabular import hyperparameters, intervals, regression, training
+from cbma._tabular.terms import Distance, Terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -32,8 +30,8 @@ def with_gaps(n, new=0):
 
 
 def posterior_of(frame, y):
-    space = cbma.from_data(frame, y, set_aside=False)._space
-    return learning._start(space, np.arange(len(y)), RESPONSES)[0]
+    rows = cbma.from_data(frame, y, set_aside=False)._fit.training
+    return hyperparameters._start(rows, np.arange(len(y)), RESPONSES)[0]
 
 
 def differences(function, theta):
@@ -85,11 +83,11 @@ def left_out_log_densities(fit, theta):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rows_optimism_is_what_learning_without_it_loses(seed, monkeypatch):
-    monkeypatch.setattr(posterior, "_LEAST_GAIN", 1e-8)
-    monkeypatch.setattr(posterior, "MOST_STEPS", 100)
+    monkeypatch.setattr(hyperparameters, "_LEAST_GAIN", 1e-8)
+    monkeypatch.setattr(hyperparameters, "MOST_STEPS", 100)
     frame, y = table(80, seed)
     whole = posterior_of(frame, y)
-    fit = posterior.Posterior(whole.columns, whole.rows, np.log(y)[None], np.zeros((1, 80)))
+    fit = hyperparameters.Posterior(whole.columns, whole.rows, np.log(y)[None], np.zeros((1, 80)))
     top = fit.optimise(fit.at(fit.prior.mean), lambda steps: None)
     theta, lost = top.point.theta, []
     for row in range(80):
@@ -99,14 +97,14 @@ def test_a_rows_optimism_is_what_learning_without_it_loses(seed, monkeypatch):
             (left_out_log_densities(fit, theta) - left_out_log_densities(fit, relearned))[row]
         )
     # The jackknife is a first-order guess, so it is held to the trend and to the typical row.
-    optimism = jackknife.optimism(top)
+    optimism = hyperparameters.optimism(top)
     assert np.corrcoef(np.log(optimism), np.log(lost))[0, 1] > 0.9
     assert 2 / 3 < np.median(optimism / lost) < 3 / 2
 
 
 def test_the_corrections_equal_those_of_the_full_matrices():
     frame, y = with_gaps(45)
-    learned = cbma.from_data(frame, y, set_aside=False)._space.learned
+    learned = cbma.from_data(frame, y, set_aside=False)._fit.covariances[0]
     expected = learned_oracle.corrections(
         lambda theta: learned_oracle.covariance(frame, theta, np.arange(45), frame),
         learned.theta,
@@ -119,10 +117,10 @@ def test_the_corrections_equal_those_of_the_full_matrices():
 
 
 def check_ranks(predictor, frame, y, scaled_by, landmarks=None):
-    n, learned, grid = len(y), predictor._space.learned, np.array([0.7, 1.5, 2.2, 4, 9])
+    n, learned, grid = len(y), predictor._fit.covariances[0], np.array([0.7, 1.5, 2.2, 4, 9])
     corrections, ranked = np.ones(n), np.ones(n + 1, dtype=bool)
     corrections[learned.subsample] = learned.corrections
-    ranked[predictor._space.subsample] = landmarks is None
+    ranked[:n] = predictor._groups.codes == 0
     assert corrections.max() > 1.05
     for row in range(n, len(frame)):
         rows = frame.iloc[[*range(n), row]]
@@ -142,7 +140,7 @@ def check_ranks(predictor, frame, y, scaled_by, landmarks=None):
 @pytest.mark.parametrize("score", ["loo", "tail"])
 @pytest.mark.parametrize(("n", "most_rows"), [(45, 1000), (300, 200)])
 def test_ranks_equal_those_of_the_full_matrices(n, most_rows, score, monkeypatch):
-    monkeypatch.setattr(subsample, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(hyperparameters, "MOST_ROWS", most_rows)
     frame, y = with_gaps(n, 3)
     predictor = cbma.from_data(frame[:n], y, score=score, widen=False, set_aside=False)
     check_ranks(predictor, frame, y, frame[:n])
@@ -169,7 +167,7 @@ def test_sets_agree_with_ranks_at_any_noise(seed, noise, has_zeros, is_weighted)
 
 @pytest.fixture
 def long_from_100(monkeypatch):
-    monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 99)
+    monkeypatch.setattr(training, "MOST_FULL_ROWS", 99)
 
 
 @pytest.mark.parametrize("shifted_rows", [0, 3000])
@@ -177,12 +175,12 @@ def long_from_100(monkeypatch):
 def test_a_long_tables_ranks_leave_out_the_subsample_under_a_reference(
     score, shifted_rows, long_from_100, monkeypatch
 ):
-    monkeypatch.setattr(average, "_SHIFTED_ROWS", shifted_rows)
-    monkeypatch.setattr(chunk, "_SHARING_ROWS", 1)
+    monkeypatch.setattr(regression, "_SHIFTED_ROWS", shifted_rows)
+    monkeypatch.setattr(intervals, "_SHARING_ROWS", 1)
     (frame, y), reference = with_gaps(260, 3), table(30, seed=1)[0]
     frame.loc[4, "kind"], frame.loc[262, "kind"] = "a", "b"
     predictor = cbma.from_data(frame[:260], y, score=score, widen=False, reference=reference)
-    assert len(predictor._space.subsample) == 130
+    assert predictor._groups.sizes == (130,)
     check_ranks(predictor, frame, y, reference, reference)
     check_sets(predictor, frame[260:], np.linspace(0.01, 20, 80))
 
@@ -190,7 +188,7 @@ def test_a_long_tables_ranks_leave_out_the_subsample_under_a_reference(
 @pytest.mark.parametrize("options", [{}, {"score": "tail"}, {"learn": False}])
 @pytest.mark.filterwarnings("ignore::cbma.EmptySetWarning")
 def test_a_long_table_gives_a_lone_row_the_set_that_it_has_in_a_batch(options, long_from_100):
-    frame, y = table(200 + chunk._SHARING_ROWS)
+    frame, y = table(200 + intervals._SHARING_ROWS)
     fit, new = cbma.from_data(frame[:200], y[:200], widen=False, **options), frame[200:]
     together, p_values = fit.predict_set(new), fit.p_values(new, y[:20])
     for j, row in enumerate(new.to_dict("records")):
@@ -201,7 +199,7 @@ def test_a_long_table_gives_a_lone_row_the_set_that_it_has_in_a_batch(options, l
 def test_under_a_reference_each_ranked_row_gets_a_rank_of_its_own(long_from_100, monkeypatch):
     (frame, y), reference = table(101), table(30, seed=1)[0]
     frame.loc[90, "kind"], frame.loc[91, "tilt"], y[92] = "seen once", np.nan, 300
-    monkeypatch.setattr(_training, "choose_subsample", lambda *given: np.arange(80))
+    monkeypatch.setattr(regression, "choose_subsample", lambda *given: np.arange(80))
     ranks = []
     for row in range(80, 101):
         fit = cbma.from_data(frame.drop(row), np.delete(y, row), reference=reference, widen=False)
@@ -224,13 +222,23 @@ def test_which_tables_learn(monkeypatch):
         fit = cbma.from_data(frame, numbers if y is None else y(numbers), **options)
         return set(fit.summary()["kind"]) == {"learned"}
 
-    assert all([learns(40), learns(40, score="tail"), learns(40, np.ceil, outcome="count")])
-    assert not any([learns(39), learns(60, learn=False), learns(60, reference=table(30)[0])])
+    assert all([learns(19), learns(19, score="tail"), learns(19, np.ceil, outcome="count")])
+    assert not any([learns(18), learns(60, learn=False), learns(60, reference=table(30)[0])])
     assert not learns(60, lambda y: y > 2, outcome="class")
-    monkeypatch.setattr(subsample, "MOST_COLUMNS", 2)
+    monkeypatch.setattr(hyperparameters, "MOST_COLUMNS", 2)
     assert not learns(60)
     with pytest.raises(TypeError, match="learn must be True or False"):
         learns(60, learn="no")
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize("noise", [1e-2, 1e-3])
+def test_a_nearly_noiseless_line_in_few_rows_gets_short_sets(noise, columns):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(65, columns))
+    y = X.sum(axis=1) + noise * rng.normal(size=65)
+    sets = cbma.from_data(X[:25], y[:25]).predict_set(X[25:])
+    assert np.median(sets.size) < 2 * 3.3 * noise
 
 
 def test_each_learned_model_can_be_asked_for(low_rank):
@@ -285,7 +293,7 @@ def test_a_long_tables_heavy_tails_shape_the_noise():
     X = rng.normal(size=(900, 3))
     y = X[:, 0] + rng.normal(size=900)
     y[X[:, 1].argsort()[-4:]] += [6.5, -6.5, 6.5, -6.5]
-    assert len(cbma.from_data(X, y)._space.learned.subsample) == 900
+    assert len(cbma.from_data(X, y)._fit.covariances[0].subsample) == 900
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -294,16 +302,18 @@ def test_a_start_from_a_third_ends_as_high_and_ignores_order(seed, monkeypatch):
     fit = cbma.from_data(frame, y)
     shuffled = cbma.from_data(frame.iloc[order, ::-1], y[order])
     assert_same_sets(shuffled.predict_set(frame[:5]), fit.predict_set(frame[:5]), 1e-6)
-    monkeypatch.setattr(learning, "_MANY_ROWS", 1000)
-    whole, cold = posterior_of(frame, y), cbma.from_data(frame, y)._space.learned.theta
+    monkeypatch.setattr(hyperparameters, "_MANY_ROWS", 1000)
+    whole, cold = posterior_of(frame, y), cbma.from_data(frame, y)._fit.covariances[0].theta
     # Each stops within about 0.6 of the top.
     assert (
-        0 < abs(whole.at(fit._space.learned.theta).log_posterior - whole.at(cold).log_posterior) < 2
+        0
+        < abs(whole.at(fit._fit.covariances[0].theta).log_posterior - whole.at(cold).log_posterior)
+        < 2
     )
 
 
 def test_a_third_of_the_rows_may_all_have_one_y(monkeypatch):
-    monkeypatch.setattr(learning, "shuffled", lambda cells, labels, y: np.arange(len(y)))
+    monkeypatch.setattr(hyperparameters, "shuffled", lambda cells, labels, y: np.arange(len(y)))
     frame, y = table(600)
     fit = cbma.from_data(frame, y * (np.arange(600) >= 200))
     assert set(fit.summary()["kind"]) == {"learned"}
@@ -316,7 +326,7 @@ def test_neither_loading_nor_unpickling_learns_again(tmp_path, monkeypatch, low_
         predictor = cbma.from_data(frame[:60], y[:60])
     fixed = cbma.from_data(frame[10:60], y[10:60], learn=False)
     predictor.save(tmp_path / "fit")
-    monkeypatch.delattr(posterior.Posterior, "at")
+    monkeypatch.delattr(hyperparameters.Posterior, "at")
     for copy in (cbma.load(tmp_path / "fit"), pickle.loads(pickle.dumps(predictor))):
         assert_same_sets(copy.predict_set(frame[60:]), predictor.predict_set(frame[60:]))
     assert pickle.loads(pickle.dumps(fixed)).model_names == fixed.model_names
@@ -324,16 +334,16 @@ def test_neither_loading_nor_unpickling_learns_again(tmp_path, monkeypatch, low_
 
 @pytest.mark.parametrize(
     "change",
-    [{"theta": np.zeros(3)}, {"paybacks": np.full(50, np.nan)}, {"teachers": np.arange(1, 51)}],
+    [{"theta": np.zeros(3)}, {"corrections": np.full(50, np.nan)}, {"subsample": np.arange(1, 51)}],
     ids=lambda change: next(iter(change)),
 )
 def test_a_cache_that_does_not_fit_is_refused(change):
-    space = cbma.from_data(*table(50))._space
+    fit = cbma.from_data(*table(50))._fit
     with pytest.raises(ValueError, match="learned covariance does not fit"):
-        space.fitted(1, space.cache | change)
+        regression.fit_regression(fit.training, 1, fit.cache | change)
 
 
-def test_the_fixed_space_takes_over_where_float64_cannot_hold_the_covariance(low_rank):
+def test_the_fixed_covariances_take_over_where_float64_cannot_hold_the_covariance(low_rank):
     frame, y = table(63)
     frame.loc[[3, 4], "tilt"] = 1e9
     fits = [cbma.from_data(frame[:60], y[:60], learn=learn) for learn in (True, False)]
@@ -341,7 +351,7 @@ def test_the_fixed_space_takes_over_where_float64_cannot_hold_the_covariance(low
 
 
 def test_the_rows_that_are_learned_from_may_all_have_one_y(monkeypatch):
-    monkeypatch.setattr(_training, "choose_subsample", lambda *given: np.arange(50))
+    monkeypatch.setattr(regression, "choose_subsample", lambda *given: np.arange(50))
     frame, y = table(60)
     fit = cbma.from_data(frame, y * (np.arange(60) >= 50), set_aside=False)
     assert "learned" not in set(fit.summary()["kind"])

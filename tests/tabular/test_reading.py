@@ -18,10 +18,10 @@ from hypothesis import strategies as st
 from problems import assert_same_sets
 
 import cbma
+from cbma._tabular.scaling import Cycles
+from cbma._tabular.spelling import read_numeral
+from cbma._tabular.table import Table
 from cbma.sklearn import AutoCBMARegressor, CBMARegressor
-from cbma.tabular._reading.numerals import read_numeral
-from cbma.tabular._reading.table import Table
-from cbma.tabular._scaling.cycles import Cycles
 
 RNG = np.random.default_rng(0)
 VALUES = RNG.integers(-200, 250_000, 40) / 100
@@ -280,9 +280,7 @@ def test_a_blank_column_is_ignored():
 )
 def test_one_row_as_a_dict_is_read_as_its_frame_is(change, listed):
     X = pd.DataFrame({"x": np.arange(9.0), "kind": ["a", "b", None] * 3})
-    table = cbma.from_data(
-        X.assign(grade=pd.Categorical([1, 2, 3] * 3)), X["x"] ** 2
-    )._training.table
+    table = cbma.from_data(X.assign(grade=pd.Categorical([1, 2, 3] * 3)), X["x"] ** 2)._given.table
     row = {"grade": 3, "x": 0.5, "kind": "b"} | change
     row = {label: [cell] for label, cell in row.items()} if listed else row
 
@@ -317,7 +315,7 @@ def test_a_new_two_digit_year_is_near_the_training_rows_and_stays_so_in_a_file()
     fit = cbma.from_data({"born": BIRTHS}, np.arange(60) + RNG.normal(size=60))
     fit.save(file := io.BytesIO())
     for own in (fit, cbma.load(io.BytesIO(file.getvalue()))):
-        cells = own._training.table.read({"born": ["14/03/55", "14-Mar-70"]}, "new")[0]
+        cells = own._given.table.read({"born": ["14/03/55", "14-Mar-70"]}, "new")[0]
         assert cells.numbers[:, 0].tolist() == seconds("1955-03-14", "1970-03-14")
 
 

@@ -7,11 +7,10 @@ from problems import assert_same_sets, check_sets, run_python
 from table_oracle import table
 
 import cbma
-from cbma._conjugate.spectrum import Spectrum
-from cbma._runtime import memory
-from cbma.tabular import _covariances, _space, _training
-from cbma.tabular._learning import subsample
-from cbma.tabular._scaling.numbers import learn_column
+from cbma._conjugate.decomposition import Spectrum
+from cbma._runtime import resources
+from cbma._tabular import covariance, hyperparameters, training
+from cbma._tabular.scaling import learn_column
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbma.AlphaWarning")
 
@@ -35,9 +34,10 @@ def gaps(rng):
     return frame.astype(float).replace(0, np.nan).assign(x=rng.normal(size=30)), y
 
 
-def keep_landmarks(monkeypatch, count):
-    monkeypatch.setattr(_training, "LEARNED_LANDMARKS", count)
-    monkeypatch.setattr(_space, "LANDMARKS", count - 1)
+def keep_inducing_points(monkeypatch, count):
+    monkeypatch.setattr(training, "INDUCING_POINTS", count)
+    for module in (training, covariance):
+        monkeypatch.setattr(module, "FIXED_INDUCING_POINTS", count - 1)
 
 
 def left_out_p_values(frame, y, **options):
@@ -82,9 +82,9 @@ def test_a_sparse_column_is_scaled_alike_with_three_rows_or_four():
 
 @pytest.mark.parametrize(("room", "learn"), [(400, True), (60, True), (400, False), (60, False)])
 def test_a_long_table_of_many_levels_covers(room, learn, monkeypatch):
-    monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 100)
-    monkeypatch.setattr(_training, "room_for_effects", lambda rows: room)
-    keep_landmarks(monkeypatch, 40)
+    monkeypatch.setattr(training, "MOST_FULL_ROWS", 100)
+    monkeypatch.setattr(training, "room_for_effects", lambda rows: room)
+    keep_inducing_points(monkeypatch, 40)
     p = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
@@ -99,10 +99,10 @@ def test_a_long_table_of_many_levels_covers(room, learn, monkeypatch):
 
 @pytest.mark.parametrize("learn", [True, False])
 def test_order_moves_no_set_of_a_long_table(learn, monkeypatch):
-    monkeypatch.setattr(subsample, "MOST_ROWS", 70)
-    monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 50)
-    monkeypatch.setattr(_training, "room_for_effects", lambda rows: 30)
-    keep_landmarks(monkeypatch, 15)
+    monkeypatch.setattr(hyperparameters, "MOST_ROWS", 70)
+    monkeypatch.setattr(training, "MOST_FULL_ROWS", 50)
+    monkeypatch.setattr(training, "room_for_effects", lambda rows: 30)
+    keep_inducing_points(monkeypatch, 15)
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.integers(0, 2, (124, 3)), columns=[*"abc"]).assign(x=rng.normal(size=124))
     X["b"], X["shop"] = np.r_[rng.permutation(X["a"][:120]), 0, 1, 0, 1], rng.integers(0, 50, 124)
@@ -119,7 +119,7 @@ def test_order_moves_no_set_of_a_long_table(learn, monkeypatch):
 def shops(rng):
     shop = np.r_[rng.integers(0, 8, 80), 8 + np.arange(20)]
     X = pd.DataFrame({"shop": [f"s{k}" for k in shop], "x": rng.normal(size=100)})
-    return X, 8 * rng.normal(size=28)[shop] + X["x"] + rng.normal(size=100)
+    return X, 30 * rng.normal(size=28)[shop] + X["x"] + rng.normal(size=100)
 
 
 def test_widening_leaves_no_set_empty_and_only_adds():
@@ -347,13 +347,13 @@ def test_counts_get_credible_sets_and_upper_bounds_that_hold_zero():
 
 
 def test_a_long_wide_table_is_fitted_or_refused_at_once(monkeypatch):
-    monkeypatch.setattr(_covariances, "MOST_FULL_ROWS", 100)
-    monkeypatch.setattr(_training, "room_for_effects", lambda rows: 100)
-    keep_landmarks(monkeypatch, 20)
+    monkeypatch.setattr(training, "MOST_FULL_ROWS", 100)
+    monkeypatch.setattr(training, "room_for_effects", lambda rows: 100)
+    keep_inducing_points(monkeypatch, 20)
     rng = np.random.default_rng(0)
     X = pd.DataFrame({j: pd.Categorical(rng.integers(0, 50, 202)) for j in range(30)})
     check_sets(cbma.from_data(X[:200], rng.normal(size=200)), X[200:], np.linspace(-4, 4, 30))
-    monkeypatch.setattr(memory, "_available_bytes", lambda: 1e8)
+    monkeypatch.setattr(resources, "_available_bytes", lambda: 5e7)
     with pytest.raises(cbma.TooLargeError, match="3,000 rows of 1,000 columns"):
         cbma.from_data(rng.normal(size=(3000, 1000)), rng.normal(size=3000))
 

@@ -4,14 +4,12 @@
 #include "draws/moments.h"
 #include "draws/sweep.h"
 #include "draws/classes.h"
-#include "draws/products.h"
 #include "brackets.h"
 #include "draws/tails.h"
 #include "draws/bytecode.h"
 #include "draws/curves.h"
 #include "draws/panel.h"
 #include "exact/models.h"
-#include "exact/nodes.h"
 #include "exact/processes.h"
 #include "exact/pairs.h"
 #include "exact/posterior_score.h"
@@ -19,7 +17,6 @@
 #include "exact/loo_score.h"
 #include "exact/tail_score.h"
 #include "exact/closed_form.h"
-#include "exact/labels.h"
 
 static const cbma_score *const scores[] = {&posterior_score, &loo_score, &tail_score, NULL};
 

@@ -1,6 +1,6 @@
 /* The tail score: a row's tail probability given the other rows, averaged over the models with the
    weights of loo_score.h. Under one model it is that of Student's t, whose tail beyond a scaled
-   residual x is (1 - x^2)^power R(|x|), for a smooth R that cbma/_conjugate/student.py fits. */
+   residual x is (1 - x^2)^power R(|x|), for a smooth R that cbma/_conjugate/packing.py fits. */
 
 /* A training row's tail is taken to be at least this, so that the two never tie by underflow. */
 #define LEAST_TAIL 1e-290

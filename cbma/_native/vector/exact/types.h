@@ -17,7 +17,7 @@
 
 enum { CBMA_BOTH_SIDES, CBMA_UPPER_SIDE, CBMA_LOWER_SIDE };
 
-/* Training rows whose score has a factor of its own; cbma/_conjugate/floor.py says why.
+/* Training rows whose score has a factor of its own; cbma/_conjugate/transforms.py says why.
    A node with rows of several kinds is mixed. */
 enum { CBMA_ORDINARY_ROW, CBMA_ZERO_ROW, CBMA_ISOLATED_ROW, CBMA_MIXED_ROWS, CBMA_ROW_KINDS };
 
@@ -173,7 +173,7 @@ typedef struct {
     ptrdiff_t rows, row_stride, stride, dimensions;
     double power, tolerance;
     const double *training;
-    const double *tail_terms;       /* from cbma/_conjugate/student.py */
+    const double *tail_terms;       /* from cbma/_conjugate/packing.py */
     const ptrdiff_t *transform_of;  /* (stride,) */
 
     /* A cross term is this basis times the new row's direction, unless there are smoothers. */

@@ -1,9 +1,0 @@
-from cbma._exact_engine.packed import PackedModels
-from cbma._exact_engine.update import Update
-from cbma._input.arrays import Floats
-
-class RankOneUpdate(Update):
-    def __init__(self, packed: PackedModels, features: Floats, whitening: Floats) -> None: ...
-
-def find_extremes(packed: PackedModels, n_threads: int) -> None: ...
-def fill_tile(packed: PackedModels, tile: int) -> None: ...

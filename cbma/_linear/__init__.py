@@ -1,0 +1,12 @@
+"""from_linear and from_formulas: exact predictors from linear models.
+
+X or formulas -> Inputs -> Design -> Fits -> Average -> LinearChunk -> _exact_engine
+
+predictor  from_linear and LinearPredictor
+formulas   from_formulas
+inputs     arrays and frames -> columns
+terms      formulas -> columns
+trust      evaluates a saved formula without running its code
+spaces     which models to average, and their prior probabilities
+average    fits them all, weighs them, and hands new rows to the engine
+"""

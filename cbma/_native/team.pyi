@@ -1,3 +1,0 @@
-OPENMP_VERSION: int
-
-def default_size() -> int: ...

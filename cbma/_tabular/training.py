@@ -1,0 +1,221 @@
+"""from_data's arguments once they are read, and its training rows as the models see them."""
+
+import functools
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cbma._input.arrays import Array, Floats, Indices, as_finite_column, require_finite
+from cbma._input.groups import Groups, as_labels, read_groups
+from cbma._input.labels import Hashes, hash_label
+from cbma._scores import Score, read_table_score
+from cbma._tabular.clusters import NEW, Clusters, cluster_columns
+from cbma._tabular.columns import Rule, as_level
+from cbma._tabular.copies import Copies, find_copies
+from cbma._tabular.covariance import (
+    FIXED_INDUCING_POINTS,
+    INDUCING_POINTS,
+    Covariance,
+    fixed_covariances,
+)
+from cbma._tabular.outcome import check_outcome
+from cbma._tabular.scaling import Scaled, Scaling
+from cbma._tabular.table import Cells, Table, choose_inducing_points, shuffled
+from cbma._warnings import InputWarning, warn
+
+_AS_THEY_ARE = ("outcome", "classes", "group_column", "widen", "set_aside", "learn")
+_FEWEST_ROWS = 3
+#: Past this many rows a table is long, and a full covariance would take over a second to factor.
+MOST_FULL_ROWS = 1500
+# Past this many rows times inducing points, which take half a gigabyte, there are fewer points.
+_INDUCING_CELLS = 5e7
+
+
+def room_for_effects(rows: int) -> int | None:
+    """How many levels may have an effect, so that a fit's time and memory grow as the rows do."""
+    return None if rows <= MOST_FULL_ROWS else int(np.clip(3e7 / rows, 400, 1400))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """With every row that the user gave."""
+
+    table: Table
+    cells: Cells
+    reference: Cells | None
+    #: "number", "count" or "class". For the last, y holds places among the classes.
+    outcome: str
+    y: Floats
+    classes: Array | None
+    groups: Groups
+    #: The column of X that held the groups, if any.
+    group_column: Hashable | None
+    clusters: Clusters | None
+    score: Score
+    widen: bool
+    set_aside: bool
+    learn: bool
+
+    def __post_init__(self) -> None:
+        if len(self.y) < _FEWEST_ROWS:
+            raise ValueError(
+                f"from_data needs {_FEWEST_ROWS} rows or more, but X has {len(self.y)}."
+            )
+        check_outcome(self.outcome, self.y, self.classes, self.score)
+
+    def for_record(self) -> dict[str, Any]:
+        """Levels are stored by their places, and not by their hashes."""
+        table = self.table
+
+        def rows(cells: Cells | None) -> dict[str, Array] | None:
+            if cells is None:
+                return None
+            places = np.empty(cells.levels.shape, dtype=np.int32)
+            for j, known in enumerate(table.levels):
+                hashes = np.array(list(known.values()), dtype=np.uint64)
+                order = hashes.argsort()
+                places[:, j] = order[hashes[order].searchsorted(cells.levels[:, j])]
+            return {"numbers": cells.numbers, "levels": places}
+
+        return {
+            "columns": table.labels,
+            "named": table.named,
+            "rules": [vars(rule) for rule in table.rules],
+            "X's levels": [list(known) for known in table.levels],
+            "X": rows(self.cells),
+            "reference": rows(self.reference),
+            "index": self.groups.index,
+            "groups": self.groups.of_training_rows,
+            "y": self.y,
+            "score": self.score.name,
+            "by_class": self.groups.classes > 0,
+            "clusters": self.clusters and self.clusters.members.of_training_rows,
+            "cluster_column": self.clusters and self.clusters.column,
+            **{name: getattr(self, name) for name in _AS_THEY_ARE},
+        }
+
+    @classmethod
+    def of_record(cls, given: dict[str, Any]) -> "Arguments":
+        y, classes = as_finite_column(given["y"], "y"), given["classes"]
+        listed = [list(map(as_level, own)) for own in given["X's levels"]]
+        levels = tuple({level: hash_label(level) for level in own} for own in listed)
+        rules = tuple(Rule(**rule) for rule in given["rules"])
+        table = Table(tuple(given["columns"]), given["named"], rules, levels)
+
+        def rows(stored: dict[str, Array]) -> Cells:
+            numbers, places = stored["numbers"].astype(np.float64), stored["levels"]
+            if (numbers.shape[1], len(places)) != (len(table.is_date), len(numbers)):
+                raise ValueError("its rows do not fit its columns")
+            require_finite(np.where(np.isnan(numbers), 0, numbers), "X")
+            hashes = places.astype(np.uint64)
+            for column, own in zip(hashes.T, listed, strict=True):
+                column[:] = np.array(list(map(hash_label, own)), dtype=np.uint64)[column]
+            return Cells(numbers, hashes)
+
+        # Before y is used as a place among the classes.
+        check_outcome(given["outcome"], y, classes, score := read_table_score(given["score"]))
+        by_class = (y, len(classes)) if given["by_class"] and classes is not None else None
+        members = read_groups(as_labels(given["clusters"]), len(y), what="clusters")
+        return cls(
+            clusters=Clusters(members, given["cluster_column"]) if members.labels else None,
+            table=table,
+            cells=rows(given["X"]),
+            reference=None if given["reference"] is None else rows(given["reference"]),
+            groups=read_groups(as_labels(given["groups"]), len(y), given["index"], by_class),
+            score=score,
+            y=y,
+            **{name: given[name] for name in _AS_THEY_ARE},
+        )
+
+
+def _scaling(cells: Cells, reference: Cells | None, table: Table) -> Scaling:
+    own = Scaling.of(cells, cells, table.is_date, room := room_for_effects(len(cells)))
+    if reference is None:
+        return own
+    if len(reference) < 2:
+        raise ValueError(f"reference needs 2 rows or more to give a scale, not {len(reference)}.")
+    with np.errstate(invalid="ignore"):
+        varies = np.fmax.reduce(reference.numbers) > np.fmin.reduce(reference.numbers)
+    if len(lost := np.flatnonzero(np.isfinite(own.numbers.spread[: len(varies)]) & ~varies)):
+        warn(
+            InputWarning,
+            f"The columns {[table.names[j] for j in lost]} vary in X but not in reference, which "
+            "so gives them no scale, and the models make little use of them. Add rows to reference "
+            "in which they differ.",
+        )
+    return Scaling.of(reference, cells, table.is_date, room)
+
+
+@dataclass(frozen=True)
+class Training:
+    """One of each set of copies, with any clusters as one more column of levels."""
+
+    given: Arguments
+    copies: Copies | None
+    #: Of the columns.
+    names: list[Hashable]
+    cells: Cells
+    reference: Cells | None
+    y: Floats
+    groups: Groups
+    scaling: Scaling
+
+    @classmethod
+    def of(cls, given: Arguments) -> "Training":
+        cells, reference, names = given.cells, given.reference, given.table.names
+        if (clusters := given.clusters) is not None:
+            cells = clusters.beside(cells, clusters.members.codes)
+            reference = None if reference is None else clusters.beside(reference, NEW)
+            names = [*names, clusters.column or "the clusters"]
+        copies, y, groups = (
+            find_copies(cells, names, given.y, given.groups.codes),
+            given.y,
+            given.groups,
+        )
+        # With a reference nothing may depend on y, so all the copies stay.
+        if copies is not None and reference is None:
+            kept = np.unique(copies.originals)
+            cells, y, groups = cells.take(kept), y[kept], groups.distinct(copies.originals)
+        scaling = _scaling(cells, reference, given.table)
+        return cls(given, copies, names, cells, reference, y, groups, scaling)
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.y) > MOST_FULL_ROWS
+
+    @functools.cached_property
+    def order(self) -> Indices:
+        """A random one, which is the same whatever order the rows came in."""
+        return shuffled(self.cells, self.names, self.y)
+
+    @functools.cached_property
+    def cluster_columns(self) -> dict[int, Hashes]:
+        """By their places, the columns that were found to hold clusters."""
+        return cluster_columns(self.cells, self.given.table) if self.reference is None else {}
+
+    @property
+    def named_column(self) -> int | None:
+        """The place of the clusters that the user named."""
+        return None if self.given.clusters is None else len(self.names) - 1
+
+    def scaled(self, rows: Indices | slice) -> Scaled:
+        return self.scaling(self.cells.take(rows))
+
+    @functools.cached_property
+    def inducing(self) -> Scaled | None:
+        """Only a long table has any. They are training rows, or else rows of the reference."""
+        if not self.is_long:
+            return None
+        # One more than a fixed covariance takes tells whether those are all that there are.
+        count = np.clip(_INDUCING_CELLS // len(self.y), FIXED_INDUCING_POINTS + 1, INDUCING_POINTS)
+        rows = self.cells if self.reference is None else self.reference
+        return self.scaling(choose_inducing_points(rows, self.names, int(count)))
+
+    @functools.cached_property
+    def fixed(self) -> list[Covariance]:
+        rows = self.scaling(self.cells if self.reference is None else self.reference)
+        fixed = fixed_covariances(rows, self.is_long, self.given.classes is not None)
+        is_few = self.inducing is not None and len(self.inducing) <= FIXED_INDUCING_POINTS
+        return [replace(own, is_spanned=is_few and self.reference is None) for own in fixed]
