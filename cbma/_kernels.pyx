@@ -312,7 +312,7 @@ cdef class GridWorker(Screen):
             if self.loaded[k]:
                 peak = max(self.load(k, position), peak)
         # The candidate's density is a weighted mean of W, so a far tail needs no exp at all.
-        if self.swept_count == 0 and peak + 2 * self.tolerance < self.group.log_floor:
+        if self.swept_count == 0 and peak + 2 * self.tolerance < self.group.log_least:
             if not self.only_ess:
                 return Screened(self.standing_of(False), 0, True)
         for k in range(self.models):

@@ -24,7 +24,7 @@ from cbma._input.weights import ModelWeights, RowWeights, require_some_weight
 from cbma._io import archive
 from cbma._io.codec import UnsaveableError
 from cbma._io.schema import Record
-from cbma._results.diagnostics import LeftOut, WarningCounts, warn_of_doubt
+from cbma._results.diagnostics import LeftOut, WarningCounts, warn_of_input
 from cbma._runtime.call import (
     Call,
     Request,
@@ -601,7 +601,7 @@ class Predictor(ABC):
         seed = int(generator.integers(2**63))
 
         n_threads, rows = self._threads(given), self._read(read_frame(new), None, [position])
-        warn_of_doubt(rows.doubt)
+        warn_of_input(rows.warning)
         done = 0
 
         def ask(chunk: Any) -> Floats:
@@ -783,7 +783,7 @@ class Predictor(ABC):
         ranked: bool,
     ) -> Call:
         n_threads, rows = self._threads(options), self._read(read_frame(new), y_grid, models)
-        rows.doubt = rows.doubt or options.doubt
+        rows.warning = rows.warning or options.warning
         grid = choose_grid(rows, y_grid, options.discrete, sets)
         warn_if_reordered(rows.index, y_grid if is_frame(y_grid) else None, "y_grid", "new")
         training, groups = self._groups, one_group(rows.count)
@@ -821,7 +821,7 @@ class Predictor(ABC):
         self, new: Any, y_grid: None, options: Options, *, model: int | None, ask: Any, columns: int
     ) -> Floats:
         n_threads, rows = self._threads(options), self._read(read_frame(new), None, [model])
-        warn_of_doubt(rows.doubt)
+        warn_of_input(rows.warning)
         return ask_rows(rows, ask, columns, n_threads, options)
 
     def _quantiles(self, new: Any, y_grid: None, options: Options, *, request: Request) -> Floats:
@@ -835,7 +835,7 @@ class Predictor(ABC):
             beyond = request.bounds[side == "lower"]
             found = self._counted_sets(new, None, options, request=own) if own.alphas else []
             for sets, counts in found:
-                told = WarningCounts(doubt=counts.doubt, widening=counts.widening)
+                told = WarningCounts(warning=counts.warning, widening=counts.widening)
                 columns.append(np.where(sets.n_pieces > 0, getattr(sets, side), beyond))
         told.warn()
         # The sets are nested, so this only fixes ends that cross within the search's tolerance.

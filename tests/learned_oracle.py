@@ -12,10 +12,10 @@ from table_oracle import POWERS, matern, shared_effects, standardised
 from cbma._input.labels import hash_label
 
 
-def covariance(rows, theta, subsample, scaled_by, landmarks=None):
+def covariance(rows, theta, subsample, scaled_by, inducing=None):
     """Of ``rows``, which begin with the training rows. ``subsample`` has places among those."""
     n = len(rows)
-    rows = pd.concat([rows, landmarks])
+    rows = pd.concat([rows, inducing])
     plain, logged, straight = (
         standardised(rows, scaled_by, v) for v in ("plain", "logged", "straight")
     )
@@ -32,7 +32,7 @@ def covariance(rows, theta, subsample, scaled_by, landmarks=None):
         C += lines[j] * np.outer(column, column) + curves[j] * near @ np.linalg.solve(among, near.T)
         squares += distances[j] * (column[:, None] - column) ** 2
     whole = amplitude * matern(np.sqrt(squares))
-    if landmarks is not None:
+    if inducing is not None:
         whole = whole[:, n:] @ np.linalg.solve(
             whole[n:, n:] + 1e-8 * amplitude * np.eye(len(x) - n), whole[n:]
         )

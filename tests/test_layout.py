@@ -1,4 +1,4 @@
-"""The floors of the package, and the types that an editor sees."""
+"""The layers of the package, and the types that an editor sees."""
 
 import graphlib
 import re
@@ -15,7 +15,7 @@ import cbma
 
 ROOT = Path(__file__).parents[1]
 CONTRACTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
-FLOORS = {
+LAYERS = {
     name: depth
     for depth, layer in enumerate(CONTRACTS["contracts"][0]["layers"])
     for name in re.findall(r"\w+", layer)
@@ -38,7 +38,7 @@ def test_cython_imports_only_go_down_and_form_no_circle():
     for module, imported in imports.items():
         own = module.partition(".")[0]
         others = {name.partition(".")[0] for name in imported} - {own}
-        assert [other for other in others if FLOORS[other] <= FLOORS[own]] == [], module
+        assert [other for other in others if LAYERS[other] <= LAYERS[own]] == [], module
     graphlib.TopologicalSorter(imports).prepare()
 
 

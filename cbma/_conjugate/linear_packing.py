@@ -188,7 +188,7 @@ def pack_linear(
         log_amplitude=logs.max(axis=1)[kind],
         log_least_amplitude=-np.ptp(logs, axis=1)[kind],
         log_peak=np.full(count, np.inf),
-        log_rest=np.full(count, np.inf),
+        log_remainder=np.full(count, np.inf),
         probability=softmax(log_probs),
         transform=transforms,
         variance=models.variance,
@@ -230,7 +230,7 @@ def _with_bounds(packed: PackedModels, linear: LinearFits, headrooms: Floats) ->
     models["log_peak"] = models["log_weight"] + models["log_amplitude"] + gains
     if packed.score.sums_evidences:
         most = models["log_peak"] + headrooms[models["transform"]]
-        models["log_rest"] = np.logaddexp.accumulate(most[::-1])[::-1]
+        models["log_remainder"] = np.logaddexp.accumulate(most[::-1])[::-1]
     # A complement is a difference from 1, and a score goes with its power.
     rounding = min(
         16 * _EPSILON * packed.power / max(least.min(), _EPSILON), GREATEST_TIE_TOLERANCE

@@ -79,7 +79,7 @@ class ModelTerms(ByModel):
     #: Logs of bounds on this model's leave-one-out term in any row's score, and on the sum of the
     #: terms from this model on. Infinite where unknown.
     log_peak: Floats
-    log_rest: Floats
+    log_remainder: Floats
     #: Given the training rows.
     probability: Floats
     #: Its position among the responses, and among the variance functions, where 0 is even noise.
@@ -248,11 +248,11 @@ def lay_out_smoothers(
 
 def _smooth_factor(x: Floats, power: float) -> Floats:
     """From the tail itself; where that underflows, from an integral without the power."""
-    log_rest = np.log1p(-np.square(x))
+    log_remainder = np.log1p(-np.square(x))
     nodes, weights = laguerre.laggauss(24)
-    integral = (-np.expm1(log_rest[:, None] - nodes / power)) ** -0.5 @ weights
+    integral = (-np.expm1(log_remainder[:, None] - nodes / power)) ** -0.5 @ weights
     far = integral * np.exp(-betaln(0.5, power)) / (2 * power)
-    exponent = -power * log_rest
+    exponent = -power * log_remainder
     near = betaincc(0.5, power, np.square(x)) / 2 * np.exp(np.minimum(exponent, 100))
     return np.where(exponent < 30, near, far)
 

@@ -177,9 +177,9 @@ def plain_sets(
                 rows = kind // 2 + np.arange(own["size"][listed[0]])
                 ranked = _ranked(comparison, rows, question, kind % 2)
                 state["usual"][listed] = ranked.scores[ranked.at(state["needed"][listed])]
-                floor = own["log_floor"][listed].min()
+                least = own["log_least"][listed].min()
                 _settle(
-                    comparison, bytecodes, question, plan, ranked, state, listed, floor, n_threads
+                    comparison, bytecodes, question, plan, ranked, state, listed, least, n_threads
                 )
         ends[level], ess[level] = state["ends"], state["ess"]
         if question is not None:
@@ -205,7 +205,7 @@ def _settle(
     ranked: Ranked,
     state: Array,
     listed: Indices,
-    log_floor: float,
+    log_least: float,
     n_threads: int,
 ) -> None:
     """For new rows that are ranked among one group."""
@@ -222,7 +222,7 @@ def _settle(
         if question is None and not heaviest < _HEAVIEST:
             return
         plan = replace(plan, shares=np.exp(means - whole).max(axis=1))
-    elif not whole[at] - log_floor < 0.5 + _DEEPEST * ranked.spreads[at] / ranked.values[at]:
+    elif not whole[at] - log_least < 0.5 + _DEEPEST * ranked.spreads[at] / ranked.values[at]:
         return
     given, n = (comparison, bytecodes, question), len(comparison.models[0].table)
     run_pass(*given, plan, state, listed, n_threads)

@@ -52,8 +52,8 @@ class Group(TypedDict):
     size: int
     weight: int
     turning_point: int
-    log_floor: float
-    log_ceiling: float
+    log_least: float
+    log_most: float
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,8 @@ class TrainingTables:
                 return comparison
         tables = [self._table(k, 0.0 if by_tails else rounding) for k in positions]
         ranges = [table.log_range for table in tables]
-        floors = np.min([least for least, _ in ranges], axis=0)
-        ceilings = np.max([greatest for _, greatest in ranges], axis=0)
+        least_logs = np.min([least for least, _ in ranges], axis=0)
+        most_logs = np.max([greatest for _, greatest in ranges], axis=0)
         cases: list[Any] = [None] * thresholds.size
         for group, members in enumerate(self._group_slices):
             places = np.flatnonzero(np.tile(np.equal(among, group), len(thresholds))).tolist()
@@ -143,7 +143,7 @@ class TrainingTables:
                 else weights[members]
             )
             found = self._groups(
-                members, thresholds.ravel()[places], floors[members], ceilings[members], own
+                members, thresholds.ravel()[places], least_logs[members], most_logs[members], own
             )
             for place, case in zip(places, found, strict=True):
                 cases[place] = case
@@ -163,30 +163,30 @@ class TrainingTables:
         self,
         members: slice,
         thresholds: Indices,
-        floors: Floats,
-        ceilings: Floats,
+        least_logs: Floats,
+        most_logs: Floats,
         weights: Indices,
     ) -> Iterator[Group]:
         """One group of training rows, at each of these thresholds."""
         total, limits = int(weights.sum()), []
         for values, widest in (
-            (floors, floors.min(initial=np.inf)),
-            (ceilings, ceilings.max(initial=-np.inf)),
+            (least_logs, least_logs.min(initial=np.inf)),
+            (most_logs, most_logs.max(initial=-np.inf)),
         ):
             order = values.argsort()
             places = np.append(0, weights[order].cumsum()).searchsorted(thresholds)
             limits.append(
                 np.where(thresholds < 0, widest, np.append(-np.inf, values[order])[places])
             )
-        for threshold, floor, ceiling in zip(thresholds.tolist(), *limits, strict=True):
+        for threshold, least, most in zip(thresholds.tolist(), *limits, strict=True):
             from_above = self.leave_one_out and threshold >= 0
             yield {
                 "start": members.start,
-                "size": len(floors),
+                "size": len(least_logs),
                 "weight": total,
                 "turning_point": total + 1 - threshold if from_above else threshold,
-                "log_floor": floor,
-                "log_ceiling": ceiling,
+                "log_least": least,
+                "log_most": most,
             }
 
     @functools.cached_property

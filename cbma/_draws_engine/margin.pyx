@@ -235,7 +235,7 @@ cdef class MarginWorker(TailScreen):
         size = fabs(log(target / product))
         if not isfinite(size):
             # Far out, where the ratio leaves float64, the likeliest draw still points the way.
-            size = fabs(visit.log_peak - self.group.log_floor)
+            size = fabs(visit.log_peak - self.group.log_least)
         size = max(size, 1e-300) if isfinite(size) else 1
         visit.probe.margin = size if accepted else -size
         return visit

@@ -12,7 +12,7 @@ cdef struct Group:
     Py_ssize_t turning_point
     # A candidate whose log density is below the first is rejected, and one from the second up is
     # accepted, without looking at any row.
-    double log_floor, log_ceiling
+    double log_least, log_most
 
 
 cdef struct Target:

@@ -258,9 +258,9 @@ cdef class Screen(Worker):
             log_score = -log_score
         # |log(1 +- d)| is below 2 d for d up to a quarter.
         margin += 2 * moment_error / first
-        if self.group.log_floor - margin <= log_score < self.group.log_ceiling + margin:
+        if self.group.log_least - margin <= log_score < self.group.log_most + margin:
             return False
-        standing[0] = self.standing_of(log_score > self.group.log_floor)
+        standing[0] = self.standing_of(log_score > self.group.log_least)
         return True
 
     cdef bint settle_by_spread(self, Standing* standing, Py_ssize_t slot) noexcept nogil:

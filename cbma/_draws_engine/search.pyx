@@ -360,7 +360,7 @@ cdef class WalkWorker(MarginWorker):
 
     cdef bint is_hopeless(self, double log_peak) noexcept nogil:
         """A candidate's density is at most the largest of its likelihoods."""
-        return log_peak + 2 * self.tolerance < self.group.log_floor or log_peak == -INFINITY
+        return log_peak + 2 * self.tolerance < self.group.log_least or log_peak == -INFINITY
 
     cdef bint has_last_verdict(self, Visit visit, double direction) noexcept nogil:
         """Whether the verdict there holds for every y beyond it."""
@@ -399,7 +399,7 @@ cdef class WalkWorker(MarginWorker):
             # Well past an edge, a verdict is all that is wanted.
             peak = self.envelope(y) if last.probe.margin < -1 else INFINITY
             if not self.by_tails and self.is_hopeless(peak + 1):
-                last.probe = Probe(y, min(peak - self.group.log_floor, last.probe.margin))
+                last.probe = Probe(y, min(peak - self.group.log_least, last.probe.margin))
                 stop = Stop(Visit(last.probe, 0, peak, last.tails), step, False)
             else:
                 stop = self.stop_at(y, step, False)

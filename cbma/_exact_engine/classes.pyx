@@ -35,7 +35,7 @@ cdef class LabelWorker(Worker):
     cdef double power
     cdef const Py_ssize_t[::1] group_starts, own_labels, weights_before
     cdef const double[::1] log_weights, squares
-    cdef const double[:, ::1] complements, log_rests, variances, log_rivals
+    cdef const double[:, ::1] complements, log_remainders, variances, log_rivals
     cdef const double[:, :, ::1] residuals, means
     cdef const Py_ssize_t[:, :] labels, groups, needed
     cdef Py_ssize_t[:, ::1] ranks
@@ -53,7 +53,7 @@ cdef class LabelWorker(Worker):
         self.group_starts, self.own_labels = packed.group_starts, packed.labels
         self.log_weights, self.squares = packed.log_weights, packed.squares
         self.residuals, self.complements = packed.residuals, packed.complements
-        self.log_rests, self.weights_before = packed.log_rests, weights_before
+        self.log_remainders, self.weights_before = packed.log_remainders, weights_before
         self.effects = self.doubles(len(packed.rows) * count)
         self.known = <Py_ssize_t*>self.take(len(packed.rows) * sizeof(Py_ssize_t))
         self.models = <Model*>self.take(count * sizeof(Model))
@@ -113,7 +113,8 @@ cdef class LabelWorker(Worker):
         cdef double total = 0
         cdef Py_ssize_t k
         for k in range(self.squares.shape[0]):
-            if self.log_rests[i, k] < target and total + exp(self.log_rests[i, k] - target) < 1:
+            if (self.log_remainders[i, k] < target
+                    and total + exp(self.log_remainders[i, k] - target) < 1):
                 return False
             total += self.rivals(i, k, label, target)
             if total >= 1:
@@ -125,7 +126,7 @@ cdef class LabelWorker(Worker):
         cdef Py_ssize_t needed = self.needed[self.row, point], counted = 0
         cdef Py_ssize_t i, weight, first = self.group_starts[group], stop = first
         cdef double target = self.log_rivals[self.row, label] - TIE_TOLERANCE
-        while stop < self.group_starts[group + 1] and self.log_rests[stop, 0] >= target:
+        while stop < self.group_starts[group + 1] and self.log_remainders[stop, 0] >= target:
             stop += 1
         for i in range(first, stop):
             if needed >= 0 and not (

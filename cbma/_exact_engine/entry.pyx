@@ -4,7 +4,7 @@ from libc.math cimport isnan
 
 from cbma._exact_engine.layout cimport UPPER_SIDE
 from cbma._exact_engine.rows cimport RowWorker, SetWorker
-from cbma._native.simd cimport Item
+from cbma._native.simd cimport Node
 from cbma._native.team cimport collect, run_team
 
 from cbma._exact_engine.closed_form import ClosedFormWorker
@@ -19,34 +19,34 @@ cdef class RankWorker(RowWorker):
         super().__init__(packed, tree, update, row_groups, side, rows_a_task)
         self.grid, self.ranks = grid, ranks
 
-    cdef int settle(self, Py_ssize_t item) noexcept nogil:
+    cdef int settle(self, Py_ssize_t node) noexcept nogil:
         """1 where all of its rows count, -1 where none does, and else 0."""
         cdef double excess
-        self.models.score.bound(&self.models, &item, 1, False, &excess)
+        self.models.score.bound(&self.models, &node, 1, False, &excess)
         if excess > 0:
             return -1
-        self.models.score.bound(&self.models, &item, 1, True, &excess)
+        self.models.score.bound(&self.models, &node, 1, True, &excess)
         return excess < 0
 
-    cdef Py_ssize_t count(self, Py_ssize_t item) noexcept nogil:
+    cdef Py_ssize_t count(self, Py_ssize_t node) noexcept nogil:
         """The weight of a node's rows that count at the spanned point."""
-        cdef const Item* node = &self.models.tree.items[item]
+        cdef const Node* inner = &self.models.tree.nodes[node]
         cdef const Py_ssize_t* row
         cdef Py_ssize_t i, counted = 0
         cdef double excess
-        cdef int verdict = self.settle(item)
+        cdef int verdict = self.settle(node)
         if verdict:
-            return <Py_ssize_t>node.weight if verdict > 0 else 0
-        if node.left >= 0:
-            return self.count(node.left) + self.count(node.right)
-        for i in range(node.size):
-            row = &self.order[node.first + i]
+            return <Py_ssize_t>inner.weight if verdict > 0 else 0
+        if inner.left >= 0:
+            return self.count(inner.left) + self.count(inner.right)
+        for i in range(inner.size):
+            row = &self.order[inner.first + i]
             # Under the paper's score a bound costs as much as the excess itself.
             verdict = 0 if self.models.score.in_sample else self.settle(row[0])
             if not verdict:
                 self.models.score.measure(&self.models, row, 1, &excess)
                 verdict = excess <= 0
-            counted += <Py_ssize_t>self.models.tree.items[row[0]].weight * (verdict > 0)
+            counted += <Py_ssize_t>self.models.tree.nodes[row[0]].weight * (verdict > 0)
         return counted
 
     cdef void answer(self) noexcept nogil:
@@ -59,7 +59,7 @@ cdef class RankWorker(RowWorker):
                 rank += self.count(root)
             elif self.models.side == UPPER_SIDE:
                 # A y below every model's support is below any upper bound.
-                rank += <Py_ssize_t>self.models.tree.items[root].weight
+                rank += <Py_ssize_t>self.models.tree.nodes[root].weight
             self.ranks[self.row, point] = rank
 
 

@@ -39,7 +39,7 @@ cdef extern from "vector/exact/types.h":
         PEAK_HIGH "CBMA_PEAK_HIGH"
         NODE_PLANES "CBMA_NODE_PLANES"
         RULED_OUT "CBMA_RULED_OUT"
-        ITEM_RUN "CBMA_ITEM_RUN"
+        NODE_RUN "CBMA_NODE_RUN"
         USUAL "CBMA_USUAL"
         A_MOST "CBMA_A_MOST"
         B_MOST "CBMA_B_MOST"
@@ -55,7 +55,7 @@ cdef struct ModelRecord:
     double log_amplitude, log_least_amplitude
     # Leave-one-out: logs of bounds on this model's term in any row's score, and on the sum of the
     # terms from this model on, before the new row's whitening.
-    double log_peak, log_rest
+    double log_peak, log_remainder
     double probability
     Py_ssize_t transform, variance
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cbma._native.simd cimport Item
+from cbma._native.simd cimport Node
 
 cdef ModelRecord[1] a_model
 cdef LinearRecord[1] a_linear_model
 cdef ResponseRecord[1] a_transform
 cdef FloorRecord[1] a_floor
-cdef Item[1] an_item
-cdef Item[:] items = an_item
+cdef Node[1] a_node
+cdef Node[:] nodes = a_node
 cdef ModelRecord[:] models = a_model
 cdef LinearRecord[:] linear_models = a_linear_model
 cdef ResponseRecord[:] transforms = a_transform
@@ -25,4 +25,4 @@ PLANES = {
     "residual": RESIDUAL, "complement": COMPLEMENT, "whitening": WHITENING, "amplitude": AMPLITUDE
 }
 FLOAT_TAIL_COEFFICIENTS = FLOAT_TAIL_TERMS
-ITEM_RECORD, NODE_PLANE_COUNT, PEAK_PLANE = np.asarray(items).dtype, NODE_PLANES, PEAK_HIGH
+NODE_RECORD, NODE_PLANE_COUNT, PEAK_PLANE = np.asarray(nodes).dtype, NODE_PLANES, PEAK_HIGH

@@ -86,21 +86,21 @@ class SideOrder:
 class Tree:
     order: Indices
     signs: Floats
-    #: The ``cbma_item`` of each row and then of each node, and (groups,) which is each one's root.
-    items: Array
+    #: The ``cbma_node`` of each row and then each inner node, and (groups,) the groups' roots.
+    nodes: Array
     roots: Indices
     #: (blocks, summaries, planes, models in a block), and (blocks,) which are filled.
     planes: Array
     summarised: Array
     #: As in ``cbma_models``.
-    rests: Floats
-    late_rests: Floats
+    remainders: Floats
+    late_remainders: Floats
 
     def weighted(self, weights: Indices) -> "Tree":
         """With these (n,) weights of its rows, in place of ones."""
-        items, before = self.items.copy(), np.r_[0, np.cumsum(weights[self.order])]
-        items["weight"] = before[items["first"] + items["size"]] - before[items["first"]]
-        return replace(self, items=items)
+        nodes, before = self.nodes.copy(), np.r_[0, np.cumsum(weights[self.order])]
+        nodes["weight"] = before[nodes["first"] + nodes["size"]] - before[nodes["first"]]
+        return replace(self, nodes=nodes)
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class PackedClasses:
 
     #: Of S, with one more row.
     power: float
-    #: (n,) which row of the data each place holds: by group, and then by falling ``log_rests``.
+    #: (n,) the row of the data in each place: by group, and then by falling ``log_remainders``.
     rows: Indices
     group_starts: Indices
     labels: Indices
@@ -159,7 +159,7 @@ class PackedClasses:
     complements: Floats
     #: (n, K) the log of the evidence of a row's rival labels, from each model on. A new row can
     #: only lower it, since that raises both S and the determinant.
-    log_rests: Floats
+    log_remainders: Floats
     smoothers: list[Smoothers]
     #: For each model, its place among those and its signal's place there.
     places: list[tuple[int, int]]
@@ -191,7 +191,7 @@ def _nodes(group_starts: Indices) -> Array:
     rows, levels, count = group_starts[-1], [], 0
     first, size = group_starts[:-1], np.diff(group_starts)
     while len(first):
-        level = np.zeros(len(first), layout.ITEM_RECORD)
+        level = np.zeros(len(first), layout.NODE_RECORD)
         split, count = size > SMALLEST_NODE, count + len(first)
         level["first"], level["size"], level["left"], level["right"] = first, size, -1, -1
         level["left"][split] = rows + count + 2 * np.arange(np.count_nonzero(split))
@@ -208,28 +208,28 @@ def grow_tree(
     side: SideOrder, group_starts: Indices, row_kinds: Array, blocks: int, summarise_rows: bool
 ) -> Tree:
     """With its tables still empty."""
-    order, nodes = side.order, _nodes(group_starts)
-    rows, count, leaves = len(order), len(nodes), np.zeros(len(order), layout.ITEM_RECORD)
-    nodes["node"], kinds = np.arange(count), row_kinds[order]
+    order, inner = side.order, _nodes(group_starts)
+    rows, count, leaves = len(order), len(inner), np.zeros(len(order), layout.NODE_RECORD)
+    inner["summary"], kinds = np.arange(count), row_kinds[order]
     changes = np.r_[0, np.cumsum(kinds[1:] != kinds[:-1])]
-    alike = changes[nodes["first"]] == changes[nodes["first"] + nodes["size"] - 1]
-    nodes["kind"] = np.where(alike, kinds[nodes["first"]], layout.KINDS["mixed"])
-    lowest = nodes[nodes["left"] < 0]
+    alike = changes[inner["first"]] == changes[inner["first"] + inner["size"] - 1]
+    inner["kind"] = np.where(alike, kinds[inner["first"]], layout.KINDS["mixed"])
+    lowest = inner[inner["left"] < 0]
     lowest = lowest[np.argsort(lowest["first"])]
-    leaves["node"][order] = lowest["node"].repeat(lowest["size"])
+    leaves["summary"][order] = lowest["summary"].repeat(lowest["size"])
     leaves["first"][order] = np.arange(rows)
     leaves["size"], leaves["left"], leaves["right"], leaves["kind"] = 1, -1, -1, row_kinds
-    items = np.concatenate([leaves, nodes]).astype(layout.ITEM_RECORD)
-    items["weight"] = items["size"]
+    nodes = np.concatenate([leaves, inner]).astype(layout.NODE_RECORD)
+    nodes["weight"] = nodes["size"]
     if summarise_rows:
-        count, items["node"] = len(items), np.arange(len(items))
+        count, nodes["summary"] = len(nodes), np.arange(len(nodes))
     planes = aligned_zeros((blocks, count, layout.NODE_PLANE_COUNT, layout.PADDING), np.float32)
     roots, summarised = rows + np.arange(len(group_starts) - 1), np.zeros(blocks, np.uint8)
-    rests = np.zeros((count, 1)), np.zeros(1)
-    return Tree(order, side.signs, items, roots, planes, summarised, *rests)
+    remainders = np.zeros((count, 1)), np.zeros(1)
+    return Tree(order, side.signs, nodes, roots, planes, summarised, *remainders)
 
 
-def _with_rests(packed: PackedModels, tree: Tree) -> Tree:
+def _with_remainders(packed: PackedModels, tree: Tree) -> Tree:
     models, width, nothing = packed.models, layout.PADDING, np.empty((0, 1))
     blocks = len(tree.summarised)
     if packed.linear is None:
@@ -242,25 +242,26 @@ def _with_rests(packed: PackedModels, tree: Tree) -> Tree:
     logs[:, : len(models)] = models["log_weight"] + models["log_amplitude"], models["log_peak"]
     logs[:, : len(models)] += usual
     tile, tiles = layout.TILE_MODELS, width // layout.TILE_MODELS
-    bases, rests = logs[0].reshape(-1, width), np.empty((tree.planes.shape[1], blocks, tiles))
+    bases, remainders = logs[0].reshape(-1, width), np.empty((tree.planes.shape[1], blocks, tiles))
     with np.errstate(over="ignore"):
         for block in range(blocks):
             peaks = (
                 np.log(2.0) * tree.planes[block, :, layout.PEAK_PLANE].astype(float) + bases[block]
             )
-            rests[:, block] = np.exp(np.maximum(peaks, -690)).reshape(-1, tiles, tile) @ np.ones(
-                tile
-            )
+            remainders[:, block] = np.exp(np.maximum(peaks, -690)).reshape(
+                -1, tiles, tile
+            ) @ np.ones(tile)
         late = np.r_[np.exp(logs[1]).reshape(-1, tile).sum(axis=1)[::-1].cumsum()[::-1], 0]
-        rests = (
-            rests.reshape(len(rests), -1)[:, ::-1].cumsum(axis=1)[:, ::-1] + late[blocks * tiles]
+        remainders = (
+            remainders.reshape(len(remainders), -1)[:, ::-1].cumsum(axis=1)[:, ::-1]
+            + late[blocks * tiles]
         )
-    return replace(tree, rests=np.ascontiguousarray(rests), late_rests=late)
+    return replace(tree, remainders=np.ascontiguousarray(remainders), late_remainders=late)
 
 
 def tree_of(packed: PackedModels, side: str) -> Tree:
     if side not in packed.trees:
         blocks, order = padded(len(packed.models)) // layout.PADDING, packed.orders[side]
         tree = grow_tree(order, packed.group_starts, packed.row_kinds, blocks, not packed.linear)
-        packed.trees[side] = tree if packed.score.in_sample else _with_rests(packed, tree)
+        packed.trees[side] = tree if packed.score.in_sample else _with_remainders(packed, tree)
     return packed.trees[side]

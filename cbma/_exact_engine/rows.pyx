@@ -8,7 +8,7 @@ from libc.string cimport memset
 
 from cbma._exact_engine.layout cimport (
     ISOLATED_ROW,
-    ITEM_RUN,
+    NODE_RUN,
     LINEAR_PAD,
     MIXED_ROWS,
     MODEL_ROWS,
@@ -17,7 +17,7 @@ from cbma._exact_engine.layout cimport (
     USUAL,
     ZERO_ROW,
 )
-from cbma._native.simd cimport Item, Ops, Score, Slot, TransformModels
+from cbma._native.simd cimport Node, Ops, Score, Slot, TransformModels
 from cbma._native.team cimport is_set, set_flag
 
 from cbma._exact_engine.layout import SIDES
@@ -287,18 +287,19 @@ cdef class RowWorker(Worker):
             self.use_tree(tree)
 
     cdef void use_tree(self, object tree) except *:
-        cdef const Item[::1] items = tree.items
+        cdef const Node[::1] nodes = tree.nodes
         cdef const float[::1] node_planes = tree.planes.ravel()
-        cdef const double[:, ::1] rests = tree.rests
-        cdef const double[::1] late_rests = tree.late_rests
+        cdef const double[:, ::1] remainders = tree.remainders
+        cdef const double[::1] late_remainders = tree.late_remainders
         cdef Models* models = &self.models
         cdef Pool* pool = &self.pool
         self.order, self.signs = tree.order, tree.signs
         self.roots, self.summarised = tree.roots, tree.summarised
-        models.tree.items, models.tree.item_count = &items[0], len(items)
-        models.tree.summaries = len(rests)
-        models.tree.late_rests, models.tree.early_tiles = &late_rests[0], rests.shape[1]
-        models.tree.node_planes, models.tree.rests = &node_planes[0], &rests[0, 0]
+        models.tree.nodes, models.tree.node_count = &nodes[0], len(nodes)
+        models.tree.summaries = len(remainders)
+        models.tree.late_remainders = &late_remainders[0]
+        models.tree.early_tiles = remainders.shape[1]
+        models.tree.node_planes, models.tree.remainders = &node_planes[0], &remainders[0, 0]
         models.tree.fill, models.tree.worker = fill_block_of, <void*>self
         cdef Py_ssize_t pairs = PAIR_PLANES * models.fit.stride
         cdef Py_ssize_t slot_bytes = 16 * pairs + 12 * models.fit.smoother_count
@@ -308,16 +309,16 @@ cdef class RowWorker(Worker):
             models.model_floats[USUAL * models.fit.stride + k] = (
                 M_LOG2E * models.row.by_transform[models.fit.transform_of[k]].log_usual
             )
-        pool.capacity = min(POOL_BYTES // slot_bytes, len(items)) + ITEM_RUN
+        pool.capacity = min(POOL_BYTES // slot_bytes, len(nodes)) + NODE_RUN
         pool.crosses = self.doubles(pool.capacity * models.fit.smoother_count)
         pool.shifts = <float*>self.take(pool.capacity * models.fit.smoother_count * sizeof(float))
-        pool.bells = <float*>self.take(pool.capacity * pairs * sizeof(float))
+        pool.t_terms = <float*>self.take(pool.capacity * pairs * sizeof(float))
         pool.flags = <char*>self.take(pool.capacity * models.fit.stride // 4)
         pool.floats = <float*>self.take(pool.capacity * pairs * sizeof(float))
         pool.doubles = self.doubles(pool.capacity * pairs)
         pool.held = <Slot*>self.take(pool.capacity * sizeof(Slot))
-        pool.slots = <Py_ssize_t*>self.take(len(items) * sizeof(Py_ssize_t))
-        memset(pool.slots, -1, len(items) * sizeof(Py_ssize_t))
+        pool.slots = <Py_ssize_t*>self.take(len(nodes) * sizeof(Py_ssize_t))
+        memset(pool.slots, -1, len(nodes) * sizeof(Py_ssize_t))
 
     cdef void fill_block(self, Py_ssize_t block) noexcept nogil:
         """Fills these models' training planes and nodes, unless some thread has done so."""

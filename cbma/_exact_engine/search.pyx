@@ -13,7 +13,7 @@ that model's predictive deviations.
 Some shortcuts suit only an ordinary row: a far-out one can scramble the rows' order, or be beyond
 float32. So once a set has cost several passes over the rows, the rest of its search is thorough.
 
-No verdict rests on the constants here, but for the two resolutions. Each was kept
+No verdict remainders on the constants here, but for the two resolutions. Each was kept
 because taking it out slowed a case of benchmarks/bench_search.py.
 """
 
@@ -22,7 +22,7 @@ from libc.math cimport INFINITY, NAN, expm1, fabs, fmax, fmin, isinf, isnan, log
 from libc.stdlib cimport free, realloc
 from libc.string cimport memcpy
 
-from cbma._exact_engine.layout cimport BOTH_SIDES, ITEM_RUN, LOWER_SIDE, ORIGIN, SLOPE, UPPER_SIDE
+from cbma._exact_engine.layout cimport BOTH_SIDES, NODE_RUN, LOWER_SIDE, ORIGIN, SLOPE, UPPER_SIDE
 from cbma._exact_engine.rows cimport SetWorker, fill_spans, untransform
 from cbma._native.numerics cimport (
     Bracket,
@@ -34,7 +34,7 @@ from cbma._native.numerics cimport (
     tighten,
     weighted_statistic,
 )
-from cbma._native.simd cimport Item, Models, TransformModels
+from cbma._native.simd cimport Node, Models, TransformModels
 
 # Bounds split y until an interval is this many predictive scales wide.
 cdef double RESOLUTION = 1e-3
@@ -66,7 +66,7 @@ cdef Py_ssize_t SHORT_TABLE = 300
 cdef double INNER = 0.6, OUTER = 1.4
 cdef double FAR_TAIL = 2.4
 # An end's reach is usually off by less than this over the root of the number of rows.
-cdef double DOUBT = 0.12
+cdef double ERROR = 0.12
 cdef int MOST_TRIALS = 4
 # The search covers this many scales from the centre, and down to this part of the least y.
 cdef double HORIZON = 1e15, NEAR_ZERO = 1e-6
@@ -76,7 +76,7 @@ cdef struct Guess:
     # The set's middle, and about half its width.
     double centre, scale
     # Its lower and upper end, and how far off each may be: infinitely, where no row was tried.
-    double[2] ends, doubts
+    double[2] ends, errors
     # A cut on each side of each end, in rising order.
     double[4] cuts
     # Under the tail score, the y below and above which the quick bound for far out is tried.
@@ -95,23 +95,23 @@ cdef double outcome_at(SetWorker worker, double reach) noexcept nogil:
     return y if fabs(y) < 1e150 else NAN
 
 
-cdef Py_ssize_t threshold_place(const Item* items, Py_ssize_t root, double needed) noexcept nogil:
+cdef Py_ssize_t threshold_place(const Node* nodes, Py_ssize_t root, double needed) noexcept nogil:
     """In the tree's order."""
-    cdef const Item* node = &items[root]
-    while node.left >= 0:
-        if needed <= items[node.left].weight:
-            node = &items[node.left]
+    cdef const Node* inner = &nodes[root]
+    while inner.left >= 0:
+        if needed <= nodes[inner.left].weight:
+            inner = &nodes[inner.left]
         else:
-            needed -= items[node.left].weight
-            node = &items[node.right]
-    return node.first + <Py_ssize_t>(min(needed / (node.weight + 0.5), 0.99) * node.size)
+            needed -= nodes[inner.left].weight
+            inner = &nodes[inner.right]
+    return inner.first + <Py_ssize_t>(min(needed / (inner.weight + 0.5), 0.99) * inner.size)
 
 
 cdef double rough_margin(SetWorker worker, Py_ssize_t place, double y) noexcept nogil:
     """The log of y's score over the threshold's, from loose bounds on the rows around its place."""
-    cdef Py_ssize_t count = min(ITEM_RUN, worker.size)
+    cdef Py_ssize_t count = min(NODE_RUN, worker.size)
     cdef Py_ssize_t first = min(place - count // 2, worker.first + worker.size - count)
-    cdef double[ITEM_RUN] excess
+    cdef double[NODE_RUN] excess
     cdef double part
     if isnan(y) or (worker.rule.has_floor and y <= 0) or isnan(worker.span(y, y, MOST_SKIPPED)):
         return NAN
@@ -124,7 +124,7 @@ cdef double rough_margin(SetWorker worker, Py_ssize_t place, double y) noexcept 
 
 
 cdef double refined_reach(
-    SetWorker worker, Py_ssize_t place, double sign, double reach, double doubt
+    SetWorker worker, Py_ssize_t place, double sign, double reach, double error
 ) noexcept nogil:
     """By secants in the squared reach, in which a normal's margin is a line. NaN on failing."""
     cdef double margin, before = 0, margin_before = 0, slope = 2
@@ -137,7 +137,7 @@ cdef double refined_reach(
             slope = min(max((reach * reach - before * before) / (margin_before - margin), 1), 8)
         before, margin_before = reach, margin
         reach = sqrt(max(reach * reach + slope * margin, reach * reach / 4))
-        if fabs(reach - before) < 4 * doubt:
+        if fabs(reach - before) < 4 * error:
             break
     return reach
 
@@ -167,28 +167,28 @@ cdef void set_limits(SetWorker worker, Guess* guess) noexcept nogil:
 
 cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil:
     cdef Models* models = &worker.models
-    cdef double share = worker.rank_threshold / models.tree.items[root].weight
+    cdef double share = worker.rank_threshold / models.tree.nodes[root].weight
     if models.side != BOTH_SIDES:
         share = min(2 * share, 1)
     # Roughly the normal quantile that leaves the threshold's share in the two tails.
     cdef double usual = 0.73 * sqrt(2.2 * -log(share * worker.size / (worker.size + 1.0)) + 0.05)
-    cdef double sign, reach = usual, refined = NAN, doubt = DOUBT / sqrt(worker.size)
+    cdef double sign, reach = usual, refined = NAN, error = ERROR / sqrt(worker.size)
     # A single smoother, as a learned covariance has, is a little quicker with closer cuts.
-    doubt /= 2 if models.fit.smoother_count == 1 else 1
+    error /= 2 if models.fit.smoother_count == 1 else 1
     cdef double unit = worker.rule.transforms[0].unit
-    cdef Py_ssize_t place = threshold_place(models.tree.items, root, worker.rank_threshold)
+    cdef Py_ssize_t place = threshold_place(models.tree.nodes, root, worker.rank_threshold)
     cdef Guess guess
     cdef int side, i
     for side in range(2):
         sign = 2 * side - 1
         # The tail score's bounds are too loose to guess from.
         if not models.score.by_tails:
-            refined = refined_reach(worker, place, sign, reach, doubt)
+            refined = refined_reach(worker, place, sign, reach, error)
         reach = usual if isnan(refined) else refined
         guess.cuts[1 + side] = outcome_at(worker, sign * INNER * reach)
         guess.cuts[3 * side] = outcome_at(worker, sign * OUTER * reach)
         guess.ends[side] = outcome_at(worker, sign * reach)
-        guess.doubts[side] = fabs(outcome_at(worker, sign * (refined + doubt)) - guess.ends[side])
+        guess.errors[side] = fabs(outcome_at(worker, sign * (refined + error)) - guess.ends[side])
         guess.far[side] = outcome_at(worker, sign * FAR_TAIL * max(usual, 1.65))
 
     for i in range(4):
@@ -199,15 +199,15 @@ cdef Guess guess_set(SetWorker worker, Py_ssize_t root) noexcept nogil:
     guess.scale = guess.scale or unit
     for side in range(2):
         sign = 2 * side - 1
-        if not guess.doubts[side] > 0:
-            guess.ends[side], guess.doubts[side] = guess.centre + sign * guess.scale, INFINITY
+        if not guess.errors[side] > 0:
+            guess.ends[side], guess.errors[side] = guess.centre + sign * guess.scale, INFINITY
         if isnan(guess.far[side]):
             guess.far[side] = guess.centre + sign * FAR_TAIL * guess.scale
     set_limits(worker, &guess)
     return guess
 
 
-# What an interval leaves open: a run of the stack's entries, in the order of the rows' scores.
+# What an interval leaves open: a run of the stack's nodes, in the order of the rows' scores.
 cdef struct Open:
     Py_ssize_t start, count
     # The weight of their rows, and of the rows that count throughout.
@@ -215,7 +215,7 @@ cdef struct Open:
     Py_ssize_t rows
 
 
-# What has yet to be tried on an item over the current interval: the two proofs, and a split.
+# What has yet to be tried on a node over the current interval: the two proofs, and a split.
 cdef enum:
     NOT_COUNTING = 1
     COUNTING = 2
@@ -223,9 +223,9 @@ cdef enum:
     EVERYTHING = 7
 
 
-# An open item, and how many cuts it has stayed open over.
-cdef struct Entry:
-    Py_ssize_t item
+# An open node, and how many cuts it has stayed open over.
+cdef struct OpenNode:
+    Py_ssize_t node
     int age, untried
 
 
@@ -235,7 +235,7 @@ cdef inline bint is_decided(const Open* opened, double threshold) noexcept nogil
 
 @cython.final
 cdef class TreeSearchWorker(SetWorker):
-    cdef Entry* stack
+    cdef OpenNode* stack
     cdef Py_ssize_t capacity
     # The open rows, their excesses at two points, and their weights.
     cdef Py_ssize_t* rows
@@ -269,7 +269,7 @@ cdef class TreeSearchWorker(SetWorker):
         cdef double left = -INFINITY
         cdef int i
         cdef Py_ssize_t root = self.roots[self.row_groups[self.row]]
-        cdef Open everyone = Open(0, 0, self.models.tree.items[root].weight, 0, self.size)
+        cdef Open everyone = Open(0, 0, self.models.tree.nodes[root].weight, 0, self.size)
         if not self.make_room(0):
             return
         self.models.interval.is_thorough, self.budget = False, BUDGET + BUDGET_A_ROW * self.size
@@ -298,11 +298,11 @@ cdef class TreeSearchWorker(SetWorker):
         cdef Py_ssize_t needed = start + 2 * self.size + 2
         cdef void* grown
         if needed > self.capacity:
-            grown = realloc(self.stack, 2 * needed * sizeof(Entry))
+            grown = realloc(self.stack, 2 * needed * sizeof(OpenNode))
             if grown == NULL:
                 self.found.overflowed = True
                 return False
-            self.stack, self.capacity = <Entry*>grown, 2 * needed
+            self.stack, self.capacity = <OpenNode*>grown, 2 * needed
         return True
 
     cdef bint ends_at(self, double y) noexcept nogil:
@@ -320,7 +320,7 @@ cdef class TreeSearchWorker(SetWorker):
     cdef bint is_beside_end(self, double left, double right, int side) noexcept nogil:
         """Whether the interval is short, and clear of a well guessed end."""
         return (
-            self.guess.doubts[side] < INFINITY and right - left < self.guess.scale
+            self.guess.errors[side] < INFINITY and right - left < self.guess.scale
             and not left <= self.guess.ends[side] <= right
         )
 
@@ -357,7 +357,7 @@ cdef class TreeSearchWorker(SetWorker):
         cdef double length = (right - left) / self.guess.scale
         cdef int side = left / 2 + right / 2 > self.guess.centre
         cdef double end = self.guess.ends[side]
-        cdef double half = max((right - left) / (2 * ZOOM), self.guess.doubts[side])
+        cdef double half = max((right - left) / (2 * ZOOM), self.guess.errors[side])
         if isnan(cut):
             width = self.span(left, right, min(max(SKIPPED * length, 1e-7), MOST_SKIPPED))
             if isnan(width) or self.decide(
@@ -447,10 +447,10 @@ cdef class TreeSearchWorker(SetWorker):
                 excess[i] = -1 if self.models.side == UPPER_SIDE else 1
             return
         self.budget -= count
-        for run in range((count + ITEM_RUN - 1) // ITEM_RUN):
-            i = run * ITEM_RUN
+        for run in range((count + NODE_RUN - 1) // NODE_RUN):
+            i = run * NODE_RUN
             self.models.score.measure(
-                &self.models, self.rows + i, min(ITEM_RUN, count - i), excess + i
+                &self.models, self.rows + i, min(NODE_RUN, count - i), excess + i
             )
         for i in range(count):
             excess[i] /= max(self.models.interval.new_score[0], 1e-300)
@@ -460,7 +460,7 @@ cdef class TreeSearchWorker(SetWorker):
         cdef double needed = self.rank_threshold - opened.counted
         cdef Py_ssize_t i
         for i in range(opened.rows):
-            self.weights[i] = self.models.tree.items[self.rows[i]].weight
+            self.weights[i] = self.models.tree.nodes[self.rows[i]].weight
         return Probe(y, -weighted_statistic(excess, self.weights, opened.rows, needed))
 
     cdef Probe probe(self, double y, Open opened) noexcept nogil:
@@ -483,7 +483,7 @@ cdef class TreeSearchWorker(SetWorker):
         self.measure(left, opened, self.excess)
         self.measure(right, opened, self.other_excess)
         for i in range(opened.rows):
-            weight = self.models.tree.items[self.rows[i]].weight
+            weight = self.models.tree.nodes[self.rows[i]].weight
             throughout += weight * (self.excess[i] <= 0 and self.other_excess[i] <= 0)
             starting += weight * (self.other_excess[i] <= 0 < self.excess[i])
             stopping += weight * (self.excess[i] <= 0 < self.other_excess[i])
@@ -515,80 +515,81 @@ cdef class TreeSearchWorker(SetWorker):
         else:
             self.found.add(self.slot, bracket.left.y, last.y)
 
-    cdef Py_ssize_t parts(self, Py_ssize_t item, Entry* parts) noexcept nogil:
+    cdef Py_ssize_t parts(self, Py_ssize_t node, OpenNode* parts) noexcept nogil:
         """Writes a node's halves or rows, and returns their number."""
-        cdef const Item* node = &self.models.tree.items[item]
+        cdef const Node* inner = &self.models.tree.nodes[node]
         cdef Py_ssize_t i
-        if node.left >= 0:
-            parts[0], parts[1] = Entry(node.left, 0, EVERYTHING), Entry(node.right, 0, EVERYTHING)
+        if inner.left >= 0:
+            parts[0] = OpenNode(inner.left, 0, EVERYTHING)
+            parts[1] = OpenNode(inner.right, 0, EVERYTHING)
             return 2
-        for i in range(node.size):
-            parts[i] = Entry(self.order[node.first + i], 0, EVERYTHING)
-        return node.size
+        for i in range(inner.size):
+            parts[i] = OpenNode(self.order[inner.first + i], 0, EVERYTHING)
+        return inner.size
 
     cdef void open_around_threshold(
-        self, Py_ssize_t item, double needed, Open* opened
+        self, Py_ssize_t node, double needed, Open* opened
     ) noexcept nogil:
-        """Lists the largest items that each lie on one side of the threshold's place. Rows are
+        """Lists the largest nodes that each lie on one side of the threshold's place. Rows are
         sorted by score, so near a set's edge those before it count, and those after it do not."""
-        cdef const Item* node = &self.models.tree.items[item]
-        if not 0 < needed < node.weight:
-            self.stack[opened.count] = Entry(item, 0, EVERYTHING)
+        cdef const Node* inner = &self.models.tree.nodes[node]
+        if not 0 < needed < inner.weight:
+            self.stack[opened.count] = OpenNode(node, 0, EVERYTHING)
             opened.count += 1
-        elif node.left < 0:
-            opened.count += self.parts(item, self.stack + opened.count)
+        elif inner.left < 0:
+            opened.count += self.parts(node, self.stack + opened.count)
         else:
-            self.open_around_threshold(node.left, needed, opened)
-            needed -= self.models.tree.items[node.left].weight
-            self.open_around_threshold(node.right, needed, opened)
+            self.open_around_threshold(inner.left, needed, opened)
+            needed -= self.models.tree.nodes[inner.left].weight
+            self.open_around_threshold(inner.right, needed, opened)
 
     cdef Open inherit(self, Open parent) noexcept nogil:
         cdef Py_ssize_t i, start = parent.start + parent.count
-        cdef Entry entry
+        cdef OpenNode open_node
         for i in range(parent.count):
-            entry = self.stack[parent.start + i]
-            self.stack[start + i] = Entry(entry.item, entry.age + 1, EVERYTHING)
+            open_node = self.stack[parent.start + i]
+            self.stack[start + i] = OpenNode(open_node.node, open_node.age + 1, EVERYTHING)
         return Open(start, parent.count, parent.weight, parent.counted, parent.rows)
 
     cdef bint settle(self, Open* opened, bint counting) noexcept nogil:
-        """Tries to prove that items count, worst scores first; or that they do not, best first.
+        """Tries to prove that nodes count, worst scores first; or that they do not, best first.
         Drops those that it settles, and returns whether that decided the verdict. Unless the
-        search is thorough, it stops at half a run of items that stay open."""
-        cdef Entry* entries = self.stack + opened.start
-        cdef Py_ssize_t[ITEM_RUN] items, places
-        cdef double[ITEM_RUN] excess
-        cdef const Item* records = self.models.tree.items
+        search is thorough, it stops at half a run of nodes that stay open."""
+        cdef OpenNode* listed_nodes = self.stack + opened.start
+        cdef Py_ssize_t[NODE_RUN] nodes, places
+        cdef double[NODE_RUN] excess
+        cdef const Node* records = self.models.tree.nodes
         cdef Py_ssize_t i, listed, place, settled, done = 0, kept = 0, failures = 0
         cdef Open now = opened[0]
-        cdef Entry entry
+        cdef OpenNode open_node
         cdef double weight, enough
         cdef int proof = COUNTING if counting else NOT_COUNTING
-        while done < now.count and (self.models.interval.is_thorough or 2 * failures < ITEM_RUN):
+        while done < now.count and (self.models.interval.is_thorough or 2 * failures < NODE_RUN):
             # No more are tried at once than could be needed.
             enough = self.rank_threshold - now.counted
             enough, listed = enough if counting else now.weight - enough + 1, 0
-            while done < now.count and listed < ITEM_RUN and enough > 0:
+            while done < now.count and listed < NODE_RUN and enough > 0:
                 place = done if counting else now.count - 1 - done
-                if not entries[place].untried & proof:
+                if not listed_nodes[place].untried & proof:
                     failures += 1
                 else:
-                    entries[place].untried &= ~proof
-                    items[listed], places[listed] = entries[place].item, place
-                    enough -= records[items[listed]].weight
+                    listed_nodes[place].untried &= ~proof
+                    nodes[listed], places[listed] = listed_nodes[place].node, place
+                    enough -= records[nodes[listed]].weight
                     listed += 1
                 done += 1
             if listed:
                 self.budget -= listed
                 (self.models.score.bound_far if self.is_far else self.models.score.bound)(
-                    &self.models, items, listed, counting, excess
+                    &self.models, nodes, listed, counting, excess
                 )
             # Without branches, which no processor could predict.
             for i in range(listed):
                 settled = excess[i] <= 0 if counting else excess[i] >= 0
-                weight = records[items[i]].weight * settled
-                entries[places[i]].item = items[i] | -settled
+                weight = records[nodes[i]].weight * settled
+                listed_nodes[places[i]].node = nodes[i] | -settled
                 now.weight -= weight
-                now.rows -= records[items[i]].size * settled
+                now.rows -= records[nodes[i]].size * settled
                 now.counted += weight * counting
                 failures = (failures + 1) * (1 - settled)
             if is_decided(&now, self.rank_threshold):
@@ -596,9 +597,9 @@ cdef class TreeSearchWorker(SetWorker):
                 return True
         if now.rows < opened.rows:
             for i in range(now.count):
-                entry = entries[i]
-                entries[kept] = entry
-                kept += entry.item >= 0
+                open_node = listed_nodes[i]
+                listed_nodes[kept] = open_node
+                kept += open_node.node >= 0
             now.count = kept
             opened[0] = now
         return False
@@ -606,27 +607,27 @@ cdef class TreeSearchWorker(SetWorker):
     cdef bint split_nodes(self, Open* opened, double width) noexcept nogil:
         """Replaces by their parts the nodes that a proof failed on, and that are wider than this;
         or all nodes, where it is negative. Returns whether there were any."""
-        cdef Entry* entries = self.stack + opened.start
-        cdef Entry* result = entries + self.size + 1
-        cdef Entry entry
+        cdef OpenNode* listed_nodes = self.stack + opened.start
+        cdef OpenNode* result = listed_nodes + self.size + 1
+        cdef OpenNode open_node
         cdef Py_ssize_t i, count = 0
         cdef bint any_split = False
         for i in range(opened.count):
-            entry = entries[i]
-            if entry.item >= self.models.fit.rows and (
-                width < 0 or SPLITTING <= entry.untried < EVERYTHING and (
-                    width == 0 or entry.age > PATIENCE
-                    or self.ops.node_spread(&self.models, entry.item) > width
+            open_node = listed_nodes[i]
+            if open_node.node >= self.models.fit.rows and (
+                width < 0 or SPLITTING <= open_node.untried < EVERYTHING and (
+                    width == 0 or open_node.age > PATIENCE
+                    or self.ops.node_spread(&self.models, open_node.node) > width
                 )
             ):
-                count += self.parts(entry.item, result + count)
+                count += self.parts(open_node.node, result + count)
                 any_split = True
             else:
-                if entry.untried != EVERYTHING:
-                    entry.untried &= ~SPLITTING
-                result[count] = entry
+                if open_node.untried != EVERYTHING:
+                    open_node.untried &= ~SPLITTING
+                result[count] = open_node
                 count += 1
-        memcpy(entries, result, count * sizeof(Entry))
+        memcpy(listed_nodes, result, count * sizeof(OpenNode))
         opened.count = count
         return any_split
 
@@ -681,4 +682,4 @@ cdef class TreeSearchWorker(SetWorker):
         while self.split_nodes(opened, -1):
             pass
         for i in range(opened.count):
-            self.rows[i] = self.stack[opened.start + i].item
+            self.rows[i] = self.stack[opened.start + i].node

@@ -63,7 +63,7 @@ cdef class Update(Arena):
         # Models are left out where their terms, in all, are below this part of the training rows'
         # evidence. The tie tolerance is wider, so that lowers no rank.
         cdef double log_negligible = log(models.fit.tolerance / 10 / whitening)
-        while first < count and not self.records[first].log_rest < top + log_negligible:
+        while first < count and not self.records[first].log_remainder < top + log_negligible:
             stop = min(first + LINEAR_PAD, count)
             self.add_to_models(models, row, first, stop)
             best = self.ops.add_models(models, first, stop)

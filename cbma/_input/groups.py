@@ -48,7 +48,7 @@ class Groups:
     #: What each of ``codes`` counts for, where clusters are ranked in place of rows.
     shares: Floats | None = None
     #: Where the rows are listed once for each of several fits, and so are the groups: their number.
-    listings: int = 1
+    rankings: int = 1
     #: For each group, whether it ranks clusters that the user named (1), or that cbma found (2).
     kinds: Indices | None = None
     #: Where copies were dropped, the row that stands for each of those that the user gave.
@@ -56,7 +56,7 @@ class Groups:
 
     @property
     def rows(self) -> int:
-        return len(self.codes) // self.listings
+        return len(self.codes) // self.rankings
 
     @property
     def of_training_rows(self) -> list[Any] | None:
@@ -88,7 +88,7 @@ class Groups:
             sizes=tuple(size for own in every for size in own.sizes),
             codes=np.concatenate(codes),
             shares=np.append(np.ones(self.rows), np.array([own.shares for own in others])),
-            listings=len(every),
+            rankings=len(every),
             kinds=np.append(np.zeros(count, np.intp), np.array([own.kinds for own in others])),
         )
 

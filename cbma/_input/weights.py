@@ -251,7 +251,7 @@ class RowWeights:
             return None
         unit, given = 2.0 ** (52 - len(groups.codes).bit_length()), given / greatest
         # A cluster's rows are rounded up, so that nine clusters are enough for alpha = 0.1.
-        scaled = np.tile(given * unit, groups.listings)
+        scaled = np.tile(given * unit, groups.rankings)
         rounded = np.rint(scaled) if groups.shares is None else np.ceil(scaled * groups.shares)
         whole = rounded.astype(np.intp)
         totals, squares = (
@@ -269,7 +269,7 @@ class RowWeights:
         return replace(self, new=self.new[row_slice])
 
     def among(self, groups: slice, training: slice, new: Booleans) -> "RowWeights":
-        """For one listing of the training rows, and some of the new rows."""
+        """For one ranking of the training rows, and some of the new rows."""
         return RowWeights(
             self.training[training],
             self.by_group[training],

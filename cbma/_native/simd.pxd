@@ -89,9 +89,9 @@ cdef extern from "vector/ops.h" nogil:
         double origins[2]
         double gentlest
 
-    ctypedef struct Item "cbma_item":
+    ctypedef struct Node "cbma_node":
         double weight
-        Py_ssize_t first, size, left, right, node, kind
+        Py_ssize_t first, size, left, right, summary, kind
 
     ctypedef struct Smoother "cbma_smoother":
         const double* basis
@@ -114,7 +114,7 @@ cdef extern from "vector/ops.h" nogil:
         float* shifts
         char* flags
         float* floats
-        float* bells
+        float* t_terms
         double* doubles
 
     ctypedef struct Fit "cbma_fit":
@@ -132,12 +132,12 @@ cdef extern from "vector/ops.h" nogil:
         float shift_error
 
     ctypedef struct Tree "cbma_tree":
-        const Item* items
+        const Node* nodes
         const Py_ssize_t* order
-        Py_ssize_t item_count, summaries
+        Py_ssize_t node_count, summaries
         const float* node_planes
-        const double* rests
-        const double* late_rests
+        const double* remainders
+        const double* late_remainders
         Py_ssize_t early_tiles
         unsigned char* filled
         void (*fill)(void* worker, Py_ssize_t block) noexcept nogil
@@ -314,7 +314,7 @@ cdef extern from "vector/ops.h" nogil:
             const Models* models, Py_ssize_t tile,
             const double* signs,  # IN (rows,)
             float* node_planes) noexcept nogil  # OUT
-        double (*node_spread)(const Models* models, Py_ssize_t item) noexcept nogil
+        double (*node_spread)(const Models* models, Py_ssize_t node) noexcept nogil
         void (*empty_pool)(Pool* pool) noexcept nogil
         void (*fit_rows)(
             const double* basis,  # IN (dimensions, row_stride)

@@ -33,9 +33,9 @@ WIDE = 5
 _TIED = 1e-9
 
 
-def warn_of_doubt(doubt: str | None) -> None:
-    if doubt:
-        warn(InputWarning, doubt)
+def warn_of_input(warning: str | None) -> None:
+    if warning:
+        warn(InputWarning, warning)
 
 
 @dataclass
@@ -56,7 +56,7 @@ class WarningCounts:
     least_clusters: float = np.inf
     least_effective_rows: float = np.inf
     #: The first batch's that has one.
-    doubt: str | None = None
+    warning: str | None = None
     widening: Notice | None = None
 
     @classmethod
@@ -91,7 +91,7 @@ class WarningCounts:
             return parts[0] if parts else cls()
         totals: dict[str, Any] = {
             name: next(filter(None, (getattr(part, name) for part in parts)), None)
-            for name in ("doubt", "widening")
+            for name in ("warning", "widening")
         }
         for name in vars(parts[0]).keys() - totals.keys():
             values = [getattr(part, name) for part in parts]
@@ -100,7 +100,7 @@ class WarningCounts:
 
     def warn(self) -> None:
         of_all = f"of {self.sets:,} sets"
-        warn_of_doubt(self.doubt)
+        warn_of_input(self.warning)
         if self.unlimited and self.least_effective_rows < np.inf:
             warn(
                 AlphaWarning,

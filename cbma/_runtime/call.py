@@ -14,7 +14,7 @@ from cbma._input.choices import UNBOUNDED, Bounds, OutcomeRange, rank_threshold
 from cbma._input.groups import Groups, one_group
 from cbma._input.weights import RowWeights
 from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
-from cbma._results.diagnostics import LOW_ESS, WarningCounts, warn_of_doubt
+from cbma._results.diagnostics import LOW_ESS, WarningCounts, warn_of_input
 from cbma._results.grid import Grid, Outcome, read_grid
 from cbma._runtime.options import Options
 from cbma._runtime.resources import ALWAYS_FITS, map_in_threads, require_memory
@@ -141,9 +141,9 @@ class Call:
     known: OutcomeRange = field(default_factory=OutcomeRange)
 
     @property
-    def doubt_of_ranks(self) -> str | None:
+    def warning_of_ranks(self) -> str | None:
         """Whoever weighs the new rows knows that they are unlike the training rows."""
-        return self.rows.doubt_of_ranks if self.options.new_weights is None else None
+        return self.rows.warning_of_ranks if self.options.new_weights is None else None
 
     def weights_of(self, row_slice: slice) -> RowWeights | None:
         return None if self.weights is None else self.weights.take(row_slice)
@@ -214,7 +214,7 @@ class Request:
 def grid_values(call: Call, query: Query, ess: bool) -> Floats:
     """The p-values or the effective sample sizes."""
     call.require_room(1, point_bytes=8)
-    warn_of_doubt(call.rows.doubt)
+    warn_of_input(call.rows.warning)
     assert call.grid is not None
     result = np.empty((call.rows.count, call.grid.size))
     totals, edge_ess = np.array(call.training.sizes) + 1, np.full(call.rows.count, np.inf)
@@ -252,7 +252,7 @@ def _warn_of_p_values(call: Call, model: int | None, edge_ess: Floats) -> None:
         low_ess=int(np.count_nonzero(edge_ess < LOW_ESS)),
         least_ess=edge_ess.min(),
         widening=call.rows.widening(model),
-        doubt=call.doubt_of_ranks,
+        warning=call.warning_of_ranks,
     ).warn()
 
 
@@ -349,8 +349,8 @@ def counted_sets(call: Call, request: Request) -> list[tuple[PredictionSets, War
             counts = _count(call, sets, request.alphas[level], thresholds[level])
             counts.unsure = unsure[slot]
             counts.widening = call.rows.widening(request.models[position])
-        if doubt := call.rows.doubt or (None if request.credible else call.doubt_of_ranks):
-            counts = replace(counts, doubt=doubt)
+        if warning := call.rows.warning or (None if request.credible else call.warning_of_ranks):
+            counts = replace(counts, warning=warning)
         answers.append((sets, counts))
     return answers
 

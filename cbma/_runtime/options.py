@@ -32,7 +32,7 @@ class Options:
     working_memory: float = DEFAULT_WORKING_MEMORY
     progress: bool | None = None
     #: What to warn of, where whoever split the rows up saw a fault.
-    doubt: str | None = None
+    warning: str | None = None
 
 
 BY_ROW = {own.name: own.metadata["by_row"] for own in fields(Options) if own.metadata}

@@ -99,7 +99,7 @@ def _partition_options(options: Options, labels: Any, row_slice: slice) -> Optio
             if pairing == "labels":
                 own[name] = values.loc[labels]
             else:
-                own["doubt"] = reordered_message(name, "new")
+                own["warning"] = reordered_message(name, "new")
     return replace(options, **own)
 
 

@@ -172,9 +172,9 @@ class NewRows(ABC):
     #: The groups that the rows themselves carry, used where the caller names none.
     own_groups: Any = None
     #: What to warn of, where the rows look unlike the training rows.
-    doubt: str | None = None
+    warning: str | None = None
     #: The same for what only spoils ranks. It is known once every chunk has been made.
-    doubt_of_ranks: str | None = None
+    warning_of_ranks: str | None = None
     #: The number of grid points, where the input fixes it.
     points: int | None = None
     #: False for bare arrays, where the caller says whether y is discrete.

@@ -102,7 +102,7 @@ class Classification(Fit):
             squares=squares[order],
             residuals=residuals[order].transpose(2, 0, 1),
             complements=complements[order].T,
-            log_rests=np.empty(0),
+            log_remainders=np.empty(0),
             smoothers=[],
             places=[places[k] for k in order],
         )
@@ -114,7 +114,9 @@ class Classification(Fit):
             for own, parts in decomposed
         ]
         by_row = {"labels": y, "residuals": packed.residuals, "complements": packed.complements}
-        by_row = {name: own[ranked] for name, own in (by_row | {"log_rests": remainders.T}).items()}
+        by_row = {
+            name: own[ranked] for name, own in (by_row | {"log_remainders": remainders.T}).items()
+        }
         by_row = {name: np.ascontiguousarray(own) for name, own in by_row.items()}
         self.packed = replace(packed, rows=ranked, smoothers=self.smoothers, **by_row)  # type: ignore[arg-type]
         self.processes = [

@@ -67,20 +67,21 @@ def match_levels(
         # Dask turns any column of objects to text.
         for meaning in {_meaning(level), _meaning(level if level is None else str(level))}:
             twins.setdefault(meaning, []).append(level)
-    matched, doubt = {}, None
+    matched, warning = {}, None
     for level in unseen:
         found = twins.get(_meaning(level), [])
         if len(found) > 1:
-            doubt = (
+            warning = (
                 f"has the level {level!r}, which could be any of {found[:4]}, and was read as new."
             )
         elif found:
             matched[level] = found[0]
             if isinstance(level, str) and isinstance(found[0], str):
-                doubt = (
-                    doubt or f"has the level {level!r}, which X lacks. It was read as {found[0]!r}."
+                warning = (
+                    warning
+                    or f"has the level {level!r}, which X lacks. It was read as {found[0]!r}."
                 )
-    return matched, doubt
+    return matched, warning
 
 
 @dataclass(frozen=True)

@@ -115,8 +115,8 @@ class Covariance:
             among.flat[:: len(among) + 1] *= 1 + _JITTER
             embedding = FeatureEmbedding(self, distance, inverse_transpose(cholesky(among)))
             width += len(points)
-        # The basis in both precisions.
-        require_room_to_fit(12.0 * width * (count + width), rows)
+        # The basis in both precisions, and the decomposition's own square arrays.
+        require_room_to_fit(width * (12.0 * count + 32 * width), rows)
         room, w, blocks = basis_room(count, width), np.empty(count), row_blocks(count, width)
         values = room[:, 1 : 1 + width]
         parts = with_progress(lambda block: embedding(rows.take(block)), blocks, n_threads)

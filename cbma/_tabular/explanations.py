@@ -7,7 +7,7 @@ import numpy as np
 
 from cbma._input.arrays import Array, Floats, Indices, as_column, require_finite
 from cbma._input.groups import as_labels
-from cbma._results.diagnostics import warn_of_doubt
+from cbma._results.diagnostics import warn_of_input
 from cbma._tabular.columns import shown_level
 from cbma._tabular.table import Cells, column_of
 from cbma._tabular.training import Arguments
@@ -84,8 +84,8 @@ def column_values(given: Arguments, label: Hashable, values: Any) -> tuple[Any, 
         values = as_labels(list(clusters.members.labels or ())) if values is None else values
         return values, clusters.hashes[clusters.codes_of(values)]
     if values is not None:
-        cells, doubt = table.read_column(label, values, "values")
-        warn_of_doubt(doubt and f"values {doubt}")
+        cells, warning = table.read_column(label, values, "values")
+        warn_of_input(warning and f"values {warning}")
         if label not in table.levels_of:
             require_finite(np.where(np.isnan(cells), 0, cells), "values")
         return as_column(values, "values"), cells

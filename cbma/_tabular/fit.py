@@ -23,7 +23,7 @@ from cbma._tabular.covariance import Covariance, Embedding
 from cbma._tabular.scaling import Scaled
 from cbma._tabular.table import Cells
 from cbma._tabular.training import Training
-from cbma._tabular.unusual import doubt_of_variances, greatest_usual
+from cbma._tabular.unusual import greatest_usual, warning_of_variances
 
 # With more rows, an eigendecomposition is worth a thread, and slow enough to watch for Ctrl-C.
 _QUICK_ROWS = 300
@@ -174,9 +174,9 @@ class TableRows(NewRows):
 
     def _watch(self, rows: slice | Indices, is_last: bool, variances: Floats) -> None:
         self._is_hard[rows] = variances > self.fit.greatest_usual_variance
-        if is_last and self.doubt is None:
+        if is_last and self.warning is None:
             training, hard = self.fit.training, int(np.count_nonzero(self._is_hard))
-            self.doubt_of_ranks = doubt_of_variances(
+            self.warning_of_ranks = warning_of_variances(
                 hard, self.count, len(training.y), training.named_column is not None
             )
 

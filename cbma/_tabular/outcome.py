@@ -50,7 +50,7 @@ def read_numbers(y: Any) -> Any:
     return read_floats(column, rule, "y")[0]
 
 
-def doubt_of_labels(y: Any) -> str | None:
+def warning_of_labels(y: Any) -> str | None:
     """Where text that would be read as classes looks like numbers."""
     column = _as_text(y)
     if column is None or is_categorical(read_series(y)):
@@ -84,8 +84,8 @@ def read_classes(y: Any) -> tuple[Floats, Array]:
     if classes.dtype == object and all(isinstance(cell, bool | int | float) for cell in cells):
         classes = np.array(cells)
     _check_classes(cells, np.bincount(codes))
-    if doubt := check_spellings(cells):
-        warn(InputWarning, f"y {doubt}")
+    if warning := check_spellings(cells):
+        warn(InputWarning, f"y {warning}")
     return codes.astype(np.float64), classes
 
 
@@ -143,10 +143,10 @@ def choose_outcome(y: Any, outcome: Any) -> str:
     column = as_column(y, "y")
     if not holds_numbers(column):
         is_text = all(isinstance(c, str) or is_missing(c) for c in column.tolist())
-        if is_text and (doubt := doubt_of_labels(y)):
+        if is_text and (warning := warning_of_labels(y)):
             if len(set(column.tolist())) > MOST_CLASSES:
-                raise ValueError(doubt)
-            warn(InputWarning, f"{doubt} It was read as classes.")
+                raise ValueError(warning)
+            warn(InputWarning, f"{warning} It was read as classes.")
         return "class" if is_text else "number"
     values = len(np.unique(as_finite_column(column, "y")))
     if values == 2 < len(column) or (values and is_categorical(read_series(y))):

@@ -13,7 +13,7 @@ from cbma._input.frames import as_named_rows, index_of, is_frame, read_frame, sp
 from cbma._input.labels import Hashes, cell_key, cells_of, hash_label
 from cbma._input.weights import from_evidence
 from cbma._io.schema import Record
-from cbma._results.diagnostics import LeftOut, warn_of_doubt
+from cbma._results.diagnostics import LeftOut, warn_of_input
 from cbma._runtime.call import ask_rows
 from cbma._runtime.options import Options, Resources, spelled_out
 from cbma._runtime.resources import resolve_threads
@@ -90,8 +90,8 @@ class DataPredictor(Predictor):
 
     def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> NewRows:
         training, table, clusters = self._fit.training, self._given.table, self._given.clusters
-        cells, doubt = table.read(new, "new")
-        doubts = doubt, self._familiar.doubt(cells, table.names, training.cluster_columns)
+        cells, warning = table.read(new, "new")
+        warnings = warning, self._familiar.warning(cells, table.names, training.cluster_columns)
         new_in, seeds = np.full(len(cells), -1), np.zeros(len(cells), np.uint64)
         # Where a row is new in several columns, the first of them has the last word.
         for column, known in reversed(training.cluster_columns.items()):
@@ -103,7 +103,7 @@ class DataPredictor(Predictor):
             cells, is_new = clusters.beside(cells, codes), codes == NEW
             new_in[is_new], seeds[is_new] = training.named_column, named[is_new]
         rows = TableRows(self._fit, cells, new_in if new_in.max(initial=-1) >= 0 else None, seeds)
-        rows.doubt = " ".join(filter(None, doubts)) or None
+        rows.warning = " ".join(filter(None, warnings)) or None
         return self._labelled(rows, new)
 
     @property
@@ -298,8 +298,8 @@ class DataPredictor(Predictor):
         if self._partition(new, None) is not None:
             raise TypeError("unusual needs new in memory. For Dask, use new.map_partitions.")
         given, new = self._given, read_frame(new)
-        cells, doubt = given.table.read(new, "new")
-        warn_of_doubt(doubt)
+        cells, warning = given.table.read(new, "new")
+        warn_of_input(warning)
         index = index_of(new, len(cells))
         return flag_rows(self._familiar, given.table, given.cells, new, cells, index)
 

@@ -165,7 +165,7 @@ class Regression(Fit):
             log_amplitude=amplitudes.max(axis=1),
             log_least_amplitude=-np.ptp(amplitudes, axis=1),
             log_peak=peaks[kept],
-            log_rest=bounds if score.sums_evidences else np.full(count, np.inf),
+            log_remainder=bounds if score.sums_evidences else np.full(count, np.inf),
             probability=softmax(log_weights),
             transform=np.array([transforms.index(t) for t in models.response.tolist()]),
             variance=owners + 1,

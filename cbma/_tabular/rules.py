@@ -89,7 +89,7 @@ def read_numbers(column: Column, rule: Rule, what: str) -> dict[Any, float]:
     return values
 
 
-def unit_doubt(rule: Rule, numerals: Iterable[Numeral | None]) -> str | None:
+def unit_warning(rule: Rule, numerals: Iterable[Numeral | None]) -> str | None:
     if not rule.is_unit_in_doubt or share_a_shape(list(filter(None, numerals))):
         return None
     return (
@@ -131,16 +131,15 @@ def learn_times(times: dict[Any, Time]) -> Rule | str:
             f"mixes ways of writing dates or times, so it was read as categories. {_CONVERT_DATES}"
         )
     if doubtful := [cell for cell, time in times.items() if len(time.values(orders)) > 1]:
-        doubt = f"has dates such as {doubtful[0]!r}, {_either(orders)}"
-        return f"{doubt}, so it was read as categories. {_CONVERT_DATES}"
+        warning = f"has dates such as {doubtful[0]!r}, {_either(orders)}"
+        return f"{warning}, so it was read as categories. {_CONVERT_DATES}"
     if all(time.may_lack_year for time in found) and not _run_through_months(found):
-        doubt = f"has {next(iter(times))!r}, whose number may be a day or a year"
-        return f"{doubt}, so it was read as categories. {_CONVERT_DATES}"
+        warning = f"has {next(iter(times))!r}, whose number may be a day or a year"
+        return f"{warning}, so it was read as categories. {_CONVERT_DATES}"
     short = [cell for cell, time in times.items() if time.has_two_parts]
     if 0 < len(short) < len(times):
-        return (
-            f"{_clock_doubt(short[0])}, so it was read as categories. Write every cell as h:mm:ss."
-        )
+        remedy = "Write every cell as h:mm:ss."
+        return f"{_clock_warning(short[0])}, so it was read as categories. {remedy}"
     years = [own.day[0] for time in found if (own := time.readings[orders[0]]).day]
     first_year = choose_first_year(years) if min(years, default=100) < 100 else None
     style = orders[0] if len(orders) == 1 else None
@@ -153,7 +152,7 @@ def _either(orders: list[str]) -> str:
     return f"which may have {' or '.join(HOW[order][:-6] for order in orders)} first"
 
 
-def _clock_doubt(cell: str) -> str:
+def _clock_warning(cell: str) -> str:
     return f"has {cell!r}, and two parts may be hours and minutes, or minutes and seconds"
 
 
@@ -166,13 +165,13 @@ def read_times(column: Column, rule: Rule, what: str) -> tuple[dict[Any, float],
         times[cell] = time
     for cell, time in times.items():
         if rule.style and rule.style not in time.readings:
-            doubt = f"where X has {HOW[rule.style]}"
+            warning = f"where X has {HOW[rule.style]}"
         elif time.may_lack_year and not rule.from_text:
-            doubt = "whose number may be a day or a year"
+            warning = "whose number may be a day or a year"
         else:
             continue
         row = column.values.index(cell)
-        raise RowError(f"{what} has {cell!r} in", row, f", {doubt}. {_CONVERT_DATES}")
+        raise RowError(f"{what} has {cell!r} in", row, f", {warning}. {_CONVERT_DATES}")
     orders = [rule.style] if rule.style else _orders_of(times.values())
     if not orders:
         raise ValueError(
@@ -185,10 +184,10 @@ def read_times(column: Column, rule: Rule, what: str) -> tuple[dict[Any, float],
         if len(t.values(orders)) == 1
     }
     if len(values) < len(times):
-        doubt = f"has {next(cell for cell in times if cell not in values)!r}, {_either(orders)}"
+        warning = f"has {next(cell for cell in times if cell not in values)!r}, {_either(orders)}"
         if not rule.from_text and MONTH_FIRST in orders:
-            raise TypeError(f"{what} {doubt}. {_CONVERT_DATES}")
-        return values, f"{doubt}, and was read as missing. {_CONVERT_DATES}"
+            raise TypeError(f"{what} {warning}. {_CONVERT_DATES}")
+        return values, f"{warning}, and was read as missing. {_CONVERT_DATES}"
     for cell, time in times.items() if rule.longest is not None else ():
         # As hours, the two-part cells are far longer than the others.
         is_long = (
@@ -197,7 +196,7 @@ def read_times(column: Column, rule: Rule, what: str) -> tuple[dict[Any, float],
             else (rule.longest or 0) > 86400
         )
         if is_long and time.has_two_parts != rule.is_unit_in_doubt:
-            return values, f"{_clock_doubt(cell)}. They were read as the first. Write h:mm:ss."
+            return values, f"{_clock_warning(cell)}. They were read as the first. Write h:mm:ss."
     return values, None
 
 
@@ -273,13 +272,20 @@ def read_floats(column: Column, rule: Rule, what: str) -> tuple[Floats, str | No
                 f"{what} holds {column.kind}, but in X it held {rule.kind}. Convert it."
             )
         lost_sign = rule.unit == "%" and not np.isnan(column.values).all()
-        doubt = unit_doubt(rule, map(as_numeral, column.values)) if rule.kind == "numbers" else None
-        return column.values, "held percentages in X, so 1 was read as 1%." if lost_sign else doubt
+        warning = (
+            unit_warning(rule, map(as_numeral, column.values)) if rule.kind == "numbers" else None
+        )
+        return (
+            column.values,
+            "held percentages in X, so 1 was read as 1%." if lost_sign else warning,
+        )
     if rule.kind == "numbers":
-        values, doubt = (
+        values, warning = (
             read_numbers(column, rule, what),
-            unit_doubt(rule, map(as_numeral, column.filled)),
+            unit_warning(rule, map(as_numeral, column.filled)),
         )
     else:
-        values, doubt = read_times(column, rule, what)
-    return np.array([values.get(cell, math.nan) for cell in column.values], dtype=np.float64), doubt
+        values, warning = read_times(column, rule, what)
+    return np.array(
+        [values.get(cell, math.nan) for cell in column.values], dtype=np.float64
+    ), warning

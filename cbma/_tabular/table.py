@@ -110,8 +110,10 @@ class Table:
         if any(rule.from_text for rule in rules):
             told.append("A column of a categorical type is always read as categories.")
         if reference is not None:
-            others, doubt = table._cells(table._columns(reference, "reference"), "reference", "new")
-            told.append(doubt)
+            others, warning = table._cells(
+                table._columns(reference, "reference"), "reference", "new"
+            )
+            told.append(warning)
         if any(told):
             warn(InputWarning, " ".join(filter(None, told)))
         return table, cells, others
@@ -222,12 +224,12 @@ def _hash_levels(
     levels: Sequence[Any], known: dict[Any, int], learn: str | None
 ) -> tuple[list[int], str | None]:
     unseen = [level for level in dict.fromkeys(levels) if level not in known]
-    matched, doubt = match_levels(unseen, known) if unseen and learn != "all" else ({}, None)
+    matched, warning = match_levels(unseen, known) if unseen and learn != "all" else ({}, None)
     hashes = {level: hash_label(level) for level in unseen if level not in matched}
     if learn:
         known.update(hashes)
     hashes |= {level: known[twin] for level, twin in matched.items()}
-    return [known[level] if level in known else hashes[level] for level in levels], doubt
+    return [known[level] if level in known else hashes[level] for level in levels], warning
 
 
 def _hash_rows(rows: Cells, labels: Sequence[Hashable]) -> Hashes:

@@ -85,7 +85,7 @@ class Familiar:
             reach = margin * self.greatest - margin * self.least + self.rounding
             return self.least - reach, self.greatest + reach
 
-    def doubt(
+    def warning(
         self, new: Cells, labels: Sequence[Hashable], clusters: Collection[int]
     ) -> str | None:
         """``labels`` names the number columns, and then the others. New levels are expected in the
@@ -126,7 +126,7 @@ def greatest_usual(variances: Floats) -> float:
     return float(_HARDER * np.quantile(variances, 1 - _HARD_SHARE, method="higher"))
 
 
-def doubt_of_variances(hard: int, count: int, rows: int, has_clusters: bool) -> str | None:
+def warning_of_variances(hard: int, count: int, rows: int, has_clusters: bool) -> str | None:
     """Where ``hard`` of ``count`` new rows are past ``greatest_usual`` of the training ``rows``."""
     if not _is_surprising(hard, count, int(_HARD_SHARE * rows) + 1, rows):
         return None

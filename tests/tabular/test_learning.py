@@ -116,7 +116,7 @@ def test_the_corrections_equal_those_of_the_full_matrices():
     np.testing.assert_allclose(learned.corrections, expected, rtol=0.02)
 
 
-def check_ranks(predictor, frame, y, scaled_by, landmarks=None):
+def check_ranks(predictor, frame, y, scaled_by, inducing=None):
     n, learned, grid = len(y), predictor._fit.covariances[0], np.array([0.7, 1.5, 2.2, 4, 9])
     corrections, ranked = np.ones(n), np.ones(n + 1, dtype=bool)
     corrections[learned.subsample] = learned.corrections
@@ -124,7 +124,7 @@ def check_ranks(predictor, frame, y, scaled_by, landmarks=None):
     assert corrections.max() > 1.05
     for row in range(n, len(frame)):
         rows = frame.iloc[[*range(n), row]]
-        C = learned_oracle.covariance(rows, learned.theta, learned.subsample, scaled_by, landmarks)
+        C = learned_oracle.covariance(rows, learned.theta, learned.subsample, scaled_by, inducing)
         expected = learned_oracle.log_evidences(C[:n, :n], y)
         np.testing.assert_allclose(predictor.log_evidence, expected, atol=1e-5)
         for side in ("both", "upper")[: 1 + (predictor.score == "tail")]:

@@ -306,7 +306,7 @@ typedef struct {
         const cbma_models *models, ptrdiff_t tile,
         const double *signs, /* IN (rows,) */
         float *node_planes); /* OUT */
-    double (*node_spread)(const cbma_models *models, ptrdiff_t item);
+    double (*node_spread)(const cbma_models *models, ptrdiff_t node);
     void (*empty_pool)(cbma_pool *pool);
     void (*fit_rows)(
         const double *basis, /* IN (dimensions, row_stride) */

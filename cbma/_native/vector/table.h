@@ -13,7 +13,7 @@
 #include "exact/processes.h"
 #include "exact/pairs.h"
 #include "exact/posterior_score.h"
-#include "exact/bells.h"
+#include "exact/t_terms.h"
 #include "exact/loo_score.h"
 #include "exact/tail_score.h"
 #include "exact/closed_form.h"

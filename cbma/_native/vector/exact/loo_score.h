@@ -2,8 +2,8 @@
    amplitude (1 + s^2 - (a + b s)^2)^-power. The row's excess is 1 less the sum of those, in units
    of the training rows' evidence.
 
-   Models come heaviest first, a block at a time, and an item's rest bounds those still to come. So
-   most bounds stop after a block or two. */
+   Models come heaviest first, a block at a time, and a node's remainder bounds those still to come.
+   So most bounds stop after a block or two. */
 
 static void weigh_loo(cbma_models *models, ptrdiff_t first, ptrdiff_t stop) {
     for (ptrdiff_t k = first; k < stop; k += DOUBLES) {
@@ -71,21 +71,21 @@ static double log_moved_weight(cbma_models *models, int j, int high) {
 }
 
 /* For terms that are multiplied by the spans' lifts. */
-INLINE void set_rest_factors(cbma_models *models) {
+INLINE void set_remainder_factors(cbma_models *models) {
     for (int kind = 0; kind < models->fit.kinds; kind++) {
         double tallest = -INFINITY;
         for (int j = 0; j < models->fit.transforms; j++)
             tallest = greater(
                 models->interval.spans[j].lift[kind][1] - models->row.by_transform[j].log_usual,
                 tallest);
-        models->interval.rest_factors[kind] =
+        models->interval.remainder_factors[kind] =
             1.001 * exp(tallest + models->row.log_peak_unit) + 1e-300;
     }
 }
 
 /* Works on each transform alone: the models wait until a bound reaches them. Terms are divided by
    exp(`log_unit`). */
-static double span_bells(cbma_models *models, double log_unit) {
+static double span_t_terms(cbma_models *models, double log_unit) {
     const int moving = weights_move(models);
     double width = -1;
     for (int j = 0; j < models->fit.transforms; j++) {
@@ -101,7 +101,7 @@ static double span_bells(cbma_models *models, double log_unit) {
         }
         width = greater(transform_width(models, j), width);
     }
-    set_rest_factors(models);
+    set_remainder_factors(models);
     models->interval.spanned = models->interval.spanned_floats = 0;
     models->interval.new_score[0] = models->interval.new_score[1] = 1 / (1 + models->fit.tolerance);
     models->interval.is_wide = width > 0.3, models->interval.least_excess = -INFINITY;
@@ -110,21 +110,21 @@ static double span_bells(cbma_models *models, double log_unit) {
 
 static double span_loo(cbma_models *models, double negligible) {
     models->interval.negligible = negligible;
-    return span_bells(models, 0);
+    return span_t_terms(models, 0);
 }
 
 INLINE vdouble lift_of(const cbma_models *models, ptrdiff_t k, int kind, int high) {
     return of_span(models, k, offsetof(cbma_span, lift) + (2 * kind + high) * sizeof(double));
 }
 
-/* A bound on the item's terms from model k on, which is a multiple of CBMA_TILE. */
-INLINE double rest_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
+/* A bound on the node's terms from model k on, which is a multiple of CBMA_TILE. */
+INLINE double remainder_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t node) {
     if (k >= models->row.models) return 0;
-    const cbma_item *own = models->tree.items + item;
+    const cbma_node *own = models->tree.nodes + node;
     const ptrdiff_t tile = (size_t)k / CBMA_TILE, early = models->tree.early_tiles;
-    return (tile < early ? models->tree.rests[own->node * early + tile]
-                         : models->tree.late_rests[tile]) *
-           models->interval.rest_factors[own->kind];
+    return (tile < early ? models->tree.remainders[own->summary * early + tile]
+                         : models->tree.late_remainders[tile]) *
+           models->interval.remainder_factors[own->kind];
 }
 
 /* Where a run of about `count` models from k on stops. */
@@ -134,36 +134,36 @@ INLINE ptrdiff_t run_stop(const cbma_models *models, ptrdiff_t k, ptrdiff_t coun
     return fewer(k + (count > (ptrdiff_t)unit ? count / unit * unit : unit), all);
 }
 
-/* Bounds each item's excess, and stops as soon as that has the sign which settles the item, or
+/* Bounds each node's excess, and stops as soon as that has the sign which settles the node, or
    cannot get it. */
-INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count,
+INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *nodes, ptrdiff_t count,
                              int upper, double *excess) {
     const double own = models->interval.new_score[0];
-    ptrdiff_t open[CBMA_ITEM_RUN], places[CBMA_ITEM_RUN], listed = 0;
-    double all[CBMA_ITEM_RUN], sums[CBMA_ITEM_RUN];
+    ptrdiff_t open[CBMA_NODE_RUN], places[CBMA_NODE_RUN], listed = 0;
+    double all[CBMA_NODE_RUN], sums[CBMA_NODE_RUN];
     for (ptrdiff_t i = 0; i < count; i++) {
-        all[i] = rest_of(models, 0, items[i]), sums[i] = 0;
+        all[i] = remainder_of(models, 0, nodes[i]), sums[i] = 0;
         excess[i] = upper ? own : own - all[i];
-        open[listed] = items[i], places[listed] = i, listed += !(all[i] < own);
+        open[listed] = nodes[i], places[listed] = i, listed += !(all[i] < own);
     }
     for (ptrdiff_t k = 0; listed;) {
-        /* Few items are settled before most of the weight is in. The later models are the lighter,
+        /* Few nodes are settled before most of the weight is in. The later models are the lighter,
            so the sums are looked at less and less often. */
-        const ptrdiff_t room = BELL_RUN * FLOATS / (listed > 4 ? 8 : listed > 2 ? 4 : 2);
+        const ptrdiff_t room = T_TERM_RUN * FLOATS / (listed > 4 ? 8 : listed > 2 ? 4 : 2);
         const ptrdiff_t stop = run_stop(models, k, fewer(k / 2 + models->row.weighty + 4, room));
-        float terms[CBMA_ITEM_RUN];
-        sum_bells(models, k, stop, open, listed, !upper, terms);
+        float terms[CBMA_NODE_RUN];
+        sum_t_terms(models, k, stop, open, listed, !upper, terms);
         k = stop;
         ptrdiff_t kept = 0;
         for (ptrdiff_t j = 0; j < listed; j++) {
             const ptrdiff_t i = places[j];
-            const double rest = rest_of(models, k, open[j]), sum = sums[i] += terms[j];
-            excess[i] = own - sum - (upper ? 0 : rest);
-            /* Over a wide interval, the rest is unlikely to do far better than these. */
+            const double remainder = remainder_of(models, k, open[j]), sum = sums[i] += terms[j];
+            excess[i] = own - sum - (upper ? 0 : remainder);
+            /* Over a wide interval, the remainder is unlikely to do far better than these. */
             const int hopeless = upper & models->interval.is_wide &
-                                 (1.5 * sum * rest < (own - sum) * (all[i] - rest));
+                                 (1.5 * sum * remainder < (own - sum) * (all[i] - remainder));
             open[kept] = open[j], places[kept] = i;
-            kept += (sum < own) & !(sum + rest < own) & !hopeless;
+            kept += (sum < own) & !(sum + remainder < own) & !hopeless;
         }
         listed = k < models->row.models ? kept : 0;
     }
@@ -177,7 +177,7 @@ INLINE vdouble exact_log_terms(cbma_models *models, ptrdiff_t k, ptrdiff_t row) 
             SET_MODEL(CBMA_LIFT + 2 * kind, log_base(models, k) + lift_of(models, k, kind, 0));
         models->interval.spanned = k + DOUBLES;
     }
-    if (k % FLOATS == 0) pair_items(models, k, &row, 1, 0);
+    if (k % FLOATS == 0) pair_nodes(models, k, &row, 1, 0);
     const double *pair = pairs_of(models, k, row);
     const vdouble s = MODEL(CBMA_S_LOW);
     const vdouble residual = load(pair + CBMA_A * CBMA_TILE) + load(pair + CBMA_B * CBMA_TILE) * s;
@@ -194,7 +194,8 @@ static double loo_excess(cbma_models *models, ptrdiff_t row) {
     vdouble sums = {0};
     double light = 0;
     ptrdiff_t k = 0;
-    while (k < models->row.models && !(k && rest_of(models, k, row) * float32_error < negligible))
+    while (k < models->row.models &&
+           !(k && remainder_of(models, k, row) * float32_error < negligible))
         for (const ptrdiff_t stop = fewer(run_stop(models, k, 0), models->row.models); k < stop;
              k += DOUBLES)
             store(models->scratch + k, exact_log_terms(models, k, row));
@@ -203,10 +204,10 @@ static double loo_excess(cbma_models *models, ptrdiff_t row) {
         const vdouble lift = load(models->scratch + j);
         sums += where(less(lift, splat(-700)), splat(0), exp_within(lift, -700, 690));
     }
-    while (k < models->row.models && !(rest_of(models, k, row) < negligible)) {
+    while (k < models->row.models && !(remainder_of(models, k, row) < negligible)) {
         const ptrdiff_t stop = run_stop(models, k, 8 * FLOATS);
         float terms;
-        sum_bells(models, k, stop, &row, 1, 1, &terms);
+        sum_t_terms(models, k, stop, &row, 1, 1, &terms);
         light += terms, k = stop;
     }
     return models->interval.new_score[0] - total(sums) - light;
@@ -214,8 +215,8 @@ static double loo_excess(cbma_models *models, ptrdiff_t row) {
 
 /* A bound on the log of (1 + s^2 - (a + b s)^2)^-power between two s. The base is convex, and in
    this form it keeps its digits where a residual is nearly all of the sum of squares. */
-INLINE vdouble log_bell(const cbma_models *models, const double *pair, vdouble left, vdouble right,
-                        int high) {
+INLINE vdouble log_t_term(const cbma_models *models, const double *pair, vdouble left,
+                          vdouble right, int high) {
     const vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);
     if (high) left = right = smaller(larger(a * b / (1 - b * b), left), right);
     const vdouble u = larger((left - (a + b * left)) * (left + (a + b * left)),
@@ -227,25 +228,25 @@ INLINE vdouble log_bell(const cbma_models *models, const double *pair, vdouble l
 static double bound_loo_row(cbma_models *models, ptrdiff_t row, int upper) {
     vdouble sums = {0};
     EACH_VECTOR {
-        if (k % FLOATS == 0) pair_items(models, k, &row, 1, 0);
+        if (k % FLOATS == 0) pair_nodes(models, k, &row, 1, 0);
         const double *pair = pairs_of(models, k, row);
         const coordinates at = span_coordinates(models, k);
-        const vdouble lift = lift_of(models, k, models->tree.items[row].kind, !upper);
+        const vdouble lift = lift_of(models, k, models->tree.nodes[row].kind, !upper);
         sums +=
             exp_doubles(log_base(models, k) + lift + load(pair + CBMA_PAIR_AMPLITUDE * CBMA_TILE) +
-                        log_bell(models, pair, at.s[0], at.s[1], !upper));
+                        log_t_term(models, pair, at.s[0], at.s[1], !upper));
     }
     return models->interval.new_score[0] - total(sums);
 }
 
-static void bound_loo(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+static void bound_loo(cbma_models *models, const ptrdiff_t *nodes, ptrdiff_t count, int upper,
                       double *excess) {
-    claim_slots(models, items, count);
-    if (upper) bound_loo_excess(models, items, count, 1, excess);
-    else bound_loo_excess(models, items, count, 0, excess);
+    claim_slots(models, nodes, count);
+    if (upper) bound_loo_excess(models, nodes, count, 1, excess);
+    else bound_loo_excess(models, nodes, count, 0, excess);
     for (ptrdiff_t i = 0; models->interval.is_thorough && i < count; i++)
-        if (items[i] < models->fit.rows && !(upper ? excess[i] <= 0 : excess[i] >= 0))
-            excess[i] = bound_loo_row(models, items[i], upper);
+        if (nodes[i] < models->fit.rows && !(upper ? excess[i] <= 0 : excess[i] >= 0))
+            excess[i] = bound_loo_row(models, nodes[i], upper);
 }
 
 static void measure_loo(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count,

@@ -181,16 +181,16 @@ static void fit_rows(const double *basis, ptrdiff_t dimensions, ptrdiff_t row_st
     }
 }
 
-/* The row of the model table that holds a bound on the lift of this item. */
-INLINE int lift_row(const cbma_models *models, ptrdiff_t item, int high) {
-    return CBMA_LIFT + 2 * models->tree.items[item].kind + high;
+/* The row of the model table that holds a bound on the lift of this node. */
+INLINE int lift_row(const cbma_models *models, ptrdiff_t node, int high) {
+    return CBMA_LIFT + 2 * models->tree.nodes[node].kind + high;
 }
 
 /* The nodes of the tree of training rows: their ranges, and how far a new row can move those. */
 
-INLINE ptrdiff_t summary_place(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
+INLINE ptrdiff_t summary_place(const cbma_models *models, ptrdiff_t k, ptrdiff_t node) {
     const ptrdiff_t summary =
-        (size_t)k / CBMA_LINEAR_PAD * models->tree.summaries + models->tree.items[item].node;
+        (size_t)k / CBMA_LINEAR_PAD * models->tree.summaries + models->tree.nodes[node].summary;
     return summary * CBMA_NODE_PLANES * CBMA_LINEAR_PAD + (size_t)k % CBMA_LINEAR_PAD;
 }
 
@@ -211,13 +211,13 @@ INLINE void row_ranges(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, vd
                                      : amplitude + log_normal(factor);
     const vdouble kept = larger(1 - x * x, splat(1e-15)), bend = 1 / kept;
     const vdouble peak = in_sample ? height : height - models->fit.power * log_normal(kept);
-    /* Float64's own doubt of a difference that nearly cancels. */
-    const vdouble doubt = smaller(1e-14 * bend, splat(10));
+    /* Float64's own error of a difference that nearly cancels. */
+    const vdouble error = smaller(1e-14 * bend, splat(10));
     UNROLL for (int high = 0; high < 2; high++) {
         out[CBMA_RESIDUAL_LOW + high] = x, out[CBMA_HEIGHT_LOW + high] = height;
-        out[CBMA_PEAK_LOW + high] = (peak + (high ? doubt : -doubt) * models->fit.power) * LOG2_E;
+        out[CBMA_PEAK_LOW + high] = (peak + (high ? error : -error) * models->fit.power) * LOG2_E;
         out[CBMA_BEND_LOW + high] =
-            high ? bend * (1 + doubt) : larger(bend * (1 - doubt), splat(1));
+            high ? bend * (1 + error) : larger(bend * (1 - error), splat(1));
     }
     out[CBMA_MOST_LEVERAGE] = root(1 - complement + 1e-14) * factor;
     out[CBMA_MOST_WHITENING] = load(planes + CBMA_WHITENING * CBMA_TILE) * factor;
@@ -244,19 +244,19 @@ static void summarise_tile(const cbma_models *models, ptrdiff_t tile, const doub
                            float *node_planes) {
     for (ptrdiff_t k = tile * CBMA_TILE; k < (tile + 1) * CBMA_TILE; k += DOUBLES) {
         const vdouble unit = 1 / root(MODEL(CBMA_FITTED_SQUARES));
-        for (ptrdiff_t item = models->tree.item_count - 1; item >= models->fit.rows; item--) {
-            const cbma_item *node = models->tree.items + item;
+        for (ptrdiff_t node = models->tree.node_count - 1; node >= models->fit.rows; node--) {
+            const cbma_node *inner = models->tree.nodes + node;
             vdouble hull[CBMA_NODE_PLANES] = {0}, part[CBMA_NODE_PLANES];
-            for (ptrdiff_t j = 0; j < (node->left < 0 ? node->size : 2); j++) {
-                if (node->left < 0) {
-                    const ptrdiff_t row = models->tree.order[node->first + j];
+            for (ptrdiff_t j = 0; j < (inner->left < 0 ? inner->size : 2); j++) {
+                if (inner->left < 0) {
+                    const ptrdiff_t row = models->tree.order[inner->first + j];
                     row_ranges(models, k, row, unit, part);
-                    if (models->tree.summaries == models->tree.item_count)
+                    if (models->tree.summaries == models->tree.node_count)
                         store_summary(part, node_planes + summary_place(models, k, row));
                     orient(models, signs[row], part);
                 } else {
                     const float *from =
-                        node_planes + summary_place(models, k, j ? node->right : node->left);
+                        node_planes + summary_place(models, k, j ? inner->right : inner->left);
                     UNROLL for (int p = 0; p < CBMA_NODE_PLANES; p++)
                         part[p] = load_widened(from + p * CBMA_LINEAR_PAD);
                 }
@@ -265,7 +265,7 @@ static void summarise_tile(const cbma_models *models, ptrdiff_t tile, const doub
                               : is_low_plane(p) ? smaller(part[p], hull[p])
                                                 : larger(part[p], hull[p]);
             }
-            store_summary(hull, node_planes + summary_place(models, k, item));
+            store_summary(hull, node_planes + summary_place(models, k, node));
         }
     }
 }
@@ -280,45 +280,47 @@ typedef struct {
     vdouble off_line; /* the part of that which is not b^2 */
 } node_ranges;
 
-INLINE node_ranges ranges_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
-    const float *planes = models->tree.node_planes + summary_place(models, k, item);
+INLINE node_ranges ranges_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t node) {
+    const float *planes = models->tree.node_planes + summary_place(models, k, node);
 #define PLANE(plane) load_widened(planes + (plane) * CBMA_LINEAR_PAD)
     const vdouble cross = PLANE(CBMA_MOST_LEVERAGE) * MODEL(CBMA_MOST_CROSS);
     const vdouble gain = MODEL(CBMA_GAIN);
-    node_ranges node = {
+    node_ranges ranges = {
         .residual = {PLANE(CBMA_RESIDUAL_LOW), PLANE(CBMA_RESIDUAL_HIGH)},
         .height = {PLANE(CBMA_HEIGHT_LOW), PLANE(CBMA_HEIGHT_HIGH)},
         .peak = {PLANE(CBMA_PEAK_LOW) * LN_2, PLANE(CBMA_PEAK_HIGH) * LN_2},
         .b = cross * gain * MODEL(CBMA_B_UNIT),
         .drop = cross * cross * gain,
     };
-    if (models->fit.smoothers) return node;
+    if (models->fit.smoothers) return ranges;
     const vdouble w = PLANE(CBMA_MOST_WHITENING), on_mean = w * w * MODEL(CBMA_MEAN_LEVERAGE);
     const vdouble unit = 1 / root(MODEL(CBMA_GROWTH));
-    node.residual[0] *= unit, node.residual[1] *= unit;
-    node.moved = w * magnitude(MODEL(CBMA_MEAN_OFFSET)) + cross * magnitude(MODEL(CBMA_OFFSET));
-    node.moved *= MODEL(CBMA_A_UNIT);
-    node.b += w * MODEL(CBMA_MEAN_GAIN) * MODEL(CBMA_B_UNIT);
-    node.drop += on_mean;
-    node.off_line = 2 * (on_mean + cross * cross * (MODEL(CBMA_NEW_COMPLEMENT) - gain));
-    return node;
+    ranges.residual[0] *= unit, ranges.residual[1] *= unit;
+    ranges.moved = w * magnitude(MODEL(CBMA_MEAN_OFFSET)) + cross * magnitude(MODEL(CBMA_OFFSET));
+    ranges.moved *= MODEL(CBMA_A_UNIT);
+    ranges.b += w * MODEL(CBMA_MEAN_GAIN) * MODEL(CBMA_B_UNIT);
+    ranges.drop += on_mean;
+    ranges.off_line = 2 * (on_mean + cross * cross * (MODEL(CBMA_NEW_COMPLEMENT) - gain));
+    return ranges;
 #undef PLANE
 }
 
 /* A node as a pair, for the paper's score or the tail score. */
-INLINE void node_pair(const cbma_models *models, ptrdiff_t k, ptrdiff_t item, vdouble *out) {
-    const node_ranges node = ranges_of(models, k, item);
-    vdouble low = node.residual[0] - node.moved, high = node.residual[1] + node.moved, factor;
+INLINE void node_pair(const cbma_models *models, ptrdiff_t k, ptrdiff_t node, vdouble *out) {
+    const node_ranges ranges = ranges_of(models, k, node);
+    vdouble low = ranges.residual[0] - ranges.moved, high = ranges.residual[1] + ranges.moved;
+    vdouble factor;
     if (models->score->in_sample) {
-        factor = 1 / root(larger(1 - node.drop, splat(0.5)));
-        out[CBMA_B_RADIUS] = smaller(node.b * factor, splat(1));
-        out[CBMA_PAIR_AMPLITUDE] = smaller(exp_within(node.height[1], -690, 1) * factor, splat(1));
-        out[CBMA_LEAST_PAIR_AMPLITUDE] = larger(exp_doubles(node.height[0]) - 2e-300, splat(0));
+        factor = 1 / root(larger(1 - ranges.drop, splat(0.5)));
+        out[CBMA_B_RADIUS] = smaller(ranges.b * factor, splat(1));
+        out[CBMA_PAIR_AMPLITUDE] =
+            smaller(exp_within(ranges.height[1], -690, 1) * factor, splat(1));
+        out[CBMA_LEAST_PAIR_AMPLITUDE] = larger(exp_doubles(ranges.height[0]) - 2e-300, splat(0));
     } else {
-        factor = 1 / root(1 + smaller(node.drop, splat(1e20)));
-        out[CBMA_B_RADIUS] = 1 / root(1 + 1 / (node.b * node.b + 1e-200));
-        out[CBMA_PAIR_AMPLITUDE] = node.height[1];
-        out[CBMA_LEAST_PAIR_AMPLITUDE] = node.height[0] + log_normal(factor);
+        factor = 1 / root(1 + smaller(ranges.drop, splat(1e20)));
+        out[CBMA_B_RADIUS] = 1 / root(1 + 1 / (ranges.b * ranges.b + 1e-200));
+        out[CBMA_PAIR_AMPLITUDE] = ranges.height[1];
+        out[CBMA_LEAST_PAIR_AMPLITUDE] = ranges.height[0] + log_normal(factor);
     }
     low = larger(smaller(low, low * factor), splat(-1));
     high = smaller(larger(high, high * factor), splat(1));

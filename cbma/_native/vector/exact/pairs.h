@@ -1,39 +1,39 @@
-/* The update of each (item, model) pair for one new row. A pair is updated when a bound first needs
+/* The update of each (node, model) pair for one new row. A pair is updated when a bound first needs
    it, so a light model, or a row inside a settled node, costs nothing. */
 
 static void empty_pool(cbma_pool *pool) {
     while (pool->used) pool->slots[pool->held[--pool->used].owner] = -1;
 }
 
-/* Gives each of these items a slot, where it has none. */
-INLINE void claim_slots(const cbma_models *models, const ptrdiff_t *items, ptrdiff_t count) {
+/* Gives each of these nodes a slot, where it has none. */
+INLINE void claim_slots(const cbma_models *models, const ptrdiff_t *nodes, ptrdiff_t count) {
     cbma_pool *pool = models->row.pool;
     if (pool->used + count > pool->capacity) empty_pool(pool);
     for (ptrdiff_t i = 0; i < count; i++) {
-        if (pool->slots[items[i]] >= 0) continue;
-        const ptrdiff_t slot = pool->slots[items[i]] = pool->used++;
-        pool->held[slot] = (cbma_slot){.owner = items[i]};
+        if (pool->slots[nodes[i]] >= 0) continue;
+        const ptrdiff_t slot = pool->slots[nodes[i]] = pool->used++;
+        pool->held[slot] = (cbma_slot){.owner = nodes[i]};
         for (ptrdiff_t j = 0; j * FLOATS < models->fit.stride; j += 4)
             memset(pool->flags + slot * (models->fit.stride >> 2) + j, 0, 4);
     }
 }
 
-INLINE double *pairs_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t item) {
+INLINE double *pairs_of(const cbma_models *models, ptrdiff_t k, ptrdiff_t node) {
     const cbma_pool *pool = models->row.pool;
     return pool->doubles +
-           CBMA_PLACE(CBMA_PAIR_PLANES, pool->capacity, pool->slots[item], (size_t)k);
+           CBMA_PLACE(CBMA_PAIR_PLANES, pool->capacity, pool->slots[node], (size_t)k);
 }
 
-INLINE float *pair_floats_of(const cbma_models *models, ptrdiff_t block, ptrdiff_t item) {
+INLINE float *pair_floats_of(const cbma_models *models, ptrdiff_t block, ptrdiff_t node) {
     const cbma_pool *pool = models->row.pool;
-    return pool->floats + (block * pool->capacity + pool->slots[item] * FLOATS) * CBMA_PAIR_PLANES;
+    return pool->floats + (block * pool->capacity + pool->slots[node] * FLOATS) * CBMA_PAIR_PLANES;
 }
 
-/* Whether the item has yet to meet this block in this precision. From now on it has. */
-INLINE int first_meeting(const cbma_models *models, ptrdiff_t block, ptrdiff_t item, int single) {
+/* Whether the node has yet to meet this block in this precision. From now on it has. */
+INLINE int first_meeting(const cbma_models *models, ptrdiff_t block, ptrdiff_t node, int single) {
     const cbma_pool *pool = models->row.pool;
     char *flags =
-        pool->flags + pool->slots[item] * (models->fit.stride >> 2) + (size_t)block / FLOATS;
+        pool->flags + pool->slots[node] * (models->fit.stride >> 2) + (size_t)block / FLOATS;
     const int is_first = !(*flags & 1 << single);
     *flags |= 1 << single;
     return is_first;
@@ -105,35 +105,35 @@ INLINE ptrdiff_t second_half(const cbma_models *models, ptrdiff_t block) {
     return block + DOUBLES < models->row.models ? block + DOUBLES : block;
 }
 
-static void pair_doubles(cbma_models *models, ptrdiff_t block, ptrdiff_t item) {
+static void pair_doubles(cbma_models *models, ptrdiff_t block, ptrdiff_t node) {
     need_block(models, block);
     for (ptrdiff_t k = block; k <= second_half(models, block); k += DOUBLES) {
         vdouble pair[CBMA_PAIR_PLANES] = {0};
-        if (item < models->fit.rows) {
-            finish_pair(models->score->in_sample, update_row(models, k, item), pair);
+        if (node < models->fit.rows) {
+            finish_pair(models->score->in_sample, update_row(models, k, node), pair);
             pair[CBMA_LEAST_PAIR_AMPLITUDE] = pair[CBMA_PAIR_AMPLITUDE];
         } else
-            node_pair(models, k, item, pair);
+            node_pair(models, k, node, pair);
         UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++)
-            store(pairs_of(models, k, item) + j * CBMA_TILE, pair[j]);
+            store(pairs_of(models, k, node) + j * CBMA_TILE, pair[j]);
     }
 }
 
 /* For the paper's score or the tail score. */
-static void pair_floats(cbma_models *models, ptrdiff_t block, ptrdiff_t item) {
+static void pair_floats(cbma_models *models, ptrdiff_t block, ptrdiff_t node) {
     need_block(models, block);
     const ptrdiff_t second = second_half(models, block);
     const int in_sample = models->score->in_sample;
     vfloat pair[CBMA_PAIR_PLANES];
     if (models->fit.smoothers) {
-        process_pair(models, block, item, pair);
-    } else if (item < models->fit.rows) {
-        const updated low = update_row(models, block, item);
-        const updated high = second > block ? update_row(models, second, item) : low;
+        process_pair(models, block, node, pair);
+    } else if (node < models->fit.rows) {
+        const updated low = update_row(models, block, node);
+        const updated high = second > block ? update_row(models, second, node) : low;
         finish_pair_floats(in_sample, low, high, pair);
     } else {
         vdouble low[CBMA_PAIR_PLANES], high[CBMA_PAIR_PLANES];
-        node_pair(models, block, item, low), node_pair(models, second, item, high);
+        node_pair(models, block, node, low), node_pair(models, second, node, high);
         UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) pair[j] = to_floats(low[j], high[j]);
         pair[CBMA_A_RADIUS] *= 1 + 1e-6f, pair[CBMA_B_RADIUS] *= 1 + 1e-6f;
         if (!in_sample) {
@@ -150,18 +150,18 @@ static void pair_floats(cbma_models *models, ptrdiff_t block, ptrdiff_t item) {
         pair[CBMA_LEAST_PAIR_AMPLITUDE] = by_sign(absent, nothing, pair[CBMA_LEAST_PAIR_AMPLITUDE]);
     }
     UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++)
-        store_floats(pair_floats_of(models, block, item) + j * FLOATS, pair[j]);
+        store_floats(pair_floats_of(models, block, node) + j * FLOATS, pair[j]);
 }
 
-/* Updates those of the listed items that this block of models has not yet met. */
-INLINE void pair_items(cbma_models *models, ptrdiff_t block, const ptrdiff_t *items,
+/* Updates those of the listed nodes that this block of models has not yet met. */
+INLINE void pair_nodes(cbma_models *models, ptrdiff_t block, const ptrdiff_t *nodes,
                        ptrdiff_t count, int in_float32) {
     for (ptrdiff_t i = 0; i < count; i++)
-        if (first_meeting(models, block, items[i], in_float32))
-            (in_float32 ? pair_floats : pair_doubles)(models, block, items[i]);
+        if (first_meeting(models, block, nodes[i], in_float32))
+            (in_float32 ? pair_floats : pair_doubles)(models, block, nodes[i]);
 }
 
-/* The middle and radius of the scaled residual x = a p + b q, over the item and the interval. */
+/* The middle and radius of the scaled residual x = a p + b q, over the node and the interval. */
 INLINE void residual_range(const cbma_models *models, ptrdiff_t k, const double *pair,
                            vdouble *middle, vdouble *radius) {
     const vdouble a = load(pair + CBMA_A * CBMA_TILE), b = load(pair + CBMA_B * CBMA_TILE);

@@ -25,7 +25,7 @@ static void sum_later_terms(cbma_models *models, double top) {
 /* Leaves the log weights be. `top` is the unit of the later weights. */
 static double normalise_posterior(cbma_models *models, double top) {
     if (models->row.models > CBMA_FEW_MODELS) sum_later_terms(models, top);
-    if (models->tree.items) range_transforms(models);
+    if (models->tree.nodes) range_transforms(models);
     return top;
 }
 
@@ -325,27 +325,27 @@ INLINE void posterior_terms_floats(const cbma_models *models, ptrdiff_t k, const
 }
 
 INLINE void add_posterior_terms(const cbma_models *models, int in_float32, int upper, ptrdiff_t k,
-                                const ptrdiff_t *items, int count, vdouble *sums, vfloat *floats) {
-    if (in_float32) posterior_terms_floats(models, k, items, count, upper, floats);
-    else posterior_terms(models, k, items, count, upper, sums);
+                                const ptrdiff_t *nodes, int count, vdouble *sums, vfloat *floats) {
+    if (in_float32) posterior_terms_floats(models, k, nodes, count, upper, floats);
+    else posterior_terms(models, k, nodes, count, upper, sums);
 }
 
-INLINE void bound_posterior_excess(cbma_models *models, const ptrdiff_t *items,
+INLINE void bound_posterior_excess(cbma_models *models, const ptrdiff_t *nodes,
                                    ptrdiff_t count, int upper, int in_float32, double *excess) {
-    vdouble sums[CBMA_ITEM_RUN];
-    vfloat floats[CBMA_ITEM_RUN];
+    vdouble sums[CBMA_NODE_RUN];
+    vfloat floats[CBMA_NODE_RUN];
     for (ptrdiff_t i = 0; i < count; i++) sums[i] = splat(0), floats[i] = splat_floats(0);
     for (ptrdiff_t place = 0; place < models->interval.heavy_count; place++) {
         const ptrdiff_t block = models->interval.heavy[place];
-        pair_items(models, block, items, count, in_float32);
+        pair_nodes(models, block, nodes, count, in_float32);
         const ptrdiff_t last = in_float32 ? block : second_half(models, block);
         for (ptrdiff_t k = block; k <= last; k += DOUBLES) {
             ptrdiff_t i = 0;
             for (; i + 4 <= count; i += 4)
-                add_posterior_terms(models, in_float32, upper, k, items + i, 4, sums + i,
+                add_posterior_terms(models, in_float32, upper, k, nodes + i, 4, sums + i,
                                     floats + i);
             for (; i < count; i++)
-                add_posterior_terms(models, in_float32, upper, k, items + i, 1, sums + i,
+                add_posterior_terms(models, in_float32, upper, k, nodes + i, 1, sums + i,
                                     floats + i);
         }
     }
@@ -354,15 +354,15 @@ INLINE void bound_posterior_excess(cbma_models *models, const ptrdiff_t *items,
                     (upper ? models->interval.skipped : -models->interval.skipped_cost);
 }
 
-static void bound_posterior(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+static void bound_posterior(cbma_models *models, const ptrdiff_t *nodes, ptrdiff_t count, int upper,
                             double *excess) {
-    claim_slots(models, items, count);
+    claim_slots(models, nodes, count);
     if (upper && models->interval.in_float32[1])
-        bound_posterior_excess(models, items, count, 1, 1, excess);
-    else if (upper) bound_posterior_excess(models, items, count, 1, 0, excess);
+        bound_posterior_excess(models, nodes, count, 1, 1, excess);
+    else if (upper) bound_posterior_excess(models, nodes, count, 1, 0, excess);
     else if (models->interval.in_float32[0])
-        bound_posterior_excess(models, items, count, 0, 1, excess);
-    else bound_posterior_excess(models, items, count, 0, 0, excess);
+        bound_posterior_excess(models, nodes, count, 0, 1, excess);
+    else bound_posterior_excess(models, nodes, count, 0, 0, excess);
 }
 
 /* A point's bounds are taken in float64, and meet. */

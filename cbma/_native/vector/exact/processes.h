@@ -1,4 +1,4 @@
-/* What a new row does to the items of Gaussian processes. It leaves S and the residuals as they
+/* What a new row does to the nodes of Gaussian processes. It leaves S and the residuals as they
  * are at s = 0, so one number says it all: the row's shift b, over the root of its complement. The
  * complement then grows by the factor 1 + b^2. Bounds take b in float32, with its error.
  */
@@ -49,9 +49,9 @@ INLINE float smoother_shift(const cbma_smoother *smoother, ptrdiff_t row) {
 }
 
 static float greatest_shift(const cbma_models *models, const cbma_smoother *smoother,
-                            const cbma_item *node) {
+                            const cbma_node *inner) {
     float greatest = 0;
-    for (ptrdiff_t i = node->first; i < node->first + node->size; i++) {
+    for (ptrdiff_t i = inner->first; i < inner->first + inner->size; i++) {
         const float size = fabsf(smoother_shift(smoother, models->tree.order[i]));
         greatest = size > greatest ? size : greatest;
     }
@@ -59,15 +59,15 @@ static float greatest_shift(const cbma_models *models, const cbma_smoother *smoo
 }
 
 /* Makes sure of a row's shifts, or of a node's greatest, for the models before `stop`. */
-INLINE void need_shifts(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
+INLINE void need_shifts(cbma_models *models, ptrdiff_t stop, ptrdiff_t node) {
     const cbma_pool *pool = models->row.pool;
-    const ptrdiff_t slot = pool->slots[item], needed = models->fit.smoothers_until[stop - 1];
+    const ptrdiff_t slot = pool->slots[node], needed = models->fit.smoothers_until[stop - 1];
     float *shifts = pool->shifts + slot * models->fit.smoother_count;
     if (models->row.directed < needed) direct_smoothers(models, needed);
     for (ptrdiff_t j = pool->held[slot].shifts; j < needed; j++)
-        shifts[j] = item < models->fit.rows ? smoother_shift(models->fit.smoothers + j, item)
+        shifts[j] = node < models->fit.rows ? smoother_shift(models->fit.smoothers + j, node)
                                             : greatest_shift(models, models->fit.smoothers + j,
-                                                             models->tree.items + item);
+                                                             models->tree.nodes + node);
     if (pool->held[slot].shifts < needed) pool->held[slot].shifts = needed;
 }
 
@@ -100,13 +100,13 @@ INLINE shift_range range_of_shifts(vfloat middle, vfloat radius) {
 #define SHIFTED_NODE 64
 #define SUMMED_NODE 16
 
-/* How many of a block's first lanes are worth the item's own shifts. Cauchy-Schwarz overstates most
+/* How many of a block's first lanes are worth the node's own shifts. Cauchy-Schwarz overstates most
    of them many times over. */
-INLINE int lanes_to_shift(const cbma_models *models, ptrdiff_t k, ptrdiff_t item,
+INLINE int lanes_to_shift(const cbma_models *models, ptrdiff_t k, ptrdiff_t node,
                           const float *summary) {
-    const int is_row = item < models->fit.rows;
+    const int is_row = node < models->fit.rows;
     if (is_row && (k || models->score->by_tails)) return FLOATS;
-    if (models->tree.items[item].size >
+    if (models->tree.nodes[node].size >
         (models->fit.smoothers->shifts ? SHIFTED_NODE : SUMMED_NODE))
         return 0;
     const vfloat peaks =
@@ -119,32 +119,32 @@ INLINE int lanes_to_shift(const cbma_models *models, ptrdiff_t k, ptrdiff_t item
 
 /* The shifts in the first lanes are known but for their rounding. The others are bounded by
    Cauchy-Schwarz. */
-INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t item,
+INLINE shift_range shifts_of(cbma_models *models, ptrdiff_t k, ptrdiff_t node,
                              const float *summary) {
-    const int known = lanes_to_shift(models, k, item, summary);
+    const int known = lanes_to_shift(models, k, node, summary);
     if (k + CBMA_LINEAR_PAD < models->row.models)
         UNROLL for (int plane = 0; plane < CBMA_NODE_PLANES; plane++) __builtin_prefetch(
             summary + (models->tree.summaries * CBMA_NODE_PLANES + plane) * CBMA_LINEAR_PAD);
     shift_range b = {.radius = SUMMARY(CBMA_MOST_LEVERAGE) * MODEL_FLOATS(CBMA_MOST_CROSS)};
     if (known) {
-        need_shifts(models, k + known, item);
+        need_shifts(models, k + known, node);
         const float *shifts =
-            models->row.pool->shifts + models->row.pool->slots[item] * models->fit.smoother_count;
+            models->row.pool->shifts + models->row.pool->slots[node] * models->fit.smoother_count;
         vfloat lanes;
         UNROLL for (int lane = 0; lane < FLOATS; lane++)
             lanes[lane] = lane, b.middle[lane] = shifts[models->fit.smoother_of[k + lane]];
         b.middle =
             by_sign(lanes - (float)known, b.middle, splat_floats(0)) * SUMMARY(CBMA_MOST_WHITENING);
         b.radius = by_sign(lanes - (float)known, b.radius * models->fit.shift_error, b.radius);
-        if (item >= models->fit.rows) b.radius += b.middle, b.middle = splat_floats(0);
+        if (node >= models->fit.rows) b.radius += b.middle, b.middle = splat_floats(0);
     }
     return range_of_shifts(b.middle, b.radius);
 }
 
-/* An item's pair under the tail score. */
-INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloat *pair) {
-    const float *summary = models->tree.node_planes + summary_place(models, k, item);
-    const shift_range b = shifts_of(models, k, item, summary);
+/* A node's pair under the tail score. */
+INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t node, vfloat *pair) {
+    const float *summary = models->tree.node_planes + summary_place(models, k, node);
+    const shift_range b = shifts_of(models, k, node, summary);
     const vfloat factors[2] = {root_floats(b.shrink[0]), root_floats(b.shrink[1])};
     vfloat low = SUMMARY(CBMA_RESIDUAL_LOW), high = SUMMARY(CBMA_RESIDUAL_HIGH);
     low = smaller_floats(low * factors[0], low * factors[1]);
@@ -153,7 +153,7 @@ INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloa
     pair[CBMA_B] = b.middle * factors[0];
     /* b / sqrt(1 + b^2) rises with b, and is concave away from zero. */
     pair[CBMA_B_RADIUS] =
-        b.radius * (item < models->fit.rows ? 2 * factors[1] : factors[0]) * (1 + 4e-6f) +
+        b.radius * (node < models->fit.rows ? 2 * factors[1] : factors[0]) * (1 + 4e-6f) +
         4e-6f * magnitude_floats(pair[CBMA_B]);
     pair[CBMA_PAIR_AMPLITUDE] = SUMMARY(CBMA_HEIGHT_HIGH) * (float)LOG2_E + b.log_shrink[1];
     pair[CBMA_LEAST_PAIR_AMPLITUDE] = SUMMARY(CBMA_HEIGHT_LOW) * (float)LOG2_E + b.log_shrink[0];
@@ -161,13 +161,13 @@ INLINE void process_pair(cbma_models *models, ptrdiff_t k, ptrdiff_t item, vfloa
 
 /* About how many predictive scales the ends of its rows' own sets may differ by, under the
    likeliest model. It only says when the node is worth splitting. */
-static double node_spread(const cbma_models *models, ptrdiff_t item) {
+static double node_spread(const cbma_models *models, ptrdiff_t node) {
     need_block(models, 0);
     const double root_df = sqrt(2 * models->fit.power);
     if (models->fit.smoothers) {
-        const float *summary = models->tree.node_planes + summary_place(models, 0, item);
+        const float *summary = models->tree.node_planes + summary_place(models, 0, node);
 #define FIRST(plane) summary[(plane) * CBMA_LINEAR_PAD]
-        const ptrdiff_t slot = models->row.pool->slots[item];
+        const ptrdiff_t slot = models->row.pool->slots[node];
         double b = models->model_floats[CBMA_MOST_CROSS * models->fit.stride];
         b *= FIRST(CBMA_MOST_LEVERAGE);
         if (slot >= 0 && models->row.pool->held[slot].shifts)
@@ -178,12 +178,12 @@ static double node_spread(const cbma_models *models, ptrdiff_t item) {
                             : (FIRST(CBMA_PEAK_HIGH) - FIRST(CBMA_PEAK_LOW)) * (LN_2 / 1.5));
 #undef FIRST
     }
-    const node_ranges node = ranges_of(models, 0, item);
-    vdouble spread = 3 * node.b + 2 * root_df * node.moved;
+    const node_ranges ranges = ranges_of(models, 0, node);
+    vdouble spread = 3 * ranges.b + 2 * root_df * ranges.moved;
     if (!models->score->in_sample && !models->score->by_tails)
-        return (spread + (node.peak[1] - node.peak[0]) / 1.5)[0];
-    spread += (node.residual[1] - node.residual[0]) * root_df;
-    if (models->score->in_sample) spread += (node.height[1] - node.height[0]) / 1.5;
+        return (spread + (ranges.peak[1] - ranges.peak[0]) / 1.5)[0];
+    spread += (ranges.residual[1] - ranges.residual[0]) * root_df;
+    if (models->score->in_sample) spread += (ranges.height[1] - ranges.height[0]) / 1.5;
     return spread[0];
 }
 

@@ -13,15 +13,15 @@ INLINE vdouble log_rarity(const cbma_models *models, vdouble x) {
 /* R at each of `count` x, which is one or two. */
 INLINE void smooth_factors(const cbma_models *models, const vdouble *x, int count, vdouble *out) {
     const double *terms = models->fit.tail_terms;
-    vdouble v[2], node[2], square[2], even[2] = {0}, odd[2] = {0};
+    vdouble v[2], u[2], square[2], even[2] = {0}, odd[2] = {0};
 #define EACH UNROLL for (int j = 0; j < count; j++)
     EACH v[j] = 1 / (1 + terms[0] * smaller(magnitude(x[j]), splat(1)));
-    EACH node[j] = (v[j] - 1) * terms[1] + 1, square[j] = node[j] * node[j];
+    EACH u[j] = (v[j] - 1) * terms[1] + 1, square[j] = u[j] * u[j];
     UNROLL for (int term = CBMA_TAIL_TERMS; term > 0; term -= 2) EACH {
         even[j] = even[j] * square[j] + terms[term];
         odd[j] = odd[j] * square[j] + terms[term + 1];
     }
-    EACH out[j] = v[j] * (odd[j] * node[j] + even[j]);
+    EACH out[j] = v[j] * (odd[j] * u[j] + even[j]);
 #undef EACH
 }
 
@@ -154,7 +154,7 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
                 span->lift[kind][high] =
                     span->candidate[high] + span->common[high] + span->kind[kind][high];
     }
-    set_rest_factors(models);
+    set_remainder_factors(models);
     /* The tie tolerance is wider than this, so that leaving it out lowers no rank. */
     models->interval.negligible = negligible = greater(negligible, models->fit.tolerance / 10);
     models->interval.spanned = 0, most_common = moving ? exp(most_common) : 1;
@@ -203,12 +203,12 @@ INLINE double span_tail_at(cbma_models *models, int ends, double negligible) {
     /* A row's weights add up to about the candidate's density. Far out that is next to nothing,
        and the lightest model may have all of it. */
     models->interval.is_faint = !(total(densities[0] + densities[1]) > FAINT_DENSITY);
-    models->interval.log_rest_unit = models->interval.is_faint ? highest(top) : 0;
+    models->interval.log_remainder_unit = models->interval.is_faint ? highest(top) : 0;
     if (models->interval.is_faint) {
         /* Float32 could not hold these weights, and an excess keeps its sign in any unit. */
         EACH_VECTOR lifts_to_floats(models, k, highest(top));
         for (int kind = 0; kind < models->fit.kinds; kind++)
-            models->interval.rest_factors[kind] *= exp(-highest(top));
+            models->interval.remainder_factors[kind] *= exp(-highest(top));
     }
     models->interval.harmless_residual = residual_with_tail(models, models->interval.new_score[1]);
     models->interval.least_excess = -INFINITY;
@@ -259,14 +259,14 @@ static double span_far_tail(cbma_models *models, int above) {
         tails += where(has_tail, MODEL(CBMA_WEIGHT) * tail, splat(0));
     }
     const double log_ratio = -highest(-least) - log_left_out - 0.01;
-    return fabs(log_ratio) < 600 ? span_bells(models, log_ratio) : NAN;
+    return fabs(log_ratio) < 600 ? span_t_terms(models, log_ratio) : NAN;
 }
 
 /* Tightens the bounds on a row's `log_rarity`, as it enters the row's weight. */
 INLINE void tighten_gains(const cbma_models *models, ptrdiff_t k, const double *pair,
                           vdouble *gain) {
-    const vdouble low = log_bell(models, pair, MODEL(CBMA_S_LOW), MODEL(CBMA_S_HIGH), 0);
-    const vdouble high = log_bell(models, pair, MODEL(CBMA_S_LOW), MODEL(CBMA_S_HIGH), 1);
+    const vdouble low = log_t_term(models, pair, MODEL(CBMA_S_LOW), MODEL(CBMA_S_HIGH), 0);
+    const vdouble high = log_t_term(models, pair, MODEL(CBMA_S_LOW), MODEL(CBMA_S_HIGH), 1);
     gain[0] = larger(low - MODEL(CBMA_LOG_DENSITY_LOW) - 1e-7, gain[0]);
     gain[1] = smaller(high - MODEL(CBMA_LOG_DENSITY_HIGH) + 1e-7, gain[1]);
 }
@@ -276,18 +276,18 @@ INLINE void tighten_gains(const cbma_models *models, ptrdiff_t k, const double *
 INLINE double tail_excess(cbma_models *models, ptrdiff_t row, int ends, int upper) {
     const double own = models->interval.new_score[!upper];
     vdouble sums[2] = {0}, weights = {0};
-    double unit = -INFINITY, rest = 0;
+    double unit = -INFINITY, remainder = 0;
     for (ptrdiff_t k = 0, look = run_stop(models, 0, 0); k < models->row.models; k += DOUBLES) {
         if (k == look) {
-            const double log_ratio = models->interval.log_rest_unit - unit;
-            const double left = rest_of(models, k, row) * exp(log_ratio);
+            const double log_ratio = models->interval.log_remainder_unit - unit;
+            const double left = remainder_of(models, k, row) * exp(log_ratio);
             if (left < models->interval.negligible * own * total(weights) && log_ratio > -600) {
-                rest = upper ? left : -left * models->interval.new_score[1];
+                remainder = upper ? left : -left * models->interval.new_score[1];
                 break;
             }
             look = run_stop(models, k, k / 4);
         }
-        if (k % FLOATS == 0) span_until(models, k + FLOATS), pair_items(models, k, &row, 1, 0);
+        if (k % FLOATS == 0) span_until(models, k + FLOATS), pair_nodes(models, k, &row, 1, 0);
         const double *pair = pairs_of(models, k, row);
         vdouble middle, radius;
         residual_range(models, k, pair, &middle, &radius);
@@ -331,10 +331,10 @@ INLINE double tail_excess(cbma_models *models, ptrdiff_t row, int ends, int uppe
                                 : smaller(gaps[side] * least, gaps[side] * most);
         weights += most;
     }
-    return (on_side(models, total(sums[0]), total(sums[1])) + rest) / total(weights);
+    return (on_side(models, total(sums[0]), total(sums[1])) + remainder) / total(weights);
 }
 
-/* An item's running sums in float32, where weights are not rescaled. */
+/* A node's running sums in float32, where weights are not rescaled. */
 typedef struct {
     vfloat gaps[2], weights;
 } tail_sums;
@@ -400,41 +400,42 @@ INLINE int add_tails(const cbma_models *models, ptrdiff_t k, ptrdiff_t row, int 
 }
 
 /* Bounds with the sign of `tail_excess`, or NaN for a row that needs float64. Each stops as soon as
-   its item's rest shows that the sign will settle it, or will not. The items go abreast, so that
-   their latencies overlap. */
-INLINE void tail_excess_floats(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count,
+   its node's remainder shows that the sign will settle it, or will not. The nodes go abreast, so
+   that their latencies overlap. */
+INLINE void tail_excess_floats(cbma_models *models, const ptrdiff_t *nodes, ptrdiff_t count,
                                int upper, double *excess) {
     const float own = upper
                           ? models->interval.new_score[0] * (1 - 1e-5)
                           : fmax(fmin(models->interval.new_score[1] * (1 + 1e-5), 1.001), 0x1p-70);
     const int hasty =
         models->interval.is_wide && !models->interval.is_point && !models->interval.is_faint;
-    tail_sums sums[CBMA_ITEM_RUN];
-    ptrdiff_t places[CBMA_ITEM_RUN], listed = count;
+    tail_sums sums[CBMA_NODE_RUN];
+    ptrdiff_t places[CBMA_NODE_RUN], listed = count;
     for (ptrdiff_t i = 0; i < count; i++) places[i] = i, sums[i] = (tail_sums){0}, excess[i] = 0;
     for (ptrdiff_t first = 0, stop; listed; first = stop) {
         stop = run_stop(models, first, first / 3);
         if (models->interval.spanned < stop) span_until(models, stop);
         for (ptrdiff_t j = 0; j < listed; j++)
             for (ptrdiff_t k = first; k < stop; k += FLOATS)
-                pair_items(models, k, items + places[j], 1, 1);
+                pair_nodes(models, k, nodes + places[j], 1, 1);
         for (ptrdiff_t j = 0; j < listed; j++)
             for (ptrdiff_t k = first, i = places[j]; k < stop; k += FLOATS)
-                if (!add_tails(models, k, items[i], upper, own, sums + i)) excess[i] = NAN;
+                if (!add_tails(models, k, nodes[i], upper, own, sums + i)) excess[i] = NAN;
         ptrdiff_t kept = 0;
         for (ptrdiff_t j = 0; j < listed; j++) {
             const ptrdiff_t i = places[j];
             if (isnan(excess[i])) continue;
             const double sum = on_side(models, total_in_float32(sums[i].gaps[0]),
                                        total_in_float32(sums[i].gaps[1]));
-            const double rest = rest_of(models, stop, items[i]);
-            const double low = sum - (models->interval.new_score[1] + 1e-300) * rest,
-                         high = sum + rest;
+            const double remainder = remainder_of(models, stop, nodes[i]);
+            const double low = sum - (models->interval.new_score[1] + 1e-300) * remainder,
+                         high = sum + remainder;
             /* A sum of zero says nothing where the models' weights have underflowed. */
             excess[i] = upper ? high + 1e-30 : low;
             /* Over a wide interval, the light models are unlikely to overturn the heavy ones. */
-            const double against = 3 * (upper ? sum : -sum) * (rest_of(models, 0, items[i]) - rest);
-            const int hopeless = hasty & (against > rest * own * total_in_float32(sums[i].weights));
+            const double against =
+                3 * (upper ? sum : -sum) * (remainder_of(models, 0, nodes[i]) - remainder);
+            const int hopeless = hasty & (against > remainder * own * total_in_float32(sums[i].weights));
             places[kept] = i, kept += !(low > 0) & !(high < 0) & !hopeless;
         }
         listed = stop < models->row.models ? kept : 0;
@@ -459,9 +460,9 @@ static void bound_tail_excess(cbma_models *models, const ptrdiff_t *rows, ptrdif
     }
 }
 
-static void bound_tail(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+static void bound_tail(cbma_models *models, const ptrdiff_t *nodes, ptrdiff_t count, int upper,
                        double *excess) {
-    bound_tail_excess(models, items, count, upper, models->interval.in_float32[upper], excess);
+    bound_tail_excess(models, nodes, count, upper, models->interval.in_float32[upper], excess);
 }
 
 static void measure_tail(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count,
@@ -471,9 +472,9 @@ static void measure_tail(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t c
 
 /* A row with the greater tail on the far side has the lesser on the other. So where the set is
    open on this side, what would rule a row out shows that it counts. */
-static void bound_far_tail(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+static void bound_far_tail(cbma_models *models, const ptrdiff_t *nodes, ptrdiff_t count, int upper,
                            double *excess) {
-    bound_loo(models, items, count, 0, excess);
+    bound_loo(models, nodes, count, 0, excess);
     for (ptrdiff_t i = 0; upper && i < count; i++) excess[i] = -excess[i];
 }
 

@@ -7,8 +7,8 @@
  * A row's excess is at most zero where it counts toward the candidate's rank. Values that come in
  * pairs are a lower and an upper bound, over the interval of y that was last spanned.
  *
- * An item is a training row, numbered from 0, or a node of the tree of rows, numbered from `rows`.
- * A node is a row whose numbers are intervals, so a bound on its excess holds for all of its rows.
+ * The tree's leaves are the training rows, numbered from 0, and its inner nodes go on from `rows`.
+ * A node is like a row whose numbers are intervals, so a bound on its excess holds for all its rows.
  */
 #ifndef CBMA_EXACT_TYPES_H
 #define CBMA_EXACT_TYPES_H
@@ -34,7 +34,7 @@ enum { CBMA_ORDINARY_ROW, CBMA_ZERO_ROW, CBMA_ISOLATED_ROW, CBMA_MIXED_ROWS, CBM
    Jacobian make, over the largest: as it is for the paper's score, and as a log for the others. */
 enum { CBMA_RESIDUAL, CBMA_COMPLEMENT, CBMA_WHITENING, CBMA_AMPLITUDE, CBMA_TRAINING_PLANES };
 
-/* An item's ranges over its rows, before any new row, as float32 in (blocks, summaries, planes,
+/* A node's ranges over its rows, before any new row, as float32 in (blocks, summaries, planes,
    CBMA_LINEAR_PAD). Each high follows its low. With c = 2 - complement under the paper's score, and
    else the complement: */
 enum {
@@ -48,7 +48,7 @@ enum {
     CBMA_NODE_PLANES
 };
 
-/* An item and a model, once the new row is added. For a row the radii are zero. */
+/* A node and a model, once the new row is added. For a row the radii are zero. */
 enum {
     CBMA_A, CBMA_B, CBMA_PAIR_AMPLITUDE, CBMA_A_RADIUS, CBMA_B_RADIUS, CBMA_LEAST_PAIR_AMPLITUDE,
     CBMA_PAIR_PLANES
@@ -123,9 +123,9 @@ typedef struct {
     double weight;                  /* of its rows: a whole number, so that sums are exact */
     ptrdiff_t first, size;          /* its rows' places in the tree's order */
     ptrdiff_t left, right;          /* a node's halves, or -1 where it splits into rows */
-    ptrdiff_t node;                 /* its place among the summaries, or else its parent's */
+    ptrdiff_t summary;              /* its place among the summaries, or else its parent's */
     ptrdiff_t kind;
-} cbma_item;
+} cbma_node;
 
 /* A Gaussian process at one signal. A cross term is the sum of basis * gains * coordinates. Bounds
    take it in float32, as a shift: its negative over the new row's predictive deviation. */
@@ -141,19 +141,19 @@ typedef struct {
 
 /* What a slot holds so far. Smoothers are met in order. */
 typedef struct {
-    ptrdiff_t owner, crosses, shifts, bells;
+    ptrdiff_t owner, crosses, shifts, t_terms;
 } cbma_slot;
 
-/* Keeps the pairs of the items that the current new row has met, each in a slot of its own. */
+/* Keeps the pairs of the nodes that the current new row has met, each in a slot of its own. */
 typedef struct {
-    ptrdiff_t *slots;               /* (items,) -1 where it has none */
+    ptrdiff_t *slots;               /* (nodes,) -1 where it has none */
     cbma_slot *held;                /* (capacity,) */
     ptrdiff_t used, capacity;
     double *crosses;                /* (capacity, smoothers) */
     float *shifts;                  /* the same shape */
     char *flags;                    /* (capacity, stride / 4) a byte for each vector of models */
     /* Blocks come first, so that those of light models stay untouched. */
-    float *floats, *bells;          /* (blocks, capacity, CBMA_PAIR_PLANES, block) */
+    float *floats, *t_terms;          /* (blocks, capacity, CBMA_PAIR_PLANES, block) */
     double *doubles;                /* (tiles, capacity, CBMA_PAIR_PLANES, CBMA_TILE) */
 } cbma_pool;
 
@@ -163,8 +163,8 @@ typedef struct {
 /* A model with a lesser log weight is there only for the one row that rules it out. */
 #define CBMA_RULED_OUT (-10000)
 
-/* The most items in one call of a score's `bound`. */
-#define CBMA_ITEM_RUN 8
+/* The most nodes in one call of a score's `bound`. */
+#define CBMA_NODE_RUN 8
 
 /* What no new row changes: the models' fit to the training rows. */
 typedef struct {
@@ -187,14 +187,14 @@ typedef struct {
 
 /* Its tables and the training planes are filled a block of models at a time. */
 typedef struct {
-    const cbma_item *items;
+    const cbma_node *nodes;
     const ptrdiff_t *order;         /* (rows,) */
-    /* The nodes have summaries, and so do the rows of Gaussian processes. */
-    ptrdiff_t item_count, summaries;
+    /* Inner nodes have summaries, and so do the rows of Gaussian processes. */
+    ptrdiff_t node_count, summaries;
     const float *node_planes;
     /* Bounds on the leave-one-out terms from each tile of models on, at a usual y: (summaries,
        early_tiles), and (tiles,) for any row. */
-    const double *rests, *late_rests;
+    const double *remainders, *late_remainders;
     ptrdiff_t early_tiles;
     unsigned char *filled;          /* (blocks,) */
     void (*fill)(void *worker, ptrdiff_t block);
@@ -207,7 +207,7 @@ typedef struct {
     ptrdiff_t weighty;              /* about how many of those hold most of the weight */
     double *direction;              /* (dimensions, stride) */
     ptrdiff_t directed;             /* how many smoothers have their direction */
-    double log_peak_unit;           /* added to the log of a rest, or of the paper's later terms */
+    double log_peak_unit;           /* added to the log of a remainder, or of later terms */
     cbma_transform_models *by_transform;
     cbma_pool *pool;
 } cbma_new_row;
@@ -220,7 +220,7 @@ typedef struct {
     int in_float32[2];              /* whether a lower and an upper bound are worth that little */
     int is_point, is_wide;
     int is_thorough;                /* whether a row that float32 leaves open is tried in float64 */
-    double rest_factors[CBMA_ROW_KINDS]; /* what multiplies a rest */
+    double remainder_factors[CBMA_ROW_KINDS]; /* what multiplies a remainder */
 
     /* The paper's score. A block is a vector of float32, and these are worth computing. */
     ptrdiff_t *heavy, heavy_count;
@@ -230,8 +230,8 @@ typedef struct {
 
     /* The tail score. A smaller |x| than `harmless_residual` has more tail than the new row. */
     double harmless_residual;
-    /* The part of a row's weights that may be left to its rest, and the log of a rest's unit. */
-    double negligible, log_rest_unit;
+    /* The part of a row's weights that may be left to its remainder, and the log of its unit. */
+    double negligible, log_remainder_unit;
     int is_faint;
 } cbma_interval;
 
@@ -252,15 +252,15 @@ typedef struct {
        `negligible` times the new row's score. Returns the interval's width in predictive scales,
        the most over the models, or NaN where none can produce these y. */
     double (*span)(cbma_models *models, double negligible);
-    /* Bounds the excess of up to CBMA_ITEM_RUN items over the spanned interval. */
-    void (*bound)(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+    /* Bounds the excess of up to CBMA_NODE_RUN nodes over the spanned interval. */
+    void (*bound)(cbma_models *models, const ptrdiff_t *nodes, ptrdiff_t count, int upper,
                   double *excess);
     /* The excess itself of as many rows, where the span is a point. */
     void (*measure)(cbma_models *models, const ptrdiff_t *rows, ptrdiff_t count, double *excess);
     /* The same as `span` and `bound`, quicker but only for far above or below the predictions; or
        NULL. The span is NaN where it does not apply. */
     double (*span_far)(cbma_models *models, int above);
-    void (*bound_far)(cbma_models *models, const ptrdiff_t *items, ptrdiff_t count, int upper,
+    void (*bound_far)(cbma_models *models, const ptrdiff_t *nodes, ptrdiff_t count, int upper,
                       double *excess);
 } cbma_score;
 

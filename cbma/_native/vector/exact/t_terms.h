@@ -1,14 +1,14 @@
-/* The terms of the leave-one-out score, in float32. As a function of s a term is a bell,
-   peak (1 + bend (s - centre)^2)^-power, and an item's terms lie between two bells. */
+/* The terms of the leave-one-out score, in float32. As a function of s a term is a Student-t curve,
+   peak (1 + bend (s - centre)^2)^-power, and a node's terms lie between two such curves. */
 
 /* Peaks are logs to base 2. */
 enum { PEAK_LOW, PEAK_HIGH, CENTRE_LOW, CENTRE_HIGH, BEND_LOW, BEND_HIGH };
 
 /* The most vectors of terms that are worked on together. */
-#define BELL_RUN 32
+#define T_TERM_RUN 32
 
-INLINE float *bells_of(const cbma_models *models, ptrdiff_t block, ptrdiff_t slot) {
-    return models->row.pool->bells +
+INLINE float *t_terms_of(const cbma_models *models, ptrdiff_t block, ptrdiff_t slot) {
+    return models->row.pool->t_terms +
            (block * models->row.pool->capacity + slot * FLOATS) * CBMA_PAIR_PLANES;
 }
 
@@ -61,8 +61,8 @@ INLINE vfloat peaks_to_floats(vdouble first, vdouble second) {
     return to_floats(larger(first * LOG2_E, splat(-1e30)), larger(second * LOG2_E, splat(-1e30)));
 }
 
-INLINE void linear_row_bells(const cbma_models *models, const ptrdiff_t *halves, ptrdiff_t row,
-                             vfloat *bells) {
+INLINE void linear_row_t_terms(const cbma_models *models, const ptrdiff_t *halves, ptrdiff_t row,
+                             vfloat *t_terms) {
     vdouble peak[2], complement[2], left[2], deleted[2], centre[2];
     updated pair = update_row(models, halves[0], row);
     UNROLL for (int half = 0; half < 2; half++) {
@@ -85,136 +85,138 @@ INLINE void linear_row_bells(const cbma_models *models, const ptrdiff_t *halves,
     const vfloat gain = -(float)models->fit.power * log2_of_parts(exponent, fraction);
     const vfloat weight = peaks_to_floats(peak[0], peak[1]),
                  lift = gain - 0.5f * log2_floats(whole);
-    /* The last part is float64's own doubt of a difference that nearly cancels. */
-    const vfloat doubt = 1e-6f * (magnitude_floats(weight) + lift) +
+    /* The last part is float64's own error of a difference that nearly cancels. */
+    const vfloat error = 1e-6f * (magnitude_floats(weight) + lift) +
                          (float)(4e-15 * models->fit.power) * inverse * whole * (whole / own);
     UNROLL for (int high = 0; high < 2; high++) {
-        bells[PEAK_LOW + high] = weight + lift + (high ? doubt : -doubt);
-        bells[CENTRE_LOW + high] = to_floats(centre[0], centre[1]);
-        bells[BEND_LOW + high] = own * inverse;
+        t_terms[PEAK_LOW + high] = weight + lift + (high ? error : -error);
+        t_terms[CENTRE_LOW + high] = to_floats(centre[0], centre[1]);
+        t_terms[BEND_LOW + high] = own * inverse;
     }
 }
 
-INLINE void linear_node_bells(const cbma_models *models, const ptrdiff_t *halves, ptrdiff_t item,
-                              vfloat *bells) {
+INLINE void linear_node_t_terms(const cbma_models *models, const ptrdiff_t *halves, ptrdiff_t node,
+                              vfloat *t_terms) {
     vdouble peak[2][2], reach[2], kept[2][2], drop[2];
-    node_ranges node = ranges_of(models, halves[0], item);
+    node_ranges ranges = ranges_of(models, halves[0], node);
     UNROLL for (int half = 0; half < 2; half++) {
         const ptrdiff_t k = halves[half];
-        if (k > halves[0]) node = ranges_of(models, k, item);
-        const vdouble most = larger(node.residual[1], -node.residual[0]);
-        const vdouble least = larger(node.residual[0], splat(0));
+        if (k > halves[0]) ranges = ranges_of(models, k, node);
+        const vdouble most = larger(ranges.residual[1], -ranges.residual[0]);
+        const vdouble least = larger(ranges.residual[0], splat(0));
         const vdouble base = log_base(models, k) + MODEL(CBMA_LOG_GROWTH);
         const vdouble fitted = 1 / MODEL(CBMA_GROWTH);
         /* The sum of squares without a row, before the new one is added. */
         kept[0][half] = larger(fitted - most * most, splat(1e-30));
         kept[1][half] = larger(fitted - least * least, splat(1e-15));
-        const vdouble added = 1 - fitted + most * (most * node.off_line + 2 * node.moved);
-        peak[0][half] = base + node.peak[0] - models->fit.power * added / kept[0][half];
-        peak[1][half] = base + node.peak[1];
-        reach[half] = smaller((most + node.moved) * node.b, splat(1e16));
-        drop[half] = smaller(node.drop, splat(1e20));
+        const vdouble added = 1 - fitted + most * (most * ranges.off_line + 2 * ranges.moved);
+        peak[0][half] = base + ranges.peak[0] - models->fit.power * added / kept[0][half];
+        peak[1][half] = base + ranges.peak[1];
+        reach[half] = smaller((most + ranges.moved) * ranges.b, splat(1e16));
+        drop[half] = smaller(ranges.drop, splat(1e20));
     }
     const vfloat spread = to_floats(drop[0], drop[1]);
-    bells[PEAK_LOW] = peaks_to_floats(peak[0][0], peak[0][1]) - 0.5f * log2_1p_floats(spread);
-    bells[PEAK_HIGH] = peaks_to_floats(peak[1][0], peak[1][1]);
+    t_terms[PEAK_LOW] = peaks_to_floats(peak[0][0], peak[0][1]) - 0.5f * log2_1p_floats(spread);
+    t_terms[PEAK_HIGH] = peaks_to_floats(peak[1][0], peak[1][1]);
     UNROLL for (int high = 0; high < 2; high++)
-        bells[PEAK_LOW + high] = outward(bells[PEAK_LOW + high], high, 1e-6f, 1e-5f);
-    bells[CENTRE_HIGH] = to_floats(reach[0], reach[1]), bells[CENTRE_LOW] = -bells[CENTRE_HIGH];
-    bells[BEND_LOW] = 1 / (to_floats(kept[1][0], kept[1][1]) * (1 + spread));
-    bells[BEND_HIGH] = 1 / to_floats(kept[0][0], kept[0][1]);
+        t_terms[PEAK_LOW + high] = outward(t_terms[PEAK_LOW + high], high, 1e-6f, 1e-5f);
+    t_terms[CENTRE_HIGH] = to_floats(reach[0], reach[1]);
+    t_terms[CENTRE_LOW] = -t_terms[CENTRE_HIGH];
+    t_terms[BEND_LOW] = 1 / (to_floats(kept[1][0], kept[1][1]) * (1 + spread));
+    t_terms[BEND_HIGH] = 1 / to_floats(kept[0][0], kept[0][1]);
 }
 
-static void linear_bells(const cbma_models *models, ptrdiff_t block, ptrdiff_t item, float *out) {
+static void linear_t_terms(const cbma_models *models, ptrdiff_t block, ptrdiff_t node, float *out) {
     const ptrdiff_t halves[2] = {block, second_half(models, block)};
-    vfloat bells[CBMA_PAIR_PLANES];
-    if (item < models->fit.rows) linear_row_bells(models, halves, item, bells);
-    else linear_node_bells(models, halves, item, bells);
+    vfloat t_terms[CBMA_PAIR_PLANES];
+    if (node < models->fit.rows) linear_row_t_terms(models, halves, node, t_terms);
+    else linear_node_t_terms(models, halves, node, t_terms);
     const vfloat absent = to_floats(splat(0), splat(halves[1] == block ? -1 : 0));
     UNROLL for (int high = 0; high < 2; high++) {
-        bells[CENTRE_LOW + high] = outward(bells[CENTRE_LOW + high], high, 3e-7f, 0);
-        bells[PEAK_LOW + high] = by_sign(absent, splat_floats(-1e30f), bells[PEAK_LOW + high]);
+        t_terms[CENTRE_LOW + high] = outward(t_terms[CENTRE_LOW + high], high, 3e-7f, 0);
+        t_terms[PEAK_LOW + high] = by_sign(absent, splat_floats(-1e30f), t_terms[PEAK_LOW + high]);
     }
-    UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) store_floats(out + j * FLOATS, bells[j]);
+    UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) store_floats(out + j * FLOATS, t_terms[j]);
 }
 
-/* A Gaussian process's bells, whether the lanes hold models or rows. */
-INLINE void shifted_bells(const float *summary, vfloat base, shift_range b, vfloat *bells) {
+/* A Gaussian process's t_terms, whether the lanes hold models or rows. */
+INLINE void shifted_t_terms(const float *summary, vfloat base, shift_range b, vfloat *t_terms) {
     const vfloat x = SUMMARY(CBMA_RESIDUAL_HIGH);
     const vfloat reach = larger_floats(x, -SUMMARY(CBMA_RESIDUAL_LOW)) * b.radius;
-    const vfloat doubt = 3e-7f * magnitude_floats(base) + 1e-5f;
+    const vfloat error = 3e-7f * magnitude_floats(base) + 1e-5f;
     UNROLL for (int high = 0; high < 2; high++) {
         const vfloat peak = outward(SUMMARY(CBMA_PEAK_LOW + high), high, 2e-7f, 0) + base;
-        bells[PEAK_LOW + high] = peak + b.log_shrink[high] + (high ? doubt : -doubt);
-        bells[CENTRE_LOW + high] = x * b.middle + (high ? reach : -reach);
-        bells[BEND_LOW + high] = SUMMARY(CBMA_BEND_LOW + high) * b.shrink[high];
+        t_terms[PEAK_LOW + high] = peak + b.log_shrink[high] + (high ? error : -error);
+        t_terms[CENTRE_LOW + high] = x * b.middle + (high ? reach : -reach);
+        t_terms[BEND_LOW + high] = SUMMARY(CBMA_BEND_LOW + high) * b.shrink[high];
     }
 }
 
-INLINE void process_bells(cbma_models *models, ptrdiff_t k, ptrdiff_t item, float *out) {
-    const float *summary = models->tree.node_planes + summary_place(models, k, item);
-    vfloat bells[CBMA_PAIR_PLANES];
-    shifted_bells(summary, MODEL_FLOATS(CBMA_BASE), shifts_of(models, k, item, summary), bells);
-    UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) store_floats(out + j * FLOATS, bells[j]);
+INLINE void process_t_terms(cbma_models *models, ptrdiff_t k, ptrdiff_t node, float *out) {
+    const float *summary = models->tree.node_planes + summary_place(models, k, node);
+    vfloat t_terms[CBMA_PAIR_PLANES];
+    shifted_t_terms(summary, MODEL_FLOATS(CBMA_BASE), shifts_of(models, k, node, summary), t_terms);
+    UNROLL for (int j = 0; j < CBMA_PAIR_PLANES; j++) store_floats(out + j * FLOATS, t_terms[j]);
 }
 
-/* Makes the item's bells up to model `stop`, a multiple of FLOATS. */
-static void make_bells(cbma_models *models, ptrdiff_t stop, ptrdiff_t item) {
-    const ptrdiff_t slot = models->row.pool->slots[item];
+/* Makes the node's t_terms up to model `stop`, a multiple of FLOATS. */
+static void make_t_terms(cbma_models *models, ptrdiff_t stop, ptrdiff_t node) {
+    const ptrdiff_t slot = models->row.pool->slots[node];
     /* A loop of their own lets the shifts' sums overlap. */
-    if (models->fit.smoothers && item < models->fit.rows && stop > FLOATS)
-        need_shifts(models, stop, item);
-    for (ptrdiff_t k = models->row.pool->held[slot].bells; k < stop; k += FLOATS) {
+    if (models->fit.smoothers && node < models->fit.rows && stop > FLOATS)
+        need_shifts(models, stop, node);
+    for (ptrdiff_t k = models->row.pool->held[slot].t_terms; k < stop; k += FLOATS) {
         need_block(models, k);
-        if (models->fit.smoothers) process_bells(models, k, item, bells_of(models, k, slot));
-        else linear_bells(models, k, item, bells_of(models, k, slot));
+        if (models->fit.smoothers) process_t_terms(models, k, node, t_terms_of(models, k, slot));
+        else linear_t_terms(models, k, node, t_terms_of(models, k, slot));
     }
-    models->row.pool->held[slot].bells = stop;
+    models->row.pool->held[slot].t_terms = stop;
 }
 
-/* The low or high bell's lifted peak, and bend (s - centre)^2 where it is lowest or highest between
+/* The low or high term's lifted peak, and bend (s - centre)^2 where it is lowest or highest between
    the two s. */
-INLINE vfloat bell_peak(const vfloat *bells, const vfloat *s, vfloat lift, int high,
+INLINE vfloat t_term_peak(const vfloat *t_terms, const vfloat *s, vfloat lift, int high,
                         vfloat *square) {
-    const vfloat zero = splat_floats(0), right = s[!high] - bells[CENTRE_LOW + high];
-    const vfloat left = bells[CENTRE_HIGH - high] - s[high], peak = lift + bells[PEAK_LOW + high];
+    const vfloat zero = splat_floats(0), right = s[!high] - t_terms[CENTRE_LOW + high];
+    const vfloat left = t_terms[CENTRE_HIGH - high] - s[high];
+    const vfloat peak = lift + t_terms[PEAK_LOW + high];
     const vfloat away = larger_floats(larger_floats(left, right), zero);
-    const vfloat whole = away * away * bells[BEND_HIGH - high];
+    const vfloat whole = away * away * t_terms[BEND_HIGH - high];
     *square = smaller_floats(whole, splat_floats(1e30f));
     /* Where s or its square was cut short, the term has no lower bound. */
     return high ? peak : peak - larger_floats(larger_floats(away - 1e14f, whole - 1e29f), zero);
 }
 
 /* The log of the term there, to base 2. */
-INLINE vfloat bell_height(const cbma_models *models, vfloat peak, vfloat square, int high) {
+INLINE vfloat t_term_height(const cbma_models *models, vfloat peak, vfloat square, int high) {
     const float power = models->fit.power * (high ? 1 - 2e-6 : 1 + 2e-6);
     return smaller_floats(peak - power * log2_1p_floats(square), splat_floats(60));
 }
 
-/* Low or high bounds on each item's sum of terms from model `first` to `stop`, which come to at
-   most BELL_RUN vectors. Each step is taken for all of those before the next, so their latencies
+/* Low or high bounds on each node's sum of terms from model `first` to `stop`, which come to at
+   most T_TERM_RUN vectors. Each step is taken for all of those before the next, so their latencies
    overlap. */
-INLINE void sum_bells(cbma_models *models, ptrdiff_t first, ptrdiff_t stop, const ptrdiff_t *items,
-                      ptrdiff_t count, int high, float *sums) {
-    vfloat squares[BELL_RUN + 1], terms[BELL_RUN + 1];
+INLINE void sum_t_terms(cbma_models *models, ptrdiff_t first, ptrdiff_t stop,
+                        const ptrdiff_t *nodes, ptrdiff_t count, int high, float *sums) {
+    vfloat squares[T_TERM_RUN + 1], terms[T_TERM_RUN + 1];
     const ptrdiff_t each = (size_t)(stop - first) / FLOATS, vectors = each * count;
     while (models->interval.spanned_floats < stop)
         span_block_floats(models, models->interval.spanned_floats);
     for (ptrdiff_t i = 0; i < count; i++)
-        if (models->row.pool->held[models->row.pool->slots[items[i]]].bells < stop)
-            make_bells(models, stop, items[i]);
+        if (models->row.pool->held[models->row.pool->slots[nodes[i]]].t_terms < stop)
+            make_t_terms(models, stop, nodes[i]);
     for (ptrdiff_t i = 0, v = 0; i < count; i++) {
-        const ptrdiff_t slot = models->row.pool->slots[items[i]],
-                        lift = lift_row(models, items[i], high);
+        const ptrdiff_t slot = models->row.pool->slots[nodes[i]],
+                        lift = lift_row(models, nodes[i], high);
         for (ptrdiff_t k = first; k < stop; k += FLOATS, v++) {
             const vfloat s[2] = {MODEL_FLOATS(CBMA_S_LOW), MODEL_FLOATS(CBMA_S_HIGH)};
-            const vfloat *bells = (const vfloat *)bells_of(models, k, slot);
-            terms[v] = bell_peak(bells, s, MODEL_FLOATS(lift), high, squares + v);
+            const vfloat *t_terms = (const vfloat *)t_terms_of(models, k, slot);
+            terms[v] = t_term_peak(t_terms, s, MODEL_FLOATS(lift), high, squares + v);
         }
     }
     terms[vectors] = splat_floats(0);
     for (ptrdiff_t v = 0; v < vectors; v++)
-        terms[v] = bell_height(models, terms[v], squares[v], high);
+        terms[v] = t_term_height(models, terms[v], squares[v], high);
     for (ptrdiff_t v = 0; v < vectors; v += 2) exp2_abreast(terms + v, 2);
     for (ptrdiff_t i = 0, v = 0; i < count; i++) {
         vfloat sum = terms[v++];
