@@ -14,7 +14,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 CYTHON := $(shell find cbma -name '*.pyx' -o -name '*.pxd')
 KERNELS := $(CYTHON) $(wildcard cbma/_native/vector/*.[ch] cbma/_native/vector/*/*.h)
-KERNEL_TESTS := $(addprefix tests/,draws_engine exact_engine tabular families/test_families.py)
+KERNEL_TESTS := $(addprefix tests/,draws_engine exact_engine linear/test_subsets.py tabular families/test_families.py)
 
 .PHONY: demo test test-all lint docs wheel bench reproduce peers drift guarantees asan arm clean
 

@@ -6,7 +6,7 @@ Format 1 was written by 0.3.0, and with more keys by 0.4.0.
 
 import datetime
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -76,6 +76,20 @@ def _formulas(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
     return given
 
 
+def _wide_default(models: Any, names: Sequence[Any]) -> Any:
+    """Past ten columns, the default was the models at the two ends of the space."""
+    if models is not None or len(every := list(names)) <= 10:
+        return models
+    singles = [[name] for name in every if len(every) <= 1000]
+    left_out = [every[:j] + every[j + 1 :] for j in range(len(every)) if len(every) <= 30]
+    return [[], *singles, *left_out, every]
+
+
+def _linear(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
+    models = _wide_default(given["models"], given["names"] or given["used"])
+    return given | {"models": models, "keep": None, "levels": [], "drawn": None}
+
+
 def _loglik(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
     unlabelled = [None] * len(given["names"])
     return {"samples_cdf": None, "evidence_errors": None, "draw_labels": unlabelled} | given
@@ -85,7 +99,9 @@ def _online(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
     """0.3.0 kept no ids, kept sets by their cells, and did not say which labels were names."""
     (name, keywords), waiting = given["constructor"], given["waiting"]
     if name == "from_linear":
-        keywords = {"score": POSTERIOR.name} | keywords
+        names = getattr(given["X"], "columns", range((*given["X"].shape, 1)[1]))
+        models = _wide_default(keywords.get("models"), names)
+        keywords = {"score": POSTERIOR.name} | keywords | {"models": models}
     if isinstance(waiting, dict):
         waiting = [
             (cells, label, False, not isinstance(label, int | None), *rest)
@@ -113,6 +129,7 @@ def _online(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
 _FROM_FORMAT_ONE: dict[str, Callable[[dict[str, Any], list[str]], dict[str, Any]]] = {
     "from_data": _data,
     "from_formulas": _formulas,
+    "from_linear": _linear,
     "from_loglik": _loglik,
     "Online": _online,
 }

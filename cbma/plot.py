@@ -10,6 +10,7 @@ from cbma._input.arrays import Floats, as_column, as_count, as_finite_column
 from cbma._input.choices import read_alpha
 from cbma._input.frames import index_of, warn_if_reordered
 from cbma._input.labels import label_codes
+from cbma._linear.predictor import LinearPredictor
 from cbma._results.grid import Grid, Outcome
 from cbma._tabular.predictor import DataPredictor
 from cbma._version import require
@@ -23,6 +24,7 @@ __all__ = [
     "effect",
     "fan",
     "importance",
+    "inclusion",
     "labels",
     "left_out",
     "model_probs",
@@ -50,6 +52,14 @@ def _axes(ax: Any) -> Any:
     )
 
 
+def _require(given: Any, kind: type, plot: str) -> None:
+    if not isinstance(given, kind):
+        source = {DataPredictor: "from_data", LinearPredictor: "from_linear or from_formulas"}
+        hint = f", from {source[kind]}" if kind in source else ""
+        hint += ". Pass the estimator's predictor_" * hasattr(given, "predictor_")
+        raise TypeError(f"plot.{plot} needs a {kind.__name__}{hint}; not a {type(given).__name__}.")
+
+
 def _by_row(values: Any, name: str, sets: PredictionSets) -> Floats:
     warn_if_reordered(sets._index, values, name, "the sets")
     return as_finite_column(values, name, len(sets), "sets")
@@ -63,15 +73,15 @@ def _within_reach(ends: Floats) -> tuple[Floats, float, float]:
     return np.clip(ends, low - reach, high + reach), low, high
 
 
-def _ranked_bars(names: Any, shares: Floats, top: int, title: str, ax: Any) -> Any:
-    ax, (shown, rest) = (
-        _axes(ax),
-        np.split(np.argsort(-shares, kind="stable"), [as_count(top, "top")]),
-    )
+def _ranked_bars(
+    names: Any, shares: Floats, top: int, title: str, ax: Any, add_up: bool = True
+) -> Any:
+    shown, rest = np.split(np.argsort(-shares, kind="stable"), [as_count(top, "top")])
+    ax = _axes(ax)
     labels, heights = [str(names[k]) for k in shown], list(shares[shown])
     if len(rest):
-        labels.append(f"{len(rest):,} more")
-        heights.append(shares[rest].sum())
+        labels.append(f"{len(rest):,} more" + ", at most" * (not add_up))
+        heights.append(shares[rest].sum() if add_up else shares[rest].max())
     colours = ["C0"] * len(shown) + ["grey"] * bool(len(rest))
     bars = ax.barh(range(len(labels)), heights, color=colours)
     ax.set_yticks(range(len(labels)), labels, parse_math=False)
@@ -90,6 +100,7 @@ def band(sets: PredictionSets, x: Any, *, ax: Any = None, **style: Any) -> Any:
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
+    _require(sets, PredictionSets, "band")
     ax, x = _axes(ax), _by_row(x, "x", sets)
     distinct, slots = np.unique(x, return_inverse=True)
     if len(distinct) < 2:
@@ -134,6 +145,7 @@ def fan(
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
+    _require(predictor, Predictor, "fan")
     ax, levels = _axes(ax), np.unique([read_alpha(level) for level in np.atleast_1d(alpha)])
     q = np.r_[levels / 2, 0.5, 1 - levels[::-1] / 2]
     quantiles = predictor.predict_quantiles(new, q, bounds=bounds, groups=groups)
@@ -216,6 +228,7 @@ def p_value_curve(
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
+    _require(predictor, Predictor, "p_value_curve")
     level, values, ax = read_alpha(alpha), as_column(y_grid, "y_grid"), _axes(ax)
     order = np.argsort(values, kind="stable")
 
@@ -242,8 +255,22 @@ def model_probs(predictor: Predictor, *, top: int = 12, ax: Any = None) -> Any:
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
+    _require(predictor, Predictor, "model_probs")
     names, probs = predictor.model_names, predictor.model_probs
     return _ranked_bars(names, probs, top, "posterior probability", ax)
+
+
+def inclusion(predictor: LinearPredictor, *, top: int = 20, ax: Any = None) -> Any:
+    """The ``predictor``'s ``top`` columns by their probability of being in the model.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        ``ax``, or new ones.
+    """
+    _require(predictor, LinearPredictor, "inclusion")
+    names, probs = predictor.column_names, predictor.inclusion_probs
+    return _ranked_bars(names, probs, top, "inclusion probability", ax, add_up=False)
 
 
 def importance(predictor: DataPredictor, *, top: int = 12, ax: Any = None) -> Any:
@@ -254,6 +281,7 @@ def importance(predictor: DataPredictor, *, top: int = 12, ax: Any = None) -> An
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
+    _require(predictor, DataPredictor, "importance")
     shares = predictor.importance()
     return _ranked_bars(shares.index, shares.to_numpy(), top, "share of what is explained", ax)
 
@@ -275,6 +303,7 @@ def effect(
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
+    _require(predictor, DataPredictor, "effect")
     frame, ax = predictor.effect(column, values, kind=kind), _axes(ax)
     has_classes, is_ordered = frame.shape[1] > 1, frame.index.dtype.kind in "iufM"
     frame = frame.sort_index() if is_ordered else frame.set_axis(list(map(str, frame.index)))
@@ -309,6 +338,7 @@ def left_out(predictor: Predictor, *, top: int = 5, ax: Any = None) -> Any:
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
+    _require(predictor, Predictor, "left_out")
     frame, ax = predictor.left_out(), _axes(ax)
     worst = np.argsort(frame["p_value"].to_numpy(), kind="stable")[: as_count(top, "top")]
     if "predicted" in frame and predictor._class_labels() is None:
@@ -364,6 +394,7 @@ def labels(sets: PredictionSets, y: Any = None, *, ax: Any = None) -> Any:
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
+    _require(sets, PredictionSets, "labels")
     names, classes = sets._outcome.names, sets._outcome.classes
     if names is None and classes is None:
         raise ValueError("These sets do not hold class labels. For numbers, use band.")
@@ -391,6 +422,7 @@ def running_coverage(online: Online, *, window: int = 100, ax: Any = None) -> An
     matplotlib.axes.Axes
         ``ax``, or new ones.
     """
+    _require(online, Online, "running_coverage")
     history, window = online.history, as_count(window, "window")
     if history.empty:
         raise ValueError("No outcome has been judged yet. Call predict_set, and then update.")

@@ -238,13 +238,17 @@ class _Regressor(RegressorMixin, _Estimator):
 class CBMARegressor(_Regressor):
     """Bayesian model averaging of linear models, with conformal prediction sets.
 
-    ``models``, ``prior`` (None for ``GPrior()``), ``prior_probs``, ``transforms``, ``score`` and
-    ``n_threads`` are those of ``cbma.from_linear``, and ``groups`` names a column of groups.
+    ``models``, ``keep``, ``prior`` (None for ``GPrior()``), ``prior_probs``, ``transforms``,
+    ``score`` and ``n_threads`` are those of ``cbma.from_linear``, and ``groups`` names a column.
     ``alpha`` is the default miscoverage level, or a list of them.
     ``estimator.score(X, y)`` is still the R^2 of the point predictions.
 
     Attributes
     ----------
+    coef_ : (d,) array
+        The means in ``predictor_.coefficients()``.
+    intercept_ : float
+        The intercept that goes with them.
     predictor_ : cbma.LinearPredictor
         The fitted predictor, for anything that the estimator lacks.
     """
@@ -253,6 +257,7 @@ class CBMARegressor(_Regressor):
         self,
         models: Any = None,
         *,
+        keep: Any = None,
         prior: Prior | None = None,
         prior_probs: Any = None,
         transforms: Any = None,
@@ -262,6 +267,7 @@ class CBMARegressor(_Regressor):
         n_threads: int | None = None,
     ) -> None:
         self.models = models
+        self.keep = keep
         self.prior = prior
         self.prior_probs = prior_probs
         self.transforms = transforms
@@ -272,8 +278,11 @@ class CBMARegressor(_Regressor):
 
     def _rows(self, X: Any, reset: bool) -> Any:
         X = _native(X)
-        # The groups may be text.
-        labels = {name: X[name] for name in [self.groups] if name in getattr(X, "columns", ())}
+        labels = {
+            name: column
+            for name, column in (X.items() if is_frame(X) else ())
+            if isinstance(name, str) and (name == self.groups or column.dtype.kind == "O")
+        }
         numbers = X.assign(**dict.fromkeys(labels, 0.0)) if labels else _dense(X)
         matrix = validate_data(
             self, numbers, reset=reset, dtype=np.float64, ensure_min_samples=1 + reset
@@ -287,10 +296,11 @@ class CBMARegressor(_Regressor):
         return frame.assign(**{name: column.array for name, column in labels.items()})
 
     def _fit(self, rows: Any, y: Array, groups: Any) -> Any:
-        return from_linear(
+        predictor = from_linear(
             rows,
             _numbers(y),
             self.models,
+            keep=self.keep,
             prior=DEFAULT_PRIOR if self.prior is None else self.prior,
             prior_probs=self.prior_probs,
             transforms=self.transforms,
@@ -298,6 +308,9 @@ class CBMARegressor(_Regressor):
             groups=groups,
             n_threads=self.n_threads,
         )
+        mixture = predictor._coefficient_mixture(None)[0]
+        self.coef_, self.intercept_ = predictor._by_coefficient(mixture.mean), mixture.intercept
+        return predictor
 
 
 class AutoCBMARegressor(_TakesTables, _Regressor):

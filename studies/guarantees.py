@@ -1,5 +1,5 @@
-"""Measures the two places where coverage is approximate: sets from draws, and what
-from_data learns from its training rows."""
+"""Measures the places where coverage is approximate: sets from draws, drawn subsets of columns,
+and what from_data learns from its training rows."""
 
 import warnings
 
@@ -19,6 +19,8 @@ GRID = np.linspace(-6, 6, 121)
 SHAPES = [(29, 5), (49, 3), (49, 10), (199, 60), (49, 25), (49, 44), (49, 100)]
 #: The standard deviation of an effect that each of 49 rows has to itself, over that of the noise.
 EFFECTS = [0.5, 1, 2, 4]
+#: Training rows, columns, and how many of those matter.
+SUBSET_SHAPES = [(59, 30, 30), (59, 60, 60), (59, 50, 0), (29, 35, 8), (59, 150, 5)]
 #: Tables on which learning from y could most easily flatter the training rows.
 HARD_KINDS = [
     "pure noise in 50 columns",
@@ -150,7 +152,7 @@ def learning_rows():
             "rows": n,
             "learned": mean_and_error(learned),
             "learned, tail": mean_and_error(tail),
-            "fixed space": mean_and_error(fixed),
+            "fixed": mean_and_error(fixed),
             "learned less fixed": mean_and_error(learned - fixed),
         }
 
@@ -193,6 +195,21 @@ def copies_rows(repeats=40):
         yield {"rows": name, "coverage": mean_and_error(found[:, j, 0]), "size": f"{size:.2f}"}
 
 
+def with_subsets(rows, width, matter, seed):
+    rng = np.random.default_rng([seed, width, matter])
+    X = rng.normal(size=(rows + TEST_ROWS, width))
+    y = X[:, :matter] @ rng.normal(size=matter) + rng.normal(size=len(X))
+    fit = cbma.from_linear(X[:rows], y[:rows], n_threads=1)
+    return np.mean(fit.p_values(X[rows:], y[rows:, None]) > ALPHA + 1e-9)
+
+
+def subsets_rows(repeats=300):
+    for shape in SUBSET_SHAPES:
+        shares = Parallel(-1)(delayed(with_subsets)(*shape, seed) for seed in range(repeats))
+        named = dict(zip(("rows", "columns", "that matter"), shape, strict=True))
+        yield named | {"coverage": mean_and_error(shares)}
+
+
 def scaling_rows():
     names = [name for group in GROUPS.values() for name in group]
     for rows, repeats in ((20, 4), (50, 4)):
@@ -206,6 +223,7 @@ def scaling_rows():
 
 if __name__ == "__main__":
     print_table("Sets from 2,000 draws, alpha = 0.1", list(draws_rows()))
+    print_table("from_linear's drawn subsets, alpha = 0.1", list(subsets_rows()))
     print_table("from_data's coverage, leaving each row out, alpha = 0.1", list(scaling_rows()))
     print_table("from_data's coverage on splits of public tables", list(learning_rows()))
     print_table("from_data's coverage on hard tables", list(hard_rows()))

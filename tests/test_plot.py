@@ -81,3 +81,21 @@ def test_dollar_signs_are_drawn_as_typed():
         ax = draw(Figure().subplots())
         ax.figure.draw_without_rendering()
         assert text in [own.get_text() for own in ax.get_xticklabels() + ax.get_yticklabels()]
+
+
+def test_inclusion_shows_the_greatest_of_the_rest(ax):
+    X = np.random.default_rng(0).normal(size=(40, 5))
+    fit = cbma.from_linear(X[:, :4], 3 * X[:, 2] + X[:, 4])
+    cbma.plot.inclusion(fit, top=1, ax=ax)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["x2", "3 more, at most"]
+    assert [bar.get_width() for bar in ax.patches] == sorted(fit.inclusion_probs)[:1:-1]
+
+
+def test_a_plot_names_the_kind_of_predictor_that_it_needs(ax):
+    x = np.arange(20.0)
+    with pytest.raises(TypeError, match="importance needs a DataPredictor, from from_data"):
+        cbma.plot.importance(cbma.from_linear(x, np.sin(x)), ax=ax)
+    with pytest.raises(TypeError, match="inclusion needs a LinearPredictor"):
+        cbma.plot.inclusion(cbma.from_data(x, np.sin(x)), ax=ax)
+    with pytest.raises(TypeError, match="band needs a PredictionSets"):
+        cbma.plot.band(cbma.from_linear(x, np.sin(x)), x, ax=ax)

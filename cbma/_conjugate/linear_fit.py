@@ -62,7 +62,7 @@ class NormalInverseGamma:
 Prior = GPrior | NormalInverseGamma
 
 
-def _norms(rows: Floats) -> Floats:
+def column_norms(rows: Floats) -> Floats:
     """Column norms, safe from overflow and underflow."""
     units = np.abs(rows).max(axis=-2, initial=1e-300)
     return units * np.linalg.norm(rows / units[..., None, :], axis=-2)
@@ -85,7 +85,7 @@ class Design:
         matrix = np.ascontiguousarray(matrix, dtype=np.float64)
         origin = np.r_[0, matrix.mean(axis=0) * centred]
         features = _features(matrix, origin)
-        basis = np.linalg.qr(features / np.maximum(_norms(features), 1e-300))[0]
+        basis = np.linalg.qr(features / np.maximum(column_norms(features), 1e-300))[0]
         return cls(features, origin, y, basis, whitening)
 
     def features_of(self, matrix: Array) -> Floats:
@@ -116,7 +116,7 @@ class Whitened:
     def of(cls, design: Design, variance: int, compressed: bool = True) -> "Whitened":
         w = design.whitening[:, variance]
         rows = w[:, None] * design.features
-        norms = _norms(rows + w[:, None] * design.origin)
+        norms = column_norms(rows + w[:, None] * design.origin)
         if not compressed:
             return cls(w, None, rows, norms, design.basis.T / w)
         axes = np.linalg.qr(w[:, None] * design.basis)[0] if variance else design.basis
@@ -147,7 +147,7 @@ class Factors(ByModel):
 
     @property
     def condition(self) -> float:
-        return float((_norms(self.triangle)[:, : self.rank] / self.diagonal).max(initial=1))
+        return float((column_norms(self.triangle)[:, : self.rank] / self.diagonal).max(initial=1))
 
 
 def _pivoted(rows: Floats, norms: Floats) -> tuple[Floats, Floats, Indices]:
@@ -194,7 +194,7 @@ def factorise(whitened: Whitened, columns: Indices, intercept: bool, prior: Prio
         q, triangle = np.linalg.qr(stack)
         batch = Factors(every, columns, triangle, q, RANK_TOLERANCE * whitened.norms[columns])
         least = np.maximum(
-            _CLEARLY_INDEPENDENT[0] * _norms(whitened.columns),
+            _CLEARLY_INDEPENDENT[0] * column_norms(whitened.columns),
             _CLEARLY_INDEPENDENT[1] * whitened.norms,
         )
         clear = (batch.diagonal > least[columns]).all(axis=1)

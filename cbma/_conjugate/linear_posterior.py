@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtr, stdtrit
 
 import cbma._exact_engine.layout as layout
 from cbma._conjugate.linear_fit import (
@@ -31,7 +32,7 @@ class PosteriorDraws:
     model: Array
     #: (T,)
     intercept: Floats
-    #: (T, d), zero for the columns that a draw's model leaves out.
+    #: (T, d) as the rows of ``coefficients()``; zero for those that a draw's model leaves out.
     coef: Floats
     #: (T,)
     sigma: Floats
@@ -84,6 +85,71 @@ def _coefficient_law(fits: Fits, design: Design) -> tuple[Floats, Floats]:
     return np.einsum("kij,kj->ki", inverse, shrinkages * fits.effects), inverse * np.sqrt(
         shrinkages
     )
+
+
+@dataclass(frozen=True)
+class CoefficientMixture:
+    """Each feature's coefficient: a Student-t in each model that has it, and zero in the rest."""
+
+    count: int
+    df: float
+    #: For each pair of a model and one of its features.
+    features: Indices
+    probs: Floats
+    centres: Floats
+    scales: Floats
+    #: The mean of the intercept, with the columns and the response as they were given.
+    intercept: float
+
+    @classmethod
+    def of(cls, batches: Sequence[Fits], probs: Floats, design: Design) -> "CoefficientMixture":
+        parts, intercept = [], 0.0
+        for batch in batches:
+            fits = batch.take(probs[batch.positions] > 0)
+            prior, columns = fits.prior_terms(len(design.y)), fits.factors.columns
+            (mean, root), own = _coefficient_law(fits, design), probs[fits.positions]
+            # A model may list a column twice.
+            same = (columns[:, :, None] == columns[:, None, :]).astype(np.float64)
+            sigma = np.sqrt(fits.squares(prior.shrinkage) / prior.df)[:, None]
+            law = np.einsum("kij,kj->ki", same, mean), sigma * np.linalg.norm(same @ root, axis=2)
+            parts.append([part.ravel() for part in (columns, own[:, None] / same.sum(2), *law)])
+            shifts = (mean * ((columns == 0) - design.origin[columns])).sum(axis=1)
+            intercept += own @ (fits.response.dropped + shifts)
+        features, shares, centres, scales = map(np.concatenate, zip(*parts, strict=True))
+        return cls(len(design.origin), prior.df, features, shares, centres, scales, intercept)
+
+    def _expect(self, values: Floats | float) -> Floats:
+        return np.bincount(self.features, self.probs * values, self.count).astype(np.float64)
+
+    @property
+    def inclusion(self) -> Floats:
+        return np.minimum(self._expect(1), 1)
+
+    @property
+    def mean(self) -> Floats:
+        return self._expect(self.centres)
+
+    @property
+    def sd(self) -> Floats:
+        mean, within = self.mean, self._expect(self.scales**2)
+        between = self._expect((self.centres - mean[self.features]) ** 2)
+        within = within * self.df / (self.df - 2) if self.df > 2 else np.where(within, np.inf, 0)
+        return np.asarray(np.sqrt(within + between + (1 - self.inclusion) * mean**2))
+
+    def quantile(self, level: float) -> Floats:
+        """By bisection, since the jump at zero is often the answer."""
+        low, high, own = np.zeros(self.count), np.zeros(self.count), stdtrit(self.df, level)
+        np.minimum.at(low, self.features, self.centres + own * self.scales)
+        np.maximum.at(high, self.features, self.centres + own * self.scales)
+        absent, scales = 1 - self.inclusion, np.maximum(self.scales, 1e-150)
+        # The first cut is at zero, and so an end that lies there is found exactly.
+        middle = np.zeros(self.count)
+        for _ in range(50):
+            below = self._expect(stdtr(self.df, (middle[self.features] - self.centres) / scales))
+            is_past = below + absent * (middle >= 0) >= level
+            low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+            middle = (low + high) / 2
+        return high
 
 
 def predictive(

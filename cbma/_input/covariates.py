@@ -32,9 +32,8 @@ from cbma._input.frames import (
     shape_rows,
     time_zone_of,
 )
-from cbma._input.groups import known_groups
-from cbma._input.labels import cells_of, label_codes
-from cbma._warnings import InputWarning, RowError, quietly, warn
+from cbma._input.groups import known_codes
+from cbma._warnings import InputWarning, quietly, warn
 
 _MOST_EXTREMES = 10
 BATCH_ROWS = 64
@@ -78,14 +77,7 @@ class Column:
             return array
         if time_zone_of(self) is not None:
             return _in_utc(array, values, what)
-        categories = categories_of(self) or []
-        unseen = np.flatnonzero(label_codes(array.reshape(-1), categories, what) < 0)
-        if categories and len(unseen):
-            raise RowError(
-                f"{what} has the unseen category {cells_of(array[unseen[:1]])[0]!r} in",
-                int(unseen[0]),
-                f". {known_groups(categories)}",
-            )
+        known_codes(array.reshape(-1), categories_of(self) or [], what)
         return array
 
     def present(self, array: Array) -> Array:

@@ -23,6 +23,15 @@ def known_groups(labels: Sequence[Any]) -> str:
     return f"The training rows have {len(labels):,}: {shown}. {NEW_GROUPS}"
 
 
+def known_codes(labels: Array, known: Sequence[Any], what: str) -> Indices:
+    """Each label's position among a column's categories. Any other is refused."""
+    codes = label_codes(labels, known, what)
+    if known and len(unseen := np.flatnonzero(codes < 0)):
+        found = f"{what} has the unseen category {cells_of(labels[unseen[:1]])[0]!r} in"
+        raise RowError(found, int(unseen[0]), f". {known_groups(known)}")
+    return codes
+
+
 def reworded(message: str) -> str:
     """patsy's refusal of a row, which is worded as ours are where a level is unseen."""
     own = message.replace("does not match any of", "is an unseen category, not among")

@@ -19,7 +19,7 @@ Check = Callable[[Any], bool]
 FORMAT_VERSION = 2
 # A linear record names these sizes in a few bytes, whatever the work that they call for.
 _MOST_COLUMNS, _MOST_MODEL_COLUMNS = 10**6, 5 * 10**6
-_MOST_PADDED_TEXT = 10**8
+_MOST_PADDED_TEXT = _MOST_DUMMY_CELLS = 10**8
 
 
 class UntrustedError(ValueError):
@@ -167,6 +167,7 @@ _PRIORS: dict[str, Check] = {
 _SPACE: dict[str, Check] = {
     "models": optional(either(text, option("Linear"), collection(_model, MOST_MODELS))),
     "transforms": either(_transform, collection(_transform, MOST_MODELS)),
+    "keep": either(label, _labels),
 }
 _RULE = {
     "kind": one_of("numbers", "dates", "durations", "levels", "blank"),
@@ -231,6 +232,8 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         **_SPACE,
         "X": _matrix,
         "used": collection(whole),
+        "levels": collection(sequence(whole, _labels)),
+        "drawn": optional(collection(sequence(whole, whole, collection(whole)), MOST_MODELS)),
         "width": whole,
         "names": optional(_labels),
         "y": _numbers,
@@ -352,9 +355,12 @@ def _require_small_space(given: Mapping[str, Any], width: int) -> None:
     models, transforms = given.get("models"), given.get("transforms", 0)
     if models is None or isinstance(models, str):
         columns = width * (width + 1) // 2 if models == "nested" else width
+        columns += sum(len(terms) for _, _, terms in given.get("drawn") or ())
     else:
         models = [models] if option("Linear")(models) else models
         listed = models.values() if isinstance(models, dict) else models
         columns = sum(len(model.columns if option("Linear")(model) else model) for model in listed)
     crossed = 1 if _transform(transforms) else len(transforms)
+    dummies = sum(len(levels) for _, levels in given.get("levels", ()))
+    require_within(dummies * len(given.get("y", ())), _MOST_DUMMY_CELLS, "cells of levels")
     require_within(columns * crossed, _MOST_MODEL_COLUMNS, "columns, summed over linear models")

@@ -28,7 +28,7 @@ from cbma._exact_engine.update import Update
 from cbma._input.arrays import LEAST_POSITIVE, Array, Floats, Indices, row_blocks
 from cbma._input.weights import ModelWeights, from_evidence
 from cbma._linear.inputs import Rows
-from cbma._linear.spaces import Spec, log_model_priors, require_suitable_prior
+from cbma._linear.spaces import Spec, require_suitable_prior
 from cbma._results.grid import Outcome
 from cbma._runtime.resources import require_memory
 from cbma._runtime.rows import NewRows
@@ -161,13 +161,15 @@ def fit_average(
     y: Floats,
     specs: Mapping[Hashable, Spec],
     prior: Prior,
-    prior_probs: Any,
+    log_priors: Floats,
     score: Score,
     groups: Indices,
     n_threads: int,
+    were_drawn: bool = False,
 ) -> Average:
-    """``whitening`` has a column of ones, then one for each variance function in order of use."""
-    require_suitable_prior(specs, y, prior)
+    """``whitening`` has a column of ones, then one for each variance function in order of use.
+    The weights of models that ``were_drawn`` already hold their evidence."""
+    require_suitable_prior(specs.values(), y, prior)
     rows, width = matrix.shape
     sizes = np.array([len(spec.columns) + 1.0 for spec in specs.values()])
     ranks = np.minimum(sizes, rows) if isinstance(prior, GPrior) else sizes
@@ -180,7 +182,6 @@ def fit_average(
     includes = np.zeros((len(specs), width), dtype=bool)
     members = [column for spec in specs.values() for column in spec.columns]
     includes[np.repeat(np.arange(len(specs)), sizes.astype(np.intp) - 1), members] = True
-    log_priors = log_model_priors(prior_probs, list(specs), includes)
 
     centred = isinstance(prior, GPrior) and next(iter(specs.values())).intercept
     design = Design.of(matrix, y, whitening, centred)
@@ -197,6 +198,7 @@ def fit_average(
         terms = batch.prior_terms(rows)
         powers_in_evidence = terms.df / 2, batch.jacobian_power(rows)
         log_evidence[batch.positions] = batch.log_evidence(terms, *powers_in_evidence)
+    log_priors = log_priors - log_evidence if were_drawn else log_priors
     weights = from_evidence(list(specs), log_evidence, log_priors)
     whole = pack_linear(
         design, batches, weights.log_probs, log_priors, score, floor, groups, n_threads

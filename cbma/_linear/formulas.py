@@ -24,8 +24,9 @@ from cbma._input.frames import (
 from cbma._input.groups import as_labels, group_column, read_groups
 from cbma._io.schema import Record
 from cbma._linear.average import fit_average
+from cbma._linear.inputs import Columns
 from cbma._linear.predictor import DEFAULT_PRIOR, LinearPredictor, snapshot
-from cbma._linear.spaces import Spec, distinct
+from cbma._linear.spaces import Spec, distinct, log_model_priors
 from cbma._runtime.resources import resolve_threads, serial_blas
 from cbma._scores import DEFAULT_SCORE, read_score
 
@@ -177,15 +178,17 @@ def _fit(
     labels = groups if grouped_by is None else data[grouped_by]
     grouping = read_groups(labels, len(y), index_of(data, len(y)))
 
-    specs = {}
+    specs, own_terms = {}, {}
     for k, name in enumerate(formulas if isinstance(formulas, Mapping) else distinct(texts)):
         intercept = "Intercept" in inputs.designs[k].column_names or (
             isinstance(prior, GPrior) and inputs.spans_constant(k, matrix)
         )
         specs[name] = Spec(inputs.columns_of(k), responses[k][1], intercept=intercept)
+        own_terms[name] = set(descriptions[k].rhs_termlist) - {patsy.INTERCEPT}
+    log_priors = log_model_priors(prior_probs, own_terms)
     with serial_blas():
         average = fit_average(
-            matrix, whitening, y, specs, prior, prior_probs, scoring, grouping.codes, threads
+            matrix, whitening, y, specs, prior, log_priors, scoring, grouping.codes, threads
         )
     left = names_in([term for description in descriptions for term in description.lhs_termlist])
     variables = namespace | _capture([name for name in left if name not in columns], scope, len(y))
@@ -197,7 +200,8 @@ def _fit(
         "prior_probs": snapshot(prior_probs),
     }
     grouped, record = (grouping, grouped_by), Record("from_formulas", given)
-    return LinearPredictor(average, inputs, tuple(inputs.labels), specs, grouped, n_threads, record)
+    shown = Columns.of(inputs.labels, {}, range(len(inputs.labels)))
+    return LinearPredictor(average, inputs, shown, specs, grouped, n_threads, record)
 
 
 def restore_formulas(record: Record, trusted: bool) -> LinearPredictor:

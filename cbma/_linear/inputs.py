@@ -1,5 +1,6 @@
 """Turns the user's rows into a design's columns and each variance function's whitening."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from cbma._input.arrays import (
     Array,
     Floats,
     Indices,
+    as_array,
     as_column,
     as_numbers,
     filled,
@@ -23,12 +25,17 @@ from cbma._input.covariates import dependent_output
 from cbma._input.frames import (
     as_named_rows,
     categories_of,
-    frame_matrix,
     is_categorical,
     is_frame,
+    require_columns,
     shape_rows,
 )
+from cbma._input.groups import known_codes
+from cbma._input.labels import check_levels, check_spellings, distinct_labels
 from cbma._warnings import InputWarning, RowError, warn
+
+#: The levels of each column that has them, by its position in X.
+Levels = dict[int, list[Any]]
 
 
 @dataclass
@@ -50,10 +57,45 @@ class Rows:
         return Rows(self.count, block)
 
 
-class Inputs(ABC):
-    #: The name of each design column.
-    labels: Sequence[Hashable]
+@dataclass(frozen=True)
+class Columns:
+    """X's columns and their coefficients. A column of levels has one for each but the first."""
 
+    names: tuple[Hashable, ...]
+    labels: tuple[Hashable, ...]
+    #: The column of each coefficient, and the coefficient of each of the design's columns.
+    owners: Indices
+    places: Indices
+
+    @classmethod
+    def of(cls, names: Sequence[Hashable], levels: Levels, used: Sequence[int]) -> "Columns":
+        labels = [
+            [f"{name}[T.{level}]" for level in levels[j][1:]] or [name] if j in levels else [name]
+            for j, name in enumerate(names)
+        ]
+        owners = np.repeat(np.arange(len(names)), list(map(len, labels)))
+        places = np.flatnonzero(np.isin(owners, used))
+        return cls(tuple(names), tuple(itertools.chain(*labels)), owners, places)
+
+
+def read_levels(X: Any, name: Hashable) -> list[Any] | None:
+    """Of a frame's column of text or categories."""
+    column, what = X[name], f"Column {name!r} of X"
+    if (listed := categories_of(column)) or getattr(column.dtype, "kind", "O") in "biuf":
+        return listed
+    cells = as_array(column, what)
+    levels = distinct_labels(cells)
+    if is_categorical(column):
+        return sorted(levels, key=str)
+    if not levels or not all(isinstance(level, str) for level in levels):
+        return None
+    way_out = "give it a categorical type, if they really are categories"
+    if remark := check_levels(cells.tolist(), what, way_out) or check_spellings(levels):
+        warn(InputWarning, f"{what} {remark}")
+    return sorted(levels)
+
+
+class Inputs(ABC):
     @abstractmethod
     def read(self, rows: Any, what: str) -> Rows: ...
 
@@ -69,7 +111,7 @@ class MatrixInputs(Inputs):
     names: tuple[Hashable, ...] | None
     width: int
     used: list[int]
-    labels: Sequence[Hashable]
+    levels: Levels
     #: Each variance function, under the name of the first model that has it.
     variances: dict[Hashable, Callable[[Any], Any]]
 
@@ -77,40 +119,55 @@ class MatrixInputs(Inputs):
         # A variance function is usually a lambda, which pickle alone refuses.
         return _load_inputs, (cloudpickle.dumps(vars(self)),)
 
+    @property
+    def owners(self) -> Indices:
+        """The position in X of each design column."""
+        widths = [max(len(self.levels.get(j, ())) - 1, 1) for j in self.used]
+        return np.repeat(np.array(self.used, np.intp), widths)
+
     def only(self, columns: Indices) -> Inputs:
-        used, labels = ([own[j] for j in columns] for own in (self.used, self.labels))
-        return replace(self, used=used, labels=labels, variances={})
+        return replace(self, used=np.unique(self.owners[columns]).tolist(), variances={})
+
+    def cells(self, rows: Any, what: str) -> Array:
+        """The used columns, with each level as its position."""
+        rows = rows if self.names is None else as_named_rows(rows, self.names, what)
+        if self.names is None or not (self.levels or is_frame(rows)):
+            matrix = shape_rows(as_numbers(rows, what), (self.width,), what)
+            matrix = matrix[:, self.used] if len(self.used) < self.width else matrix
+        else:
+            if not is_frame(rows):
+                table = shape_rows(np.array(rows, dtype=object), (self.width,), what)
+                rows = dict(zip(self.names, table.T, strict=True))
+            present = tuple(rows.columns if is_frame(rows) else rows)
+            require_columns(present, [self.names[j] for j in self.used], what)
+            matrix = np.empty((len(rows if is_frame(rows) else table), len(self.used)))
+            for place, j in enumerate(self.used):
+                column, own = rows[self.names[j]], f"Column {self.names[j]!r} of {what}"
+                if j in self.levels:
+                    matrix[:, place] = known_codes(as_array(column, own), self.levels[j], own)
+                else:
+                    matrix[:, place] = as_numbers(column, own)
+        require_finite(matrix, what, [self.names[j] if self.names else j for j in self.used])
+        return matrix
+
+    def design(self, cells: Array) -> Array:
+        if not self.levels:
+            return cells
+        owners = self.owners
+        matrix = cells[:, np.searchsorted(self.used, owners)]
+        has_levels = np.isin(owners, list(self.levels))
+        level = np.arange(len(owners)) - np.searchsorted(owners, owners) + 1
+        return np.where(has_levels, matrix == level, matrix)
 
     def read(self, rows: Any, what: str) -> Rows:
-        if self.names is not None:
-            rows = as_named_rows(rows, self.names, what)
-        if self.names is not None and is_frame(rows):
-            matrix = frame_matrix(rows, self.labels, what)
-        else:
-            matrix = shape_rows(as_numbers(rows, what), (self.width,), what)
-            if len(self.used) < self.width:
-                matrix = matrix[:, self.used]
-            require_finite(matrix, what, self.used if self.names is None else self.labels)
-        return Rows(
-            len(matrix), lambda row_slice: (matrix[row_slice], self._whitening(matrix[row_slice]))
-        )
+        cells = self.cells(rows, what)
+        return Rows(len(cells), lambda run: (self.design(cells[run]), self._whitening(cells[run])))
 
-    def read_training(self, X: Any) -> tuple[Array, Floats]:
-        """The design's columns and the whitening, with the checks that are made only once."""
-        matrix, whitening = self.read(X, "X").block(slice(None))
-        for name in self.labels if self.names is not None else ():
-            if not is_categorical(X[name]):
-                continue
-            categories = categories_of(X[name]) or np.unique(matrix[:, self.labels.index(name)])
-            if len(categories) > 2:
-                warn(
-                    InputWarning,
-                    f"Column {name!r} of X is categorical, but its {len(categories)} levels were "
-                    "read as numbers. For an effect at each level, use from_formulas or from_data; "
-                    "to keep the numbers, convert the column with .astype(float).",
-                )
+    def training_whitening(self, matrix: Array) -> Floats:
+        """From the training rows' cells, with the check that is made only once."""
+        whitening = self._whitening(matrix)
         if not self.variances:
-            return matrix, whitening
+            return whitening
         remedy = "Compute any statistic, such as a mean or a maximum, once, outside the function."
         try:
             changed = dependent_output(
@@ -124,7 +181,7 @@ class MatrixInputs(Inputs):
                 f"The variance function of model {list(self.variances)[changed - 1]!r} is not per "
                 f"row: a row's variance depends on the other rows in its batch. {remedy}"
             )
-        return matrix, whitening
+        return whitening
 
     def _whitening(self, matrix: Array) -> Floats:
         whitening = filled((len(matrix), 1 + len(self.variances)), 1)
@@ -146,7 +203,10 @@ class MatrixInputs(Inputs):
             return copy
         import pandas
 
-        return pandas.DataFrame(copy, columns=list(self.names))
+        frame = pandas.DataFrame(copy, columns=list(self.names))
+        for j, levels in self.levels.items():
+            frame.isetitem(j, pandas.Categorical.from_codes(copy[:, j].astype(np.intp), levels))
+        return frame
 
 
 def _load_inputs(pickled: bytes) -> MatrixInputs:

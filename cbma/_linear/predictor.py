@@ -10,23 +10,32 @@ import numpy as np
 
 from cbma._conjugate.left_out import Smearing, matched_rows
 from cbma._conjugate.linear_fit import GPrior, Prior
-from cbma._conjugate.linear_posterior import PosteriorDraws, draw_parameters
+from cbma._conjugate.linear_posterior import CoefficientMixture, PosteriorDraws, draw_parameters
+from cbma._conjugate.transforms import IDENTITY, Floor, Response, require_allowed
 from cbma._input.arrays import Array, Floats, as_count, as_numbers, require_finite
-from cbma._input.choices import OutcomeRange
+from cbma._input.choices import OutcomeRange, read_alpha
 from cbma._input.frames import column_names, index_of, is_frame, read_frame, read_y
 from cbma._input.groups import Groups, as_labels, group_column, read_groups, split_outcome
+from cbma._input.weights import read_log_probs
 from cbma._io.codec import UnsaveableError
 from cbma._io.schema import Record
 from cbma._linear.average import Average, LinearChunk, LinearRows, fit_average
-from cbma._linear.inputs import Inputs, MatrixInputs, Rows
-from cbma._linear.spaces import ALL_SUBSETS_WIDTH, Spec, read_models
+from cbma._linear.inputs import Columns, Inputs, Levels, MatrixInputs, Rows, read_levels
+from cbma._linear.spaces import (
+    BetaBinomial,
+    Space,
+    Spec,
+    log_model_priors,
+    read_prior_probs,
+    require_suitable_prior,
+)
+from cbma._linear.subsets import Posterior, draw_subsets, inclusion_probs
 from cbma._results.diagnostics import LeftOut
 from cbma._runtime.call import ask_rows
 from cbma._runtime.options import Options
 from cbma._runtime.resources import resolve_threads, serial_blas
 from cbma._runtime.rows import NewRows
 from cbma._scores import DEFAULT_SCORE, Score, read_score
-from cbma._warnings import InputWarning, warn
 from cbma.predictor import Predictor
 
 if TYPE_CHECKING:
@@ -40,12 +49,12 @@ class LinearPredictor(Predictor):
 
     _average: Average
     _inputs: Inputs
-    #: The labels of all of X's columns, and where each design column is among them.
-    _labels: tuple[Hashable, ...]
-    _places: list[int]
+    _columns: Columns
     #: Each model's design columns, in the order given.
-    _columns: list[tuple[int, ...]]
-    _ranks_columns: bool
+    _members: list[tuple[int, ...]]
+    _responses: list[str]
+    #: What the models were drawn from, if they were.
+    _posterior: Callable[[], Posterior] | None
     #: The constructor's name, and the arguments that the predictor keeps in no other form.
     _given: Record | None
 
@@ -53,15 +62,14 @@ class LinearPredictor(Predictor):
         self,
         average: Average,
         inputs: Inputs,
-        labels: tuple[Hashable, ...],
+        columns: Columns,
         specs: Mapping[Hashable, Spec],
         groups: tuple[Groups, Hashable | None],
         n_threads: int | None,
         given: Record,
-        ranks_columns: bool = True,
+        posterior: Callable[[], Posterior] | None = None,
     ) -> None:
         """``groups`` includes the name of the column that holds them, if any."""
-        positions = {label: position for position, label in enumerate(labels)}
         super().__init__(
             average.weights,
             groups[0],
@@ -71,10 +79,10 @@ class LinearPredictor(Predictor):
             _group_column=groups[1],
             _average=average,
             _inputs=inputs,
-            _labels=labels,
-            _places=[positions[label] for label in inputs.labels],
-            _columns=[spec.columns for spec in specs.values()],
-            _ranks_columns=ranks_columns,
+            _columns=columns,
+            _members=[spec.columns for spec in specs.values()],
+            _responses=[spec.transform.label for spec in specs.values()],
+            _posterior=posterior,
             _given=given,
         )
 
@@ -107,21 +115,71 @@ class LinearPredictor(Predictor):
     @property
     def column_names(self) -> list[Hashable]:
         """X's columns, as "x0", "x1", ... for an array; for formulas, the design's columns."""
-        return list(self._labels)
+        return list(self._columns.names)
+
+    @functools.cached_property
+    def _inclusion(self) -> Floats:
+        names, owners = self._columns.names, self._columns.owners[self._columns.places]
+        if self._posterior is not None:
+            return inclusion_probs(self._posterior(), resolve_threads(self._n_threads), names)
+        probs = np.zeros(len(names))
+        probs[owners] = self.model_probs @ self._average.includes
+        return np.minimum(probs, 1)
 
     @property
     def inclusion_probs(self) -> Floats:
-        """(d,) each column's posterior probability of being in the model."""
-        if not self._ranks_columns:
-            warn(
-                InputWarning,
-                f"Past {ALL_SUBSETS_WIDTH} columns the default model space has only the largest "
-                "and smallest models, so it cannot rank columns: one model with all of them can "
-                "lift every inclusion probability to 1. Pass your own models, or fewer columns.",
-            )
-        probs = np.zeros(len(self._labels))
-        probs[self._places] = self.model_probs @ self._average.includes
-        return np.minimum(probs, 1)
+        """(d,) each column's posterior probability of being in the model.
+
+        Where subsets are drawn, the first use runs longer chains, until they agree.
+        """
+        return self._inclusion.copy()
+
+    def _coefficient_mixture(self, model: int | None) -> tuple[CoefficientMixture, str]:
+        """Coefficients of different responses cannot be averaged, so it is of the likeliest."""
+        probs, average = self._average.probs(model), self._average
+        labels, which = np.unique(self._responses, return_inverse=True)
+        best = np.bincount(which, probs).argmax()
+        probs = np.where(which == best, probs, 0) / probs[which == best].sum()
+        return CoefficientMixture.of(average.batches, probs, average.design), str(labels[best])
+
+    def _by_coefficient(self, values: Floats) -> Floats:
+        """From a last axis over the intercept and the design's columns."""
+        result = np.zeros((*values.shape[:-1], len(self._columns.labels)))
+        result[..., self._columns.places] = values[..., 1:]
+        return result
+
+    def coefficients(
+        self, *, alpha: float = 0.1, model: Hashable | None = None
+    ) -> "pandas.DataFrame":
+        """Each column's coefficient, averaged over the models; it is zero in those that lack it.
+
+        ``alpha`` is the posterior probability outside the interval, and ``model`` picks one model.
+        With several responses, the coefficients are the likeliest one's, which heads the frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The inclusion probability, and the posterior's mean, sd, lower and upper end. A column
+            of categories has a row for each level but the first, which it is compared with.
+
+        Examples
+        --------
+        >>> import cbma
+        >>> fit = cbma.from_linear(range(30), [2 * x + x % 3 for x in range(30)])
+        >>> fit.coefficients().loc["x0", ["inclusion", "mean"]].round(1).tolist()
+        [1.0, 1.9]
+        """
+        import pandas
+
+        tail, position = read_alpha(alpha) / 2, self._position(model)
+        mixture, response = self._coefficient_mixture(position)
+        ends = mixture.quantile(tail), mixture.quantile(1 - tail)
+        table = self._by_coefficient(np.array([mixture.inclusion, mixture.mean, mixture.sd, *ends]))
+        if position is None:
+            table[0] = self._inclusion[self._columns.owners]
+        index = pandas.Index(self._columns.labels, tupleize_cols=False, name="column")
+        header = pandas.Index(["inclusion", "mean", "sd", "lower", "upper"], name=response)
+        return pandas.DataFrame(table.T, index, header)
 
     def _point(self, kind: str | None, model: int | None) -> Callable[[Any], Floats]:
         if kind == "median" or (kind is None and self._average.transforms_y(model)):
@@ -171,7 +229,7 @@ class LinearPredictor(Predictor):
         >>> fit.summary()["probability"].round(2).tolist()
         [1.0, 0.0]
         """
-        ranks = np.empty(len(self._columns), dtype=np.int64)
+        ranks = np.empty(len(self._members), dtype=np.int64)
         for batch in self._average.batches:
             ranks[batch.positions] = batch.factors.rank
         return self._summary({"rank": ranks})
@@ -200,41 +258,16 @@ class LinearPredictor(Predictor):
             np.random.default_rng(rng),
             self._average,
         )
-        models = generator.choice(len(self._columns), count, p=average.probs(self._position(model)))
-        beta, sigma = np.empty((count, 1 + len(self._places))), np.empty(count)
+        models = generator.choice(len(self._members), count, p=average.probs(self._position(model)))
+        beta, sigma = np.empty((count, 1 + len(self._columns.places))), np.empty(count)
         for position in np.unique(models):
             chosen = models == position
             fit = average.one(position)
-            columns = 1 + np.array((-1,) * fit.intercept + self._columns[position], dtype=np.intp)
+            columns = 1 + np.array((-1,) * fit.intercept + self._members[position], dtype=np.intp)
             beta[chosen], sigma[chosen] = draw_parameters(
                 fit, columns, average.design, int(chosen.sum()), generator
             )
-        coef = np.zeros((count, len(self._labels)))
-        coef[:, self._places] = beta[:, 1:]
-        return PosteriorDraws(models, beta[:, 0].copy(), coef, sigma)
-
-
-def _matrix_inputs(
-    specs: Mapping[Hashable, Spec], names: tuple[Hashable, ...] | None, labels: tuple[Hashable, ...]
-) -> tuple[MatrixInputs, dict[Hashable, Spec]]:
-    """The inputs, and the models with their columns as positions among those that are used."""
-    variances: dict[int, tuple[Hashable, Any]] = {}
-    for name, spec in specs.items():
-        if spec.variance is not None:
-            variances.setdefault(id(spec.variance), (name, spec.variance))
-    used = list(range(len(labels)))
-    if not variances:
-        used = sorted({column for spec in specs.values() for column in spec.columns})
-    places = {column: place for place, column in enumerate(used)}
-    inputs = MatrixInputs(
-        names, len(labels), used, [labels[j] for j in used], dict(variances.values())
-    )
-    if len(used) == len(labels):
-        return inputs, dict(specs)
-    return inputs, {
-        name: replace(spec, columns=tuple(places[column] for column in spec.columns))
-        for name, spec in specs.items()
-    }
+        return PosteriorDraws(models, beta[:, 0].copy(), self._by_coefficient(beta), sigma)
 
 
 def from_linear(
@@ -242,6 +275,7 @@ def from_linear(
     y: Any,
     models: Any = None,
     *,
+    keep: Any = None,
     prior: Prior = DEFAULT_PRIOR,
     prior_probs: Any = None,
     transforms: Any = None,
@@ -254,17 +288,19 @@ def from_linear(
     Parameters
     ----------
     X : (n, d) array, or a pandas, polars or Arrow frame
-        The training rows.
+        The training rows. A frame's column of text or categories goes in or out whole.
     y : (n,), or the name of a column of X
         The outcome of each training row.
     models : "all-subsets", "nested", or a list or dict, optional
         Entries are lists of columns (positions or names) or ``Linear`` models; at most 16,384.
-        The default is all subsets for d up to 10. Past that it is the intercept alone, the full
-        model, each single column (d up to 1,000) and each column left out (d up to 30).
+        The default is all subsets of up to 10 columns. Past that, and up to 50,000, subsets are
+        drawn from their posterior, and coverage is approximate.
+    keep : sequence, optional
+        Columns (positions or names) that every model has. They do not count toward those 10.
     prior : GPrior or NormalInverseGamma
         The prior for each model's coefficients and noise.
     prior_probs : "uniform", "beta-binomial", BetaBinomial, or one number for each model, optional
-        The models' prior probabilities; uniform by default.
+        The models' prior probabilities: beta-binomial where they are drawn, and else uniform.
     transforms : sequence, optional
         Fit every model to each of these responses: None, "log", "sqrt" or a Box-Cox power.
     score : "loo", "tail" or "posterior"
@@ -296,45 +332,90 @@ def from_linear(
         raise ValueError(f"X must have shape (rows, columns), not {matrix.shape}.")
     width = (*matrix.shape, 1)[1] if names is None else len(names)
     response, grouped_by = read_y(X, y, width), group_column(groups, X)
-    models, transforms = (list(v) if isinstance(v, Iterator) else v for v in (models, transforms))
-    given = {"models": models, "prior": prior, "prior_probs": prior_probs, "transforms": transforms}
+    space = {"models": models, "transforms": transforms, "keep": keep, "prior_probs": prior_probs}
+    given = {name: snapshot(value) for name, value in space.items()}
     given |= {"width": width, "names": names, "y": response, "group_column": grouped_by}
     given |= {"score": score, "n_threads": n_threads, "index": index_of(X, len(response))}
-    return _fit(
-        given, groups if grouped_by is None else X[grouped_by], lambda i: i.read_training(X)
-    )
+
+    def read(inputs: MatrixInputs) -> tuple[Levels, Array]:
+        found = {j: read_levels(X, names[j]) for j in inputs.used} if names else {}
+        levels = {j: own for j, own in found.items() if own is not None}
+        return levels, np.array(replace(inputs, levels=levels).cells(X, "X"))
+
+    given |= {"prior": prior, "drawn": None}
+    return _fit(given, groups if grouped_by is None else X[grouped_by], read)
+
+
+def _posterior(given: dict[str, Any], space: Space, inputs: MatrixInputs) -> Posterior:
+    y, prior, transforms = given["y"], given["prior"], space.transforms or [IDENTITY]
+    require_suitable_prior([Spec(())], y, prior)
+    named = "beta-binomial" if given["prior_probs"] is None else given["prior_probs"]
+    if not isinstance(sizes := read_prior_probs(named), BetaBinomial | None):
+        raise ValueError(
+            "Past 10 columns the models are drawn, so prior_probs cannot give each its own. Use "
+            "'uniform', 'beta-binomial' or cbma.BetaBinomial(a, b); or list the models."
+        )
+    for transform in transforms:
+        require_allowed(transform, y)
+    powers = [transform.power for transform in transforms if transform.power is not None]
+    floor = Floor.of(y, powers, read_score(given["score"])).value
+    responses = [Response.of(t, y, isinstance(prior, GPrior), floor) for t in transforms]
+    terms = inputs.design(given["X"]), inputs.owners, list(map(str, space.labels)), space.kept
+    return Posterior.of(*terms, y, responses, prior, sizes)
 
 
 def _fit(
-    given: dict[str, Any], groups: Any, read: Callable[[MatrixInputs], tuple[Array, Floats]]
+    given: dict[str, Any], groups: Any, read: Callable[[MatrixInputs], tuple[Levels, Array]]
 ) -> LinearPredictor:
-    """``given`` is as in a record. ``read`` gives the design's columns and the whitening."""
+    """``given`` is as in a record. ``read`` gives the used columns' levels and cells."""
     threads, scoring = resolve_threads(given["n_threads"]), read_score(given["score"])
-    names, y, models = given["names"], given["y"], given["models"]
-    labels = tuple(f"x{j}" for j in range(given["width"])) if names is None else tuple(names)
-    grouping = read_groups(groups, len(y), given["index"])
-    specs = read_models(models, given["transforms"], names, labels)
-    inputs, specs = _matrix_inputs(specs, names, labels)
+    names, y, width = given["names"], given["y"], given["width"]
+    labels = tuple(f"x{j}" for j in range(width)) if names is None else tuple(names)
+    grouping, space = read_groups(groups, len(y), given["index"]), Space.of(given, names, labels)
+    specs = {} if space.is_drawn else space.listed()
+    variances: dict[int, tuple[Hashable, Any]] = {}
+    for name, spec in specs.items():
+        if spec.variance is not None:
+            variances.setdefault(id(spec.variance), (name, spec.variance))
+    used = list(range(width)) if space.is_drawn or variances else _used_by(specs)
+    inputs = MatrixInputs(names, width, used, {}, dict(variances.values()))
+    levels, cells = read(inputs)
+    inputs, posterior = replace(inputs, levels=levels), None
+    given = given | {"X": cells, "used": used, "levels": list(levels.items())}
     with serial_blas():
-        matrix, whitening = read(inputs)
-        priors = given["prior"], given["prior_probs"]
-        average = fit_average(
-            matrix, whitening, y, specs, *priors, scoring, grouping.codes, threads
-        )
-    kept = {name: snapshot(given[name]) for name in ("models", "prior_probs", "transforms")}
-    record = Record("from_linear", given | kept | {"X": np.array(matrix), "used": inputs.used})
-    ranks_columns = models is not None or len(labels) <= ALL_SUBSETS_WIDTH
-    grouped = grouping, given["group_column"]
-    return LinearPredictor(
-        average, inputs, labels, specs, grouped, given["n_threads"], record, ranks_columns
-    )
+        if space.is_drawn:
+            posterior = functools.partial(_posterior, given, space, inputs)
+            given["drawn"] = drawn = given["drawn"] or draw_subsets(posterior(), threads)
+            transforms = space.transforms or [IDENTITY]
+            specs = space.named([Spec(tuple(terms), transforms[k]) for _, k, terms in drawn])
+            log_priors = read_log_probs([count for count, _, _ in drawn], list(specs), "drawn")
+            inputs = replace(inputs, used=_used_by(specs))
+            cells = cells[:, inputs.used]
+        else:
+            free = {name: set(spec.columns).difference(space.kept) for name, spec in specs.items()}
+            log_priors = log_model_priors(given["prior_probs"], free)
+        if not np.array_equal(owners := inputs.owners, range(width)):
+            spans = {j: np.flatnonzero(owners == j).tolist() for j in inputs.used}
+            specs = {
+                name: replace(spec, columns=tuple(c for j in spec.columns for c in spans[j]))
+                for name, spec in specs.items()
+            }
+        design = inputs.design(cells), inputs.training_whitening(cells), y, specs, given["prior"]
+        average = fit_average(*design, log_priors, scoring, grouping.codes, threads, space.is_drawn)
+    shown, grouped = Columns.of(labels, levels, inputs.used), (grouping, given["group_column"])
+    kept = given["n_threads"], Record("from_linear", given), posterior
+    return LinearPredictor(average, inputs, shown, specs, grouped, *kept)
+
+
+def _used_by(specs: Mapping[Hashable, Spec]) -> list[int]:
+    return sorted({column for spec in specs.values() for column in spec.columns})
 
 
 def snapshot(value: Any) -> Any:
     """A copy that later changes to the user's own lists and arrays do not reach."""
     if isinstance(value, Mapping):
         return {key: snapshot(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | Iterator | range):
         return [item if isinstance(item, int | str) else snapshot(item) for item in value]
     return value.copy() if hasattr(value, "shape") and hasattr(value, "copy") else value
 
@@ -342,11 +423,11 @@ def snapshot(value: Any) -> Any:
 def restore_linear(record: Record, trusted: bool) -> LinearPredictor:
     given = record.arguments
 
-    def read(inputs: MatrixInputs) -> tuple[Array, Floats]:
+    def read(inputs: MatrixInputs) -> tuple[Levels, Array]:
         if inputs.used != given["used"]:
             raise ValueError("its X does not fit its models")
         require_finite(given["X"], "X")
-        return given["X"], np.ones((len(given["X"]), 1))
+        return dict(given["levels"]), given["X"]
 
     y = read_y(given["X"], given["y"], given["width"])
     return _fit(given | {"y": y}, as_labels(given["groups"]), read)

@@ -118,8 +118,8 @@ def test_model_spaces():
     assert crossed.model_names == ["y ~ b", "y ~ a + c", "log(y) ~ b", "log(y) ~ a + c"]
 
 
-@pytest.mark.parametrize(("width", "count"), [(0, 1), (10, 1024), (11, 24), (31, 33), (1001, 2)])
-def test_the_default_space_depends_on_the_width_alone(width, count):
+@pytest.mark.parametrize(("width", "count"), [(0, 1), (10, 1024)])
+def test_the_default_is_all_subsets_of_a_few_columns(width, count):
     wide = np.random.default_rng(1).normal(size=(41, width))
     predictor = cbma.from_linear(wide[:40], Y)
     assert len(predictor.model_names) == count
@@ -211,7 +211,7 @@ def test_later_changes_to_the_inputs_do_not_reach_the_predictor():
         (X, np.c_[Y, Y], {}, "one value a row"),
         (X, np.r_[Y[1:], np.inf], {}, r"y has \+inf in row 39"),
         (FRAME.mask(FRAME == 8).astype("Float64"), Y, {}, "NaN .* column '[abc]'"),
-        (FRAME.assign(c="text"), Y, {}, "Column 'c' .* from_formulas"),
+        (FRAME.assign(c=pd.Timestamp(0)), Y, {}, "Column 'c' of X .* times"),
         (FRAME[["a", "a"]], Y, {}, "two columns named 'a'"),
         (FRAME, pd.Series(Y)[::-1], {}, "different orders"),
         (X, np.full(40, 0.1), {}, "y is constant"),

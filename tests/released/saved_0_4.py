@@ -21,6 +21,7 @@ FRAME = pd.DataFrame(
     }
 )
 Y = np.exp(FRAME.x + np.cos(7 * T) / 3 + np.cos(FRAME.patient) / 2).to_numpy()
+WIDE = pd.DataFrame(np.sin(np.outer(T, np.arange(1, 13))), columns=range(12, 0, -1))
 OLD, NEW, DRAWS = FRAME[:60], FRAME[60:], np.sin(np.arange(200.0))[:, None] / 5
 
 
@@ -37,11 +38,16 @@ def build():
     online.predict_set(NEW, ids=["a", "b", "c"])
     online.update(NEW[:1], Y[60:61], ids=["a"])
     tail = cbma.from_loglik([law.logpdf(Y)], score="tail", samples_cdf=[law.cdf(Y)])
-    return tables | {"online": online, "tail": tail}
+    wide = {
+        "wide": cbma.from_linear(WIDE[:60], Y[:60], prior_probs="beta-binomial"),
+        "wide-online": cbma.Online(cbma.from_linear, WIDE[:60].to_numpy(), Y[:60]),
+    }
+    return tables | wide | {"online": online, "tail": tail}
 
 
 def ends(name, fitted):
-    sets = fitted.predict_set([cbma.Normal(1 + DRAWS, 2)] if name == "tail" else NEW)
+    new = {"tail": [cbma.Normal(1 + DRAWS, 2)], "wide": WIDE[60:], "wide-online": WIDE.values[60:]}
+    sets = fitted.predict_set(new.get(name, NEW))
     return [sets.lower.tolist(), sets.upper.tolist()]
 
 
