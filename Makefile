@@ -1,6 +1,7 @@
 # Every target sets up what it needs in $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
+CONDA ?= micromamba
 BIN := $(abspath $(VENV))/bin
 # cython-lint looks for pycodestyle on the PATH.
 export PATH := $(BIN):$(PATH)
@@ -22,10 +23,12 @@ demo: $(VENV)/.built
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.group-test
-	$(PYTEST) -m "not samplers"
+	$(PYTEST) -m "not samplers and not stan"
 
-test-all: test $(VENV)/.group-samplers
+# CmdStan comes from conda-forge, with the compiler that it was built for.
+test-all: test $(VENV)/.group-samplers $(VENV)/cmdstan
 	$(PYTEST) -m samplers
+	$(CONDA) run -p $(abspath $(VENV))/cmdstan env $(PYTEST) -m stan
 
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .
@@ -86,6 +89,9 @@ $(VENV)/.created:
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) "pip>=25.1"
 	touch $@
+
+$(VENV)/cmdstan: | $(VENV)/.created
+	$(CONDA) create -q -y -p $(abspath $@) -c conda-forge cmdstan
 
 $(VENV)/.built: $(VENV)/.created pyproject.toml setup.py $(KERNELS)
 	$(INSTALL) -e .

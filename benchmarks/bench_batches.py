@@ -3,11 +3,14 @@
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from workloads import ALPHA, SIXTEEN_MODELS, linear_data, workload
@@ -73,6 +76,42 @@ def test_single_row(race, report):
         {n: lambda p=p, x=x: [p.predict_set(x) for _ in range(200)] for n, (p, x) in calls.items()}
     )
     report("Latency of a single-row call", {n: f"{1e6 * best[n] / 200:,.0f} us" for n in calls})
+
+
+def test_a_glm(race, report, tmp_path):
+    rng, n, draws = np.random.default_rng(0), 200, 4000
+    columns = (
+        rng.uniform(1, 3, n + 5000),
+        rng.choice(["a", "b"], n + 5000),
+        np.arange(n + 5000) % 20,
+    )
+    X = pd.DataFrame(dict(zip(("dose", "arm", "site"), columns, strict=True)))
+    slopes, sigma = rng.normal([0.2, 0.5, -0.3], 0.05, (draws, 3)), rng.uniform(0.9, 1.1, draws)
+    sites = rng.normal(rng.normal(0, 0.5, 20), 0.1, (draws, 20))
+
+    def means(X):
+        return slopes @ np.array([X.dose**0, np.log(X.dose), X.arm == "b"]) + sites[:, X.site]
+
+    effects = cbma.GroupEffects("site", pd.DataFrame(sites), sigma / 2)
+    models = {
+        "GLM": cbma.GLM("normal", "np.log(dose) + arm", slopes, effects=effects, sigma=sigma),
+        "function": cbma.Model(lambda X: cbma.Normal(means(X), sigma[:, None])),
+    }
+    y, row = rng.normal(means(X[:n])[0]), {"dose": [2.0], "arm": ["a"], "site": [3]}
+    fits = {name: cbma.from_models(model, X[:n], y) for name, model in models.items()}
+    fits["GLM"].save(path := tmp_path / "fit.cbma")
+    code = f"import cbma; cbma.load({str(path)!r}).predict_set({row})"
+    runs = {name: lambda fit=fit: fit.predict_set(X[n:]) for name, fit in fits.items()}
+    runs["rows"] = lambda: [fits["GLM"].predict_set(row) for _ in range(200)]
+    best = race(runs | {"cold": lambda: subprocess.run([sys.executable, "-c", code], check=True)})
+    report(
+        "A GLM with group effects, 4,000 draws",
+        {
+            "from a cold start to a first set": f"{best['cold']:.2f} s",
+            "a call for one row": f"{5 * best['rows']:.2f} ms",
+            "speed against a function, 5,000 rows": f"{best['function'] / best['GLM']:.2f}x",
+        },
+    )
 
 
 def test_growth(race, report):

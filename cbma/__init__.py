@@ -16,6 +16,8 @@ The modules here are those that every kind of predictor shares:
 
     predictor     Predictor, whose methods set thresholds, walk through chunks and give warnings
     sets          PredictionSets
+    glm           GLM and GroupEffects, a model as data
+    _glm_likelihood  what it computes
     lazy          LazySets, the result of a Dask input
     online        Online, for rows that arrive in order
     _online_rows  its window, and its sets that wait for outcomes
@@ -67,6 +69,7 @@ from cbma._warnings import (
     TruncatedSetWarning,
     WideSetWarning,
 )
+from cbma.glm import GLM, GroupEffects
 from cbma.lazy import LazySets
 from cbma.online import Online
 from cbma.predictor import Predictor
@@ -74,6 +77,7 @@ from cbma.sets import PredictionSets
 from cbma.vote import majority_vote
 
 __all__ = [
+    "GLM",
     "AlphaWarning",
     "Bernoulli",
     "Beta",
@@ -88,6 +92,7 @@ __all__ = [
     "EvidenceWarning",
     "GPrior",
     "Gamma",
+    "GroupEffects",
     "Hurdle",
     "InputWarning",
     "Laplace",

@@ -2,10 +2,12 @@
 
 import io
 from collections.abc import Callable
+from dataclasses import replace
 from typing import IO, Any
 
 from cbma._conjugate.linear_fit import GPrior, NormalInverseGamma
 from cbma._draws.from_loglik import restore_loglik
+from cbma._draws.from_models import refit_models
 from cbma._evidence import Evidence
 from cbma._io import archive
 from cbma._io.schema import Record, UntrustedError, require_limits, require_schema
@@ -15,7 +17,27 @@ from cbma._linear.spaces import BetaBinomial, Linear
 from cbma._migrations import FormatOneDecoder, upgrade
 from cbma._tabular.predictor import restore_data
 from cbma._warnings import InputWarning, TooLargeError, quietly, warn
+from cbma.glm import GLM, GroupEffects
 from cbma.online import Online
+from cbma.predictor import Predictor
+
+
+def _restore_models(record: Record, trusted: bool) -> Predictor:
+    from cbma._linear.trust import require_small_design, restore_variable
+
+    models = []
+    for given in record.arguments["models"]:
+        scope = {name: restore_variable(*pair) for name, pair in given["variables"].items()}
+        if not trusted:
+            require_small_design([f"I(1) ~ {given['formula']}"], given["rows"], scope)
+        effects = [GroupEffects(*fields) for fields in given["effects"]]
+        options = {"link": given["link"], "effects": effects, "log_weights": given["log_weights"]}
+        options |= given["by_row"] | given["parameters"]
+        model = GLM(given["family"], given["formula"], given["coefficients"], **options)
+        kept = {"scope": scope, "rows": given["rows"], "class_labels": given["class_labels"]}
+        models.append(model._with(replace(model.likelihood, **kept, trusted=trusted)))
+    return refit_models(models, record.arguments)
+
 
 _OPTIONS = {c.__name__: c for c in (GPrior, NormalInverseGamma, BetaBinomial, Linear, Evidence)}
 _RESTORERS: dict[str, Callable[[Record, bool], Any]] = {
@@ -23,6 +45,7 @@ _RESTORERS: dict[str, Callable[[Record, bool], Any]] = {
     "from_linear": restore_linear,
     "from_formulas": restore_formulas,
     "from_loglik": restore_loglik,
+    "from_models": _restore_models,
     "Online": Online._restore,
 }
 

@@ -22,7 +22,6 @@ from cbma._input.frames import (
 from cbma._input.groups import Groups, one_group
 from cbma._input.weights import ModelWeights, RowWeights, require_some_weight
 from cbma._io import archive
-from cbma._io.codec import UnsaveableError
 from cbma._io.schema import Record
 from cbma._results.diagnostics import LeftOut, WarningCounts, warn_of_input
 from cbma._runtime.call import (
@@ -602,6 +601,7 @@ class Predictor(ABC):
 
         n_threads, rows = self._threads(given), self._read(read_frame(new), None, [position])
         warn_of_input(rows.warning)
+        rows.simulate()
         done = 0
 
         def ask(chunk: Any) -> Floats:
@@ -621,7 +621,8 @@ class Predictor(ABC):
         -------
         pandas.DataFrame
             Each model's ``probability`` and ``log_evidence``. From draws, also the evidence's
-            ``std_error``, ``n_draws``, and their effective number, ``ess``.
+            ``std_error``, ``n_draws``, their effective number, ``ess``, the rows' summed log
+            densities given the others, ``elpd_loo``, and the ``stacking`` weight from those.
 
         Examples
         --------
@@ -676,13 +677,9 @@ class Predictor(ABC):
     def __copy__(self) -> Self:
         return self
 
+    @abstractmethod
     def _record(self) -> Record:
         """What the constructor was given."""
-        raise UnsaveableError(
-            "from_models' models hold likelihood functions, which cannot be saved, since loading "
-            "runs no code from the file. Store the draws and call from_models again, or save a "
-            "predictor from from_loglik."
-        )
 
     @abstractmethod
     def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> NewRows:

@@ -210,6 +210,34 @@ def subsets_rows(repeats=300):
         yield named | {"coverage": mean_and_error(shares)}
 
 
+def with_stacking(rows, seed):
+    """One model for each of 20 columns, of which four matter, and one with none."""
+    rng = np.random.default_rng([seed, rows])
+    X = rng.normal(size=(rows + NEW_ROWS, 20))
+    y = X[:, :4].sum(axis=1) / 2 + rng.normal(size=len(X))
+    exact = cbma.from_linear(X[:rows], y[:rows], [[], *np.arange(20)[:, None]])
+    models = []
+    for k, evidence in enumerate(exact.log_evidence):
+        draws = exact.sample_posterior(DRAWS, model=k, rng=rng)
+        own = np.c_[draws.intercept, draws.coef[:, k - 1]]
+        models.append(
+            cbma.GLM("normal", f"x{(k - 1) % 20}", own, sigma=draws.sigma, log_evidence=evidence)
+        )
+    found = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cbma.CBMAWarning)
+        for name, weights in {"evidence": None, "stacking": "stacking"}.items():
+            fit = cbma.from_models(models, X[:rows], y[:rows], model_probs=weights, n_threads=1)
+            found[name] = fit.predict_set(X[rows:]).contains(y[rows:]).mean()
+    return found | {"stacking less evidence": found["stacking"] - found["evidence"]}
+
+
+def stacking_rows(repeats=300):
+    for rows in (29, 99):
+        found = Parallel(-1)(delayed(with_stacking)(rows, seed) for seed in range(repeats))
+        yield {"rows": rows, **pd.DataFrame(found).apply(mean_and_error)}
+
+
 def scaling_rows():
     names = [name for group in GROUPS.values() for name in group]
     for rows, repeats in ((20, 4), (50, 4)):
@@ -223,6 +251,7 @@ def scaling_rows():
 
 if __name__ == "__main__":
     print_table("Sets from 2,000 draws, alpha = 0.1", list(draws_rows()))
+    print_table("21 models, weighed in two ways, alpha = 0.1", list(stacking_rows()))
     print_table("from_linear's drawn subsets, alpha = 0.1", list(subsets_rows()))
     print_table("from_data's coverage, leaving each row out, alpha = 0.1", list(scaling_rows()))
     print_table("from_data's coverage on splits of public tables", list(learning_rows()))

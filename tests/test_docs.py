@@ -5,6 +5,7 @@ import doctest
 import inspect
 import itertools
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -19,10 +20,9 @@ import cbma
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-# `make demo` runs the first, and the second has a test of its own.
-RUN_ELSEWHERE = ("demo", "stan_recipe")
-EXAMPLES = [p for p in sorted((ROOT / "examples").glob("*.py")) if p.stem not in RUN_ELSEWHERE]
-SAMPLERS = re.compile(r"^import (pymc|bambi|numpyro|emcee|dynesty)", re.MULTILINE)
+# `make demo` runs the demo.
+EXAMPLES = [p for p in sorted((ROOT / "examples").glob("*.py")) if p.stem != "demo"]
+SAMPLERS = re.compile(r"^import (pymc|bambi|numpyro|emcee|dynesty|cmdstanpy)", re.MULTILINE)
 NUMBER = re.compile(r"-?\d+\.?\d*")
 
 
@@ -45,12 +45,13 @@ def scripts(paths):
             else [plain, blocks][plain == blocks :]
         )
         for run in filter(None, runs):
-            samples = any(SAMPLERS.search(code) for code, _ in run)
-            yield pytest.param(run, id=path.name, marks=[pytest.mark.samplers] * samples)
+            used = {name for code, _ in run for name in SAMPLERS.findall(code)}
+            mark = pytest.mark.stan if "cmdstanpy" in used else pytest.mark.samplers
+            yield pytest.param(run, id=path.name, marks=[mark] * bool(used))
 
 
 def write_cmdstan_files(folder):
-    """Posterior draws of regression.stan, laid out as CmdStan writes them. Returns their sets."""
+    """Posterior draws of a regression, laid out as CmdStan writes them. Returns their sets."""
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(43, 2)), rng.normal(size=40)
     exact = cbma.from_linear(
@@ -88,6 +89,8 @@ def test_it_runs_and_prints_what_the_page_shows(blocks, tmp_path, monkeypatch, c
         monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
     if any("output_*.csv" in code for code, _ in blocks):
         write_cmdstan_files(tmp_path)
+    for program in (ROOT / "examples").glob("*.stan"):
+        shutil.copy(program, tmp_path)
     variables = {"__name__": "script"}
     for code, shown in blocks:
         for picture in tmp_path.glob("*.png"):

@@ -12,6 +12,7 @@ from cbma._draws.predictor import (
     SampledRows,
     common_class_labels,
     common_outcome,
+    restore_weights,
 )
 from cbma._draws.training import Censoring, Training
 from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
@@ -112,12 +113,8 @@ class LoglikPredictor(SampledPredictor):
         return super()._with_score(score)
 
     def _record(self) -> Record:
-        weights, groups = self._weights, self._groups
-        kept: dict[str, Any] = {"names": weights.names, "log_evidence": weights.log_evidence}
-        kept |= {"log_probs": weights.log_probs, "groups": groups.of_training_rows}
-        kept["evidence_errors"] = weights.errors
-        options = {"score": self.score, "var_name": self._var_name, "n_threads": self._n_threads}
-        return Record("from_loglik", {**self._given, **kept, **options, "index": groups.index})
+        own = {"var_name": self._var_name} | self._ranking_record()
+        return Record("from_loglik", self._given | own)
 
     def _split(self, new: Any) -> list[Any]:
         """One entry for each model, which is None where a dict lacks it."""
@@ -264,8 +261,9 @@ def from_loglik(
         Log marginal likelihoods, or ``bridge_sampling`` results. One model needs none.
     prior_probs : sequence or dict, optional
         Prior model probabilities, up to a common factor. Equal by default.
-    model_probs : sequence, dict, or the result of ``arviz.compare``, optional
-        Posterior model probabilities, in place of ``evidence`` and ``prior_probs``.
+    model_probs : "stacking", sequence, dict, or the result of ``arviz.compare``, optional
+        The models' weights, in place of ``evidence`` and ``prior_probs``. Stacking's best predict
+        each row from the others, and make coverage approximate.
     log_weights : sequence or dict, optional
         For each model, its draws' log weights up to a constant, or None for equal weights.
     groups : (n,), optional
@@ -300,7 +298,9 @@ def from_loglik(
     >>> predictor.predict_set([cbma.Normal(mean, 1)]).contains(0.0)
     array([ True])
     """
-    names, entries = split_models(samples_loglik, model_probs if evidence is None else evidence)
+    stacks = isinstance(model_probs, str)
+    by_model = evidence if stacks or evidence is not None else model_probs
+    names, entries = split_models(samples_loglik, by_model)
     logliks, index = read_training(names, entries, var_name)
     warn_of_divergences(sum(map(count_divergences, entries)), "samples_loglik")
     weights = read_weights(names, evidence, prior_probs, model_probs)
@@ -319,10 +319,12 @@ def from_loglik(
             )
     for labels, own in zip(given["draw_labels"], draw_weights, strict=True):
         require_same_draws([labels, draw_labels_of(own, None)], "samples_loglik and log_weights")
-    return _fit(given, weights, groups)
+    return _fit(given, weights, groups, stacks)
 
 
-def _fit(given: dict[str, Any], weights: ModelWeights, groups: Any) -> LoglikPredictor:
+def _fit(
+    given: dict[str, Any], weights: ModelWeights, groups: Any, stacks: bool = False
+) -> LoglikPredictor:
     """``given`` is as in a record."""
     threads, scoring = resolve_threads(given["n_threads"]), read_score(given["score"])
     tolerance, names = read_tie_tolerance(given["tie_tolerance"]), weights.names
@@ -364,6 +366,7 @@ def _fit(given: dict[str, Any], weights: ModelWeights, groups: Any) -> LoglikPre
         logliks=logliks,
         cdfs=cdfs,
     )
+    training, weights = training.stacked(weights) if stacks else (training, weights)
     kept = {"samples_loglik": logliks, "log_weights": draw_weights, "samples_cdf": cdfs}
     return LoglikPredictor(
         weights,
@@ -390,11 +393,6 @@ def _checked_cdfs(
 
 
 def restore_loglik(record: Record, trusted: bool) -> Predictor:
-    given = record.arguments
-    names = tuple(given["names"])
-    given = given | {"samples_loglik": read_training(names, given["samples_loglik"], None)[0]}
-    read_weights(names, None, None, np.exp(given["log_probs"]))
-    weights = ModelWeights(
-        names, given["log_evidence"], given["log_probs"], given["evidence_errors"]
-    )
-    return _fit(given, weights, as_labels(given["groups"]))
+    given, weights = record.arguments, restore_weights(record.arguments)
+    logliks = read_training(weights.names, given["samples_loglik"], None)[0]
+    return _fit(given | {"samples_loglik": logliks}, weights, as_labels(given["groups"]))

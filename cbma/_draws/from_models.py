@@ -1,6 +1,6 @@
 """The predictor from models that say how a draw predicts, so that new rows need only their X."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,7 +22,9 @@ from cbma._draws.predictor import (
     SampledRows,
     common_class_labels,
     common_outcome,
+    restore_weights,
 )
+from cbma._draws.ranking import SampledChunk
 from cbma._draws.training import Censoring, Training, read_limits
 from cbma._draws_engine.comparison import TrainingTables, read_tie_tolerance
 from cbma._draws_engine.training import build_table
@@ -32,6 +34,7 @@ from cbma._families.foreign import NoQuantilesError
 from cbma._input.arrays import (
     Array,
     Floats,
+    Indices,
     as_column,
     as_finite_column,
     as_positive,
@@ -39,9 +42,10 @@ from cbma._input.arrays import (
     holds_numbers,
 )
 from cbma._input.choices import OutcomeRange
-from cbma._input.covariates import Covariates
-from cbma._input.frames import index_of, read_frame, require_same_rows
+from cbma._input.covariates import Column, Covariates
+from cbma._input.frames import as_table, index_of, read_frame, require_same_rows
 from cbma._input.groups import (
+    Groups,
     as_labels,
     group_column,
     places_by_group,
@@ -53,13 +57,19 @@ from cbma._input.labels import cells_of, distinct_labels, label_codes
 from cbma._input.loglik import read_draw_weights
 from cbma._input.weights import ModelWeights, default_names, read_weights
 from cbma._input.xarrays import draw_labels_of, require_same_draws
+from cbma._io.codec import UnsaveableError
+from cbma._io.schema import Record
 from cbma._results.diagnostics import LeftOut
 from cbma._results.grid import Outcome
 from cbma._runtime.options import DEFAULT_WORKING_MEMORY
 from cbma._runtime.resources import resolve_threads, serial_blas
+from cbma._runtime.rows import Chunk
 from cbma._scores import DEFAULT_SCORE, read_score
-from cbma._warnings import InputWarning, RowError, warn
+from cbma._warnings import InputWarning, Notice, RowError, warn
 from cbma.predictor import Predictor
+
+# With an effect integrated out by quadrature, a row takes about so many times its usual memory.
+_NODE_ROOM = 24
 
 
 def _own_classes(y: Any, column: Array, count: int, of_parameters: Any) -> Any:
@@ -121,6 +131,91 @@ class _ModelTraining(Training):
         first.require_tails()
         return self.rows.gather(model, tails_at), first.tail_slack
 
+    def for_new_groups(self, columns: tuple[Hashable, ...]) -> "_ModelTraining":
+        """With these columns' effects integrated out. Given its own, a training row would look
+        less strange than any row of a new group."""
+
+        def build() -> _ModelTraining:
+            steps = [max(2, step // _NODE_ROOM) for step in self.rows.steps]
+            own = self.rows.likelihoods.for_new_groups(columns)
+            rows, how = replace(self.rows, likelihoods=own, steps=steps), self.own.leave_one_out
+            tables = tuple(
+                build_table(rows.gather(k, loglik_at)[0], weights, self.places, "a model", how, 1)
+                for k, weights in enumerate(self.log_weights)
+            )
+            return replace(self, own=replace(self.own, tables=tables), rows=rows, _built={})
+
+        return self._once(("new groups", columns), build)
+
+
+class _ModelRows(SampledRows):
+    """A row's kind has a bit set for each column of groups in which it is new."""
+
+    predictor: "ModelPredictor"
+
+    def __init__(self, predictor: "ModelPredictor", new: Any, needed: list[int]) -> None:
+        self.needed, (self.likelihoods, self.columns) = needed, predictor._columns_of(new, needed)
+        self.names = [predictor._weights.names[k] for k in needed]
+        count = len(next(iter(self.columns.values())))
+        super().__init__(predictor, count, predictor._outcome, self._evaluators)
+        self.index, self.row_bytes = index_of(new, count), predictor._row_bytes
+        predictor._codes.check(self.likelihoods, self.names, self.columns)
+        if predictor._group_column is not None:
+            self.own_groups = self.columns[predictor._group_column]
+        models = (self.likelihoods.models[name] for name in self.names)
+        self.known = {k: v for own in models for k, v in adapted(own).known_groups().items()}
+        kinds = np.zeros(count, np.intp)
+        for bit, (name, labels) in enumerate(self.known.items()):
+            kinds += (label_codes(self._labels(self.columns, name), labels, None, True) < 0) << bit
+        if kinds.any():
+            self.new_in, self.row_bytes = np.where(kinds, kinds, -1), _NODE_ROOM * self.row_bytes
+
+    @staticmethod
+    def _labels(columns: Columns, name: Hashable) -> Array:
+        return columns[name] if name in columns else as_table(columns[None], "X")[name].to_numpy()
+
+    def _evaluators(self, rows: slice | Indices) -> dict[int, Evaluator]:
+        count = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+        found = self.likelihoods.evaluate_each(self.names, self.columns, rows, count, self.index)
+        tables = self.predictor._training.own.tables
+        return {
+            k: e.expand(tables[k].count, count) for k, e in zip(self.needed, found, strict=True)
+        }
+
+    def _new_columns(self, kind: int) -> tuple[Hashable, ...]:
+        return tuple(name for bit, name in enumerate(self.known) if kind >> bit & 1)
+
+    def _training(self, kind: int) -> _ModelTraining:
+        usual = self.predictor._training
+        return usual if kind < 0 else usual.for_new_groups(self._new_columns(kind))
+
+    def cluster_groups(self, kind: int) -> Groups:
+        """Where the columns nest, the one with the fewest groups holds the others."""
+        name = min(self._new_columns(kind), key=lambda own: (len(self.known[own]), str(own)))
+        labels = self._labels(self.predictor._training.rows.columns, name)
+        return self.predictor._groups.by_cluster(label_codes(labels, self.known[name], None))
+
+    def simulate(self) -> None:
+        self.likelihoods = self.likelihoods.for_new_groups((), simulates=True)
+
+    def widening(self, model: int | None) -> Notice | None:
+        kinds = [-1] if self.new_in is None else np.unique(self.new_in).tolist()
+        notices = (self._training(kind).widening(self.predictor._score, model) for kind in kinds)
+        return next(filter(None, notices), None)
+
+    def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> Chunk:
+        def chunk_of(kind: int, places: Indices, own: Indices) -> Chunk:
+            try:
+                given = self._evaluators(row_slice.start + places), self.outcome, own, n_threads
+            except RowError as error:
+                error.move(int(places[error.args[1]]) - error.args[1])
+                raise
+            return SampledChunk(self._training(kind), self.predictor._score, *given)
+
+        if self.rankings is None:
+            return super().chunk(row_slice, groups, n_threads)
+        return self.in_parts(row_slice, groups, chunk_of)
+
 
 class ModelPredictor(SampledPredictor):
     _training: _ModelTraining
@@ -128,6 +223,29 @@ class ModelPredictor(SampledPredictor):
     _codes: IndexGuard
     _outcome: Outcome
     _row_bytes: float
+    #: The arguments that the predictor keeps in no other form.
+    _given: dict[str, Any]
+
+    def _record(self) -> Record:
+        rows, models = self._training.rows, []
+        for name, weights in zip(self._weights.names, self._training.log_weights, strict=True):
+            try:
+                own = adapted(self._likelihoods.models[name]).record()
+            except UnsaveableError as error:
+                raise UnsaveableError(
+                    f"Model {name!r} cannot be saved, since {error}, and loading runs no code from "
+                    "the file. A cbma.GLM can be; and within one version of cbma, a pickle carries "
+                    "any model."
+                ) from None
+            models.append(own | {"log_weights": weights})
+        covariates, errors = self._likelihoods.covariates, self._evidence_errors()
+        X = replace(covariates, form="array" if covariates.form == "array" else "pandas")
+        own = {"models": models, "X": X.present(rows.columns, slice(None), None), "y": rows.y}
+        own |= {"classes": self._outcome.names, "by_class": self._groups.classes > 0}
+        own |= {"group_column": self._group_column, "log_evidence": self.log_evidence}
+        own["evidence_errors"] = np.broadcast_to(errors, len(models)).astype(np.float64)
+        own["columns"] = covariates.given
+        return Record("from_models", self._ranking_record() | self._given | own)
 
     @property
     def log_evidence(self) -> Floats:
@@ -199,22 +317,7 @@ class ModelPredictor(SampledPredictor):
         return replace(likelihoods, covariates=rest), rest.read(new, "new")
 
     def _read(self, new: Any, y_grid: Any, models: Sequence[int | None]) -> SampledRows:
-        needed, tables = self._weights.needed(models), self._training.own.tables
-        names = [self._weights.names[k] for k in needed]
-        likelihoods, columns = self._columns_of(new, needed)
-        count = len(next(iter(columns.values())))
-        index = index_of(new, count)
-        self._codes.check(likelihoods, names, columns)
-
-        def evaluators_of(run: slice) -> dict[int, Evaluator]:
-            found = zip(needed, likelihoods.evaluate_each(names, columns, run, index), strict=True)
-            return {k: own.expand(tables[k].count, run.stop - run.start) for k, own in found}
-
-        rows = SampledRows(self, count, self._outcome, evaluators_of)
-        rows.index, rows.row_bytes = index, self._row_bytes
-        if self._group_column is not None:
-            rows.own_groups = columns[self._group_column]
-        return rows
+        return _ModelRows(self, new, self._weights.needed(models))
 
 
 def _name_models(models: Any) -> dict[Hashable, Model]:
@@ -244,10 +347,15 @@ def _bare(model: Model, X: Any, alone: bool) -> Model:
     return Model(adapted(model).for_training_rows(X), deferred)
 
 
-def _used_covariates(X: Any, models: Iterable[Model], grouped_by: Hashable | None) -> Covariates:
+def _used_covariates(X: Any, models: Collection[Model], grouped_by: Hashable | None) -> Covariates:
     """Where every model says which columns it uses, as formulas do, new rows need no others."""
     covariates, tests = Covariates.of(X), [adapted(model).uses for model in models]
     spare = [n for n in covariates.columns if n != grouped_by and not any(t(n) for t in tests)]
+    for name in covariates.columns:
+        users = [adapted(model) for model in models if adapted(model).uses(name)]
+        # A categorical type would refuse a new group.
+        if users and all(name in own.known_groups() for own in users):
+            covariates.columns[name] = Column((), None)
     return covariates.without(spare) if 0 < len(spare) < len(covariates.columns) else covariates
 
 
@@ -268,7 +376,7 @@ def _weigh(models: dict[Hashable, Model], prior_probs: Any, model_probs: Any) ->
         if evidence[-1] is None:
             raise ValueError(
                 f"Model {name!r} has no log_evidence, which averaging needs. "
-                "cbma.bridge_sampling estimates it; or pass model_probs."
+                "cbma.bridge_sampling estimates it; or pass model_probs, such as 'stacking'."
             )
     return read_weights(list(models), evidence, prior_probs, None)
 
@@ -313,9 +421,9 @@ def from_models(
         The outcome of each training row. The likelihoods do not get that column.
     prior_probs : sequence or dict, optional
         Prior model probabilities, up to a common factor. Equal by default.
-    model_probs : sequence, dict, or the result of ``arviz.compare``, optional
-        The models' weights, in place of their evidences, which are then never estimated. Weights
-        that are not posterior probabilities, such as stacking's, make coverage approximate.
+    model_probs : "stacking", sequence, dict, or the result of ``arviz.compare``, optional
+        The models' weights, in place of their evidences, which are then never estimated.
+        Stacking's best predict each row from the others, and make coverage approximate.
     score : "loo", "tail" or "posterior"
         The leave-one-out score; the tail score, which covers noisy rows better; or the paper's.
         Under the first two, sets are widened where the draws are too few to vouch for them.
@@ -324,6 +432,7 @@ def from_models(
     clusters : (n,), or the name of a column of X, optional
         The subject or site of each row, for sets that cover a row of a new one. Each cluster then
         counts for one row. The likelihood must have the cluster's own effect integrated out.
+        A ``GLM`` with ``GroupEffects`` needs no such help.
     by_class : bool
         Rank each label among the training rows of that class, for coverage within each class.
     classes : sequence, optional
@@ -412,8 +521,8 @@ def from_models(
         index,
         (values, outcome.classes or 0) if by_class else None,
     )
-    if clusters is not None:
-        grouping = grouping.by_cluster(read_clusters(clusters, X, grouping).codes)
+    members = None if clusters is None else read_clusters(clusters, X, grouping).codes
+    grouping = grouping if members is None else grouping.by_cluster(members)
     places, tables, log_weights = places_by_group(grouping.codes), [], []
     for name, model in named.items():
         loglik, what = logliks.pop(0), f"The likelihood of model {name!r}"
@@ -435,6 +544,8 @@ def from_models(
         censoring=Censoring.of(limits, values),
         rows=rows,
     )
+    if isinstance(model_probs, str):
+        training, weights = training.stacked(weights)
     if scoring.by_tails:
         training.tails(scoring, None, outcome.discrete)
     return ModelPredictor(
@@ -449,4 +560,26 @@ def from_models(
         _outcome=outcome,
         _row_bytes=row_bytes,
         _group_column=grouped_by,
+        _given={"clusters": members, "tie_tolerance": tolerance},
     )
+
+
+def refit_models(models: Sequence[Model], given: Mapping[str, Any]) -> Predictor:
+    """``given`` is as in a record."""
+    X, y, classes, weights = given["X"], given["y"], given["classes"], restore_weights(given)
+    options = {name: given[name] for name in ("score", "by_class", "tie_tolerance", "n_threads")}
+    fit: Any = from_models(
+        dict(zip(weights.names, models, strict=True)),
+        X if given["index"] is None or isinstance(X, np.ndarray) else X.set_axis(given["index"]),
+        y if classes is None else as_labels([classes[int(code)] for code in y]),
+        model_probs=np.exp(weights.log_probs),
+        groups=given["group_column"] or as_labels(given["groups"]),
+        clusters=given["clusters"],
+        classes=as_labels(classes),
+        **options,
+    )
+    covariates = replace(fit._likelihoods.covariates, given=tuple(given["columns"]))
+    vars(fit).update(
+        _weights=weights, _likelihoods=replace(fit._likelihoods, covariates=covariates)
+    )
+    return fit

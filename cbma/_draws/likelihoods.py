@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from cbma._draws.model import Model
+from cbma._draws.model import Model, adapted
 from cbma._families.evaluators import Evaluator, FamilyEvaluator
 from cbma._families.foreign import evaluator_of
 from cbma._families.wrappers import Censored
@@ -65,16 +65,20 @@ class Likelihoods:
                 return tried
         return self
 
+    def for_new_groups(self, columns: Sequence[Hashable], simulates: bool = False) -> "Likelihoods":
+        own = {k: adapted(v).for_new_groups(columns, simulates) for k, v in self.models.items()}
+        return replace(self, models={name: Model(function) for name, function in own.items()})
+
     def evaluate(self, name: Hashable, columns: Columns, rows: Any, index: Any = None) -> Evaluator:
         """One model at some rows, a slice or positions. It gets its own copy of them."""
         with serial_blas():
             return self._evaluate(name, columns, rows, index)
 
     def evaluate_each(
-        self, names: Sequence[Hashable], columns: Columns, rows: slice, index: Any
+        self, names: Sequence[Hashable], columns: Columns, rows: Any, count: int, index: Any
     ) -> list[Evaluator]:
         # A single row's kernel has one thread, so BLAS's are in nobody's way.
-        with serial_blas() if rows.stop - rows.start > 1 else nullcontext():
+        with serial_blas() if count > 1 else nullcontext():
             return [self._evaluate(name, columns, rows, index) for name in names]
 
     def _evaluate(self, name: Hashable, columns: Columns, rows: Any, index: Any) -> Evaluator:

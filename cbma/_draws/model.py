@@ -1,13 +1,15 @@
 """One fitted model: how its draws predict, and its evidence."""
 
-from collections.abc import Callable, Hashable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, Self
 
 import cloudpickle
 
 from cbma._evidence import DeferredEvidence
 from cbma._input.arrays import Array, Floats
+from cbma._io.codec import UnsaveableError
 from cbma._version import __version__, require_version
 
 
@@ -54,8 +56,15 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The likelihood is usually a lambda, which pickle alone refuses.
-        fields = self.likelihood, vars(self)["log_evidence"], self.log_weights
-        return _load_model, (cloudpickle.dumps(fields), __version__)
+        return _load_model, (cloudpickle.dumps((type(self), vars(self))), __version__)
+
+    @classmethod
+    def _of(cls, likelihood: Callable[[Any], Any], log_evidence: Any) -> Self:
+        return _assemble(cls, vars(Model(likelihood, log_evidence)))
+
+    def _with(self, likelihood: Callable[[Any], Any], **fields: Any) -> Self:
+        """Of the same class, and with an evidence that was put off still so."""
+        return _assemble(type(self), vars(self) | fields | {"likelihood": likelihood})
 
 
 class FittedData(Protocol):
@@ -63,13 +72,13 @@ class FittedData(Protocol):
         """Refuses or warns, unless these (T, n) log-likelihoods and y are those of the fit."""
 
 
-@runtime_checkable
-class AdaptedLikelihood(Protocol):
+class AdaptedLikelihood(ABC):
     """A likelihood function that knows of its fit. A subclass inherits the usual answers."""
 
     #: What the fit saw, where that is known.
     fitted: FittedData | None
 
+    @abstractmethod
     def __call__(self, X: Any) -> Any: ...
 
     def uses(self, column: Hashable) -> bool:
@@ -88,6 +97,17 @@ class AdaptedLikelihood(Protocol):
         """A fit to a function of y serves either scale, so it is told which is meant."""
         return model
 
+    def known_groups(self) -> Mapping[Hashable, Sequence[Any]]:
+        """The training rows' labels, in each column where it can serve a new one."""
+        return {}
+
+    def for_new_groups(self, columns: Collection[Hashable], simulates: bool = False) -> Self:
+        """With every group of these columns new. Their effects are drawn, or integrated out."""
+        return self
+
+    def record(self) -> dict[str, Any]:
+        raise UnsaveableError("its likelihood is a function")
+
 
 @dataclass(frozen=True)
 class PlainLikelihood(AdaptedLikelihood):
@@ -103,6 +123,12 @@ def adapted(model: Model) -> AdaptedLikelihood:
     return own if isinstance(own, AdaptedLikelihood) else PlainLikelihood(own)
 
 
+def _assemble(kind: type, fields: dict[str, Any]) -> Any:
+    model: Any = object.__new__(kind)
+    vars(model).update(fields)
+    return model
+
+
 def _load_model(pickled: bytes, version: str) -> Model:
     require_version(version)
-    return Model(*cloudpickle.loads(pickled))
+    return _assemble(*cloudpickle.loads(pickled))

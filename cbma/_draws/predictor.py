@@ -10,10 +10,11 @@ from cbma._draws.ranking import SampledChunk
 from cbma._draws.training import Training
 from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Floats, Indices
+from cbma._input.weights import ModelWeights, read_weights
 from cbma._input.xarrays import require_same_order
 from cbma._results.diagnostics import LeftOut
 from cbma._results.grid import Outcome
-from cbma._runtime.rows import NewRows
+from cbma._runtime.rows import Chunk, NewRows
 from cbma._warnings import Notice
 from cbma.predictor import Predictor
 
@@ -29,7 +30,16 @@ class SampledPredictor(Predictor):
     def _summary(self, columns: Mapping[str, Any]) -> "pandas.DataFrame":
         tables = self._training.own.tables
         own = {"std_error": self._evidence_errors(), "n_draws": [table.count for table in tables]}
-        return super()._summary(own | {"ess": [table.effective_draws for table in tables]})
+        own["ess"] = [table.effective_draws for table in tables]
+        own["elpd_loo"] = self._training.left_out_densities().sum(axis=1)
+        return super()._summary(own | {"stacking": self._training.stacking_weights()})
+
+    def _ranking_record(self) -> dict[str, Any]:
+        weights, groups = self._weights, self._groups
+        kept: dict[str, Any] = {"names": weights.names, "log_evidence": weights.log_evidence}
+        kept |= {"log_probs": weights.log_probs, "evidence_errors": weights.errors}
+        kept |= {"groups": groups.of_training_rows, "index": groups.index}
+        return kept | {"score": self.score, "n_threads": self._n_threads}
 
     def _evidence_errors(self) -> Any:
         return np.nan if self._weights.errors is None else self._weights.errors
@@ -47,6 +57,12 @@ class SampledPredictor(Predictor):
             tails = self._training.tails(self._score, None, self._outcome.discrete)
             scores = np.log(np.maximum(tails.extents[tails.entries[0], 0].min(axis=0), 1e-300))
         return LeftOut(log_scores=scores[places], ess=ess[places])
+
+
+def restore_weights(given: Mapping[str, Any]) -> ModelWeights:
+    names = tuple(given["names"])
+    read_weights(names, None, None, np.exp(given["log_probs"]))
+    return ModelWeights(names, given["log_evidence"], given["log_probs"], given["evidence_errors"])
 
 
 def common_class_labels(evaluators: Sequence[Evaluator]) -> Any:
@@ -91,7 +107,7 @@ class SampledRows(NewRows):
         self.count, self.outcome = count, outcome
         self.point_cost = 3 * sum(table.count for table in predictor._training.own.tables)
 
-    def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> SampledChunk:
+    def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> Chunk:
         fitted = self.predictor._training, self.predictor._score
         return SampledChunk(*fitted, self.evaluators_of(row_slice), self.outcome, groups, n_threads)
 

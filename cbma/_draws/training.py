@@ -1,22 +1,24 @@
 """The training rows under every model's draws. What only some calls need is built on first use.
 
-Such a row is unlike the training rows, whose y was cut short. A density cannot compare the
-two, and the tail score must allow for where each censored y may really have been.
+A new row's true y is unlike a training y that was censored. A density cannot compare the two, and
+the tail score must allow for where each censored y may really have been.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
+import scipy
 
 from cbma._draws_engine.comparison import Tails, TrainingTables, build_tails
 from cbma._draws_engine.training import build_table
 from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Array, Booleans, Floats, Indices
+from cbma._input.weights import ModelWeights
 from cbma._runtime.resources import serial_blas
-from cbma._scores import Score
+from cbma._scores import Score, read_score
 from cbma._warnings import InputWarning, LowESSWarning, Notice, RowError
 
 # A limit is out of reach if this few of n such rows would be expected to hit it.
@@ -125,6 +127,32 @@ class Training(ABC):
             return replace(self.own, tables=tuple(tables))
 
         return self._once((reciprocal, ones), build)
+
+    def left_out_densities(self) -> Floats:
+        """(K, n) the log of each row's given the others, under each model."""
+        tables = self.tables(read_score("loo"))
+        return -np.array([tables.left_out(k)[0] for k in range(len(tables.tables))])
+
+    def stacking_weights(self) -> Floats:
+        """Yao, Vehtari, Simpson and Gelman's (2018). With their sum as a penalty, it comes to 1."""
+        logs = np.maximum(self.left_out_densities(), -1e300)
+        densities = np.exp(logs - logs.max(axis=0))
+
+        def loss(weights: Floats) -> tuple[float, Floats]:
+            mixed = weights @ densities + 1e-12
+            return weights.sum() - np.log(mixed).mean(), 1 - (densities / mixed).mean(axis=1)
+
+        start, exactly = np.full(len(logs), 1 / len(logs)), {"ftol": 1e-15, "gtol": 1e-9}
+        found = scipy.optimize.minimize(
+            loss, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * len(logs), options=exactly
+        )
+        return np.asarray(found.x / found.x.sum())
+
+    def stacked(self, weights: ModelWeights) -> tuple[Self, ModelWeights]:
+        with np.errstate(divide="ignore"):
+            log_probs = np.log(self.stacking_weights())
+        own = replace(self, own=replace(self.own, log_probs=log_probs), _built={})
+        return own, replace(weights, log_probs=log_probs)
 
     def tails(self, score: Score, model: int | None, discrete: bool) -> Tails:
         """A censored row gets two more entries, for the least that its true y's tails could be:

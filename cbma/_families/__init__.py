@@ -9,6 +9,7 @@ Built in:
     counts      those for counts
     classes     those for labels
     wrappers    extra zeros, censoring and mixtures
+    mean_forms  each from a linear predictor and a link, as regressions use it
 
 From other libraries:
 

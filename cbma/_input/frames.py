@@ -15,10 +15,8 @@ from cbma._input.arrays import (
     Floats,
     as_array,
     as_finite_column,
-    as_numbers,
     is_awkward_arrow,
     library_of,
-    require_finite,
 )
 from cbma._input.labels import cell_key, label_codes
 from cbma._warnings import InputWarning, warn
@@ -166,6 +164,16 @@ def as_pandas(rows: Any, what: str) -> Any:
     return frame
 
 
+def as_table(rows: Any, what: str) -> Any:
+    """A pandas frame from any rows. An array's columns are x0, x1 and so on."""
+    if isinstance(rows := read_frame(rows), dict) or is_frame(rows):
+        return as_pandas(rows, what)
+    import pandas
+
+    array = np.atleast_1d(as_array(rows, what))
+    return pandas.DataFrame(array[:, None] if array.ndim == 1 else array).add_prefix("x")
+
+
 def as_pandas_column(values: Any, like: Any) -> Any:
     """A Series of NumPy's types, with the categories or the time zone of the column ``like``."""
     import pandas
@@ -201,21 +209,6 @@ def require_columns(present: Sequence[Hashable], names: Sequence[Hashable], what
         for name in names:
             if present.count(name) > 1:
                 raise ValueError(f"{what} has two columns named {name!r}. Rename or drop one.")
-
-
-def frame_matrix(frame: Any, names: Sequence[Hashable], what: str) -> Floats:
-    """The named columns, as finite float64."""
-    require_columns(tuple(frame.columns), names, what)
-    matrix = np.empty((len(frame), len(names)))
-    for position, name in enumerate(names):
-        try:
-            matrix[:, position] = as_numbers(frame[name], f"Column {name!r} of {what}")
-        except TypeError as error:
-            raise TypeError(
-                f"{error} Encode it as numbers, or use from_formulas or from_data."
-            ) from None
-    require_finite(matrix, what, names)
-    return matrix
 
 
 def shape_rows(array: Array, row_shape: tuple[int, ...], what: str) -> Array:

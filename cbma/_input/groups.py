@@ -12,7 +12,7 @@ from cbma._input.labels import cells_of, distinct_labels, label_codes
 from cbma._warnings import RowError
 
 #: For every refusal of an unseen group.
-NEW_GROUPS = 'For new subjects or sites, use clusters=: see "Repeated measures" in the manual.'
+NEW_GROUPS = 'For new subjects or sites, use clusters= or GroupEffects: see "Repeated measures".'
 _GROUPS_NAMED = 12
 
 
@@ -30,12 +30,6 @@ def known_codes(labels: Array, known: Sequence[Any], what: str) -> Indices:
         found = f"{what} has the unseen category {cells_of(labels[unseen[:1]])[0]!r} in"
         raise RowError(found, int(unseen[0]), f". {known_groups(known)}")
     return codes
-
-
-def reworded(message: str) -> str:
-    """patsy's refusal of a row, which is worded as ours are where a level is unseen."""
-    own = message.replace("does not match any of", "is an unseen category, not among")
-    return message if own == message else f"{own}. {NEW_GROUPS}"
 
 
 def one_group(count: int) -> Indices:
@@ -92,13 +86,14 @@ class Groups:
             np.where(own.codes < count, own.codes + k * count, len(every) * count)
             for k, own in enumerate(every)
         ]
+        shares, kinds = [own.shares for own in every], [own.kinds for own in every]
         return replace(
             self,
             sizes=tuple(size for own in every for size in own.sizes),
             codes=np.concatenate(codes),
-            shares=np.append(np.ones(self.rows), np.array([own.shares for own in others])),
+            shares=np.concatenate([np.ones(self.rows) if s is None else s for s in shares]),
             rankings=len(every),
-            kinds=np.append(np.zeros(count, np.intp), np.array([own.kinds for own in others])),
+            kinds=np.concatenate([np.zeros(count, np.intp) if k is None else k for k in kinds]),
         )
 
     def cluster_counts(self, groups: Indices) -> Floats:

@@ -133,12 +133,17 @@ def from_evidence(
 def read_weights(
     names: Sequence[Hashable], evidence: Any, prior_probs: Any, model_probs: Any
 ) -> ModelWeights:
-    """The user's evidences and priors, or their posterior probabilities."""
+    """The user's evidences and priors, or their posterior probabilities. For "stacking" they are
+    equal, until the training rows' left-out densities are known."""
     if model_probs is not None and (evidence is not None or prior_probs is not None):
         raise ValueError(
             "model_probs are posterior probabilities, which replace evidence and prior_probs. "
             "Pass model_probs alone, or leave it out."
         )
+    if isinstance(model_probs, str):
+        if model_probs != "stacking":
+            raise ValueError(f"model_probs={model_probs!r} is unknown. Use 'stacking', or numbers.")
+        model_probs = np.full(len(names), 1 / len(names))
     # Probabilities copied from a printed table sum to 1 only roughly.
     slack = 0.02
     # arviz.compare gives a frame, with the models' names as its index.
@@ -150,7 +155,7 @@ def read_weights(
         if model_probs is None and len(names) > 1:
             raise ValueError(
                 f"Averaging {len(names)} models needs evidence, their log marginal likelihoods "
-                "(cbma.bridge_sampling estimates them), or else model_probs."
+                "(cbma.bridge_sampling estimates them), or else model_probs, such as 'stacking'."
             )
         log_probs = read_log_probs(model_probs, names, "model_probs")
         if abs((total := np.exp(log_probs).sum()) - 1) > slack or total == 0:

@@ -206,6 +206,34 @@ _OUTCOME = {
 _SET = number, array("f", 2), fields(_OUTCOME)
 _JUDGED = number, switch, number, number, number, label, label
 
+_VARIABLES = collection(
+    either(
+        sequence(one_of("module"), text),
+        sequence(one_of("function"), sequence(text, text)),
+        sequence(one_of("value"), _rows),
+    )
+)
+_DRAWS = {
+    **_RANKING,
+    "names": _labels,
+    "log_evidence": _numbers,
+    "log_probs": _numbers,
+    "evidence_errors": optional(_numbers),
+    "tie_tolerance": optional(number),
+}
+_draws = instance(np.ndarray, float)
+_GLM = {
+    **dict.fromkeys(("family", "link", "formula"), text),
+    "coefficients": either(_draws, collection(_draws)),
+    "parameters": collection(_draws),
+    "by_row": fields(dict.fromkeys(("offset", "trials", "weights"), either(text, number)), False),
+    "effects": collection(sequence(label, collection(_numbers), _numbers, optional(text))),
+    "variables": _VARIABLES,
+    "rows": _frame,
+    "class_labels": optional(_labels),
+    "log_weights": optional(_numbers),
+}
+
 _SCHEMAS: dict[str, dict[str, Check]] = {
     "from_data": {
         **_RANKING,
@@ -243,28 +271,28 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         **_RANKING,
         **_PRIORS,
         "formulas": collection(text, MOST_MODELS),
-        "formulas' variables": collection(
-            either(
-                sequence(one_of("module"), text),
-                sequence(one_of("function"), sequence(text, text)),
-                sequence(one_of("value"), _rows),
-            )
-        ),
+        "formulas' variables": _VARIABLES,
         "data": _frame,
         "group_column": optional(text),
     },
     "from_loglik": {
-        **_RANKING,
+        **_DRAWS,
         "samples_loglik": collection(_matrix),
         "log_weights": collection(optional(_numbers)),
-        "names": _labels,
-        "log_evidence": _numbers,
-        "log_probs": _numbers,
-        "tie_tolerance": optional(number),
         "var_name": label,
         "samples_cdf": optional(collection(_matrix)),
-        "evidence_errors": optional(_numbers),
         "draw_labels": collection(optional(_draw_labels)),
+    },
+    "from_models": {
+        **_DRAWS,
+        "models": collection(fields(_GLM)),
+        "X": _table,
+        "columns": _labels,
+        "y": _numbers,
+        "classes": optional(_labels),
+        "by_class": switch,
+        "group_column": optional(text),
+        "clusters": optional(array("i", 1)),
     },
     "Online": {
         "constructor": _CONSTRUCTOR,
@@ -300,6 +328,10 @@ _EQUAL_SIZES: dict[str, Callable[[Mapping[str, Any]], list[list[Any]]]] = {
         [g["index"], g["groups"], *(loglik.T for loglik in g["samples_loglik"])],
         [g["names"], g["samples_loglik"], g["log_weights"], g["log_evidence"], g["log_probs"]],
         [g["names"], g["samples_cdf"], g["evidence_errors"], g["draw_labels"]],
+    ],
+    "from_models": lambda g: [
+        [g["index"], g["groups"], g["clusters"], g["X"], g["y"]],
+        [g["names"], g["models"], g["log_evidence"], g["log_probs"], g["evidence_errors"]],
     ],
     "Online": lambda g: [[g["X"], g["y"]], list(g["fitted"] or ())],
 }

@@ -31,7 +31,7 @@ from cbma._runtime.resources import resolve_threads, serial_blas
 from cbma._scores import DEFAULT_SCORE, read_score
 
 
-def _capture(names: Sequence[str], scope: Mapping[str, Any], rows: int) -> dict[str, Any]:
+def capture(names: Sequence[str], scope: Mapping[str, Any], rows: int) -> dict[str, Any]:
     """The caller's functions and constants that the formulas use, as they are now."""
     import patsy.builtins
 
@@ -50,7 +50,7 @@ def _capture(names: Sequence[str], scope: Mapping[str, Any], rows: int) -> dict[
     return namespace
 
 
-def _require_known(
+def require_known(
     names: Sequence[str], columns: Sequence[Hashable], scope: Mapping[str, Any], texts: list[str]
 ) -> None:
     """Says what a name that is neither a column nor a variable was probably meant to be."""
@@ -136,10 +136,17 @@ def _fit(
     import pandas
     import patsy
 
-    from cbma._linear.terms import FormulaInputs, check_bare_columns, names_in, parse, read_response
+    from cbma._linear.terms import (
+        Environment,
+        FormulaInputs,
+        check_bare_columns,
+        names_in,
+        parse,
+        read_response,
+    )
     from cbma._linear.trust import Interpreter, variable_record
 
-    evaluator = patsy.EvalEnvironment if trusted else Interpreter
+    evaluator = Environment if trusted else Interpreter
     threads, scoring = resolve_threads(n_threads), read_score(score)
     formulas = [formulas] if isinstance(formulas, str) else formulas
     texts = list(formulas.values() if isinstance(formulas, Mapping) else formulas)
@@ -153,14 +160,14 @@ def _fit(
     terms = [term for description in descriptions for term in description.rhs_termlist]
     right = names_in(terms)
     responses = [read_response(text, evaluator([dict(scope)])) for text in texts]
-    namespace = _capture([name for name in right if name not in columns], scope, len(data))
+    namespace = capture([name for name in right if name not in columns], scope, len(data))
     targets = list(dict.fromkeys(name for name, _ in responses))
     if len(targets) > 1 or targets[0] in right:
         raise ValueError(
             f"The formulas must share one response, used only on the left of ~, but have {targets}."
         )
     require_columns(columns, targets, "data")
-    _require_known(right, columns, scope, texts)
+    require_known(right, columns, scope, texts)
     y = as_finite_column(data[targets[0]], f"Column {targets[0]!r} of data")
     if len(y) == 0:
         raise ValueError("data has no rows.")
@@ -191,7 +198,7 @@ def _fit(
             matrix, whitening, y, specs, prior, log_priors, scoring, grouping.codes, threads
         )
     left = names_in([term for description in descriptions for term in description.lhs_termlist])
-    variables = namespace | _capture([name for name in left if name not in columns], scope, len(y))
+    variables = namespace | capture([name for name in left if name not in columns], scope, len(y))
     given = {
         "formulas": dict(formulas) if isinstance(formulas, Mapping) else texts,
         "formulas' variables": {name: variable_record(v) for name, v in variables.items()},

@@ -77,10 +77,12 @@ class Posterior:
         """``owners`` is each column's term, and ``sizes`` is None for a uniform prior."""
         (rows, width), is_ridge = matrix.shape, not isinstance(prior, GPrior)
         require_memory(32.0 * rows * width, f"Drawing subsets of {width:,} columns", "Use fewer.")
-        table = np.column_stack([matrix, *(response.forward(y) for response in responses)])
+        table: Any = np.column_stack([matrix, *(response.forward(y) for response in responses)])
         ridge, roundings = getattr(prior, "scale", np.inf) ** -2, column_norms(table)
         table -= table.mean(axis=0) * (1 - np.sqrt(ridge / (rows + ridge)))
-        norms = np.hypot(column_norms(table), np.sqrt(ridge) * (np.arange(len(table.T)) < width))
+        norms: Any = np.hypot(
+            column_norms(table), np.sqrt(ridge) * (np.arange(len(table.T)) < width)
+        )
         squares = (norms > np.maximum(RANK_TOLERANCE * roundings, 1e-300)).astype(np.float64)
         norms = np.where(squares > 0, norms, 1)
         table *= squares / norms
@@ -92,27 +94,34 @@ class Posterior:
         places = np.r_[np.argsort(turns[owners], kind="stable"), width : len(table.T)]
         starts = np.r_[0, np.bincount(turns[owners], minlength=len(terms) + 1).cumsum()]
         # The chains need only the columns' products.
-        table = np.asarray(np.linalg.qr(table, mode="r")) if rows > len(places) else table
+        table = np.linalg.qr(table, mode="r") if rows > len(places) else table
 
-        costs: Array
         if isinstance(prior, GPrior):
             g, df = prior.g or rows, rows - 1.0
             costs, bases = np.full(len(places), np.log1p(g) / 2), np.full(len(responses), 1 / g)
         else:
             df = 2 * prior.a + rows
-            costs, bases = (
-                np.asarray(np.log(prior.scale * norms[places])),
-                2 * prior.b / norms[width:] ** 2,
-            )
+            costs, bases = np.log(prior.scale * norms[places]), 2 * prior.b / norms[width:] ** 2
         jacobians = np.array([response.log_jacobian(y).sum() for response in responses])
         offsets: Array = (1 - (not is_ridge) / rows) * jacobians - df * np.log(norms[width:])
         counts = np.arange(len(terms) + 1)
-        log_priors = 0.0 * counts if sizes is None else sizes._log_probs(counts, len(terms))
+        log_priors = (
+            np.zeros(len(counts)) if sizes is None else sizes._log_probs(counts, len(terms))
+        )
         # Any model that fits every row has the evidence of the empty one, and there may be many.
         most = width if width < rows - 1 else max(rows + (own := width - starts[-2]), 2 * own) // 2
-        by_column = np.ascontiguousarray(table.T[places]), starts, squares[places], costs
         return cls(
-            terms, *by_column, is_ridge, offsets, bases, df / 2, log_priors, min(most, width)
+            terms=terms,
+            columns=np.ascontiguousarray(table.T[places]),
+            starts=starts,
+            squares=squares[places],
+            costs=costs,
+            is_ridge=is_ridge,
+            offsets=offsets,
+            bases=bases,
+            power=df / 2,
+            log_priors=log_priors,
+            most_columns=min(most, width),
         )
 
 

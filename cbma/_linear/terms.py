@@ -2,6 +2,7 @@
 
 import ast
 import datetime
+import itertools
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -10,13 +11,14 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import patsy
+import patsy.builtins
 import scipy.special
 
 from cbma._conjugate.transforms import IDENTITY, NAMED, Transform, read_transform
-from cbma._input.arrays import Array, Floats, Indices, require_finite
+from cbma._input.arrays import Array, Floats, Indices, as_array, as_numbers, require_finite
 from cbma._input.covariates import Covariates, dependent_output
 from cbma._input.frames import as_named_rows, time_zone_of
-from cbma._input.groups import reworded
+from cbma._input.groups import known_codes
 from cbma._input.labels import check_levels, check_spellings
 from cbma._linear.inputs import Inputs, Rows
 from cbma._warnings import InputWarning, RowError, warn
@@ -29,6 +31,13 @@ _KNOWN_RESPONSES = (
     (np.log2, Transform("log2(y)", 0.0, 1 / np.log(2))),
     (np.log10, Transform("log10(y)", 0.0, 1 / np.log(10))),
 )
+
+
+class Environment(patsy.EvalEnvironment):
+    """Has patsy's own functions in any expression, and not only in a formula."""
+
+    def __init__(self, namespaces: Sequence[Any], flags: int = 0) -> None:
+        super().__init__([*namespaces, vars(patsy.builtins)], flags)
 
 
 def parse(formula: Any) -> Any:
@@ -56,8 +65,20 @@ def _variable(node: ast.AST) -> Any:
     return getattr(node, "id", None)
 
 
-def names_in(terms: Sequence[Any]) -> list[str]:
-    trees = [ast.parse(factor.code, mode="eval") for term in terms for factor in term.factors]
+def names_in(terms: Sequence[Any]) -> list[Any]:
+    codes = [factor.code for term in terms for factor in term.factors]
+    return _names([ast.parse(code, mode="eval") for code in codes])
+
+
+def names_of_expression(text: str) -> list[Any]:
+    """Text that is not Python may still be a column's name."""
+    try:
+        return _names([ast.parse(text.strip(), mode="eval")])
+    except SyntaxError:
+        return []
+
+
+def _names(trees: Sequence[ast.AST]) -> list[Any]:
     names = (_variable(node) for tree in trees for node in ast.walk(tree))
     # A comprehension or a lambda has names of its own.
     nodes = [node for tree in trees for node in ast.walk(tree)]
@@ -135,6 +156,16 @@ def _zoned_levels(formulas: Sequence[str], frame: Any) -> dict[Hashable, type]:
     return {name: object for name in frame if name in names and time_zone_of(frame[name])}
 
 
+def _evaluate(info: Any, frame: Any) -> Array:
+    """A factor's (columns, m) numbers, or its (m,) positions among its categories."""
+    value, what = info.factor.eval(info.state, frame), f"The term {info.factor.code}"
+    if info.type == "numerical":
+        return as_numbers(value, what).astype(np.float64).reshape(len(frame), info.num_columns).T
+    # C() wraps its data, with any levels and contrast that it was given.
+    labels = as_array(value.data if hasattr(value, "contrast") else value, what)
+    return known_codes(labels.ravel(), info.categories, what)
+
+
 class FormulaInputs(Inputs):
     """The design is the union of the formulas' columns, without their intercepts."""
 
@@ -144,8 +175,7 @@ class FormulaInputs(Inputs):
         """``evaluator`` is patsy's class of environments, or one that runs no code."""
         self.arguments = formulas, frame, namespace, evaluator
         self.covariates = replace(Covariates.of(frame), reordered=True)
-        self.designs, self.zoned_levels = [], _zoned_levels(formulas, frame)
-        frame = frame.astype(self.zoned_levels) if self.zoned_levels else frame
+        self.designs, frame = [], frame.astype(_zoned_levels(formulas, frame))
         for formula in formulas:
             terms = patsy.ModelDesc([], parse(formula).rhs_termlist)
             try:
@@ -173,7 +203,6 @@ class FormulaInputs(Inputs):
         names = names_in([term for design in designs for term in design.terms])
         fewer.labels, fewer.designs = labels, designs
         fewer.covariates = self.covariates.without(self.covariates.columns.keys() - names)
-        fewer.zoned_levels = {name: object for name in self.zoned_levels if name in names}
         return fewer
 
     def check_training(self, frame: Any, matrix: Floats) -> None:
@@ -192,9 +221,10 @@ class FormulaInputs(Inputs):
                 [frame[name].to_numpy() for name in frame],
                 1e-9 * np.abs(matrix).max(axis=0),
             )
-        except patsy.PatsyError as error:
+        except (patsy.PatsyError, RowError) as error:
+            told = getattr(error, "message", error)
             raise ValueError(
-                f"A term depends on other rows than its own ({error.message}). {remedy}"
+                f"A term depends on other rows than its own ({told}). {remedy}"
             ) from None
         if changed is not None:
             raise ValueError(
@@ -215,23 +245,41 @@ class FormulaInputs(Inputs):
                     return True
         return False
 
+    @property
+    def is_stateful(self) -> bool:
+        """Whether a term learns from the training rows, as center(x) does."""
+        infos = (info for design in self.designs for info in design.factor_infos.values())
+        return any(info.state["transforms"] for info in infos)
+
     def _build(self, frame: Any) -> Floats:
+        """patsy's own builder takes over a millisecond for a single row."""
         columns: dict[Hashable, Array] = {}
-        frame = frame.astype(self.zoned_levels) if self.zoned_levels else frame
         for design in self.designs:
-            if not set(design.column_names) <= {"Intercept", *columns}:
-                with np.errstate(all="ignore"):
-                    [built] = patsy.build_design_matrices([design], frame, NA_action=_KEEP_ALL_ROWS)
-                columns = dict(zip(design.column_names, np.asarray(built).T, strict=True)) | columns
+            if set(design.column_names) <= {"Intercept", *columns}:
+                continue
+            values = {
+                factor: _evaluate(info, frame) for factor, info in design.factor_infos.items()
+            }
+            built = []
+            for subterm in itertools.chain(*design.term_codings.values()):
+                product = np.ones((1, len(frame)))
+                for factor in subterm.factors:
+                    contrast, own = subterm.contrast_matrices.get(factor), values[factor]
+                    own = own if contrast is None else contrast.matrix[own].T
+                    # The first factor's columns vary fastest.
+                    product = np.concatenate(own[:, None] * product)
+                built += list(product)
+            columns = dict(zip(design.column_names, built, strict=True)) | columns
         return np.column_stack([columns[label] for label in self.labels])
 
     def matrix(self, frame: Any, what: str) -> Floats:
         if not self.labels:
             return np.empty((len(frame), len(self.labels)))
         try:
-            matrix = self._build(frame)
+            with np.errstate(all="ignore"):
+                matrix = self._build(frame)
         except patsy.PatsyError as error:
-            reason = reworded(error.message)
+            reason = error.message
             if "outermost knots" in reason:
                 reason = (
                     "it lies outside the range of the training rows, where a bs() spline is not "

@@ -1,6 +1,7 @@
 """What a kind of predictor provides to the code that all predictors share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -163,6 +164,61 @@ class EmptyChunk(SearchableChunk):
         return sets_of_mask(np.empty((0, grid.size), dtype=bool), grid)
 
 
+@dataclass(frozen=True)
+class Part:
+    """Some of a chunk's rows, and their chunk in the fit that ranks them."""
+
+    rows: Booleans
+    chunk: Any
+    #: That fit's groups and training rows, among those of all the fits.
+    groups: slice
+    training: slice
+
+    def query(self, whole: Query) -> Query:
+        thresholds = None if whole.thresholds is None else whole.thresholds[:, self.groups]
+        weights = whole.weights and whole.weights.among(self.groups, self.training, self.rows)
+        return replace(whole, thresholds=thresholds, weights=weights)
+
+
+@dataclass(frozen=True)
+class ChunkInParts(SearchableChunk):
+    """Each row is ranked in its own part's fit. Only a call that ranks rows has such chunks."""
+
+    parts: Sequence[Part]
+    groups: Indices
+
+    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, Floats]:
+        shape = len(self.groups), grid.size
+        ranks, ess = np.empty(shape, dtype=np.intp), np.full(shape, np.inf)
+        for part in self.parts:
+            own = groups[part.rows] - part.groups.start
+            ranks[part.rows], draws = part.chunk.ranks(grid.take(part.rows), own, part.query(query))
+            ess[part.rows] = np.inf if draws is None else draws
+        return ranks, ess
+
+    def least_p_values(self, grid: Grid, query: Query) -> Floats | None:
+        least = np.zeros((len(self.groups), grid.size))
+        for part in self.parts:
+            own = part.chunk.least_p_values(grid.take(part.rows), part.query(query))
+            least[part.rows] = 0 if own is None else own
+        return least
+
+    def search(self, query: Query) -> list[Found]:
+        places = np.concatenate([np.flatnonzero(part.rows) for part in self.parts]).argsort()
+        by_level = zip(*(part.chunk.search(part.query(query)) for part in self.parts), strict=True)
+        return [
+            Found(
+                Pieces.concatenate([own.pieces for own in found]).take(places),
+                np.concatenate([own.ess for own in found])[places],
+                np.concatenate([own.unsure for own in found])[places],
+            )
+            for found in by_level
+        ]
+
+    def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
+        raise NotImplementedError
+
+
 class NewRows(ABC):
     """All of one call's new rows, checked but not yet converted."""
 
@@ -187,6 +243,10 @@ class NewRows(ABC):
     in_place: bool = False
     #: Roughly the arithmetic for one candidate value, which paces the progress bar.
     point_cost: float = 1
+    #: (m,) where any row is of a new cluster: which kind of those each is of, or -1.
+    new_in: Indices | None = None
+    #: The kinds that a call ranks, -1 first, and the usual groups; where it ranks new clusters.
+    rankings: tuple[Indices, Groups] | None = None
 
     def widening(self, model: int | None) -> Notice | None:
         """Why the sets are wider than the score alone makes them, if the user should know."""
@@ -201,7 +261,33 @@ class NewRows(ABC):
 
     def ranked_in(self, training: Groups, groups: Indices) -> tuple[Groups, Indices]:
         """The training rows as this call ranks them, and these rows' groups among those."""
-        return training, groups
+        if self.new_in is None:
+            return training, groups
+        self.rankings = (kinds := np.union1d(self.new_in, -1)), training
+        listed = training.then([self.cluster_groups(kind) for kind in kinds[1:].tolist()])
+        return listed, groups + kinds.searchsorted(self.new_in) * len(training.labels or [None])
+
+    def cluster_groups(self, kind: int) -> Groups:
+        """The training rows as they are ranked for a new cluster of this kind."""
+        raise NotImplementedError
+
+    def in_parts(
+        self, row_slice: slice, groups: Indices, chunk_of: Callable[[int, Indices, Indices], Chunk]
+    ) -> Chunk:
+        """``chunk_of`` takes a kind, and its rows' places in the slice and their usual groups."""
+        assert self.rankings is not None
+        assert self.new_in is not None
+        (kinds, usual), parts = self.rankings, []
+        for k, kind in enumerate(kinds.tolist()):
+            if len(places := np.flatnonzero(chosen := self.new_in[row_slice] == kind)):
+                chunk = chunk_of(kind, places, groups[places] - k * len(usual.labels or [None]))
+                among = (slice(k * size, (k + 1) * size) for size in (len(usual.sizes), usual.rows))
+                parts.append(Part(chosen, chunk, *among))
+        return ChunkInParts(parts, groups)
+
+    def simulate(self) -> None:
+        """Is told that the rows' outcomes are to be drawn together."""
+        return
 
     @abstractmethod
     def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> Chunk: ...

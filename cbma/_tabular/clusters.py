@@ -5,21 +5,16 @@ its own, where each training row is scored given the other clusters only.
 """
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cbma._input.arrays import Booleans, Floats, Indices, as_column
+from cbma._input.arrays import Floats, Indices, as_column
 from cbma._input.groups import Groups
 from cbma._input.labels import Hashes, cell_key, hash_label, label_codes
-from cbma._results.grid import Grid
-from cbma._results.pieces import Pieces
-from cbma._runtime.rows import Found, Query, SearchableChunk
 from cbma._tabular.scaling import Scaled
 from cbma._tabular.table import Cells, Table, column_of
-from cbma.sets import PredictionSets
 
 #: The code of a cluster that the training rows lack.
 NEW = -1
@@ -101,56 +96,3 @@ class Clusters:
     def beside(self, cells: Cells, codes: Indices | int) -> Cells:
         hashes = np.broadcast_to(self.hashes[codes], len(cells))
         return Cells(cells.numbers, np.column_stack([cells.levels, hashes]))
-
-
-@dataclass(frozen=True)
-class Part:
-    """Some of a chunk's rows, and their chunk in the fit that ranks them."""
-
-    rows: Booleans
-    chunk: Any
-    #: That fit's groups and training rows, among those of all the fits.
-    groups: slice
-    training: slice
-
-    def query(self, whole: Query) -> Query:
-        thresholds = None if whole.thresholds is None else whole.thresholds[:, self.groups]
-        weights = whole.weights and whole.weights.among(self.groups, self.training, self.rows)
-        return replace(whole, thresholds=thresholds, weights=weights)
-
-
-@dataclass(frozen=True)
-class ChunkInParts(SearchableChunk):
-    """Each row is ranked in its own part's fit. Only a call that ranks rows has such chunks."""
-
-    parts: Sequence[Part]
-    groups: Indices
-
-    def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
-        ranks = np.empty((len(self.groups), grid.size), dtype=np.intp)
-        for part in self.parts:
-            own = groups[part.rows] - part.groups.start
-            ranks[part.rows] = part.chunk.ranks(grid.take(part.rows), own, part.query(query))[0]
-        return ranks, None
-
-    def least_p_values(self, grid: Grid, query: Query) -> Floats | None:
-        least = np.zeros((len(self.groups), grid.size))
-        for part in self.parts:
-            own = part.chunk.least_p_values(grid.take(part.rows), part.query(query))
-            least[part.rows] = 0 if own is None else own
-        return least
-
-    def search(self, query: Query) -> list[Found]:
-        places = np.concatenate([np.flatnonzero(part.rows) for part in self.parts]).argsort()
-        by_level = zip(*(part.chunk.search(part.query(query)) for part in self.parts), strict=True)
-        return [
-            Found(
-                Pieces.concatenate([own.pieces for own in found]).take(places),
-                np.concatenate([own.ess for own in found])[places],
-                np.concatenate([own.unsure for own in found])[places],
-            )
-            for found in by_level
-        ]
-
-    def credible(self, grid: Grid | None, model: int | None, alpha: float) -> PredictionSets:
-        raise NotImplementedError

@@ -18,7 +18,7 @@ from cbma._results.grid import Outcome
 from cbma._runtime.resources import map_in_threads, serial_blas
 from cbma._runtime.rows import Chunk, NewRows
 from cbma._scores import Score
-from cbma._tabular.clusters import ChunkInParts, Part, are_too_few_to_learn, cluster_keys
+from cbma._tabular.clusters import are_too_few_to_learn, cluster_keys
 from cbma._tabular.covariance import Covariance, Embedding
 from cbma._tabular.scaling import Scaled
 from cbma._tabular.table import Cells
@@ -143,8 +143,6 @@ class TableRows(NewRows):
         self.fit, self.cells, self.count = fit, cells, len(cells)
         self.new_in, self.seeds = new_in, seeds
         self.outcome, self._is_hard = fit.outcome, np.zeros(len(cells), dtype=bool)
-        #: The fits that rank these rows, by their values of ``new_in``.
-        self._fits: dict[int, Fit] = {}
         self._add_costs(fit)
 
     def _add_costs(self, fit: Fit) -> None:
@@ -154,16 +152,9 @@ class TableRows(NewRows):
         self.row_bytes += 8.0 * cells + fit.costs[0]
         self.point_cost = max(self.point_cost, fit.costs[1])
 
-    def ranked_in(self, training: Groups, groups: Indices) -> tuple[Groups, Indices]:
-        if self.new_in is None:
-            return training, groups
-        columns = np.union1d(self.new_in, -1)
-        others = {column: self.fit.for_new_cluster(column) for column in columns[1:].tolist()}
-        for fit in others.values():
-            self._add_costs(fit)
-        self._fits, rankings = {-1: self.fit} | others, columns.searchsorted(self.new_in)
-        listed = training.then([fit.groups for fit in others.values()])
-        return listed, groups + rankings * len(training.labels or [None])
+    def cluster_groups(self, kind: int) -> Groups:
+        self._add_costs(fit := self.fit.for_new_cluster(kind))
+        return fit.groups
 
     def clusters(self, row_slice: slice) -> list[tuple[int, int]]:
         if self.new_in is None:
@@ -172,7 +163,7 @@ class TableRows(NewRows):
             zip(self.new_in[row_slice].tolist(), self.seeds[row_slice].tolist(), strict=True)
         )
 
-    def _watch(self, rows: slice | Indices, is_last: bool, variances: Floats) -> None:
+    def _watch(self, is_last: bool, rows: slice | Indices, variances: Floats) -> None:
         self._is_hard[rows] = variances > self.fit.greatest_usual_variance
         if is_last and self.warning is None:
             training, hard = self.fit.training, int(np.count_nonzero(self._is_hard))
@@ -181,17 +172,15 @@ class TableRows(NewRows):
             )
 
     def chunk(self, row_slice: slice, groups: Indices, n_threads: int) -> Chunk:
-        training, is_last = self.fit.training, row_slice.stop == self.count
-        rows, ranked = training.scaling(self.cells.take(row_slice)), self.fit.groups
-        if self.new_in is None or not self._fits:
-            watch = functools.partial(self._watch, row_slice, is_last)
-            return self.fit.chunk(rows, groups, n_threads, watch)
-        parts, sizes, count = [], len(ranked.sizes), len(training.y)
-        for k, (column, fit) in enumerate(self._fits.items()):
-            if len(places := np.flatnonzero(chosen := self.new_in[row_slice] == column)):
-                watch = functools.partial(self._watch, row_slice.start + places, is_last)
-                own = rows.take(places), groups[places] - k * len(ranked.labels or [None])
-                chunk = fit.chunk(*own, n_threads, watch if column < 0 else None)
-                among = slice(k * sizes, (k + 1) * sizes), slice(k * count, (k + 1) * count)
-                parts.append(Part(chosen, chunk, *among))
-        return ChunkInParts(parts, groups)
+        rows = self.fit.training.scaling(self.cells.take(row_slice))
+        watch = functools.partial(self._watch, row_slice.stop == self.count)
+        if self.rankings is None:
+            return self.fit.chunk(rows, groups, n_threads, functools.partial(watch, row_slice))
+
+        def chunk_of(kind: int, places: Indices, own: Indices) -> Chunk:
+            if kind >= 0:
+                return self.fit.for_new_cluster(kind).chunk(rows.take(places), own, n_threads, None)
+            watching = functools.partial(watch, row_slice.start + places)
+            return self.fit.chunk(rows.take(places), own, n_threads, watching)
+
+        return self.in_parts(row_slice, groups, chunk_of)

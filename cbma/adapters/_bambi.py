@@ -1,51 +1,49 @@
-"""Bambi. Its own ``predict`` gives each row's parameters, and its PyMC model the evidence."""
+"""Bambi: as a GLM where its terms allow, and else through its own ``predict``. Its PyMC model
+gives the evidence."""
 
 import copy
 import io
 import re
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cloudpickle
 import numpy as np
-from scipy.special import gamma
 
 from cbma._draws.model import AdaptedLikelihood, Model
-from cbma._families.classes import Bernoulli, Categorical, OrderedClasses
-from cbma._families.counts import Binomial, NegativeBinomial, Poisson
-from cbma._families.densities import Beta, Gamma, Laplace, LogNormal, Normal, StudentT, Weibull
+from cbma._families.classes import Categorical, OrderedClasses
 from cbma._families.family import Family
+from cbma._families.mean_forms import INVERSE_LINKS, MEAN_FORMS
 from cbma._families.wrappers import Censored, Hurdle, ZeroInflated
+from cbma._glm_likelihood import GLMLikelihood
 from cbma._input.arrays import Array, Floats, as_finite_column
 from cbma._input.frames import as_pandas, require_columns
 from cbma._input.groups import known_groups
 from cbma._input.labels import label_codes
+from cbma._io.codec import UnsaveableError
 from cbma._version import require
 from cbma._warnings import RowError
-from cbma.adapters._fitted import FittedRows, unlogged
+from cbma.adapters._fitted import FORMULA_NAMES, FittedRows, recoded, unlogged
 from cbma.adapters._pymc_evidence import deferred_evidence, warn_if_unsound
 from cbma.adapters._pymc_graphs import Snapshot, ancestors, require_own_trace
 from cbma.adapters._traced import TRACING
+from cbma.glm import GLM, GroupEffects
 
-# By the name of Bambi's family, from its own parameters.
-_FAMILIES: dict[str, Callable[..., Family]] = {
-    "gaussian": lambda mu, sigma: Normal(mu, sigma),
-    "t": lambda mu, sigma, nu: StudentT(nu, mu, sigma),
-    "laplace": lambda mu, b: Laplace(mu, b),
-    "lognormal": LogNormal,
-    "gamma": lambda mu, alpha: Gamma(alpha, alpha / mu),
-    "exponential": lambda mu: Gamma(1.0, 1 / mu),
-    "weibull": lambda mu, alpha: Weibull(alpha, mu / gamma(1 + 1 / alpha)),
-    "beta": lambda mu, kappa: Beta(mu * kappa, (1 - mu) * kappa),
-    "poisson": lambda mu: Poisson(mu),
-    "negativebinomial": lambda mu, alpha: NegativeBinomial(mu, alpha),
-    "binomial": Binomial,
-    "bernoulli": Bernoulli,
-    "categorical": Categorical,
-    "cumulative": lambda p, threshold: OrderedClasses(p),
-    "sratio": lambda p, threshold: OrderedClasses(p),
+# By the name of Bambi's family: cbma's, and what it calls Bambi's other parameters.
+_FAMILIES: dict[str, tuple[str, dict[str, str]]] = {
+    "gaussian": ("normal", {}),
+    "t": ("student_t", {"nu": "df"}),
+    "laplace": ("laplace", {"b": "sigma"}),
+    "exponential": ("gamma", {}),
+    "beta": ("beta", {"kappa": "precision"}),
+    "negativebinomial": ("negative_binomial", {"alpha": "dispersion"}),
+    **{name: (name, {"alpha": "shape"}) for name in ("gamma", "weibull")},
+    **dict.fromkeys(("cumulative", "sratio"), ("ordinal", {"threshold": "cutpoints"})),
+    **{
+        name: (name, {})
+        for name in ("lognormal", "poisson", "binomial", "bernoulli", "categorical")
+    },
 }
 _LOG_UNITS = {"log": 1.0, "log2": float(np.log(2)), "log10": float(np.log(10))}
 _WRAPPERS = {"zero_inflated_": ZeroInflated, "hurdle_": Hurdle}
@@ -55,11 +53,19 @@ def _base_name(name: str) -> str:
     return name.removeprefix("zero_inflated_").removeprefix("hurdle_")
 
 
+def _renamed(name: str, parameters: dict[str, Any]) -> dict[str, Any]:
+    own = {_FAMILIES[name][1].get(key, key): value for key, value in parameters.items()}
+    return own | ({"shape": 1.0} if name == "exponential" else {})
+
+
 def _family(name: str, parameters: dict[str, Any]) -> Family:
     for prefix, wrapper in _WRAPPERS.items():
         if name.startswith(prefix):
-            return wrapper(1 - parameters.pop("psi"), _FAMILIES[_base_name(name)](**parameters))
-    return _FAMILIES[name](**parameters)
+            return wrapper(1 - parameters.pop("psi"), _family(_base_name(name), parameters))
+    family, mean = _FAMILIES[name][0], parameters.pop("p" if "p" in parameters else "mu")
+    if family in ("categorical", "ordinal"):
+        return (Categorical if family == "categorical" else OrderedClasses)(mean)
+    return MEAN_FORMS[family].build(mean, **_renamed(name, parameters))
 
 
 def _name(term: Any) -> str:
@@ -201,6 +207,11 @@ class _Likelihood(AdaptedLikelihood):
     status: Array | None
     class_labels: Any
     fitted: FittedRows
+    #: Why it is not a GLM.
+    obstacle: str
+
+    def record(self) -> dict[str, Any]:
+        raise UnsaveableError(f"a cbma.GLM cannot hold its {self.obstacle}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         pickler = _FormulaPickler(buffer := io.BytesIO())
@@ -266,6 +277,147 @@ class _Likelihood(AdaptedLikelihood):
         return Censored(family, **self.limits) if self.limits else family
 
 
+class _NotAGLMError(Exception):
+    """Names the part of a model that a GLM cannot hold."""
+
+
+def _require(is_allowed: Any, part: str) -> None:
+    if not is_allowed:
+        raise _NotAGLMError(part)
+
+
+def _code(component: Any) -> str:
+    """In patsy's syntax."""
+    name = component.name
+    return name if hasattr(component, "call") or name.isidentifier() else f"Q({name!r})"
+
+
+def _flat(values: Any, *last: str) -> Floats:
+    own = values.transpose("chain", "draw", ..., *last, missing_dims="ignore").to_numpy()
+    return own.reshape(-1, *own.shape[2:])
+
+
+def _common_part(model: Any, component: Any, posterior: Any) -> dict[str, Any]:
+    terms = [*filter(None, [component.intercept_term]), *component.common_terms.values()]
+    classes = list(_response(model).coords) if model.family.name == "categorical" else []
+    formula, blocks, draws, found = "01"[bool(component.intercept_term)], [], [], None
+    for term in terms:
+        if term is not component.intercept_term:
+            formula += " + " + ":".join(map(_code, term.term.components))
+        blocks.append(np.reshape(term.data, (len(term.data), -1)))
+        own = _flat(posterior[_name(term)], *classes)
+        draws.append(
+            own.reshape(len(own), blocks[-1].shape[1], *own.shape[own.ndim - bool(classes) :])
+        )
+        whole = np.hstack(blocks), np.concatenate(draws, axis=1)
+        # Bambi's splines go on past the training rows, and patsy's do not.
+        found = not re.search(r"\bbs\(", formula) and recoded(
+            formula, model.data, FORMULA_NAMES, *whole
+        )
+        _require(found, f"term {term.name!r}")
+    _require(found, "formula with no common term")
+    return dict(found or {})
+
+
+def _slope(component: Any, values: Floats, data: Any) -> str:
+    """An expression for one column of a term, with no statistic of its batch in it."""
+    from cbma._linear.terms import Environment
+
+    code = re.sub(r"^(scale|center|standardize|C)\((.*)\)$", r"\2", _code(component))
+    plain = np.asarray(Environment([FORMULA_NAMES]).eval(code, inner_namespace=data))
+    if component.kind == "categoric":
+        return f"{code} == {plain[values == 1].tolist()[0]!r}"
+    scale, shift = np.polyfit(plain.astype(np.float64), values, 1).tolist()
+    return code if np.array_equal(plain, values) else f"{scale!r} * ({code}) + {shift!r}"
+
+
+def _group_effects(term: Any, posterior: Any, data: Any, common: Any) -> list[GroupEffects]:
+    what, name, prior = f"term {term.name!r}", _name(term), term.prior
+    parts, [factor, *others] = (
+        getattr(term.term.expr, "components", []),
+        term.term.factor.components,
+    )
+    _require(not others and factor.name in data and len(parts) < 2, what)
+    _require(prior.name == "Normal" and np.all(prior.args.get("mu", 0) == 0), what)
+    # Only the common part would refuse an unseen level.
+    _require(all(p.kind != "categoric" or p.var_names <= set(common) for p in parts), what)
+    sd_name = f"{name}_{term.hyperprior_alias.get('sigma', 'sigma')}"
+    _require(sd_name in posterior, what)
+    labels = {str(value): value for value in data[factor.name].unique().tolist()}
+    values = np.reshape(term.predictor, (len(data), -1)).T
+    [dim] = (dim for dim in posterior[name].dims if "factor_dim" in dim)
+    draws = _flat(posterior[name], dim).reshape(-1, len(values), len(term.groups))
+    sds, effects = _flat(posterior[sd_name]).reshape(len(draws), -1), []
+    for j, own in enumerate(values):
+        by_label = {labels[group]: draws[:, j, k] for k, group in enumerate(term.groups)}
+        slope = _slope(parts[0], own, data) if parts else None
+        effects.append(GroupEffects(factor.name, by_label, sds[:, j % sds.shape[1]], slope))
+    return effects
+
+
+def _as_glm(model: Any, posterior: Any, fitted: FittedRows) -> GLMLikelihood:
+    name, parent, parameters = model.family.name, model.family.likelihood.parent, {}
+    _require(name in _FAMILIES and name != "sratio", f"family {name!r}")
+    _require(not _response(model).is_censored, "censored response")
+    for key, own in _parameters(model).items():
+        if key != parent:
+            _require(not hasattr(own, "design"), f"formula for {key}")
+            parameters[key] = _flat(posterior[_name(own)]) if _name(own) in posterior else own.prior
+    link, component = model.family.link[parent].name, _parameters(model)[parent]
+    _require((link := link.replace("softmax", "logit")) in INVERSE_LINKS, f"link {link!r}")
+    for term in component.hsgp_terms:
+        _require(False, f"term {term!r}")
+    common, effects = _common_part(model, component, posterior), []
+    for term in component.group_specific_terms.values():
+        _require(name != "categorical", f"term {term.name!r}")
+        try:
+            effects += _group_effects(term, posterior, model.data, common["rows"])
+        except (NameError, TypeError, ValueError):
+            _require(False, f"term {term.name!r}")
+    offsets = " + ".join(own.removeprefix("offset") for own in component.offset_terms) or None
+    trials = None if (own := _trials(model)) is None else str(own)
+    given = {"link": link, "offset": offsets, "trials": trials, "effects": effects}
+    draws, scope = common.pop("coefficients"), FORMULA_NAMES | common["scope"]
+    if name == "categorical":
+        draws = {key: np.insert(own, 0, 0, axis=1) for key, own in draws.items()}
+    glm = GLM(_FAMILIES[name][0], common["formula"], draws, **given, **_renamed(name, parameters))
+    known = {"scope": scope, "class_labels": _class_labels(model), "fitted": fitted}
+    likelihood = replace(glm.likelihood, **common | known)
+    try:
+        loglik = likelihood(model.data).log_prob(fitted.y)[: len(fitted.loglik)]
+    except ValueError as error:
+        raise _NotAGLMError(f"offset, trials or slopes ({error})") from None
+    _require(np.allclose(loglik, fitted.loglik, rtol=1e-4, atol=1e-4), "likelihood")
+    return likelihood
+
+
+def _through_predict(model: Any, trace: Any, fitted: FittedRows, obstacle: str) -> _Likelihood:
+    components, term = _with_formulas(model), _response(model)
+    factors = [t.term.factor for c in components for t in c.group_specific_terms.values()]
+    grouped = [name for factor in factors for name in factor.var_names if name in model.data]
+    # Only the parameters are kept, and nothing that has a value for each training row.
+    posterior = trace["posterior"]
+    posterior = posterior.to_dataset() if hasattr(posterior, "children") else posterior
+    posterior = posterior.drop_dims("__obs__", errors="ignore").copy(deep=True)
+    own = (
+        type(trace).from_dict({"posterior": posterior})
+        if hasattr(trace, "children")
+        else type(trace)(posterior=posterior)
+    )
+    limits = _common_limits(fitted.y, term.data[:, 1]) if term.is_censored else {}
+    return _Likelihood(
+        model=copy.copy(model),
+        trace=own,
+        columns=_used_columns(model),
+        groups={name: model.data[name].unique().tolist() for name in grouped},
+        limits=limits or {},
+        status=np.array(term.data[:, 1]) if limits is None else None,
+        class_labels=_class_labels(model),
+        fitted=fitted,
+        obstacle=obstacle,
+    )
+
+
 def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = None) -> Model:
     """A ``Model`` from a Bambi model and the trace that its ``fit`` returned.
 
@@ -292,7 +444,8 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     Returns
     -------
     Model
-        The fit, ready for ``from_models``.
+        The fit, ready for ``from_models``. It is a ``GLM``, which can be saved and serves new
+        groups, unless it has splines, extra zeros, censoring or a formula for a second parameter.
     """
     bambi = require("bambi", "bambi")
     if not isinstance(model, bambi.Model):
@@ -322,33 +475,10 @@ def from_bambi(model: Any, trace: Any, *, log_evidence: Any = None, rng: Any = N
     known = {*backend.named_vars, *(value.name for value in backend.value_vars)}
     foreign = {name for name, values in drawn if "__obs__" not in values.dims} - known
     require_own_trace(snapshot, trace, observed, y, foreign)
-    components = _with_formulas(model)
-    factors = [t.term.factor for c in components for t in c.group_specific_terms.values()]
-    # Only the parameters are kept, and nothing that has a value for each training row.
-    posterior = trace["posterior"]
-    posterior = posterior.to_dataset() if hasattr(posterior, "children") else posterior
-    posterior = posterior.drop_dims("__obs__", errors="ignore").copy(deep=True)
-    own = (
-        type(trace).from_dict({"posterior": posterior})
-        if hasattr(trace, "children")
-        else type(trace)(posterior=posterior)
-    )
-    limits = _common_limits(y, term.data[:, 1]) if term.is_censored else {}
-    likelihood = _Likelihood(
-        model=copy.copy(model),
-        trace=own,
-        columns=_used_columns(model),
-        groups={
-            n: model.data[n].unique().tolist()
-            for f in factors
-            for n in f.var_names
-            if n in model.data
-        },
-        limits=limits or {},
-        status=np.array(term.data[:, 1]) if limits is None else None,
-        class_labels=_class_labels(model),
-        fitted=snapshot.fitted_rows(observed, y),
-    )
     evidence = deferred_evidence(snapshot, trace, rng) if log_evidence is None else log_evidence
-    fitted, unit = Model(likelihood, evidence), _log_unit(model)
+    rows, unit = snapshot.fitted_rows(observed, y), _log_unit(model)
+    try:
+        fitted: Model = GLM._of(_as_glm(model, trace["posterior"], rows), evidence)
+    except _NotAGLMError as error:
+        fitted = Model(_through_predict(model, trace, rows, str(error)), evidence)
     return fitted if unit is None else unlogged(fitted, unit)

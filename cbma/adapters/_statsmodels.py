@@ -1,21 +1,24 @@
 """statsmodels, by Laplace's approximation under a unit-information prior."""
 
-import copy
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cbma._draws.likelihoods import CHECKED_DRAWS
-from cbma._draws.model import AdaptedLikelihood, Model
 from cbma._evidence import Evidence, fit_normal
 from cbma._families.family import Family
 from cbma._families.wrappers import Restricted
-from cbma._input.arrays import Floats, as_count
-from cbma.adapters._fitted import FittedRows
+from cbma._glm_likelihood import GLMLikelihood
+from cbma._input.arrays import Floats, as_count, as_numbers, holds_numbers
+from cbma._input.frames import as_pandas, as_table, is_frame, read_frame, require_columns
+from cbma.adapters._fitted import FORMULA_NAMES, FittedRows, recoded
 from cbma.adapters._statsmodels_forms import Extras, Form, GeneralisedLinear, Multinomial, Ordered
-from cbma.adapters._statsmodels_rows import DesignBuilder, RowValues
+from cbma.glm import GLM
 
 _GLM_FAMILIES = ("Gaussian", "Gamma", "Binomial", "Poisson", "NegativeBinomial")
 
@@ -169,29 +172,120 @@ def _draw(
     )
 
 
-@dataclass(frozen=True)
-class _Likelihood(AdaptedLikelihood):
-    form: Form
-    points: Floats
-    design: DesignBuilder
-    extras: Sequence[RowValues]
-    class_labels: Any
-    fitted: FittedRows
+def _located(values: Floats, frame: Any, may_be_logs: bool) -> Any:
+    """A number, or an expression for the column that holds these values; or None."""
+    if np.ptp(values) == 0:
+        return float(values[0])
+    for name, column in frame.items() if len(frame) == len(values) else ():
+        if not holds_numbers(array := np.asarray(column)):
+            continue
+        own = np.sort(as_numbers(array, "X").astype(np.float64))
+        for logged in (False, True)[: 1 + (may_be_logs and own[0] > 0)]:
+            if np.allclose(np.log(own) if logged else own, np.sort(values), 1e-9, 1e-12):
+                return f"np.log(Q({name!r}))" if logged else f"Q({name!r})"
+    return None
 
-    def for_training_rows(self, X: Any) -> "_Likelihood":
-        return replace(self, extras=[values.located(X) for values in self.extras])
 
-    def uses(self, column: Any) -> bool:
-        """False only for a column that is surely not needed."""
-        sources = [values.source for values in self.extras]
-        return any(map(callable, sources)) or column in sources or self.design.may_use(column)
+def _total_offset(offset: Any, exposure: Any, X: Any) -> Floats:
+    from cbma._linear.terms import Environment
+
+    def read(source: Any) -> Any:
+        if callable(source):
+            return np.ravel(source(X))
+        return Environment([{"np": np}]).eval(str(source), inner_namespace=as_table(X, "X"))
+
+    return np.asarray(read(offset) + np.log(read(exposure)))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _Unplaced(GLMLikelihood):
+    """Does not yet know where X has the fit's columns, or its offset and the like."""
+
+    #: The fit's own columns, whether those are names, and any constant one's position and value.
+    design_names: list[Any]
+    has_names: bool
+    constant: tuple[int, float] | None
+    columns: Sequence[Any] | None
+    #: The training rows' values, and where the user said that X has them.
+    extras: Extras
+    sources: Mapping[str, Any]
 
     def __call__(self, X: Any) -> Family:
-        design = self.design.of(X)
-        extras = {values.name: values.of(X, len(design)) for values in self.extras}
-        family = self.form.distribution(self.points, design, extras)
-        family._class_labels = self.class_labels
-        return family
+        return self.for_training_rows(X)(X)
+
+    def _terms(self, frame: Any, is_named: bool) -> dict[str, Any]:
+        draws, names = np.asarray(self.coefficients), list(frame.columns)
+        place, value = self.constant or (None, 0)
+        if self.columns is not None:
+            names = list(self.columns) if is_named else [names[j] for j in self.columns]
+        elif is_named and self.has_names:
+            names = [name for j, name in enumerate(self.design_names) if j != place]
+        require_columns(tuple(frame.columns), names, "X")
+        if (
+            place is not None
+            and len(names) == draws.shape[1]
+            and (frame[names[place]] == value).all()
+        ):
+            del names[place]
+        if len(names) != draws.shape[1] - (place is not None):
+            raise ValueError(
+                f"X has {len(names)} columns, which are not the fit's {self.design_names}. "
+                "Say which of X's columns it used with columns=."
+            )
+        if place is not None:
+            draws = np.insert(np.delete(draws, place, axis=1), 0, value * draws[:, place], axis=1)
+        # patsy would take booleans for categories.
+        forms = {
+            name: "Q({!r})" if frame[name].dtype.kind in "iuf" else "I(1.0 * Q({!r}))"
+            for name in names
+        }
+        terms = ["0" if place is None else "1", *(forms[name].format(name) for name in names)]
+        return {"formula": " + ".join(terms), "coefficients": draws}
+
+    def for_training_rows(self, X: Any) -> GLMLikelihood:  # type: ignore[override]
+        frame, is_named, by_row = as_table(X, "X"), is_frame(X := read_frame(X)), {}
+        is_named |= isinstance(X, Mapping)
+        for name, values in self.extras.items():
+            if (source := self.sources[name]) is None:
+                source = _located(values, frame, name == "offset")
+            elif not callable(source):
+                require_columns(tuple(frame), [source := source if is_named else f"x{source}"], "X")
+                source = f"Q({source!r})"
+            if source is None:
+                raise ValueError(
+                    f"The fit uses {name}, which no column of X holds. Add one, or tell the "
+                    f"adapter where to find it: {name}= takes a column's name, or a function of X."
+                )
+            by_row[name] = source
+        if "exposure" in by_row:
+            both = by_row.get("offset", 0), by_row.pop("exposure")
+            is_text = not any(map(callable, both))
+            by_row["offset"] = (
+                "{} + np.log({})".format(*both) if is_text else partial(_total_offset, *both)
+            )
+        own = {name: vars(self)[name] for name in GLMLikelihood.__dataclass_fields__}
+        own |= {"by_row": by_row, "scope": {"np": np, **self.scope}}
+        own |= self._terms(frame, is_named) if self.rows is None else {}
+        return GLMLikelihood(**own).for_training_rows(X)
+
+
+def _formula_fields(model: Any, design: Floats, draws: Floats) -> dict[str, Any]:
+    spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+    if spec is None:
+        return {"formula": "", "coefficients": draws, "scope": {}}
+    infos = getattr(spec, "factor_infos", {}).values()
+    scope = ChainMap(*(info.state["eval_env"].namespace for info in infos), FORMULA_NAMES)
+    formula = spec.describe() if hasattr(spec, "describe") else str(model.formula).partition("~")[2]
+    formula = (
+        "0 + " * (hasattr(spec, "describe") and "Intercept" not in spec.column_names) + formula
+    )
+    frame, dropped = as_pandas(model.data.frame, "data"), getattr(model.data, "missing_row_idx", ())
+    if (found := recoded(formula.strip(), frame, scope, design, draws, dropped)) is None:
+        raise ValueError(
+            f"The formula {formula!r} cannot be rebuilt from the fit's data. Store each of its "
+            "variables as a column, and fit it with statsmodels' default engine, patsy."
+        )
+    return found
 
 
 def from_statsmodels(
@@ -204,8 +298,8 @@ def from_statsmodels(
     trials: Any = None,
     n_draws: int = 4000,
     rng: Any = None,
-) -> Model:
-    """An approximate ``Model`` from a fitted statsmodels regression.
+) -> GLM:
+    """An approximate ``GLM`` from a fitted statsmodels regression.
 
     It takes OLS, WLS, GLM, Logit, Probit, Poisson, NegativeBinomial, MNLogit and OrderedModel. The
     draws and the evidence are Laplace's approximation under a proper prior: the coefficients are
@@ -228,7 +322,7 @@ def from_statsmodels(
 
     Returns
     -------
-    Model
+    GLM
         The fit, ready for ``from_models``.
     """
     count, model = as_count(n_draws, "n_draws"), getattr(results, "model", results)
@@ -246,13 +340,23 @@ def from_statsmodels(
     form, y = _form_of(model, design, extras, repeats)
     points, evidence = _draw(form, design, y, extras, repeats, count, rng)
     loglik = form.distribution(points[:CHECKED_DRAWS], design, extras).log_prob(y)
-    likelihood = _Likelihood(
-        form,
-        points,
-        DesignBuilder(copy.copy(model.data), columns, design.shape[1]),
-        [RowValues(name, values, sources[name]) for name, values in extras.items()],
-        _class_labels(model),
-        FittedRows(y, loglik, repeats if np.any(repeats != 1) else None),
+    (draws, law), data, place = form.parameters(points), model.data, model.data.const_idx
+    likelihood: GLMLikelihood = _Unplaced(
+        law,
+        by_row={},
+        effects=(),
+        class_labels=_class_labels(model),
+        fitted=FittedRows(y, loglik, repeats if np.any(repeats != 1) else None),
+        design_names=data.xnames[: design.shape[1]],
+        has_names=hasattr(data.orig_exog, "iloc"),
+        constant=None if place is None else (place, design[0, place]),
+        columns=columns,
+        extras=extras,
+        sources=sources,
+        **_formula_fields(model, design, draws),
     )
-    frame = getattr(model.data, "frame", None)
-    return Model(likelihood if frame is None else likelihood.for_training_rows(frame), evidence)
+    # Where the fit's own data lacks an offset or the like, the training X may still have it.
+    with suppress(ValueError):
+        if likelihood.rows is not None:
+            likelihood = likelihood.for_training_rows(as_pandas(data.frame, "data"))
+    return GLM._of(likelihood, evidence)

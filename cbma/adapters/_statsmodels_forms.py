@@ -1,6 +1,6 @@
 """Each kind of statsmodels fit as a likelihood, with a unit-information prior.
 
-A form maps points, whose prior is standard normal, to a likelihood object for some rows. The point
+A form maps points, whose prior is standard normal, to a GLM's coefficients and its law. The point
 zero is the fit of a constant to y.
 """
 
@@ -10,16 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from cbma._families.classes import Bernoulli, Categorical, OrderedClasses, Ordinal
-from cbma._families.counts import Binomial, NegativeBinomial, Poisson
-from cbma._families.densities import Gamma, Normal
 from cbma._families.family import Family
-from cbma._families.wrappers import Restricted
+from cbma._families.mean_forms import INVERSE_LINKS, Law
 from cbma._input.arrays import Floats
 
 #: The offset, exposure, weights and trials that a fit has, for some rows.
 Extras = Mapping[str, Floats]
 
+_LINKS = {"inversepower": "inverse", "logistic": "logit", "norm": "probit"}
 _LOG_DISPERSION_SCALE = 4.0
 _LOG_OVERDISPERSION_SCALE = 2.0
 
@@ -46,7 +44,13 @@ class Form(ABC):
     size: int
 
     @abstractmethod
-    def distribution(self, points: Floats, design: Floats, extras: Extras) -> Family: ...
+    def parameters(self, points: Floats) -> tuple[Floats, Law]:
+        """With (T, p) coefficients, and for classes a last axis over those."""
+
+    def distribution(self, points: Floats, design: Floats, extras: Extras) -> Family:
+        coefficients, law = self.parameters(points)
+        linear = np.tensordot(design, coefficients, (1, 1)).swapaxes(0, 1) + _total_offset(extras)
+        return law.for_rows(extras.get("trials"), extras.get("weights")).at(linear)
 
 
 class GeneralisedLinear(Form):
@@ -64,6 +68,7 @@ class GeneralisedLinear(Form):
         import statsmodels.api as sm
 
         self.family, self.kind, self.overdispersion = family, type(family).__name__, overdispersion
+        self.has_trials = "trials" in extras
         trials, offset = extras.get("trials", 1.0), _total_offset(extras)
         rate = y / np.maximum(trials, 1)
         weights = repeats * extras.get("weights", 1.0) * trials
@@ -84,42 +89,28 @@ class GeneralisedLinear(Form):
         self.centre = level * constant
         self.size = self.axes.shape[1] + (self.free or overdispersion is not None)
 
-    def distribution(self, points: Floats, design: Floats, extras: Extras) -> Family:
-        linear = (self.centre + points[:, : self.axes.shape[1]] @ self.axes.T) @ design.T
-        linear += _total_offset(extras)
-        trials = [extras["trials"]] if "trials" in extras else []
-        if self.kind == "Binomial" and type(self.family.link).__name__ == "Logit":
-            return Binomial(*trials, logit=linear) if trials else Bernoulli(logit=linear)
-        with np.errstate(all="ignore"):
-            mean = self.family.link.inverse(linear)
-        highest = 1 if self.kind == "Binomial" else 1e300
-        lowest = {"Gaussian": -1e300, "Gamma": 1e-300}.get(self.kind, 0)
-        valid = (lowest <= mean) & (mean <= highest)
-        if valid.all():
-            return self._of_mean(mean, points[:, -1:], extras)
-        # A link such as the inverse can leave the family's range, where the likelihood is zero.
-        stand_in = np.where(valid, mean, np.median(mean[valid]) if valid.any() else 0.5)
-        return Restricted(self._of_mean(stand_in, points[:, -1:], extras), valid)
-
-    def _of_mean(self, mean: Floats, last: Floats, extras: Extras) -> Family:
+    def parameters(self, points: Floats) -> tuple[Floats, Law]:
+        name, last = type(self.family.link).__name__.lower(), points[:, -1:]
+        link = _LINKS.get(name, name if name in INVERSE_LINKS else self.family.link.inverse)
+        own: dict[str, Any] = {}
         if self.free:
-            dispersion = (
-                self.dispersion * np.exp(_LOG_DISPERSION_SCALE * last) / extras.get("weights", 1.0)
+            variance = self.dispersion * np.exp(_LOG_DISPERSION_SCALE * last)
+            is_normal = self.kind == "Gaussian"
+            family = "normal" if is_normal else "gamma"
+            own = {"sigma": np.sqrt(variance)} if is_normal else {"shape": 1 / variance}
+        elif self.kind == "Binomial":
+            family = "binomial" if self.has_trials else "bernoulli"
+        elif self.overdispersion is not None:
+            family, alpha = "negative_binomial", np.exp(_LOG_OVERDISPERSION_SCALE * last)
+            own = {"dispersion": 1 / (self.dispersion * alpha), "power": self.overdispersion}
+        elif self.kind == "Poisson":
+            family = "poisson"
+        else:
+            family, own = (
+                "negative_binomial",
+                {"dispersion": np.full((1, 1), 1 / self.family.alpha)},
             )
-            if self.kind == "Gaussian":
-                return Normal(mean, np.sqrt(dispersion))
-            return Gamma(1 / dispersion, 1 / (dispersion * mean))
-        if self.kind == "Binomial":
-            return Binomial(extras["trials"], mean) if "trials" in extras else Bernoulli(mean)
-        if self.overdispersion is not None:
-            alpha = self.dispersion * np.exp(_LOG_OVERDISPERSION_SCALE * last)
-            scale = 1.0 if self.overdispersion == 2 else mean ** (2 - self.overdispersion)
-            return NegativeBinomial(mean, scale / alpha)
-        return (
-            Poisson(mean)
-            if self.kind == "Poisson"
-            else NegativeBinomial(mean, 1 / self.family.alpha)
-        )
+        return self.centre + points[:, : self.axes.shape[1]] @ self.axes.T, Law(family, link, own)
 
 
 class Multinomial(Form):
@@ -131,10 +122,10 @@ class Multinomial(Form):
         self.between_classes = np.linalg.cholesky(np.diag(1 / shares[1:]) + 1 / shares[0])
         self.size = self.axes.shape[1] * (len(shares) - 1)
 
-    def distribution(self, points: Floats, design: Floats, extras: Extras) -> Family:
+    def parameters(self, points: Floats) -> tuple[Floats, Law]:
         standard = points.reshape(len(points), self.axes.shape[1], -1)
-        logits = design @ (self.centre + self.axes @ standard @ self.between_classes.T)
-        return Categorical(logit=np.pad(logits, ((0, 0), (0, 0), (1, 0))))
+        against_first = self.centre + self.axes @ standard @ self.between_classes.T
+        return np.insert(against_first, 0, 0, axis=2), Law("categorical", "logit", {})
 
 
 class Ordered(Form):
@@ -148,15 +139,10 @@ class Ordered(Form):
         self.axes = _unit_axes(design - self.mean, 1 / law.var())[1]
         self.size = self.axes.shape[1] + len(thresholds)
 
-    def distribution(self, points: Floats, design: Floats, extras: Extras) -> Family:
-        slopes, first, gaps = np.split(points, self.axes.shape[1] + np.arange(2), axis=1)
-        location = slopes @ self.axes.T @ (design - self.mean).T + _total_offset(extras)
-        steps = np.hstack([self.first + 2 * first, np.exp(self.log_gaps + gaps)])
-        cutpoints = np.cumsum(steps, axis=1)[:, None]
-        if getattr(self.law, "name", None) == "logistic":
-            return Ordinal(location, cutpoints)
-        infinity = np.full((len(points), 1, 1), np.inf)
-        distances = np.concatenate([-infinity, cutpoints, infinity], axis=2) - location[..., None]
-        # Each difference is taken in the tail that has its digits.
-        below, above = np.diff(self.law.cdf(distances)), -np.diff(self.law.sf(distances))
-        return OrderedClasses(np.where(distances[..., :-1] > 0, above, below))
+    def parameters(self, points: Floats) -> tuple[Floats, Law]:
+        standard, first, gaps = np.split(points, self.axes.shape[1] + np.arange(2), axis=1)
+        slopes = standard @ self.axes.T
+        first = self.first + 2 * first + slopes @ self.mean[:, None]
+        cutpoints = np.hstack([first, np.exp(self.log_gaps + gaps)]).cumsum(axis=1)[:, None]
+        link = _LINKS.get(getattr(self.law, "name", ""), self.law)
+        return slopes, Law("ordinal", link, {"cutpoints": cutpoints})

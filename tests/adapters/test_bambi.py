@@ -8,7 +8,6 @@ from problems import assert_same_sets, run_python
 from scipy import special, stats
 
 import cbma
-from cbma._families.classes import OrderedClasses
 from cbma.adapters import from_bambi
 
 bambi, pm = pytest.importorskip("bambi"), pytest.importorskip("pymc")
@@ -63,8 +62,9 @@ def test_the_evidence_is_the_closed_form_of_the_prior_that_bambi_uses(centred):
     new = DATA[["g", "x"]][:4]
     sets = predictor.predict_set(new)
     assert_same_sets(pickle.loads(pickle.dumps(predictor)).predict_set(new), sets)
-    with pytest.raises(ValueError, match="'g' has the unseen group 'z' in row 2"):
-        predictor.predict_set(new.assign(g=list("abzc")))
+    with pytest.warns(cbma.AlphaWarning, match="clusters"):
+        sizes = predictor.predict_set(new.assign(g=list("abzc"))).size
+    assert np.isinf(sizes).tolist() == [False, False, True, False]
 
 
 # The formula, y's column, and the family that the kernel should get.
@@ -79,7 +79,7 @@ MODELS = {
     "weibull": ("censored(capped, status) ~ x", "capped", cbma.Censored),
     "bernoulli": ("answer['no'] ~ x", "answer", cbma.Bernoulli),
     "categorical": ("g ~ x", "g", cbma.Categorical),
-    "cumulative": ("grade ~ x", "grade", OrderedClasses),
+    "cumulative": ("grade ~ x", "grade", cbma.Ordinal),
 }
 
 
@@ -205,3 +205,49 @@ def test_a_pickled_gaussian_process_works_in_a_fresh_process(tmp_path):
     (path := tmp_path / "fit").write_bytes(pickle.dumps((fit, DATA[:1])))
     code = f"import pickle; p, X = pickle.load(open({str(path)!r}, 'rb')); print(p.predict(X)[0])"
     assert float(run_python(code).split()[-1]) == pytest.approx(fit.predict(DATA[:1])[0])
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "y", "obstacle"),
+    [
+        ("real ~ scale(x) * g + (scale(x) + g | site)", "gaussian", "real", None),
+        ("log(time) ~ I(x**2) + (1 | site)", "gaussian", "time", None),
+        ("time ~ 0 + g + offset(hours) + (1 | site)", "gamma", "time", None),
+        ("p(wins, trials) ~ x + (1 | site)", "binomial", "wins", None),
+        ("grade ~ x + (1 | site)", "cumulative", "grade", None),
+        ("real ~ g + bs(x, df=4) + (1 | site)", "gaussian", "real", r"term 'bs\(x, df=4\)'"),
+        ("visits ~ x + (1 | site)", "zero_inflated_poisson", "visits", "family 'zero_inflated"),
+    ],
+)
+def test_a_glm_predicts_as_bambi_does_and_is_saved(formula, family, y, obstacle, tmp_path):
+    import pytensor
+
+    data = DATA.assign(site=np.arange(N) // 4 + 100)
+    model = bambi.Model(formula, data, family=family, link="log" if family == "gamma" else None)
+    with pytensor.config.change_flags(cxx="", linker="vm"):
+        model.build()
+        step = pm.Metropolis(model=model.backend.model, scaling=0.05)
+        trace = model.fit(12, tune=20, chains=1, step=step, progressbar=False, random_seed=0)
+        fitted = from_bambi(model, trace, log_evidence=-1.0)
+    predictor, new = cbma.from_models(fitted, data, y), data[:4].assign(x=[2.0, 5, 6, 9])
+    assert isinstance(fitted, cbma.GLM) == (obstacle is None)
+    if obstacle:
+        with pytest.raises(TypeError, match=obstacle):
+            predictor.save(tmp_path / "fit")
+        with pytest.raises(ValueError, match="'site' has the unseen group 0 in row 1"):
+            predictor.predict_set(new.assign(site=[100, 0, 101, 0]))
+        return
+    predictor.save(tmp_path / "fit")
+    own = model.predict(trace, "response_params", new, inplace=False)["posterior"]
+    wanted = own[model.family.likelihood.parent].to_numpy()[0]
+    found = fitted.likelihood(new)
+    found = (
+        found._probabilities(**found._doubles())
+        if family == "cumulative"
+        else found._parameters["mu"]
+        if formula.startswith("log")
+        else found._mean(**found._doubles()) / (new.trials.to_numpy() if y == "wins" else 1)
+    )
+    np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-9)
+    new = new.assign(site=[100, 0, 101, 0])
+    assert_same_sets(cbma.load(tmp_path / "fit").predict_set(new), predictor.predict_set(new), 1e-6)

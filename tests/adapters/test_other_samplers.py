@@ -1,8 +1,6 @@
-"""emcee, dynesty and Stan, each on the conjugate model."""
+"""emcee and dynesty, each on the conjugate model."""
 
-import runpy
 from multiprocessing.pool import ThreadPool
-from pathlib import Path
 
 import conjugate
 import numpy as np
@@ -79,20 +77,6 @@ def test_fits_from_different_samplers_average_together(ensemble, nested):
     ]
     sets = cbma.from_models(models, X, Y).predict_set(X_NEW, alpha=0.2)
     np.testing.assert_allclose(sets.upper, EXACT.predict_set(X_NEW, alpha=0.2).upper, atol=0.04)
-
-
-def test_the_stan_recipe_gives_the_exact_evidence_and_sets():
-    pytest.importorskip("stan")
-    recipe = runpy.run_path(
-        str(Path(__file__).parents[2] / "examples" / "stan_recipe.py"), run_name="__main__"
-    )
-    prior = cbma.NormalInverseGamma(2, 3, 2)
-    exact = cbma.from_linear(recipe["X"], recipe["y"], recipe["columns"], prior=prior)
-    np.testing.assert_allclose(recipe["predictor"].log_evidence, exact.log_evidence, atol=0.05)
-    sets, expected = recipe["sets"], exact.predict_set(recipe["X_new"])
-    np.testing.assert_allclose(
-        [sets.lower, sets.upper], [expected.lower, expected.upper], atol=0.08
-    )
 
 
 def test_emcee_keeps_its_pool():

@@ -97,7 +97,7 @@ def test_bad_formulas(formulas, message):
 @pytest.mark.parametrize(
     ("new", "message"),
     [
-        (NEW.assign(g=list("abcazb")), "row 4: .*'z' is an unseen category.*clusters="),
+        (NEW.assign(g=list("abcazb")), "unseen category 'z' in row 4.*clusters="),
         (NEW.assign(g=["a", None, "a", "a", "a", "a"]), "missing .* row 1"),
         (NEW.assign(x=[1, 1, np.nan, 1, 1, 1]), "NaN .* row 2"),
         (NEW[["x"]], r"lacks the column \['g'\]"),
