@@ -66,7 +66,10 @@ def _data(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
         elif rule.kind not in ("levels", "blank"):
             rule = rule.fitted_to(next(numbers))
         rules.append(vars(rule))
-    return {"learn": True, "clusters": None, "cluster_column": None} | given | {"rules": rules}
+    added = {"learn": True, "ordered": False} | dict.fromkeys(
+        ("clusters", "cluster_column", "bounds")
+    )
+    return added | given | {"rules": rules}
 
 
 def _formulas(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
@@ -87,7 +90,7 @@ def _wide_default(models: Any, names: Sequence[Any]) -> Any:
 
 def _linear(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
     models = _wide_default(given["models"], given["names"] or given["used"])
-    return given | {"models": models, "keep": None, "levels": [], "drawn": None}
+    return given | {"models": models, "levels": []} | dict.fromkeys(("keep", "drawn", "bounds"))
 
 
 def _loglik(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:

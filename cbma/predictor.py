@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, Unpack, overload
 import numpy as np
 
 from cbma._input.arrays import Array, Floats, as_count, as_finite_column, frozen
-from cbma._input.choices import OutcomeRange, is_several, read_alphas, read_probabilities
+from cbma._input.choices import UNBOUNDED, OutcomeRange, is_several, read_alphas, read_probabilities
 from cbma._input.frames import (
     as_named_rows,
     index_of,
@@ -82,8 +82,8 @@ class Predictor(ABC):
     model : name or position, optional
         Use this model alone, not the average.
     bounds : (lower, upper), optional
-        The range that y can take, with None for no bound. Sets are cut to it. By default there is
-        none, unless one of your models transforms y: then sets stay above zero.
+        The range that y can take, with None for no bound. Sets are cut to it. By default it is
+        the constructor's; and where one of your models transforms y, sets stay above zero.
     side : "both", "upper" or "lower"
         "upper" gives an upper bound on y, and "lower" a lower one. Both use the tail score.
     groups : (m,), optional
@@ -343,6 +343,7 @@ class Predictor(ABC):
         array([ True])
         """
         request = Request(read_alphas(alpha), [self._position(model)], credible=True)
+        request.bounds = self._range.declared or UNBOUNDED
         sets = self._sets(new, y_grid, request, Options(**options))
         return sets if is_several(alpha) else sets[0]
 
@@ -529,7 +530,8 @@ class Predictor(ABC):
         """A point prediction for each new row, which has no guarantee.
 
         ``kind`` is "mean" or "median". Add up means, not medians, to estimate a total. Without it,
-        classes give their likeliest label, draws their mean, and ``from_data`` its median. Linear
+        classes give their likeliest label, draws their mean, and ``from_data`` its median, for
+        ordered classes too. Linear
         models give their mean, or their median where any of them transforms y.
 
         From draws, the mean is the models' own. An exact model of a transformed y may have none, so
@@ -611,7 +613,9 @@ class Predictor(ABC):
             clusters = rows.clusters(slice(done - len(chunk), done))
             return sampler(chunk, levels, np.random.default_rng(seed), clusters)
 
-        draws = ask_rows(rows, ask, count, n_threads, given).T
+        draws = self._range.clip(
+            ask_rows(rows, ask, count, n_threads, given).T, rows.outcome.discrete
+        )
         return draws if labels is None else labels[draws.astype(np.intp)]
 
     def summary(self) -> "pandas.DataFrame":
@@ -651,7 +655,10 @@ class Predictor(ABC):
         ['y', 'predicted', 'p_value']
         """
         with serial_blas():
-            return self._left_out().to_frame(self._groups)
+            found = self._left_out()
+        if self._range.declared is not None:
+            found = replace(found, predicted=self._range.clip(found.predicted))
+        return found.to_frame(self._groups)
 
     def save(self, path: Any) -> None:
         """Write a file at ``path`` that ``cbma.load`` opens, in this or any later release.
@@ -729,7 +736,10 @@ class Predictor(ABC):
         outcome = self._read(read_frame(new), None, [None]).outcome
         if outcome.names is None:
             values = as_finite_column(y, "y")
-            impossible = (values < self._range.lowest) | (outcome.discrete & (values % 1 != 0))
+            lowest, highest = self._range.bounds(None)
+            impossible = (
+                (values < lowest) | (values > highest) | outcome.discrete & (values % 1 != 0)
+            )
             if impossible.any():
                 row = int(impossible.argmax())
                 raise RowError(
@@ -819,7 +829,7 @@ class Predictor(ABC):
     ) -> Floats:
         n_threads, rows = self._threads(options), self._read(read_frame(new), None, [model])
         warn_of_input(rows.warning)
-        return ask_rows(rows, ask, columns, n_threads, options)
+        return self._range.clip(ask_rows(rows, ask, columns, n_threads, options))
 
     def _quantiles(self, new: Any, y_grid: None, options: Options, *, request: Request) -> Floats:
         """At the levels ``request.alphas``. Below the median they are the ends of lower bounds, and

@@ -170,7 +170,7 @@ class _Regressor(RegressorMixin, _Estimator):
     score: Any = _ScoreField()
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters by name, as for any scikit-learn estimator; ``deep`` changes nothing.
+        """The parameters by name, and with ``deep`` those of any ``estimator`` too.
 
         Returns
         -------
@@ -239,7 +239,7 @@ class CBMARegressor(_Regressor):
     """Bayesian model averaging of linear models, with conformal prediction sets.
 
     ``models``, ``keep``, ``prior`` (None for ``GPrior()``), ``prior_probs``, ``transforms``,
-    ``score`` and ``n_threads`` are those of ``cbma.from_linear``, and ``groups`` names a column.
+    ``bounds``, ``score`` and ``n_threads`` are ``cbma.from_linear``'s; ``groups`` names a column.
     ``alpha`` is the default miscoverage level, or a list of them.
     ``estimator.score(X, y)`` is still the R^2 of the point predictions.
 
@@ -261,6 +261,7 @@ class CBMARegressor(_Regressor):
         prior: Prior | None = None,
         prior_probs: Any = None,
         transforms: Any = None,
+        bounds: Any = None,
         score: str = DEFAULT_SCORE,
         groups: str | None = None,
         alpha: Any = 0.1,
@@ -271,6 +272,7 @@ class CBMARegressor(_Regressor):
         self.prior = prior
         self.prior_probs = prior_probs
         self.transforms = transforms
+        self.bounds = bounds
         self.score = score
         self.groups = groups
         self.alpha = alpha
@@ -304,6 +306,7 @@ class CBMARegressor(_Regressor):
             prior=DEFAULT_PRIOR if self.prior is None else self.prior,
             prior_probs=self.prior_probs,
             transforms=self.transforms,
+            bounds=self.bounds,
             score=vars(self)["score"],
             groups=groups,
             n_threads=self.n_threads,
@@ -316,9 +319,10 @@ class CBMARegressor(_Regressor):
 class AutoCBMARegressor(_TakesTables, _Regressor):
     """``cbma.from_data`` as an estimator: it takes a frame as it comes, and chooses its own models.
 
-    ``outcome`` ("number" or "count"), ``score``, ``learn``, ``reference``, ``widen``,
-    ``set_aside`` and ``n_threads`` are those of ``cbma.from_data``, and ``groups`` and ``clusters``
-    name columns of X. ``alpha`` is the default miscoverage level, or a list of them.
+    ``outcome`` ("number" or "count"), ``estimator``, ``bounds``, ``score``, ``learn``,
+    ``reference``, ``widen``, ``set_aside`` and ``n_threads`` are those of ``cbma.from_data``, and
+    ``groups`` and ``clusters`` name columns of X.
+    ``alpha`` is the default miscoverage level, or a list of them.
     ``estimator.score(X, y)`` is still the R^2 of the point predictions.
 
     Attributes
@@ -331,6 +335,8 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
         self,
         *,
         outcome: str = "number",
+        estimator: Any = None,
+        bounds: Any = None,
         score: str = DEFAULT_SCORE,
         learn: bool = True,
         reference: Any = None,
@@ -343,6 +349,8 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
     ) -> None:
         self.clusters = clusters
         self.outcome = outcome
+        self.estimator = estimator
+        self.bounds = bounds
         self.score = score
         self.learn = learn
         self.reference = reference
@@ -362,6 +370,8 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
             rows,
             _numbers(y),
             outcome=self.outcome,
+            estimator=self.estimator,
+            bounds=self.bounds,
             score=vars(self)["score"],
             groups=groups,
             clusters=self.clusters,
@@ -376,9 +386,9 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
 class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
     """``cbma.from_data`` as a classifier, whose ``predict_set`` gives sets of labels.
 
-    ``by_class``, ``reference``, ``widen`` and ``n_threads`` are those of ``cbma.from_data``, and
-    ``groups`` and ``clusters`` name columns of X. ``alpha`` is the default miscoverage level, or a
-    list of them.
+    ``estimator``, ``by_class``, ``reference``, ``widen`` and ``n_threads`` are those of
+    ``cbma.from_data``, and ``groups`` and ``clusters`` name columns of X. ``alpha`` is the default
+    miscoverage level, or a list of them.
 
     Attributes
     ----------
@@ -391,6 +401,7 @@ class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
     def __init__(
         self,
         *,
+        estimator: Any = None,
         by_class: bool = False,
         reference: Any = None,
         widen: bool = True,
@@ -400,6 +411,7 @@ class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
         n_threads: int | None = None,
     ) -> None:
         self.clusters = clusters
+        self.estimator = estimator
         self.by_class = by_class
         self.reference = reference
         self.widen = widen
@@ -413,6 +425,7 @@ class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
             rows,
             y,
             outcome="class",
+            estimator=self.estimator,
             groups=groups,
             clusters=self.clusters,
             by_class=self.by_class,

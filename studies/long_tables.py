@@ -1,4 +1,4 @@
-"""from_data on long tables, against five-fold CV+ around CatBoost."""
+"""from_data on long tables, alone and with an estimator, against five-fold CV+."""
 
 import argparse
 import time
@@ -9,9 +9,13 @@ import numpy as np
 from catboost import CatBoostRegressor
 from data_sets import LONG, load, noisiest_fifth, split
 from joblib import Memory, Parallel, delayed
+from lightgbm import LGBMRegressor
 from mapie.regression import CrossConformalRegressor
 from peer_methods import ALPHA, interval_scores
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 from tables import geometric_mean, print_table
 from threadpoolctl import threadpool_limits
 
@@ -20,6 +24,7 @@ import cbma
 TEST_ROWS = 1000
 #: Training rows, and the splits of each table.
 SPLITS = {1000: 8, 5000: 4}
+ESTIMATOR_SPLITS = {5000: 2, 20_000: 1}
 METHODS = ["from_data", "from_data, tail", "CatBoost", "CatBoost, log y"]
 
 
@@ -95,6 +100,51 @@ def compare(names, n, memory):
     print_table(f"{n:,} training rows, on {len(names)} tables", rows)
 
 
+def around_estimators(name, n, seed):
+    """Each way's mean size and coverage."""
+    (frame, _, y), (train, test), found = load(name), split(name, n, seed, TEST_ROWS), {}
+    old, new = (frame.iloc[train], y[train]), frame.iloc[test]
+    coder = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    text = make_column_selector(dtype_exclude="number")
+    boosters = {"LightGBM": LGBMRegressor(n_jobs=1, verbose=-1), "CatBoost": CatBoost()}
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore")
+        for method, model in ({"alone": None} | boosters).items():
+            if model is not None:
+                columns = make_column_transformer((coder, text), remainder="passthrough")
+                model = make_pipeline(columns, model)
+                peer = CrossConformalRegressor(model, 1 - ALPHA, cv=5, random_state=0)
+                lower, upper = peer.fit_conformalize(*old).predict_interval(new)[1][:, :, 0].T
+                covered = (lower <= y[test]) & (y[test] <= upper)
+                found[f"CV+ {method}"] = np.mean(upper - lower), covered.mean()
+            sets = cbma.from_data(*old, estimator=model, n_threads=1).predict_set(new, alpha=ALPHA)
+            found[method] = sets.size.mean(), sets.contains(y[test]).mean()
+    return found
+
+
+def compare_estimators(names, n):
+    names, seeds = (
+        [name for name in names if len(load(name)[2]) >= n + TEST_ROWS],
+        ESTIMATOR_SPLITS[n],
+    )
+    runs = Parallel(-1)(delayed(around_estimators)(k, n, s) for k in names for s in range(seeds))
+    means = {
+        m: np.reshape([own[m] for own in runs], (-1, seeds, 2)).mean(axis=1).T for m in runs[0]
+    }
+    columns = {}
+    for method in ("LightGBM", "CatBoost"):
+        for title, other in {"over alone": "alone", "over its CV+": f"CV+ {method}"}.items():
+            ratios = means[method][0] / means[other][0]
+            columns[f"{method}, {title}"] = [f"{r:.2f}" for r in (*ratios, geometric_mean(ratios))]
+        shares = means[method][1]
+        columns[f"{method}, coverage"] = [f"{share:.3f}" for share in (*shares, shares.mean())]
+    rows = [
+        {"data": Path(name).stem} | {title: cells[j] for title, cells in columns.items()}
+        for j, name in enumerate([*names, "all"])
+    ]
+    print_table(f"{n:,} training rows: from_data with an estimator", rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--csv", help="the California housing table, to add to the others")
@@ -103,3 +153,5 @@ if __name__ == "__main__":
     tables = [name for _, name, _, _ in LONG] + [arguments.csv] * bool(arguments.csv)
     for n in SPLITS:
         compare(tables, n, Memory(arguments.cache, verbose=0))
+    for n in ESTIMATOR_SPLITS:
+        compare_estimators(tables, n)

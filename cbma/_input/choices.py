@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -86,15 +86,27 @@ class OutcomeRange:
     observed: Bounds | None = None
     #: The least y that every model allows.
     lowest: float = -np.inf
+    #: The range that the constructor was given, if any.
+    declared: Bounds | None = None
 
     @classmethod
-    def of(cls, y: Floats, lowest: float = -np.inf) -> "OutcomeRange":
-        return cls((float(y.min()), float(y.max())), lowest)
+    def of(cls, y: Floats, lowest: float = -np.inf, bounds: Any = None) -> "OutcomeRange":
+        own = cls((float(y.min()), float(y.max())), lowest)
+        return own if bounds is None else replace(own, declared=own.bounds(bounds))
+
+    def clip(self, values: Floats, whole_numbers: bool = False) -> Floats:
+        if self.declared is None:
+            return values
+        lower, upper = self.declared
+        return np.clip(
+            values, *(np.ceil(lower), np.floor(upper)) if whole_numbers else self.declared
+        )
 
     def bounds(self, given: Any) -> Bounds:
-        """The user's bounds, or else the models' own."""
+        """The user's bounds, within any that were declared; or else the models' own."""
+        least, greatest = self.declared or UNBOUNDED
         if given is None:
-            return self.lowest, np.inf
+            return max(self.lowest, least), greatest
         pair = list(given) if isinstance(given, list | tuple | np.ndarray) else []
         if len(pair) != 2 or not all(e is None or isinstance(e, numbers.Real) for e in pair):
             raise TypeError(
@@ -109,4 +121,5 @@ class OutcomeRange:
                     f"bounds={given!r} leaves out {seen:g}, which is a training y, so the sets "
                     "would cover less than promised. Give the range that y can really take."
                 )
+        lower, upper = max(lower, least), min(upper, greatest)
         return (LEAST_POSITIVE if lower == 0 and self.lowest > 0 else lower), upper

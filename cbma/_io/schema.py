@@ -145,6 +145,7 @@ _frame, _labels = pandas_kind("DataFrame"), collection(label)
 _table = either(_frame, instance(np.ndarray))
 _transform = optional(either(text, number))
 _model = either(option("Linear"), _labels)
+_bounds = optional(sequence(optional(number), optional(number)))
 _probability = either(number, sequence(number))
 
 
@@ -168,6 +169,7 @@ _SPACE: dict[str, Check] = {
     "models": optional(either(text, option("Linear"), collection(_model, MOST_MODELS))),
     "transforms": either(_transform, collection(_transform, MOST_MODELS)),
     "keep": either(label, _labels),
+    "bounds": _bounds,
 }
 _RULE = {
     "kind": one_of("numbers", "dates", "durations", "levels", "blank"),
@@ -190,6 +192,8 @@ _DATA_KEYWORDS = {
     "clusters": _rows,
     "widen": switch,
     "set_aside": optional(switch),
+    "bounds": _bounds,
+    "estimator": one_of(None),
 }
 _CONSTRUCTOR = either(
     sequence(one_of("from_data"), fields(_SHARED_KEYWORDS | _DATA_KEYWORDS, False)),
@@ -251,6 +255,8 @@ _SCHEMAS: dict[str, dict[str, Check]] = {
         "widen": switch,
         "set_aside": switch,
         "learn": switch,
+        "ordered": switch,
+        "bounds": _bounds,
         "clusters": optional(_labels),
         "cluster_column": optional(text),
     },

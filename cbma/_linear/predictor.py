@@ -74,7 +74,7 @@ class LinearPredictor(Predictor):
             average.weights,
             groups[0],
             average.whole.score,
-            OutcomeRange.of(average.design.y, average.lowest),
+            OutcomeRange.of(average.design.y, average.lowest, given.arguments.get("bounds")),
             n_threads,
             _group_column=groups[1],
             _average=average,
@@ -279,6 +279,7 @@ def from_linear(
     prior: Prior = DEFAULT_PRIOR,
     prior_probs: Any = None,
     transforms: Any = None,
+    bounds: Any = None,
     score: str = DEFAULT_SCORE,
     groups: Any = None,
     n_threads: int | None = None,
@@ -303,6 +304,8 @@ def from_linear(
         The models' prior probabilities: beta-binomial where they are drawn, and else uniform.
     transforms : sequence, optional
         Fit every model to each of these responses: None, "log", "sqrt" or a Box-Cox power.
+    bounds : (lower, upper), optional
+        The range that y can take, as in ``from_data``.
     score : "loo", "tail" or "posterior"
         The leave-one-out score, whose sets are short and always bounded; the tail score, which
         covers noisy rows better; or the paper's.
@@ -342,7 +345,8 @@ def from_linear(
         levels = {j: own for j, own in found.items() if own is not None}
         return levels, np.array(replace(inputs, levels=levels).cells(X, "X"))
 
-    given |= {"prior": prior, "drawn": None}
+    bounds = None if bounds is None else OutcomeRange.of(response).bounds(bounds)
+    given |= {"prior": prior, "drawn": None, "bounds": bounds}
     return _fit(given, groups if grouped_by is None else X[grouped_by], read)
 
 

@@ -45,6 +45,15 @@ def sets_of_mask(
     return PredictionSets(pieces.clipped(*bounds), grid.outcome, truncated, edge_ess, grid, mask)
 
 
+def within(sets: PredictionSets, bounds: Bounds) -> PredictionSets:
+    """For central intervals, whose ends move to the bounds as the predictions do."""
+    if bounds == UNBOUNDED:
+        return sets
+    if sets._grid is not None and sets._mask is not None:
+        return sets_of_mask(sets._mask, sets._grid, cut_short=sets._truncated, bounds=bounds)
+    return replace(sets, _pieces=replace(sets._pieces, ends=sets._pieces.ends.clip(*bounds)))
+
+
 def join_sets(parts: Sequence[PredictionSets], grid: Grid | None, index: Any) -> PredictionSets:
     """The parts' rows in order, as sets on the whole input's grid and index."""
     if len(parts) == 1:

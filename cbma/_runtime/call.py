@@ -13,7 +13,7 @@ from cbma._input.arrays import Floats, Indices, as_positive
 from cbma._input.choices import UNBOUNDED, Bounds, OutcomeRange, rank_threshold
 from cbma._input.groups import Groups, one_group
 from cbma._input.weights import RowWeights
-from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces
+from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces, within
 from cbma._results.diagnostics import LOW_ESS, WarningCounts, warn_of_input
 from cbma._results.grid import Grid, Outcome, read_grid
 from cbma._runtime.options import Options
@@ -318,7 +318,7 @@ def counted_sets(call: Call, request: Request) -> list[tuple[PredictionSets, War
             query = Query(model, thresholds, request.side, bounds[0], request.alphas, weights)
             first = position * levels
             if request.credible:
-                results = [chunk.credible(grid, model, alpha) for alpha in request.alphas]
+                results = [within(chunk.credible(grid, model, a), bounds) for a in request.alphas]
             elif grid is None:
                 assert isinstance(chunk, SearchableChunk)
                 results, by_level = [], query.needed(call.groups[row_slice])

@@ -12,6 +12,7 @@ Reading:
     outcome          reads y
     copies           rows that repeat, as after a join
     clusters         the subjects or sites that rows share
+    estimator        the user's own model, whose predictions are more columns
     training         the training rows, once read
     scaling          their columns on a common scale
 
@@ -23,6 +24,7 @@ Fitting:
     fit              what the next two share
     regression       numbers and counts
     classification   classes
+    ordered          ordered classes, as a regression
     outliers         the y that are too far out to fit
 
 Predicting:

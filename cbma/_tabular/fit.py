@@ -122,13 +122,21 @@ class Fit(ABC):
         if column not in self._by_cluster:
             training, covariances, first = self.training, self.training.fixed, self.covariances[0]
             codes = np.unique(cluster_keys(training.cells, column), return_inverse=True)[1]
+            training = (
+                training if column == training.named_column else training.for_new_clusters(codes)
+            )
             rows, sample = training.scaled(slice(None)), first.subsample
             if sample is not None and not are_too_few_to_learn(rows, codes, column):
                 own_codes = np.unique(codes[sample], return_inverse=True)[1]
                 covariances = [first.for_new_clusters(rows.take(sample), own_codes)]
             groups = self.groups.by_cluster(codes, column == training.named_column)
             self._by_cluster[column] = replace(
-                self, covariances=covariances, groups=groups, clusters=codes, parent=self
+                self,
+                training=training,
+                covariances=covariances,
+                groups=groups,
+                clusters=codes,
+                parent=self,
             )
         return self._by_cluster[column]
 

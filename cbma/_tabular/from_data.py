@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cbma._input.arrays import Floats, Indices, as_column
-from cbma._input.choices import read_switch
+from cbma._input.choices import OutcomeRange, read_switch
 from cbma._input.frames import (
     as_named_rows,
     index_of,
@@ -15,12 +15,19 @@ from cbma._input.frames import (
     read_y,
     require_same_rows,
 )
-from cbma._input.groups import group_column, read_clusters, read_groups
+from cbma._input.groups import group_column, read_clusters, read_groups, split_outcome
 from cbma._runtime.resources import resolve_threads
 from cbma._scores import DEFAULT_SCORE, read_table_score
 from cbma._tabular.clusters import Clusters
 from cbma._tabular.copies import Copies
-from cbma._tabular.outcome import choose_outcome, naming_a_misread_file, read_classes, read_numbers
+from cbma._tabular.estimator import is_classifier, with_estimator
+from cbma._tabular.outcome import (
+    choose_outcome,
+    is_ordered,
+    naming_a_misread_file,
+    read_classes,
+    read_numbers,
+)
 from cbma._tabular.predictor import DataPredictor
 from cbma._tabular.table import Table
 from cbma._tabular.training import Arguments, Training
@@ -77,6 +84,8 @@ def from_data(
     y: Any,
     *,
     outcome: str = "auto",
+    estimator: Any = None,
+    bounds: Any = None,
     score: str = DEFAULT_SCORE,
     groups: Any = None,
     clusters: Any = None,
@@ -103,7 +112,13 @@ def from_data(
     outcome : "auto", "number", "count" or "class"
         Sets of numbers are intervals, and those of counts are the whole numbers in them. Sets of
         classes hold labels, of which there may be up to 50. "auto" is "class" for text, and
-        otherwise "number".
+        otherwise "number". An ordered categorical's sets are runs of neighbouring labels.
+    estimator : a scikit-learn regressor or classifier, optional
+        Five clones are fitted on folds of X as it was given, and their predictions are one more
+        column. A ``FrozenEstimator`` is used as it is, so it must never have seen these rows.
+    bounds : (lower, upper), optional
+        The range that y can take, with None for no bound. Sets, quantiles, predictions and draws
+        keep to it.
     score : "loo" or "tail"
         The leave-one-out score gives the shortest sets. The tail score covers noisy rows better.
         Classes have only the first.
@@ -163,11 +178,15 @@ def from_data(
             )
         table, cells, others = Table.of(X, read_frame(reference), {target, clustered_by} - {None})
         y = y if target is None else X[target]
-        outcome = choose_outcome(y, outcome)
+        classifies = estimator is not None and is_classifier(estimator)
+        outcome = choose_outcome(y, "class" if classifies and outcome == "auto" else outcome)
         numbers, classes = read_classes(y) if outcome == "class" else (read_numbers(y), None)
     if read_switch(by_class, "by_class") and classes is None:
         raise ValueError(f'by_class needs outcome="class", but y was read as a {outcome}.')
     values = read_y(cells, numbers, len(table.labels))
+    if bounds is not None and classes is not None:
+        raise ValueError("bounds is for numbers, but y was read as classes.")
+    bounds = None if bounds is None else OutcomeRange.of(values).bounds(bounds)
     require_same_rows(given, y, len(values))
     index = index_of(given, len(values))
     grouping = read_groups(
@@ -191,10 +210,16 @@ def from_data(
         widen=widen,
         set_aside=set_aside,
         learn=learn,
+        ordered=classes is not None and is_ordered(y) and not by_class,
+        bounds=bounds,
     )
     training = Training.of(arguments)
     if training.copies is not None:
         _warn_of_copies(training.copies, are_kept=reference is not None)
+    if estimator is not None:
+        training = with_estimator(
+            training, estimator, X if target is None else split_outcome(X, target)[0]
+        )
     predictor = DataPredictor(training, n_threads)
     if len(predictor.set_aside):
         _warn_of_outliers(predictor.set_aside, values, index)

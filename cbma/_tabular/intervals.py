@@ -5,7 +5,8 @@ The engine gives the plain conformal sets among the rows that were fitted. Three
 1. Outliers. One that was set aside counts toward a candidate's rank wherever any fitted row does.
    Elsewhere it counts where the candidate is nearer to its prediction than it was to its own.
 2. Widening. A p-value is raised to 1 - |2 F(y) - 1|^(1/2), for the predictive distribution F. That
-   joins the central credible interval of level (1 - alpha)^2, so that no set is empty.
+   joins the central credible interval of level (1 - alpha)^2, so that no set is empty. A set that
+   holds zero and the least positive training y also gets all between them.
 3. Counts keep the whole numbers. A widened set also holds the prediction.
 """
 
@@ -213,6 +214,22 @@ class RegressionChunk(ExactChunk):
         return far, heavy
 
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
+        ranks = self._with_outliers(grid, groups, query)
+        if (between := (grid.values > 0) & (grid.values < self._first_step)).any():
+            ends = Grid(np.array([[0, self._first_step]]), grid.outcome)
+            least = self._with_outliers(ends, groups, query).min(axis=1, keepdims=True)
+            ranks = np.maximum(ranks, least * between)
+        return np.where(
+            _is_count(grid.values), ranks, 1
+        ) if self.fit.outcome.discrete else ranks, None
+
+    @property
+    def _first_step(self) -> float:
+        """Where the least training y is zero and sets are widened, the next; and else zero."""
+        y = self.fit.training.y
+        return float(y[y > 0].min()) if self.fit.training.given.widen and y.min() == 0 else 0.0
+
+    def _with_outliers(self, grid: Grid, groups: Indices, query: Query) -> Indices:
         ranks = super().ranks(grid, groups, query)[0]
         if len(self.fit.outliers):
             any_counts, points = ranks > 1, self.median(query.model)[:, None]
@@ -220,9 +237,7 @@ class RegressionChunk(ExactChunk):
             for distances, weights in zip(*tables, strict=True):
                 lower, upper = _reach(points, distances, query.side)
                 ranks += weights * (any_counts | ((lower <= grid.values) & (grid.values <= upper)))
-        return np.where(
-            _is_count(grid.values), ranks, 1
-        ) if self.fit.outcome.discrete else ranks, None
+        return ranks
 
     def _holds_zero(self, query: Query) -> bool:
         """Whether an upper bound is raised to zero, which is the least training y."""
@@ -257,8 +272,12 @@ class RegressionChunk(ExactChunk):
                 enough = heavy.cumsum(1)[self.groups] >= query.needed(self.groups)[level, :, None]
                 rows = np.flatnonzero(enough.any(axis=1))
                 distances = far[self.groups[rows], enough[rows].argmax(axis=1)]
-                ends = _reach(self.median(query.model)[rows], distances, query.side)
-                found.pieces = found.pieces.joined(rows, *ends)
+                reach = _reach(self.median(query.model)[rows], distances, query.side)
+                found.pieces = found.pieces.joined(rows, *reach)
+            if step := self._first_step:
+                ends = np.tile([0, step], (len(self), 1))
+                rows = np.flatnonzero(found.pieces.covers(ends).all(axis=1))
+                found.pieces = found.pieces.joined(rows, *ends[rows].T)
             if self.fit.training.given.widen:
                 found.pieces = self._widened(found.pieces, query, alpha)
             if self.fit.outcome.discrete:

@@ -19,7 +19,6 @@ from cbma._input.arrays import (
 )
 from cbma._input.frames import is_categorical, is_frame, read_series
 from cbma._input.labels import check_spellings, distinct_labels, label_codes
-from cbma._scores import Score
 from cbma._tabular.columns import Column, Rule
 from cbma._tabular.rules import are_codes, learn_text, read_floats
 from cbma._tabular.spelling import is_missing_mark, read_numeral
@@ -64,15 +63,19 @@ def warning_of_labels(y: Any) -> str | None:
     return f'y {told} Pass outcome="number" to read it as numbers, or outcome="class" for labels.'
 
 
+def is_ordered(y: Any) -> bool:
+    return getattr(getattr(y, "dtype", None), "ordered", None) is True
+
+
 def read_classes(y: Any) -> tuple[Floats, Array]:
-    """Each row's place among the sorted labels, and those labels in y's own type."""
+    """Each row's place among the labels, sorted or in y's own order; and those in y's own type."""
     y = read_series(y)
     # Left to NumPy, nullable integers and booleans would turn to floats.
     own = y.astype(object) if hasattr(y, "iloc") and not isinstance(y.values, np.ndarray) else y
     column = as_column(own, "y")
     cells = distinct_labels(column)
     try:
-        cells = sorted(cells)
+        cells = sorted(cells, key=list(y.dtype.categories).index if is_ordered(y) else None)
     except TypeError:
         kinds = sorted({type(cell).__name__ for cell in cells})
         raise TypeError(f"y mixes labels of the types {kinds}. Convert them to one.") from None
@@ -113,13 +116,14 @@ def _check_classes(labels: list[Any], counts: Array) -> None:
         )
 
 
-def check_outcome(outcome: str, y: Floats, classes: Array | None, score: Score) -> None:
+def check_outcome(outcome: str, y: Floats, classes: Array | None, needs_order: bool) -> None:
     if outcome not in OUTCOMES or (classes is None) == (outcome == "class"):
         raise ValueError(f"y does not fit the outcome {outcome!r}.")
     if classes is not None:
-        if score.by_tails:
+        if needs_order:
             raise ValueError(
-                "Classes have no order, so they have no tail score, quantiles or one-sided sets."
+                "Classes have no order, so they have no tail score, quantiles or one-sided sets. "
+                "If these have one, give y as an ordered categorical, without by_class."
             )
         if not 1 < len(classes) <= MOST_CLASSES or set(y.tolist()) != set(range(len(classes))):
             raise ValueError("y does not fit its classes.")

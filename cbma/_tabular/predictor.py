@@ -12,6 +12,7 @@ from cbma._input.choices import OutcomeRange
 from cbma._input.frames import as_named_rows, index_of, is_frame, read_frame, spelling_hint
 from cbma._input.labels import Hashes, cell_key, cells_of, hash_label
 from cbma._input.weights import from_evidence
+from cbma._io.codec import UnsaveableError
 from cbma._io.schema import Record
 from cbma._results.diagnostics import LeftOut, warn_of_input
 from cbma._runtime.call import ask_rows
@@ -29,7 +30,8 @@ from cbma._tabular.explanations import (
     total_effects,
 )
 from cbma._tabular.fit import Fit, TableRows
-from cbma._tabular.regression import fit_regression
+from cbma._tabular.ordered import OrderedRegression
+from cbma._tabular.regression import Regression, fit_regression
 from cbma._tabular.training import Arguments, Training
 from cbma._tabular.unusual import Familiar, flag_rows
 from cbma.predictor import Predictor
@@ -49,8 +51,10 @@ class DataPredictor(Predictor):
         """``cache`` is that of an earlier fit to the same rows."""
         given, threads = training.given, resolve_threads(n_threads)
         fit: Fit = (
-            fit_regression(training, threads, cache)
-            if given.classes is None
+            fit_regression(
+                OrderedRegression if given.ordered else Regression, training, threads, cache
+            )
+            if given.classes is None or given.ordered
             else Classification(training, training.fixed, given.score, training.groups, threads)
         )
         names = [name for own in fit.covariances for name in own.model_names(fit.responses)]
@@ -59,7 +63,7 @@ class DataPredictor(Predictor):
             from_evidence(names, fit.log_evidence, priors.repeat(len(fit.responses))),
             fit.groups,
             given.score,
-            OutcomeRange.of(given.y, 0.0 if given.outcome == "count" else -np.inf),
+            OutcomeRange.of(given.y, 0.0 if given.outcome == "count" else -np.inf, given.bounds),
             n_threads,
             _fit=fit,
             _given=given,
@@ -68,6 +72,11 @@ class DataPredictor(Predictor):
         )
 
     def _record(self) -> Record:
+        if self._given.table.derived:
+            raise UnsaveableError(
+                "This holds your estimator, which cannot be saved, since loading runs no code from "
+                "the file. Pickle the predictor, as you would the estimator."
+            )
         arguments = self._given.for_record() | {"n_threads": self._n_threads}
         return Record("from_data", arguments, getattr(self._fit, "cache", None))
 
@@ -114,7 +123,7 @@ class DataPredictor(Predictor):
 
     @property
     def classes(self) -> Array:
-        """(C,) the training rows' labels, sorted. Only for ``outcome="class"``."""
+        """(C,) the training rows' labels, sorted or in y's order. Only for ``outcome="class"``."""
         if self._given.classes is None:
             raise AttributeError(
                 f'Classes need outcome="class", but y was read as a {self._given.outcome}.'
@@ -260,13 +269,19 @@ class DataPredictor(Predictor):
         import pandas
 
         names, classes, kind = self._named_columns, self._class_labels(), self._read_kind(kind)
+        if self._given.table.derived:
+            raise ValueError(
+                "effect cannot see a column's part in the estimator's prediction. Use "
+                "sklearn.inspection.partial_dependence on an AutoCBMARegressor."
+            )
         if column not in names:
             raise ValueError(
                 f"column={column!r} is not one that the models use: {names[:20]}."
                 + spelling_hint(column, names)
             )
         shown, cells = column_values(self._given, column, values)
-        ask = self._point(kind, None) if classes is None else self._fit.explained
+        point = self._point(kind, None)
+        ask = self._fit.explained if classes is not None else lambda c: self._range.clip(point(c))
         rows = self._fit.training.cells.take(self._fit.training.order[:EFFECT_ROWS])
         means = partial_dependence(self._on_cells(ask), rows, names.index(column), cells)
         index = pandas.Index(shown, name=column, tupleize_cols=False)

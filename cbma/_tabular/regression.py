@@ -79,7 +79,12 @@ class Regression(Fit):
     def _fit(self) -> None:
         training, n = self.training, len(self.kept)
         self.outcome = COUNTS if training.given.outcome == "count" else Outcome()
-        transforms = [own for own in RESPONSES if self.response in (None, own.label)]
+        # Which end of an order is zero means nothing, so its codes get no powers.
+        transforms = [
+            own
+            for own in RESPONSES[: 1 if training.given.ordered else None]
+            if self.response in (None, own.label)
+        ]
         responses = Responses.of(training.y[self.kept], transforms, self.score)
         self.powers = self.score.power(n), 1 - 1 / n
         self.smearings: dict[int | None, Smearing] = {}
@@ -328,13 +333,15 @@ def _is_nearly_a_line(training: Training, rows: Indices) -> bool:
     return bool(line.signals[(logs + line.log_priors).argmax()] >= SIGNALS[-1])
 
 
-def fit_regression(training: Training, n_threads: int, cache: dict[str, Any] | None) -> Regression:
+def fit_regression(
+    kind: type[Regression], training: Training, n_threads: int, cache: dict[str, Any] | None
+) -> Regression:
     """``cache`` is that of an earlier fit to the same rows."""
     subsample, given = choose_subsample(training), training.given
     groups = training.groups if training.reference is None else training.groups.without(subsample)
 
     def fit(covariances: list[Covariance], outliers: Indices) -> Regression:
-        return Regression(training, covariances, given.score, groups, n_threads, outliers)
+        return kind(training, covariances, given.score, groups, n_threads, outliers)
 
     def learn_and_fit(outliers: Indices) -> Regression:
         rows = np.setdiff1d(subsample, outliers)
@@ -349,7 +356,7 @@ def fit_regression(training: Training, n_threads: int, cache: dict[str, Any] | N
         covariances = [recall(training, subsample, cache)] if "theta" in cache else training.fixed
         return fit(covariances, cache["outliers"])
     found = learn_and_fit(np.zeros(0, np.intp))
-    for _ in range(_OUTLIER_ROUNDS * given.set_aside):
+    for _ in range(_OUTLIER_ROUNDS * (given.set_aside and not given.ordered)):
         room = most_outliers(len(training.y)) - len(known := found.outliers)
         more = found.kept[find_outliers(found.residuals, groups.codes[found.kept], room)]
         if not len(more := more[~explained_by_gaps(more, training.y, training.cells)]):

@@ -70,6 +70,9 @@ class Table:
     rules: tuple[Rule, ...]
     #: For each column of levels, their hashes.
     levels: tuple[dict[Any, int], ...]
+    #: How many of the last columns are an estimator's predictions, and what gives those for rows.
+    derived: int = 0
+    derive: Any = None
 
     @classmethod
     def of(
@@ -173,12 +176,20 @@ class Table:
         return Cells(np.array([numbers], dtype=np.float64), np.array([hashes], dtype=np.uint64))
 
     def _columns(self, rows: Any, what: str) -> dict[Hashable, Any]:
-        names = self.names
+        own, derived = (
+            self.labels[: len(self.labels) - self.derived],
+            self.labels[::-1][: self.derived],
+        )
+        names = [name for name in self.names if name not in derived]
         rows = as_named_rows(rows, names, what) if self.named else rows
         if self.named and is_frame(rows):
             require_columns(tuple(rows.columns), names, what)
-            return {label: rows[label] for label in names}
-        return dict(zip(self.labels, _array_columns(rows, len(self.labels), what), strict=True))
+            columns = {label: rows[label] for label in names}
+        else:
+            columns = dict(zip(own, _array_columns(rows, len(own), what), strict=True))
+        return columns | dict(
+            zip(derived, self.derive(rows, what).T[::-1] if derived else (), strict=True)
+        )
 
     @functools.cached_property
     def rule_of(self) -> dict[Hashable, Rule]:

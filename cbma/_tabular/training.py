@@ -25,7 +25,16 @@ from cbma._tabular.scaling import Scaled, Scaling
 from cbma._tabular.table import Cells, Table, choose_inducing_points, shuffled
 from cbma._warnings import InputWarning, warn
 
-_AS_THEY_ARE = ("outcome", "classes", "group_column", "widen", "set_aside", "learn")
+_AS_THEY_ARE = (
+    "outcome",
+    "classes",
+    "group_column",
+    "widen",
+    "set_aside",
+    "learn",
+    "ordered",
+    "bounds",
+)
 _FEWEST_ROWS = 3
 #: Past this many rows a table is long, and a full covariance would take over a second to factor.
 MOST_FULL_ROWS = 1500
@@ -57,13 +66,16 @@ class Arguments:
     widen: bool
     set_aside: bool
     learn: bool
+    #: Whether the classes are fitted by their order; and the range that y can take, as given.
+    ordered: bool
+    bounds: Any
 
     def __post_init__(self) -> None:
         if len(self.y) < _FEWEST_ROWS:
             raise ValueError(
                 f"from_data needs {_FEWEST_ROWS} rows or more, but X has {len(self.y)}."
             )
-        check_outcome(self.outcome, self.y, self.classes, self.score)
+        check_outcome(self.outcome, self.y, self.classes, self.score.by_tails and not self.ordered)
 
     def for_record(self) -> dict[str, Any]:
         """Levels are stored by their places, and not by their hashes."""
@@ -115,7 +127,7 @@ class Arguments:
             return Cells(numbers, hashes)
 
         # Before y is used as a place among the classes.
-        check_outcome(given["outcome"], y, classes, score := read_table_score(given["score"]))
+        check_outcome(given["outcome"], y, classes, False)
         by_class = (y, len(classes)) if given["by_class"] and classes is not None else None
         members = read_groups(as_labels(given["clusters"]), len(y), what="clusters")
         return cls(
@@ -124,7 +136,7 @@ class Arguments:
             cells=rows(given["X"]),
             reference=None if given["reference"] is None else rows(given["reference"]),
             groups=read_groups(as_labels(given["groups"]), len(y), given["index"], by_class),
-            score=score,
+            score=read_table_score(given["score"]),
             y=y,
             **{name: given[name] for name in _AS_THEY_ARE},
         )
@@ -163,17 +175,15 @@ class Training:
     scaling: Scaling
 
     @classmethod
-    def of(cls, given: Arguments) -> "Training":
+    def of(cls, given: Arguments, like: "Training | None" = None) -> "Training":
+        """``like`` has the same rows with fewer columns, and its copies stand."""
         cells, reference, names = given.cells, given.reference, given.table.names
         if (clusters := given.clusters) is not None:
             cells = clusters.beside(cells, clusters.members.codes)
             reference = None if reference is None else clusters.beside(reference, NEW)
             names = [*names, clusters.column or "the clusters"]
-        copies, y, groups = (
-            find_copies(cells, names, given.y, given.groups.codes),
-            given.y,
-            given.groups,
-        )
+        y, groups = given.y, given.groups
+        copies = like.copies if like else find_copies(cells, names, y, groups.codes)
         # With a reference nothing may depend on y, so all the copies stay.
         if copies is not None and reference is None:
             kept = np.unique(copies.originals)
@@ -199,6 +209,14 @@ class Training:
     def named_column(self) -> int | None:
         """The place of the clusters that the user named."""
         return None if self.given.clusters is None else len(self.names) - 1
+
+    def for_new_clusters(self, codes: Indices) -> "Training":
+        """With any estimator's predictions from clones that never saw the row's cluster."""
+        if not (count := self.given.table.derived):
+            return self
+        numbers = self.cells.numbers.copy()
+        numbers[:, -count:] = self.given.table.derive.cross_fit(codes)[1]
+        return replace(self, cells=Cells(numbers, self.cells.levels))
 
     def scaled(self, rows: Indices | slice) -> Scaled:
         return self.scaling(self.cells.take(rows))
