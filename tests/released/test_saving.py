@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import saved
 import saved_0_4
+import saved_0_5
 import saved_times
 from edited import FORMAT_1, rewritten
 from hypothesis import given
@@ -20,6 +21,7 @@ import cbma
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 WRITTEN_BY_0_4 = FORMAT_1.with_name("format-1-0.4.0")
+FORMAT_2 = FORMAT_1.with_name("format-2")
 FORMAT_1_TIMES = FORMAT_1.with_name("format-1-times")
 
 
@@ -58,6 +60,13 @@ def test_the_fixtures_of_0_4_open(path):
         fitted.update(saved_0_4.NEW[:2][["x"]] + 1, [saved_0_4.Y[60], 99.0], ids=["a", "b"])
         assert fitted.history["id"].tolist() == ["a", "b"]
         assert len(fitted._y) == 62
+
+
+@pytest.mark.parametrize("path", sorted(FORMAT_2.glob("*.[cp]*")), ids=lambda path: path.name)
+def test_files_of_format_2_give_their_sets(path):
+    fitted = cbma.load(path) if path.suffix == ".cbma" else pickle.loads(path.read_bytes())
+    expected = json.loads((FORMAT_2 / "ends.json").read_text())[path.stem]
+    np.testing.assert_allclose(saved_0_5.ends(path.stem, fitted), expected, rtol=1e-3)
 
 
 def test_an_old_stream_keeps_the_score_that_was_its_default():
