@@ -30,7 +30,10 @@ class BuildKernels(build_ext):
         """The first compiler and linker flags that build an OpenMP program, or none."""
         candidates = [(["-fopenmp"], ["-fopenmp"])]
         if sys.platform == "darwin":
-            candidates.append((["-Xpreprocessor", "-fopenmp"], ["-lomp"]))
+            # Homebrew keeps libomp off the compiler's paths: on Apple's processors, and on Intel's.
+            for root in ("/opt/homebrew/opt/libomp", "/usr/local/opt/libomp"):
+                compile_flags = ["-Xpreprocessor", "-fopenmp", f"-I{root}/include"]
+                candidates.append((compile_flags, [f"-L{root}/lib", "-lomp"]))
         with tempfile.TemporaryDirectory() as folder:
             source = Path(folder, "probe.c")
             source.write_text(OPENMP_PROBE)
