@@ -13,8 +13,8 @@ from cbma.adapters import from_bambi
 bambi, pm = pytest.importorskip("bambi"), pytest.importorskip("pymc")
 pytestmark = [pytest.mark.samplers, pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")]
 
-RNG, N = np.random.default_rng(0), 48
-DATA = pd.DataFrame(
+RNG, N = np.random.default_rng(0), 248
+ROWS = pd.DataFrame(
     {
         "x": RNG.normal(5, 1, N),
         "g": np.resize(list("cab"), N),
@@ -22,16 +22,19 @@ DATA = pd.DataFrame(
         "hours": RNG.uniform(1, 3, N),
     }
 )
-LINEAR = DATA.x - 5 + (DATA.g == "a")
-DATA["real"] = LINEAR + RNG.normal(size=N)
-DATA["time"] = RNG.gamma(4, np.exp(LINEAR / 2) / 4)
-DATA["visits"] = RNG.poisson(DATA.hours * np.exp(LINEAR / 2)) * (RNG.random(N) < 0.8)
-DATA["wins"] = RNG.binomial(DATA.trials, special.expit(LINEAR))
-DATA["share"] = special.expit(DATA.real / 2)
-DATA["spend"] = DATA.time * (DATA.visits > 0)
-DATA["answer"] = np.where(DATA.real > 0, "yes", "no")
-DATA["grade"] = pd.cut(DATA.real, [-99, -0.5, 1, 99], labels=["low", "fair", "high"])
-DATA["capped"], DATA["status"] = DATA.time.clip(upper=2), np.where(DATA.time > 2, "right", "none")
+LINEAR = ROWS.x - 5 + (ROWS.g == "a")
+ROWS["real"] = LINEAR + RNG.normal(size=N)
+ROWS["time"] = RNG.gamma(4, np.exp(LINEAR / 2) / 4)
+ROWS["visits"] = RNG.poisson(ROWS.hours * np.exp(LINEAR / 2)) * (RNG.random(N) < 0.8)
+ROWS["wins"] = RNG.binomial(ROWS.trials, special.expit(LINEAR))
+ROWS["share"] = special.expit(ROWS.real / 2)
+ROWS["spend"] = ROWS.time * (ROWS.visits > 0)
+ROWS["answer"] = np.where(ROWS.real > 0, "yes", "no")
+ROWS["grade"] = pd.cut(ROWS.real, [-99, -0.5, 1, 99], labels=["low", "fair", "high"])
+ROWS["capped"], ROWS["status"] = ROWS.time.clip(upper=2), np.where(ROWS.time > 2, "right", "none")
+DATA, NEW, N = ROWS[:48].copy(), ROWS[48:], 48
+#: Three standard errors below 0.9, for these numbers of rows.
+LEAST_COVERAGE = 0.75
 
 
 def fit(model, draws, tune):
@@ -101,9 +104,9 @@ def test_likelihoods_equal_bambis_own(family):
     if y.dtype.kind in "if":
         totals = loglik_of(fitted, DATA, y)
         np.testing.assert_allclose(totals, fitted.likelihood.fitted.loglik, rtol=1e-6, atol=1e-9)
-    sets = predictor.predict_set(DATA.drop(columns=column), alpha=0.1)
-    assert sets.contains(y).mean() > 0.8
-    assert_same_sets(pickle.loads(pickle.dumps(predictor)).predict_set(DATA[:5]), sets[:5], 1e-3)
+    sets = predictor.predict_set(NEW.drop(columns=column), alpha=0.1)
+    assert sets.contains(NEW[column]).mean() > LEAST_COVERAGE
+    assert_same_sets(pickle.loads(pickle.dumps(predictor)).predict_set(NEW[:5]), sets[:5], 1e-3)
 
 
 def test_rows_censored_at_their_own_limits_give_a_lower_bound():
@@ -154,7 +157,7 @@ def test_a_fit_to_log_y_serves_both_scales_and_no_other_model():
     fitted, logs = from_bambi(model, trace, log_evidence=-40.0), np.log(DATA.time)
     of_y, of_logs = (cbma.from_models([fitted], DATA, y, score="loo") for y in (DATA.time, logs))
     np.testing.assert_allclose([*of_y.log_evidence, *of_logs.log_evidence], [-40 - logs.sum(), -40])
-    assert of_y.predict_set(DATA).contains(DATA.time).mean() >= 0.9
+    assert of_y.predict_set(NEW).contains(NEW.time).mean() > LEAST_COVERAGE
     assert of_y.credible_set(DATA[:3]).upper == pytest.approx(
         np.exp(of_logs.credible_set(DATA[:3]).upper)
     )
@@ -177,8 +180,8 @@ def test_a_fit_to_log_y_serves_both_scales_and_no_other_model():
 )
 def test_the_response_is_read_from_the_parsed_formula(formula, family, y, columns):
     fitted = from_bambi(*quick_fit(formula, family=family))
-    sets = cbma.from_models([fitted], DATA, DATA.eval(y)).predict_set(DATA[columns])
-    assert sets.contains(DATA.eval(y)).mean() >= 0.9
+    sets = cbma.from_models([fitted], DATA, DATA.eval(y)).predict_set(NEW[columns])
+    assert sets.contains(NEW.eval(y)).mean() > LEAST_COVERAGE
 
 
 def test_nutpies_trace_is_taken_for_its_own_model_only():
@@ -187,7 +190,7 @@ def test_nutpies_trace_is_taken_for_its_own_model_only():
         200, 200, chains=1, inference_method="nutpie", progressbar=False, random_seed=0
     )
     fit = cbma.from_models(from_bambi(model, trace), DATA, "real")
-    assert fit.predict_set(DATA).contains(DATA.real).mean() > 0.85
+    assert fit.predict_set(NEW).contains(NEW.real).mean() > LEAST_COVERAGE
     (other := bambi.Model("real ~ x", DATA.assign(x=DATA.x**2))).build()
     with pytest.raises(ValueError, match="another model"):
         from_bambi(other, trace)

@@ -202,8 +202,10 @@ def test_likelihoods_equal_pymcs_own(name):
     np.testing.assert_array_equal(sets.contains(y[:9]) & ~tied, accepted)
     if name.startswith("other") and "mixture" not in name:
         tails = cbma.from_models([fitted], X[:, 0], y, score="tail")
-        bounds = tails.predict_set(X[:, 0], alpha=0.3, side="lower")
-        assert 0.6 < bounds.contains(y).mean() < 0.9
+        bounds = tails.predict_set(X[:9, 0], alpha=0.3, side="lower")
+        accepted = tails.p_values(X[:9, 0], y[:9, None], side="lower")[:, 0] > 0.3
+        tied = np.isclose(bounds.lower, y[:9], atol=1e-3) & ~accepted
+        np.testing.assert_array_equal(bounds.contains(y[:9]) & ~tied, accepted)
 
 
 def test_matrix_priors_give_the_right_evidence_or_none():

@@ -14,16 +14,26 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import cbma
 from cbma.adapters import from_statsmodels
 
-RNG, N = np.random.default_rng(0), 300
-DATA = pd.DataFrame(
+RNG, N = np.random.default_rng(0), 1200
+ROWS = pd.DataFrame(
     {"x": RNG.normal(1e4, 50, N), "z": RNG.normal(size=N), "g": np.resize(list("abc"), N)}
 )
-LINEAR = (DATA.x - 1e4) / 100 + 0.3
-DATA["real"] = LINEAR + RNG.normal(size=N)
-DATA["label"] = RNG.binomial(1, special.expit(3 * LINEAR))
-DATA["count"] = RNG.poisson(np.exp(LINEAR + 1))
-DATA["time"] = RNG.gamma(4, np.exp(LINEAR) / 4)
+LINEAR = (ROWS.x - 1e4) / 100 + 0.3
+ROWS["real"] = LINEAR + RNG.normal(size=N)
+ROWS["label"] = RNG.binomial(1, special.expit(3 * LINEAR))
+ROWS["count"] = RNG.poisson(np.exp(LINEAR + 1))
+ROWS["time"] = RNG.gamma(4, np.exp(LINEAR) / 4)
+ROWS["trials"] = RNG.integers(3, 30, N)
+ROWS["wins"] = RNG.binomial(ROWS.trials, special.expit(LINEAR))
+ROWS["losses"] = ROWS.trials - ROWS.wins
+ROWS["events"] = RNG.poisson(ROWS.trials * RNG.gamma(3, np.exp(LINEAR) / 3))
+ROWS["grade"] = pd.cut(ROWS.real, [-99, 0, 1, 99], labels=["low", "fair", "high"])
+ROWS["choice"] = ROWS.grade.astype(str)
+DATA, NEW, N = ROWS[:300], ROWS[300:], 300
+#: Three standard errors below 0.9, for these numbers of rows.
+LEAST_COVERAGE = 0.84
 DESIGN = sm.add_constant(DATA[["x"]])
+SCALES = np.linspace(0.1, 0.5, 401)
 LOG = sm.families.links.Log()
 FITS = {
     "OLS": lambda: sm.OLS(DATA.real, DESIGN),
@@ -45,12 +55,15 @@ def test_the_draws_surround_the_maximum_likelihood(name):
     """Twice the drop in log-likelihood is about chi-squared, with a degree for each parameter."""
     fit = FITS[name]().fit(disp=0) if name != "OLS" else FITS[name]().fit()
     model, y = from_statsmodels(fit, rng=0), fit.model.endog
-    drops = 2 * (fit.llf - loglik_of(model, DATA, y).sum(axis=1))
+    # statsmodels takes a Gamma's shape from Pearson's residuals, which is not the maximum.
+    is_gamma = name == "GLM Gamma"
+    top = max(fit.model.loglike(fit.params, s) for s in SCALES) if is_gamma else fit.llf
+    drops = 2 * (top - loglik_of(model, DATA, y).sum(axis=1))
     assert drops.mean() == pytest.approx(
         2 + (name in ("OLS", "GLM Gaussian", "GLM Gamma")), abs=0.4
     )
-    covered = cbma.from_models([model], DATA, y).predict_set(DATA).contains(y)
-    assert 0.9 <= covered.mean() < 0.98
+    covered = cbma.from_models([model], DATA, y).predict_set(NEW)
+    assert LEAST_COVERAGE < covered.contains(NEW[fit.model.endog_names]).mean() < 0.98
 
 
 def test_the_evidence_is_that_of_the_stated_prior():
@@ -95,12 +108,6 @@ def test_arrays_with_and_without_the_constant():
         cbma.from_models([from_statsmodels(fit)], both, DATA.real)
 
 
-DATA["trials"] = RNG.integers(3, 30, N)
-DATA["wins"] = RNG.binomial(DATA.trials, special.expit(LINEAR))
-DATA["losses"] = DATA.trials - DATA.wins
-DATA["events"] = RNG.poisson(DATA.trials * RNG.gamma(3, np.exp(LINEAR) / 3))
-DATA["grade"] = pd.cut(DATA.real, [-99, 0, 1, 99], labels=["low", "fair", "high"])
-DATA["choice"] = DATA.grade.astype(str)
 POISSON, BINOMIAL = sm.families.Poisson(), sm.families.Binomial()
 # The model, and y's column.
 FURTHER_FITS = {
@@ -119,13 +126,14 @@ FURTHER_FITS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::cbma.EmptySetWarning")
 @pytest.mark.parametrize("name", FURTHER_FITS)
 def test_offsets_weights_trials_and_classes(name):
     build, column = FURTHER_FITS[name]
     fit = build().fit() if name == "WLS" else build().fit(disp=0)
     model = from_statsmodels(fit, n_draws=2000, rng=0)
     predictor = cbma.from_models([model], DATA, DATA[column])
-    assert 0.9 <= predictor.predict_set(DATA).contains(DATA[column]).mean() < 0.99
+    assert LEAST_COVERAGE < predictor.predict_set(NEW).contains(NEW[column]).mean() < 0.99
     located = cbma.Model(model.likelihood.for_training_rows(DATA))
     y = DATA[column] if column not in ("choice", "grade") else fit.model.endog
     drops = 2 * (fit.llf - loglik_of(located, DATA, y).sum(axis=1))
@@ -189,8 +197,8 @@ def test_draws_that_give_a_row_no_mean_are_not_simulated():
 
 
 def test_an_ordered_probit_has_one_sided_sets():
-    y = pd.Series(np.digitize(DATA.z + np.sin(np.arange(N)), [-1, 0, 1]))
+    y, y_new = np.split(np.digitize(ROWS.z + np.sin(ROWS.index), [-1, 0, 1]), [N])
     fitted = from_statsmodels(OrderedModel(y, DATA[["z"]]).fit(disp=False), rng=0)
-    sets = cbma.from_models([fitted], DATA, y).predict_set(DATA, side="upper")
+    sets = cbma.from_models([fitted], DATA, y).predict_set(NEW, side="upper")
     assert sets.contains(0).all()
-    assert 0.89 < sets.contains(y).mean() < 1
+    assert LEAST_COVERAGE < sets.contains(y_new).mean() < 1
