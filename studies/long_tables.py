@@ -106,7 +106,9 @@ def around_estimators(name, n, seed):
     old, new = (frame.iloc[train], y[train]), frame.iloc[test]
     coder = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
     text = make_column_selector(dtype_exclude="number")
-    boosters = {"LightGBM": LGBMRegressor(n_jobs=1, verbose=-1), "CatBoost": CatBoost()}
+    # With its default of 100 trees, LightGBM's own sets are nowhere shorter than from_data's.
+    light = LGBMRegressor(n_estimators=400, n_jobs=1, verbose=-1)
+    boosters = {"LightGBM": light, "CatBoost": CatBoost()}
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")
         for method, model in ({"alone": None} | boosters).items():

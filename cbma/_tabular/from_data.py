@@ -1,11 +1,12 @@
 """from_data, which chooses its own models for a raw table."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cbma._input.arrays import Floats, Indices, as_column
-from cbma._input.choices import OutcomeRange, read_switch
+from cbma._input.choices import DEFAULT_SCORE, OutcomeRange, read_switch, read_table_score
 from cbma._input.frames import (
     as_named_rows,
     index_of,
@@ -17,8 +18,6 @@ from cbma._input.frames import (
 )
 from cbma._input.groups import group_column, read_clusters, read_groups, split_outcome
 from cbma._runtime.resources import resolve_threads
-from cbma._scores import DEFAULT_SCORE, read_table_score
-from cbma._tabular.clusters import Clusters
 from cbma._tabular.copies import Copies
 from cbma._tabular.estimator import is_classifier, with_estimator
 from cbma._tabular.outcome import (
@@ -30,7 +29,7 @@ from cbma._tabular.outcome import (
 )
 from cbma._tabular.predictor import DataPredictor
 from cbma._tabular.table import Table
-from cbma._tabular.training import Arguments, Training
+from cbma._tabular.training import Arguments, Clusters, Training
 from cbma._warnings import InputWarning, warn
 
 _ROWS_NAMED = 8
@@ -79,6 +78,19 @@ def _as_name(clusters: Any, X: Any) -> Any:
     return clusters
 
 
+def _with_or_without(alone: Training, helped: Training, n_threads: int | None) -> DataPredictor:
+    """Whichever has more evidence. The covariance is learned from a sample, on which an estimator
+    that saw all the rows looks better than it is."""
+    # Either is refused a file, so that whether a program runs does not depend on its data.
+    table = replace(alone.given.table, derive=helped.given.table.derive)
+    alone = replace(alone, given=replace(alone.given, table=table))
+    without, wider = DataPredictor(alone, n_threads), DataPredictor(helped, n_threads)
+    rival, fit = without._fit, wider._fit
+    if not np.array_equal(rival.outliers, fit.outliers):
+        rival = replace(rival, outliers=fit.outliers)
+    return wider if fit.log_evidence.max() > rival.log_evidence.max() else without
+
+
 def from_data(
     X: Any,
     y: Any,
@@ -115,7 +127,8 @@ def from_data(
         otherwise "number". An ordered categorical's sets are runs of neighbouring labels.
     estimator : a scikit-learn regressor or classifier, optional
         Five clones are fitted on folds of X as it was given, and their predictions are one more
-        column. A ``FrozenEstimator`` is used as it is, so it must never have seen these rows.
+        column, if that raises the evidence. A ``FrozenEstimator`` is used as it is, so it must
+        never have seen these rows.
     bounds : (lower, upper), optional
         The range that y can take, with None for no bound. Sets, quantiles, predictions and draws
         keep to it.
@@ -216,11 +229,13 @@ def from_data(
     training = Training.of(arguments)
     if training.copies is not None:
         _warn_of_copies(training.copies, are_kept=reference is not None)
-    if estimator is not None:
-        training = with_estimator(
-            training, estimator, X if target is None else split_outcome(X, target)[0]
+    if estimator is None:
+        predictor = DataPredictor(training, n_threads)
+    else:
+        columns = X if target is None else split_outcome(X, target)[0]
+        predictor = _with_or_without(
+            training, with_estimator(training, estimator, columns), n_threads
         )
-    predictor = DataPredictor(training, n_threads)
     if len(predictor.set_aside):
         _warn_of_outliers(predictor.set_aside, values, index)
     return predictor

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 import numpy as np
 
 from cbma._input.arrays import Array, Floats, Indices, as_column, frozen, is_missing
-from cbma._input.choices import OutcomeRange
+from cbma._input.choices import OutcomeRange, Score
 from cbma._input.frames import as_named_rows, index_of, is_frame, read_frame, spelling_hint
 from cbma._input.labels import Hashes, cell_key, cells_of, hash_label
 from cbma._input.weights import from_evidence
@@ -19,9 +19,7 @@ from cbma._runtime.call import ask_rows
 from cbma._runtime.options import Options, Resources, spelled_out
 from cbma._runtime.resources import resolve_threads
 from cbma._runtime.rows import NewRows
-from cbma._scores import Score
-from cbma._tabular.classification import Classification
-from cbma._tabular.clusters import NEW, cluster_keys
+from cbma._tabular.classification import Classification, OrderedRegression
 from cbma._tabular.explanations import (
     EFFECT_ROWS,
     Predict,
@@ -30,9 +28,8 @@ from cbma._tabular.explanations import (
     total_effects,
 )
 from cbma._tabular.fit import Fit, TableRows
-from cbma._tabular.ordered import OrderedRegression
 from cbma._tabular.regression import Regression, fit_regression
-from cbma._tabular.training import Arguments, Training
+from cbma._tabular.training import NEW, Arguments, Training, cluster_keys
 from cbma._tabular.unusual import Familiar, flag_rows
 from cbma.predictor import Predictor
 
@@ -72,7 +69,7 @@ class DataPredictor(Predictor):
         )
 
     def _record(self) -> Record:
-        if self._given.table.derived:
+        if self._given.table.derive is not None:
             raise UnsaveableError(
                 "This holds your estimator, which cannot be saved, since loading runs no code from "
                 "the file. Pickle the predictor, as you would the estimator."
@@ -269,7 +266,7 @@ class DataPredictor(Predictor):
         import pandas
 
         names, classes, kind = self._named_columns, self._class_labels(), self._read_kind(kind)
-        if self._given.table.derived:
+        if self._given.table.derive is not None:
             raise ValueError(
                 "effect cannot see a column's part in the estimator's prediction. Use "
                 "sklearn.inspection.partial_dependence on an AutoCBMARegressor."

@@ -19,6 +19,8 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import cbma
+from cbma._tabular.estimator import with_estimator
+from cbma._tabular.predictor import DataPredictor
 from cbma.sklearn import AutoCBMAClassifier, AutoCBMARegressor, CBMARegressor
 
 RNG, N = np.random.default_rng(0), 1200
@@ -59,15 +61,34 @@ def test_an_estimator_that_suits_the_table_shortens_the_sets_and_they_cover():
 
 
 @pytest.mark.filterwarnings("ignore::cbma.InputWarning")
+def test_an_estimator_is_used_only_where_it_raises_the_evidence():
+    y = np.where(np.arange(N) == 3, 40, np.sin(3 * X.a) + NOISE / 10)[:200]
+    alone, unused = cbma.from_data(X[:200], y), []
+    for neighbours in (1, 5, 20, 60):
+        helped = cbma.from_data(X[:200], y, estimator=KNeighborsRegressor(neighbours))
+        if list(helped.set_aside) == list(alone.set_aside):
+            assert helped.log_evidence.max() >= alone.log_evidence.max()
+        unused += [helped] * ("the estimator" not in helped.importance().index)
+    assert_same_sets(unused[0].predict_set(X[200:220]), alone.predict_set(X[200:220]))
+    with pytest.raises(TypeError, match="your estimator, which cannot be saved"):
+        reloaded(unused[0])
+
+
+@pytest.mark.filterwarnings("ignore::cbma.InputWarning")
 def test_no_clone_predicts_a_row_a_copy_or_a_cluster_that_it_saw():
     rows = X[:60].assign(site=[f"site {i // 4}" for i in range(60)], y=STEPS[:60])
-    doubled = cbma.from_data(pd.concat([rows, rows]), "y", estimator=Memory())._given
+
+    def helped(table, estimator, **options):
+        training = cbma.from_data(table, "y", **options)._fit.training
+        return with_estimator(training, estimator, table.drop(columns="y"))
+
+    doubled = helped(pd.concat([rows, rows]), Memory()).given
     assert not doubled.cells.numbers[:, -1].any()
     assert doubled.table.derive(rows[rows.columns[::-1]], "new").tolist() == [[0.8]] * 60
-    named = cbma.from_data(rows, "y", estimator=Memory("site"), clusters="site")._given
+    named = helped(rows, Memory("site"), clusters="site").given
     assert not named.cells.numbers[:, -1].any()
     assert not named.table.derive(rows, "new").any()
-    found = cbma.from_data(rows, "y", estimator=Memory("site"))._fit
+    found = DataPredictor(helped(rows, Memory("site")), 1)._fit
     assert found.training.cells.numbers[:, -1].all()
     assert not found.for_new_cluster(4).training.cells.numbers[:, -1].any()
 
