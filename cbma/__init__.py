@@ -26,7 +26,6 @@ The modules here are those that every kind of predictor shares:
     plot          pictures
     sklearn       scikit-learn estimators
     _kernels      the Cython OpenMP kernels for posterior draws
-    _scores       the ways of scoring a row
     _warnings     the warning and error classes
     _version      the version, and the optional libraries
     _pickling     what a pickle calls when it is loaded

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from cbma._input.choices import POSTERIOR
 from cbma._input.frames import time_zone_of
 from cbma._io.codec import Decoder, from_parts, is_zone
 from cbma._io.schema import Record
 from cbma._online_rows import text_of
-from cbma._scores import POSTERIOR
 from cbma._tabular.columns import Rule, as_level
 
 # Stands for a zone that a file names but does not define. Its times are right, but shown in UTC.

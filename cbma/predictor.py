@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, Any, Self, Unpack, overload
 import numpy as np
 
 from cbma._input.arrays import Array, Floats, as_count, as_finite_column, frozen
-from cbma._input.choices import UNBOUNDED, OutcomeRange, is_several, read_alphas, read_probabilities
+from cbma._input.choices import (
+    UNBOUNDED,
+    OutcomeRange,
+    Score,
+    is_several,
+    read_alphas,
+    read_probabilities,
+    read_side,
+)
 from cbma._input.frames import (
     as_named_rows,
     index_of,
@@ -51,7 +59,6 @@ from cbma._runtime.options import (
 from cbma._runtime.partitions import Partitions, is_lazy, map_partitions, partition_rows, stack_rows
 from cbma._runtime.resources import resolve_threads, serial_blas
 from cbma._runtime.rows import NewRows, Query
-from cbma._scores import Score, read_side
 from cbma._warnings import RowError
 from cbma.lazy import LazySets
 from cbma.sets import PredictionSets

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbma._conjugate.linear_fit import Prior
 from cbma._input.arrays import Array, Floats
-from cbma._input.choices import is_several
+from cbma._input.choices import DEFAULT_SCORE, is_several
 from cbma._input.frames import (
     as_named_rows,
     as_pandas,
@@ -18,7 +18,6 @@ from cbma._input.frames import (
 )
 from cbma._linear.predictor import DEFAULT_PRIOR, from_linear
 from cbma._runtime.options import Level, Levels
-from cbma._scores import DEFAULT_SCORE
 from cbma._tabular.from_data import from_data
 from cbma._version import require
 from cbma.sets import PredictionSets

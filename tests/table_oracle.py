@@ -1,4 +1,4 @@
-"""from_data's models as docs/tables.md describes them, with every matrix written out in full.
+"""from_data's models as docs/method.md describes them, with every matrix written out in full.
 
 It takes tables with the number columns "size" (positive) and "tilt" (signed), and the text column
 "kind". It shares no code with cbma.

@@ -60,7 +60,7 @@ def test_few_files_name_a_score():
         if path.suffix in (".py", ".pyx", ".pxd", ".h") and path.parent.name != "adapters":
             code = re.sub(r'""".*?"""', "", path.read_text(), flags=re.DOTALL)
             naming += [path.name] * bool(names.search(code))
-    assert "_scores.py" in naming
+    assert "choices.py" in naming
     assert len(naming) <= 8, naming
 
 

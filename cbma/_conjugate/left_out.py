@@ -18,7 +18,7 @@ from scipy.special import logsumexp, ndtr, ndtri, stdtr
 
 from cbma._conjugate.transforms import Response
 from cbma._input.arrays import Floats, Indices
-from cbma._scores import Score
+from cbma._input.choices import Score
 
 # Models that have less than this probability in every row are left out of its distribution.
 _NEGLIGIBLE = 1e-12

@@ -37,7 +37,7 @@ from cbma._conjugate.transforms import Floor, Response
 from cbma._exact_engine.packed import LinearFits, PackedModels, row_stride
 from cbma._exact_engine.rank_one import fill_tile, find_extremes
 from cbma._input.arrays import Floats, Indices, aligned_zeros
-from cbma._scores import Score
+from cbma._input.choices import Score
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # The closed form passes over every row, so past this many the search of the tree is quicker.

@@ -36,7 +36,7 @@ from cbma._exact_engine.packed import (
     row_stride,
 )
 from cbma._input.arrays import Array, Floats, Indices, aligned_zeros, frozen
-from cbma._scores import Score
+from cbma._input.choices import Score
 
 LEAST_TIE_TOLERANCE, GREATEST_TIE_TOLERANCE = 1e-9, 1e-6
 #: The training rows are sorted by their scores under this many models.

@@ -21,7 +21,7 @@ from scipy.special import boxcox, inv_boxcox
 
 from cbma._exact_engine.layout import KINDS
 from cbma._input.arrays import Array, Booleans, Floats
-from cbma._scores import Score
+from cbma._input.choices import Score
 from cbma._warnings import RowError
 
 # Stands for the log Jacobian of a y that a response cannot produce.

@@ -21,7 +21,7 @@ from cbma._families.evaluators import NEED_TAILS, ArrayEvaluator, Evaluator
 from cbma._families.family import Family
 from cbma._families.foreign import evaluator_of, is_likelihood
 from cbma._input.arrays import Array, Indices, as_array, as_numbers, holds_numbers
-from cbma._input.choices import OutcomeRange
+from cbma._input.choices import DEFAULT_SCORE, OutcomeRange, Score, read_score
 from cbma._input.groups import as_labels, places_by_group, read_groups
 from cbma._input.loglik import (
     count_divergences,
@@ -47,7 +47,6 @@ from cbma._input.xarrays import (
 from cbma._io.schema import Record
 from cbma._runtime.partitions import Partitions, is_lazy, partition_tables
 from cbma._runtime.resources import map_in_threads, resolve_threads, serial_blas
-from cbma._scores import DEFAULT_SCORE, Score, read_score
 from cbma.predictor import Predictor
 
 _EPSILON = float(np.finfo(np.float64).eps)

@@ -41,7 +41,7 @@ from cbma._input.arrays import (
     frozen,
     holds_numbers,
 )
-from cbma._input.choices import OutcomeRange
+from cbma._input.choices import DEFAULT_SCORE, OutcomeRange, read_score
 from cbma._input.covariates import Column, Covariates
 from cbma._input.frames import as_table, index_of, read_frame, require_same_rows
 from cbma._input.groups import (
@@ -64,7 +64,6 @@ from cbma._results.grid import Outcome
 from cbma._runtime.options import DEFAULT_WORKING_MEMORY
 from cbma._runtime.resources import resolve_threads, serial_blas
 from cbma._runtime.rows import Chunk
-from cbma._scores import DEFAULT_SCORE, read_score
 from cbma._warnings import InputWarning, Notice, RowError, warn
 from cbma.predictor import Predictor
 

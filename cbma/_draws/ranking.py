@@ -18,14 +18,13 @@ from cbma._draws_engine.search import search_sets
 from cbma._draws_engine.tail_screen import score_tails
 from cbma._families.evaluators import ArrayEvaluator, Evaluator, FamilyEvaluator
 from cbma._input.arrays import Booleans, Floats, Indices, first_where
-from cbma._input.choices import rank_threshold
+from cbma._input.choices import Score, rank_threshold
 from cbma._input.loglik import is_illegal, raise_bad_cell
 from cbma._kernels import rank_grid
 from cbma._results.assembly import sets_between
 from cbma._results.grid import Grid, Outcome
 from cbma._results.pieces import Pieces
 from cbma._runtime.rows import Found, Query, SearchableChunk
-from cbma._scores import Score
 from cbma._warnings import RowError
 from cbma.sets import PredictionSets
 

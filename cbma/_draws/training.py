@@ -16,9 +16,9 @@ from cbma._draws_engine.comparison import Tails, TrainingTables, build_tails
 from cbma._draws_engine.training import build_table
 from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Array, Booleans, Floats, Indices
+from cbma._input.choices import LEAVE_ONE_OUT, Score
 from cbma._input.weights import ModelWeights
 from cbma._runtime.resources import serial_blas
-from cbma._scores import Score, read_score
 from cbma._warnings import InputWarning, LowESSWarning, Notice, RowError
 
 # A limit is out of reach if this few of n such rows would be expected to hit it.
@@ -130,7 +130,7 @@ class Training(ABC):
 
     def left_out_densities(self) -> Floats:
         """(K, n) the log of each row's given the others, under each model."""
-        tables = self.tables(read_score("loo"))
+        tables = self.tables(LEAVE_ONE_OUT)
         return -np.array([tables.left_out(k)[0] for k in range(len(tables.tables))])
 
     def stacking_weights(self) -> Floats:

@@ -2,7 +2,7 @@
 
 A training row counts where its tail, under the draws reweighted by the candidate, is at most the
 candidate's own. `tighten` bounds the tails in three steps, each for the rows still open: along one
-direction, along all the leading directions, and exactly. `tail_tables` has the algebra, and
+direction, along all the leading directions, and exactly. comparison.py has the algebra, and
 `screen` explains the margins for rounding.
 """
 

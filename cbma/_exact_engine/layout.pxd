@@ -74,7 +74,7 @@ cdef struct ResponseRecord:
     double power, unit, factor, offset, log_usual_jacobian
 
 
-# A Floor of floor.py.
+# A Floor of _conjugate/transforms.py.
 cdef struct FloorRecord:
     double least, second, value, fraction, penalty_power, penalty_power_with_zero, log_lone_zero
     Py_ssize_t zeros

@@ -11,7 +11,7 @@ from cbma._exact_engine.entry import summarise_blocks
 from cbma._exact_engine.rank_one import RankOneUpdate
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import Array, Floats, Indices, KernelArrays, aligned_zeros
-from cbma._scores import Score
+from cbma._input.choices import Score
 
 #: A node with no more rows than this splits into rows.
 SMALLEST_NODE = 4
@@ -143,7 +143,7 @@ class PackedModels(KernelArrays):
 
 @dataclass(frozen=True)
 class PackedClasses:
-    """K models of C classes, by falling weight. cbma/tabular/_classes has the algebra."""
+    """K models of C classes, by falling weight. _tabular/classification.py has the algebra."""
 
     #: Of S, with one more row.
     power: float

@@ -13,7 +13,7 @@ that model's predictive deviations.
 Some shortcuts suit only an ordinary row: a far-out one can scramble the rows' order, or be beyond
 float32. So once a set has cost several passes over the rows, the rest of its search is thorough.
 
-No verdict remainders on the constants here, but for the two resolutions. Each was kept
+No verdict rests on the constants here, but for the two resolutions. Each was kept
 because taking it out slowed a case of benchmarks/bench_search.py.
 """
 
@@ -34,7 +34,7 @@ from cbma._native.numerics cimport (
     tighten,
     weighted_statistic,
 )
-from cbma._native.simd cimport Node, Models, TransformModels
+from cbma._native.simd cimport Models, Node, TransformModels
 
 # Bounds split y until an interval is this many predictive scales wide.
 cdef double RESOLUTION = 1e-3

@@ -101,7 +101,7 @@ class Family(ABC):
     """A likelihood whose parameters broadcast to (draws, rows).
 
     Its formulas are plain NumPy and ``operations``, which ``compiler`` turns into bytecode.
-    docs/architecture.md says how to add one.
+    docs/architecture.md says how to add one. Its density has one mode, or lists several ``_humps``.
     """
 
     _outcome = Outcome()

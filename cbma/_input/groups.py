@@ -67,10 +67,6 @@ class Groups:
         labels, codes = self.labels, self.codes // max(self.classes, 1)
         return None if labels is None else [labels[code] for code in codes.tolist()]
 
-    @property
-    def has_unranked(self) -> bool:
-        return sum(self.sizes) < len(self.codes)
-
     def by_cluster(self, clusters: Indices, are_named: bool = True) -> "Groups":
         """Within a group, each cluster counts for one row (Lee, Barber and Willett, 2023)."""
         pairs = self.codes * (clusters.max() + 1) + clusters

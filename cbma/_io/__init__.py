@@ -1,4 +1,4 @@
-"""The format of saved predictors, which docs/saving.md describes.
+"""The format of saved predictors, which docs/serving.md describes.
 
     archive  a record <-> a zip file
     codec    its plain values and pandas' objects <-> JSON and arrays

@@ -1,6 +1,6 @@
 """What each kind of record must hold. It is checked before anything is built from it.
 
-An older record is upgraded first. docs/saving.md lists the limits.
+An older record is upgraded first. docs/serving.md lists the limits.
 """
 
 import decimal

@@ -26,13 +26,13 @@ from cbma._exact_engine.packed import PackedModels, StudentMixture, padded
 from cbma._exact_engine.rank_one import RankOneUpdate
 from cbma._exact_engine.update import Update
 from cbma._input.arrays import LEAST_POSITIVE, Array, Floats, Indices, row_blocks
+from cbma._input.choices import Score
 from cbma._input.weights import ModelWeights, from_evidence
 from cbma._linear.inputs import Rows
 from cbma._linear.spaces import Spec, require_suitable_prior
 from cbma._results.grid import Outcome
 from cbma._runtime.resources import require_memory
 from cbma._runtime.rows import NewRows
-from cbma._scores import Score
 
 # Simulated rows share the uncertainty of this many models.
 _SHARING_MODELS = 16

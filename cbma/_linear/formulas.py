@@ -12,6 +12,7 @@ import numpy as np
 
 from cbma._conjugate.linear_fit import GPrior, Prior
 from cbma._input.arrays import as_finite_column
+from cbma._input.choices import DEFAULT_SCORE, read_score
 from cbma._input.covariates import Covariates
 from cbma._input.frames import (
     column_names,
@@ -28,7 +29,6 @@ from cbma._linear.inputs import Columns
 from cbma._linear.predictor import DEFAULT_PRIOR, LinearPredictor, snapshot
 from cbma._linear.spaces import Spec, distinct, log_model_priors
 from cbma._runtime.resources import resolve_threads, serial_blas
-from cbma._scores import DEFAULT_SCORE, read_score
 
 
 def capture(names: Sequence[str], scope: Mapping[str, Any], rows: int) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from cbma._conjugate.linear_fit import GPrior, Prior
 from cbma._conjugate.linear_posterior import CoefficientMixture, PosteriorDraws, draw_parameters
 from cbma._conjugate.transforms import IDENTITY, Floor, Response, require_allowed
 from cbma._input.arrays import Array, Floats, as_count, as_numbers, require_finite
-from cbma._input.choices import OutcomeRange, read_alpha
+from cbma._input.choices import DEFAULT_SCORE, OutcomeRange, Score, read_alpha, read_score
 from cbma._input.frames import column_names, index_of, is_frame, read_frame, read_y
 from cbma._input.groups import Groups, as_labels, group_column, read_groups, split_outcome
 from cbma._input.weights import read_log_probs
@@ -35,7 +35,6 @@ from cbma._runtime.call import ask_rows
 from cbma._runtime.options import Options
 from cbma._runtime.resources import resolve_threads, serial_blas
 from cbma._runtime.rows import NewRows
-from cbma._scores import DEFAULT_SCORE, Score, read_score
 from cbma.predictor import Predictor
 
 if TYPE_CHECKING:

@@ -7,5 +7,5 @@
     numerics  root finding and order statistics
 
 A kernel is a Worker subclass. Python makes one instance for each thread, with its own buffers,
-and run_team calls their ``run`` without the GIL. docs/architecture.md draws the classes.
+and run_team calls their ``run`` without the GIL.
 """

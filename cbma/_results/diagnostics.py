@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbma._input.arrays import Booleans, Floats
-from cbma._input.choices import OutcomeRange, least_rows
+from cbma._input.choices import OutcomeRange, Score, least_rows
 from cbma._input.groups import Groups
-from cbma._scores import Score
 from cbma._warnings import (
     AlphaWarning,
     EmptySetWarning,

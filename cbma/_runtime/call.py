@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cbma._input.arrays import Floats, Indices, as_positive
-from cbma._input.choices import UNBOUNDED, Bounds, OutcomeRange, rank_threshold
+from cbma._input.choices import UNBOUNDED, Bounds, OutcomeRange, Score, rank_threshold
 from cbma._input.groups import Groups, one_group
 from cbma._input.weights import RowWeights
 from cbma._results.assembly import join_sets, sets_of_mask, sets_of_pieces, within
@@ -19,7 +19,6 @@ from cbma._results.grid import Grid, Outcome, read_grid
 from cbma._runtime.options import Options
 from cbma._runtime.resources import ALWAYS_FITS, map_in_threads, require_memory
 from cbma._runtime.rows import Chunk, EmptyChunk, Found, NewRows, Query, SearchableChunk
-from cbma._scores import Score
 from cbma._warnings import RowError
 from cbma.sets import PredictionSets
 

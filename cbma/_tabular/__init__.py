@@ -11,9 +11,8 @@ Reading:
     spelling         numbers and times as people write them
     outcome          reads y
     copies           rows that repeat, as after a join
-    clusters         the subjects or sites that rows share
     estimator        the user's own model, whose predictions are more columns
-    training         the training rows, once read
+    training         the training rows, once read, and the clusters that they share
     scaling          their columns on a common scale
 
 Fitting:
@@ -23,8 +22,7 @@ Fitting:
     hyperparameters  learns its weights, and corrects each row for its part in that
     fit              what the next two share
     regression       numbers and counts
-    classification   classes
-    ordered          ordered classes, as a regression
+    classification   classes, with or without an order
     outliers         the y that are too far out to fit
 
 Predicting:

@@ -128,8 +128,8 @@ class Covariance:
 
 
 def fixed_covariances(rows: Scaled, is_long: bool, for_classes: bool) -> list[Covariance]:
-    """``rows`` say which columns are curved or skewed. The weights are those of the design in
-    docs/method.md, under which a row's prior variance is about 1 however wide the table."""
+    """``rows`` say which columns are curved or skewed. Under these weights a row's prior variance
+    is about 1, however wide the table."""
     columns = Columns.of(rows)
     lines = replace(columns, curved=columns.curved[:0])
     if is_long:

@@ -19,10 +19,9 @@ from cbma._input.frames import (
     shape_rows,
 )
 from cbma._input.labels import cells_of, label_codes
-from cbma._tabular.clusters import NEW, Clusters
 from cbma._tabular.columns import Rule
 from cbma._tabular.table import Cells
-from cbma._tabular.training import Training
+from cbma._tabular.training import NEW, Clusters, Training
 from cbma._version import require
 
 _FOLDS = 5

@@ -12,17 +12,16 @@ import numpy as np
 from cbma._conjugate.decomposition import Decomposition
 from cbma._exact_engine.packed import Smoothers
 from cbma._input.arrays import Floats, Indices
+from cbma._input.choices import Score
 from cbma._input.groups import Groups
 from cbma._results.diagnostics import LeftOut
 from cbma._results.grid import Outcome
 from cbma._runtime.resources import map_in_threads, serial_blas
 from cbma._runtime.rows import Chunk, NewRows
-from cbma._scores import Score
-from cbma._tabular.clusters import are_too_few_to_learn, cluster_keys
 from cbma._tabular.covariance import Covariance, Embedding
 from cbma._tabular.scaling import Scaled
 from cbma._tabular.table import Cells
-from cbma._tabular.training import Training
+from cbma._tabular.training import Training, are_too_few_to_learn, cluster_keys
 from cbma._tabular.unusual import greatest_usual, warning_of_variances
 
 # With more rows, an eigendecomposition is worth a thread, and slow enough to watch for Ctrl-C.

@@ -62,7 +62,7 @@ _LONGEST_STEP, _SHORTENINGS = 2.5, (1, 1 / 3, 1 / 9, 1 / 27)
 # With fewer rows, a term is done before a thread could start.
 _THREADED_ROWS = 400
 # Without a row, H loses about this share of the row's leverage, but keeps at least the second. The
-# share is what made plain sets cover as the fixed space's do; 0.5 covers most of a point less.
+# share is what made plain sets cover as fixed covariances' do; 0.5 covers most of a point less.
 _LEVERAGE_SHARE, _LEAST_KEPT = 0.75, 0.3
 # A residual is not raised past this share of the sum of squares, which it may never exceed.
 _MOST_SHARE = 0.9

@@ -159,7 +159,7 @@ INLINE void bound_loo_excess(cbma_models *models, const ptrdiff_t *nodes, ptrdif
             const ptrdiff_t i = places[j];
             const double remainder = remainder_of(models, k, open[j]), sum = sums[i] += terms[j];
             excess[i] = own - sum - (upper ? 0 : remainder);
-            /* Over a wide interval, the remainder is unlikely to do far better than these. */
+            /* Over a wide interval, the later models are unlikely to do far better than these. */
             const int hopeless = upper & models->interval.is_wide &
                                  (1.5 * sum * remainder < (own - sum) * (all[i] - remainder));
             open[kept] = open[j], places[kept] = i;

@@ -187,7 +187,7 @@ static double node_spread(const cbma_models *models, ptrdiff_t node) {
     return spread[0];
 }
 
-/* The evidence of a training row's rival labels. cbma/tabular/_classes has the algebra. */
+/* The evidence of a training row's rival labels. _tabular/classification.py has the algebra. */
 
 /* The sum over the labels c, other than `own`, of exp(`log_weight`) (1 + change)^-power, where the
    change is `shared` + `unit` (residuals[c] + shift (means[c] - [c is `label`])). No term is above

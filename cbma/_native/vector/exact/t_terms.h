@@ -62,7 +62,7 @@ INLINE vfloat peaks_to_floats(vdouble first, vdouble second) {
 }
 
 INLINE void linear_row_t_terms(const cbma_models *models, const ptrdiff_t *halves, ptrdiff_t row,
-                             vfloat *t_terms) {
+                               vfloat *t_terms) {
     vdouble peak[2], complement[2], left[2], deleted[2], centre[2];
     updated pair = update_row(models, halves[0], row);
     UNROLL for (int half = 0; half < 2; half++) {
@@ -96,7 +96,7 @@ INLINE void linear_row_t_terms(const cbma_models *models, const ptrdiff_t *halve
 }
 
 INLINE void linear_node_t_terms(const cbma_models *models, const ptrdiff_t *halves, ptrdiff_t node,
-                              vfloat *t_terms) {
+                                vfloat *t_terms) {
     vdouble peak[2][2], reach[2], kept[2][2], drop[2];
     node_ranges ranges = ranges_of(models, halves[0], node);
     UNROLL for (int half = 0; half < 2; half++) {
@@ -176,7 +176,7 @@ static void make_t_terms(cbma_models *models, ptrdiff_t stop, ptrdiff_t node) {
 /* The low or high term's lifted peak, and bend (s - centre)^2 where it is lowest or highest between
    the two s. */
 INLINE vfloat t_term_peak(const vfloat *t_terms, const vfloat *s, vfloat lift, int high,
-                        vfloat *square) {
+                          vfloat *square) {
     const vfloat zero = splat_floats(0), right = s[!high] - t_terms[CENTRE_LOW + high];
     const vfloat left = t_terms[CENTRE_HIGH - high] - s[high];
     const vfloat peak = lift + t_terms[PEAK_LOW + high];

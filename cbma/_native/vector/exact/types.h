@@ -8,7 +8,7 @@
  * pairs are a lower and an upper bound, over the interval of y that was last spanned.
  *
  * The tree's leaves are the training rows, numbered from 0, and its inner nodes go on from `rows`.
- * A node is like a row whose numbers are intervals, so a bound on its excess holds for all its rows.
+ * A node is like a row whose numbers are intervals, so a bound on its excess holds for its rows.
  */
 #ifndef CBMA_EXACT_TYPES_H
 #define CBMA_EXACT_TYPES_H
@@ -153,7 +153,7 @@ typedef struct {
     float *shifts;                  /* the same shape */
     char *flags;                    /* (capacity, stride / 4) a byte for each vector of models */
     /* Blocks come first, so that those of light models stay untouched. */
-    float *floats, *t_terms;          /* (blocks, capacity, CBMA_PAIR_PLANES, block) */
+    float *floats, *t_terms;        /* (blocks, capacity, CBMA_PAIR_PLANES, block) */
     double *doubles;                /* (tiles, capacity, CBMA_PAIR_PLANES, CBMA_TILE) */
 } cbma_pool;
 
@@ -240,7 +240,7 @@ typedef struct cbma_models cbma_models;
 /* All that the search needs of a score. Each score's header ends with its own. */
 typedef struct {
     const char *name;
-    /* As in cbma/_scores.py. */
+    /* As in cbma/_input/choices.py. */
     int in_sample, by_tails;
     /* Completes the table's rows for the models from `first` to `stop`. */
     void (*weigh)(cbma_models *models, ptrdiff_t first, ptrdiff_t stop);
