@@ -67,6 +67,7 @@ guarantees: $(VENV)/.group-bench
 	$(BIN)/python studies/guarantees.py
 	$(BIN)/python studies/reports.py
 	$(BIN)/python studies/evidences.py
+	$(BIN)/python studies/constants.py
 
 # Builds a second copy with GCC's AddressSanitizer. Python itself leaks by design.
 asan: $(VENV)/.group-test
