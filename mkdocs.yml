@@ -37,21 +37,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - method.md
-  - Guides:
-      - scores.md
-      - tables.md
-      - classes.md
-      - subjects.md
-      - linear.md
-      - entry-points.md
-      - samplers.md
-      - jobs.md
-      - reports.md
-      - drift.md
-      - batches.md
-      - saving.md
-      - guarantees.md
-  - Look up: [api.md, reference.md, CHANGELOG.md]
+  - Guides: [tables.md, linear.md, models.md, samplers.md, sets.md, dependent.md, serving.md]
+  - Look up: [guarantees.md, method.md, api.md, reference.md, CHANGELOG.md]
   - Measurements: [peers.md, benchmarks.md, reproduction.md]
   - Development: [architecture.md, CONTRIBUTING.md]
