@@ -14,7 +14,6 @@ import numpy as np
 
 from libc.math cimport INFINITY, exp, fabs, log
 from libc.stdint cimport uint64_t
-from scipy.linalg.cython_blas cimport ddot, dgemv
 
 from cbma._native.team cimport Worker, run_team
 
@@ -125,23 +124,22 @@ cdef class Chain(Worker):
             i += 1
         return i
 
+    cdef double dot(self, Py_ssize_t a, Py_ssize_t b) noexcept nogil:
+        return self.ops.dot(&self.columns[a, 0], &self.columns[b, 0], self.columns.shape[1])
+
     cdef double product(self, Py_ssize_t slot, Py_ssize_t column) noexcept nogil:
-        cdef int rows = self.columns.shape[1], one = 1
         cdef Py_ssize_t other = self.table.slots[slot].column
         if self.product_columns[slot] == other:
             return self.products[slot][column]
-        return ddot(&rows, <double*>&self.columns[other, 0], &one,
-                    <double*>&self.columns[column, 0], &one)
+        return self.dot(other, column)
 
     cdef void fill_products(self) noexcept nogil:
-        cdef int rows = self.columns.shape[1], count = self.columns.shape[0], one = 1
-        cdef double unit = 1, zero = 0
-        cdef Py_ssize_t slot, column
+        cdef Py_ssize_t slot, column, other
         for slot in range(self.table.size):
             column = self.table.slots[slot].column
             if self.product_columns[slot] != column:
-                dgemv("T", &rows, &count, &unit, <double*>&self.columns[0, 0], &rows,
-                      <double*>&self.columns[column, 0], &one, &zero, self.products[slot], &one)
+                for other in range(self.columns.shape[0]):
+                    self.products[slot][other] = self.dot(column, other)
                 self.product_columns[slot] = column
 
     cdef void append(self, Py_ssize_t column, Py_ssize_t term) noexcept nogil:

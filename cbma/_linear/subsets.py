@@ -17,6 +17,7 @@ from cbma._conjugate.linear_fit import RANK_TOLERANCE, GPrior, Prior, column_nor
 from cbma._conjugate.transforms import Response
 from cbma._input.arrays import Array, Floats, Indices
 from cbma._linear.spaces import BetaBinomial
+from cbma._native.simd import PADDING
 from cbma._runtime.call import progress_bar
 from cbma._runtime.resources import require_memory, serial_blas
 from cbma._warnings import EvidenceWarning, warn
@@ -47,6 +48,7 @@ class Posterior:
     #: (T,) the terms, in the order that the chains visit them.
     terms: Indices
     #: (D + R, rows) their columns, those always kept, and the responses, less the intercept's fit.
+    #: Zeros pad them for the vector routines.
     columns: Floats
     #: (T + 2,) where each term's columns start, and those always kept, and the responses.
     starts: Indices
@@ -112,7 +114,9 @@ class Posterior:
         most = width if width < rows - 1 else max(rows + (own := width - starts[-2]), 2 * own) // 2
         return cls(
             terms=terms,
-            columns=np.ascontiguousarray(table.T[places]),
+            columns=np.pad(
+                np.ascontiguousarray(table.T[places]), [(0, 0), (0, -len(table) % PADDING)]
+            ),
             starts=starts,
             squares=squares[places],
             costs=costs,
