@@ -239,11 +239,15 @@ def test_stacking_is_arvizs():
         name: RNG.normal(at, 0.1, (4000, 1)) for name, at in zip("abc", (-1, 1, 5), strict=True)
     }
     logliks = {name: stats.norm.logpdf(y, own) for name, own in means.items()}
-    traces = {
-        name: arviz.from_dict({"mean": means[name].T}, log_likelihood={"y": own[None]})
+    groups = {
+        name: {"posterior": {"mean": means[name].T}, "log_likelihood": {"y": own[None]}}
         for name, own in logliks.items()
     }
-    wanted = arviz.compare(traces)
+    if arviz.__version__ < "1":
+        wanted = arviz.compare({name: arviz.from_dict(**own) for name, own in groups.items()})
+    else:
+        traces = {name: arviz.from_dict(own) for name, own in groups.items()}
+        wanted = arviz.compare(traces, round_to="none").rename(columns={"elpd": "elpd_loo"})
     models = {name: cbma.GLM("normal", "1", own, sigma=1) for name, own in means.items()}
     for fit in (
         cbma.from_loglik(logliks, model_probs="stacking", score="posterior"),

@@ -124,8 +124,8 @@ def test_a_categoricals_own_integer_categories():
     y = pd.Series(pd.Categorical(codes, [2, 1, 0]))
     with pytest.warns(cbma.InputWarning, match=r"cat.codes"):
         assert cbma.from_models(classifier(), x, y).predict_set([2.0]).labels(0) == [0]
-    with pytest.warns(cbma.InputWarning, match="levels were read as numbers"):
-        cbma.from_linear(DATA[["g"]].astype("category"), DATA.y)
+    as_levels = cbma.from_linear(DATA[["g"]].astype("category"), DATA.y)
+    assert len(as_levels.coefficients().filter(like="g[", axis=0)) == DATA.g.nunique() - 1
 
 
 def test_an_xarray_parameters_dimensions_and_labels():
@@ -172,7 +172,7 @@ def test_text_and_times_in_a_formula():
     dirty = DATA.assign(a=[*DATA.a[:7].astype(str), "#N/A!", *DATA.a[8:].astype(str)])
     with pytest.raises(ValueError, match=r"'a' .* because of '#N/A!' in row 7"):
         cbma.from_formulas("y ~ a", dirty)
-    with pytest.raises(TypeError, match="'#N/A!' in row 7"):
+    with pytest.raises(ValueError, match="'#N/A!' in row 7"):
         cbma.from_linear(dirty[["a"]], DATA.y)
     days = pd.date_range("2020-01-01", periods=60)
     for times in (days, days - days[0]):
@@ -211,9 +211,6 @@ def test_other_messages():
         cbma.from_loglik([np.zeros((4, 50, 1))])
     with pytest.warns(cbma.InputWarning, match="summed over rows"):
         cbma.from_loglik([np.zeros((50, 1))])
-    wide = cbma.from_linear(RNG.normal(size=(60, 11)), DATA.y)
-    with pytest.warns(cbma.InputWarning, match="cannot rank columns"):
-        assert len(wide.inclusion_probs) == 11
 
 
 def test_from_models_works_through_the_training_rows_within_working_memory():

@@ -123,7 +123,7 @@ def test_functions_cannot_be_saved_but_still_pickle(tmp_path):
     for argument, fitted in {
         "models": cbma.from_linear(x, y, [cbma.Linear(["x"], variance=lambda X: 1 + square(X.x))]),
         "formulas' variables": cbma.from_formulas("y ~ square(x)", x.assign(y=y)),
-        "from_models": cbma.from_models([model], x, y),
+        "Model 'model_0'": cbma.from_models([model], x, y),
     }.items():
         with pytest.raises(TypeError, match=f"^{argument}.* function"):
             fitted.save(tmp_path / "never")

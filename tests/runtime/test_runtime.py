@@ -195,8 +195,10 @@ def test_optional_libraries_load_only_on_use_and_name_their_install_command():
         print([name for name in names.split() if name in sys.modules])
         for name in ("bambi", "pymc", "numpyro", "emcee", "dynesty", "sklearn", "matplotlib"):
             sys.modules[name] = None
-        uses = [getattr(cbma.adapters, name) for name in cbma.adapters.__all__[:5]]
-        for use in (*uses, lambda *_: cbma.sklearn, lambda *_: cbma.plot.band(None, None)):
+        names = "bambi dynesty emcee numpyro pymc".split()
+        uses = [getattr(cbma.adapters, f"from_{name}") for name in names]
+        fit = cbma.from_linear(range(9), [1, 3, 2, 5, 4, 7, 6, 9, 8])
+        for use in (*uses, lambda *_: cbma.sklearn, lambda *_: cbma.plot.inclusion(fit)):
             try:
                 use(None, None)
             except ImportError as error:
@@ -209,9 +211,9 @@ def test_optional_libraries_load_only_on_use_and_name_their_install_command():
 def test_the_public_names_are_deliberate():
     modules = {"adapters", "evidence", "lazy", "linear", "plot", "predictor", "sampled", "sets"}
     public = {name for name in vars(cbma) if not name.startswith("_")}
-    assert public - modules - {"online", "sklearn", "tabular", "vote"} == set(cbma.__all__) - {
-        "__version__"
-    }
+    assert public - modules - {"glm", "online", "sklearn", "tabular", "vote"} == set(
+        cbma.__all__
+    ) - {"__version__"}
 
 
 def test_no_public_looking_module_defines_a_name_that_it_does_not_export():

@@ -340,7 +340,7 @@ def test_neither_loading_nor_unpickling_learns_again(tmp_path, monkeypatch, low_
 def test_a_cache_that_does_not_fit_is_refused(change):
     fit = cbma.from_data(*table(50))._fit
     with pytest.raises(ValueError, match="learned covariance does not fit"):
-        regression.fit_regression(fit.training, 1, fit.cache | change)
+        regression.fit_regression(type(fit), fit.training, 1, fit.cache | change)
 
 
 def test_the_fixed_covariances_take_over_where_float64_cannot_hold_the_covariance(low_rank):
