@@ -43,7 +43,7 @@ _SPARING_GROUP = 100
 # By ``Kind``. The first four are less the log of the number of columns.
 _MEANS = np.array([0.3, 0.5, -1.0, -1.5, 1.0, 0.0])
 # The standard deviations of what all the signal shares, a kind does and a column does; and of what
-# is a weight's own.
+# is a weight's own. studies/constants.py halves and doubles these, and the next two.
 _SIGNAL, _KIND, _COLUMN, _OWN = 2.0, 1.5, 1.8, 1.0
 # That of a slope of the noise. Past this many columns, the slopes share a fixed variance.
 _NOISE, _NOISY_COLUMNS = 0.3, 10

@@ -41,6 +41,7 @@ _WEEK = 7 * _DAY
 # both sides of a change of the clocks do.
 _ONE_POINT = 0.98
 #: A standardised cell x becomes BOUND tanh(x / BOUND), so that no one cell decides a covariance.
+#: studies/constants.py halves and doubles it.
 BOUND = 4.0
 
 

@@ -13,6 +13,7 @@ from cbma._conjugate.decomposition import times_upper
 from cbma._input.arrays import Booleans, Floats, Indices, row_blocks
 from cbma._tabular.scaling import Scaled
 
+# These were chosen on public tables. studies/constants.py halves and doubles each.
 # A column that is as skewed as its log is blended with this much of the log.
 _USUAL_SHARE_OF_LOG = 0.2
 # The Matérn length of a curve in one standardised column.
