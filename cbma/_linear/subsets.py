@@ -19,7 +19,7 @@ from cbma._input.arrays import Array, Floats, Indices
 from cbma._linear.spaces import BetaBinomial
 from cbma._native.simd import PADDING
 from cbma._runtime.call import progress_bar
-from cbma._runtime.resources import require_memory, serial_blas
+from cbma._runtime.resources import require_memory
 from cbma._warnings import EvidenceWarning, warn
 
 # At most 256 models. `make guarantees` measures the coverage that they give.
@@ -145,7 +145,7 @@ class _Chains:
     def advance(self, sweeps: int) -> Floats:
         """(chains, T) sums over the sweeps of each term's chance of being in."""
         sums, step = [], len(self.workers)
-        with serial_blas(), progress_bar(_CHAINS, None, "chains") as count:
+        with progress_bar(_CHAINS, None, "chains") as count:
             for run in (slice(first, first + step) for first in range(0, _CHAINS, step)):
                 sums.append(gibbs.advance(self.workers, self.states[run], self.seeds[run], sweeps))
                 count(len(sums[-1]))
