@@ -63,12 +63,18 @@ class GLMLikelihood(AdaptedLikelihood):
     def _expressions(self) -> list[Any]:
         return [*self.by_row.values(), *(own.slope for own in self.effects if own.slope)]
 
+    @property
+    def _terms(self) -> Any:
+        from cbma._linear.terms import parse
+
+        return parse(f"_ ~ {self.formula}").rhs_termlist
+
     @functools.cached_property
     def _names(self) -> list[Hashable]:
         """Of columns or variables."""
-        from cbma._linear.terms import names_in, names_of_expression, parse
+        from cbma._linear.terms import names_in, names_of_expression
 
-        names = names_in(parse(f"_ ~ {self.formula}").rhs_termlist)
+        names = names_in(self._terms)
         for own in self._expressions:
             names += [own, *names_of_expression(own)] if isinstance(own, str) else []
         return list(dict.fromkeys([*names, *(own.column for own in self.effects)]))
@@ -77,7 +83,7 @@ class GLMLikelihood(AdaptedLikelihood):
         return column in self._names or any(map(callable, self._expressions))
 
     def for_training_rows(self, X: Any) -> Self:
-        from cbma._linear.terms import names_in, parse
+        from cbma._linear.terms import names_in
 
         frame = as_table(X, "X")
         columns, known = tuple(frame.columns), {}
@@ -92,7 +98,7 @@ class GLMLikelihood(AdaptedLikelihood):
         variables = [name for name in self._names if name not in columns and isinstance(name, str)]
         rows, scope = self.rows, capture(variables, self.scope, len(frame))
         if rows is None:
-            names = names_in(parse(f"_ ~ {self.formula}").rhs_termlist)
+            names = names_in(self._terms)
             require_known(names, columns, scope, [self.formula])
             rows = frame[[name for name in names if name in columns]].reset_index(drop=True).copy()
         return replace(self, rows=rows, scope=scope, known=known)
@@ -121,10 +127,10 @@ class GLMLikelihood(AdaptedLikelihood):
     @functools.cached_property
     def _design(self) -> tuple[Any, Floats]:
         """What builds the design; and (2 + p, T, ...) draws for a one, an offset and that."""
-        from cbma._linear.terms import FormulaInputs, check_bare_columns, parse
+        from cbma._linear.terms import FormulaInputs, check_bare_columns
 
         text, given = f"_ ~ {self.formula}", self.coefficients
-        check_bare_columns(parse(text).rhs_termlist, self.rows)
+        check_bare_columns(self._terms, self.rows)
         inputs = FormulaInputs([text], self.rows, dict(self.scope), self._evaluator)
         names = list(inputs.designs[0].column_names)
         if self.law.family == "ordinal" and not (
