@@ -7,6 +7,7 @@ from cbma._input.arrays import Array, Floats, Indices
 def rank_grid(
     comparison: Comparison,
     sources: list[Array | Bytecode],
+    question: TailQuestion | None,
     grid: Floats,
     groups: Indices,
     ranks: Indices,

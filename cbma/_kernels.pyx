@@ -22,12 +22,12 @@ beforehand. They are the panel. Both share blocks of new rows among OpenMP's thr
 """
 
 from libc.float cimport FLT_EPSILON
-from libc.math cimport INFINITY, NAN, exp, fabs, floor, isfinite, log, log1p, pow, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, floor, isfinite, isnan, log, log1p, pow, sqrt
 from libc.string cimport memset
 
 from cbma._draws_engine.reader cimport NEIGHBOURS, Source, describe, outcome_at, stretch, z_of
-from cbma._draws_engine.screen cimport Group, Screen, Standing, Target
-from cbma._draws_engine.tail_screen cimport ALONG_ONE
+from cbma._draws_engine.screen cimport BY_PROJECTION, BY_SPREAD, Group, Standing, Target
+from cbma._draws_engine.tail_screen cimport TailScreen
 from cbma._draws_engine.tiles cimport (
     ALL_DRAWS,
     LANDMARKS,
@@ -70,7 +70,7 @@ cdef Py_ssize_t BATCH_DRAWS = 512
 cdef Py_ssize_t BATCH_ROWS = 1024
 # A lone dot product waits on memory, and costs about this many of a blocked product's.
 cdef Py_ssize_t BLOCKING_GAIN = 8
-# Four times the rounding that `well_scaled` allows in a score's scale.
+# Four times the rounding that `is_well_scaled` allows in a score's scale.
 cdef double REORDERING = 3e-11
 
 
@@ -81,11 +81,12 @@ cdef struct Screened:
     bint settled
 
 
-cdef inline bint same_rows(Group one, Group other) noexcept nogil:
-    return one.start == other.start and one.size == other.size
+cdef inline bint is_well_scaled(Target target) noexcept nogil:
+    """Whether scores can be compared without logarithms, which up to 3e4 round by 7e-12."""
+    return 1e-100 < target.score < 1e100 and target.magnitude < 3e4
 
 
-cdef class GridWorker(Screen):
+cdef class GridWorker(TailScreen):
     """Ranks a tile of neighbouring columns, where a column is one row's one grid point."""
 
     cdef const double[:, :] grid
@@ -116,10 +117,10 @@ cdef class GridWorker(Screen):
     cdef Py_ssize_t* batch_columns
     cdef Py_ssize_t batch_size, batch_count
 
-    def __init__(self, comparison, sources, swept, grid, groups, ranks, ess, tile, only_ess):
-        super().__init__(comparison, sources, tile if any(swept) else 1)
-        self.grid, self.column_groups, self.ranks, self.sample_sizes = grid, groups, ranks, ess
-        self.points, self.tile, self.only_ess = ranks.shape[1], tile, only_ess
+    def __init__(self, comparison, sources, question, swept, grid, groups, results, tile, only_ess):
+        super().__init__(comparison, sources, question, tile if any(swept) else 1)
+        self.grid, self.column_groups, (self.ranks, self.sample_sizes) = grid, groups, results
+        self.points, self.tile, self.only_ess = grid.shape[1], tile, only_ess
         # A set leaves so few of a table's columns open that it is cheaper to project only those.
         # Classes leave more, and each costs a gather of its whole row.
         if self.groups[0].turning_point < 0 and not only_ess:
@@ -198,8 +199,13 @@ cdef class GridWorker(Screen):
         cdef Py_ssize_t column, position, start = task * self.tile
         cdef Py_ssize_t stop = min(start + self.tile, self.ranks.shape[0] * self.points)
         cdef Screened screened
-        cdef bint regrouped
+        cdef Group group
         cdef int k
+        if self.by_tails:
+            for column in range(start, stop):
+                if not self.halted():
+                    self.record(column, self.rank_by_tails(column))
+            return
         for k in range(self.models):
             if self.reader.sources[k].is_table:
                 self.reader.sources[k].held_count = 0
@@ -224,12 +230,32 @@ cdef class GridWorker(Screen):
             if self.halted():
                 return
             column = self.pending[position]
-            regrouped = not same_rows(self.group_of(column), self.group)
-            if regrouped or self.batch_count == self.batch_size:
+            group = self.group_of(column)
+            if (group.start != self.group.start or group.size != self.group.size
+                    or self.batch_count == self.batch_size):
                 self.flush_batch()
-            self.group = self.group_of(column)
+            self.group = group
             self.record(column, self.rank(position, column - start if self.swept_count else 0))
         self.flush_batch()
+
+    cdef Screened rank_by_tails(self, Py_ssize_t column) noexcept nogil:
+        cdef Screened screened = Screened(Standing(0, 0, 0), 0, True)
+        cdef double score = INFINITY, y = self.grid[column // self.points, column % self.points]
+        cdef int k, upper
+        self.row, self.group = column // self.points, self.group_of(column)
+        if not self.limits[self.row, 0] <= y <= self.limits[self.row, 1] or (
+            self.whole_numbers and y != floor(y)
+        ):
+            return screened
+        for k in range(self.models):
+            self.reader.prepare(&self.reader.sources[k], self.row, self.grid.shape[0] - self.row)
+        screened.ess, screened.standing = self.weigh_candidate(y), self.list_all()
+        for upper in range(2):
+            if self.sides[upper] and score > 0.5:
+                score = min(score, self.own_tail(y, upper))
+        self.under = self.over = score
+        self.settle(&screened.standing, 0, BY_SPREAD, self.exact_step + 1)
+        return screened
 
     cdef inline Group group_of(self, Py_ssize_t column) noexcept nogil:
         return self.groups[self.column_groups[column // self.points, column % self.points]]
@@ -279,7 +305,7 @@ cdef class GridWorker(Screen):
                     self.drift[k] = sqrt(self.swept_directions) * self.draws[k].root_norm
                     self.drift[k] *= self.error
             self.bound_by_projection(screened.standing.open_count, slot, self.swept_directions)
-            screened.settled = self.settle_by_bounds(&screened.standing)
+            screened.settled = self.close(&screened.standing, self.under, self.over)
         return screened
 
     cdef double load(self, int k, Py_ssize_t position) noexcept nogil:
@@ -327,21 +353,15 @@ cdef class GridWorker(Screen):
                 self.load(k, position)
                 self.weigh(k, slot)
         screened.ess = self.read_moments(slot)
-        screened.settled = self.project_and_settle(&screened.standing, slot) or (
-            screened.standing.open_count <= 3
-            and self.settle_by_float32_products(&screened.standing)
-        )
+        screened.settled = self.settle(&screened.standing, slot, BY_PROJECTION, self.exact_step)
         return screened
 
     cdef Screened reopen(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
         """Lists again the rows that a projecting sweep left open, and loads every model."""
         cdef Screened screened
-        cdef Py_ssize_t i
         cdef int k
         if self.unscreened[position]:
-            screened = Screened(self.all_open(), self.read_moments(slot), False)
-            for i in range(self.group.size):
-                self.open_rows[i] = i
+            screened = Screened(self.list_all(), self.read_moments(slot), False)
         else:
             screened = self.screen_swept(self.pending[position], slot)
         for k in range(self.models):
@@ -350,7 +370,6 @@ cdef class GridWorker(Screen):
 
     cdef Screened rank(self, Py_ssize_t position, Py_ssize_t slot) noexcept nogil:
         """Finishes a pending column, or puts it in the batch and counts no row for it yet."""
-        cdef double* weights = self.batch + self.batch_count * self.total_draws
         cdef Screened screened
         cdef int k
         # No bound can do better than a sweep that projected on every direction.
@@ -360,9 +379,11 @@ cdef class GridWorker(Screen):
             screened = self.screen_afresh(position, slot)
         if screened.settled:
             return screened
-        self.weigh_exactly(weights)
-        if not (self.mostly_open(screened.standing) and self.well_scaled()):
-            self.settle_by_products(&screened.standing, weights, True)
+        self.exact_weights = self.batch + self.batch_count * self.total_draws
+        self.weigh_exactly()
+        if not (self.mostly_open(screened.standing) and is_well_scaled(self.target)):
+            self.score_exactly(screened.standing.open_count)
+            self.close(&screened.standing, 1, 1)
             return screened
         for k in range(self.models):
             self.batch_shifts[k * self.batch_size + self.batch_count] = self.shift[k]
@@ -409,14 +430,15 @@ cdef class GridWorker(Screen):
         cdef int k
         for position in range(self.batch_count):
             self.target, counted = self.batch_targets[position], 0
+            self.exact_weights = self.batch + position * self.total_draws
             for k in range(self.models):
                 self.shift[k] = self.batch_shifts[k * self.batch_size + position]
             for i in range(rows):
                 ratio = self.batch_scores[i * BATCH_COLUMNS + position] / self.target.score
                 # Too close to call in this order of summation: use the one definition.
                 if fabs(ratio - 1) < REORDERING:
-                    ratio = self.score_ratio(self.batch + position * self.total_draws, first + i)
-                counted += self.weight_of(first + i) * ((ratio <= 1) != self.leave_one_out)
+                    ratio = self.exact_score(first + i)
+                counted += self.weight_of(first + i) * ((ratio <= 1) != self.from_above)
             column = self.batch_columns[position]
             self.ranks[column // self.points, column % self.points] += counted
 
@@ -435,7 +457,7 @@ cdef bint can_sweep(source, Py_ssize_t rows, Py_ssize_t points) except -1:
     )
 
 
-def rank_grid(comparison, sources, grid, groups, ranks, ess, int n_threads, bint only_ess):
+def rank_grid(comparison, sources, question, grid, groups, ranks, ess, n_threads, only_ess):
     """Rank every grid point of m > 0 new rows. Returns False on meeting NaN or +inf.
 
     Parameters
@@ -444,8 +466,10 @@ def rank_grid(comparison, sources, grid, groups, ranks, ess, int n_threads, bint
         The K models' training tables, and what is asked of each group of training rows.
     sources : list of K, IN
         Each a float32 or float64 array of shape (T, m, G), or a Bytecode for m rows.
+    question : TailQuestion, or None for a density, IN
+        With one, arrays may have only G = 1.
     grid : float64 (m, G), IN
-        The candidate values. Only bytecode reads it.
+        The candidate values.
     groups : intp (m, G), IN
         The group of training rows that each candidate is ranked among.
     ranks : intp (m, G), OUT
@@ -454,7 +478,7 @@ def rank_grid(comparison, sources, grid, groups, ranks, ess, int n_threads, bint
         Effective sample sizes. Unless `only_ess`, a far tail's may be left at 0.
     """
     cdef Py_ssize_t rows = ranks.shape[0], points = ranks.shape[1], columns = rows * points
-    swept = [can_sweep(source, rows, points) for source in sources]
+    swept = [question is None and can_sweep(source, rows, points) for source in sources]
     cdef Py_ssize_t widest = SWEEP_COLUMNS if any(swept) else max(8 * points, 2 * BATCH_COLUMNS)
     cdef Py_ssize_t tasks = ((columns - 1) // (widest * n_threads) + 1) * n_threads
     cdef Py_ssize_t tile = (columns - 1) // tasks + 1
@@ -465,7 +489,7 @@ def rank_grid(comparison, sources, grid, groups, ranks, ess, int n_threads, bint
         tile = (tile + strip - 1) // strip * strip
     tasks = (columns - 1) // tile + 1
     workers = [
-        GridWorker(comparison, sources, swept, grid, groups, ranks, ess, tile, only_ess)
+        GridWorker(comparison, sources, question, swept, grid, groups, (ranks, ess), tile, only_ess)
         for _ in range(min(n_threads, tasks))
     ]
     return run_team(workers, tasks)
@@ -475,6 +499,8 @@ cdef double TYPICAL = TYPICAL_DRAWS
 # A row is plain only within these, in widths. Humps whose centres are that close, and vary no more
 # between draws, add up to one bump.
 cdef double APART = 0.75, DEVIATION = 0.8, REACH = 2.5
+# The paper's score rises again where a wider model takes over, so their log widths must agree.
+cdef double UNEVEN = 0.15
 # A model is passed over where it holds less than this share of any score near the threshold.
 cdef double NEGLIGIBLE = 1e-4
 # An end also needs this many effective draws, and its margin must fall this fast.
@@ -487,6 +513,8 @@ cdef double CLOSER = 0.14
 cdef double OUTWARD = 1e-4, ROOM = 0.7
 # Ten times the rounding that float32 sums leave in a score.
 cdef double SURE = 1e-4
+# The exponential raises a weight to 2^-43, which is a millionth of this density.
+cdef double FAINT = 1e-7
 
 
 # One new row's progress. Distances are in widths, outward from the origin, on the humps' scale.
@@ -508,8 +536,8 @@ cdef struct Row:
 
 
 ROW_FIELDS = [
-    *[(name, "f8") for name in "origin width lowest highest usual variation".split()],
-    *[(name, "f8") for name in ("needed", "needed_in_panel")],
+    *[(name, "f8") for name in "origin width lowest highest usual variation needed".split()],
+    ("needed_in_panel", "f8"),
     *[(name, "f8", 2) for name in ("guess", "gap", "bend", "ends")],
     ("ess", "f8"),
 ]
@@ -651,7 +679,7 @@ cdef class PanelWorker(Tiles):
             first = strip.tails[q][j % STRIP]
             return logit(self.tied(first) if self.by_tails else first)
         first, second = self.sums(j, q)
-        first = first if self.leave_one_out else second / first
+        first = first if self.from_above else second / first
         return log(first * (1 + self.tolerance)) + strip.shifts[j % STRIP]
 
     cdef inline Summary landmark(self, Py_ssize_t j, int place) noexcept nogil:
@@ -686,7 +714,7 @@ cdef class PanelWorker(Tiles):
             row.width += self.probabilities[k] * width.mean
         for k in range(self.models):
             first = self.families[k].first_landmark
-            stop = first + self.families[k].landmark_count - 2
+            stop = first + self.reader.sources[k].landmark_count - 2
             lowest, highest = self.landmark(j, stop).low, self.landmark(j, stop + 1).high
             # A count's end may be a limit, so all models must have the same.
             plain &= not (k and self.whole_numbers) or (
@@ -704,6 +732,10 @@ cdef class PanelWorker(Tiles):
                     and max(centre.high - row.origin, row.origin - centre.low) <= REACH * row.width
                     and row.width <= REACH * width.low and width.high <= REACH * row.width
                 )
+                if place == first and not (self.from_above or self.by_tails):
+                    plain &= fabs(log(width.mean / row.width)) <= UNEVEN or (
+                        self.probabilities[k] < NEGLIGIBLE**2
+                    )
                 # A density whose mode may reach the end of its support may have a pole there.
                 plain &= self.whole_numbers or self.by_tails or (
                     min(mode.mean - lowest, highest - mode.mean) > 2 * (mode.high - mode.low)
@@ -814,7 +846,7 @@ cdef class PanelWorker(Tiles):
         if self.by_tails:
             return logit(<double>product[CANDIDATES * STRIP] / product[0])
         cdef double score = log(product[0] / s1) + self.columns[column].log_unit
-        return -score if self.leave_one_out else score
+        return -score if self.from_above else score
 
     cdef double finish(self, Py_ssize_t j, int end, double inner, double outer) noexcept nogil:
         """Settles one end and returns its effective draws; or moves its guess and returns NaN."""
@@ -825,7 +857,7 @@ cdef class PanelWorker(Tiles):
         cdef double near = self.sums(j, q)[0], far = self.sums(j, q + 1)[0]
         cdef double mass = fabs(strip.y[q + 1][lane] - strip.y[q][lane]), fall
         cdef double gap = (outer - inner) / 2, bend = row.bend[end], one, two, x, slope, drift = 0
-        if not (near > 0 and far > 0 and (gap > 0 or self.whole_numbers)):
+        if not (near > FAINT and far > FAINT and (gap > 0 or self.whole_numbers)):
             row.origin = NAN
             return NAN
         if self.wants_tails:
@@ -937,18 +969,17 @@ cdef class PanelWorker(Tiles):
         cdef Standing standing = self.all_open()
         cdef double counted, weight, tied = 0, unknown = 0
         cdef Py_ssize_t position, i, member
+        cdef bint both = self.sides[0] and self.sides[1]
+        # The pass follows one tail of a row. Past this margin, its other tail may count.
+        cdef double least_margin = 2 * own if self.by_tails and both else NAN
         if self.by_tails:
-            standing, own = self.open_all(), 1 / (1 + exp(-own))
-            self.tighten(standing, ALONG_ONE)
-            self.close(&standing, own, own)
-            counted = standing.below
-        else:
-            self.settle_by_spread(&standing, 0)
-            counted = self.counted(standing)
+            self.under = self.over = 1 / (1 + exp(-own))
+        self.settle_by_spread(&standing, 0)
+        counted = self.counted(standing)
         for position in range(standing.open_count):
             i = self.group.start + self.open_rows[position]
             member, weight = self.place_of[i], self.weight_of(i)
-            if member < 0 or self.margins[member] != self.margins[member]:
+            if member < 0 or isnan(self.margins[member]) or self.margins[member] <= least_margin:
                 unknown += weight
             elif self.margins[member] > slack:
                 counted += weight

@@ -41,7 +41,7 @@ from cbma._input.arrays import (
     frozen,
     holds_numbers,
 )
-from cbma._input.choices import DEFAULT_SCORE, OutcomeRange, read_score
+from cbma._input.choices import DEFAULT_SCORE, LEAVE_ONE_OUT, OutcomeRange, read_score
 from cbma._input.covariates import Column, Covariates
 from cbma._input.frames import as_table, index_of, read_frame, require_same_rows
 from cbma._input.groups import (
@@ -273,7 +273,8 @@ class ModelPredictor(SampledPredictor):
         )
 
     def _left_out(self) -> LeftOut:
-        training, rows, places = self._training.own, self._training.rows, self._training.places
+        rows, places = self._training.rows, self._training.places
+        training = self._training.tables(LEAVE_ONE_OUT)
         surprise, predicted = training.left_out(None)[0], np.empty(len(places))
         step = max(1, int(1e6 * DEFAULT_WORKING_MEMORY / (2 * self._row_bytes)))
         positions, censoring = self._weights.needed([None]), self._training.censoring

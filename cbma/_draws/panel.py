@@ -44,9 +44,7 @@ class Plan:
 
     @classmethod
     def of(cls, comparison: Comparison, bytecodes: list[Bytecode], cases: Indices) -> "Plan":
-        scales = [
-            [*np.repeat([hump.scale for hump in own.program.humps], 3), 0, 0] for own in bytecodes
-        ]
+        scales = [[*np.repeat(own.program.scales, 3), 0, 0] for own in bytecodes]
         scale = Scale(scales[comparison.log_probs.argmax()][0])
         return cls(cases, np.ones(len(scales)), np.concatenate(scales).astype(np.intc), scale)
 
@@ -87,17 +85,20 @@ def _ranked(
 ) -> Ranked:
     own = comparison.row_weights
     weights = np.ones(len(rows), np.intp) if own is None else own[rows]
+    means, spreads = (logsumexp(_by_model(comparison, rows, s), 0) for s in ("mean", "rest"))
     if question is None:
-        means, spreads = (logsumexp(_by_model(comparison, rows, s), 0) for s in ("mean", "rest"))
-        unit, scores = np.median(means), -means if comparison.leave_one_out else means
+        unit, scores = np.median(means), -means if comparison.from_above else means
         return Ranked(rows, weights, scores, np.exp(means - unit), np.exp(spreads - unit), None)
     tails = question.tails
     entries = tails.entries[uncensored][np.flatnonzero(question.sides)][:, rows]
     centres = tails.extents[entries, 0]
     entries = np.take_along_axis(entries, centres.argmin(axis=0)[None], axis=0)[0]
     parts = zip(tails.models, comparison.models, comparison.log_probs, strict=True)
-    sums = np.sum([np.abs(own.means[entries]) * np.exp(p) / t.root_norm for own, t, p in parts], 0)
-    spreads = tails.extents[entries, 2] * sums[:, 1].sum(axis=1) / sums[:, 0, 0]
+    spreads = tails.extents[entries, 2] * sum(
+        np.abs(own.excesses[entries][:, [0, len(table.basis)]]).sum(axis=1)
+        * np.exp(p + table.log_unit - means - np.log(table.root_norm))
+        for own, table, p in parts
+    )
     # The pass follows one tail of a row, so the other must be far from the threshold.
     entries = np.where((len(centres) == 1) | (centres.max(axis=0) >= 0.5), entries, -1)
     values = centres.min(axis=0)
@@ -163,13 +164,11 @@ def plain_sets(
         return ends, ess
     if any(_has_stray(own) for one in bytecodes for own in one.constants.values() if len(own) > 1):
         return ends, ess
-    by_key = zip(*(own.values() for own in comparison.groups), strict=True)
-    groups = dict(zip(comparison.groups[0], map(np.array, by_key), strict=True))
     for level in range(levels):
         plan = Plan.of(comparison, bytecodes, cases + level * len(comparison.groups) // levels)
-        own, state = {key: v[plan.cases] for key, v in groups.items()}, _fresh_state(len(cases))
+        own, state = comparison.groups[plan.cases], _fresh_state(len(cases))
         turning = own["turning_point"]
-        state["needed"] = own["weight"] + 1 - turning if comparison.leave_one_out else turning
+        state["needed"] = own["weight"] + 1 - turning if comparison.from_above else turning
         kinds = 2 * own["start"] + (0 if question is None else question.uncensored)
         kinds = np.where((turning > 0) & (turning <= own["weight"]), kinds, -1)
         for kind in np.unique(kinds[kinds >= 0]).tolist():
@@ -216,7 +215,7 @@ def _settle(
         return
     means, spreads = (_by_model(comparison, ranked.rows, stat) for stat in ("mean", "rest"))
     whole = logsumexp(means, axis=0)
-    if comparison.leave_one_out:
+    if comparison.models[0].reciprocal:
         whole = np.maximum(whole, whole[at])
         heaviest = np.exp(spreads - whole).sum(axis=0)[ranked.scores >= ranked.scores[at]].max()
         if question is None and not heaviest < _HEAVIEST:

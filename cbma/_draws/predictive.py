@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from cbma._draws_engine.scan import Extent
 from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Array, Floats, first_where
 from cbma._input.loglik import is_illegal, raise_bad_cell
@@ -19,6 +19,26 @@ from cbma.sets import PredictionSets
 
 # The last digits of a sum over the draws depend on the size of the chunk.
 _PLACES = 10
+# About a tenth of a width apart, where the draws agree.
+_CORE_POINTS = 96
+
+
+class Extent(NamedTuple):
+    """For each row, the range of one model's centres and of its widths."""
+
+    low: Floats
+    high: Floats
+    narrowest: Floats
+    widest: Floats
+    #: (m, any) further points to try.
+    extra: Floats
+
+    def points(self) -> Floats:
+        """(m, any) over which to sum a density: evenly to four widths out, and then sparsely."""
+        start, stop = self.low - 4 * self.widest, self.high + 4 * self.widest
+        tail = self.widest[:, None] * 2.0 ** np.array([0, 1, 2, 3, 5, 8, 13, 20])
+        core = np.linspace(start, stop, _CORE_POINTS, axis=1)
+        return np.hstack([start[:, None] - tail, core, stop[:, None] + tail, self.extra])
 
 
 @dataclass(frozen=True)

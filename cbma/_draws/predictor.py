@@ -10,6 +10,7 @@ from cbma._draws.ranking import SampledChunk
 from cbma._draws.training import Training
 from cbma._families.evaluators import Evaluator
 from cbma._input.arrays import Floats, Indices
+from cbma._input.choices import LEAVE_ONE_OUT
 from cbma._input.weights import ModelWeights, read_weights
 from cbma._input.xarrays import require_same_order
 from cbma._results.diagnostics import LeftOut
@@ -51,7 +52,7 @@ class SampledPredictor(Predictor):
         return lambda chunk, levels, shared, _: chunk.predictive(model).sample(levels, shared)
 
     def _left_out(self) -> LeftOut:
-        surprise, ess = self._training.own.left_out(None)
+        surprise, ess = self._training.tables(LEAVE_ONE_OUT).left_out(None)
         scores, places = -surprise, self._training.places
         if self._score.by_tails:
             tails = self._training.tails(self._score, None, self._outcome.discrete)

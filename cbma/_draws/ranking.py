@@ -12,10 +12,7 @@ from cbma._draws.panel import central_ends, plain_sets
 from cbma._draws.predictive import SampledPredictive
 from cbma._draws.training import Training
 from cbma._draws_engine.comparison import Comparison, TailQuestion
-from cbma._draws_engine.margin import IMPOSSIBLE_MARGIN, measure_margins
-from cbma._draws_engine.scan import Scan
-from cbma._draws_engine.search import search_sets
-from cbma._draws_engine.tail_screen import score_tails
+from cbma._draws_engine.search import search_objects, search_sets
 from cbma._families.evaluators import ArrayEvaluator, Evaluator, FamilyEvaluator
 from cbma._input.arrays import Booleans, Floats, Indices, first_where
 from cbma._input.choices import Score, rank_threshold
@@ -53,9 +50,17 @@ class _Asked(NamedTuple):
         found = [own for own in self.evaluators if isinstance(own, FamilyEvaluator)]
         return found if len(found) == len(self.evaluators) else []
 
+    def at(self, y: Floats) -> tuple[list[Any], TailQuestion | None]:
+        """The sources and the question for one candidate in each row. A density has no atoms."""
+        by_tails = self.question is not None
+        sources = [own.source(y[:, None], slice(0, 1), by_tails) for own in self.capped]
+        return sources, self.question and replace(self.question, own=_own_tails(self, y))
 
-def _own_tails(asked: _Asked, question: TailQuestion, y: Floats) -> Floats:
+
+def _own_tails(asked: _Asked, y: Floats) -> Floats:
     """(2, m) the candidates' own, summed here so that any likelihood will do."""
+    question = asked.question
+    assert question is not None
     given = asked.evaluators, question.tails.models, asked.comparison.log_probs
     weights = [np.exp(p) * own.draw_weights[: e.draws] for e, own, p in zip(*given, strict=True)]
     if question.in_sample:
@@ -142,15 +147,19 @@ class SampledChunk(SearchableChunk):
         )
         return _Asked(comparison, evaluators, question, groups)
 
+    def _limits(self, evaluators: Sequence[Evaluator]) -> Floats:
+        limits = np.full((len(self.groups), 2), [np.inf, -np.inf])
+        for lowest, highest in (evaluator.limits() for evaluator in evaluators):
+            limits[:, 0] = np.minimum(limits[:, 0], lowest)
+            limits[:, 1] = np.maximum(limits[:, 1], highest)
+        return limits
+
     def _question(
         self, score: Score, query: Query, evaluators: Sequence[Evaluator]
     ) -> TailQuestion:
-        limits, discrete = np.full((len(self.groups), 2), [np.inf, -np.inf]), self.outcome.discrete
         for evaluator in evaluators:
             evaluator.require_tails()
-            lowest, highest = evaluator.limits()
-            limits[:, 0] = np.minimum(limits[:, 0], lowest)
-            limits[:, 1] = np.maximum(limits[:, 1], highest)
+        limits, discrete = self._limits(evaluators), self.outcome.discrete
         tails = self.training.tails(score, query.model, discrete)
         tails = replace(tails, slack=max(tails.slack, *(own.tail_slack for own in evaluators)))
         sides = query.side != "upper", query.side != "lower"
@@ -161,19 +170,23 @@ class SampledChunk(SearchableChunk):
     ) -> tuple[Indices, Floats]:
         """(m, G) ranks and effective sample sizes. ``at_ends`` expects to meet poles."""
         ranks, ess = np.empty(values.shape, dtype=np.intp), np.empty(values.shape)
-        cases, comparison = np.broadcast_to(asked.cases, values.shape), asked.comparison
+        cases, comparison = (
+            np.broadcast_to(asked.cases, values.shape),
+            asked.comparison.with_directions,
+        )
 
         def rank(evaluators: Sequence[Evaluator], points: slice, compiled: bool) -> bool:
             """False on meeting NaN or +inf."""
-            y, own = values[:, points], cases[:, points]
-            if asked.question is None:
+            y, question = values[:, points], asked.question
+            sources: list[Any]
+            if question is None:
                 sources = [evaluator.source(y, points) for evaluator in evaluators]
-                outputs = ranks[:, points], ess[:, points], self.n_threads, only_ess
-                return rank_grid(comparison.with_directions, sources, y, own, *outputs)
-            found = self._score_tails(asked._replace(cases=own), y, compiled, False)
-            if found is not None:
-                ranks[:, points], ess[:, points] = 1 + found[0], found[1]
-            return found is not None
+            elif compiled:
+                sources = [family.bytecode(tails=True) for family in asked.families]
+            else:
+                sources, question = asked.at(y[:, 0])
+            outputs = ranks[:, points], ess[:, points], self.n_threads, only_ess
+            return rank_grid(comparison, sources, question, y, cases[:, points], *outputs)
 
         first = asked.capped if at_ends else asked.evaluators
         is_opaque = (
@@ -187,34 +200,6 @@ class SampledChunk(SearchableChunk):
                 ):
                     _raise_bad_likelihood(asked.capped, values, range(point, point + 1))
         return ranks, ess
-
-    def _score_tails(
-        self, asked: _Asked, y: Floats, compiled: bool, margins: bool
-    ) -> tuple[Floats, Floats] | None:
-        """Unless the families are ``compiled``, y is (m, 1)."""
-        assert asked.question is not None
-        sources: list[Any]
-        if compiled:
-            sources, own = [family.bytecode(tails=True) for family in asked.families], None
-        else:
-            own = _own_tails(asked, asked.question, y[:, 0])
-            sources = [evaluator.source(y, slice(0, 1)) for evaluator in asked.capped]
-        given = asked.question, y, own, asked.cases, margins, self.n_threads
-        return score_tails(asked.comparison.with_directions, sources, *given)
-
-    def _margins(self, asked: _Asked, y: Floats, wanted: Booleans, exactly: bool) -> Floats:
-        """(2, m) for one candidate in each row: its margin and its effective draws, or NaN."""
-        found = np.full((2, len(y)), np.nan)
-        if asked.question is None:
-            sources = [e.source(y[:, None], slice(0, 1), with_atoms=False) for e in asked.capped]
-            given = sources, y, asked.cases, wanted, exactly, *found, self.n_threads
-            if measure_margins(asked.comparison.with_directions, *given):
-                return found
-        elif own := self._score_tails(
-            asked._replace(cases=asked.cases[:, None]), y[:, None], False, True
-        ):
-            return np.where(wanted, np.maximum(np.hstack(own).T, IMPOSSIBLE_MARGIN), np.nan)
-        _raise_bad_likelihood(asked.capped, y[:, None], range(1))
 
     def _ranks(
         self, score: Score, grid: Grid, groups: Indices, query: Query
@@ -334,7 +319,9 @@ class SampledChunk(SearchableChunk):
         asked, count, levels = self._ask(score, query, self.groups), len(self), len(query.alphas)
         atoms = [atom for evaluator in asked.evaluators for atom in evaluator.atom_values()]
         if not asked.families:
-            return [self._scan(score, query.at_level(level), atoms) for level in range(levels)]
+            return [
+                self._search_objects(score, query.at_level(level), atoms) for level in range(levels)
+            ]
         by_tails = asked.question is not None
         given = (
             [own.bytecode(by_tails, by_tails) for own in asked.families],
@@ -363,23 +350,25 @@ class SampledChunk(SearchableChunk):
             for k, found in enumerate(results)
         ]
 
-    def _scan(self, score: Score, query: Query, atoms: list[Floats]) -> Found:
+    def _search_objects(self, score: Score, query: Query, atoms: list[Floats]) -> Found:
         asked = self._ask(score, query, self.groups)
-
-        def measure(values: Floats, exactly: bool) -> tuple[Floats, Floats]:
-            margins, ess = np.full((2, *values.shape), np.nan)
-            for point, column in enumerate(values.T):
-                wanted = ~np.isnan(column)
-                if not wanted.any():
-                    continue
-                y = np.where(wanted, column, column[wanted.argmax()])
-                margins[:, point], ess[:, point] = self._margins(asked, y, wanted, exactly)
-            return margins, ess
-
-        scan = Scan(measure, self.predictive(query.model).extents(), self.outcome.discrete)
-        scan.chase_extremes()
-        points = [*atoms, *scan.ends_of_support().T, *_likely_atoms(self.training.own.y)]
-        return self._with_atoms(scan.pieces(), score, query, points)
+        extents, limits = self.predictive(query.model).extents(), self._limits(asked.evaluators)
+        found, last = search_objects(
+            asked.comparison.with_directions,
+            asked.at,
+            asked.cases,
+            self.n_threads,
+            extents=np.stack([np.column_stack(own[:4]) for own in extents], axis=1),
+            extra=np.hstack([own.extra for own in extents]),
+            limits=limits,
+            whole_numbers=self.outcome.discrete,
+        )
+        if found is None:
+            _raise_bad_likelihood(asked.capped, last[:, None], range(1))
+        ends = [own for own in limits.T if np.isfinite(own).any()]
+        points = [*atoms, *ends, *_likely_atoms(self.training.own.y)]
+        [searched] = Found.of_slots(*found, rows=len(self), levels=1)
+        return self._with_atoms(searched, score, query, points)
 
     def _with_atoms(
         self, found: Found, score: Score, query: Query, values: Sequence[Floats]

@@ -3,7 +3,7 @@
 TrainingTables -> Comparison --+
 a table, or bytecode -> Reader +-> Screen -> a rank on a grid
                                       +----> Tiles -> the pass -> a plain row's ends
-                                      +----> a margin -> the thorough search -> pieces
+                                      +----> the thorough search -> pieces
 
 training     each model's table, and the statistics that bound its scores
 comparison   all the tables and their tails, and what a kernel is to compare
@@ -12,7 +12,5 @@ reader       log-likelihoods, from an array or from bytecode
 screen       a candidate's rank, with as few dot products as the bounds allow
 tail_screen  the same under the tail score
 tiles        a block of new rows through all the draws, for the pass
-margin       how far a candidate is from changing its verdict
-search       the thorough search, for the built-in families
-scan         the same for other libraries' objects
+search       the thorough search, for families and for other libraries' objects
 """

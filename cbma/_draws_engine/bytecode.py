@@ -36,18 +36,16 @@ class Program:
     inputs: Array
     #: The register of the log-likelihood; then, if asked for, those of P(Y <= y) and P(Y >= y).
     results: tuple[int, ...]
-    #: The registers of the least and greatest y that can have a likelihood.
-    limits: tuple[int, int]
-    #: Each with registers in place of values.
-    humps: list[Hump]
     #: The register that the reader fills with the log of a Categorical's normaliser, or -1.
     log_total: int
-    #: Whether the last instruction is a curve that the search can weigh in float32.
+    #: Whether the last instruction is a curve whose centre alone varies by row, which the pass
+    #: weighs in float32.
     is_curve: bool
     #: The registers that vary by draw but not by row, and that later stages read; then a 0.
     carried: Array
-    #: Each hump's centre, width and mode, and then the ``limits``.
+    #: The registers of each hump's centre, width and mode, and then of the least and greatest y.
     landmarks: Array
+    scales: tuple[Scale, ...]
 
 
 class ClassArrays(NamedTuple):

@@ -6,14 +6,14 @@ first sum is near zero, so the bounds on it are tight.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
-from cbma._draws_engine.training import TrainingTable
+from cbma._draws_engine.training import TrainingTable, project
 from cbma._input.arrays import (
     Array,
     Booleans,
@@ -28,8 +28,9 @@ from cbma._runtime.resources import require_memory
 _FLOAT64_TIE_TOLERANCE = 1e-10
 # A tail at z standard deviations moves by about z**2 times its parameters' rounding.
 _TAIL_ROUNDINGS = 16
-# Covers the float32 basis, which is not quite orthonormal; and squares that underflow.
-_NORM_ROUNDING, _UNDERFLOW = 4e-6, 1e-150
+# screen.pxd's ``Group``, which explains the fields.
+_GROUP = [(name, "p") for name in ("start", "size", "weight", "turning_point")]
+_GROUP += [("log_least", "f8"), ("log_most", "f8")]
 
 
 def read_tie_tolerance(value: Any) -> float | None:
@@ -45,15 +46,20 @@ def read_tie_tolerance(value: Any) -> float | None:
     return float(value)
 
 
-class Group(TypedDict):
-    """The fields of screen.pxd's ``Group``, which explains them. Cython fills it from a dict."""
-
-    start: int
-    size: int
-    weight: int
-    turning_point: int
-    log_least: float
-    log_most: float
+def _groups(
+    members: slice, thresholds: Indices, log_ranges: Floats, weights: Indices, from_above: bool
+) -> Array:
+    """One group of training rows, at each of these thresholds."""
+    groups, total = np.empty(thresholds.shape, _GROUP), weights.sum()
+    groups["start"], groups["size"], groups["weight"] = members.start, len(weights), total
+    mirrored = from_above & (thresholds >= 0)
+    groups["turning_point"] = np.where(mirrored, total + 1 - thresholds, thresholds)
+    widest = log_ranges[0].min(initial=np.inf), log_ranges[1].max(initial=-np.inf)
+    for name, values, whole in zip(("log_least", "log_most"), log_ranges, widest, strict=True):
+        order = values.argsort()
+        places = np.append(0, weights[order].cumsum()).searchsorted(thresholds)
+        groups[name] = np.where(thresholds < 0, whole, np.append(-np.inf, values[order])[places])
+    return groups
 
 
 @dataclass(frozen=True)
@@ -62,9 +68,10 @@ class Comparison:
 
     models: Sequence[TrainingTable]
     log_probs: Floats
-    leave_one_out: bool
+    #: Whether it is the rows above the kernel's target that count.
+    from_above: bool
     tolerance: float
-    groups: list[Group]
+    groups: Array
     #: (n,) what each training row counts for, or None for ones.
     row_weights: Indices | None
 
@@ -93,14 +100,11 @@ class TrainingTables:
     def leave_one_out(self) -> bool:
         return self.tables[0].reciprocal
 
-    @functools.cached_property
-    def _with_weight(self) -> tuple[list[int], Floats]:
-        positions = np.flatnonzero(self.log_probs > -np.inf)
-        return positions.tolist(), self.log_probs[positions]
-
     def select(self, model: int | None) -> tuple[list[int], Floats]:
         """The positions of the models in use, and their log probabilities."""
-        return self._with_weight if model is None else ([model], np.zeros(1))
+        used = self.log_probs > -np.inf
+        every = used.nonzero()[0].tolist(), self.log_probs[used]
+        return every if model is None else ([model], np.zeros(1))
 
     def _table(self, k: int, rounding: float) -> TrainingTable:
         """A comparison has up to four log-likelihoods in it, each off by ``rounding`` of its size.
@@ -130,64 +134,25 @@ class TrainingTables:
         for known, comparison in self._latest[:1]:
             if known == key and weights is None:
                 return comparison
-        tables = [self._table(k, 0.0 if by_tails else rounding) for k in positions]
-        ranges = [table.log_range for table in tables]
-        least_logs = np.min([least for least, _ in ranges], axis=0)
-        most_logs = np.max([greatest for _, greatest in ranges], axis=0)
-        cases: list[Any] = [None] * thresholds.size
-        for group, members in enumerate(self._group_slices):
-            places = np.flatnonzero(np.tile(np.equal(among, group), len(thresholds))).tolist()
-            own = (
-                np.ones(members.stop - members.start, np.intp)
-                if weights is None
-                else weights[members]
-            )
-            found = self._groups(
-                members, thresholds.ravel()[places], least_logs[members], most_logs[members], own
-            )
-            for place, case in zip(places, found, strict=True):
-                cases[place] = case
+        tables = [
+            self.tables[k].with_directions if by_tails else self._table(k, rounding)
+            for k in positions
+        ]
+        from_above = self.leave_one_out and not by_tails
+        ranges = np.array([table.log_range for table in tables])
+        logs = np.array([ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)])
+        groups, ends = np.empty(thresholds.shape, _GROUP), np.cumsum(self.group_sizes)
+        for group, members in enumerate(map(slice, ends - self.group_sizes, ends)):
+            own = np.ones(len(logs[0, members]), np.intp) if weights is None else weights[members]
+            cases = np.equal(among, group)
+            given = thresholds[:, cases], logs[:, members], own, from_above
+            groups[:, cases] = _groups(members, *given)
         tolerance = self.tie_tolerance or _FLOAT64_TIE_TOLERANCE
         tolerance = max(tolerance, _TAIL_ROUNDINGS * rounding * by_tails)
-        comparison = Comparison(tables, log_probs, self.leave_one_out, tolerance, cases, weights)
+        comparison = Comparison(tables, log_probs, from_above, tolerance, groups.ravel(), weights)
         if weights is None:
             self._latest[:] = [(key, comparison)]
         return comparison
-
-    @functools.cached_property
-    def _group_slices(self) -> list[slice]:
-        ends = np.cumsum(self.group_sizes).tolist()
-        return [slice(end - size, end) for size, end in zip(self.group_sizes, ends, strict=True)]
-
-    def _groups(
-        self,
-        members: slice,
-        thresholds: Indices,
-        least_logs: Floats,
-        most_logs: Floats,
-        weights: Indices,
-    ) -> Iterator[Group]:
-        """One group of training rows, at each of these thresholds."""
-        total, limits = int(weights.sum()), []
-        for values, widest in (
-            (least_logs, least_logs.min(initial=np.inf)),
-            (most_logs, most_logs.max(initial=-np.inf)),
-        ):
-            order = values.argsort()
-            places = np.append(0, weights[order].cumsum()).searchsorted(thresholds)
-            limits.append(
-                np.where(thresholds < 0, widest, np.append(-np.inf, values[order])[places])
-            )
-        for threshold, least, most in zip(thresholds.tolist(), *limits, strict=True):
-            from_above = self.leave_one_out and threshold >= 0
-            yield {
-                "start": members.start,
-                "size": len(least_logs),
-                "weight": total,
-                "turning_point": total + 1 - threshold if from_above else threshold,
-                "log_least": least,
-                "log_most": most,
-            }
 
     @functools.cached_property
     def _reciprocal_sums(self) -> Floats:
@@ -208,11 +173,8 @@ class ModelTails(KernelArrays):
 
     #: (entries, padded) each draw's tail.
     values: Floats
-    #: (entries, 2, directions + 2) for A and for the tail's excess, the projection on each
-    #: direction and then the norm of what is left.
-    projections: Floats
-    #: (entries, 2, 2) the same with only the first direction.
-    means: Floats
+    #: Laid out as ``row_projections``, for A times a tail's excess, over its greatest value.
+    excesses: Floats
     #: (padded,) v, which sums to 1.
     draw_weights: Floats
 
@@ -245,32 +207,20 @@ class TailQuestion:
     whole_numbers: bool
     #: Whether the candidate's own tail is taken under the draws as it reweights them.
     in_sample: bool
-
-
-def _summaries(vectors: Floats, basis: Floats) -> tuple[Floats, Floats]:
-    along, squares = vectors @ basis.T, np.vecdot(vectors, vectors) * (1 + _NORM_ROUNDING)
-
-    def with_rest(part: Floats) -> Floats:
-        rest = np.sqrt(np.maximum(squares - np.square(part).sum(axis=1), 0)) + _UNDERFLOW
-        return np.column_stack([part, rest])
-
-    return with_rest(along), with_rest(along[:, :1])
+    #: (2, m) P(Y <= y) and P(Y >= y) of one candidate a row, unless every source is bytecode.
+    own: Floats | None = None
 
 
 def _model_tails(
-    table: TrainingTable, values: Floats, owners: Indices, extents: Floats, shares: Floats
+    table: TrainingTable, values: Floats, rows: Indices, extents: Floats
 ) -> ModelTails:
-    basis = table.with_directions.basis.astype(np.float64)
-    projections, means = np.empty((len(values), 2, len(basis) + 1)), np.empty((len(values), 2, 2))
-    projections[:, 0], means[:, 0] = (part[owners] for part in _summaries(table.table, basis))
+    table, excesses = table.with_directions, []
     for block in row_blocks(len(values), table.count, least=32):
-        excess = values[block] - extents[block, :1]
-        excess /= np.maximum(extents[block, 2:], 1e-300)
-        excess *= table.table[owners[block]]
-        projections[block, 1], means[block, 1] = _summaries(excess, basis)
+        excess = (values[block] - extents[block, :1]) / np.maximum(extents[block, 2:], 1e-300)
+        excesses.append(project(excess * table.table[rows[block]], table.directions))
     weights = np.exp(2 * table.log_root_weights + table.log_top_weight)
-    scale = shares[owners, None, None]
-    return ModelTails(values, projections * scale, means * scale, weights)
+    scale = np.exp(table.row_log[rows, None] - table.log_unit)
+    return ModelTails(values, scale * np.vstack(excesses), weights)
 
 
 def build_tails(
@@ -284,7 +234,6 @@ def build_tails(
     owners, values = np.empty(entries.max() + 1, dtype=np.intp), []
     owners[entries] = np.arange(entries.shape[-1])
     row_logs = np.array([table.row_log for table in tables])
-    shares = np.exp(row_logs - row_logs.max(axis=0))
     logs = row_logs + (log_probs + [table.log_top_weight for table in tables])[:, None]
     totals, least, greatest = np.zeros((2, len(owners))), np.inf, 0.0
     for table, parts, share in zip(tables, tails, np.exp(logs - logs.max(axis=0)), strict=True):
@@ -301,8 +250,5 @@ def build_tails(
             totals[:, block] += share[owners[block]] * sums
     centres = np.clip(totals[1] / np.maximum(totals[0], 1e-300), least, greatest)
     extents = np.column_stack([centres, least, greatest])
-    models = [
-        _model_tails(table, own, owners, extents, share)
-        for table, own, share in zip(tables, values, shares, strict=True)
-    ]
+    models = [_model_tails(*own, owners, extents) for own in zip(tables, values, strict=True)]
     return Tails(models, extents, np.ascontiguousarray(entries), slack)

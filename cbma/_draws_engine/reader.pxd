@@ -19,6 +19,9 @@ cdef struct Source:
     Py_ssize_t row_end, landmark_end, point_end, prepared_row
     Register* registers
     const int* inputs
+    # The registers of each hump's centre, width and mode, and then of the two limits of y.
+    const int* landmarks
+    int landmark_count
     int result, log_total
     # For P(Y <= y) and P(Y >= y): where each one's instructions start and end, and its register.
     Py_ssize_t[3] tail_starts

@@ -74,13 +74,14 @@ cdef class Reader(Arena):
     cdef void add_bytecode(self, Source* source, object bytecode) except *:
         program = bytecode.program
         cdef const int[:, ::1] code = program.code
-        cdef const int[::1] inputs = program.inputs
+        cdef const int[::1] inputs = program.inputs, landmarks = program.landmarks
         cdef const double[::1] constant
         cdef Register* slot
         cdef int side
         cdef Py_ssize_t given, length
         cdef Py_ssize_t once = program.stage_sizes[0]
         source.code, source.inputs = &code[0, 0] + INSTRUCTION_WIDTH * once, &inputs[0]
+        source.landmarks, source.landmark_count = &landmarks[0], len(landmarks)
         source.row_end = program.stage_sizes[1]
         source.landmark_end = source.row_end + program.stage_sizes[2]
         source.point_end = source.landmark_end + program.stage_sizes[3]
@@ -111,7 +112,7 @@ cdef class Reader(Arena):
         """Runs the part of a family's bytecode that depends on the row but not on y."""
         cdef Strided* logits = source.arrays
         cdef int j
-        if source.prepared_row == row:
+        if source.is_table or source.prepared_row == row:
             return
         if not source.held_first <= row < source.held_first + source.held_count:
             source.held_first, source.held_count = row, min(NEIGHBOURS, rows_left)
@@ -204,20 +205,18 @@ cdef class TableWorker(Worker):
 
     cdef Strided array
     cdef Py_ssize_t count
-    cdef const double[::1] log_root_weights
+    cdef const double[::1] log_root_weights, roots
     cdef const Py_ssize_t[::1] places
     cdef double[:, ::1] table, limits
     cdef double* log_w
     cdef double cap
 
     def __init__(self, loglik, log_root_weights, places, cap, table, limits):
-        cdef Py_ssize_t t
         self.array, self.count = describe(loglik), len(loglik)
         self.log_root_weights, self.places = log_root_weights, places
-        self.table, self.limits, self.cap = table, limits, cap
+        self.table, self.limits, self.cap, self.roots = table, limits, cap, np.exp(log_root_weights)
         self.log_w = self.doubles(NEIGHBOURS * len(log_root_weights))
-        for t in range(NEIGHBOURS * len(log_root_weights)):
-            self.log_w[t] = -INFINITY
+        fill(self.log_w, NEIGHBOURS * len(log_root_weights), -INFINITY)
 
     cdef void run(self, Py_ssize_t task) noexcept nogil:
         cdef Py_ssize_t j, t, row, padded = self.log_root_weights.shape[0]
@@ -242,6 +241,8 @@ cdef class TableWorker(Worker):
                 log_w, &self.log_root_weights[0], padded, peak if peak > -INFINITY else 0,
                 &self.table[row, 0],
             )
+            self.limits[3, row] = self.ops.dot(&self.table[row, 0], &self.roots[0], padded)
+            self.limits[4, row] = self.ops.dot(&self.table[row, 0], &self.table[row, 0], padded)
 
 
 def tabulate(loglik, log_root_weights, places, cap, table, limits, int n_threads):
@@ -258,8 +259,9 @@ def tabulate(loglik, log_root_weights, places, cap, table, limits, int n_threads
         If not zero, L stands for the reciprocal of the likelihood, whose log is capped at this.
     table : float64 (n, padded), OUT
         sqrt(v) L over each row's maximum.
-    limits : float64 (3, n), OUT
-        The log of that maximum, then each row's least and greatest log L.
+    limits : float64 (5, n), OUT
+        The log of that maximum; each row's least and greatest log L; and its products with sqrt(v)
+        and with itself.
     """
     cdef Py_ssize_t tasks = (len(places) - 1) // NEIGHBOURS + 1
     workers = [

@@ -1,7 +1,5 @@
-from libc.math cimport log
-
 from cbma._draws_engine.reader cimport Reader
-from cbma._native.simd cimport LOG_ENCODING, Bound, Draws
+from cbma._native.simd cimport Bound, Draws
 from cbma._native.team cimport Worker
 
 
@@ -33,29 +31,40 @@ cdef struct Standing:
     Py_ssize_t open_count, open_weight
 
 
-cdef double LARGEST_ERROR
+cdef struct Range:
+    double low, high
 
 
-cdef inline double decode_log(double stored) noexcept nogil:
-    return stored / LOG_ENCODING if stored < 0 else log(stored)
+# The first steps of `tighten`.
+cdef enum:
+    BY_SPREAD, BY_PROJECTION
+
+
+cdef double sums_in_logs(
+    const double* a, const double* b, const double* c, Py_ssize_t count, double* sums
+) noexcept nogil
 
 
 cdef class Screen(Worker):
     cdef Reader reader
     cdef object keep_alive
     cdef Draws* draws
-    cdef int models
+    cdef int models, exact_step
     cdef Py_ssize_t total_draws, moment_rows, stride
     cdef double tolerance
-    cdef bint leave_one_out
-    cdef Group* groups
+    # Whether it is the rows above the target that count, as under the leave-one-out score.
+    cdef bint from_above
+    cdef bint by_tails
+    cdef const Group* groups
     cdef Group group
-    # What each training row counts for, or NULL for ones.
+    # What each training row counts for, or NULL for ones; and each model's `row_projections`.
     cdef const Py_ssize_t* row_weights
+    cdef const double** projections
 
     # One candidate y, a model at a time.
     cdef const double** log_w
     cdef float** weights
+    cdef double* exact_weights
     cdef double* moments
     cdef double* shift
     cdef double* square
@@ -63,42 +72,58 @@ cdef class Screen(Worker):
     cdef double* model_scale
     cdef double* table_scale
     cdef Bound* bounds
-    # A bound on how far its projections are off, as a vector, where they are another candidate's.
+    # Bounds on each moment's error, on the norm that the projections leave, and on how far those
+    # are off, as a vector, where they are another candidate's.
+    cdef double* moment_error
+    cdef double* rest
     cdef double* drift
     cdef Target target
     # The moments' relative error, and any part of it that is beyond that of `weigh`.
     cdef double error, extra_error
 
-    # The training rows against that candidate.
+    # The training rows against that candidate. A row whose `high` is at most `under` is at or
+    # below the target, and one whose `low` is past `over` is above it.
+    cdef double under, over
     cdef double* low
     cdef double* high
+    cdef double* scratch
     cdef Py_ssize_t* open_rows
 
     cdef inline Py_ssize_t weight_of(self, Py_ssize_t row) noexcept nogil:
         return 1 if self.row_weights == NULL else self.row_weights[row]
 
-    cdef Py_ssize_t listed_weight(self, Py_ssize_t count) noexcept nogil
-    cdef double* moments_of(self, int k, Py_ssize_t slot) noexcept nogil
+    cdef inline double* moments_of(self, int k, Py_ssize_t slot) noexcept nogil:
+        return self.moments + k * self.moment_rows * self.stride + slot
+
+    cdef inline Standing all_open(self) noexcept nogil:
+        return Standing(0, self.group.size, self.group.weight)
+
+    cdef inline Standing standing_of(self, bint accepted) noexcept nogil:
+        """That of a candidate toward whose rank every row counts, or none does."""
+        return Standing(self.group.weight if accepted != self.from_above else 0, 0, 0)
+
+    cdef inline Py_ssize_t counted(self, Standing standing) noexcept nogil:
+        """The weight of the rows known to count toward the rank."""
+        if self.from_above:
+            return self.group.weight - standing.below - standing.open_weight
+        return standing.below
+
+    cdef Standing list_all(self) noexcept nogil
     cdef double find_peak(self, int k) noexcept nogil
     cdef void weigh(self, int k, Py_ssize_t slot) noexcept nogil
-    cdef void combine(self) noexcept nogil
+    cdef void weigh_exactly(self) noexcept nogil
     cdef double read_moments(self, Py_ssize_t slot) noexcept nogil
-    cdef Standing all_open(self) noexcept nogil
-    cdef Standing standing_of(self, bint accepted) noexcept nogil
-    cdef Py_ssize_t counted(self, Standing standing) noexcept nogil
-    cdef bint settled(self, Standing* standing) noexcept nogil
     cdef bint settle_by_range(self, Standing* standing, Py_ssize_t slot) noexcept nogil
     cdef bint settle_by_spread(self, Standing* standing, Py_ssize_t slot) noexcept nogil
-    cdef bint project_and_settle(self, Standing* standing, Py_ssize_t slot) noexcept nogil
-    cdef void project(self, Py_ssize_t slot, int first_direction) noexcept nogil
-    cdef void bound_by_projection(
-        self, Py_ssize_t open_count, Py_ssize_t slot, int directions
+    cdef void bound_by_spread(self, Py_ssize_t slot) noexcept nogil
+    cdef void bound_by_projection(self, Py_ssize_t count, Py_ssize_t slot, int used) noexcept nogil
+    cdef Range bound_row(self, Py_ssize_t row, Py_ssize_t slot, int used) noexcept nogil
+    cdef Range bound_product(
+        self, const double** projections, Py_ssize_t row, Py_ssize_t slot, int used, double least
     ) noexcept nogil
-    cdef bint settle_by_bounds(self, Standing* standing) noexcept nogil
-    cdef bint settle_by_float32_products(self, Standing* standing) noexcept nogil
-    cdef void weigh_exactly(self, double* weights) noexcept nogil
-    cdef bint well_scaled(self) noexcept nogil
-    cdef double score_ratio(self, const double* weights, Py_ssize_t row) noexcept nogil
-    cdef void settle_by_products(
-        self, Standing* standing, const double* weights, bint stop_early
-    ) noexcept nogil
+    cdef double exact_score(self, Py_ssize_t row) noexcept nogil
+    cdef void score_exactly(self, Py_ssize_t count) noexcept nogil
+    cdef bint tighten(self, Py_ssize_t count, Py_ssize_t slot, int step) noexcept nogil
+    cdef bint close(self, Standing* standing, double under, double over) noexcept nogil
+    cdef bint settle(self, Standing* standing, Py_ssize_t slot, int first, int stop) noexcept nogil
+    cdef double statistic(self, Standing standing, double* one, double* other) noexcept nogil

@@ -23,10 +23,7 @@ cdef struct Family:
     Register* registers
     # The registers that vary by draw alone, which each tile repeats for its rows.
     const int* carried
-    int carried_count
-    # Its humps' registers: a centre, a width and a mode for each. Then its two limits.
-    const int* landmarks
-    int landmark_count, first_landmark
+    int carried_count, first_landmark
     # The instruction of a curve that `curve_powers` takes, or NULL.
     const int* curve
     const Py_ssize_t* typical
@@ -64,7 +61,6 @@ cdef class Tiles(TailScreen):
     cdef Strip[STRIPS] strips
     cdef int strip_count
     cdef bint wants_tails
-    cdef double* probabilities
     cdef Column* columns
     # What each column is multiplied by, for the model at hand.
     cdef double* factors

@@ -6,7 +6,6 @@ from libc.string cimport memcpy, memset
 from cbma._draws_engine.reader cimport Source
 from cbma._native.simd cimport (
     INSTRUCTION_WIDTH,
-    LOG_GAUSSIAN,
     LOG_STUDENT,
     OPERANDS,
     OPERATION,
@@ -24,26 +23,22 @@ cdef double STRAY = 6.5
 
 cdef class Tiles(TailScreen):
     def __init__(self, comparison, bytecodes, question):
-        cdef const int[::1] carried, landmarks
+        cdef const int[::1] carried
         cdef const Py_ssize_t[::1] typical
         cdef Family* family
         cdef Source* source
-        cdef const int* last
         cdef int k, j, total = 0
         super().__init__(comparison, bytecodes, question)
-        self.probabilities = self.doubles(self.models)
         self.families = <Family*>self.take(self.models * sizeof(Family))
         for k in range(self.models):
             program, source = bytecodes[k].program, &self.reader.sources[k]
-            family, typical = &self.families[k], comparison.models[k].typical_draws
-            carried, landmarks = program.carried, program.landmarks
+            family, carried = &self.families[k], program.carried
+            typical = comparison.models[k].typical_draws
             family[0] = Family(
                 <Register*>self.take(len(program.per_draw) * sizeof(Register)),
-                &carried[0], len(carried) - 1, &landmarks[0], len(landmarks), total, NULL,
-                &typical[0],
+                &carried[0], len(carried) - 1, total, NULL, &typical[0],
             )
-            total += len(landmarks)
-            self.probabilities[k] = exp(comparison.log_probs[k])
+            total += source.landmark_count
             for j in range(len(program.per_draw)):
                 family.registers[j] = source.registers[j]
                 if source.registers[j].step:
@@ -53,10 +48,8 @@ cdef class Tiles(TailScreen):
                     family.registers[j].values = self.doubles(STRIP)
                     for lane in range(STRIP):
                         family.registers[j].values[<int>lane] = source.registers[j].values[0]
-            last = source.code + INSTRUCTION_WIDTH * (source.point_end - 1)
-            if program.is_curve and last[OPERATION] in (LOG_GAUSSIAN, LOG_STUDENT):
-                if source.array_count == 1 and source.inputs[0] == last[OPERANDS + 1]:
-                    family.curve = last
+            if program.is_curve:
+                family.curve = source.code + INSTRUCTION_WIDTH * (source.point_end - 1)
         inputs = max([len(bytecode.arrays) for bytecode in bytecodes])
         for j in range(STRIPS):
             self.strips[j].moments = <float*>self.take(self.models * MOMENTS * sizeof(float))
@@ -221,9 +214,9 @@ cdef class Tiles(TailScreen):
                         self.add_strip(k, strip, count, sweep)
                         continue
                     self.run_tile(k, source.row_end, source.landmark_end)
-                    for j in range(family.landmark_count):
+                    for j in range(source.landmark_count):
                         self.ops.add_spread(
-                            family.registers[family.landmarks[j]], count, start == 0,
+                            family.registers[source.landmarks[j]], count, start == 0,
                             &strip.landmarks[family.first_landmark + j],
                         )
                 start += TILE_DRAWS

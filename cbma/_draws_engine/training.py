@@ -18,7 +18,7 @@ from cbma._input.arrays import (
     row_blocks,
 )
 from cbma._input.loglik import raise_bad_cell
-from cbma._runtime.resources import map_in_threads, require_memory, serial_blas
+from cbma._runtime.resources import require_memory, serial_blas
 
 # The log-likelihoods of this many rows stand for the draws.
 _ROWS = 8
@@ -28,9 +28,8 @@ _SIGNIFICANT = 5
 TYPICAL_DRAWS = 96
 # Directions only tighten the bounds. Enough are kept to leave this part of the rows' variance.
 _FEWEST_DIRECTIONS, _VARIANCE_LEFT = 16, 0.06
-_CACHED_CELLS = 2**17
-# Covers the cancellation in a squared norm less its projections.
-_NORM_ROUNDING = 1e-12
+# Cover the cancellation in a squared norm less its projections, and squares that underflow.
+_NORM_ROUNDING, _UNDERFLOW = 1e-12, 1e-300
 # Stands for 1 / 0 in logs, where a draw gives a training row no likelihood at all.
 _LARGEST_RECIPROCAL = 1e6
 
@@ -107,7 +106,8 @@ class TrainingTable(KernelArrays):
     #: How many of the directions hold most of the rows' variance.
     main_directions: int
     log_root_weights: Floats
-    basis: Array
+    #: (1 + directions, padded) orthonormal rows.
+    directions: Floats
     table: Floats
     row_log: Floats
     row_stats: Floats
@@ -131,20 +131,27 @@ class TrainingTable(KernelArrays):
     @functools.cached_property
     def with_directions(self) -> "TrainingTable":
         """The table whose basis has the rows' main variation too. The pass does without it."""
-        unit_root = np.exp(self.log_root_weights) / self.root_norm
+        if len(self.directions) > 1:
+            return self
         with serial_blas():
-            basis = _leading_directions(self.table, unit_root, self.count)
-            along, left_over = _project(self.table, basis, 1)
-        sizes = np.maximum(np.square(along[:, 0]) + np.square(left_over[:, 0]), 1)
-        variances = np.square(left_over).T @ (1 / sizes)
+            basis = _leading_directions(self.table, self.directions[0], self.count)
+            projections = project(self.table, basis)
+        squares = np.square(projections[:, len(basis) :])
+        variances = squares.T @ (1 / np.maximum(np.square(projections[:, 0]) + squares[:, 0], 1))
         needed = np.count_nonzero(variances[:-1] > _VARIANCE_LEFT * variances[0])
-        scale = self.row_stats[simd.ROW_STAT_PLACES["scale"], : len(self.table), None]
         return replace(
             self,
             main_directions=int(needed) * simd.DIRECTION_STEP,
-            basis=_in_float32(basis),
-            row_projections=np.ascontiguousarray(scale * np.hstack([along[:, 1:], left_over])),
+            directions=basis,
+            row_projections=np.exp(self.row_log - self.log_unit)[:, None] * projections,
         )
+
+    @functools.cached_property
+    def basis(self) -> Array:
+        """In float32. Tiny entries would be slow, and are far inside the rounding allowance."""
+        single = aligned_zeros(self.directions.shape, np.float32)
+        single[:] = np.where(np.abs(self.directions) < 1e-12, 0, self.directions)
+        return single
 
     @functools.cached_property
     def typical_draws(self) -> Indices:
@@ -157,18 +164,10 @@ class TrainingTable(KernelArrays):
         return np.exp(2 * self.log_root_weights[: self.count] + self.log_top_weight)
 
     def left_out_weights(self, rows: slice | Indices) -> tuple[Floats, Floats]:
-        """(rows, T) v / L over each row's unit, and the (rows,) logs of those units."""
-        stored, log_root = self.table[rows, : self.count], self.log_root_weights[: self.count]
-        if self.reciprocal:
-            return np.maximum(stored, 0) * np.exp(log_root), self.row_log[
-                rows
-            ] + self.log_top_weight
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logs = np.where(stored < 0, stored / simd.LOG_CODE, np.log(np.abs(stored)))
-            logs = np.minimum(log_root - logs - self.row_log[rows, None], _LARGEST_RECIPROCAL)
-            logs = np.where(log_root > -np.inf, logs + 2 * log_root, -np.inf)
-        top = logs.max(axis=1)
-        return np.exp(logs - top[:, None]), top + self.log_top_weight
+        """From a table of 1 / L: (rows, T) v / L over each row's unit, and those units' logs."""
+        roots = np.exp(self.log_root_weights[: self.count])
+        units = self.row_log[rows] + self.log_top_weight
+        return np.maximum(self.table[rows, : self.count], 0) * roots, units
 
     def reciprocal_sums(self) -> Floats:
         """(2, n) the logs of each row's sum of v / L over the draws, and of its squares."""
@@ -191,68 +190,41 @@ def _padded(count: int) -> int:
     return length + simd.PADDING * (length % 512 == 0)
 
 
-def _main_variation(table: Floats, unit_root: Floats, most: int) -> tuple[Floats, bool]:
-    """Up to ``most`` directions from a sample of the rows, and whether they are enough."""
-    # float32 will do, since the directions are made orthonormal afterwards. The floor keeps slow
-    # subnormal numbers out.
-    sample, root = (
-        table[:: -(-len(table) // (48 + 3 * most)), : len(unit_root)],
-        unit_root.astype(np.float32),
-    )
-    sketch = np.maximum(sample, 1e-12, out=np.empty(sample.shape, np.float32), casting="same_kind")
-    sketch /= np.sqrt(np.maximum(np.vecdot(sketch, sketch), 1))[:, None]
-    sketch -= np.outer(sketch @ root, root)
-    squares, vectors = np.linalg.eigh(sketch @ sketch.T)
-    needed = int(np.count_nonzero(squares.cumsum() > _VARIANCE_LEFT * squares.sum()))
-    kept = most if needed > most else max(needed, _FEWEST_DIRECTIONS)
-    kept = -(-kept // simd.DIRECTION_STEP) * simd.DIRECTION_STEP
-    return vectors[:, ::-1][:, :kept].T @ sketch, needed <= most
-
-
 def _leading_directions(table: Floats, unit_root: Floats, count: int) -> Floats:
     """(1 + directions, padded) orthonormal rows: ``unit_root``, then the table's main variation.
 
     A model needs about one direction for each parameter. Where that is too many, few are kept.
     """
-    leading, enough = _main_variation(table, unit_root[:count], _FEWEST_DIRECTIONS)
-    most = min(simd.DIRECTION_LIMIT, len(table) // 4)
-    if not enough and most > _FEWEST_DIRECTIONS:
-        more, enough = _main_variation(table, unit_root[:count], most)
-        leading = more if enough else leading
-    directions = min(max(len(leading), _FEWEST_DIRECTIONS), count - 1)
-    directions -= directions % simd.DIRECTION_STEP
-    leading = leading[:directions]
-    candidates = np.zeros((1 + directions, count))
-    candidates[0], candidates[1 : 1 + len(leading)] = unit_root[:count], leading
-    basis = np.zeros((1 + directions, len(unit_root)))
-    basis[:, :count] = scipy.linalg.qr(candidates.T, mode="economic", check_finite=False)[0].T
-    basis[0] = unit_root
+    root = unit_root[:count].astype(np.float32)
+    for most in (_FEWEST_DIRECTIONS, min(simd.DIRECTION_LIMIT, len(table) // 4)):
+        # float32 will do, since the directions are made orthonormal afterwards. The floor keeps
+        # slow subnormal numbers out.
+        sample = table[:: -(-len(table) // (48 + 3 * most)), :count]
+        sketch = np.maximum(sample, 1e-12).astype(np.float32)
+        sketch /= np.sqrt(np.maximum(np.vecdot(sketch, sketch), 1))[:, None]
+        sketch -= np.outer(sketch @ root, root)
+        squares, vectors = np.linalg.eigh(sketch @ sketch.T)
+        needed = int(np.count_nonzero(squares.cumsum() > _VARIANCE_LEFT * squares.sum()))
+        if needed <= most:
+            break
+    kept = max(needed * (needed <= most), _FEWEST_DIRECTIONS)
+    kept = min(kept + -kept % simd.DIRECTION_STEP, count - 1 - (count - 1) % simd.DIRECTION_STEP)
+    basis, leading = np.zeros((1 + kept, len(unit_root))), vectors[:, ::-1][:, :kept].T @ sketch
+    basis[0], basis[1 : 1 + len(leading), :count] = unit_root, leading
+    orthonormal = scipy.linalg.qr(basis[:, :count].T, mode="economic", check_finite=False)[0]
+    basis[1:, :count] = orthonormal.T[1:]
     return basis
 
 
-def _project(table: Floats, basis: Floats, n_threads: int) -> tuple[Floats, Floats]:
-    """Each row along each direction, and the norm that is left after each group of them."""
-    along, squares = np.empty((len(table), len(basis))), np.empty(len(table))
-    step = max(_CACHED_CELLS // table.shape[1], 16)
-
-    def fill(starts: range) -> None:
-        for start in starts:
-            rows = table[start : start + step]
-            along[start : start + step] = rows @ basis.T
-            squares[start : start + step] = np.vecdot(rows, rows)
-
-    starts = range(0, len(table), step)
-    threads = min(n_threads, 1 + len(starts) // 16)
-    map_in_threads(fill, [starts[j::threads] for j in range(threads)], threads)
+def _with_rests(along: Floats, squares: Floats) -> Floats:
     explained = np.square(along).cumsum(axis=1)[:, :: simd.DIRECTION_STEP]
-    return along, np.sqrt(np.maximum(squares[:, None] * (1 + _NORM_ROUNDING) - explained, 0))
+    rests = np.maximum(squares[:, None] * (1 + _NORM_ROUNDING) - explained, _UNDERFLOW)
+    return np.hstack([along, np.sqrt(rests)])
 
 
-def _in_float32(basis: Floats) -> Array:
-    single = aligned_zeros(basis.shape, np.float32)
-    # Tiny entries would make slow subnormal products, and are far inside the rounding allowance.
-    single[:] = np.where(np.abs(basis) < 1e-12, 0, basis)
-    return single
+def project(table: Floats, basis: Floats) -> Floats:
+    """Each row along each direction, and then the norm that is left by each group of them."""
+    return _with_rests(table @ basis.T, np.vecdot(table, table))
 
 
 def build_table(
@@ -271,21 +243,20 @@ def build_table(
     root = np.exp(log_root_weights)
     root_norm = float(np.linalg.norm(root))
 
-    table, limits = aligned_zeros((rows, len(root)), np.float64), np.empty((3, rows))
+    table, limits = aligned_zeros((rows, len(root)), np.float64), np.empty((5, rows))
     cap = _LARGEST_RECIPROCAL if reciprocal else 0.0
     readable = as_readable(loglik)
     if not tabulate(readable, log_root_weights, places, cap, table, limits, n_threads):
         raise_bad_cell(loglik, what)
-    log_range = -limits[:0:-1] if reciprocal else limits[1:]
+    log_range = -limits[2:0:-1] if reciprocal else limits[1:3]
     row_log = limits[0]
     log_unit = float(row_log.max()) if row_log.max() > -np.inf else 0.0
     scale = np.exp(row_log - log_unit)
 
-    basis = root[None] / root_norm
-    along, left_over = _project(table, basis, n_threads)
+    projections = scale[:, None] * _with_rests(limits[3, :, None] / root_norm, limits[4])
     stats = {
-        "mean": scale * np.maximum(along[:, 0], 0),
-        "rest": scale * left_over[:, 0],
+        "mean": np.maximum(projections[:, 0], 0),
+        "rest": projections[:, 1],
         "least": root_norm * np.exp(limits[1] - log_unit),
         "scale": scale,
     }
@@ -302,10 +273,10 @@ def build_table(
         reciprocal=reciprocal,
         main_directions=0,
         log_root_weights=log_root_weights,
-        basis=_in_float32(basis),
+        directions=root[None] / root_norm,
         table=table,
         row_log=row_log,
         row_stats=row_stats,
-        row_projections=scale[:, None] * left_over,
+        row_projections=projections,
         log_range=log_range,
     )

@@ -68,7 +68,7 @@ def stirling_rest(x: Any) -> Any:
     return np.where(x < 10, gammaln(x + 1) - xlogy(x, x) + x, series)
 
 
-# The search weighs a formula in float32 where one of the next three is all that varies by draw.
+# Each of the next three is one pass over the draws, where its parts would be several.
 
 
 @_operation
@@ -189,15 +189,15 @@ class Layout(NamedTuple):
     by_class: bool
 
 
-def _is_curve(trace: Trace) -> bool:
-    """Such a curve comes last, has a value for each draw in every operand but x and an offset,
-    and follows no other work on the draws."""
+def _is_curve(trace: Trace, inputs: list[int]) -> bool:
+    """Such a curve of y comes last, follows no other work on the draws, and has a value for each
+    draw in every other operand."""
     *before, (operation, _, x, *others) = trace.code[Stage.POINT]
-    operands = {OPCODES["log_gaussian"]: 3, OPCODES["log_student"]: 4, OPCODES["affine"]: 2}
-    if operation not in operands or x != 0 or any(trace.per_draw[line[1]] for line in before):
+    count = {OPCODES["log_gaussian"]: 3, OPCODES["log_student"]: 4}.get(operation)
+    if not count or x != 0 or inputs != others[:1]:
         return False
-    by_draw = [trace.per_draw[register] for register in others]
-    return by_draw == [place < operands[operation] for place in range(len(others))]
+    by_draw = trace.per_draw
+    return all(by_draw[r] for r in others[:count]) and not any(by_draw[one[1]] for one in before)
 
 
 def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool, tails: bool) -> Program:
@@ -218,13 +218,10 @@ def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool, tails: 
         trace.later = {Stage.POINT: stage}
         results.append(family._closed_tail(y, stage == Stage.ABOVE, **parameters).register)
     trace.later = {Stage.ROW: Stage.LANDMARK}
-    humps = [
-        Hump._make([*(trace.symbol(mark).register for mark in marks), scale])
-        for *marks, scale in family._humps(**parameters)
-    ]
-    lowest, highest = (trace.symbol(limit).register for limit in family._limits(**parameters))
+    humps: list[Hump] = family._humps(**parameters)
+    landmarks = [*(mark for hump in humps for mark in hump[:3]), *family._limits(**parameters)]
+    marks = [trace.symbol(mark).register for mark in landmarks]
     later = [line for stage in Stage if stage != Stage.ONCE for line in trace.code[stage]]
-    marks = [*(mark for hump in humps for mark in hump[:3]), lowest, highest]
     read = {*marks, *(operand for line in later for operand in line[2:])}
     carried = sorted(read - {*inputs, *(line[1] for line in later)})
     return Program(
@@ -234,12 +231,11 @@ def _compile(family: Any, layouts: tuple[Layout, ...], with_atoms: bool, tails: 
         literals=trace.literals,
         inputs=np.array([*inputs, 0], dtype=np.intc),
         results=tuple(results),
-        limits=(lowest, highest),
-        humps=humps,
         log_total=parameters["log_total"].register if family._needs_log_total else -1,
         carried=np.array([*(r for r in carried if trace.per_draw[r]), 0], dtype=np.intc),
         landmarks=np.array(marks, dtype=np.intc),
-        is_curve=len(humps) == 1 and _is_curve(trace),
+        scales=tuple(hump[3] for hump in humps),
+        is_curve=len(humps) == 1 and _is_curve(trace, inputs),
     )
 
 

@@ -18,9 +18,6 @@ cdef extern from "vector/ops.h" nogil:
         OPERANDS "CBMA_OPERANDS"
         INSTRUCTION_WIDTH "CBMA_INSTRUCTION_WIDTH"
         PANEL_STEP "CBMA_PANEL_STEP"
-        CURVE_ROWS "CBMA_CURVE_ROWS"
-        LOG_GAUSSIAN "cbma_op_log_gaussian"
-        AFFINE "cbma_op_affine"
         BINARY_LOGIT "CBMA_BINARY_LOGIT"
         BINARY_PROBABILITY "CBMA_BINARY_PROBABILITY"
         CLASS_LOGITS "CBMA_CLASS_LOGITS"
@@ -64,11 +61,6 @@ cdef extern from "vector/ops.h" nogil:
     ctypedef struct Register "cbma_register":
         double* values
         Py_ssize_t step
-
-    ctypedef struct Curve "cbma_curve":
-        float* values
-        int operation
-        double top, least_slope
 
     ctypedef struct Spread "cbma_spread":
         double[STRIP] origin, sum, squares, low, high
@@ -184,104 +176,40 @@ cdef extern from "vector/ops.h" nogil:
         const char* name
         int lanes
 
-        # sweep.h, classes.h and moments.h
+        const Score** scores
         void (*sweep)(
-            const Draws* draws,
-            const char* loglik,  # IN (T, columns), the columns contiguous
-            Py_ssize_t draw_stride,  # in bytes
-            int single,  # whether loglik is float32
-            Py_ssize_t columns, int directions,
-            float* running,  # scratch (1 + PROJECTION + directions, stride)
-            double* moments,  # OUT (PROJECTION + directions, stride)
-            Py_ssize_t stride) noexcept nogil
+            const Draws*, const char*, Py_ssize_t, int, Py_ssize_t, int, float*, double*,
+            Py_ssize_t) noexcept nogil
         void (*sweep_classes)(
-            const Draws* draws, const Classes* family,
-            Py_ssize_t first_row, Py_ssize_t rows, int directions,
-            float* running,  # scratch (classes, 1 + PROJECTION + directions, stride)
-            double* moments,  # OUT (classes, PROJECTION + directions, stride)
-            Py_ssize_t stride,
-        ) noexcept nogil
+            const Draws*, const Classes*, Py_ssize_t, Py_ssize_t, int, float*, double*,
+            Py_ssize_t) noexcept nogil
         void (*gather)(
-            const char* data,  # IN (count, any)
-            Py_ssize_t draw_stride,  # in bytes
-            const Py_ssize_t* offsets,  # IN (columns,) in bytes
-            int single, Py_ssize_t count, int columns,
-            double* out,  # OUT (columns, out_stride)
-            Py_ssize_t out_stride) noexcept nogil
-        void (*extremes)(
-            const double* values,  # IN (count,)
-            Py_ssize_t count,
-            double* least, double* greatest) noexcept nogil  # OUT, one value each
-        double (*peak)(
-            const double* log_w,  # IN (padded,)
-            const double* extra,  # IN (padded,), or NULL
-            Py_ssize_t padded) noexcept nogil
+            const char*, Py_ssize_t, const Py_ssize_t*, int, Py_ssize_t, int, double*,
+            Py_ssize_t) noexcept nogil
+        void (*extremes)(const double*, Py_ssize_t, double*, double*) noexcept nogil
+        double (*peak)(const double*, const double*, Py_ssize_t) noexcept nogil
         void (*weigh)(
-            const Draws* draws,
-            const double* log_w,  # IN (padded,)
-            double shift,
-            float* weights,  # OUT (padded,)
-            double* moments,  # OUT (PROJECTION, stride), its first column
-            Py_ssize_t stride) noexcept nogil
-        void (*project)(
-            const Draws* draws,
-            const float* weights,  # IN (padded,)
-            int first_direction,
-            double* moments,  # OUT (PROJECTION + directions, stride), its first column
-            Py_ssize_t stride) noexcept nogil
+            const Draws*, const double*, double, float*, double*, Py_ssize_t) noexcept nogil
+        void (*project)(const Draws*, const float*, int, double*, Py_ssize_t) noexcept nogil
         void (*weigh_exactly)(
-            const double* log_w,  # IN (padded,)
-            const double* extra,  # IN (padded,), or NULL
-            Py_ssize_t padded, double shift,
-            double* weights) noexcept nogil  # OUT (padded,)
-
+            const double*, const double*, Py_ssize_t, double, double*) noexcept nogil
         void (*log_totals)(
-            const char* logits,  # IN (count, classes)
-            Py_ssize_t draw_stride, Py_ssize_t class_stride,  # in bytes
-            int single, Py_ssize_t count, Py_ssize_t classes,
-            double* totals) noexcept nogil  # OUT (count,), padded
-
-        # products.h
+            const char*, Py_ssize_t, Py_ssize_t, int, Py_ssize_t, Py_ssize_t,
+            double*) noexcept nogil
         void (*bound_rows)(
-            const Draws* draws, const Bound* bounds,  # IN (models,) each
-            int models, Py_ssize_t start, Py_ssize_t count,
-            double* low, double* high) noexcept nogil  # OUT (count + PAD,) each
+            const Draws*, const Bound*, int, Py_ssize_t, Py_ssize_t, double*,
+            double*) noexcept nogil
         Py_ssize_t (*classify)(
-            const double* low, const double* high,  # IN (count + PAD,) each
-            Py_ssize_t count, double target_low, double target_high,
-            Py_ssize_t* open_rows,  # OUT (count,), the first open_count of them
-            Py_ssize_t* open_count) noexcept nogil
-        double (*dot)(
-            const double* a, const double* b,  # IN (padded,) each
-            Py_ssize_t padded) noexcept nogil
-        double (*dot_floats)(
-            const float* a, const double* b,  # IN (padded,) each
-            Py_ssize_t padded) noexcept nogil
+            const double*, const double*, Py_ssize_t, double, double, Py_ssize_t*,
+            Py_ssize_t*) noexcept nogil
+        double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
         void (*weighted_sums)(
-            const double* a, const double* b, const double* c,  # IN (padded,) each
-            Py_ssize_t padded,
-            double* sums) noexcept nogil  # OUT (2,)
+            const double*, const double*, const double*, Py_ssize_t, double*) noexcept nogil
         void (*add_products)(
-            const double* weights,  # IN (columns, weight_stride)
-            Py_ssize_t weight_stride,
-            const double* column_scale,  # IN (columns,), padded to PANEL_STEP
-            int columns,
-            const double* table,  # IN (rows, table_stride)
-            Py_ssize_t table_stride,
-            const double* row_scale,  # IN (rows,)
-            Py_ssize_t rows, Py_ssize_t length,
-            double* packed,  # scratch (length, columns padded to PANEL_STEP)
-            double* scores,  # IN and OUT (rows, score_stride)
-            Py_ssize_t score_stride) noexcept nogil
-
-        # bytecode.h
+            const double*, Py_ssize_t, const double*, int, const double*, Py_ssize_t, const double*,
+            Py_ssize_t, Py_ssize_t, double*, double*, Py_ssize_t) noexcept nogil
         void (*run_bytecode)(
-            const int* code,  # IN (instructions, INSTRUCTION_WIDTH)
-            Py_ssize_t instructions,
-            const Register* registers,  # their values are IN and OUT
-            Py_ssize_t padded, bint in_tile) noexcept nogil
-
-        # panel.h
+            const int*, Py_ssize_t, const Register*, Py_ssize_t, bint) noexcept nogil
         const char* (*load_tile)(
             const Strided*, const Py_ssize_t*, const Py_ssize_t*, bint, double*) noexcept nogil
         void (*load_column)(const double*, const double*, double, float*) noexcept nogil
@@ -292,61 +220,26 @@ cdef extern from "vector/ops.h" nogil:
         void (*add_tile)(
             float*, const float*, bint, const float*, Py_ssize_t, const char*, Py_ssize_t, float*,
             float*) noexcept nogil
-
-        # curves.h
-        void (*prepare_curve)(
-            const Draws* draws,
-            const int* instruction,  # IN (INSTRUCTION_WIDTH,)
-            const Register* registers,
-            double origin, double reach, int reshaped,
-            Curve* curve) noexcept nogil  # OUT
-        double (*weigh_curve)(
-            const Draws* draws, const Curve* curve, double x,
-            float* weights,  # OUT (padded,)
-            double* moments,  # OUT (PROJECTION, stride), its first column
-            Py_ssize_t stride,
-            double* log_peak) noexcept nogil  # OUT, a bound on the greatest log weight
-
-        # exact/
-        const Score** scores
-        double (*add_models)(Models* models, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
-        void (*summarise_tile)(
-            const Models* models, Py_ssize_t tile,
-            const double* signs,  # IN (rows,)
-            float* node_planes) noexcept nogil  # OUT
-        double (*node_spread)(const Models* models, Py_ssize_t node) noexcept nogil
-        void (*empty_pool)(Pool* pool) noexcept nogil
+        double (*add_models)(Models*, Py_ssize_t, Py_ssize_t) noexcept nogil
+        void (*summarise_tile)(const Models*, Py_ssize_t, const double*, float*) noexcept nogil
+        double (*node_spread)(const Models*, Py_ssize_t) noexcept nogil
+        void (*empty_pool)(Pool*) noexcept nogil
         void (*fit_rows)(
-            const double* basis,  # IN (dimensions, row_stride)
-            Py_ssize_t dimensions, Py_ssize_t row_stride,
-            const double* lift,  # IN (dimensions, rank)
-            const double* effects,  # IN (rank,)
-            Py_ssize_t rank, Py_ssize_t count,
-            double* fitted, double* leverages) noexcept nogil  # OUT (count,) each, padded
+            const double*, Py_ssize_t, Py_ssize_t, const double*, const double*, Py_ssize_t,
+            Py_ssize_t, double*, double*) noexcept nogil
         double (*student_mixture)(
-            const double* tail_terms, double power,
-            const double* weights, const double* coordinates,  # IN (count,) each, padded
-            Py_ssize_t count) noexcept nogil
+            const double*, double, const double*, const double*, Py_ssize_t) noexcept nogil
         double (*sum_rivals)(
-            const double* residuals, const double* means,  # IN (classes,) each
-            Py_ssize_t classes, Py_ssize_t own, Py_ssize_t label,
-            double shared, double unit, double shift, double power,
-            double log_weight) noexcept nogil
+            const double*, const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, double, double,
+            double, double, double) noexcept nogil
         double (*solve_rows)(
-            const Models* models, Py_ssize_t first, Py_ssize_t count,
-            const double* weights,  # IN (count,), or NULL for ones
-            double* starts, double* stops) noexcept nogil  # OUT (count,) each, padded
+            const Models*, Py_ssize_t, Py_ssize_t, const double*, double*, double*) noexcept nogil
         void (*weight_below)(
-            const double* values, const double* weights,  # IN (count,), padded; the same, or NULL
-            Py_ssize_t count, const double* limits,  # IN (PIVOTS,)
-            double* sums) noexcept nogil  # OUT (PIVOTS,)
+            const double*, const double*, Py_ssize_t, const double*, double*) noexcept nogil
         Py_ssize_t (*take_between)(
-            const double* values, const double* weights,  # IN (count,), padded; the same, or NULL
-            Py_ssize_t count, double low, double high,
-            double* taken, double* taken_weights) noexcept nogil  # OUT (up to count + 1,) each
-        double (*select_among_few)(
-            const double* values, const double* weights,  # IN (count,), padded; the same, or NULL
-            Py_ssize_t count, double needed) noexcept nogil
+            const double*, const double*, Py_ssize_t, double, double, double*,
+            double*) noexcept nogil
+        double (*select_among_few)(const double*, const double*, Py_ssize_t, double) noexcept nogil
 
 
 cdef const Ops* current_ops() noexcept nogil

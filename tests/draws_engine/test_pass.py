@@ -3,7 +3,7 @@
 import numpy as np
 import oracles
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from problems import assert_matches_mask, assert_same_sets, each_instruction_set, regression
 from scipy import optimize, stats
@@ -162,6 +162,13 @@ def test_a_credible_sets_ends_are_the_mixtures_quantiles(name):
     st.sampled_from(["loo", "posterior", "tail"]),
     st.sampled_from(["outliers", "models disagree", "a stray draw", "a stray scale"]),
 )
+# A wider model takes over past an end; a row's other tail counts; weights reach float32's floor.
+@example(62, "posterior", "models disagree")
+@example(25, "tail", "models disagree")
+@example(41, "tail", "a stray draw")
+# The margin runs along zero; and a tail's bounds are far apart.
+@example(5, "posterior", "models disagree")
+@example(29490, "tail", "a stray draw")
 def test_sets_hold_every_accepted_y_on_untidy_problems(seed, score, trouble):
     """X and the noise have heavy tails throughout."""
     rng = np.random.default_rng(seed)

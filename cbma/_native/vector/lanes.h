@@ -104,8 +104,6 @@ INLINE double highest(vdouble x) {
     return best;
 }
 
-INLINE double highest_float(vfloat x) { return highest(larger(low_half(x), high_half(x))); }
-
 INLINE vfloat magnitude_floats(vfloat x) { return (vfloat)((vfloat_bits)x & 0x7fffffff); }
 /* a where x is negative, and otherwise b. */
 INLINE vfloat by_sign(vfloat x, vfloat a, vfloat b) {

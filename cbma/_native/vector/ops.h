@@ -76,7 +76,7 @@ typedef struct {
     const double *table;    /* (n, padded) B over each row's maximum */
     const double *row_log;  /* (n,) the log of that maximum */
     const double *row_stats;  /* (CBMA_ROW_STATS, row_stride) */
-    const double *row_projections;   /* (n, ...) each B.q_j, then the norm left after each group */
+    const double *row_projections;   /* (n, ...) each B.q_j, then the norm left by each group */
 } cbma_draws;
 
 /* A float32 or float64 array of (draws, rows) or (draws, rows, points), with strides in bytes. */
@@ -122,17 +122,6 @@ typedef struct {
     double *values;
     ptrdiff_t step;
 } cbma_register;
-
-/* One row's log-likelihood in float32, where it is a single log_gaussian, log_student or affine
-   of x. `values` has a row for each operand that varies by draw, shifted and scaled. */
-enum { CBMA_CURVE_CENTRE, CBMA_CURVE_SLOPE, CBMA_CURVE_HEIGHT, CBMA_CURVE_POWER, CBMA_CURVE_ROWS };
-typedef struct {
-    float *values;
-    int operation;
-    double origin;                    /* x is measured from here, so float32 keeps its digits */
-    double least_slope, steepest;     /* the range of the inverse widths, or of the slopes */
-    double top, depth, reach, power;  /* the greatest height, and the sizes that bound rounding */
-} cbma_curve;
 
 /* The draws and the new rows of one tile, and the candidates that a pass takes in each row. */
 enum { CBMA_TILE_DRAWS = 32, CBMA_STRIP_ROWS = 16, CBMA_CANDIDATES = 4 };
@@ -210,8 +199,6 @@ typedef struct {
         ptrdiff_t draw_stride, ptrdiff_t class_stride, /* in bytes */
         int single, ptrdiff_t count, ptrdiff_t classes,
         double *totals); /* OUT (count,), padded */
-
-    /* products.h */
     void (*bound_rows)(
         const cbma_draws *draws, const cbma_bound *bounds, /* IN (models,) each */
         int models, ptrdiff_t start, ptrdiff_t count,
@@ -223,9 +210,6 @@ typedef struct {
         ptrdiff_t *open_count);
     double (*dot)(
         const double *a, const double *b, /* IN (padded,) each */
-        ptrdiff_t padded);
-    double (*dot_floats)(
-        const float *a, const double *b, /* IN (padded,) each */
         ptrdiff_t padded);
     void (*weighted_sums)(
         const double *a, const double *b, const double *c, /* IN (padded,) each */
@@ -251,20 +235,6 @@ typedef struct {
         const cbma_register *registers, /* their values are IN and OUT */
         ptrdiff_t padded,
         int in_tile); /* then a register that does not vary by draw has a value for each row */
-
-    /* curves.h */
-    void (*prepare_curve)(
-        const cbma_draws *draws,
-        const int *instruction, /* IN (INSTRUCTION_WIDTH,) */
-        const cbma_register *registers,
-        double origin, double reach, int reshaped,
-        cbma_curve *curve); /* OUT */
-    double (*weigh_curve)(
-        const cbma_draws *draws, const cbma_curve *curve, double x,
-        float *weights, /* OUT (padded,) */
-        double *moments, /* OUT (PROJECTION, stride), its first column */
-        ptrdiff_t stride,
-        double *log_peak); /* OUT, a bound on the greatest log weight */
 
     /* panel.h */
     const char *(*load_tile)(

@@ -7,7 +7,6 @@
 #include "brackets.h"
 #include "draws/tails.h"
 #include "draws/bytecode.h"
-#include "draws/curves.h"
 #include "draws/panel.h"
 #include "exact/models.h"
 #include "exact/processes.h"
@@ -35,12 +34,9 @@ const cbma_ops OPS_TABLE = {
     .bound_rows = bound_rows,
     .classify = classify,
     .dot = dot,
-    .dot_floats = dot_floats,
     .weighted_sums = weighted_sums,
     .add_products = add_products,
     .run_bytecode = run_bytecode,
-    .prepare_curve = prepare_curve,
-    .weigh_curve = weigh_curve,
     .load_tile = load_tile,
     .load_column = load_column,
     .add_spread = add_spread,

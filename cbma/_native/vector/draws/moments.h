@@ -76,24 +76,21 @@ static double peak(const double *log_w, const double *extra, ptrdiff_t padded) {
     return !all_lanes(legal) ? NAN : best <= CBMA_LOG_ZERO ? -INFINITY : best;
 }
 
-/* Gives a vector of draws' log2 weights. */
-typedef vfloat (*power_source)(const void *source, ptrdiff_t t);
-
-/* Sets `weights` to 2 to the power of each draw's less `shift`, and sums their moments. Returns the
-   greatest such power. */
-INLINE float sum_powers(const cbma_draws *draws, int weighted, power_source power_at,
-                        const void *source, float shift, float *weights, double *moments,
-                        ptrdiff_t stride) {
-    vdouble squares = {0}, spreads = {0}, firsts = {0};
-    vfloat top = splat_floats(-INFINITY);
+INLINE void weigh_as(const cbma_draws *draws, int weighted, const double *log_w, double shift,
+                     float *weights, double *moments, ptrdiff_t stride) {
+    const double *extra = draws->log_root_weights;
     const float *basis = draws->basis;
     const ptrdiff_t padded = draws->padded;
+    for (ptrdiff_t t = 0; t < padded; t += FLOATS) {
+        vdouble low = load(log_w + t), high = load(log_w + t + DOUBLES);
+        if (weighted) low += load(extra + t), high += load(extra + t + DOUBLES);
+        store_floats(weights + t, to_floats(low - shift, high - shift) * (float)LOG2_E);
+    }
+    vdouble squares = {0}, spreads = {0}, firsts = {0};
     for (ptrdiff_t start = 0; start < padded; start += RUN * FLOATS) {
-        const ptrdiff_t stop = fewer(padded, start + RUN * FLOATS);
         vfloat square = {0}, spread = {0}, first = {0};
-        for (ptrdiff_t t = start; t < stop; t += 2 * FLOATS) {
-            vfloat pair[2] = {power_at(source, t) - shift, power_at(source, t + FLOATS) - shift};
-            top = larger_floats(larger_floats(pair[0], pair[1]), top);
+        for (ptrdiff_t t = start; t < fewer(padded, start + RUN * FLOATS); t += 2 * FLOATS) {
+            vfloat pair[2] = {load_floats(weights + t), load_floats(weights + t + FLOATS)};
             exp2_abreast(pair, 2);
             UNROLL for (int j = 0; j < 2; j++) store_floats(weights + t + j * FLOATS, pair[j]);
             square += pair[0] * pair[0] + pair[1] * pair[1];
@@ -107,29 +104,17 @@ INLINE float sum_powers(const cbma_draws *draws, int weighted, power_source powe
         spreads += low_half(spread) + high_half(spread);
         firsts += low_half(first) + high_half(first);
     }
+    moments[CBMA_SHIFT * stride] = shift;
     moments[CBMA_SQUARE * stride] = total(squares);
     moments[CBMA_SPREAD * stride] = weighted ? total(spreads) : total(squares) / draws->count;
     moments[CBMA_FIRST * stride] = total(firsts) / (weighted ? 1 : draws->root_norm);
-    return highest_float(top);
-}
-
-INLINE vfloat stored_power(const void *powers, ptrdiff_t t) {
-    return load_floats((const float *)powers + t);
 }
 
 /* The float32 weights R and their moments, for one column whose finite peak is `shift`. */
 static void weigh(const cbma_draws *draws, const double *log_w, double shift, float *weights,
                   double *moments, ptrdiff_t stride) {
-    const double *extra = draws->weighted ? draws->log_root_weights : NULL;
-    const ptrdiff_t padded = draws->padded;
-    for (ptrdiff_t t = 0; t < padded; t += FLOATS) {
-        vdouble low = load(log_w + t), high = load(log_w + t + DOUBLES);
-        if (extra) low += load(extra + t), high += load(extra + t + DOUBLES);
-        store_floats(weights + t, to_floats(low - shift, high - shift) * (float)LOG2_E);
-    }
-    if (extra) sum_powers(draws, 1, stored_power, weights, 0, weights, moments, stride);
-    else sum_powers(draws, 0, stored_power, weights, 0, weights, moments, stride);
-    moments[CBMA_SHIFT * stride] = shift;
+    if (draws->weighted) weigh_as(draws, 1, log_w, shift, weights, moments, stride);
+    else weigh_as(draws, 0, log_w, shift, weights, moments, stride);
 }
 
 /* Adds the projections on one group of directions to the moments that `weigh` began. */
@@ -231,14 +216,6 @@ static double dot(const double *a, const double *b, ptrdiff_t padded) {
     for (ptrdiff_t t = 0; t < padded; t += 4 * DOUBLES)
         UNROLL for (int j = 0; j < 4; j++)
             sums[j] += load(a + t + j * DOUBLES) * load(b + t + j * DOUBLES);
-    return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
-}
-
-static double dot_floats(const float *a, const double *b, ptrdiff_t padded) {
-    vdouble sums[4] = {0};
-    for (ptrdiff_t t = 0; t < padded; t += 4 * DOUBLES)
-        UNROLL for (int j = 0; j < 4; j++)
-            sums[j] += load_widened(a + t + j * DOUBLES) * load(b + t + j * DOUBLES);
     return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
