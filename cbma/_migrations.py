@@ -14,10 +14,12 @@ import numpy as np
 
 from cbma._input.choices import POSTERIOR
 from cbma._input.frames import time_zone_of
+from cbma._input.labels import cell_key
+from cbma._input.spelling import as_times
 from cbma._io.codec import Decoder, from_parts, is_zone
 from cbma._io.schema import Record
 from cbma._online_rows import text_of
-from cbma._tabular.columns import Rule, as_level
+from cbma._tabular.columns import Rule
 
 # Stands for a zone that a file names but does not define. Its times are right, but shown in UTC.
 _UNKNOWN_ZONE = datetime.timezone(datetime.timedelta(0), "unknown zone")
@@ -56,12 +58,21 @@ def _ends(left: Any, right: Any) -> tuple[Any, Any]:
     return left, right
 
 
+def _level(stored: Any) -> Any:
+    """0.4.0 stored a time as its seconds."""
+    match stored:
+        case ("dates" | "durations" as kind, float(seconds)):
+            return cell_key(as_times(np.array([seconds]), kind)[0])
+    return cell_key(stored)
+
+
 def _data(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
     """0.3.0 stored no century for two-digit years, and could merge levels that are times."""
-    numbers, levels, rules = iter(given["X"]["numbers"].T), iter(given["X's levels"]), []
+    keys = [list(map(_level, own)) for own in given["X's levels"]]
+    numbers, levels, rules = iter(given["X"]["numbers"].T), iter(keys), []
     for label, fields in zip(given["columns"], given["rules"], strict=True):
         rule = Rule(**fields)
-        if rule.kind == "levels" and len({*map(as_level, own := next(levels))}) < len(own):
+        if rule.kind == "levels" and len(set(own := next(levels))) < len(own):
             losses.append(f"cannot tell some levels of column {label!r} apart.")
         elif rule.kind not in ("levels", "blank"):
             rule = rule.fitted_to(next(numbers))
@@ -69,7 +80,7 @@ def _data(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
     added = {"learn": True, "ordered": False} | dict.fromkeys(
         ("clusters", "cluster_column", "bounds")
     )
-    return added | given | {"rules": rules}
+    return added | given | {"rules": rules, "X's levels": keys}
 
 
 def _formulas(given: dict[str, Any], losses: list[str]) -> dict[str, Any]:
@@ -144,4 +155,7 @@ def upgrade(record: Record) -> Record:
         return record
     losses: list[str] = []
     arguments = _FROM_FORMAT_ONE[record.kind](record.arguments, losses)
-    return replace(record, arguments=arguments, losses=losses)
+    # What was learned follows the levels' hashes, so where those change it is learned again.
+    is_rehashed = arguments.get("X's levels") != record.arguments.get("X's levels")
+    cache = None if is_rehashed else record.cache
+    return replace(record, arguments=arguments, losses=losses, cache=cache)

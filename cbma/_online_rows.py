@@ -193,8 +193,9 @@ def alike(
 
 
 def text_of(label: Any, is_id: bool = False) -> str:
-    """Equal for equal labels, and saved whatever their type. An id is not a pandas label."""
-    return f"{'id ' * is_id}{hash_label(cell_key(label)):x}"
+    """Equal for equal labels, and saved whatever their type. An id is not a pandas label.
+    Files hold these hashes, so text keeps the Unicode form that it came in."""
+    return f"{'id ' * is_id}{hash_label(label if isinstance(label, str) else cell_key(label)):x}"
 
 
 def _outcome_text(y: Any) -> str:

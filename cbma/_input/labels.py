@@ -1,11 +1,13 @@
-"""When two cells hold the same label. One instant is one value, whatever its unit or library."""
+"""When two cells hold the same label: where ``cell_key`` is equal, for groups, classes, clusters
+and levels alike. A label that only resembles a known one may be read as it, but never merged."""
 
 import datetime
 import enum
 import hashlib
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cbma._input.arrays import Array, Indices, is_missing, library_of, reads_as_number
+from cbma._input.spelling import TRUTH_WORDS, is_missing_mark, read_time
 from cbma._warnings import RowError
 
-_PLAIN = frozenset({str, int, float, bool, type(None)})
+_PLAIN = frozenset({int, float, bool, type(None)})
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 Hashes = NDArray[np.uint64]
 # A column with fewer levels than this may well be categories, whatever they look like.
@@ -54,9 +57,12 @@ def cells_of(array: Array) -> list[Any]:
 
 
 def cell_key(cell: Any) -> Hashable:
-    """Equal for equal labels. A time without a zone is in UTC, and a date is its midnight."""
+    """Equal for equal labels. One text is one value whatever its Unicode form, and one instant
+    whatever its unit or library. A time without a zone is in UTC, and a date is its midnight."""
     if type(cell) in _PLAIN:
         return cell
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", str.__str__(cell))
     if isinstance(cell, tuple):
         return tuple(map(cell_key, cell))
     if is_missing(cell):
@@ -75,13 +81,23 @@ def cell_key(cell: Any) -> Hashable:
     return "instant" if is_instant else "duration", nanoseconds
 
 
-def to_microseconds(key: Any) -> Hashable:
+def label_of(key: Any) -> Any:
+    """With a time as one again."""
+    match key:
+        case ("instant" | "duration" as kind, int(nanoseconds)):
+            unit = next(unit for unit, size in _NANOSECONDS.items() if nanoseconds % size == 0)
+            time = np.datetime64 if kind == "instant" else np.timedelta64
+            return time(nanoseconds // _NANOSECONDS[unit], unit)  # type: ignore[call-overload]
+    return key
+
+
+def _to_microseconds(key: Any) -> Hashable:
     """A key with its durations cut to microseconds, which is all that some types hold."""
     if not isinstance(key, tuple):
         return key
     if len(key) == 2 and key[0] == "duration" and isinstance(key[1], int):
         return "duration", key[1] // 1000 * 1000
-    return tuple(map(to_microseconds, key))
+    return tuple(map(_to_microseconds, key))
 
 
 def _keys(cells: Sequence[Any]) -> Sequence[Hashable]:
@@ -117,7 +133,7 @@ def label_codes(
         # A saved label may be a time as its nanoseconds, or an interval with its ends cut. No
         # migration can tell, since only the new row shows that the label is a time.
         if isinstance(key, tuple) and key[:1] in (("instant",), ("duration",), ("interval",)):
-            codes[place] = positions.get(key[1] if len(key) == 2 else to_microseconds(key), -1)
+            codes[place] = positions.get(key[1] if len(key) == 2 else _to_microseconds(key), -1)
     if what is not None and missing.any():
         row = int(missing[rows].argmax())
         raise RowError(f"{what} is missing (NaN) in", row, ". Every row needs a label.")
@@ -171,7 +187,7 @@ def check_levels(
     return None
 
 
-def plain_spelling(text: str) -> str:
+def _plain_spelling(text: str) -> str:
     """Without case, spaces, unprintable marks, wide forms of letters or a last full stop."""
     # A raised digit is not the digit itself.
     parts = (
@@ -186,10 +202,50 @@ def check_spellings(levels: Sequence[Any]) -> str | None:
     first: dict[str, str] = {}
     for level in levels:
         if isinstance(level, str):
-            twin = first.setdefault(plain_spelling(level), level)
+            twin = first.setdefault(_plain_spelling(level), level)
             if twin != level:
                 return (
                     f"has the levels {twin!r} and {level!r}, which differ only by case or spaces "
                     "or stray marks, and were kept apart. If they are one level, spell them alike."
                 )
     return None
+
+
+def _resemblance(key: Any) -> Hashable:
+    """The same for keys that differ only by type, case or spaces."""
+    if (time := read_time(label_of(key))) is not None and len(time.values()) == 1:
+        # Only some of the types that hold a time keep more than microseconds.
+        return time.kind, round(min(time.values()), 6)
+    if not isinstance(key, str):
+        return _to_microseconds(key)
+    text = _plain_spelling(key)
+    if is_missing_mark(key) or text in TRUTH_WORDS:
+        return TRUTH_WORDS.get(text)
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def match_levels(unseen: Iterable[Any], known: Iterable[Any]) -> tuple[dict[Any, Any], str | None]:
+    """The known level that each of these can only be, where there is one; and what to warn of."""
+    twins: dict[Hashable, list[Any]] = {}
+    for level in known:
+        # Dask turns any column of objects to text.
+        for meaning in {_resemblance(level), _resemblance(level if level is None else str(level))}:
+            twins.setdefault(meaning, []).append(level)
+    matched, warning = {}, None
+    for level in unseen:
+        found = twins.get(_resemblance(level), [])
+        if len(found) > 1:
+            warning = (
+                f"has the level {level!r}, which could be any of {found[:4]}, and was read as new."
+            )
+        elif found:
+            matched[level] = found[0]
+            if isinstance(level, str) and isinstance(found[0], str):
+                warning = (
+                    warning
+                    or f"has the level {level!r}, which X lacks. It was read as {found[0]!r}."
+                )
+    return matched, warning

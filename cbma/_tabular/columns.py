@@ -1,8 +1,5 @@
 """One column's cells, and the rule by which they are read."""
 
-import unicodedata
-from collections.abc import Hashable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,78 +7,16 @@ import numpy as np
 
 from cbma._input.arrays import Floats, as_array, as_numbers, holds_numbers, is_missing
 from cbma._input.frames import is_categorical
-from cbma._input.labels import cell_key, plain_spelling, to_microseconds
-from cbma._tabular.spelling import (
+from cbma._input.labels import cell_key
+from cbma._input.spelling import (
     ORDERS,
     YEAR_SECONDS,
     array_seconds,
-    as_times,
     choose_first_year,
     is_missing_mark,
-    read_time,
 )
 
-TRUTH_WORDS = dict.fromkeys(["yes", "y", "true", "t"], 1) | dict.fromkeys(
-    ["no", "n", "false", "f"], 0
-)
 HOW = {".": "a decimal point", ",": "a decimal comma"} | {order: f"the {order}" for order in ORDERS}
-
-
-def as_level(cell: Any) -> Any:
-    """One spelling for cells that cannot be told apart. A blank is missing, which is None."""
-    if isinstance(cell, str):
-        return unicodedata.normalize("NFC", str.__str__(cell)) if cell.strip() else None
-    if (time := read_time(cell)) is not None:
-        # Only some of the types that hold a time keep more than microseconds.
-        return time.kind, *{round(seconds, 6) for seconds in time.values()}
-    return cell.item() if isinstance(cell, np.generic) else cell_key(cell)
-
-
-def shown_level(level: Any) -> Any:
-    """With a time as one again."""
-    is_time = isinstance(level, tuple) and len(level) == 2 and level[0] in ("dates", "durations")
-    return as_times(np.array(level[1:]), level[0])[0] if is_time else level
-
-
-def _meaning(level: Any) -> Hashable:
-    """The same for levels that differ only by type, case or spaces."""
-    if not isinstance(level, str):
-        return to_microseconds(level)
-    text = plain_spelling(level)
-    if is_missing_mark(level) or text in TRUTH_WORDS:
-        return TRUTH_WORDS.get(text)
-    if (time := read_time(level)) is not None and len(time.values()) == 1:
-        return time.kind, *time.values()
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return text
-
-
-def match_levels(
-    unseen: Iterable[Any], known: Mapping[Any, int]
-) -> tuple[dict[Any, Any], str | None]:
-    """The known level that each of these can only be, where there is one; and what to warn of."""
-    twins: dict[Hashable, list[Any]] = {}
-    for level in known:
-        # Dask turns any column of objects to text.
-        for meaning in {_meaning(level), _meaning(level if level is None else str(level))}:
-            twins.setdefault(meaning, []).append(level)
-    matched, warning = {}, None
-    for level in unseen:
-        found = twins.get(_meaning(level), [])
-        if len(found) > 1:
-            warning = (
-                f"has the level {level!r}, which could be any of {found[:4]}, and was read as new."
-            )
-        elif found:
-            matched[level] = found[0]
-            if isinstance(level, str) and isinstance(found[0], str):
-                warning = (
-                    warning
-                    or f"has the level {level!r}, which X lacks. It was read as {found[0]!r}."
-                )
-    return matched, warning
 
 
 @dataclass(frozen=True)
@@ -159,5 +94,9 @@ class Column:
         return int(np.count_nonzero(~np.isnan(self.values)))
 
     def levels(self) -> list[Any]:
-        known = {cell: as_level(cell) for cell in dict.fromkeys(self.values)}
+        """Their keys. A blank is missing, which is None."""
+        known = {
+            cell: None if isinstance(cell, str) and not cell.strip() else cell_key(cell)
+            for cell in dict.fromkeys(self.values)
+        }
         return [known[cell] for cell in self.values]

@@ -7,8 +7,8 @@ import numpy as np
 
 from cbma._input.arrays import Array, Floats, Indices, as_column, require_finite
 from cbma._input.groups import as_labels
+from cbma._input.labels import label_of
 from cbma._results.diagnostics import warn_of_input
-from cbma._tabular.columns import shown_level
 from cbma._tabular.table import Cells, column_of
 from cbma._tabular.training import Arguments
 
@@ -92,7 +92,7 @@ def column_values(given: Arguments, label: Hashable, values: Any) -> tuple[Any, 
     if label in table.levels_of:
         known = table.levels_of[label]
         levels = sorted(known, key=lambda own: (type(own).__name__, own is None or own))
-        return as_labels(list(map(shown_level, levels))), np.array(
+        return as_labels(list(map(label_of, levels))), np.array(
             [known[own] for own in levels], np.uint64
         )
     numbers = spread_values(column_of(given.cells, table.names.index(label)))

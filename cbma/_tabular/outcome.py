@@ -19,9 +19,9 @@ from cbma._input.arrays import (
 )
 from cbma._input.frames import is_categorical, is_frame, read_series
 from cbma._input.labels import check_spellings, distinct_labels, label_codes
+from cbma._input.spelling import is_missing_mark, read_numeral
 from cbma._tabular.columns import Column, Rule
 from cbma._tabular.rules import are_codes, learn_text, read_floats
-from cbma._tabular.spelling import is_missing_mark, read_numeral
 from cbma._warnings import InputWarning, RowError, warn
 
 MOST_CLASSES = 50

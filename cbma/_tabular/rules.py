@@ -10,11 +10,11 @@ import numpy as np
 from cbma._input.arrays import Floats, holds_numbers
 from cbma._input.frames import is_categorical
 from cbma._input.labels import check_levels
-from cbma._tabular.columns import HOW, TRUTH_WORDS, Column, Rule
-from cbma._tabular.spelling import (
+from cbma._input.spelling import (
     DAY_FIRST,
     MONTH_FIRST,
     ORDERS,
+    TRUTH_WORDS,
     YEAR_FIRST,
     Numeral,
     Time,
@@ -24,6 +24,7 @@ from cbma._tabular.spelling import (
     read_time,
     share_a_shape,
 )
+from cbma._tabular.columns import HOW, Column, Rule
 from cbma._warnings import RowError
 
 _CONVERT_NUMBERS = "Convert it, as with the thousands= and decimal= of pandas.read_csv."

@@ -19,7 +19,7 @@ import numpy as np
 
 from cbma._input.arrays import LEAST_POSITIVE, Booleans, Floats, Indices
 from cbma._input.labels import Hashes
-from cbma._tabular.spelling import YEAR_SECONDS
+from cbma._input.spelling import YEAR_SECONDS
 from cbma._tabular.table import Cells
 
 #: So few rows cannot give a column a scale of its own.

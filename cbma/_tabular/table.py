@@ -10,10 +10,10 @@ import numpy as np
 
 from cbma._input.arrays import Array, Floats, Indices, as_array, require_finite
 from cbma._input.frames import as_named_rows, column_names, is_frame, require_columns, shape_rows
-from cbma._input.labels import Hashes, check_spellings, hash_label, scramble
-from cbma._tabular.columns import Column, Rule, match_levels
+from cbma._input.labels import Hashes, check_spellings, hash_label, match_levels, scramble
+from cbma._input.spelling import as_times
+from cbma._tabular.columns import Column, Rule
 from cbma._tabular.rules import learn_rule, read_floats
-from cbma._tabular.spelling import as_times
 from cbma._warnings import InputWarning, warn
 
 _COLUMNS_NAMED = 12

@@ -15,7 +15,7 @@ from cbma._input.arrays import Array, Floats, Indices, as_column, as_finite_colu
 from cbma._input.choices import Score, read_table_score
 from cbma._input.groups import Groups, as_labels, read_groups
 from cbma._input.labels import Hashes, cell_key, hash_label, label_codes
-from cbma._tabular.columns import Rule, as_level
+from cbma._tabular.columns import Rule
 from cbma._tabular.copies import Copies, find_copies
 from cbma._tabular.covariance import (
     FIXED_INDUCING_POINTS,
@@ -194,7 +194,7 @@ class Arguments:
     @classmethod
     def of_record(cls, given: dict[str, Any]) -> "Arguments":
         y, classes = as_finite_column(given["y"], "y"), given["classes"]
-        listed = [list(map(as_level, own)) for own in given["X's levels"]]
+        listed = [list(map(cell_key, own)) for own in given["X's levels"]]
         levels = tuple({level: hash_label(level) for level in own} for own in listed)
         rules = tuple(Rule(**rule) for rule in given["rules"])
         table = Table(tuple(given["columns"]), given["named"], rules, levels)

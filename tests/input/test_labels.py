@@ -228,3 +228,29 @@ def test_from_models_works_through_the_training_rows_within_working_memory():
     loglik = special.log_softmax(weights * x[:, None], axis=-1)[:, np.arange(200), y]
     expected = cbma.from_loglik(loglik).p_values(models[0].likelihood(x[:2]))
     np.testing.assert_array_equal(predictor.p_values(x[:2]), expected)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (["caf\u00e9", "bar"], ["cafe\u0301", "bar"]),
+        (list(pd.to_datetime(["2024-01-01", "2024-02-01"])), ["2024-01-01", "2024-02-01"]),
+    ],
+    ids=["Unicode forms", "types of time"],
+)
+def test_labels_are_equal_alike_in_every_role(first, second):
+    if isinstance(first[0], pd.Timestamp):
+        second = [np.datetime64(day, "D") for day in second]
+    places = np.arange(60) % 2
+    plain = np.array(first, dtype=object)[places]
+    mixed = np.array([*first, *second], dtype=object)[np.arange(60) % 4]
+
+    def fits(labels):
+        yield cbma.from_linear(X, DATA.y, groups=labels).predict_set(X[:4], groups=labels[:4])
+        levelled = X.assign(level=pd.Series(labels, dtype=object))
+        if isinstance(first[0], str):
+            yield cbma.from_data(levelled, DATA.y).predict_set(levelled[:4])
+        assert len(cbma.from_data(X, pd.Series(labels, dtype=object), outcome="class").classes) == 2
+
+    for one, other in zip(fits(plain), fits(mixed), strict=True):
+        assert_same_sets(one, other)

@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from problems import assert_same_sets
 
 import cbma
+from cbma._input.spelling import read_numeral
 from cbma._tabular.scaling import Cycles
-from cbma._tabular.spelling import read_numeral
 from cbma._tabular.table import Table
 from cbma.sklearn import AutoCBMARegressor, CBMARegressor
 

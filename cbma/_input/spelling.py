@@ -17,6 +17,7 @@ from cbma._input.arrays import Array, Floats
 MISSING_MARKS = frozenset(
     ["", "-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "na", "n/a", "n.a.", "#n/a", "<na>"]
 ) | {"nan", "nat", "null", "none", "nil", "missing", "unknown", "\\n", "#div/0!", "#value!"}
+TRUTH_WORDS = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 
 _CURRENCIES = "USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|CNY|SEK|NOK|DKK|PLN|BRL|[A-Z]{1,2}\\$|kr\\.?|z\u0142"
 _UNIT = rf"(?:{_CURRENCIES}|[^\w\s.,()+-])"
