@@ -6,7 +6,7 @@ import enum
 import hashlib
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -211,7 +211,7 @@ def check_spellings(levels: Sequence[Any]) -> str | None:
     return None
 
 
-def _resemblance(key: Any) -> Hashable:
+def _resemblance(key: Any, truth_words: Mapping[str, int]) -> Hashable:
     """The same for keys that differ only by type, case or spaces."""
     if (time := read_time(label_of(key))) is not None and len(time.values()) == 1:
         # Only some of the types that hold a time keep more than microseconds.
@@ -219,24 +219,29 @@ def _resemblance(key: Any) -> Hashable:
     if not isinstance(key, str):
         return _to_microseconds(key)
     text = _plain_spelling(key)
-    if is_missing_mark(key) or text in TRUTH_WORDS:
-        return TRUTH_WORDS.get(text)
+    if is_missing_mark(key) or text in truth_words:
+        return truth_words.get(text)
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
     return text
 
 
-def match_levels(unseen: Iterable[Any], known: Iterable[Any]) -> tuple[dict[Any, Any], str | None]:
+def match_levels(
+    unseen: Iterable[Any], known: Collection[Any]
+) -> tuple[dict[Any, Any], str | None]:
     """The known level that each of these can only be, where there is one; and what to warn of."""
-    twins: dict[Hashable, list[Any]] = {}
+    # Among other letters, F is not N.
+    is_binary = {_resemblance(level, TRUTH_WORDS) for level in known} <= {0, 1, None}
+    words, twins = TRUTH_WORDS if is_binary else {}, dict[Hashable, list[Any]]()
     for level in known:
         # Dask turns any column of objects to text.
-        for meaning in {_resemblance(level), _resemblance(level if level is None else str(level))}:
+        forms = level, level if level is None else str(level)
+        for meaning in {_resemblance(form, words) for form in forms}:
             twins.setdefault(meaning, []).append(level)
     matched, warning = {}, None
     for level in unseen:
-        found = twins.get(_resemblance(level), [])
+        found = twins.get(_resemblance(level, words), [])
         if len(found) > 1:
             warning = (
                 f"has the level {level!r}, which could be any of {found[:4]}, and was read as new."

@@ -525,3 +525,12 @@ def test_one_cell_cannot_change_the_order_that_the_training_dates_settled():
 def test_a_superscript_is_no_digit():
     with pytest.raises(TypeError, match="10²"):
         read(VALUES, ["10²"])
+
+
+@pytest.mark.parametrize(("known", "new"), [("ABN", "F"), ("MF", "N"), ("MF", "no"), ("XYZ", "T")])
+def test_a_letter_among_others_is_not_taken_for_yes_or_no(known, new):
+    codes = np.arange(60) % len(known)
+    frame = pd.DataFrame({"letter": np.array(list(known))[codes], "x": np.sin(np.arange(60))})
+    fit = cbma.from_data(frame, 5 * codes + np.cos(np.arange(60) * 2.0))
+    sets = [fit.predict_set({"letter": [letter], "x": [0.0]}) for letter in (new, "Q")]
+    np.testing.assert_array_equal(sets[0].intervals(0), sets[1].intervals(0))
