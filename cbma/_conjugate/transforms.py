@@ -26,6 +26,7 @@ from cbma._warnings import RowError
 
 # Stands for the log Jacobian of a y that a response cannot produce.
 _LOG_IMPOSSIBLE = -1e5
+# studies/constants.py shows what these three do to sets' sizes, and to their number of pieces.
 FRACTION = 0.25
 # The penalty's power, over that of the steepest Jacobian. It must also outrun a change of model.
 STEEPNESS = 6

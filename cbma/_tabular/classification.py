@@ -39,6 +39,7 @@ from cbma._tabular.scaling import Scaled
 from cbma.sets import PredictionSets
 
 # How firmly the probabilities' power is drawn toward 1, in units of one row's log loss.
+# studies/constants.py shows what it does.
 _POWER_PENALTY = 2.0
 
 

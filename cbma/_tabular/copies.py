@@ -12,6 +12,7 @@ from cbma._input.arrays import Booleans, Floats, Indices
 from cbma._input.labels import Hashes, scramble
 from cbma._tabular.table import Cells, shuffled
 
+# studies/constants.py shows what these do, on copied rows and on rows that repeat by chance.
 # Fewer repeats than these cost no coverage that could be seen.
 _FEWEST, _LEAST_SHARE = 3, 0.04
 _TIMES_CHANCE = 5

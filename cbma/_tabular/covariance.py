@@ -27,6 +27,7 @@ from cbma._runtime.resources import require_memory
 from cbma._tabular.scaling import Scaled
 from cbma._tabular.terms import KNOTS_IN_ALL, Columns, Distance, Terms
 
+# studies/constants.py shows what these do.
 # From a signal that is lost in the noise, to one that leaves an R^2 of 0.999.
 SIGNALS: Floats = np.array([4.0**power for power in range(-2, 6)])
 # For a y with almost no noise: about a curve, and about a straight line.

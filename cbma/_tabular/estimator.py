@@ -24,6 +24,7 @@ from cbma._tabular.table import Cells
 from cbma._tabular.training import NEW, Clusters, Training
 from cbma._version import require
 
+# As in scikit-learn's cross-validation and stacking.
 _FOLDS = 5
 
 

@@ -34,6 +34,7 @@ from cbma._tabular.terms import (
 )
 from cbma._tabular.training import Training
 
+# studies/constants.py shows what those do that move the sets.
 # From here, learning gave sets as short as thousands of fixed models did, on 12 public tables.
 FEWEST_ROWS = 19
 # A step costs the cube of the rows, and of the columns.
@@ -43,7 +44,7 @@ _SPARING_GROUP = 100
 # By ``Kind``. The first four are less the log of the number of columns.
 _MEANS = np.array([0.3, 0.5, -1.0, -1.5, 1.0, 0.0])
 # The standard deviations of what all the signal shares, a kind does and a column does; and of what
-# is a weight's own. studies/constants.py halves and doubles these, and the next two.
+# is a weight's own.
 _SIGNAL, _KIND, _COLUMN, _OWN = 2.0, 1.5, 1.8, 1.0
 # That of a slope of the noise. Past this many columns, the slopes share a fixed variance.
 _NOISE, _NOISY_COLUMNS = 0.3, 10
@@ -61,7 +62,7 @@ _LEAST_GAIN = 1e-3
 _LONGEST_STEP, _SHORTENINGS = 2.5, (1, 1 / 3, 1 / 9, 1 / 27)
 # With fewer rows, a term is done before a thread could start.
 _THREADED_ROWS = 400
-# Without a row, H loses about this share of the row's leverage, but keeps at least the second. The
+# Without a row, H loses about this share of the row's leverage, but must keep some of it. The
 # share is what made plain sets cover as fixed covariances' do; 0.5 covers most of a point less.
 _LEVERAGE_SHARE, _LEAST_KEPT = 0.75, 0.3
 # A residual is not raised past this share of the sum of squares, which it may never exceed.

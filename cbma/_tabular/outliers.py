@@ -12,6 +12,7 @@ from scipy.special import softmax, stdtr
 from cbma._input.arrays import Booleans, Floats, Indices
 from cbma._tabular.table import Cells
 
+# studies/constants.py shows what each of these does.
 # A y is out from this many standard deviations, which few samples from clean public tables have
 # (docs/peers.md). The second makes a row suspect, and is enough for a y that lies apart.
 _DEVIATIONS, _SUSPECT = 8.0, 5.0

@@ -22,6 +22,7 @@ from cbma._input.labels import Hashes
 from cbma._input.spelling import YEAR_SECONDS
 from cbma._tabular.table import Cells
 
+# studies/constants.py shows what the first two do, and the last.
 #: So few rows cannot give a column a scale of its own.
 SPARSE_ROWS = 3
 # So many values at each end are pulled in to their neighbour before anything is measured.
@@ -41,7 +42,6 @@ _WEEK = 7 * _DAY
 # both sides of a change of the clocks do.
 _ONE_POINT = 0.98
 #: A standardised cell x becomes BOUND tanh(x / BOUND), so that no one cell decides a covariance.
-#: studies/constants.py halves and doubles it.
 BOUND = 4.0
 
 

@@ -13,20 +13,20 @@ from cbma._conjugate.decomposition import times_upper
 from cbma._input.arrays import Booleans, Floats, Indices, row_blocks
 from cbma._tabular.scaling import Scaled
 
-# These were chosen on public tables. studies/constants.py halves and doubles each.
+# These were chosen on public tables. studies/constants.py shows what each does.
 # A column that is as skewed as its log is blended with this much of the log.
 _USUAL_SHARE_OF_LOG = 0.2
 # The Matérn length of a curve in one standardised column.
 _CURVE_LENGTH = 2.0
 #: A curve has 7 knots up to this many rows. Past it, the curves share this many, 7 to 13 each.
 KNOTS_IN_ALL = 400
-# The noise may depend on a level that this share of the rows have.
+# The noise may depend on a level that this share of the rows have. Rarer ones would only add work.
 _COMMON = 0.03
 # It follows a number for this many standard deviations.
 _NOISE_REACH = 2.5
 # What a level and a square count for in the noise, beside a standardised number.
 _NOISE_OF_LEVEL, _NOISE_OF_SQUARE = 1 / 1.2, 0.35
-#: The log of a row's noise variance stays within this of the average.
+#: The log of a row's noise variance stays within this of the average, which bounds a model's score.
 MOST_LOG_NOISE = 3.0
 #: The column of a weight that has no one column.
 SHARED = -1

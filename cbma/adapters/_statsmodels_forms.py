@@ -18,8 +18,9 @@ from cbma._input.arrays import Floats
 Extras = Mapping[str, Floats]
 
 _LINKS = {"inversepower": "inverse", "logistic": "logit", "norm": "probit"}
-_LOG_DISPERSION_SCALE = 4.0
-_LOG_OVERDISPERSION_SCALE = 2.0
+# The prior standard deviations of these logs. Two of the first span an R^2 of up to 0.9997, and two
+# of the second a factor of 50 either way. Between models of one family they nearly cancel.
+_LOG_DISPERSION_SCALE, _LOG_OVERDISPERSION_SCALE = 4.0, 2.0
 
 
 def _unit_axes(design: Floats, information: Any) -> tuple[Floats, Floats]:
