@@ -136,15 +136,13 @@ cdef class TailScreen(Screen):
             Screen.bound_by_spread(self, slot)
 
     cdef Range bound_row(self, Py_ssize_t row, Py_ssize_t slot, int used) noexcept nogil:
-        cdef Range excess, plain = Range(0, 0)
+        cdef Range excess, plain
         cdef double down, up, least, greatest, unit, low = INFINITY, high = INFINITY
         cdef int _turn
         cdef bint upper = self.sides[1], both = self.sides[0] and self.sides[1]
         cdef Py_ssize_t entry
-        if used != EXACTLY:
-            plain = self.bound_product(self.projections, row, slot, used, 0)
         if not self.by_tails:
-            return plain
+            return self.bound_product(self.projections, row, slot, used, 0)
         if both:
             upper = self.extents[self.entry_of(row, True), CENTRE] < 0.5
         for _turn in range(1 + both):
@@ -152,13 +150,15 @@ cdef class TailScreen(Screen):
             least, greatest = self.extents[entry, LEAST], self.extents[entry, GREATEST]
             if used == EXACTLY and least < greatest:
                 least = greatest = exact_tail(self, row, entry)
-            elif plain.low > TRUSTED_BOUND:
+            elif used > 0 or used == 0 and least <= self.over < greatest:
+                plain = self.bound_product(self.projections, row, slot, used, 0)
                 excess = self.bound_product(self.excesses, entry, slot, used, -INFINITY)
                 down = excess.low / (plain.high if excess.low > 0 else plain.low)
                 up = excess.high / (plain.high if excess.high < 0 else plain.low)
                 unit = max(greatest, 1e-300)
-                least = max(least, self.extents[entry, CENTRE] + unit * (down - ROUNDING))
-                greatest = min(greatest, self.extents[entry, CENTRE] + unit * (up + ROUNDING))
+                if plain.low > TRUSTED_BOUND:
+                    least = max(least, self.extents[entry, CENTRE] + unit * (down - ROUNDING))
+                    greatest = min(greatest, self.extents[entry, CENTRE] + unit * (up + ROUNDING))
             low, high, upper = min(low, least), min(high, greatest), not upper
             # The two tails sum to at least 1, but for a censored row's, which may be less.
             if greatest <= 0.5 and not self.uncensored[self.row]:

@@ -112,6 +112,8 @@ INLINE vdouble log_doubles(vdouble x) {
     vmask normal = less(splat(0x1p-1022), x) & less(x, splat(INFINITY));
     vdouble result = log_normal(x);
     if (__builtin_expect(all_lanes(normal), 1)) return result;
+    if (all_lanes(normal | at_most(magnitude(x), splat(0))))
+        return where(normal, result, splat(-INFINITY));
     for (int lane = 0; lane < DOUBLES; lane++) x[lane] = log(x[lane]);
     return where(normal, result, x);
 }
