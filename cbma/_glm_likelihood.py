@@ -226,10 +226,8 @@ class GLMLikelihood(AdaptedLikelihood):
                 variance = added if variance is None else variance + added
         if "weights" in own:
             POSITIVE.require(own["weights"], "weights")
-        law, linear = (
-            self.law.for_rows(own.get("trials"), own.get("weights")),
-            linear.swapaxes(0, 1),
-        )
+        law = self.law.for_rows(own.get("trials"), own.get("weights"))
+        linear = linear.swapaxes(0, 1)
         family = law.at(linear) if variance is None else law.integrated(linear, np.sqrt(variance.T))
         family._class_labels = self.class_labels
         return family

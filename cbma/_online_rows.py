@@ -352,10 +352,8 @@ class Waiting:
         if left and len(taken) < len(self.sets):
             new = {rows[place].key: rows[place].cells for place in left}
             waiting = {own.row.key: own.row.cells for own in self.sets.values()}
-            keys, places = (
-                list(waiting),
-                alike(training, list(new.values()), list(waiting.values())),
-            )
+            keys = list(waiting)
+            places = alike(training, list(new.values()), list(waiting.values()))
             near |= {key: [keys[k] for k in own] for key, own in zip(new, places, strict=True)}
         for place in left:
             take(place, with_label(rows[place], near[rows[place].key]))

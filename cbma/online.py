@@ -137,10 +137,8 @@ class Online:
         self._refit_every, self._level = as_count(refit_every, "refit_every"), self._alpha
         rows = Window.of(X)
         require_same_rows(X, y, len(rows))
-        self._rows, outcomes = (
-            rows.joined(rows.rows[:0], self._most),
-            as_column(y, "y", len(rows), "X"),
-        )
+        self._rows = rows.joined(rows.rows[:0], self._most)
+        outcomes = as_column(y, "y", len(rows), "X")
         self._y = outcomes[len(rows) - len(self._rows) :].copy()
         self._predictor = self._fit(self._rows, self._y)
         self._fitted, self._unfitted = (self._rows, self._y), 0
@@ -282,10 +280,8 @@ class Online:
         """
         frame, waiting = self._rows.read(new), self._waiting
         require_same_rows(new, y, len(frame))
-        rows, column = (
-            read_rows(cells_by_row(frame), new, ids),
-            as_column(y, "y", len(frame), "new"),
-        )
+        rows = read_rows(cells_by_row(frame), new, ids)
+        column = as_column(y, "y", len(frame), "new")
         cells = cells_of(column)
         repeats = waiting.repeats(rows, cells)
         known = [place for place, cell in enumerate(cells) if not is_missing(cell)]

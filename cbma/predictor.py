@@ -404,10 +404,8 @@ class Predictor(ABC):
         """
         request = self._request(alpha, [self._position(model)], side, bounds)
         given = Options(**options)
-        shared, by_row = (
-            replace(given, progress=False),
-            ((name, getattr(given, name)) for name in BY_ROW),
-        )
+        shared = replace(given, progress=False)
+        by_row = ((name, getattr(given, name)) for name in BY_ROW)
         by_batch = {name: own for name, own in by_row if not isinstance(own, numbers.Real | None)}
 
         def stream() -> Iterator[Any]:
@@ -538,8 +536,7 @@ class Predictor(ABC):
 
         ``kind`` is "mean" or "median". Add up means, not medians, to estimate a total. Without it,
         classes give their likeliest label, draws their mean, and ``from_data`` its median, for
-        ordered classes too. Linear
-        models give their mean, or their median where any of them transforms y.
+        ordered classes too. Linear models give their mean, or their median where any transforms y.
 
         From draws, the mean is the models' own. An exact model of a transformed y may have none, so
         there it comes from the training rows' residuals (Duan, 1983). The other arguments are
@@ -597,11 +594,9 @@ class Predictor(ABC):
         >>> round(totals.mean())
         62
         """
-        count, given, labels = (
-            as_count(n_draws, "n_draws"),
-            Options(**options),
-            self._class_labels(),
-        )
+        count = as_count(n_draws, "n_draws")
+        given = Options(**options)
+        labels = self._class_labels()
         if self._partition(new, None) is not None:
             raise TypeError("sample_predictive needs new in memory, but Dask holds it. Compute it.")
         generator, position = np.random.default_rng(rng), self._position(model)

@@ -1,5 +1,6 @@
 """The exact predictors as scikit-learn estimators."""
 
+import inspect
 from abc import ABC, abstractmethod
 from typing import Any, Literal, Self, overload
 
@@ -92,6 +93,11 @@ class _Estimator(BaseEstimator, ABC):
 
     @abstractmethod
     def _fit(self, rows: Any, y: Array, groups: Any) -> Any: ...
+
+    def _options(self, constructor: Any, **given: Any) -> dict[str, Any]:
+        """The parameters that it takes, unless they are ``given``."""
+        own, taken = self.get_params(deep=False), inspect.signature(constructor).parameters
+        return {name: value for name, value in own.items() if name in taken} | given
 
     def _new_rows(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -297,19 +303,9 @@ class CBMARegressor(_Regressor):
         return frame.assign(**{name: column.array for name, column in labels.items()})
 
     def _fit(self, rows: Any, y: Array, groups: Any) -> Any:
-        predictor = from_linear(
-            rows,
-            _numbers(y),
-            self.models,
-            keep=self.keep,
-            prior=DEFAULT_PRIOR if self.prior is None else self.prior,
-            prior_probs=self.prior_probs,
-            transforms=self.transforms,
-            bounds=self.bounds,
-            score=vars(self)["score"],
-            groups=groups,
-            n_threads=self.n_threads,
-        )
+        prior = DEFAULT_PRIOR if self.prior is None else self.prior
+        options = self._options(from_linear, groups=groups, prior=prior)
+        predictor = from_linear(rows, _numbers(y), **options)
         mixture = predictor._coefficient_mixture(None)[0]
         self.coef_, self.intercept_ = predictor._by_coefficient(mixture.mean), mixture.intercept
         return predictor
@@ -365,21 +361,7 @@ class AutoCBMARegressor(_TakesTables, _Regressor):
                 f"outcome must be 'number' or 'count', not {self.outcome!r}. For classes, use "
                 "AutoCBMAClassifier."
             )
-        return from_data(
-            rows,
-            _numbers(y),
-            outcome=self.outcome,
-            estimator=self.estimator,
-            bounds=self.bounds,
-            score=vars(self)["score"],
-            groups=groups,
-            clusters=self.clusters,
-            learn=self.learn,
-            reference=self.reference,
-            widen=self.widen,
-            set_aside=self.set_aside,
-            n_threads=self.n_threads,
-        )
+        return from_data(rows, _numbers(y), **self._options(from_data, groups=groups))
 
 
 class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
@@ -420,18 +402,7 @@ class AutoCBMAClassifier(ClassifierMixin, _TakesTables):
 
     def _fit(self, rows: Any, y: Array, groups: Any) -> Any:
         check_classification_targets(y)
-        predictor = from_data(
-            rows,
-            y,
-            outcome="class",
-            estimator=self.estimator,
-            groups=groups,
-            clusters=self.clusters,
-            by_class=self.by_class,
-            reference=self.reference,
-            widen=self.widen,
-            n_threads=self.n_threads,
-        )
+        predictor = from_data(rows, y, **self._options(from_data, outcome="class", groups=groups))
         self.classes_ = predictor.classes.copy()
         return predictor
 

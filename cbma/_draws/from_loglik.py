@@ -340,10 +340,8 @@ def _fit(
     count, each = len(names), max(1, threads // len(names))
 
     def build(job: int) -> Any:
-        loglik, what = (
-            given["samples_loglik"][job % count],
-            f"samples_loglik for model {names[job % count]!r}",
-        )
+        loglik = given["samples_loglik"][job % count]
+        what = f"samples_loglik for model {names[job % count]!r}"
         if job >= count:
             return np.array(loglik), detect_rounding(loglik)
         return build_table(loglik, draw_weights[job], places, what, not scoring.in_sample, each)

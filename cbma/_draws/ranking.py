@@ -170,10 +170,8 @@ class SampledChunk(SearchableChunk):
     ) -> tuple[Indices, Floats]:
         """(m, G) ranks and effective sample sizes. ``at_ends`` expects to meet poles."""
         ranks, ess = np.empty(values.shape, dtype=np.intp), np.empty(values.shape)
-        cases, comparison = (
-            np.broadcast_to(asked.cases, values.shape),
-            asked.comparison.with_directions,
-        )
+        cases = np.broadcast_to(asked.cases, values.shape)
+        comparison = asked.comparison.with_directions
 
         def rank(evaluators: Sequence[Evaluator], points: slice, compiled: bool) -> bool:
             """False on meeting NaN or +inf."""

@@ -262,10 +262,8 @@ class ObjectEvaluator(Evaluator):
 
     def limits(self) -> tuple[Any, Any]:
         assert self.outcome is not None
-        support, (lowest, highest) = (
-            getattr(self.likelihood, "support", None),
-            self.outcome.everything,
-        )
+        support = getattr(self.likelihood, "support", None)
+        lowest, highest = self.outcome.everything
         if library_of(self.likelihood) == "scipy" and callable(support):
             lowest, highest = support()
         else:

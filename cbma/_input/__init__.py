@@ -1,6 +1,7 @@
 """From what users pass to checked NumPy arrays.
 
     arrays      any array type -> NumPy, and the search for bad cells
+    spelling    numbers and times as people write them
     labels      when two cells hold the same label
     frames      any library's frames, matched by column name and index
     xarrays     xarray's and ArviZ's dimensions

@@ -74,10 +74,8 @@ class Average:
     def with_score(self, score: Score) -> "Average":
         """The same fits, packed for another score."""
         powers = [b.response.power for b in self.batches if not b.response.is_plain]
-        weights, floor = (
-            (self.weights.log_probs, self.log_priors),
-            Floor.of(self.design.y, powers, score),
-        )
+        weights = self.weights.log_probs, self.log_priors
+        floor = Floor.of(self.design.y, powers, score)
         whole = pack_linear(self.design, self.batches, *weights, score, floor, self.groups, 1)
         return replace(self, whole=whole)
 

@@ -252,11 +252,9 @@ class LinearPredictor(Predictor):
         >>> fit.sample_posterior(1000, rng=0).coef.mean(axis=0).round()
         array([2.])
         """
-        count, generator, average = (
-            as_count(n_draws, "n_draws"),
-            np.random.default_rng(rng),
-            self._average,
-        )
+        count = as_count(n_draws, "n_draws")
+        generator = np.random.default_rng(rng)
+        average = self._average
         models = generator.choice(len(self._members), count, p=average.probs(self._position(model)))
         beta, sigma = np.empty((count, 1 + len(self._columns.places))), np.empty(count)
         for position in np.unique(models):

@@ -63,10 +63,8 @@ def spelled_out(method: _Method) -> _Method:
     """Lists the keys of a method's ``**options`` in its signature, and refuses any other."""
     signature = inspect.signature(method)
     *own, options = signature.parameters.values()
-    shared, keyword = (
-        get_args(options.annotation)[0].__annotations__,
-        inspect.Parameter.KEYWORD_ONLY,
-    )
+    shared = get_args(options.annotation)[0].__annotations__
+    keyword = inspect.Parameter.KEYWORD_ONLY
     listed = [
         inspect.Parameter(option.name, keyword, default=option.default, annotation=option.type)
         for option in fields(Options)

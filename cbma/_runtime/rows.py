@@ -99,10 +99,8 @@ class Found:
         if levels == 1:
             return [cls(Pieces(offsets, ends), ess, unsure)]
         for level in range(levels):
-            row_slice, own = (
-                slice(level * rows, (level + 1) * rows),
-                offsets[level * rows :][: rows + 1],
-            )
+            row_slice = slice(level * rows, (level + 1) * rows)
+            own = offsets[level * rows :][: rows + 1]
             found.append(
                 cls(Pieces(own - own[0], ends[own[0] : own[-1]]), ess[row_slice], unsure[row_slice])
             )

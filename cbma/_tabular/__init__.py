@@ -8,7 +8,6 @@ Reading:
     table            Table, which reads X and then any other rows in the same way
     columns          one column's cells
     rules            decides what a column holds
-    spelling         numbers and times as people write them
     outcome          reads y
     copies           rows that repeat, as after a join
     estimator        the user's own model, whose predictions are more columns

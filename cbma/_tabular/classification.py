@@ -155,11 +155,9 @@ class Classification(Fit):
         return lambda chunk, levels, *_: draw_labels(chunk.probabilities(model)[:, None], levels)
 
     def left_out(self) -> LeftOut:
-        packed, y, classes = (
-            self.packed,
-            self.training.y.astype(np.intp),
-            self.training.given.classes,
-        )
+        packed = self.packed
+        y = self.training.y.astype(np.intp)
+        classes = self.training.given.classes
         assert classes is not None
         by_model = _with_each_label(packed, packed.power * (1 - 1 / len(y)))
         logs = functools.reduce(np.logaddexp, by_model)[packed.rows.argsort()]
@@ -225,10 +223,8 @@ class ClassChunk(Chunk):
         return np.asarray(self._projection(model).log_evidence.argmax(axis=1))
 
     def ranks(self, grid: Grid, groups: Indices, query: Query) -> tuple[Indices, None]:
-        packed, (*projected, logs) = (
-            self.fit.alone(query.model).packed,
-            self._projection(query.model),
-        )
+        packed = self.fit.alone(query.model).packed
+        *projected, logs = self._projection(query.model)
         labels = np.array(grid.per_row(len(logs)), dtype=np.intp, order="C")
         # A rank that is only right about one threshold is no use for several.
         needed = query.needed(groups)[0] if len(query.alphas) == 1 else np.array(-1)

@@ -105,10 +105,8 @@ class Clones:
             folds[order] = first.argsort().argsort()[places] % _FOLDS
         if not folds.any():
             raise ValueError("estimator needs two clusters or more, to predict each from others.")
-        fitted, predicted = (
-            [],
-            np.empty((len(order), 1 if self.classes is None else len(self.classes))),
-        )
+        fitted = []
+        predicted = np.empty((len(order), 1 if self.classes is None else len(self.classes)))
         for fold in range(folds.max() + 1):
             seen, unseen = order[folds[order] != fold], order[folds[order] == fold]
             fitted.append(own := _clone(self.estimator))

@@ -196,10 +196,8 @@ class Regression(Fit):
         for k in used.tolist():
             (embedding, parts), places = decomposed[k], np.flatnonzero(models.covariance == k)
             strengths, which = np.unique(models.signal[places], return_inverse=True)
-            self.smoother_of[places], signals = (
-                first + which,
-                self.covariances[k].signals[strengths],
-            )
+            self.smoother_of[places] = first + which
+            signals = self.covariances[k].signals[strengths]
             is_small = parts.basis.size <= _MOST_FLOAT_CELLS or n <= _SHIFTED_ROWS
             smoothers = lay_out_smoothers(
                 parts, signals, order.rows, is_small and not parts.cancels
@@ -240,12 +238,10 @@ class Regression(Fit):
         return self.packed.training.planes[tiles, places, PLANES[name], lanes]
 
     def _deleted(self) -> LeftOutMixture:
-        records, y, n, deletions = (
-            self.packed.models,
-            self.training.y[self.kept],
-            len(self.kept),
-            [],
-        )
+        records = self.packed.models
+        y = self.training.y[self.kept]
+        n = len(self.kept)
+        deletions = []
         for process in self.processes:
             transforms = records["transform"][process.places]
             for transform in np.unique(transforms).tolist():

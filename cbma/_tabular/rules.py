@@ -281,10 +281,8 @@ def read_floats(column: Column, rule: Rule, what: str) -> tuple[Floats, str | No
             "held percentages in X, so 1 was read as 1%." if lost_sign else warning,
         )
     if rule.kind == "numbers":
-        values, warning = (
-            read_numbers(column, rule, what),
-            unit_warning(rule, map(as_numeral, column.filled)),
-        )
+        values = read_numbers(column, rule, what)
+        warning = unit_warning(rule, map(as_numeral, column.filled))
     else:
         values, warning = read_times(column, rule, what)
     return np.array(

@@ -291,10 +291,8 @@ class Scaling:
         has_missing = np.asarray(np.isnan(training.numbers).any(0) | np.isnan(rows.numbers).any(0))
         levels = choose_effects(training.levels, room, None if is_own else rows.levels)
         counts = [*has_missing.astype(int), *(len(own.kept) for own in levels)]
-        owners, is_cycle = (
-            np.arange(len(counts)).repeat(counts),
-            np.repeat([0, 1, 0, 1], widths) > 0,
-        )
+        owners = np.arange(len(counts)).repeat(counts)
+        is_cycle = np.repeat([0, 1, 0, 1], widths) > 0
         return cls(cycles, NumberScales(columns), has_missing, levels, owners, is_cycle)
 
     def __call__(self, cells: Cells) -> Scaled:

@@ -176,10 +176,8 @@ class Table:
         return Cells(np.array([numbers], dtype=np.float64), np.array([hashes], dtype=np.uint64))
 
     def _columns(self, rows: Any, what: str) -> dict[Hashable, Any]:
-        own, derived = (
-            self.labels[: len(self.labels) - self.derived],
-            self.labels[::-1][: self.derived],
-        )
+        own = self.labels[: len(self.labels) - self.derived]
+        derived = self.labels[::-1][: self.derived]
         names = [name for name in self.names if name not in derived]
         rows = as_named_rows(rows, names, what) if self.named else rows
         if self.named and is_frame(rows):

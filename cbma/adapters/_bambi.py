@@ -333,10 +333,8 @@ def _slope(component: Any, values: Floats, data: Any) -> str:
 
 def _group_effects(term: Any, posterior: Any, data: Any, common: Any) -> list[GroupEffects]:
     what, name, prior = f"term {term.name!r}", _name(term), term.prior
-    parts, [factor, *others] = (
-        getattr(term.term.expr, "components", []),
-        term.term.factor.components,
-    )
+    parts = getattr(term.term.expr, "components", [])
+    [factor, *others] = term.term.factor.components
     _require(not others and factor.name in data and len(parts) < 2, what)
     _require(prior.name == "Normal" and np.all(prior.args.get("mu", 0) == 0), what)
     # Only the common part would refuse an unseen level.

@@ -176,10 +176,8 @@ def unlogged(model: Model, unit: float) -> Model:
     jacobians = -unit * own.fitted.y - np.log(unit)
     fitted = FittedRows(np.exp(unit * own.fitted.y), own.fitted.loglik + jacobians)
     shared: dict[str, Any]
-    shared, evidence = (
-        {"of_logs": own, "log_jacobian": jacobians.sum()},
-        _moved(model, jacobians.sum()),
-    )
+    shared = {"of_logs": own, "log_jacobian": jacobians.sum()}
+    evidence = _moved(model, jacobians.sum())
     if isinstance(own, GLMLikelihood) and own.law.family == "normal" and unit == 1:
         changed: dict[str, Any] = {"law": replace(own.law, family="lognormal"), "fitted": fitted}
         return model._with(
@@ -212,10 +210,8 @@ def recoded(
             frame[name] = frame[name].cat.remove_unused_categories()
         scope = {name: scope[name] for name in names if name in scope and name not in frame}
         inputs = FormulaInputs([text], rows := frame.dropna(), scope, Environment)
-        own, names = (
-            inputs.matrix(frame.drop(index=list(dropped)), "X"),
-            inputs.designs[0].column_names,
-        )
+        own = inputs.matrix(frame.drop(index=list(dropped)), "X")
+        names = inputs.designs[0].column_names
     except (ValueError, TypeError, patsy.PatsyError):
         return None
     own = np.insert(own, 0, 1, axis=1) if "Intercept" in names else own

@@ -257,10 +257,8 @@ def _chains_of_dict(draws: Any, model: Any, call: inspect.BoundArguments) -> dic
                 "SVI's result holds in .params, or its first value if it was never fitted."
             )
         if name in draws and (is_param or (site["type"] == "sample" and not site["is_observed"])):
-            values, shape = (
-                np.array(as_numbers(draws[name], f"mcmc[{name!r}]")),
-                np.shape(site["value"]),
-            )
+            values = np.array(as_numbers(draws[name], f"mcmc[{name!r}]"))
+            shape = np.shape(site["value"])
             if is_param and values.shape == shape:
                 fitted[name] = values
             elif values.ndim and values.shape[1:] == shape:

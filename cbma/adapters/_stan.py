@@ -181,10 +181,8 @@ def _programs(fit: Any, model: Any) -> list[tuple[Path, Path]]:
     elif "runset" in vars(fit):
         found = [(f"{fit.runset._args.model_exe}.stan", fit.runset._args.model_exe)]
     else:
-        name, kind = (
-            fit.model_name.removesuffix("_model"),
-            require("cmdstanpy", "stan").CmdStanModel,
-        )
+        name = fit.model_name.removesuffix("_model")
+        kind = require("cmdstanpy", "stan").CmdStanModel
         models = (own for own in gc.get_objects() if type(own) is kind and own.name == name)
         found = [*((own.stan_file, own.exe_file) for own in models), (f"{name}.stan", name)]
     pairs = ((Path(text).resolve(), Path(run).resolve()) for text, run in found if text and run)

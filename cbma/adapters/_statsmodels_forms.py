@@ -107,10 +107,8 @@ class GeneralisedLinear(Form):
         elif self.kind == "Poisson":
             family = "poisson"
         else:
-            family, own = (
-                "negative_binomial",
-                {"dispersion": np.full((1, 1), 1 / self.family.alpha)},
-            )
+            family = "negative_binomial"
+            own = {"dispersion": np.full((1, 1), 1 / self.family.alpha)}
         return self.centre + points[:, : self.axes.shape[1]] @ self.axes.T, Law(family, link, own)
 
 
