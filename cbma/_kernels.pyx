@@ -272,12 +272,9 @@ cdef class GridWorker(TailScreen):
         return standing.open_count * BLOCKING_GAIN >= self.group.size + 16
 
     cdef Screened screen_by_moments(self, Py_ssize_t slot) noexcept nogil:
-        cdef Screened screened = Screened(self.all_open(), self.read_moments(slot), False)
-        screened.settled = (
-            self.only_ess
-            or self.settle_by_range(&screened.standing, slot)
-            or self.settle_by_spread(&screened.standing, slot)
-        )
+        cdef Screened screened = Screened(self.all_open(), self.read_moments(slot), True)
+        if not (self.only_ess or self.settle_by_range(&screened.standing, slot)):
+            screened.settled = self.settle_by_spread(&screened.standing, slot)
         return screened
 
     cdef bint all_have_moments(self, Py_ssize_t slot) noexcept nogil:
@@ -382,7 +379,7 @@ cdef class GridWorker(TailScreen):
         self.exact_weights = self.batch + self.batch_count * self.total_draws
         self.weigh_exactly()
         if not (self.mostly_open(screened.standing) and is_well_scaled(self.target)):
-            self.score_exactly(screened.standing.open_count)
+            self.score_exactly(screened.standing, False)
             self.close(&screened.standing, 1, 1)
             return screened
         for k in range(self.models):

@@ -122,8 +122,8 @@ cdef class Screen(Worker):
         self, const double** projections, Py_ssize_t row, Py_ssize_t slot, int used, double least
     ) noexcept nogil
     cdef double exact_score(self, Py_ssize_t row) noexcept nogil
-    cdef void score_exactly(self, Py_ssize_t count) noexcept nogil
-    cdef bint tighten(self, Py_ssize_t count, Py_ssize_t slot, int step) noexcept nogil
+    cdef void score_exactly(self, Standing standing, bint all_rows) noexcept nogil
+    cdef bint tighten(self, Standing standing, Py_ssize_t slot, int step) noexcept nogil
     cdef bint close(self, Standing* standing, double under, double over) noexcept nogil
     cdef bint settle(self, Standing* standing, Py_ssize_t slot, int first, int stop) noexcept nogil
     cdef double statistic(self, Standing standing, double* one, double* other) noexcept nogil

@@ -17,7 +17,7 @@ from libc.string cimport memset
 
 from cbma._native.numerics cimport order_statistic, weighted_statistic
 from cbma._native.simd cimport DIRECTION_GROUP, FIRST, LOG_ENCODING, PAD, PROJECTION, SHIFT
-from cbma._native.simd cimport SINGLE_ERROR, SPREAD, SQUARE
+from cbma._native.simd cimport ROW_MEAN, ROW_REST, ROW_SCALE, SINGLE_ERROR, SPREAD, SQUARE
 
 # Covers every product that underflowed on its way into a bound.
 cdef double UNDERFLOW = 1e-270
@@ -31,6 +31,8 @@ cdef double SQUARE_ERRORS = 3
 cdef double NEGLIGIBLE_LOG = -70
 # Entries stored as logarithms are below exp(-345), so up to this scale they are negligible too.
 cdef double PLAIN_LOG = 150
+# Past this many open rows, one of them is likely to need float64 anyway.
+cdef Py_ssize_t MOST_FLOAT32_PRODUCTS = 8
 
 
 cdef inline double decode_log(double stored) noexcept nogil:
@@ -102,6 +104,25 @@ cdef void combine(Screen self) noexcept nogil:
     self.target = target
 
 
+cdef void bound_by_float32_products(Screen self, Py_ssize_t count) noexcept nogil:
+    cdef const double* stats
+    cdef double centre, reach
+    cdef Py_ssize_t i, row, k, stride = self.draws[0].row_stride
+    for i in self.open_rows[:count]:
+        row, centre, reach = self.group.start + i, 0, 0
+        for k in range(self.models):
+            if self.table_scale[k] > 0:
+                stats = self.draws[k].row_stats + row
+                centre += self.table_scale[k] * stats[ROW_SCALE * stride] * self.ops.dot_floats(
+                    self.weights[k], self.draws[k].table + row * self.draws[k].padded,
+                    self.draws[k].padded,
+                )
+                reach += self.table_scale[k] * self.error * sqrt(self.square[k]) * (
+                    stats[ROW_MEAN * stride] + stats[ROW_REST * stride]
+                )
+        self.low[i], self.high[i] = centre - reach, centre + reach
+
+
 cdef inline bint is_settled(Group group, Standing standing) noexcept nogil:
     return standing.open_count == 0 or group.turning_point >= 0 and not (
         standing.below < group.turning_point <= standing.below + standing.open_weight
@@ -132,7 +153,7 @@ cdef class Screen(Worker):
             self.projections[k] = self.draws[k].row_projections
             self.total_draws += self.draws[k].padded
             self.moment_rows = max(self.moment_rows, PROJECTION + self.draws[k].directions)
-        self.exact_step = BY_PROJECTION + (self.moment_rows - PROJECTION) // DIRECTION_GROUP
+        self.exact_step = BY_PROJECTION + (self.moment_rows - PROJECTION) // DIRECTION_GROUP + 1
         self.reader = Reader(
             sources, [model.count for model in models], [model.table.shape[1] for model in models]
         )
@@ -193,7 +214,8 @@ cdef class Screen(Worker):
                 self.log_w[k], draws.log_root_weights if draws.weighted else NULL, draws.padded,
                 self.shift[k] if self.shift[k] > -INFINITY else 0, weights,
             )
-            self.square[k] = self.ops.dot(weights, weights, draws.padded)
+            if not (self.from_above or self.by_tails):
+                self.square[k] = self.ops.dot(weights, weights, draws.padded)
             weights += draws.padded
         combine(self)
 
@@ -286,7 +308,7 @@ cdef class Screen(Worker):
         cdef const double* moments
         cdef double explained, square
         cdef Range found
-        cdef Py_ssize_t position, i
+        cdef Py_ssize_t i
         cdef int k, j
         for k in range(self.models):
             if self.table_scale[k] == 0:
@@ -300,8 +322,7 @@ cdef class Screen(Worker):
             # The largest square, less the least that the projections can explain.
             square = self.square[k] * (1 + SQUARE_ERRORS * self.error)
             self.rest[k] = sqrt(max(square - explained, 0))
-        for position in range(count):
-            i = self.open_rows[position]
+        for i in self.open_rows[:count]:
             found = self.bound_row(self.group.start + i, slot, used)
             self.low[i], self.high[i] = found.low, found.high
 
@@ -357,27 +378,35 @@ cdef class Screen(Worker):
             weights += draws.padded
         return total / self.target.square
 
-    cdef void score_exactly(self, Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t position, i
-        for position in range(count):
-            if position % 256 == 255 and self.halted():
-                return
-            i = self.open_rows[position]
-            self.low[i] = self.high[i] = self.exact_score(self.group.start + i)
+    cdef void score_exactly(self, Standing standing, bint all_rows) noexcept nogil:
+        """Sets `low` and `high` of the open rows; or only of enough to settle the candidate."""
+        cdef Py_ssize_t i
         if not self.by_tails:
             self.under = self.over = 1
+        for i in self.open_rows[:standing.open_count]:
+            self.low[i], self.high[i] = -INFINITY, INFINITY
+            if (all_rows or not is_settled(self.group, standing)) and not self.halted():
+                self.low[i] = self.high[i] = self.exact_score(self.group.start + i)
+                standing.open_weight -= self.weight_of(self.group.start + i)
+                standing.below += self.weight_of(self.group.start + i) * (self.low[i] <= self.under)
 
-    cdef bint tighten(self, Py_ssize_t count, Py_ssize_t slot, int step) noexcept nogil:
-        """Sets `low` and `high` of the `count` open rows, unless this step would not pay. Each
-        group of directions is a step, and the last is the products themselves."""
+    cdef bint tighten(self, Standing standing, Py_ssize_t slot, int step) noexcept nogil:
+        """Sets `low` and `high` of the open rows, unless this step would not pay. Each
+        group of directions is a step, and then come the products, in float32 and in float64."""
         cdef int k, used = (step - BY_PROJECTION) * DIRECTION_GROUP
         if step == self.exact_step:
             self.weigh_exactly()
-            self.score_exactly(count)
-        elif self.error > LARGEST_ERROR or step > BY_PROJECTION and count <= 2:
+            self.score_exactly(standing, True)
+        elif self.error > LARGEST_ERROR:
             return False
         elif step == BY_SPREAD:
             self.bound_by_spread(slot)
+        elif step == self.exact_step - 1:
+            if self.by_tails or standing.open_count > MOST_FLOAT32_PRODUCTS:
+                return False
+            bound_by_float32_products(self, standing.open_count)
+        elif step > BY_PROJECTION and standing.open_count <= 2:
+            return False
         else:
             for k in range(self.models):
                 self.drift[k] = 0
@@ -385,7 +414,7 @@ cdef class Screen(Worker):
                     self.ops.project(
                         &self.draws[k], self.weights[k], used, self.moments_of(k, slot), self.stride
                     )
-            self.bound_by_projection(count, slot, used + DIRECTION_GROUP)
+            self.bound_by_projection(standing.open_count, slot, used + DIRECTION_GROUP)
         return True
 
     cdef bint close(self, Standing* standing, double under, double over) noexcept nogil:
@@ -408,7 +437,7 @@ cdef class Screen(Worker):
         """Takes these steps in turn, until one settles the candidate."""
         cdef int step
         for step in range(first, stop):
-            if self.tighten(standing.open_count, slot, step):
+            if self.tighten(standing[0], slot, step):
                 if self.close(standing, self.under, self.over):
                     return True
         return False

@@ -319,7 +319,7 @@ cdef class WalkWorker(TailScreen):
         cdef double least, greatest
         cdef int step
         for step in range(self.exact_step + 1):
-            if not self.tighten(standing.open_count, 0, step):
+            if exactly and step == self.exact_step - 1 or not self.tighten(standing, 0, step):
                 continue
             listed = standing
             if exactly and step < self.exact_step:

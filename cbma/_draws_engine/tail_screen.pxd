@@ -4,11 +4,10 @@ cdef enum:
     CENTRE, LEAST, GREATEST
 
 
-# The arrays of a `ModelTails`, and log-likelihoods that leave the draws as they are.
+# The arrays of a `ModelTails`.
 cdef struct Model:
     const double* values
     const double* draw_weights
-    const double* even_log_w
 
 
 cdef class TailScreen(Screen):

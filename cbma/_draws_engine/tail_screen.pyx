@@ -8,6 +8,7 @@ comparison.py sets out, so its bounds follow from theirs.
 import numpy as np
 
 from libc.math cimport INFINITY, exp, isnan
+from libc.string cimport memset
 
 from cbma._draws_engine.reader cimport Source
 from cbma._draws_engine.screen cimport Range, sums_in_logs
@@ -53,8 +54,6 @@ cdef class TailScreen(Screen):
     def __init__(self, comparison, sources, question, Py_ssize_t slots=1):
         cdef const double[:, ::1] values, excesses
         cdef const double[::1] draw_weights
-        cdef double* even
-        cdef Py_ssize_t t
         cdef int k
         super().__init__(comparison, sources, slots)
         self.by_tails, self.probabilities = question is not None, self.doubles(self.models)
@@ -72,10 +71,8 @@ cdef class TailScreen(Screen):
         self.excesses = <const double**>self.take(self.models * sizeof(double*))
         for k, model in enumerate(question.tails.models):
             values, excesses, draw_weights = model.values, model.excesses, model.draw_weights
-            even, self.excesses[k] = self.doubles(self.draws[k].padded), &excesses[0, 0]
-            for t in range(self.draws[k].padded):
-                even[t] = 0 if t < self.draws[k].count else -INFINITY
-            self.tails[k] = Model(&values[0, 0], &draw_weights[0], even)
+            self.tails[k] = Model(&values[0, 0], &draw_weights[0])
+            self.excesses[k] = &excesses[0, 0]
 
     cdef double weigh_candidate(self, double y) noexcept nogil:
         """In `row`, whose bytecode must be prepared. Returns the effective draws. Under the tail
@@ -95,7 +92,7 @@ cdef class TailScreen(Screen):
             self.weigh(k, 0)
             possible |= self.shift[k] + self.draws[k].log_prob > -INFINITY
         for k in range(0 if possible else self.models):
-            self.log_w[k] = self.tails[k].even_log_w
+            memset(<double*>self.log_w[k], 0, self.draws[k].count * sizeof(double))
             self.find_peak(k)
             self.weigh(k, 0)
         return self.read_moments(0)

@@ -203,6 +203,7 @@ cdef extern from "vector/ops.h" nogil:
             const double*, const double*, Py_ssize_t, double, double, Py_ssize_t*,
             Py_ssize_t*) noexcept nogil
         double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
+        double (*dot_floats)(const float*, const double*, Py_ssize_t) noexcept nogil
         void (*weighted_sums)(
             const double*, const double*, const double*, Py_ssize_t, double*) noexcept nogil
         void (*add_products)(

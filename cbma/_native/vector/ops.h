@@ -211,6 +211,9 @@ typedef struct {
     double (*dot)(
         const double *a, const double *b, /* IN (padded,) each */
         ptrdiff_t padded);
+    double (*dot_floats)(
+        const float *a, const double *b, /* IN (padded,) each */
+        ptrdiff_t padded);
     void (*weighted_sums)(
         const double *a, const double *b, const double *c, /* IN (padded,) each */
         ptrdiff_t padded,

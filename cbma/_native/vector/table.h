@@ -34,6 +34,7 @@ const cbma_ops OPS_TABLE = {
     .bound_rows = bound_rows,
     .classify = classify,
     .dot = dot,
+    .dot_floats = dot_floats,
     .weighted_sums = weighted_sums,
     .add_products = add_products,
     .run_bytecode = run_bytecode,

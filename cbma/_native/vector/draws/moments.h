@@ -219,6 +219,14 @@ static double dot(const double *a, const double *b, ptrdiff_t padded) {
     return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
+static double dot_floats(const float *a, const double *b, ptrdiff_t padded) {
+    vdouble sums[4] = {0};
+    for (ptrdiff_t t = 0; t < padded; t += 4 * DOUBLES)
+        UNROLL for (int j = 0; j < 4; j++)
+            sums[j] += load_widened(a + t + j * DOUBLES) * load(b + t + j * DOUBLES);
+    return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
+}
+
 /* As many accumulators as the registers hold. BLOCK_COLUMNS divides CBMA_PANEL_STEP. */
 #define BLOCK_VECTORS 3
 #define BLOCK_COLUMNS (BLOCK_VECTORS * DOUBLES)
