@@ -175,9 +175,9 @@ def sampled_regression(X, y, columns, rng):
     start = np.r_[np.linalg.lstsq(design, y)[0], 0.9] + 0.05 * rng.normal(size=(100, 4))
     sampler = emcee.EnsembleSampler(100, 4, log_posterior, vectorize=True)
     state = np.random.RandomState(rng.integers(2**32)).get_state()
-    sampler.run_mcmc(emcee.State(start, random_state=state), 500)
+    sampler.run_mcmc(emcee.State(start, random_state=state), 1700)
     return cbma.adapters.from_emcee(
-        sampler, likelihood, discard=200, thin=10, lower=[None] * 3 + [0], rng=rng
+        sampler, likelihood, discard=200, thin=50, lower=[None] * 3 + [0], rng=rng
     )
 
 
