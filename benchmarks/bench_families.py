@@ -31,6 +31,8 @@ SHAPES = {
     "100 covariates, n = 1,000": {"shared": 99, "n": 1000},
     "ten times T": {"draws": 40_000},
     "ten times K": {"models": 30},
+    # These rows need the thorough search.
+    "eight times as far out": {},
 }
 
 
@@ -139,7 +141,7 @@ def test_family(case, size, race, report):
     ]
     predictor = cbma.from_loglik(train, problem.evidence)
     papers = cbma.from_loglik(train, problem.evidence, score="posterior")
-    by_row = [link(fit.loc(problem.X_new)) for fit in problem.fits]
+    by_row = [link(fit.loc(problem.X_new * (8 if "far" in size else 1))) for fit in problem.fits]
     ours = [[np.tile(a, ROWS) for a in rest] for rest in by_draw] if "each row" in case else by_draw
 
     timed = ROWS if case == "Bernoulli" else BASELINE_ROWS.get(size, 10)

@@ -124,11 +124,8 @@ def around_estimators(name, n, seed):
     return found
 
 
-def compare_estimators(names, n):
-    names, seeds = (
-        [name for name in names if len(load(name)[2]) >= n + TEST_ROWS],
-        ESTIMATOR_SPLITS[n],
-    )
+def compare_estimators(names, n, seeds):
+    names = [name for name in names if len(load(name)[2]) >= n + TEST_ROWS]
     runs = Parallel(-1)(delayed(around_estimators)(k, n, s) for k in names for s in range(seeds))
     means = {
         m: np.reshape([own[m] for own in runs], (-1, seeds, 2)).mean(axis=1).T for m in runs[0]
@@ -155,5 +152,7 @@ if __name__ == "__main__":
     tables = [name for _, name, _, _ in LONG] + [arguments.csv] * bool(arguments.csv)
     for n in SPLITS:
         compare(tables, n, Memory(arguments.cache, verbose=0))
-    for n in ESTIMATOR_SPLITS:
-        compare_estimators(tables, n)
+    for n, seeds in ESTIMATOR_SPLITS.items():
+        compare_estimators(tables, n, seeds)
+    # There the sets of from_data alone vary by a fifth between splits.
+    compare_estimators(["Computers"], 5000, 24)
