@@ -19,8 +19,9 @@ from cbma.sets import PredictionSets
 
 # The last digits of a sum over the draws depend on the size of the chunk.
 _PLACES = 10
-# About a tenth of a width apart, where the draws agree.
-_CORE_POINTS = 96
+# A density is summed at even steps to this many widths out, and then at about these multiples.
+_CORE_WIDTHS, _TAIL = 4, 2.0 ** np.array([0, 1, 2, 3, 5, 8, 13, 20])
+_MOST_POINTS = 512
 
 
 class Extent(NamedTuple):
@@ -34,11 +35,22 @@ class Extent(NamedTuple):
     extra: Floats
 
     def points(self) -> Floats:
-        """(m, any) over which to sum a density: evenly to four widths out, and then sparsely."""
-        start, stop = self.low - 4 * self.widest, self.high + 4 * self.widest
-        tail = self.widest[:, None] * 2.0 ** np.array([0, 1, 2, 3, 5, 8, 13, 20])
-        core = np.linspace(start, stop, _CORE_POINTS, axis=1)
-        return np.hstack([start[:, None] - tail, core, stop[:, None] + tail, self.extra])
+        """(m, any) over which to sum a density. A row that needs fewer repeats its last. They lie
+        on lattices of powers of two, so that models which agree share them."""
+        start = self.low - _CORE_WIDTHS * self.widest
+        stop = self.high + _CORE_WIDTHS * self.widest
+        step = _power_of_two_below(
+            np.maximum(self.narrowest / 2, (stop - start) / _MOST_POINTS * 2)
+        )
+        first, last = np.floor(start / step)[:, None], np.ceil(stop / step)[:, None]
+        core = np.minimum(first + np.arange((last - first).max() + 1), last) * step[:, None]
+        tail = _power_of_two_below(self.widest)[:, None] * _TAIL
+        below, above = np.floor(start[:, None] / tail) - 1, np.ceil(stop[:, None] / tail) + 1
+        return np.hstack([below * tail, core, above * tail, self.extra])
+
+
+def _power_of_two_below(values: Floats) -> Floats:
+    return np.exp2(np.floor(np.log2(values)))
 
 
 @dataclass(frozen=True)

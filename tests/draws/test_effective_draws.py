@@ -1,9 +1,11 @@
 """Effective sample sizes of draws that are not independent, and the labels of draws."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import signal, special
+from scipy import signal, special, stats
 
 import cbma
 
@@ -43,6 +45,16 @@ def test_a_chains_autocorrelation_lowers_its_effective_draws():
         assert effective(draws) == pytest.approx(4000 * 0.1 / 1.9, rel=0.4)
     assert effective(NOISE) == effective(np.sort(NOISE)) == pytest.approx(4000)
     assert effective(special.ndtri(np.arange(1, 4001) * 0.618034 % 1)) == pytest.approx(4000)
+
+
+@pytest.mark.filterwarnings("ignore::cbma.LowESSWarning")
+def test_few_draws_far_apart_widen_alike_without_a_distribution_function():
+    slopes, x = NOISE[:20, None], NOISE[-50:] / 10
+    predictor = cbma.from_loglik([stats.norm(slopes * x).logpdf(Y)])
+    law, grid = stats.norm(slopes * [1, 60]), np.linspace(-150, 150, 301)
+    summed = predictor.p_values([SimpleNamespace(logpdf=law.logpdf, ppf=law.ppf)], y_grid=grid)
+    # A tenth of one draw's share.
+    np.testing.assert_allclose(summed, predictor.p_values([law], y_grid=grid), atol=0.005)
 
 
 def test_xarray_draws_in_another_order_are_refused(tmp_path):
