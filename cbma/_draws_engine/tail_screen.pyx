@@ -122,9 +122,11 @@ cdef class TailScreen(Screen):
                 total += self.probabilities[k] * self.ops.dot(
                     self.tails[k].draw_weights, tails, self.draws[k].padded
                 )
+        if self.in_sample:
+            total /= plain
         if isnan(total):
             self.halt()
-        return self.tied(total / plain if self.in_sample else total)
+        return self.tied(total)
 
     cdef void bound_by_spread(self, Py_ssize_t slot) noexcept nogil:
         if self.by_tails:
