@@ -26,6 +26,7 @@ _ROWS = 8
 _SIGNIFICANT = 5
 # Whole tiles, and enough that a guess from them is usually within a fiftieth of a width.
 TYPICAL_DRAWS = 96
+_TYPICAL_LEVELS = (np.arange(TYPICAL_DRAWS) + 0.5) / TYPICAL_DRAWS
 # Directions only tighten the bounds. Enough are kept to leave this part of the rows' variance.
 _FEWEST_DIRECTIONS, _VARIANCE_LEFT = 16, 0.06
 # Cover the cancellation in a squared norm less its projections, and squares that underflow.
@@ -108,6 +109,10 @@ class TrainingTable(KernelArrays):
     log_root_weights: Floats
     #: (1 + directions, padded) orthonormal rows.
     directions: Floats
+    #: The same in float32.
+    basis: Array
+    #: A few draws that stand for all, at equal weights.
+    typical_draws: Indices
     table: Floats
     row_log: Floats
     row_stats: Floats
@@ -143,21 +148,9 @@ class TrainingTable(KernelArrays):
             self,
             main_directions=int(needed) * simd.DIRECTION_STEP,
             directions=basis,
+            basis=_in_float32(basis),
             row_projections=np.exp(self.row_log - self.log_unit)[:, None] * projections,
         )
-
-    @functools.cached_property
-    def basis(self) -> Array:
-        """In float32. Tiny entries would be slow, and are far inside the rounding allowance."""
-        single = aligned_zeros(self.directions.shape, np.float32)
-        single[:] = np.where(np.abs(self.directions) < 1e-12, 0, self.directions)
-        return single
-
-    @functools.cached_property
-    def typical_draws(self) -> Indices:
-        """A few that stand for all, at equal weights."""
-        levels = (np.arange(TYPICAL_DRAWS) + 0.5) / TYPICAL_DRAWS
-        return np.asarray(self.draw_weights.cumsum().searchsorted(levels))
 
     @property
     def draw_weights(self) -> Floats:
@@ -222,6 +215,13 @@ def _with_rests(along: Floats, squares: Floats) -> Floats:
     return np.hstack([along, np.sqrt(rests)])
 
 
+def _in_float32(directions: Floats) -> Array:
+    """Tiny entries would be slow, and are far inside the rounding allowance."""
+    single = aligned_zeros(directions.shape, np.float32)
+    single[:] = np.where(np.abs(directions) < 1e-12, 0, directions)
+    return single
+
+
 def project(table: Floats, basis: Floats) -> Floats:
     """Each row along each direction, and then the norm that is left by each group of them."""
     return _with_rests(table @ basis.T, np.vecdot(table, table))
@@ -274,6 +274,8 @@ def build_table(
         main_directions=0,
         log_root_weights=log_root_weights,
         directions=root[None] / root_norm,
+        basis=_in_float32(root[None] / root_norm),
+        typical_draws=np.square(root[:count] / root_norm).cumsum().searchsorted(_TYPICAL_LEVELS),
         table=table,
         row_log=row_log,
         row_stats=row_stats,
