@@ -102,9 +102,10 @@ class TrainingTables:
 
     def select(self, model: int | None) -> tuple[list[int], Floats]:
         """The positions of the models in use, and their log probabilities."""
+        if model is not None:
+            return [model], np.zeros(1)
         used = self.log_probs > -np.inf
-        every = used.nonzero()[0].tolist(), self.log_probs[used]
-        return every if model is None else ([model], np.zeros(1))
+        return used.nonzero()[0].tolist(), self.log_probs[used]
 
     def _table(self, k: int, rounding: float) -> TrainingTable:
         """A comparison has up to four log-likelihoods in it, each off by ``rounding`` of its size.

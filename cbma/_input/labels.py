@@ -232,7 +232,7 @@ def match_levels(
 ) -> tuple[dict[Any, Any], str | None]:
     """The known level that each of these can only be, where there is one; and what to warn of."""
     # Among other letters, F is not N.
-    is_binary = {_resemblance(level, TRUTH_WORDS) for level in known} <= {0, 1, None}
+    is_binary = all(_resemblance(level, TRUTH_WORDS) in (0, 1, None) for level in known)
     words, twins = TRUTH_WORDS if is_binary else {}, dict[Hashable, list[Any]]()
     for level in known:
         # Dask turns any column of objects to text.
