@@ -234,13 +234,14 @@ def test_from_models_works_through_the_training_rows_within_working_memory():
     ("first", "second"),
     [
         (["caf\u00e9", "bar"], ["cafe\u0301", "bar"]),
-        (list(pd.to_datetime(["2024-01-01", "2024-02-01"])), ["2024-01-01", "2024-02-01"]),
+        (
+            list(pd.to_datetime(["2024-01-01", "2024-02-01"])),
+            list(np.array(["2024-01-01", "2024-02-01"], "datetime64[D]")),
+        ),
     ],
     ids=["Unicode forms", "types of time"],
 )
 def test_labels_are_equal_alike_in_every_role(first, second):
-    if isinstance(first[0], pd.Timestamp):
-        second = [np.datetime64(day, "D") for day in second]
     places = np.arange(60) % 2
     plain = np.array(first, dtype=object)[places]
     mixed = np.array([*first, *second], dtype=object)[np.arange(60) % 4]
@@ -248,8 +249,9 @@ def test_labels_are_equal_alike_in_every_role(first, second):
     def fits(labels):
         yield cbma.from_linear(X, DATA.y, groups=labels).predict_set(X[:4], groups=labels[:4])
         levelled = X.assign(level=pd.Series(labels, dtype=object))
-        if isinstance(first[0], str):
-            yield cbma.from_data(levelled, DATA.y).predict_set(levelled[:4])
+        yield cbma.from_data(levelled, DATA.y).predict_set(levelled[:4])
+        categories = X.assign(level=pd.Categorical(plain))
+        yield cbma.from_data(categories, DATA.y).predict_set(levelled[:4])
         assert len(cbma.from_data(X, pd.Series(labels, dtype=object), outcome="class").classes) == 2
 
     for one, other in zip(fits(plain), fits(mixed), strict=True):
