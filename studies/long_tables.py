@@ -154,5 +154,5 @@ if __name__ == "__main__":
         compare(tables, n, Memory(arguments.cache, verbose=0))
     for n, seeds in ESTIMATOR_SPLITS.items():
         compare_estimators(tables, n, seeds)
-    # There the sets of from_data alone vary by a fifth between splits.
+    # There the sets of from_data alone vary widely between splits.
     compare_estimators(["Computers"], 5000, 24)

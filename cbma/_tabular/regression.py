@@ -43,7 +43,7 @@ from cbma._tabular.scaling import Scaled
 from cbma._tabular.terms import MOST_LOG_NOISE
 from cbma._tabular.training import Training
 
-# studies/constants.py shows what the first two do. The rest change only time and memory.
+# studies/constants.py shows what the first two do. The rest bound time and memory.
 # An outlier can hide a lesser one, so the search for them is repeated up to this many times.
 _OUTLIER_ROUNDS = 4
 # With fewer rows, the prior on theta keeps a learned fit from following a nearly noiseless y.
